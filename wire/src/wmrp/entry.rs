@@ -1,0 +1,132 @@
+//! The bodies of flooded messages. Each is a list of entries of one fixed size.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use zerocopy::network_endian::{U16, U32};
+
+use super::Kind;
+use crate::{Mac, Malformed, NodeId, Vlan, require, split};
+
+const ROUTER_FLAG: u16 = 1 << 15;
+
+/// A terminal behind the originator.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Terminal {
+    pub vlan: Vlan,
+    pub mac: Mac,
+    pub idle_seconds: u16,
+}
+
+/// An address that a DHCP server behind the originator has handed out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Lease {
+    pub vlan: Vlan,
+    pub address: Ipv4Addr,
+    pub mac: Mac,
+    pub seconds_left: u32,
+}
+
+/// An address that a terminal behind the originator was seen to hold.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Binding {
+    pub vlan: Vlan,
+    pub address: IpAddr,
+    pub mac: Mac,
+    /// The terminal sets the Router flag in its Neighbor Advertisements.
+    pub router: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Entry {
+    Neighbor(NodeId),
+    Terminal(Terminal),
+    Lease(Lease),
+    Binding(Binding),
+}
+
+impl Entry {
+    /// The size of the entries in a message, if its type is a known list.
+    pub fn size(kind: Kind) -> Option<usize> {
+        match kind {
+            Kind::TC => Some(4),
+            Kind::MC => Some(8),
+            Kind::VLAN_MC => Some(10),
+            Kind::IC => Some(14),
+            Kind::VLAN_IC => Some(16),
+            Kind::BINDING => Some(24),
+            _ => None,
+        }
+    }
+
+    /// Reads a body. That of an unknown type has no entries.
+    pub fn parse_all(kind: Kind, body: &[u8]) -> Result<Vec<Self>, Malformed> {
+        let Some(size) = Self::size(kind) else { return Ok(Vec::new()) };
+        body.chunks(size).map(|bytes| Self::parse(kind, bytes)).collect()
+    }
+
+    fn parse(kind: Kind, bytes: &[u8]) -> Result<Self, Malformed> {
+        let (tag, bytes) = match kind {
+            Kind::VLAN_MC | Kind::VLAN_IC | Kind::BINDING => split::<U16>(bytes)?,
+            _ => (U16::ZERO, bytes),
+        };
+        let vlan = Vlan::of_tag(tag.get());
+        match kind {
+            Kind::TC => {
+                let id = split::<U32>(bytes)?.0.get() & 0xf_ffff;
+                NodeId::new(id).map(Self::Neighbor).ok_or(Malformed)
+            }
+            Kind::MC | Kind::VLAN_MC => {
+                let (mac, rest) = station(bytes)?;
+                let idle_seconds = split::<U16>(rest)?.0.get();
+                Ok(Self::Terminal(Terminal { vlan, mac, idle_seconds }))
+            }
+            Kind::IC | Kind::VLAN_IC => {
+                let (address, rest) = split::<[u8; 4]>(bytes)?;
+                let (mac, rest) = station(rest)?;
+                let seconds_left = split::<U32>(rest)?.0.get();
+                Ok(Self::Lease(Lease { vlan, address: address.into(), mac, seconds_left }))
+            }
+            _ => {
+                let (mac, rest) = station(bytes)?;
+                let address = Ipv6Addr::from(split::<[u8; 16]>(rest)?.0).to_canonical();
+                let router = tag.get() & ROUTER_FLAG != 0;
+                Ok(Self::Binding(Binding { vlan, address, mac, router }))
+            }
+        }
+    }
+
+    /// Appends the entry to a body. In VLAN 0, terminals and leases take the short form.
+    pub fn emit(&self, body: &mut Vec<u8>) {
+        if let Self::Terminal(Terminal { vlan, .. }) | Self::Lease(Lease { vlan, .. }) = *self
+            && vlan != Vlan::NONE
+        {
+            body.extend(vlan.get().to_be_bytes());
+        }
+        match *self {
+            Self::Neighbor(node) => body.extend(node.get().to_be_bytes()),
+            Self::Terminal(terminal) => {
+                body.extend(terminal.mac.0);
+                body.extend(terminal.idle_seconds.to_be_bytes());
+            }
+            Self::Lease(lease) => {
+                body.extend(lease.address.octets());
+                body.extend(lease.mac.0);
+                body.extend(lease.seconds_left.to_be_bytes());
+            }
+            Self::Binding(Binding { vlan, address, mac, router }) => {
+                body.extend((vlan.get() | (u16::from(router) * ROUTER_FLAG)).to_be_bytes());
+                body.extend(mac.0);
+                body.extend(match address {
+                    IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
+                    IpAddr::V6(address) => address.octets(),
+                });
+            }
+        }
+    }
+}
+
+fn station(bytes: &[u8]) -> Result<(Mac, &[u8]), Malformed> {
+    let (mac, rest) = split::<Mac>(bytes)?;
+    require(mac.is_station())?;
+    Ok((mac, rest))
+}

@@ -1,0 +1,140 @@
+//! The bodies of the messages that stay on one link.
+
+use zerocopy::network_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::{Key, MAX_BODY_LEN, Vtime};
+use crate::{Mac, Malformed, NodeId, require, split};
+
+/// The version of the protocol that this code speaks.
+pub const VERSION: u8 = 1;
+
+/// "I am here."
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Hello {
+    /// How long to remember the sender.
+    pub htime: Vtime,
+}
+
+impl Hello {
+    pub fn parse(body: &[u8]) -> Result<Self, Malformed> {
+        let ([htime, ..], _) = split::<[u8; 4]>(body)?;
+        Ok(Self { htime: Vtime(htime) })
+    }
+
+    pub fn body(&self) -> [u8; 4] {
+        [self.htime.0, 0, 0, 0]
+    }
+}
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct LinkLayout {
+    version: u8,
+    flags: u8,
+    mtu: U16,
+}
+
+/// "These are the stations that I hear on this link."
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Link {
+    pub version: u8,
+    /// The list is too long for one message, so absence from it means nothing.
+    pub partial: bool,
+    pub mtu: u16,
+    pub heard: Vec<Mac>,
+}
+
+impl Link {
+    pub const MAX_HEARD: usize = (MAX_BODY_LEN - size_of::<LinkLayout>()) / size_of::<Mac>();
+    const PARTIAL_FLAG: u8 = 1;
+
+    pub fn parse(body: &[u8]) -> Result<Self, Malformed> {
+        let (raw, list) = split::<LinkLayout>(body)?;
+        let (heard, rest) = list.as_chunks::<6>();
+        require(rest.is_empty())?;
+        Ok(Self {
+            version: raw.version,
+            partial: raw.flags & Self::PARTIAL_FLAG != 0,
+            mtu: raw.mtu.get(),
+            heard: heard.iter().copied().map(Mac).collect(),
+        })
+    }
+
+    pub fn body(&self) -> Vec<u8> {
+        let flags = u8::from(self.partial) * Self::PARTIAL_FLAG;
+        let raw = LinkLayout { version: self.version, flags, mtu: self.mtu.into() };
+        [raw.as_bytes(), self.heard.as_bytes()].concat()
+    }
+}
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct SummaryLayout {
+    end: U64,
+    count: U32,
+    fingerprint: U64,
+}
+
+/// What the sender holds in one range of keys.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Summary {
+    /// One past the last key ordinal. The range starts where the one before ended.
+    pub end: u64,
+    pub count: u32,
+    pub fingerprint: u64,
+}
+
+/// "Compare your database with mine in these ranges."
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Digest {
+    /// The neighbour that should compare, or `None` for all on the link.
+    pub to: Option<NodeId>,
+    /// Answer with the messages in ranges that differ, and with no further digest.
+    pub last: bool,
+    /// The key ordinal at which the first range starts.
+    pub start: u64,
+    pub ranges: Vec<Summary>,
+}
+
+impl Digest {
+    const LAST_FLAG: u32 = 1 << 31;
+
+    pub fn parse(body: &[u8]) -> Result<Self, Malformed> {
+        let (word, rest) = split::<U32>(body)?;
+        let (start, mut rest) = split::<U64>(rest)?;
+        let mut ranges = Vec::new();
+        let mut previous = start.get();
+        while !rest.is_empty() {
+            let (raw, tail) = split::<SummaryLayout>(rest)?;
+            let end = raw.end.get();
+            require(previous < end && end <= Key::END)?;
+            ranges.push(Summary {
+                end,
+                count: raw.count.get(),
+                fingerprint: raw.fingerprint.get(),
+            });
+            (previous, rest) = (end, tail);
+        }
+        Ok(Self {
+            to: NodeId::new(word.get() & 0xf_ffff),
+            last: word.get() & Self::LAST_FLAG != 0,
+            start: start.get(),
+            ranges,
+        })
+    }
+
+    pub fn body(&self) -> Vec<u8> {
+        let word = self.to.map_or(0, NodeId::get) | (u32::from(self.last) * Self::LAST_FLAG);
+        let mut body = [&word.to_be_bytes()[..], &self.start.to_be_bytes()].concat();
+        for range in &self.ranges {
+            let raw = SummaryLayout {
+                end: range.end.into(),
+                count: range.count.into(),
+                fingerprint: range.fingerprint.into(),
+            };
+            body.extend(raw.as_bytes());
+        }
+        body
+    }
+}
