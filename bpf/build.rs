@@ -1,0 +1,95 @@
+//! Compiles the XDP program, with its constants taken from the Rust definitions.
+
+use std::mem::offset_of;
+use std::path::PathBuf;
+use std::process::Command;
+use std::{env, fs};
+
+use fib::layout::{self, Fixed, NextHopSlot, PortSlot, TerminalSlot};
+use fib::{Counter, Counters, DropReason, PortFlags};
+use wire::{NodeId, tunnel};
+
+#[path = "src/limits.rs"]
+mod limits;
+
+fn main() {
+    println!("cargo::rerun-if-changed=xdp");
+    println!("cargo::rerun-if-env-changed=CLANG");
+    let out = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));
+    fs::write(out.join("constants.h"), constants()).expect("OUT_DIR is writable");
+    fs::write(out.join("layout_checks.h"), layout_checks()).expect("OUT_DIR is writable");
+
+    let clang = env::var("CLANG").unwrap_or_else(|_| "clang".into());
+    let status = Command::new(&clang)
+        .args(["-target", "bpfel", "-mcpu=v3", "-O2", "-g", "-Wall", "-Werror"])
+        .args(["-fno-strict-aliasing", "-fdebug-compilation-dir=.", "-c", "xdp/main.c", "-I"])
+        .arg(&out)
+        .arg("-o")
+        .arg(out.join("rbridge.o"))
+        .status();
+    match status {
+        Ok(status) if status.success() => {}
+        Ok(_) => panic!("{clang} could not compile the XDP program"),
+        Err(error) => {
+            panic!("cannot run {clang}: {error}. Install clang, or set CLANG to its path")
+        }
+    }
+}
+
+macro_rules! named {
+    ($prefix:literal, $scope:ident: $($name:ident),*) => {
+        [$((format!("{}{}", $prefix, stringify!($name)), $scope::$name)),*]
+    };
+}
+
+fn constants() -> String {
+    let mut values: Vec<(String, u64)> = vec![
+        ("TERMINAL_HASH_MULTIPLIER".into(), layout::TERMINAL_HASH_MULTIPLIER),
+        ("TERMINAL_IN_USE".into(), layout::TERMINAL_IN_USE),
+        ("LOCATION_LOCAL".into(), layout::LOCATION_LOCAL.into()),
+        ("MAX_NODE_ID".into(), NodeId::MAX.into()),
+        ("INITIAL_TTL".into(), tunnel::INITIAL_TTL.into()),
+        ("TUNNEL_OVERHEAD".into(), tunnel::OVERHEAD as u64),
+        ("COUNTER_SLOTS".into(), Counters::SLOTS as u64),
+    ];
+    let sizes =
+        named!("", layout: MAX_PORTS, MAX_NEXT_HOPS, LABELS, IFINDEX_BUCKETS, TERMINAL_WINDOW)
+            .into_iter()
+            .chain(named!("", limits: MAX_QUEUES, MAX_XSK_FRAME))
+            .chain(Counter::ALL.iter().map(|it| (format!("COUNT_{}", it.name()), it.slot())))
+            .chain(DropReason::ALL.iter().map(|it| (format!("DROP_{}", it.name()), it.slot())));
+    values.extend(sizes.map(|(name, value)| (name, value as u64)));
+    let flags = named!("PORT_", PortFlags:
+        CORE, ACCESS, UP, VIRTUAL, SHORTCUTS, REDIRECT, REDIRECT_LARGE, OFFLOADED);
+    values.extend(flags.map(|(name, flag)| (name, flag.0.into())));
+    values
+        .iter()
+        .map(|(name, value)| format!("#define {} {value:#x}\n", name.to_uppercase()))
+        .collect()
+}
+
+/// Assertions that a C structure has the size and the offsets of a Rust one.
+macro_rules! same_layout {
+    ($c:literal, $rust:ty: $($field:ident),*) => {
+        [
+            (format!("sizeof(struct {})", $c), size_of::<$rust>()),
+            $((
+                format!("__builtin_offsetof(struct {}, {})", $c, stringify!($field)),
+                offset_of!($rust, $field),
+            )),*
+        ]
+        .map(|(what, value)| format!("_Static_assert({what} == {value}, \"differs from Rust\");\n"))
+        .concat()
+    };
+}
+
+fn layout_checks() -> String {
+    [
+        same_layout!("fixed", Fixed:
+            node_id, terminal_shift, terminal_seed, by_ifindex, ports, next_hops, labels),
+        same_layout!("port_slot", PortSlot: link, mac),
+        same_layout!("next_hop_slot", NextHopSlot: link, mtu),
+        same_layout!("terminal_slot", TerminalSlot: key, location, seen),
+    ]
+    .concat()
+}

@@ -1,0 +1,72 @@
+/* Finishing the checksum that a host behind a virtual port left to its "hardware".
+ * Such a host puts the sum of the pseudo-header in the field. A finished
+ * checksum that happens to have that value comes out the same again. */
+#pragma once
+
+#include "headers.h"
+
+#define CHECKSUM_STEP 256
+#define CHECKSUM_MAX_LEN 65535
+
+INLINE u16 fold(u64 sum)
+{
+	sum = (sum & 0xffffffff) + (sum >> 32);
+	sum = (sum & 0xffff) + (sum >> 16);
+	sum = (sum & 0xffff) + (sum >> 16);
+	return sum + (sum >> 16);
+}
+
+/* Sums `len` bytes from `offset`. Returns -1 if the frame is shorter.
+ * Not static, so that the verifier checks it once and not for each path to it. */
+__attribute__((noinline)) int rb_sum(struct xdp_md *ctx, u32 offset, u32 len)
+{
+	u64 block[CHECKSUM_STEP / 8];
+	u32 sum = 0;
+
+#pragma nounroll
+	for (u32 done = 0; done <= CHECKSUM_MAX_LEN; done += CHECKSUM_STEP) {
+		u64 step = len - done;
+
+		opaque(step);
+		if (step >= CHECKSUM_STEP) {
+			if (bpf_xdp_load_bytes(ctx, offset + done, block, CHECKSUM_STEP))
+				return -1;
+			sum = bpf_csum_diff(0, 0, block, CHECKSUM_STEP, sum);
+			continue;
+		}
+		__builtin_memset(block, 0, CHECKSUM_STEP);
+		opaque(step);
+		if (step >= 1 && step < CHECKSUM_STEP && bpf_xdp_load_bytes(ctx, offset + done, block, step))
+			return -1;
+		return fold((u32)bpf_csum_diff(0, 0, block, CHECKSUM_STEP, sum));
+	}
+	return -1;
+}
+
+/* Finishes the checksum of the TCP or UDP segment at `segment`, if it needs it.
+ * Returns false if the segment is cut short, which is for the workers to judge. */
+INLINE bool finish_checksum(struct xdp_md *ctx, void *segment, u32 offset, u32 len, u8 protocol,
+			    u64 address_sum)
+{
+	void *end = (void *)(long)ctx->data_end;
+	u16 *field;
+
+	if (protocol == IP_TCP && len >= 20)
+		field = segment + 16;
+	else if (protocol == IP_UDP && len >= 8)
+		field = segment + 6;
+	else
+		return true;
+	if ((void *)(field + 1) > end)
+		return false;
+	if (*field != fold(address_sum + be16(protocol) + be16(len)))
+		return true;
+
+	int sum = rb_sum(ctx, offset, len);
+
+	if (sum < 0)
+		return false;
+	/* RFC 768: a UDP checksum of zero is sent as all ones. */
+	*field = sum == 0xffff && protocol == IP_UDP ? 0xffff : ~sum;
+	return true;
+}

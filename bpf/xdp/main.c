@@ -1,0 +1,40 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+/* The XDP program's entry: find the port, count the frame, and go by the port's role. */
+
+#include "mesh.h"
+
+/* The kernel's name for MIT, which it counts as compatible with the GPL. */
+char LICENSE[] SEC("license") = "Dual MIT/GPL";
+
+/* "frags" lets drivers run the program natively on ports with a jumbo MTU. */
+SEC("xdp.frags")
+int rbridge(struct xdp_md *ctx)
+{
+	u32 first = 0;
+	struct frame frame = {
+		.ctx = ctx,
+		.len = bpf_xdp_get_buff_len(ctx),
+		.data = (void *)(long)ctx->data,
+		.end = (void *)(long)ctx->data_end,
+		.fixed = bpf_map_lookup_elem(&rb_fixed, &first),
+		.counters = bpf_map_lookup_elem(&rb_counters, &first),
+	};
+	struct ethernet *ethernet = frame.data;
+
+	if (!frame.fixed || !frame.counters)
+		return XDP_PASS;
+	frame.port = find_port(frame.fixed, ctx->ingress_ifindex);
+	opaque(frame.port);
+	if (unlikely(frame.port >= NO_PORT))
+		return XDP_PASS;
+	frame.link = READ_ONCE(frame.fixed->ports[frame.port].link);
+	frame.spans_buffers = frame.len != (u32)(frame.end - frame.data);
+	count(&frame, COUNT_RX_PACKETS);
+	frame.counters->ports[frame.port][COUNT_RX_BYTES] += frame.len;
+
+	if (!HAS(&frame, ethernet))
+		return to_workers(&frame);
+	if (link_has(frame.link, PORT_CORE))
+		return from_core(&frame, ethernet);
+	return from_access(&frame, ethernet);
+}

@@ -1,0 +1,115 @@
+/* The forwarding tables, read-only but for the mark on a terminal that sends.
+ * fib/src/layout.rs defines them, and says why no lock is needed. */
+#pragma once
+
+#include "constants.h"
+#include "kernel.h"
+
+struct port_slot {
+	u64 link;
+	u64 mac;
+};
+
+struct next_hop_slot {
+	u64 link;
+	u64 mtu;
+};
+
+struct terminal_slot {
+	u64 key;
+	u32 location;
+	u32 seen;
+};
+
+struct fixed {
+	u32 node_id;
+	u32 terminal_shift;
+	u64 terminal_seed;
+	u64 by_ifindex[IFINDEX_BUCKETS + MAX_PORTS];
+	struct port_slot ports[MAX_PORTS];
+	struct next_hop_slot next_hops[MAX_NEXT_HOPS];
+	u64 tree[MAX_NEXT_HOPS / 64];
+	u32 labels[LABELS];
+};
+
+struct counters {
+	u64 ports[MAX_PORTS][COUNTER_SLOTS];
+};
+
+#include "layout_checks.h"
+
+/* The loader sets the length of the arrays whose size is configured. */
+#define SHARED_ARRAY(name, entry) \
+	struct { \
+		MAP_NUMBER(type, BPF_MAP_TYPE_ARRAY); \
+		MAP_NUMBER(map_flags, BPF_F_MMAPABLE); \
+		MAP_NUMBER(max_entries, 1); \
+		MAP_TYPE(key, u32); \
+		MAP_TYPE(value, entry); \
+	} name SEC(".maps")
+
+SHARED_ARRAY(rb_fixed, struct fixed);
+SHARED_ARRAY(rb_terminals, struct terminal_slot);
+
+struct {
+	MAP_NUMBER(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	MAP_NUMBER(max_entries, 1);
+	MAP_TYPE(key, u32);
+	MAP_TYPE(value, struct counters);
+} rb_counters SEC(".maps");
+
+struct {
+	MAP_NUMBER(type, BPF_MAP_TYPE_XSKMAP);
+	MAP_NUMBER(max_entries, MAX_PORTS * MAX_QUEUES);
+	MAP_NUMBER(key_size, 4);
+	MAP_NUMBER(value_size, 4);
+} rb_sockets SEC(".maps");
+
+#define NO_PORT MAX_PORTS
+
+INLINE u32 link_ifindex(u64 link) { return link; }
+INLINE u32 link_mtu(u64 link) { return (u16)(link >> 32); }
+INLINE bool link_has(u64 link, u64 flags) { return (link >> 48 & flags) == flags; }
+
+INLINE u32 find_port(struct fixed *fixed, u32 ifindex)
+{
+	u64 *window = &fixed->by_ifindex[ifindex % IFINDEX_BUCKETS];
+
+#pragma nounroll
+	for (u32 i = 0; i < MAX_PORTS; i++) {
+		u64 entry = READ_ONCE(window[i]);
+
+		if (likely((u32)entry == ifindex))
+			return (entry >> 32) % MAX_PORTS;
+	}
+	return NO_PORT;
+}
+
+/* Returns the terminal's location, or 0. One found at `sender` is marked as seen. */
+INLINE u32 locate(struct fixed *fixed, u64 mac, u64 vlan, u32 sender)
+{
+	u64 key = mac | vlan << 48 | TERMINAL_IN_USE;
+	u64 hash = (key ^ fixed->terminal_seed) * TERMINAL_HASH_MULTIPLIER;
+
+	hash = (hash ^ hash >> 32) * TERMINAL_HASH_MULTIPLIER;
+	u32 first = hash >> fixed->terminal_shift;
+
+#pragma nounroll
+	for (u32 i = 0; i < TERMINAL_WINDOW; i++) {
+		u32 index = first + i;
+		struct terminal_slot *slot = bpf_map_lookup_elem(&rb_terminals, &index);
+
+		if (unlikely(!slot))
+			return 0;
+		if (unlikely(READ_ONCE(slot->key) != key))
+			continue;
+		u32 location = READ_ONCE(slot->location);
+
+		if (unlikely(READ_ONCE(slot->key) != key))
+			return 0;
+		if (sender && location == sender && unlikely(!slot->seen))
+			slot->seen = 1;
+		return location;
+	}
+	return 0;
+}

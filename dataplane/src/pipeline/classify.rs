@@ -1,0 +1,67 @@
+//! Telling the frames that a mesh must understand from plain data.
+
+use wire::arp::{self, Arp};
+use wire::ethernet::{self, Ethernet};
+use wire::ip::Ip;
+use wire::nd::{self, Nd};
+use wire::{Malformed, dhcp};
+
+use super::flood::Class;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Content {
+    Arp(Arp),
+    Nd(Nd),
+    /// With what it does to a lease, unless a relay stands between.
+    Dhcp(Option<dhcp::Lease>),
+    Data,
+}
+
+impl Content {
+    /// A broken IP packet is data: a bridge carries it, and its receiver judges it.
+    #[inline]
+    pub fn of(frame: &Ethernet<'_>) -> Result<Self, Malformed> {
+        if frame.ether_type == ethernet::ARP {
+            return Arp::parse(frame.payload).map(Self::Arp);
+        }
+        let Ok(packet) = Ip::parse(frame.ether_type, frame.payload) else { return Ok(Self::Data) };
+        Ok(match (frame.ether_type, packet.udp()) {
+            (ethernet::IPV4, Some((port @ (dhcp::SERVER_PORT | dhcp::CLIENT_PORT), data))) => {
+                let granted = port == dhcp::CLIENT_PORT;
+                Self::Dhcp(dhcp::Lease::parse(data).filter(|lease| (lease.seconds > 0) == granted))
+            }
+            (ethernet::IPV6, Some((dhcp::V6_SERVER_PORT | dhcp::V6_CLIENT_PORT, _)))
+                if frame.destination.is_group() =>
+            {
+                Self::Dhcp(None)
+            }
+            _ => Nd::parse(&packet)?.map_or(Self::Data, Self::Nd),
+        })
+    }
+
+    /// Whether a client is giving up a lease, which the server's Rbridge must hear of.
+    #[inline]
+    pub fn ends_lease(&self) -> bool {
+        matches!(self, Self::Dhcp(Some(dhcp::Lease { seconds: 0, .. })))
+    }
+
+    /// The budget that this comes out of, if it has to be flooded.
+    pub fn class(&self, multicast: bool) -> Class {
+        match self {
+            Self::Dhcp(_) => Class::Dhcp,
+            _ if !multicast => Class::Search,
+            Self::Arp(arp) if arp.operation == arp::REQUEST && arp.sender != arp.target => {
+                Class::Search
+            }
+            Self::Arp(_) => Class::Announcement,
+            Self::Nd(nd) => match nd.message {
+                nd::Message::NeighborSolicitation { .. } => Class::Search,
+                nd::Message::NeighborAdvertisement { .. } => Class::Announcement,
+                nd::Message::RouterSolicitation | nd::Message::RouterAdvertisement => {
+                    Class::RouterDiscovery
+                }
+            },
+            Self::Data => Class::Other,
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! The end of a tunnel.
+
+use fib::{Counter, DropReason, Event, Location};
+use wire::ethernet::Ethernet;
+use wire::tunnel::{Fragment, OVERHEAD, TREE_LABEL, Tunnel};
+
+use super::access::Addressed;
+use super::classify::Content;
+use super::transit::after_hop;
+use super::{Frame, Outcome, Output, Pass, Verdict};
+
+impl<O: Output> Pass<'_, O> {
+    #[inline]
+    pub(super) fn pop(&mut self, frame: &mut Frame<'_>, tunnel: Tunnel) -> Outcome {
+        frame.pull(OVERHEAD);
+        if tunnel.fragmented { self.reassemble(frame, tunnel) } else { self.deliver(frame, tunnel) }
+    }
+
+    fn reassemble(&mut self, payload: &[u8], tunnel: Tunnel) -> Outcome {
+        let (fragment, data) = Fragment::parse(payload).map_err(|_| DropReason::Malformed)?;
+        let (whole, abandoned) = self.state.reassembly.add(self.now, fragment, data);
+        for _ in 0..abandoned {
+            self.out.dropped(self.id, DropReason::Reassembly);
+        }
+        let Some(mut whole) = whole? else { return Ok(Verdict::Done) };
+        self.count(Counter::Reassembled);
+        let mut frame = whole.frame();
+        let outcome = self.deliver(&mut frame, Tunnel { fragmented: false, ..tunnel });
+        if let Ok(Verdict::Send(port)) = outcome {
+            self.out.send(port, &[], &frame);
+        }
+        self.state.reassembly.recycle(whole);
+        outcome.map(|_| Verdict::Done)
+    }
+
+    #[inline]
+    fn deliver(&mut self, frame: &mut Frame<'_>, tunnel: Tunnel) -> Outcome {
+        let ethernet = Ethernet::parse(frame).map_err(|_| DropReason::Malformed)?;
+        let on_tree = tunnel.egress == TREE_LABEL;
+        if (tunnel.inspect || on_tree)
+            && let Ok(content @ Content::Dhcp(Some(lease))) = Content::of(&ethernet)
+            && content.ends_lease()
+        {
+            self.out.report(Event::Lease(ethernet.vlan, lease));
+        }
+        let addressed = Addressed::of(&ethernet);
+        match self.fib().locate(addressed.to) {
+            Some(Location::Local(port)) => self.send_to_terminal(port, addressed, Counter::Popped),
+            // The terminal has moved, and the ingress node has not heard yet.
+            Some(Location::Remote(node)) if let Some(hop) = self.fib().path_to(node) => {
+                if on_tree {
+                    return Ok(Verdict::Done);
+                }
+                let verdict =
+                    self.push(frame, Tunnel { egress: node.get(), ..after_hop(tunnel)? }, hop)?;
+                self.count(Counter::Switched);
+                Ok(verdict)
+            }
+            _ => {
+                self.flood_locally(frame, addressed);
+                if !on_tree {
+                    self.count(Counter::Flooded);
+                }
+                Ok(Verdict::Done)
+            }
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! Telling control what terminals reveal: where they are, and which addresses they hold.
+
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use fib::{DropReason, Event, Evidence, HeldFrame, PortId, Request, Terminal};
+use wire::Mac;
+use wire::arp::{self, Arp};
+use wire::ethernet::Ethernet;
+use wire::nd::{Message, Nd};
+
+use super::classify::Content;
+use super::{Output, Pass};
+
+/// How long control is given to act on a report before it is made again.
+const REPORT_AGAIN: Duration = Duration::from_millis(20);
+
+/// The last report, so that a stream from a new terminal is not one event a frame.
+#[derive(Default)]
+pub(super) struct Recent {
+    terminal: Option<(PortId, Terminal, Instant)>,
+    miscabling: Option<Instant>,
+}
+
+/// The sender and target of a request that a proxy may answer.
+type Question = Option<(IpAddr, IpAddr)>;
+
+impl<O: Output> Pass<'_, O> {
+    #[inline]
+    pub(super) fn learn(&mut self, terminal: Terminal) {
+        if self.fib().mark_seen(terminal, self.id) {
+            return;
+        }
+        let reported = self.state.recent.terminal.is_some_and(|(port, last, at)| {
+            (port, last) == (self.id, terminal) && self.now < at + REPORT_AGAIN
+        });
+        if !reported && self.out.report(Event::Terminal(self.id, terminal)) {
+            self.state.recent.terminal = Some((self.id, terminal, self.now));
+        }
+    }
+
+    pub(super) fn report_miscabling(&mut self) {
+        if self.state.recent.miscabling.is_none_or(|at| self.now >= at + REPORT_AGAIN) {
+            self.state.recent.miscabling = Some(self.now);
+            self.out.report(Event::Miscabled(self.id));
+        }
+    }
+
+    /// Returns true if control has taken the frame, to answer or release it.
+    #[inline]
+    pub(super) fn snoop(
+        &mut self,
+        frame: &Ethernet<'_>,
+        content: &Content,
+        bytes: &[u8],
+    ) -> Result<bool, DropReason> {
+        let sender = Terminal { vlan: frame.vlan, mac: frame.source };
+        let question = match content {
+            // Addresses are kept for one level of VLAN. Under two they may be reused.
+            _ if frame.stacked => None,
+            Content::Arp(arp) => self.snoop_arp(sender, arp),
+            Content::Nd(nd) => self.snoop_nd(sender, nd),
+            Content::Dhcp(Some(lease)) => {
+                self.out.report(Event::Lease(frame.vlan, *lease));
+                None
+            }
+            Content::Dhcp(None) | Content::Data => None,
+        };
+        let Some((from, target)) = question else { return Ok(false) };
+        let Ok(frame) = HeldFrame::try_from(bytes) else { return Ok(false) };
+        let request = Request { port: self.id, asker: sender, sender: from, target, frame };
+        if self.out.report(Event::Request(request)) {
+            Ok(true)
+        } else {
+            Err(DropReason::ControlFull)
+        }
+    }
+
+    fn snoop_arp(&mut self, sender: Terminal, arp: &Arp) -> Question {
+        if arp.sender_mac != sender.mac {
+            return None;
+        }
+        // A probe (RFC 5227) is never answered by proxy: only a real holder may object.
+        if arp.sender.is_unspecified() {
+            self.out.report(Event::Address(sender, arp.target.into(), Evidence::Wants));
+            return None;
+        }
+        self.out.report(Event::Address(
+            sender,
+            arp.sender.into(),
+            Evidence::Holds { router: false },
+        ));
+        (arp.operation == arp::REQUEST && arp.sender != arp.target)
+            .then(|| (arp.sender.into(), arp.target.into()))
+    }
+
+    fn snoop_nd(&mut self, sender: Terminal, nd: &Nd) -> Question {
+        let own = |mac: Mac| mac == sender.mac;
+        let (address, evidence) = match nd.message {
+            // Duplicate address detection (RFC 4862, 5.4), treated like an ARP probe.
+            Message::NeighborSolicitation { target } if nd.source.is_unspecified() => {
+                (target, Evidence::Wants)
+            }
+            _ if !nd.mac.is_none_or(own) => return None,
+            // Without Override it is anycast or a proxy (RFC 9161, 3.2).
+            Message::NeighborAdvertisement { target, flags } if flags.overrides => {
+                (target, Evidence::Holds { router: flags.router })
+            }
+            Message::NeighborAdvertisement { .. } => return None,
+            Message::RouterAdvertisement => (nd.source, Evidence::Holds { router: true }),
+            Message::NeighborSolicitation { .. } | Message::RouterSolicitation => {
+                (nd.source, Evidence::Uses)
+            }
+        };
+        self.out.report(Event::Address(sender, address.into(), evidence));
+        match (nd.message, evidence) {
+            (Message::NeighborSolicitation { target }, Evidence::Uses) => {
+                Some((nd.source.into(), target.into()))
+            }
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! Sending into a tunnel, in fragments if the link is too small.
+
+use fib::{Counter, DropReason, NextHop};
+use wire::ethernet;
+use wire::tunnel::{FRAGMENT_HEADER_LEN, Fragment, OVERHEAD, Tunnel};
+
+use super::{Frame, Outcome, Output, Pass, Verdict};
+
+/// What a tunnel carries: a terminal's frame, or a piece of one.
+#[derive(Clone, Copy)]
+pub(super) struct Cargo<'a> {
+    pub fragment: Option<Fragment>,
+    pub data: &'a [u8],
+}
+
+impl<'a> Cargo<'a> {
+    pub fn whole(data: &'a [u8]) -> Self {
+        Self { fragment: None, data }
+    }
+
+    pub fn parse(tunnel: Tunnel, payload: &'a [u8]) -> Result<Self, DropReason> {
+        if !tunnel.fragmented {
+            return Ok(Self::whole(payload));
+        }
+        let (fragment, data) = Fragment::parse(payload).map_err(|_| DropReason::Malformed)?;
+        Ok(Self { fragment: Some(fragment), data })
+    }
+}
+
+/// How much a tunnel can carry to `hop` in one frame.
+#[inline]
+pub(super) fn room(hop: NextHop) -> usize {
+    (usize::from(hop.mtu) + ethernet::HEADER_LEN).saturating_sub(OVERHEAD)
+}
+
+impl<O: Output> Pass<'_, O> {
+    /// Puts a terminal's frame into a tunnel, in place if it fits.
+    #[inline]
+    pub(super) fn push(&mut self, frame: &mut Frame<'_>, tunnel: Tunnel, hop: NextHop) -> Outcome {
+        if frame.len() > room(hop) {
+            return self.send_copy(tunnel, Cargo::whole(frame), hop);
+        }
+        frame.push(&tunnel.header(hop.mac, self.egress(hop.port)?.mac));
+        Ok(Verdict::Send(hop.port))
+    }
+
+    pub(super) fn send_copy(&mut self, tunnel: Tunnel, cargo: Cargo<'_>, hop: NextHop) -> Outcome {
+        let source = self.egress(hop.port)?.mac;
+        let Cargo { fragment, data } = cargo;
+        if fragment.is_none() && data.len() <= room(hop) {
+            self.out.send(hop.port, &tunnel.header(hop.mac, source), data);
+            return Ok(Verdict::Done);
+        }
+        let mut fragment = match fragment {
+            Some(fragment) => fragment,
+            None => self.first_fragment(data)?,
+        };
+        // Pieces of equal size are never so short that Ethernet pads them.
+        let pieces = data.len().div_ceil(room(hop).saturating_sub(FRAGMENT_HEADER_LEN).max(1));
+        for piece in data.chunks(data.len().div_ceil(pieces)) {
+            self.out.send(
+                hop.port,
+                &tunnel.fragment_header(hop.mac, source, fragment, piece.len()),
+                piece,
+            );
+            fragment.offset += piece.len() as u16;
+        }
+        if pieces > 1 {
+            self.count(Counter::Fragmented);
+        }
+        Ok(Verdict::Done)
+    }
+
+    fn first_fragment(&mut self, frame: &[u8]) -> Result<Fragment, DropReason> {
+        let total = frame.len().try_into().map_err(|_| DropReason::TooBig)?;
+        let id = self.state.next_fragment_id;
+        self.state.next_fragment_id = id.wrapping_add(1);
+        Ok(Fragment { splitter: self.fib().node_id(), id, offset: 0, total })
+    }
+}

@@ -1,0 +1,133 @@
+//! Taking over an interface: the XDP program, a socket on every queue, and promiscuous mode.
+
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::{fmt, io};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use bpf::{Attachment, MAX_QUEUES, Mode, Program};
+use fib::{Interface, PortId, Role};
+
+use crate::offloads::Offloads;
+use crate::path::Findings;
+use crate::sys::ethtool;
+use crate::sys::packet::PacketSocket;
+use crate::sys::umem::{Area, Borrower};
+use crate::sys::xsk::{Handle, Xsk};
+use crate::worker::PortSockets;
+
+/// Drivers of paravirtual cards, which pass unfinished checksums on as veth does.
+const PARAVIRTUAL: [&str; 4] = ["virtio_net", "hv_netvsc", "vif", "vmxnet3"];
+
+/// The context of an error that passes by itself if the last user of the port has just gone.
+#[derive(Debug)]
+pub struct Busy(String);
+
+impl fmt::Display for Busy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// Dropping this, and the workers' sockets, gives the interface back as it was.
+pub(crate) struct OpenPort {
+    pub findings: Findings,
+    pub queues: Vec<Handle>,
+    pub packet: Arc<PacketSocket>,
+    _attachment: Attachment,
+    _offloads: Offloads,
+}
+
+/// Fails if the interface cannot be a port, without touching it.
+pub fn check_usable(interface: &Interface) -> Result<()> {
+    ensure!(interface.mac.is_some(), "it is not an Ethernet interface");
+    let Some(id) = interface.xdp_program else { return Ok(()) };
+    match bpf::program_name(id) {
+        Some(name) if name != bpf::PROGRAM_NAME => bail!(
+            "it has another tool's XDP program, \"{name}\" (id {id}), which rbridge leaves alone: \
+             stop that tool, or run `ip link set {} xdp off`",
+            interface.name
+        ),
+        Some(_) => Err(anyhow!(Busy(format!("another rbridge is using it (XDP program id {id})")))),
+        None => Err(anyhow!(Busy(format!("it has an XDP program already (id {id})")))),
+    }
+}
+
+impl OpenPort {
+    /// Also returns the sockets for each worker, whose memory is in `areas`.
+    pub fn open(
+        program: &mut Program,
+        areas: &[Area],
+        id: PortId,
+        role: Role,
+        interface: &Interface,
+    ) -> Result<(Self, Vec<PortSockets>)> {
+        check_usable(interface)?;
+        let count = ethtool::queues(&interface.name);
+        ensure!(
+            count <= MAX_QUEUES,
+            "it has {count} queues, and rbridge serves {MAX_QUEUES}: see ethtool -L"
+        );
+        let offloads = Offloads::disable(interface, role);
+        let (attachment, mode, refusal) = match program.attach(interface.ifindex, Mode::Native) {
+            Ok(attachment) => (attachment, Mode::Native, None),
+            Err(refusal) => {
+                let attachment = program.attach(interface.ifindex, Mode::Generic);
+                (
+                    attachment.context("cannot attach the XDP program")?,
+                    Mode::Generic,
+                    Some(refusal.to_string()),
+                )
+            }
+        };
+        let packet = Arc::new(
+            PacketSocket::open(interface.ifindex, role).context("cannot open a packet socket")?,
+        );
+
+        let mut shares: Vec<PortSockets> = (0..areas.len())
+            .map(|worker| PortSockets {
+                queues: Vec::new(),
+                packet: packet.clone(),
+                reads_packets: worker == id.index() % areas.len(),
+            })
+            .collect();
+        let mut queues = Vec::new();
+        for queue in 0..count {
+            let (worker, borrower) =
+                (queue % areas.len(), (id.index() * MAX_QUEUES + queue) as Borrower);
+            let socket = Xsk::open(areas[worker], interface.ifindex, queue as u32, borrower)
+                .map_err(|error| explain(error, queue, areas[worker]))?;
+            program.set_socket(id, queue, socket.handle().as_fd())?;
+            queues.push(socket.handle().clone());
+            shares[worker].queues.push(socket);
+        }
+
+        let paravirtual =
+            ethtool::driver(&interface.name).is_some_and(|name| PARAVIRTUAL.contains(&&*name));
+        let findings = Findings {
+            mode,
+            refusal,
+            queues: count,
+            zero_copy: queues.iter().all(Handle::is_zero_copy),
+            is_virtual: interface.kind.is_some() || paravirtual,
+        };
+        Ok((
+            Self { findings, queues, packet, _attachment: attachment, _offloads: offloads },
+            shares,
+        ))
+    }
+}
+
+fn explain(error: io::Error, queue: usize, area: Area) -> anyhow::Error {
+    match error.raw_os_error() {
+        Some(libc::EBUSY) => {
+            anyhow!(Busy(format!("another AF_XDP socket is bound to queue {queue}")))
+        }
+        Some(libc::ENOBUFS) => anyhow!(
+            "queue {queue} needs {} more bytes of locked memory: raise the limit \
+             (ulimit -l, LimitMEMLOCK=) or grant CAP_IPC_LOCK",
+            area.bytes()
+        ),
+        _ => anyhow!(error).context(format!("cannot bind an AF_XDP socket to queue {queue}")),
+    }
+}

@@ -1,0 +1,160 @@
+//! A port's packet socket: the workers' way in and out for frames that AF_XDP cannot take.
+//!
+//! Those are broadcasts, which the host must see too; frames larger than a
+//! chunk; and frames with offload state, which only this socket reports. The
+//! socket also keeps the port promiscuous, and the kernel undoes that when it
+//! closes, however the process ends.
+
+use std::io::{self, IoSlice};
+use std::ops::Range;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+
+use fib::Role;
+use libc::SOL_PACKET;
+use socket2::{Domain, SockFilter, Socket, Type};
+use wire::{ethernet, ip};
+use zerocopy::{FromBytes, FromZeros, IntoBytes};
+
+use super::{bind, check, option, set_option};
+use crate::pipeline::Frame;
+use crate::pipeline::offload::Segmentation;
+
+/// Holds the largest packet that segmentation offload makes.
+pub const BUFFER_LEN: usize = DATA_START + ethernet::HEADER_LEN + (1 << 16) + 64;
+/// Leaves room to put back a VLAN tag.
+const DATA_START: usize = Frame::HEADROOM + ethernet::TAG_LEN;
+const SOCKET_BUFFER: u32 = 4 << 20;
+
+/// `struct virtio_net_hdr`, which precedes each frame in both directions.
+#[derive(FromBytes, IntoBytes)]
+#[repr(C)]
+struct OffloadHeader {
+    flags: u8,
+    segmentation: u8,
+    _header_len: u16,
+    segment_size: u16,
+    checksum_start: u16,
+    checksum_offset: u16,
+}
+
+/// The one control message that comes with each frame.
+#[repr(C)]
+struct Auxiliary {
+    header: libc::cmsghdr,
+    data: libc::tpacket_auxdata,
+}
+
+pub struct Received {
+    pub frame: Range<usize>,
+    /// Where an unfinished checksum starts to cover the frame, and its offset from there.
+    pub checksum: Option<(usize, usize)>,
+    pub segmentation: Option<Segmentation>,
+}
+
+pub struct PacketSocket(Socket);
+
+impl PacketSocket {
+    pub fn open(ifindex: u32, role: Role) -> io::Result<Self> {
+        // With no protocol, it receives nothing until it is bound.
+        let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
+        socket.attach_filter(&filter(role))?;
+        for option in [libc::PACKET_VNET_HDR, libc::PACKET_AUXDATA, libc::PACKET_IGNORE_OUTGOING] {
+            set_option(&socket, SOL_PACKET, option, &1)?;
+        }
+        for buffer in [libc::SO_RCVBUFFORCE, libc::SO_SNDBUFFORCE] {
+            set_option(&socket, libc::SOL_SOCKET, buffer, &SOCKET_BUFFER)?;
+        }
+        let promiscuous = libc::packet_mreq {
+            mr_ifindex: ifindex as i32,
+            mr_type: libc::PACKET_MR_PROMISC as u16,
+            mr_alen: 0,
+            mr_address: [0; 8],
+        };
+        set_option(&socket, SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &promiscuous)?;
+        let address = libc::sockaddr_ll {
+            sll_family: libc::AF_PACKET as u16,
+            sll_protocol: (libc::ETH_P_ALL as u16).to_be(),
+            sll_ifindex: ifindex as i32,
+            sll_hatype: 0,
+            sll_pkttype: 0,
+            sll_halen: 0,
+            sll_addr: [0; 8],
+        };
+        bind(&socket, &address)?;
+        Ok(Self(socket))
+    }
+
+    pub fn send(&self, header: &[u8], payload: &[u8]) -> io::Result<()> {
+        let no_offload = [0; size_of::<OffloadHeader>()];
+        self.0.send_vectored(&[&no_offload, header, payload].map(IoSlice::new)).map(drop)
+    }
+
+    /// Reads one frame, as it was on the wire.
+    pub fn receive(&self, buffer: &mut [u8; BUFFER_LEN]) -> io::Result<Received> {
+        let mut offload = OffloadHeader::new_zeroed();
+        let mut parts = [offload.as_mut_bytes(), &mut buffer[DATA_START..]]
+            .map(|part| libc::iovec { iov_base: part.as_mut_ptr().cast(), iov_len: part.len() });
+        // SAFETY: both are plain C structures, for which zeros are valid.
+        let (mut message, mut auxiliary): (libc::msghdr, Auxiliary) = unsafe { std::mem::zeroed() };
+        (message.msg_iov, message.msg_iovlen) = (parts.as_mut_ptr(), parts.len() as _);
+        message.msg_control = (&raw mut auxiliary).cast();
+        message.msg_controllen = size_of::<Auxiliary>() as _;
+        // SAFETY: every pointer in `message` is to a live buffer of the stated length.
+        let len = check(unsafe { libc::recvmsg(self.0.as_raw_fd(), &mut message, 0) })? as usize;
+        if message.msg_flags & libc::MSG_TRUNC != 0
+            || auxiliary.header.cmsg_type != libc::PACKET_AUXDATA
+        {
+            return Err(io::ErrorKind::InvalidData.into());
+        }
+
+        let mut frame = DATA_START..DATA_START + len.saturating_sub(size_of::<OffloadHeader>());
+        if auxiliary.data.tp_status & libc::TP_STATUS_VLAN_VALID != 0 {
+            let tag = [auxiliary.data.tp_vlan_tpid, auxiliary.data.tp_vlan_tci].map(u16::to_be);
+            frame.start -= ethernet::TAG_LEN;
+            buffer.copy_within(DATA_START..DATA_START + 12, frame.start);
+            buffer[frame.start + 12..][..ethernet::TAG_LEN].copy_from_slice(tag.as_bytes());
+        }
+        let start = usize::from(offload.checksum_start) + DATA_START - frame.start;
+        let checksum = (offload.flags & 1 != 0).then_some((start, offload.checksum_offset.into()));
+        // The values of VIRTIO_NET_HDR_GSO_*, without the ECN flag.
+        let protocol = match offload.segmentation & 0x7f {
+            0 => None,
+            1 | 4 => Some(ip::TCP),
+            _ => Some(ip::UDP),
+        };
+        let segmentation =
+            protocol.map(|protocol| Segmentation { protocol, size: offload.segment_size.into() });
+        Ok(Received { frame, checksum, segmentation })
+    }
+
+    /// Frames that the kernel dropped for want of room, since the last call.
+    pub fn take_overruns(&self) -> u64 {
+        option::<[u32; 2]>(&self.0, SOL_PACKET, libc::PACKET_STATISTICS)
+            .map_or(0, |[_, drops]| drops.into())
+    }
+}
+
+impl AsFd for PacketSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+/// Of what XDP passes to the kernel, keeps out the frames that are only for the host.
+fn filter(role: Role) -> [SockFilter; 4] {
+    let (field, value, if_equal, if_not) = match role {
+        Role::Core => (libc::SKF_AD_PROTOCOL, u32::from(ethernet::MPLS), u32::MAX, 0),
+        Role::Access => (libc::SKF_AD_PKTTYPE, u32::from(libc::PACKET_HOST), 0, u32::MAX),
+    };
+    [
+        SockFilter::new(
+            (libc::BPF_LD | libc::BPF_W | libc::BPF_ABS) as u16,
+            0,
+            0,
+            (libc::SKF_AD_OFF + field) as u32,
+        ),
+        SockFilter::new((libc::BPF_JMP | libc::BPF_JEQ) as u16, 0, 1, value),
+        SockFilter::new(libc::BPF_RET as u16, 0, 0, if_equal),
+        SockFilter::new(libc::BPF_RET as u16, 0, 0, if_not),
+    ]
+}

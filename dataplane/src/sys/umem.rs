@@ -1,0 +1,136 @@
+//! A worker's packet buffers.
+//!
+//! All of a worker's sockets use the same memory, so a frame goes from one port
+//! to another without a copy. Each socket registers that memory for itself,
+//! rather than with `XDP_SHARED_UMEM`, which would force one mode on all ports
+//! (zero-copy or copy) and tie them to the life of the first.
+//!
+//! A chunk is free, or is a [`Chunk`] in the worker's hands, or is lent to one
+//! socket. `Chunk` cannot be copied, so whoever has it may write to it.
+
+use std::io;
+use std::ops::{Deref, DerefMut};
+use std::ptr::NonNull;
+
+use memmap2::{MmapOptions, MmapRaw};
+
+pub const CHUNK_SIZE: usize = 2048;
+/// Where the kernel puts a frame in a chunk, and so where we do.
+pub const FRAME_START: usize = CHUNK_SIZE - bpf::MAX_XSK_FRAME;
+
+/// Names a socket among those of one worker.
+pub type Borrower = u16;
+const NOBODY: Borrower = Borrower::MAX;
+
+/// The memory itself. It is never unmapped, since a driver may still be writing to it.
+#[derive(Clone, Copy)]
+pub struct Area(&'static MmapRaw);
+
+impl Area {
+    pub fn address(self) -> u64 {
+        self.0.as_ptr() as u64
+    }
+
+    pub fn bytes(self) -> usize {
+        self.0.len()
+    }
+}
+
+pub struct Chunk {
+    bytes: NonNull<[u8; CHUNK_SIZE]>,
+    index: u32,
+}
+
+impl Deref for Chunk {
+    type Target = [u8; CHUNK_SIZE];
+
+    #[inline]
+    fn deref(&self) -> &Self::Target {
+        // SAFETY: the area is never unmapped, and nobody else has this chunk.
+        unsafe { self.bytes.as_ref() }
+    }
+}
+
+impl DerefMut for Chunk {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        // SAFETY: as above.
+        unsafe { self.bytes.as_mut() }
+    }
+}
+
+pub struct Umem {
+    area: Area,
+    free: Vec<u32>,
+    borrowers: Vec<Borrower>,
+}
+
+/// Chunks that a closed socket never returned.
+pub struct Orphans(Vec<u32>);
+
+impl Umem {
+    pub fn new(chunks: usize) -> io::Result<Self> {
+        let mapping = MmapOptions::new().len(chunks * CHUNK_SIZE).map_anon()?.into();
+        Ok(Self {
+            area: Area(Box::leak(Box::new(mapping))),
+            free: (0..chunks as u32).rev().collect(),
+            borrowers: vec![NOBODY; chunks],
+        })
+    }
+
+    pub fn area(&self) -> Area {
+        self.area
+    }
+
+    pub fn chunks(&self) -> usize {
+        self.borrowers.len()
+    }
+
+    #[inline]
+    pub fn take(&mut self) -> Option<Chunk> {
+        self.free.pop().map(|index| self.chunk(index))
+    }
+
+    #[inline]
+    pub fn put(&mut self, chunk: Chunk) {
+        self.free.push(chunk.index);
+    }
+
+    /// Returns the chunk's address, for one of the borrower's rings.
+    #[inline]
+    pub(super) fn lend(&mut self, chunk: Chunk, borrower: Borrower) -> u64 {
+        self.borrowers[chunk.index as usize] = borrower;
+        u64::from(chunk.index) * CHUNK_SIZE as u64
+    }
+
+    /// Takes back the chunk at an address from one of the borrower's rings.
+    #[inline]
+    pub(super) fn take_back(&mut self, address: u64, borrower: Borrower) -> Chunk {
+        let index = address as usize / CHUNK_SIZE;
+        let lent_to = std::mem::replace(&mut self.borrowers[index], NOBODY);
+        assert_eq!(lent_to, borrower, "the kernel returned a buffer that it did not have");
+        self.chunk(index as u32)
+    }
+
+    pub(super) fn write_off(&mut self, borrower: Borrower) -> Orphans {
+        let lent = self.borrowers.iter_mut().zip(0..).filter(|(lent_to, _)| **lent_to == borrower);
+        Orphans(
+            lent.map(|(lent_to, index)| {
+                *lent_to = NOBODY;
+                index
+            })
+            .collect(),
+        )
+    }
+
+    /// For when the kernel has finished with the socket that had them.
+    pub fn adopt(&mut self, orphans: Orphans) {
+        self.free.extend(orphans.0);
+    }
+
+    #[inline]
+    fn chunk(&self, index: u32) -> Chunk {
+        let start = self.area.0.as_mut_ptr().wrapping_add(index as usize * CHUNK_SIZE);
+        Chunk { bytes: NonNull::new(start.cast()).expect("a mapping is not at address 0"), index }
+    }
+}

@@ -1,0 +1,198 @@
+//! An AF_XDP socket on one queue of one interface.
+
+use std::io;
+use std::ops::Range;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::sync::Arc;
+
+use libc::SOL_XDP;
+use socket2::{Domain, Socket, Type};
+use zerocopy::FromBytes;
+
+use super::ring::{self, Offsets, Ring};
+use super::umem::{Area, Borrower, CHUNK_SIZE, Chunk, Orphans, Umem};
+use super::{bind, check, option, set_option};
+
+/// The most chunks that a socket can hold in each direction.
+pub const MAX_SHARE: u32 = ring::SIZE;
+
+/// `struct xdp_desc`.
+#[derive(Clone, Copy, FromBytes)]
+#[repr(C)]
+struct Descriptor {
+    address: u64,
+    len: u32,
+    options: u32,
+}
+
+/// The part of a socket that any thread may use.
+#[derive(Clone)]
+pub struct Handle(Arc<Socket>);
+
+impl Handle {
+    /// Frames that the kernel dropped for want of a buffer or of room in the ring.
+    pub fn overruns(&self) -> u64 {
+        let statistics = option::<[u64; 6]>(&*self.0, SOL_XDP, libc::XDP_STATISTICS);
+        statistics.map_or(0, |[no_buffer, _, _, ring_full, ..]| no_buffer + ring_full)
+    }
+
+    pub fn is_zero_copy(&self) -> bool {
+        option::<u32>(&*self.0, SOL_XDP, libc::XDP_OPTIONS)
+            .is_ok_and(|flags| flags & libc::XDP_OPTIONS_ZEROCOPY != 0)
+    }
+}
+
+impl AsFd for Handle {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+pub struct Xsk {
+    handle: Handle,
+    borrower: Borrower,
+    zero_copy: bool,
+    fill: Ring<u64>,
+    rx: Ring<Descriptor>,
+    tx: Ring<Descriptor>,
+    completion: Ring<u64>,
+    /// Chunks lent for receiving, and for sending.
+    receiving: u32,
+    sending: u32,
+}
+
+impl Xsk {
+    /// Binds with zero-copy if the driver has it. Fails with `EBUSY` for a moment
+    /// after another socket on the queue has closed, and with `ENOBUFS` if the
+    /// area exceeds the limit on locked memory.
+    pub fn open(area: Area, ifindex: u32, queue: u32, borrower: Borrower) -> io::Result<Self> {
+        let socket = Socket::new(Domain::from(libc::AF_XDP), Type::RAW, None)?;
+        let registration = libc::xdp_umem_reg {
+            addr: area.address(),
+            len: area.bytes() as u64,
+            chunk_size: CHUNK_SIZE as u32,
+            headroom: 0,
+            flags: 0,
+            tx_metadata_len: 0,
+        };
+        set_option(&socket, SOL_XDP, libc::XDP_UMEM_REG, &registration)?;
+        for ring in [
+            libc::XDP_UMEM_FILL_RING,
+            libc::XDP_UMEM_COMPLETION_RING,
+            libc::XDP_RX_RING,
+            libc::XDP_TX_RING,
+        ] {
+            set_option(&socket, SOL_XDP, ring, &ring::SIZE)?;
+        }
+        // In copy mode this limits the frames in flight, which the ring does already.
+        set_option(&socket, libc::SOL_SOCKET, libc::SO_SNDBUFFORCE, &(ring::SIZE * 4096))?;
+
+        let [rx, tx, fill, completion] =
+            option::<[Offsets; 4]>(&socket, SOL_XDP, libc::XDP_MMAP_OFFSETS)?;
+        let fd = socket.as_raw_fd();
+        let fill = Ring::map(fd, libc::XDP_UMEM_PGOFF_FILL_RING, fill)?;
+        let rx = Ring::map(fd, libc::XDP_PGOFF_RX_RING as u64, rx)?;
+        let tx = Ring::map(fd, libc::XDP_PGOFF_TX_RING as u64, tx)?;
+        let completion = Ring::map(fd, libc::XDP_UMEM_PGOFF_COMPLETION_RING, completion)?;
+        let address = libc::sockaddr_xdp {
+            sxdp_family: libc::AF_XDP as u16,
+            sxdp_flags: libc::XDP_USE_NEED_WAKEUP,
+            sxdp_ifindex: ifindex,
+            sxdp_queue_id: queue,
+            sxdp_shared_umem_fd: 0,
+        };
+        bind(&socket, &address)?;
+        let handle = Handle(Arc::new(socket));
+        let zero_copy = handle.is_zero_copy();
+        Ok(Self { handle, borrower, zero_copy, fill, rx, tx, completion, receiving: 0, sending: 0 })
+    }
+
+    pub fn handle(&self) -> &Handle {
+        &self.handle
+    }
+
+    /// A chunk, and where the frame lies in it. Call [`refill`](Self::refill) after a batch.
+    #[inline]
+    pub fn receive(&mut self, umem: &mut Umem) -> Option<(Chunk, Range<usize>)> {
+        let Descriptor { address, len, .. } = self.rx.pop()?;
+        self.receiving -= 1;
+        let start = address as usize % CHUNK_SIZE;
+        Some((umem.take_back(address, self.borrower), start..start + len as usize))
+    }
+
+    /// Lends the kernel chunks to receive into, until it has `share` of them.
+    #[inline]
+    pub fn refill(&mut self, umem: &mut Umem, share: u32) {
+        self.rx.release();
+        if self.receiving >= share.min(MAX_SHARE) {
+            return;
+        }
+        while self.receiving < share.min(MAX_SHARE)
+            && let Some(chunk) = umem.take()
+        {
+            self.fill.push(umem.lend(chunk, self.borrower));
+            self.receiving += 1;
+        }
+        self.fill.submit();
+        if self.zero_copy && self.fill.needs_wakeup() {
+            let _ = self.handle.0.recv_with_flags(&mut [], libc::MSG_DONTWAIT);
+        }
+    }
+
+    /// Queues a frame for [`flush`](Self::flush), unless `share` frames are on their way out.
+    #[inline]
+    pub fn send(&mut self, umem: &mut Umem, share: u32, chunk: Chunk, frame: Range<usize>) -> bool {
+        if self.sending >= share.min(MAX_SHARE) {
+            self.flush(umem);
+            if self.sending >= share.min(MAX_SHARE) {
+                umem.put(chunk);
+                return false;
+            }
+        }
+        let address = umem.lend(chunk, self.borrower) + frame.start as u64;
+        self.tx.push(Descriptor { address, len: frame.len() as u32, options: 0 });
+        self.sending += 1;
+        true
+    }
+
+    /// Sends what is queued and frees what has gone. Returns true if it must be called again soon.
+    #[inline]
+    pub fn flush(&mut self, umem: &mut Umem) -> bool {
+        if self.sending == 0 {
+            return false;
+        }
+        self.tx.submit();
+        let unfinished = self.kick_until_drained();
+        while let Some(address) = self.completion.pop() {
+            let chunk = umem.take_back(address, self.borrower);
+            umem.put(chunk);
+            self.sending -= 1;
+        }
+        self.completion.release();
+        unfinished
+    }
+
+    /// In copy mode one call sends 32 frames at most. A driver with zero-copy carries on by itself.
+    fn kick_until_drained(&mut self) -> bool {
+        let mut unread = self.tx.unread();
+        while unread > 0 && (!self.zero_copy || self.tx.needs_wakeup()) {
+            // SAFETY: no buffer is passed.
+            let sent = unsafe {
+                libc::send(self.handle.0.as_raw_fd(), std::ptr::null(), 0, libc::MSG_DONTWAIT)
+            };
+            let gone = check(sent).is_err_and(|error| {
+                matches!(error.raw_os_error(), Some(libc::ENETDOWN | libc::ENXIO))
+            });
+            let before = std::mem::replace(&mut unread, self.tx.unread());
+            if gone || self.zero_copy || unread == before {
+                return !gone && unread > 0;
+            }
+        }
+        unread > 0
+    }
+
+    /// Gives up on the chunks that the kernel has. They are safe to reuse once it has closed.
+    pub fn write_off(&self, umem: &mut Umem) -> Orphans {
+        umem.write_off(self.borrower)
+    }
+}

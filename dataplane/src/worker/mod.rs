@@ -1,0 +1,246 @@
+//! A worker: a pinned thread that runs the pipeline on its share of the queues.
+//!
+//! Each round takes a batch from every queue, and then sends all that came of
+//! it. A round that finds nothing ends in `poll`, so an idle worker costs nothing.
+
+mod sockets;
+mod tally;
+
+use std::io::ErrorKind;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::Instant;
+
+use arrayvec::ArrayVec;
+use crossbeam::channel::Sender;
+use fib::layout::MAX_PORTS;
+use fib::{Counter, DropReason, Event, Injection, PortId, Queue};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+
+use crate::pipeline::{Frame, Output, Pipeline, offload};
+use crate::sys::packet::{BUFFER_LEN, Received};
+use crate::sys::umem::Umem;
+pub use sockets::PortSockets;
+use sockets::Sockets;
+pub use tally::Tally;
+
+const BATCH: usize = 64;
+/// A busy worker asks after its packet sockets once in this many rounds.
+const ROUNDS_PER_POLL: u32 = 16;
+
+/// Gives a worker a port's sockets, or takes them away. The old ones come back
+/// through `done`, because closing a socket would stall forwarding for milliseconds.
+pub struct Command {
+    pub port: PortId,
+    pub sockets: Option<PortSockets>,
+    pub done: Sender<Option<PortSockets>>,
+}
+
+/// How a worker is reached.
+#[derive(Clone)]
+pub struct Mailboxes {
+    pub commands: Arc<Queue<Command>>,
+    pub injections: Arc<Queue<Injection>>,
+    pub tally: Arc<Tally>,
+}
+
+pub struct Worker {
+    pipeline: Pipeline,
+    sockets: Sockets,
+    mailboxes: Mailboxes,
+    open: ArrayVec<PortId, MAX_PORTS>,
+    /// The ports whose packet socket has frames waiting.
+    readable: ArrayVec<PortId, MAX_PORTS>,
+    packet_buffer: Box<[u8; BUFFER_LEN]>,
+    scratch: Vec<u8>,
+}
+
+impl Worker {
+    pub fn new(
+        pipeline: Pipeline,
+        umem: Umem,
+        mailboxes: Mailboxes,
+        events: Arc<Queue<Event>>,
+    ) -> Self {
+        Self {
+            pipeline,
+            sockets: Sockets::new(umem, mailboxes.tally.clone(), events),
+            mailboxes,
+            open: ArrayVec::new(),
+            readable: ArrayVec::new(),
+            packet_buffer: Box::new([0; _]),
+            scratch: Vec::new(),
+        }
+    }
+
+    pub fn run(mut self) -> ! {
+        let mut rounds: u32 = 0;
+        loop {
+            let now = Instant::now();
+            self.obey(now);
+            let handled = self.inject(now) + self.read_packet_sockets(now) + self.read_queues(now);
+            let unsent = self.flush();
+            rounds += 1;
+            if handled == 0 || rounds == ROUNDS_PER_POLL {
+                rounds = 0;
+                self.poll(if handled > 0 {
+                    PollTimeout::ZERO
+                } else if unsent {
+                    PollTimeout::from(1u8)
+                } else if !self.sockets.quarantine.is_empty() {
+                    PollTimeout::from(100u8)
+                } else {
+                    PollTimeout::NONE
+                });
+            }
+        }
+    }
+
+    fn obey(&mut self, now: Instant) {
+        while let Some(Command { port, sockets, done }) = self.mailboxes.commands.pop() {
+            self.open.retain(|open| *open != port);
+            self.open.extend(sockets.is_some().then_some(port));
+            let old = self.sockets.replace(now, port, sockets);
+            // The port must have buffers before anyone is told that it is open.
+            self.flush();
+            let _ = done.send(old);
+        }
+        if !self.sockets.quarantine.is_empty() {
+            self.sockets.end_quarantine(now);
+        }
+    }
+
+    fn inject(&mut self, now: Instant) -> usize {
+        for handled in 0..BATCH {
+            match self.mailboxes.injections.pop() {
+                Some(Injection::Send(port, frame)) => self.sockets.send(port, &[], &frame),
+                Some(Injection::Release(port, held)) => {
+                    let mut frame = Frame::copy_of(&held, &mut self.scratch);
+                    let outcome = self.pipeline.release(now, port, &mut frame, &mut self.sockets);
+                    self.sockets.finish(port, outcome, &frame);
+                }
+                None => return handled,
+            }
+        }
+        BATCH
+    }
+
+    fn read_queues(&mut self, now: Instant) -> usize {
+        let Self { pipeline, sockets, open, .. } = self;
+        let mut handled = 0;
+        let mut batch = ArrayVec::<_, BATCH>::new();
+        for &id in open.iter() {
+            for index in 0.. {
+                let port = sockets.ports[id.index()].as_mut();
+                let Some(queue) = port.and_then(|port| port.queues.get_mut(index)) else { break };
+                batch.extend(std::iter::from_fn(|| queue.receive(&mut sockets.umem)).take(BATCH));
+                handled += batch.len();
+                for (mut chunk, range) in batch.drain(..) {
+                    count_received(sockets, id, range.len());
+                    let mut frame = Frame::new(&mut *chunk, range);
+                    let outcome = pipeline.receive(now, id, &mut frame, sockets);
+                    let range = frame.range();
+                    sockets.finish_chunk(id, outcome, chunk, range);
+                }
+            }
+        }
+        handled
+    }
+
+    fn read_packet_sockets(&mut self, now: Instant) -> usize {
+        let mut handled = 0;
+        for id in self.readable.take() {
+            // A quarter of a batch, since each may stand for dozens of segments.
+            let read = (0..BATCH / 4).take_while(|_| self.read_packet(now, id)).count();
+            self.readable.extend((read == BATCH / 4).then_some(id));
+            handled += read;
+        }
+        handled
+    }
+
+    /// Returns false once there is nothing more to read.
+    fn read_packet(&mut self, now: Instant, id: PortId) -> bool {
+        let Self { pipeline, sockets, packet_buffer, scratch, .. } = self;
+        let Some(port) = &sockets.ports[id.index()] else { return false };
+        let Received { frame, checksum, segmentation } = match port.packet.receive(packet_buffer) {
+            Ok(received) => received,
+            // Too long for the buffer, or of an offload that the kernel cannot describe.
+            Err(error)
+                if matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::InvalidInput) =>
+            {
+                sockets.dropped(id, DropReason::TooBig);
+                return true;
+            }
+            Err(_) => return false,
+        };
+        let mut frame = Frame::new(&mut **packet_buffer, frame);
+        let mut forward = |frame: &mut Frame<'_>| {
+            count_received(sockets, id, frame.len());
+            let outcome = pipeline.receive(now, id, frame, sockets);
+            sockets.finish(id, outcome, frame);
+        };
+        if let Some(segmentation) = segmentation {
+            if let Err(reason) = offload::segment(&frame, segmentation, scratch, forward) {
+                sockets.dropped(id, reason);
+            }
+        } else {
+            if let Some((start, offset)) = checksum {
+                offload::finish_checksum_at(&mut frame, start, offset);
+            }
+            forward(&mut frame);
+        }
+        true
+    }
+
+    /// Returns true if a port could not take all of its frames.
+    fn flush(&mut self) -> bool {
+        let Sockets { ports, umem, share, .. } = &mut self.sockets;
+        let mut unsent = false;
+        for id in &self.open {
+            for queue in ports[id.index()].iter_mut().flat_map(|port| &mut port.queues) {
+                unsent |= queue.flush(umem);
+                queue.refill(umem, *share);
+            }
+        }
+        unsent
+    }
+
+    fn poll(&mut self, timeout: PollTimeout) {
+        let Mailboxes { commands, injections, .. } = &self.mailboxes;
+        let may_sleep =
+            timeout != PollTimeout::ZERO && commands.may_sleep() && injections.may_sleep();
+        let ports = || {
+            self.open.iter().filter_map(|id| Some((*id, self.sockets.ports[id.index()].as_ref()?)))
+        };
+        let readers = || ports().filter(|(_, port)| port.reads_packets);
+        let queues = ports().flat_map(|(_, port)| &port.queues).filter(|_| may_sleep);
+        let mut watched: smallvec::SmallVec<[PollFd<'_>; 32]> =
+            [commands.as_fd(), injections.as_fd()]
+                .into_iter()
+                .chain(readers().map(|(_, port)| port.packet.as_fd()))
+                .chain(queues.map(|queue| queue.handle().as_fd()))
+                .map(|fd| PollFd::new(fd, PollFlags::POLLIN))
+                .collect();
+        // An interrupted poll reports nothing, and the next round tries again.
+        let _ = poll(&mut watched, if may_sleep { timeout } else { PollTimeout::ZERO });
+
+        let ready = |fd: &PollFd<'_>| fd.any() == Some(true);
+        if ready(&watched[0]) {
+            commands.acknowledge();
+        }
+        if ready(&watched[1]) {
+            injections.acknowledge();
+        }
+        self.readable = readers()
+            .zip(&watched[2..])
+            .filter(|(_, fd)| ready(fd))
+            .map(|((id, _), _)| id)
+            .collect();
+    }
+}
+
+#[inline]
+fn count_received(sockets: &Sockets, id: PortId, len: usize) {
+    sockets.tally.add(id, Counter::RxPackets.slot(), 1);
+    sockets.tally.add(id, Counter::RxBytes.slot(), len as u64);
+}

@@ -1,0 +1,159 @@
+//! A worker's sockets and buffers, as the pipeline's output.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bpf::MAX_XSK_FRAME;
+use fib::layout::MAX_PORTS;
+use fib::{Counter, DropReason, Event, PortId, Queue};
+
+use super::Tally;
+use crate::pipeline::{Outcome, Output, Verdict};
+use crate::sys::packet::PacketSocket;
+use crate::sys::umem::{Chunk, FRAME_START, Orphans, Umem};
+use crate::sys::xsk::Xsk;
+
+/// The kernel frees a closed socket's queue later, in a worker thread of its own.
+const QUARANTINE: Duration = Duration::from_secs(1);
+
+/// One worker's part of one port.
+pub struct PortSockets {
+    /// The queues that this worker serves. It sends on the first.
+    pub queues: Vec<Xsk>,
+    pub packet: Arc<PacketSocket>,
+    /// Whether this worker is the one that reads the packet socket.
+    pub reads_packets: bool,
+}
+
+pub(super) struct Sockets {
+    pub umem: Umem,
+    pub ports: [Option<PortSockets>; MAX_PORTS],
+    /// The chunks that each socket may hold in each direction. With this limit, a
+    /// port that has stopped sending cannot take the buffers of the others.
+    pub share: u32,
+    pub quarantine: Vec<(Instant, Orphans)>,
+    pub tally: Arc<Tally>,
+    events: Arc<Queue<Event>>,
+}
+
+impl Sockets {
+    pub fn new(umem: Umem, tally: Arc<Tally>, events: Arc<Queue<Event>>) -> Self {
+        Self { umem, ports: [const { None }; _], share: 0, quarantine: Vec::new(), tally, events }
+    }
+
+    /// Returns the port's old sockets, which must be closed at once.
+    pub fn replace(
+        &mut self,
+        now: Instant,
+        id: PortId,
+        sockets: Option<PortSockets>,
+    ) -> Option<PortSockets> {
+        let old = std::mem::replace(&mut self.ports[id.index()], sockets);
+        for queue in old.iter().flat_map(|port| &port.queues) {
+            self.quarantine.push((now + QUARANTINE, queue.write_off(&mut self.umem)));
+        }
+        let queues: usize = self.ports.iter().flatten().map(|port| port.queues.len()).sum();
+        self.share = (self.umem.chunks() / (2 * queues).max(1)) as u32;
+        old
+    }
+
+    pub fn end_quarantine(&mut self, now: Instant) {
+        for (_, orphans) in self.quarantine.extract_if(.., |(until, _)| *until <= now) {
+            self.umem.adopt(orphans);
+        }
+    }
+
+    /// Carries out the verdict on a frame that lies in a chunk.
+    #[inline]
+    pub fn finish_chunk(
+        &mut self,
+        from: PortId,
+        outcome: Outcome,
+        chunk: Chunk,
+        frame: Range<usize>,
+    ) {
+        match outcome {
+            Ok(Verdict::Send(to)) if self.has_queue(to) => self.enqueue(to, chunk, frame),
+            _ => {
+                self.finish(from, outcome, &chunk[frame]);
+                self.umem.put(chunk);
+            }
+        }
+    }
+
+    /// Carries out the verdict on a frame that lies elsewhere.
+    pub fn finish(&mut self, from: PortId, outcome: Outcome, frame: &[u8]) {
+        match outcome {
+            Ok(Verdict::Send(to)) => self.send(to, &[], frame),
+            Ok(Verdict::Done) => {}
+            Ok(Verdict::Host) => self.count(from, Counter::ToKernel),
+            Err(reason) => self.dropped(from, reason),
+        }
+    }
+
+    #[inline]
+    fn has_queue(&self, id: PortId) -> bool {
+        self.ports[id.index()].as_ref().is_some_and(|port| !port.queues.is_empty())
+    }
+
+    #[inline]
+    fn enqueue(&mut self, id: PortId, chunk: Chunk, frame: Range<usize>) {
+        let len = frame.len();
+        match self.ports[id.index()].as_mut().and_then(|port| port.queues.first_mut()) {
+            Some(queue) => {
+                let sent = queue.send(&mut self.umem, self.share, chunk, frame);
+                self.count_sent(id, len, sent);
+            }
+            None => self.umem.put(chunk),
+        }
+    }
+
+    #[inline]
+    fn count_sent(&mut self, id: PortId, len: usize, sent: bool) {
+        if sent {
+            self.tally.add(id, Counter::TxPackets.slot(), 1);
+            self.tally.add(id, Counter::TxBytes.slot(), len as u64);
+        } else {
+            self.dropped(id, DropReason::TxFull);
+        }
+    }
+}
+
+impl Output for Sockets {
+    fn send(&mut self, id: PortId, header: &[u8], payload: &[u8]) {
+        let len = header.len() + payload.len();
+        if len <= MAX_XSK_FRAME && self.has_queue(id) {
+            let Some(mut chunk) = self.umem.take() else {
+                return self.dropped(id, DropReason::TxFull);
+            };
+            let (front, back) = chunk[FRAME_START..][..len].split_at_mut(header.len());
+            front.copy_from_slice(header);
+            back.copy_from_slice(payload);
+            return self.enqueue(id, chunk, FRAME_START..FRAME_START + len);
+        }
+        let Some(port) = &mut self.ports[id.index()] else {
+            return self.dropped(id, DropReason::PortDown);
+        };
+        // So that this frame does not overtake those before it.
+        if let Some(queue) = port.queues.first_mut() {
+            queue.flush(&mut self.umem);
+        }
+        let sent = port.packet.send(header, payload).is_ok();
+        self.count_sent(id, len, sent);
+    }
+
+    fn report(&mut self, event: Event) -> bool {
+        self.events.push(event).is_ok()
+    }
+
+    #[inline]
+    fn count(&mut self, port: PortId, counter: Counter) {
+        self.tally.add(port, counter.slot(), 1);
+    }
+
+    #[inline]
+    fn dropped(&mut self, port: PortId, reason: DropReason) {
+        self.tally.add(port, reason.slot(), 1);
+    }
+}

@@ -1,0 +1,99 @@
+//! What is counted, under the same names in both engines.
+
+/// Declares an enum with a list of its variants and their names.
+macro_rules! named {
+    ($(#[$doc:meta])* $name:ident { $($(#[$about:meta])* $variant:ident = $text:literal,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum $name { $($(#[$about])* $variant,)* }
+
+        impl $name {
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $text,)* }
+            }
+        }
+    };
+}
+
+named! {
+    /// Something that happened to a frame. All but `Tx` count at the port where it arrived.
+    Counter {
+        RxPackets = "rx_packets",
+        RxBytes = "rx_bytes",
+        TxPackets = "tx_packets",
+        TxBytes = "tx_bytes",
+        Pushed = "pushed",
+        Switched = "switched",
+        Popped = "popped",
+        Bridged = "bridged",
+        Flooded = "flooded",
+        Fragmented = "fragmented",
+        Reassembled = "reassembled",
+        ToWorkers = "to_workers",
+        ToKernel = "to_kernel",
+        ToControl = "to_control",
+    }
+}
+
+named! {
+    /// Why a frame went no further. `docs/commands.md` explains each.
+    DropReason {
+        Malformed = "malformed",
+        BadSource = "bad_source",
+        NotForUs = "not_for_us",
+        CoreFrameOnAccess = "core_frame_on_access",
+        SamePort = "same_port",
+        UnknownNode = "unknown_node",
+        TtlExpired = "ttl_expired",
+        ReversePath = "reverse_path",
+        NotFlooded = "not_flooded",
+        FloodLimit = "flood_limit",
+        TooBig = "too_big",
+        Reassembly = "reassembly",
+        PortDown = "port_down",
+        TxFull = "tx_full",
+        RxFull = "rx_full",
+        NoWorker = "no_worker",
+        ControlFull = "control_full",
+    }
+}
+
+impl Counter {
+    #[inline]
+    pub const fn slot(self) -> usize {
+        self as usize
+    }
+}
+
+impl DropReason {
+    #[inline]
+    pub const fn slot(self) -> usize {
+        Counter::ALL.len() + self as usize
+    }
+}
+
+/// One port's counters in one engine, by slot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Counters(pub [u64; Self::SLOTS]);
+
+impl Counters {
+    pub const SLOTS: usize = Counter::ALL.len() + DropReason::ALL.len();
+    pub const ZERO: Self = Self([0; Self::SLOTS]);
+
+    pub fn get(&self, counter: Counter) -> u64 {
+        self.0[counter.slot()]
+    }
+
+    pub fn dropped(&self, reason: DropReason) -> u64 {
+        self.0[reason.slot()]
+    }
+
+    /// Adds the slots of another CPU or worker.
+    pub fn add(&mut self, slots: impl IntoIterator<Item = u64>) {
+        for (sum, value) in self.0.iter_mut().zip(slots) {
+            *sum += value;
+        }
+    }
+}

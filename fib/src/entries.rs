@@ -1,0 +1,174 @@
+//! What the tables hold, and how each entry packs into words.
+
+use wire::{Mac, NodeId, Vlan};
+
+use crate::layout::{LOCATION_LOCAL, MAX_NEXT_HOPS, MAX_PORTS, TERMINAL_IN_USE};
+
+/// A port's place in the configuration.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PortId(u8);
+
+impl PortId {
+    /// # Panics
+    /// If `index` is not below [`MAX_PORTS`].
+    pub const fn new(index: usize) -> Self {
+        assert!(index < MAX_PORTS);
+        Self(index as u8)
+    }
+
+    #[inline]
+    pub(crate) fn unpack(bits: u64) -> Self {
+        Self((bits as usize % MAX_PORTS) as u8)
+    }
+
+    #[inline]
+    pub fn index(self) -> usize {
+        usize::from(self.0) % MAX_PORTS
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// Faces other Rbridges.
+    Core,
+    /// Faces terminals.
+    Access,
+}
+
+/// What a port is and what it can do.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PortFlags(pub u16);
+
+impl PortFlags {
+    pub const CORE: Self = Self(1 << 0);
+    pub const ACCESS: Self = Self(1 << 1);
+    /// It is up and has carrier.
+    pub const UP: Self = Self(1 << 2);
+    /// Frames may arrive with their TCP or UDP checksum unfinished.
+    pub const VIRTUAL: Self = Self(1 << 3);
+    /// XDP may forward what arrives here.
+    pub const SHORTCUTS: Self = Self(1 << 4);
+    /// XDP may send frames out here.
+    pub const REDIRECT: Self = Self(1 << 5);
+    /// So too frames that span several buffers.
+    pub const REDIRECT_LARGE: Self = Self(1 << 6);
+    /// Frames carry offload state that only the packet socket shows, so all go there.
+    pub const OFFLOADED: Self = Self(1 << 7);
+
+    #[inline]
+    pub fn has(self, flag: Self) -> bool {
+        self.0 & flag.0 == flag.0
+    }
+
+    #[must_use]
+    pub fn with(self, flag: Self, on: bool) -> Self {
+        Self(if on { self.0 | flag.0 } else { self.0 & !flag.0 })
+    }
+}
+
+impl From<Role> for PortFlags {
+    fn from(role: Role) -> Self {
+        match role {
+            Role::Core => Self::CORE,
+            Role::Access => Self::ACCESS,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Port {
+    pub ifindex: u32,
+    pub mac: Mac,
+    pub mtu: u16,
+    pub flags: PortFlags,
+}
+
+/// A slot of the next-hop table. Slot 0 is always empty.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct NextHopId(u16);
+
+impl NextHopId {
+    pub const NONE: Self = Self(0);
+
+    /// Every slot that can hold a next hop.
+    pub fn all() -> impl Iterator<Item = Self> {
+        (1..MAX_NEXT_HOPS as u16).map(Self)
+    }
+
+    #[inline]
+    pub(crate) fn unpack(bits: u32) -> Self {
+        Self((bits as usize % MAX_NEXT_HOPS) as u16)
+    }
+
+    #[inline]
+    pub fn index(self) -> usize {
+        usize::from(self.0) % MAX_NEXT_HOPS
+    }
+}
+
+/// A neighbouring Rbridge, over one link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NextHop {
+    pub port: PortId,
+    pub mac: Mac,
+    /// The smaller of the two ends' MTUs.
+    pub mtu: u16,
+}
+
+/// The ways to and from a node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Label {
+    pub via: NextHopId,
+    /// The only neighbour from which the node's tree frames are accepted.
+    pub upstream: NextHopId,
+}
+
+/// A station on the bridged Ethernet. The same address in two VLANs is two terminals.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Terminal {
+    pub vlan: Vlan,
+    pub mac: Mac,
+}
+
+impl Terminal {
+    #[inline]
+    pub(crate) fn pack(self) -> u64 {
+        pack_mac(self.mac) | u64::from(self.vlan.get()) << 48 | TERMINAL_IN_USE
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Location {
+    Local(PortId),
+    Remote(NodeId),
+}
+
+impl Location {
+    pub(crate) fn pack(self) -> u32 {
+        match self {
+            Self::Local(port) => LOCATION_LOCAL | u32::from(port.0),
+            Self::Remote(node) => node.get(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn unpack(bits: u32) -> Option<Self> {
+        if bits & LOCATION_LOCAL != 0 {
+            Some(Self::Local(PortId::unpack(bits.into())))
+        } else {
+            NodeId::new(bits).map(Self::Remote)
+        }
+    }
+}
+
+/// An address as a little-endian machine loads it from a frame.
+#[inline]
+pub(crate) fn pack_mac(Mac([a, b, c, d, e, f]): Mac) -> u64 {
+    u64::from_le_bytes([a, b, c, d, e, f, 0, 0])
+}
+
+#[inline]
+pub(crate) fn unpack_mac(bits: u64) -> Mac {
+    let [mac @ .., _, _] = bits.to_le_bytes();
+    Mac(mac)
+}

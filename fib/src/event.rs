@@ -1,0 +1,54 @@
+//! What the workers tell control, and how it answers.
+
+use std::net::IpAddr;
+
+use arrayvec::ArrayVec;
+use wire::{Vlan, dhcp};
+
+use crate::{PortId, Terminal};
+
+/// A short frame that waits for control's decision.
+pub type HeldFrame = ArrayVec<u8, 128>;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// A terminal sent from a port where the tables do not have it.
+    Terminal(PortId, Terminal),
+    /// A local terminal used an address.
+    Address(Terminal, IpAddr, Evidence),
+    /// A local terminal asks who has an address.
+    Request(Request),
+    /// A local DHCP server granted a lease, or a client gave one back.
+    Lease(Vlan, dhcp::Lease),
+    /// An Rbridge's core port is cabled to this access port.
+    Miscabled(PortId),
+}
+
+/// How much a frame proves about an address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Evidence {
+    /// The terminal holds it, and this is all that a proxy needs to answer for it.
+    Holds { router: bool },
+    /// The terminal sent from it, which does not say whether it is a router.
+    Uses,
+    /// The terminal is checking that nobody else holds it.
+    Wants,
+}
+
+/// An ARP request or a Neighbor Solicitation.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Request {
+    pub port: PortId,
+    pub asker: Terminal,
+    pub sender: IpAddr,
+    pub target: IpAddr,
+    pub frame: HeldFrame,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Injection {
+    /// Send this frame out of the port.
+    Send(PortId, Vec<u8>),
+    /// Control has no answer to this request, which arrived on the port: forward it.
+    Release(PortId, HeldFrame),
+}

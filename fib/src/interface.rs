@@ -1,0 +1,28 @@
+//! What the kernel says of a network interface.
+
+use wire::Mac;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Interface {
+    pub name: String,
+    pub ifindex: u32,
+    /// `None` if it is not Ethernet.
+    pub mac: Option<Mac>,
+    pub mtu: u16,
+    /// It has been set up.
+    pub enabled: bool,
+    pub carrier: bool,
+    /// The kind of software device that it is, such as `veth`.
+    pub kind: Option<String>,
+    /// The ID of the XDP program on it.
+    pub xdp_program: Option<u32>,
+    /// `None` before Linux 6.3, which does not report them.
+    pub xdp_features: Option<XdpFeatures>,
+}
+
+/// What the driver accepts from an XDP redirect, at this moment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct XdpFeatures {
+    pub redirect: bool,
+    pub redirect_large: bool,
+}

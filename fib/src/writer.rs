@@ -1,0 +1,132 @@
+//! Changing the tables.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::{fmt, io};
+
+use wire::NodeId;
+
+use crate::entries::pack_mac;
+use crate::layout::{Fixed, IFINDEX_BUCKETS, MAX_PORTS, TERMINAL_WINDOW, TerminalSlot};
+use crate::reader::Tables;
+use crate::{Fib, Label, Location, NextHop, NextHopId, Port, PortFlags, PortId, Table, Terminal};
+
+/// One change. `None` removes the entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Update {
+    Port(PortId, Option<Port>),
+    NextHop(NextHopId, Option<NextHop>),
+    /// Whether a next hop is a branch of the distribution tree.
+    Branch(NextHopId, bool),
+    Label(NodeId, Option<Label>),
+    Terminal(Terminal, Option<Location>),
+}
+
+/// The sizes of the tables that can be configured.
+#[derive(Clone, Copy, Debug)]
+pub struct Capacity {
+    pub terminals: usize,
+}
+
+impl Capacity {
+    pub fn terminal_slots(self) -> usize {
+        (self.terminals * 4).next_power_of_two() + TERMINAL_WINDOW
+    }
+}
+
+/// An entry found no room. The table is as it was.
+#[derive(Debug, PartialEq, Eq)]
+pub struct TableFull;
+
+impl fmt::Display for TableFull {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the table is full")
+    }
+}
+
+impl std::error::Error for TableFull {}
+
+/// The one handle that can change the tables.
+pub struct Writer {
+    fib: Fib,
+}
+
+impl Writer {
+    /// Takes over empty tables, of the sizes that a [`Capacity`] gives.
+    pub fn new(node_id: NodeId, fixed: Table<Fixed>, terminals: Table<TerminalSlot>) -> Self {
+        let hash_bits = (terminals.len() - TERMINAL_WINDOW).ilog2();
+        fixed[0].node_id.store(node_id.get(), Relaxed);
+        fixed[0].terminal_shift.store(u64::BITS - hash_bits, Relaxed);
+        fixed[0].terminal_seed.store(fastrand::u64(..), Relaxed);
+        let tables = Tables { fixed, terminals, access_ports: AtomicU64::new(0) };
+        Self { fib: Fib { node_id, tables: Arc::new(tables) } }
+    }
+
+    /// Tables that no XDP program reads.
+    pub fn on_heap(node_id: NodeId, capacity: Capacity) -> io::Result<Self> {
+        Ok(Self::new(node_id, Table::anonymous(1)?, Table::anonymous(capacity.terminal_slots())?))
+    }
+
+    pub fn fib(&self) -> &Fib {
+        &self.fib
+    }
+
+    pub fn apply(&mut self, update: Update) -> Result<(), TableFull> {
+        let fixed = self.fib.fixed();
+        match update {
+            Update::Port(id, port) => self.set_port(id, port),
+            Update::NextHop(id, Some(hop)) => {
+                let slot = &fixed.next_hops[id.index()];
+                slot.mtu.store(hop.mtu.into(), Relaxed);
+                slot.link.store(pack_mac(hop.mac) | (hop.port.index() as u64) << 48, Release);
+            }
+            Update::NextHop(id, None) => fixed.next_hops[id.index()].link.store(0, Release),
+            Update::Branch(id, on) => set_bit(&fixed.tree[id.index() / 64], id.index() % 64, on),
+            Update::Label(node, label) => {
+                let word =
+                    label.map_or(0, |label| label.via.index() | label.upstream.index() << 16);
+                fixed.labels[node.get() as usize].store(word as u32, Release);
+            }
+            Update::Terminal(terminal, location) => self.fib.set_terminal(terminal, location)?,
+        }
+        Ok(())
+    }
+
+    fn set_port(&self, id: PortId, port: Option<Port>) {
+        let slot = &self.fib.fixed().ports[id.index()];
+        let before = self.fib.port(id).map(|port| port.ifindex);
+        let link = port.map_or(0, |port| {
+            slot.mac.store(pack_mac(port.mac), Relaxed);
+            u64::from(port.ifindex) | u64::from(port.mtu) << 32 | u64::from(port.flags.0) << 48
+        });
+        slot.link.store(link, Release);
+
+        let after = port.map(|port| port.ifindex);
+        if before != after {
+            let entry = |ifindex: u32| u64::from(ifindex) | (id.index() as u64) << 32;
+            if let Some(ifindex) = before {
+                self.replace_ifindex(ifindex, entry(ifindex), 0);
+            }
+            if let Some(ifindex) = after {
+                self.replace_ifindex(ifindex, 0, entry(ifindex));
+            }
+        }
+        let floods = port
+            .is_some_and(|port| port.flags.has(PortFlags::ACCESS) && port.flags.has(PortFlags::UP));
+        set_bit(&self.fib.tables.access_ports, id.index(), floods);
+    }
+
+    /// The window has a slot for every port, so there is always a free one.
+    fn replace_ifindex(&self, ifindex: u32, old: u64, new: u64) {
+        let window =
+            &self.fib.fixed().by_ifindex[ifindex as usize % IFINDEX_BUCKETS..][..MAX_PORTS];
+        if let Some(slot) = window.iter().find(|slot| slot.load(Relaxed) == old) {
+            slot.store(new, Release);
+        }
+    }
+}
+
+fn set_bit(word: &AtomicU64, bit: usize, on: bool) {
+    word.store(word.load(Relaxed) & !(1 << bit) | u64::from(on) << bit, Release);
+}
