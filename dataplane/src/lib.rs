@@ -29,7 +29,7 @@ pub use path::{Engine, Path};
 use pipeline::{FloodPolicy, Pipeline};
 pub use plan::Plan;
 use port::OpenPort;
-pub use port::{Busy, check_usable};
+pub use port::{Busy, check_mtu, check_usable};
 pub use sys::ethtool;
 use sys::umem::{Area, Umem};
 use sys::xsk::Handle;

@@ -7,6 +7,7 @@ use std::{fmt, io};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use bpf::{Attachment, MAX_QUEUES, Mode, Program};
 use fib::{Interface, PortId, Role};
+use wire::wmrp::MIN_MTU;
 
 use crate::offloads::Offloads;
 use crate::path::Findings;
@@ -19,9 +20,9 @@ use crate::worker::PortSockets;
 /// Drivers of paravirtual cards, which pass unfinished checksums on as veth does.
 const PARAVIRTUAL: [&str; 4] = ["virtio_net", "hv_netvsc", "vif", "vmxnet3"];
 
-/// The context of an error that passes by itself if the last user of the port has just gone.
+/// An error that passes by itself if the last user of the port has just gone.
 #[derive(Debug)]
-pub struct Busy(String);
+pub struct Busy(pub String);
 
 impl fmt::Display for Busy {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -39,8 +40,9 @@ pub(crate) struct OpenPort {
 }
 
 /// Fails if the interface cannot be a port, without touching it.
-pub fn check_usable(interface: &Interface) -> Result<()> {
+pub fn check_usable(interface: &Interface, role: Role) -> Result<()> {
     ensure!(interface.mac.is_some(), "it is not an Ethernet interface");
+    check_mtu(interface, role)?;
     let Some(id) = interface.xdp_program else { return Ok(()) };
     match bpf::program_name(id) {
         Some(name) if name != bpf::PROGRAM_NAME => bail!(
@@ -53,6 +55,16 @@ pub fn check_usable(interface: &Interface) -> Result<()> {
     }
 }
 
+/// Fails if WMRP's messages would not fit.
+pub fn check_mtu(interface: &Interface, role: Role) -> Result<()> {
+    let mtu = interface.mtu;
+    ensure!(
+        role != Role::Core || mtu >= MIN_MTU,
+        "its MTU is {mtu}, and a core port needs {MIN_MTU}"
+    );
+    Ok(())
+}
+
 impl OpenPort {
     /// Also returns the sockets for each worker, whose memory is in `areas`.
     pub fn open(
@@ -62,7 +74,7 @@ impl OpenPort {
         role: Role,
         interface: &Interface,
     ) -> Result<(Self, Vec<PortSockets>)> {
-        check_usable(interface)?;
+        check_usable(interface, role)?;
         let count = ethtool::queues(&interface.name);
         ensure!(
             count <= MAX_QUEUES,

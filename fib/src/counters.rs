@@ -57,6 +57,8 @@ named! {
         RxFull = "rx_full",
         NoWorker = "no_worker",
         ControlFull = "control_full",
+        NotNeighbor = "not_neighbor",
+        TableFull = "table_full",
     }
 }
 
@@ -88,6 +90,14 @@ impl Counters {
 
     pub fn dropped(&self, reason: DropReason) -> u64 {
         self.0[reason.slot()]
+    }
+
+    pub fn count(&mut self, counter: Counter, amount: usize) {
+        self.0[counter.slot()] += amount as u64;
+    }
+
+    pub fn count_drop(&mut self, reason: DropReason) {
+        self.0[reason.slot()] += 1;
     }
 
     /// Adds the slots of another CPU or worker.

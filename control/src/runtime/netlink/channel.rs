@@ -1,0 +1,69 @@
+//! Requests and their answers on one netlink socket.
+
+use std::io;
+
+use netlink_packet_core::{
+    NLM_F_ACK, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkDeserializable, NetlinkHeader,
+    NetlinkMessage, NetlinkPayload, NetlinkSerializable,
+};
+use netlink_sys::Socket;
+
+pub(super) struct Channel {
+    socket: Socket,
+    sequence: u32,
+}
+
+impl Channel {
+    pub fn open(protocol: isize) -> io::Result<Self> {
+        let mut socket = Socket::new(protocol)?;
+        socket.bind_auto()?;
+        Ok(Self { socket, sequence: 0 })
+    }
+
+    /// A dump that changed while it was read fails as `Interrupted`.
+    pub fn request<T>(&mut self, request: T, flags: u16) -> io::Result<Vec<T>>
+    where
+        T: NetlinkSerializable + NetlinkDeserializable,
+    {
+        self.sequence = self.sequence.wrapping_add(1);
+        let mut header = NetlinkHeader::default();
+        (header.flags, header.sequence_number) = (NLM_F_REQUEST | NLM_F_ACK | flags, self.sequence);
+        let mut message = NetlinkMessage::new(header, NetlinkPayload::InnerMessage(request));
+        message.finalize();
+        let mut bytes = vec![0; message.buffer_len()];
+        message.serialize(&mut bytes);
+        self.socket.send(&bytes, 0)?;
+
+        let (mut answers, mut consistent) = (Vec::new(), true);
+        loop {
+            let (datagram, _) = self.socket.recv_from_full()?;
+            let mut rest = &datagram[..];
+            while !rest.is_empty() {
+                let answer = NetlinkMessage::<T>::deserialize(rest)
+                    .map_err(|error| io::Error::other(error.to_string()))?;
+                rest = rest
+                    .get((answer.header.length as usize).next_multiple_of(4)..)
+                    .unwrap_or_default();
+                consistent &= answer.header.flags & NLM_F_DUMP_INTR == 0;
+                match answer.payload {
+                    // Left over from a request that failed half way.
+                    _ if answer.header.sequence_number != self.sequence => {}
+                    NetlinkPayload::InnerMessage(inner) => answers.push(inner),
+                    NetlinkPayload::Error(error) if error.code.is_some() => {
+                        return Err(error.to_io());
+                    }
+                    NetlinkPayload::Done(done) if done.code < 0 => {
+                        return Err(io::Error::from_raw_os_error(-done.code));
+                    }
+                    NetlinkPayload::Error(_) | NetlinkPayload::Done(_) if consistent => {
+                        return Ok(answers);
+                    }
+                    NetlinkPayload::Error(_) | NetlinkPayload::Done(_) => {
+                        return Err(io::ErrorKind::Interrupted.into());
+                    }
+                    _ => {}
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! WMRP on real ports.
+
+use std::collections::BTreeMap;
+use std::io::{self, Read};
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::time::Instant;
+
+use fib::{Event, Fib, Injection, PortId, Queue, Update};
+use nix::ifaddrs::getifaddrs;
+use nix::sys::socket::{bind, setsockopt, sockopt};
+use socket2::{Domain, Protocol, Socket, Type};
+use tracing::debug;
+use wire::ethernet;
+
+use super::{Handle, Next, Service, Watcher};
+use crate::Output;
+use crate::wmrp::{Config, Port, Wmrp};
+
+/// From each source in one turn, so that none can starve the others or the timers.
+const BATCH: usize = 256;
+const SOCKET_BUFFER: usize = 4 << 20;
+
+/// The service's ends of the queues to the dataplane and the RIB.
+pub struct Queues {
+    pub events: Arc<Queue<Event>>,
+    pub injections: Arc<Queue<Injection>>,
+    pub updates: Arc<Queue<Update>>,
+}
+
+pub struct WmrpService {
+    wmrp: Wmrp,
+    fib: Fib,
+    queues: Queues,
+    watcher: Watcher,
+    /// One for each core port.
+    sockets: BTreeMap<PortId, Socket>,
+    buffer: Vec<u8>,
+}
+
+impl WmrpService {
+    pub fn spawn(config: Config, fib: Fib, queues: Queues) -> io::Result<Handle<Self>> {
+        Handle::spawn("wmrp", |watcher| {
+            watcher.watch(&*queues.events)?;
+            let wmrp = Wmrp::new(config, fastrand::u64(..), Instant::now());
+            Ok(Self {
+                wmrp,
+                fib,
+                queues,
+                watcher,
+                sockets: BTreeMap::new(),
+                buffer: vec![0; 1 << 16],
+            })
+        })
+    }
+
+    pub fn wmrp(&self) -> &Wmrp {
+        &self.wmrp
+    }
+
+    /// Gives a core port its socket. Opening and closing one can take
+    /// milliseconds, so the caller does both: the old one is returned.
+    pub fn set_socket(
+        &mut self,
+        id: PortId,
+        socket: Option<ControlSocket>,
+    ) -> io::Result<Option<ControlSocket>> {
+        let old = self.sockets.remove(&id).map(ControlSocket);
+        if let Some(ControlSocket(socket)) = socket {
+            self.watcher.watch(&socket)?;
+            self.sockets.insert(id, socket);
+        }
+        Ok(old)
+    }
+
+    pub fn set_port(&mut self, id: PortId, port: Option<Port>) {
+        self.wmrp.set_port(Instant::now(), id, port);
+    }
+
+    pub fn say_goodbye(&mut self) {
+        self.wmrp.say_goodbye();
+        self.flush();
+    }
+
+    fn flush(&mut self) {
+        while let Some(output) = self.wmrp.next_output() {
+            match output {
+                Output::Update(update) => self.queues.updates.push_waiting(update),
+                // If the workers are that far behind, the terminal will ask again.
+                Output::Inject(injection) => drop(self.queues.injections.push(injection)),
+                Output::Transmit(port, frame) => {
+                    if let Some(Err(error)) =
+                        self.sockets.get(&port).map(|socket| socket.send(&frame))
+                    {
+                        debug!("cannot send a control frame: {error}");
+                    }
+                }
+            }
+        }
+    }
+}
+
+impl Service for WmrpService {
+    fn turn(&mut self, now: Instant) -> Next {
+        let mut unread = false;
+        for (&port, socket) in &mut self.sockets {
+            unread |= (0..BATCH).all(|_| match socket.read(&mut self.buffer) {
+                Ok(len) => {
+                    self.wmrp.receive(now, port, &self.buffer[..len]);
+                    true
+                }
+                // A port that went down reports that once.
+                Err(error) => error.kind() == io::ErrorKind::NetworkDown,
+            });
+        }
+        for event in std::iter::from_fn(|| self.queues.events.pop()).take(BATCH) {
+            self.wmrp.observe(now, event);
+        }
+        let deadline = self.wmrp.poll(now, |terminal| self.fib.take_seen(terminal));
+        self.flush();
+        if !unread && self.queues.events.may_sleep() { Next::At(deadline) } else { Next::Now }
+    }
+}
+
+/// A packet socket for WMRP frames, which XDP passes to the kernel.
+pub struct ControlSocket(Socket);
+
+impl ControlSocket {
+    pub fn open(ifindex: u32) -> io::Result<Self> {
+        let mut addresses =
+            getifaddrs()?.filter_map(|entry| entry.address?.as_link_addr().copied());
+        let address = addresses
+            .find(|link| link.ifindex() == ifindex as usize)
+            .ok_or(io::ErrorKind::NotFound)?;
+        let protocol = Protocol::from(i32::from(ethernet::WMRP.to_be()));
+        let mut socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), Some(protocol))?;
+        bind(socket.as_raw_fd(), &address)?;
+        // Until it was bound it heard every interface.
+        (0..4096).find(|_| socket.read(&mut [0]).is_err());
+        setsockopt(&socket, sockopt::RcvBufForce, &SOCKET_BUFFER)?;
+        setsockopt(&socket, sockopt::SndBufForce, &SOCKET_BUFFER)?;
+        // Ahead of data in the queueing discipline: TC_PRIO_CONTROL.
+        setsockopt(&socket, sockopt::Priority, &7)?;
+        Ok(Self(socket))
+    }
+}

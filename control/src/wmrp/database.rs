@@ -1,0 +1,119 @@
+//! The newest version of every flooded message, of known type or not.
+
+use std::cmp::Ordering;
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::Instant;
+
+use wire::wmrp::{Header, Key, Message, Summary, Vtime};
+
+/// With bodies of at most 496 bytes, this bounds the memory that a mesh can make a node use.
+const MAX_RECORDS: usize = 1 << 19;
+
+pub(super) struct Record {
+    /// As it leaves this node: with the TTL and hop count for the next hop.
+    header: Header,
+    body: Box<[u8]>,
+    received: Instant,
+    fingerprint: u64,
+}
+
+impl Record {
+    pub fn message(&self) -> Message<'_> {
+        Message { header: self.header, body: &self.body }
+    }
+
+    /// The message with the validity that it has left. Rounding that down at each
+    /// hop of a flood would wear it away, so a recent one goes on unchanged.
+    pub fn message_at(&self, now: Instant) -> Option<Message<'_>> {
+        let mut message = self.message();
+        let (validity, held) = (self.header.vtime.duration(), now - self.received);
+        if held > validity / 32 {
+            message.header.vtime = Vtime::at_most(validity.checked_sub(held)?)?;
+        }
+        Some(message)
+    }
+
+    fn expires(&self) -> Instant {
+        self.received + self.header.vtime.duration()
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Database {
+    /// By the key's ordinal.
+    records: BTreeMap<u64, Record>,
+    fingerprint: u64,
+    /// No record expires before this.
+    next_expiry: Option<Instant>,
+}
+
+impl Database {
+    pub fn get(&self, ordinal: u64) -> Option<&Record> {
+        self.records.get(&ordinal)
+    }
+
+    pub fn has_room_for(&self, key: Key) -> bool {
+        self.records.len() < MAX_RECORDS || self.records.contains_key(&key.ordinal())
+    }
+
+    /// `Greater` if the message is news. Equal clocks are possible after a reboot.
+    pub fn compare(&self, message: &Message<'_>) -> Ordering {
+        let Some(stored) = self.get(message.header.key.ordinal()) else { return Ordering::Greater };
+        let (theirs, ours) = (message.header, stored.header);
+        if theirs.clock == ours.clock {
+            (theirs.sequence, message.body).cmp(&(ours.sequence, &stored.body))
+        } else if theirs.clock.is_after(ours.clock) {
+            Ordering::Greater
+        } else {
+            Ordering::Less
+        }
+    }
+
+    /// Returns the record that this replaces.
+    pub fn insert(&mut self, now: Instant, message: Message<'_>) -> Option<Record> {
+        let fingerprint = message.fingerprint();
+        let record = Record {
+            header: message.header,
+            body: message.body.into(),
+            received: now,
+            fingerprint,
+        };
+        self.next_expiry =
+            Some(self.next_expiry.map_or(record.expires(), |at| at.min(record.expires())));
+        let old = self.records.insert(message.header.key.ordinal(), record);
+        self.fingerprint ^= fingerprint ^ old.as_ref().map_or(0, |old| old.fingerprint);
+        old
+    }
+
+    pub fn expire(&mut self, now: Instant) -> Vec<Record> {
+        if self.next_expiry.is_none_or(|at| now < at) {
+            return Vec::new();
+        }
+        let expired: Vec<Record> =
+            self.records.extract_if(.., |_, it| it.expires() <= now).map(|(_, it)| it).collect();
+        self.fingerprint = expired.iter().fold(self.fingerprint, |all, it| all ^ it.fingerprint);
+        self.next_expiry = self.records.values().map(Record::expires).min();
+        expired
+    }
+
+    pub fn ordinals(&self, range: Range<u64>) -> impl Iterator<Item = u64> {
+        self.records.range(range).map(|(ordinal, _)| *ordinal)
+    }
+
+    pub fn summary(&self, range: Range<u64>) -> Summary {
+        let end = range.end;
+        if range == (0..Key::END) {
+            return Summary {
+                end,
+                count: self.records.len() as u32,
+                fingerprint: self.fingerprint,
+            };
+        }
+        let (count, fingerprint) = self
+            .records
+            .range(range)
+            .fold((0, 0), |(count, all), (_, it)| (count + 1, all ^ it.fingerprint));
+        Summary { end, count, fingerprint }
+    }
+}

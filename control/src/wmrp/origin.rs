@@ -1,0 +1,207 @@
+//! This node's own messages.
+//!
+//! What the node knows first hand is a set of facts, and each fact lives in one
+//! part of its message type. Facts that arrive together share a part, and one
+//! that arrives alone gets its own. So a change costs a message about the facts
+//! near it, and never the node's whole list.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use fib::Terminal;
+use hashbrown::HashMap;
+use wire::wmrp::{Entry, Key, Kind, MAX_BODY_LEN, Message, PARTS, Vtime};
+use wire::{NodeId, Vlan};
+
+use super::Wmrp;
+use super::bindings::Address;
+
+/// Changes that come closer together than this are sent together.
+const GAP: Duration = Duration::from_millis(5);
+/// A TC is first refreshed after this long, and then half as often each time.
+const FIRST_REFRESH: Duration = Duration::from_secs(5);
+/// A message is valid for three of its refresh intervals.
+const LONGEST_REFRESH: Duration = Duration::from_secs(Vtime::MAX.duration().as_secs().div_ceil(3));
+/// Sixty seconds, for the empty message that withdraws a part.
+const WITHDRAWAL: Vtime = Vtime(0xe9);
+/// Two nodes with one ID would otherwise outbid each other without pause.
+const CONTEST_GAP: Duration = Duration::from_secs(1);
+/// With more parts than this, facts fill the gaps in old ones.
+const SPARSE_PARTS: usize = 1024;
+const FLOOD_TTL: u8 = 255;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Fact {
+    Neighbor(NodeId),
+    Terminal(Terminal),
+    Lease(Address),
+    Binding(Address),
+}
+
+impl Fact {
+    fn kind(self) -> Kind {
+        match self {
+            Self::Neighbor(_) => Kind::TC,
+            Self::Terminal(Terminal { vlan: Vlan::NONE, .. }) => Kind::MC,
+            Self::Terminal(_) => Kind::VLAN_MC,
+            Self::Lease((Vlan::NONE, _)) => Kind::IC,
+            Self::Lease(_) => Kind::VLAN_IC,
+            Self::Binding(_) => Kind::BINDING,
+        }
+    }
+}
+
+type Slot = (Kind, u16);
+
+#[derive(Default)]
+struct Part {
+    facts: Vec<Fact>,
+    /// When it was last sent and how long until the refresh. `None` after a change.
+    sent: Option<(Instant, Duration)>,
+}
+
+pub(super) struct Origin {
+    parts: BTreeMap<Slot, Part>,
+    homes: HashMap<Fact, Slot>,
+    due: BTreeSet<Slot>,
+    send_at: Instant,
+    /// Parts of which the mesh holds a version that this run did not send.
+    contested: BTreeSet<Slot>,
+    contest_at: Instant,
+}
+
+impl Origin {
+    pub fn new(now: Instant) -> Self {
+        let (due, contested) = Default::default();
+        Self {
+            parts: BTreeMap::new(),
+            homes: HashMap::new(),
+            due,
+            send_at: now,
+            contested,
+            contest_at: now,
+        }
+    }
+
+    /// A fact is new or has changed. Returns false if every part is full.
+    pub fn announce(&mut self, fact: Fact) -> bool {
+        let Some(slot) = self.homes.get(&fact).copied().or_else(|| self.room_for(fact.kind()))
+        else {
+            return false;
+        };
+        let part = self.parts.entry(slot).or_default();
+        if self.homes.insert(fact, slot).is_none() {
+            part.facts.push(fact);
+        }
+        part.sent = None;
+        self.due.insert(slot);
+        true
+    }
+
+    pub fn withdraw(&mut self, fact: Fact) {
+        if let Some(slot) = self.homes.remove(&fact)
+            && let Some(part) = self.parts.get_mut(&slot)
+        {
+            part.facts.retain(|other| *other != fact);
+            part.sent = None;
+            self.due.insert(slot);
+        }
+    }
+
+    fn room_for(&self, kind: Kind) -> Option<Slot> {
+        let all = (kind, 0)..(kind, PARTS);
+        let capacity = MAX_BODY_LEN / Entry::size(kind)?;
+        let has_room =
+            |slot: &Slot| self.parts.get(slot).is_none_or(|part| part.facts.len() < capacity);
+        let used = || self.parts.range(all.clone()).map(|(slot, _)| *slot);
+        self.due.range(all.clone()).copied().find(has_room).or_else(|| {
+            let pack = kind == Kind::TC || used().count() >= SPARSE_PARTS;
+            let gap = if pack { used().find(has_room) } else { None };
+            let mut taken = used();
+            gap.or_else(|| {
+                (0..PARTS).map(|part| (kind, part)).find(|slot| taken.next() != Some(*slot))
+            })
+        })
+    }
+
+    /// A message of ours came back newer than we knew it, as after a reboot.
+    /// Returns false if it may stand, because it withdraws a part that we do not use.
+    pub fn contest(&mut self, key: Key, is_withdrawal: bool) -> bool {
+        let slot = (key.kind, key.part);
+        let wrong = !is_withdrawal || self.parts.contains_key(&slot);
+        self.contested.extend(wrong.then_some(slot));
+        wrong
+    }
+
+    pub fn resend_all(&mut self) {
+        self.due.extend(self.parts.keys());
+    }
+
+    pub fn schedule_refreshes(&mut self, now: Instant) {
+        let old = self
+            .parts
+            .iter()
+            .filter(|(_, part)| part.sent.is_some_and(|(at, wait)| now >= at + wait));
+        self.due.extend(old.map(|(slot, _)| slot));
+    }
+
+    /// The facts to send for a part, and their validity.
+    fn take(&mut self, now: Instant, slot: Slot) -> (Vec<Fact>, Vtime) {
+        let Some(part) = self.parts.get_mut(&slot).filter(|part| !part.facts.is_empty()) else {
+            self.parts.remove(&slot);
+            return (Vec::new(), WITHDRAWAL);
+        };
+        let wait = match (slot.0, part.sent) {
+            (Kind::TC, None) => FIRST_REFRESH,
+            (Kind::TC, Some((_, wait))) => (wait * 2).min(LONGEST_REFRESH),
+            _ => LONGEST_REFRESH,
+        };
+        part.sent = Some((now, wait));
+        (part.facts.clone(), Vtime::at_most(wait * 3).unwrap_or(Vtime::MAX))
+    }
+}
+
+impl Wmrp {
+    /// Floods the parts that are due. Returns when more will be.
+    pub(super) fn originate(&mut self, now: Instant) -> Option<Instant> {
+        let origin = &mut self.origin;
+        if !origin.contested.is_empty() && now >= origin.contest_at {
+            origin.due.append(&mut origin.contested);
+            origin.contest_at = now + CONTEST_GAP;
+        }
+        if !origin.due.is_empty() && now >= origin.send_at {
+            origin.send_at = now + GAP;
+            for slot in std::mem::take(&mut origin.due) {
+                self.originate_part(now, slot);
+            }
+        }
+        let origin = &self.origin;
+        let waiting = [(&origin.due, origin.send_at), (&origin.contested, origin.contest_at)];
+        waiting.into_iter().filter(|(slots, _)| !slots.is_empty()).map(|(_, at)| at).min()
+    }
+
+    fn originate_part(&mut self, now: Instant, slot @ (kind, part): Slot) {
+        let (facts, vtime) = self.origin.take(now, slot);
+        let entries: Vec<Entry> =
+            facts.into_iter().filter_map(|fact| self.entry(now, fact)).collect();
+        let mut body = Vec::new();
+        entries.iter().for_each(|entry| entry.emit(&mut body));
+
+        let ordinal = Key { originator: self.config.node_id, kind, part }.ordinal();
+        let last =
+            self.database.get(ordinal).map_or(self.clock, |record| record.message().header.clock);
+        self.clock = self.clock.latest(last).next();
+        let header = self.header(kind, part, vtime, FLOOD_TTL);
+        self.install(now, Message { header, body: &body }, &entries);
+        self.flood(ordinal, None);
+    }
+
+    fn entry(&self, now: Instant, fact: Fact) -> Option<Entry> {
+        match fact {
+            Fact::Neighbor(node) => Some(Entry::Neighbor(node)),
+            Fact::Terminal(terminal) => self.terminals.entry(now, terminal),
+            Fact::Lease(address) => self.bindings.lease_entry(now, address),
+            Fact::Binding(address) => self.bindings.binding_entry(address),
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! Repairing a database from a neighbour's, by comparing ever smaller ranges of keys.
+//!
+//! Each HELLO carries one summary of the whole database. Where two summaries
+//! differ, the range is split and summarised again, until it is small enough to
+//! send. Neither side keeps any state: if a step is lost, the next HELLO starts over.
+
+use std::ops::Range;
+
+use fib::{DropReason, PortId};
+use wire::Mac;
+use wire::wmrp::{Digest, Key, Message, Summary};
+
+use super::Wmrp;
+use super::database::Database;
+
+/// A range is split this many ways, and one with no more messages than this is sent.
+const FANOUT: usize = 16;
+/// More than this waiting on a link are left for the next round.
+const MAX_DIGESTS: usize = 128;
+
+impl Wmrp {
+    pub(super) fn whole_digest(&self) -> Digest {
+        Digest { to: None, last: false, start: 0, ranges: vec![self.database.summary(0..Key::END)] }
+    }
+
+    pub(super) fn receive_digest(
+        &mut self,
+        port: PortId,
+        source: Mac,
+        message: Message<'_>,
+    ) -> Result<(), DropReason> {
+        let digest = Digest::parse(message.body).map_err(|_| DropReason::Malformed)?;
+        let Some(peer) = self.two_way(port, source) else { return Ok(()) };
+        let link = self.links.get_mut(&port).ok_or(DropReason::PortDown)?;
+        let ours_to_answer = match digest.to {
+            Some(to) => to == self.config.node_id,
+            // One side is enough to start, and not while it still has news to send.
+            None => self.config.node_id < peer && link.records.len() < FANOUT,
+        };
+        if !ours_to_answer {
+            return Ok(());
+        }
+        let mut start = digest.start;
+        for theirs in &digest.ranges {
+            let range = std::mem::replace(&mut start, theirs.end)..theirs.end;
+            let ours = self.database.summary(range.clone());
+            if ours == *theirs {
+                continue;
+            }
+            let settled = digest.last || theirs.count == 0;
+            let small = ours.count as usize <= FANOUT;
+            if settled || small {
+                link.records.extend(self.database.ordinals(range.clone()));
+            }
+            if !settled && link.digests.len() < MAX_DIGESTS {
+                let ranges =
+                    if small { vec![ours] } else { split(&self.database, range.clone(), ours) };
+                link.digests.push(Digest {
+                    to: Some(peer),
+                    last: small,
+                    start: range.start,
+                    ranges,
+                });
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Summaries of parts of `range` that hold equally many messages.
+fn split(database: &Database, range: Range<u64>, whole: Summary) -> Vec<Summary> {
+    let step = (whole.count as usize).div_ceil(FANOUT);
+    let ends = database.ordinals(range.clone()).step_by(step).skip(1).chain([range.end]);
+    let mut start = range.start;
+    ends.map(|end| database.summary(std::mem::replace(&mut start, end)..end)).collect()
+}

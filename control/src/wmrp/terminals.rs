@@ -1,0 +1,170 @@
+//! Where each terminal is: learning, ageing, and the claims of other nodes.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use fib::{DropReason, Location, PortId, Terminal, Update};
+use hashbrown::HashMap;
+use tracing::warn;
+use wire::wmrp::{self, Clock, Entry, Header};
+
+use super::Wmrp;
+use super::claims::{Claims, Stamp};
+use super::origin::Fact;
+use crate::Output;
+
+/// How far two nodes' idle times for a terminal may differ by rounding alone.
+const IDLE_SLACK: Duration = Duration::from_secs(2);
+
+pub(super) struct Local {
+    pub port: PortId,
+    pub last_seen: Instant,
+    /// The logical clock when it arrived.
+    since: Clock,
+}
+
+#[derive(Default)]
+pub(super) struct Terminals {
+    pub local: BTreeMap<Terminal, Local>,
+    remote: Claims<Terminal, ()>,
+    /// What the FIB has been told.
+    pub published: HashMap<Terminal, Location>,
+}
+
+impl Terminals {
+    pub fn entry(&self, now: Instant, terminal: Terminal) -> Option<Entry> {
+        let idle = now - self.local.get(&terminal)?.last_seen;
+        let idle_seconds = idle.as_secs().try_into().unwrap_or(u16::MAX);
+        Some(Entry::Terminal(wmrp::Terminal {
+            vlan: terminal.vlan,
+            mac: terminal.mac,
+            idle_seconds,
+        }))
+    }
+
+    pub fn restamp(&mut self, clock: Clock) {
+        self.local.values_mut().for_each(|local| local.since = clock);
+    }
+}
+
+impl Wmrp {
+    pub(super) fn learn(&mut self, now: Instant, port: PortId, terminal: Terminal) {
+        if !self.ports.contains_key(&port) {
+            return;
+        }
+        if let Some(local) = self.terminals.local.get_mut(&terminal) {
+            (local.port, local.last_seen) = (port, now);
+        } else if self.has_room_for(terminal) && self.origin.announce(Fact::Terminal(terminal)) {
+            self.terminals
+                .local
+                .insert(terminal, Local { port, last_seen: now, since: self.clock.next() });
+        } else {
+            if self.may_warn(now) {
+                warn!(
+                    "the terminal table is full, so new terminals are not learned: raise mesh.max_terminals"
+                );
+            }
+            return self.count_drop(port, DropReason::TableFull);
+        }
+        self.publish(terminal);
+    }
+
+    pub(super) fn age_terminals(
+        &mut self,
+        now: Instant,
+        mut was_active: impl FnMut(Terminal) -> bool,
+    ) {
+        for (terminal, local) in &mut self.terminals.local {
+            if was_active(*terminal) {
+                local.last_seen = now;
+            }
+        }
+        let ageing = self.config.ageing;
+        self.drop_terminals(|local| now >= local.last_seen + ageing);
+    }
+
+    pub(super) fn drop_terminals(&mut self, chosen: impl Fn(&Local) -> bool) {
+        let dropped: Vec<_> =
+            self.terminals.local.extract_if(.., |_, local| chosen(local)).collect();
+        for (terminal, _) in dropped {
+            self.origin.withdraw(Fact::Terminal(terminal));
+            self.publish(terminal);
+        }
+    }
+
+    /// Another version of an MC was stored.
+    pub(super) fn apply_terminals(
+        &mut self,
+        now: Instant,
+        header: Header,
+        old: &[Entry],
+        new: &[Entry],
+    ) {
+        if header.key.originator == self.config.node_id {
+            return;
+        }
+        for (terminal, _) in terminals_in(old) {
+            self.terminals.remote.remove(terminal, header.key);
+        }
+        for (terminal, idle) in terminals_in(new) {
+            self.terminals.remote.add(terminal, header, ());
+            self.consider_rival(now, terminal, Stamp::of(header), idle);
+        }
+        for (terminal, _) in terminals_in(old).chain(terminals_in(new)) {
+            self.publish(terminal);
+        }
+    }
+
+    /// A later claim means that the terminal has moved, unless it is only the
+    /// refresh of a node that heard it longer ago than we did.
+    fn consider_rival(
+        &mut self,
+        now: Instant,
+        terminal: Terminal,
+        rival: Stamp,
+        rival_idle: Duration,
+    ) {
+        let Some(local) = self.terminals.local.get_mut(&terminal) else { return };
+        if !rival.beats(Stamp { clock: local.since, node: self.config.node_id }) {
+            return;
+        }
+        if rival_idle > now - local.last_seen + IDLE_SLACK {
+            local.since = self.clock.next();
+            self.origin.announce(Fact::Terminal(terminal));
+        } else {
+            self.terminals.local.remove(&terminal);
+            self.origin.withdraw(Fact::Terminal(terminal));
+        }
+    }
+
+    fn has_room_for(&self, terminal: Terminal) -> bool {
+        let published = &self.terminals.published;
+        published.len() < self.config.max_terminals || published.contains_key(&terminal)
+    }
+
+    /// Tells the FIB, if the terminal's location has changed.
+    fn publish(&mut self, terminal: Terminal) {
+        let terminals = &self.terminals;
+        let local = terminals.local.get(&terminal).map(|local| Location::Local(local.port));
+        let remote = || {
+            terminals.remote.winner(terminal).map(|claim| Location::Remote(claim.key.originator))
+        };
+        let location = local.or_else(remote).filter(|_| self.has_room_for(terminal));
+        let before = match location {
+            Some(location) => self.terminals.published.insert(terminal, location),
+            None => self.terminals.published.remove(&terminal),
+        };
+        if before != location {
+            self.outputs.push_back(Output::Update(Update::Terminal(terminal, location)));
+        }
+    }
+}
+
+fn terminals_in(entries: &[Entry]) -> impl Iterator<Item = (Terminal, Duration)> {
+    entries.iter().filter_map(|entry| match *entry {
+        Entry::Terminal(wmrp::Terminal { vlan, mac, idle_seconds }) => {
+            Some((Terminal { vlan, mac }, Duration::from_secs(idle_seconds.into())))
+        }
+        _ => None,
+    })
+}

@@ -1,0 +1,133 @@
+//! The graph of the mesh: shortest paths, and the distribution tree.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BinaryHeap};
+
+use wire::NodeId;
+use wire::wmrp::{Entry, Key};
+
+/// Every link costs the same.
+const LINK_COST: u32 = 10;
+
+/// How to reach a node. `via` and `upstream` are neighbours.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Route {
+    pub via: NodeId,
+    /// The way to it along the tree.
+    pub upstream: NodeId,
+    pub hops: u32,
+    pub metric: u32,
+}
+
+/// The neighbours in each TC.
+#[derive(Default)]
+pub(super) struct Topology(BTreeMap<Key, Vec<NodeId>>);
+
+impl Topology {
+    pub fn set(&mut self, key: Key, entries: &[Entry]) {
+        let neighbors = entries.iter().filter_map(|entry| match entry {
+            Entry::Neighbor(node) => Some(*node),
+            _ => None,
+        });
+        match neighbors.collect::<Vec<NodeId>>() {
+            neighbors if neighbors.is_empty() => self.0.remove(&key),
+            neighbors => self.0.insert(key, neighbors),
+        };
+    }
+
+    /// A route to every other node that `own` can reach, in order of node ID.
+    pub fn routes(&self, own: NodeId) -> Vec<(NodeId, Route)> {
+        let graph = Graph::new(self);
+        let Ok(own) = graph.nodes.binary_search(&own) else { return Vec::new() };
+        let paths = graph.shortest_paths(own);
+        // The tree's root is the lowest ID that is reachable, so all nodes pick the same.
+        let tree = graph.shortest_paths(paths.order.iter().copied().fold(own, usize::min));
+        let (via, upstream) = (paths.ways_from(own), tree.ways_from(own));
+
+        let mut hops = vec![0; graph.nodes.len()];
+        for &node in &paths.order[1..] {
+            hops[node] = hops[paths.parent[node]] + 1;
+        }
+        let reached = (0..graph.nodes.len()).filter(|&node| hops[node] > 0);
+        let route = |node: usize| Route {
+            via: graph.nodes[via[node]],
+            upstream: graph.nodes[upstream[node]],
+            hops: hops[node],
+            metric: paths.cost[node],
+        };
+        reached.map(|node| (graph.nodes[node], route(node))).collect()
+    }
+}
+
+/// Nodes are indices into `nodes`, which is sorted.
+struct Graph {
+    nodes: Vec<NodeId>,
+    /// The links that both ends announce, in both directions, sorted.
+    links: Vec<(usize, usize)>,
+    /// Where each node's links start.
+    first_link: Vec<usize>,
+}
+
+struct Paths {
+    /// The nodes that were reached, nearest first.
+    order: Vec<usize>,
+    parent: Vec<usize>,
+    cost: Vec<u32>,
+}
+
+impl Graph {
+    fn new(topology: &Topology) -> Self {
+        let mut nodes: Vec<NodeId> = topology.0.keys().map(|key| key.originator).collect();
+        nodes.dedup();
+        let index = |node: &NodeId| nodes.binary_search(node).ok();
+        let mut claimed: Vec<(usize, usize)> = (topology.0.iter())
+            .filter_map(|(key, neighbors)| Some((index(&key.originator)?, neighbors)))
+            .flat_map(|(from, neighbors)| {
+                neighbors.iter().filter_map(index).map(move |to| (from, to))
+            })
+            .collect();
+        claimed.sort_unstable();
+        let two_way = |&(from, to): &(usize, usize)| claimed.binary_search(&(to, from)).is_ok();
+        let links: Vec<(usize, usize)> = claimed.iter().copied().filter(two_way).collect();
+        let first_link =
+            (0..=nodes.len()).map(|node| links.partition_point(|link| link.0 < node)).collect();
+        Self { nodes, links, first_link }
+    }
+
+    /// Dijkstra's algorithm. Of equally good parents, a node takes the one with the lowest ID.
+    fn shortest_paths(&self, root: usize) -> Paths {
+        let count = self.nodes.len();
+        let mut paths =
+            Paths { order: Vec::new(), parent: vec![root; count], cost: vec![u32::MAX; count] };
+        let mut frontier = BinaryHeap::from([Reverse((0, root))]);
+        paths.cost[root] = 0;
+        while let Some(Reverse((cost, node))) = frontier.pop() {
+            if cost > paths.cost[node] {
+                continue;
+            }
+            paths.order.push(node);
+            for &(_, next) in &self.links[self.first_link[node]..self.first_link[node + 1]] {
+                let through = cost + LINK_COST;
+                if through < paths.cost[next] {
+                    frontier.push(Reverse((through, next)));
+                }
+                if (through, node) < (paths.cost[next], paths.parent[next]) {
+                    (paths.cost[next], paths.parent[next]) = (through, node);
+                }
+            }
+        }
+        paths
+    }
+}
+
+impl Paths {
+    /// For each node, the neighbour of `own` that leads to it along these paths.
+    fn ways_from(&self, own: usize) -> Vec<usize> {
+        // Up towards the root, unless it lies below `own`.
+        let mut ways = vec![self.parent[own]; self.parent.len()];
+        for &node in self.order[1..].iter().filter(|&&node| node != own) {
+            ways[node] = if self.parent[node] == own { node } else { ways[self.parent[node]] };
+        }
+        ways
+    }
+}
