@@ -7,6 +7,7 @@
 mod host;
 mod process;
 mod tap;
+pub mod traffic;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};

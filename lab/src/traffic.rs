@@ -1,0 +1,102 @@
+//! Traffic between hosts, made with ordinary sockets and checked on arrival.
+
+use std::io::{Read, Write};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::Host;
+
+const PATIENCE: Duration = Duration::from_secs(20);
+const STREAM_INTERVAL: Duration = Duration::from_millis(1);
+/// A stream runs this long before the event, and this long once it flows again after it.
+const STREAM_MARGIN: u32 = 300;
+
+/// Sends `bytes` over TCP to `address`, which `to` holds. Returns bits per second.
+pub fn transfer(from: &Host, to: &Host, address: IpAddr, bytes: usize) -> Result<f64> {
+    // A prime length, so that a lost or swapped segment cannot go unseen.
+    let block: Vec<u8> =
+        (0..65_521u32).map(|n| (n.wrapping_mul(0x9e37_79b9) >> 24) as u8).collect();
+    let lengths = || (0..bytes).step_by(block.len()).map(|done| block.len().min(bytes - done));
+    let listener = to.enter(|| Ok(TcpListener::bind((address, 0))?))?;
+    let target = listener.local_addr()?;
+    let connection = from.enter(|| Ok(TcpStream::connect_timeout(&target, PATIENCE)?));
+    let mut sender =
+        connection.with_context(|| format!("cannot connect from {} to {address}", from.name()))?;
+    // The handshake's last packet may be lost, and the first data then stands in for it.
+    socket2::SockRef::from(&listener).set_read_timeout(Some(PATIENCE))?;
+    sender.set_write_timeout(Some(PATIENCE))?;
+
+    let started = Instant::now();
+    thread::scope(|scope| {
+        scope.spawn(|| lengths().try_for_each(|len| sender.write_all(&block[..len])));
+        let (mut receiver, _) = listener.accept()?;
+        receiver.set_read_timeout(Some(PATIENCE))?;
+        let mut received = vec![0; block.len()];
+        lengths().try_for_each(|len| {
+            receiver
+                .read_exact(&mut received[..len])
+                .with_context(|| format!("the transfer to {address} stalled"))?;
+            ensure!(received[..len] == block[..len], "the data to {address} arrived damaged");
+            Ok(())
+        })
+    })?;
+    Ok(bytes as f64 * 8.0 / started.elapsed().as_secs_f64())
+}
+
+/// What a stream went through.
+#[derive(Clone, Copy, Debug)]
+pub struct Stream {
+    pub sent: u32,
+    pub lost: u32,
+    pub longest_gap: Duration,
+}
+
+/// Sends a datagram every millisecond, calls `event` part way, and goes on until the stream has recovered.
+pub fn stream(
+    from: &Host,
+    to: &Host,
+    address: IpAddr,
+    event: impl FnOnce() -> Result<()> + Send,
+) -> Result<Stream> {
+    let any = if address.is_ipv4() {
+        IpAddr::from(Ipv4Addr::UNSPECIFIED)
+    } else {
+        Ipv6Addr::UNSPECIFIED.into()
+    };
+    let receiver = to.enter(|| Ok(UdpSocket::bind((address, 0))?))?;
+    let sender = from.enter(|| Ok(UdpSocket::bind((any, 0))?))?;
+    let target: SocketAddr = receiver.local_addr()?;
+    receiver.set_nonblocking(true)?;
+
+    thread::scope(|scope| {
+        let (mut event, mut running) = (Some(event), None);
+        let (mut sent, mut received, mut since_event) = (0, 0, 0);
+        let (started, mut last, mut longest_gap) = (Instant::now(), None, Duration::ZERO);
+        while since_event < STREAM_MARGIN {
+            ensure!(
+                started.elapsed() < PATIENCE,
+                "the stream to {address} stopped, after {received} packets"
+            );
+            sender.send_to(&[0; 18], target)?;
+            sent += 1;
+            thread::sleep((started + STREAM_INTERVAL * sent) - Instant::now());
+            while receiver.recv(&mut [0; 18]).is_ok() {
+                let now = Instant::now();
+                longest_gap = longest_gap.max(now - last.replace(now).unwrap_or(now));
+                received += 1;
+                since_event +=
+                    u32::from(running.as_ref().is_some_and(thread::ScopedJoinHandle::is_finished));
+            }
+            if let Some(event) = event.take_if(|_| received >= STREAM_MARGIN) {
+                running = Some(scope.spawn(event));
+            }
+        }
+        running
+            .map(|event| event.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            .transpose()?;
+        Ok(Stream { sent, lost: sent.saturating_sub(received), longest_gap })
+    })
+}

@@ -1,0 +1,64 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+
+use crate::config::{Engine, Id, PortName};
+use crate::socket::TableName;
+
+/// A mesh Rbridge that forwards with XDP and AF_XDP
+#[derive(Parser)]
+#[command(version)]
+pub struct Cli {
+    /// The daemon's control socket
+    #[arg(long, global = true, value_name = "PATH", default_value = "/run/rbridge/rbridge.sock")]
+    pub socket: PathBuf,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run the daemon, in the foreground
+    Run(RunFlags),
+    /// Print one of a running daemon's tables
+    Show {
+        #[arg(ignore_case = true)]
+        table: TableName,
+        /// Print an array of objects
+        #[arg(long)]
+        json: bool,
+    },
+    /// Check a configuration file, and print it with its defaults filled in
+    Check { file: PathBuf },
+    /// Build a mesh of three nodes in network namespaces, and put it through its paces
+    Demo {
+        /// Leave the network running, to explore
+        #[arg(long)]
+        keep: bool,
+    },
+}
+
+/// Flags add to the file's ports, and override its settings.
+#[derive(Args)]
+pub struct RunFlags {
+    /// A port that faces other Rbridges; may be repeated
+    #[arg(long, value_name = "PORT")]
+    pub core: Vec<PortName>,
+    /// A port that faces terminals; may be repeated
+    #[arg(long, value_name = "PORT")]
+    pub access: Vec<PortName>,
+    /// A configuration file
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// This node's ID, unique in the mesh [default: derived from a MAC address]
+    #[arg(long, value_name = "N")]
+    pub node_id: Option<Id>,
+    /// What forwards known unicast [default: xdp]
+    #[arg(long, ignore_case = true)]
+    pub engine: Option<Engine>,
+    /// Only here to be refused with advice.
+    #[arg(hide = true)]
+    pub bare_ports: Vec<String>,
+}

@@ -1,0 +1,213 @@
+//! The kinds of value in a configuration. Each checks itself, so that an error has its place.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use clap::ValueEnum;
+use serde::{Deserialize, Serialize};
+use wire::NodeId;
+
+/// Declares an enum that is written as one of some words, in any letter case.
+macro_rules! keyword {
+    ($(#[$doc:meta])* $name:ident { $($(#[$about:meta])* $variant:ident,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+        #[serde(try_from = "String", rename_all = "kebab-case")]
+        pub enum $name { $($(#[$about])* $variant,)* }
+
+        impl TryFrom<String> for $name {
+            type Error = String;
+
+            fn try_from(word: String) -> Result<Self, String> {
+                parse_keyword(&word)
+            }
+        }
+    };
+}
+
+fn parse_keyword<T: ValueEnum>(word: &str) -> Result<T, String> {
+    T::from_str(word.trim(), true).map_err(|_| {
+        let known = T::value_variants().iter().filter_map(T::to_possible_value);
+        let known: Vec<String> = known.map(|value| format!("\"{}\"", value.get_name())).collect();
+        format!("\"{word}\" is not one of {}", known.join(", "))
+    })
+}
+
+keyword! {
+    Engine {
+        /// The XDP program, with the workers for everything else
+        Xdp,
+        /// The workers alone
+        AfXdp,
+    }
+}
+
+keyword! {
+    Role {
+        Core,
+        Access,
+    }
+}
+
+keyword! {
+    /// Which broadcasts and multicasts cross the core.
+    Flood {
+        Essential,
+        All,
+    }
+}
+
+impl From<Engine> for dataplane::Engine {
+    fn from(engine: Engine) -> Self {
+        match engine {
+            Engine::Xdp => Self::Xdp,
+            Engine::AfXdp => Self::AfXdp,
+        }
+    }
+}
+
+impl From<Role> for fib::Role {
+    fn from(role: Role) -> Self {
+        match role {
+            Role::Core => Self::Core,
+            Role::Access => Self::Access,
+        }
+    }
+}
+
+/// A node ID.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "i64", into = "i64")]
+pub struct Id(pub NodeId);
+
+impl Id {
+    fn rule() -> String {
+        format!("a node ID is a number from 1 to {}", NodeId::MAX)
+    }
+}
+
+impl TryFrom<i64> for Id {
+    type Error = String;
+
+    fn try_from(number: i64) -> Result<Self, String> {
+        number.try_into().ok().and_then(NodeId::new).map(Self).ok_or_else(Self::rule)
+    }
+}
+
+impl From<Id> for i64 {
+    fn from(id: Id) -> Self {
+        id.0.get().into()
+    }
+}
+
+impl FromStr for Id {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        text.parse::<i64>().map_err(|_| Self::rule())?.try_into()
+    }
+}
+
+/// The name of an interface, which need not exist yet.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct PortName(String);
+
+impl PortName {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl TryFrom<String> for PortName {
+    type Error = String;
+
+    fn try_from(name: String) -> Result<Self, String> {
+        let forbidden = |c: char| c.is_whitespace() || c.is_control() || "/:,\u{fffd}".contains(c);
+        if (1..=15).contains(&name.len()) && !name.contains(forbidden) {
+            Ok(Self(name))
+        } else {
+            Err(format!(
+                "{name:?} is no interface name: one has 1 to 15 characters, and no space, comma, / or :"
+            ))
+        }
+    }
+}
+
+impl FromStr for PortName {
+    type Err = String;
+
+    fn from_str(name: &str) -> Result<Self, String> {
+        name.to_owned().try_into()
+    }
+}
+
+impl fmt::Display for PortName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// A whole number from `MIN` to `MAX`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "i64")]
+pub struct Number<const MIN: u32, const MAX: u32>(pub u32);
+
+impl<const MIN: u32, const MAX: u32> TryFrom<i64> for Number<MIN, MAX> {
+    type Error = String;
+
+    fn try_from(number: i64) -> Result<Self, String> {
+        let valid = u32::try_from(number).ok().filter(|number| (MIN..=MAX).contains(number));
+        valid.map(Self).ok_or_else(|| format!("{number} is not from {MIN} to {MAX}"))
+    }
+}
+
+/// A duration from `MIN` to `MAX` seconds: a number of seconds, or a string such as `"250ms"`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "toml::Value", into = "toml::Value")]
+pub struct Time<const MIN: u32, const MAX: u32>(pub Duration);
+
+impl<const MIN: u32, const MAX: u32> TryFrom<toml::Value> for Time<MIN, MAX> {
+    type Error = String;
+
+    fn try_from(value: toml::Value) -> Result<Self, String> {
+        let seconds = match &value {
+            toml::Value::Integer(seconds) => Some(*seconds as f64),
+            toml::Value::Float(seconds) => Some(*seconds),
+            toml::Value::String(text) => parse_seconds(text),
+            _ => None,
+        };
+        match seconds {
+            None => Err(format!(
+                "{value} is no duration: write a number of seconds, or one with ms, s, m or h"
+            )),
+            Some(seconds) if (f64::from(MIN)..=f64::from(MAX)).contains(&seconds) => {
+                Ok(Self(Duration::from_millis((seconds * 1000.0).round() as u64)))
+            }
+            Some(_) => Err(format!("{value} is not from {MIN} to {MAX} seconds")),
+        }
+    }
+}
+
+impl<const MIN: u32, const MAX: u32> From<Time<MIN, MAX>> for toml::Value {
+    fn from(Time(duration): Time<MIN, MAX>) -> Self {
+        match duration.subsec_millis() {
+            0 => Self::Integer(duration.as_secs() as i64),
+            _ => Self::String(format!("{}ms", duration.as_millis())),
+        }
+    }
+}
+
+fn parse_seconds(text: &str) -> Option<f64> {
+    let text = text.trim().to_lowercase();
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let scale = match unit {
+        "ms" => 0.001,
+        "" | "s" => 1.0,
+        "m" | "min" => 60.0,
+        "h" => 3600.0,
+        _ => return None,
+    };
+    Some(number.trim().parse::<f64>().ok()? * scale)
+}

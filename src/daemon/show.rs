@@ -1,0 +1,175 @@
+//! The tables of `rbridge show`. Their column names are the JSON fields, which never change.
+
+use std::time::Instant;
+
+use anyhow::Result;
+use control::wmrp::Wmrp;
+use dataplane::{Engine, Mode};
+use fib::{Counter, DropReason, Location, PortId, Role};
+use serde_json::{Value, json};
+use wire::Vlan;
+
+use super::Daemon;
+use super::ports::Port;
+use crate::socket::TableName;
+use crate::table::Table;
+
+impl Daemon {
+    pub(super) fn show(&self, table: TableName) -> Result<Table> {
+        Ok(match table {
+            TableName::Ports => self.show_ports(),
+            TableName::Neighbors => self.show_neighbors(),
+            TableName::Nodes => self.show_nodes(),
+            TableName::Terminals => self.show_terminals(),
+            TableName::Bindings => self.show_bindings(),
+            TableName::Counters => self.show_counters()?,
+        })
+    }
+
+    fn view<T: Send + 'static>(&self, view: fn(&Wmrp, Instant) -> T) -> T {
+        self.wmrp.call(move |service| view(service.wmrp(), Instant::now()))
+    }
+
+    fn port_name(&self, id: PortId) -> Value {
+        json!(self.port_names[id.index()])
+    }
+
+    fn show_ports(&self) -> Table {
+        let miscabled = self.view(Wmrp::miscabled);
+        let rows = self.ports.call(|ports| ports.ports.clone()).into_iter().map(|mut port| {
+            if miscabled.contains(&port.id) {
+                port.notes.push("an Rbridge's core port is cabled to this access port".into());
+            }
+            let (interface, path) = (port.interface.as_ref(), port.path.as_ref());
+            [
+                json!(port.name),
+                json!(role(port.role)),
+                json!(state(&port)),
+                json!(interface.and_then(|it| it.mac).map(|mac| mac.to_string())),
+                json!(interface.map(|it| it.mtu)),
+                json!(path.map(|it| if it.mode == Mode::Native { "native" } else { "generic" })),
+                json!(path.map(|it| it.queues)),
+                json!(path.map(|it| it.zero_copy)),
+                json!(path.map(|it| engine(it.receive()))),
+                json!(path.map(|it| engine(it.transmit()))),
+                json!(port.notes),
+            ]
+        });
+        let columns = [
+            "port",
+            "role",
+            "state",
+            "mac",
+            "mtu",
+            "xdp_mode",
+            "queues",
+            "zero_copy",
+            "rx_path",
+            "tx_path",
+            "notes",
+        ];
+        Table::new(columns, rows)
+    }
+
+    fn show_neighbors(&self) -> Table {
+        let rows = self.view(Wmrp::neighbors).into_iter().map(|it| {
+            let state = if it.two_way { "two-way" } else { "one-way" };
+            let (node, mac) = (json!(it.node.get()), json!(it.mac.to_string()));
+            [
+                node,
+                self.port_name(it.port),
+                mac,
+                json!(state),
+                json!(it.mtu),
+                json!(it.expires_in.as_secs()),
+            ]
+        });
+        Table::new(["node_id", "port", "mac", "state", "mtu", "expires_s"], rows)
+    }
+
+    fn show_nodes(&self) -> Table {
+        let rows = self.view(|wmrp, _| wmrp.nodes()).into_iter().map(|it| {
+            let (port, mac) =
+                (self.port_name(it.next_hop.port), json!(it.next_hop.mac.to_string()));
+            [json!(it.node.get()), port, mac, json!(it.hops), json!(it.metric)]
+        });
+        Table::new(["node_id", "port", "next_hop_mac", "hops", "metric"], rows)
+    }
+
+    fn show_terminals(&self) -> Table {
+        let rows = self.view(Wmrp::terminals).into_iter().map(|it| {
+            let (node, port) = match it.location {
+                Location::Local(port) => (self.node_id, self.port_name(port)),
+                Location::Remote(node) => (node, Value::Null),
+            };
+            let idle = json!(it.idle.map(|idle| idle.as_secs()));
+            [
+                json!(it.terminal.mac.to_string()),
+                vlan(it.terminal.vlan),
+                json!(node.get()),
+                port,
+                idle,
+            ]
+        });
+        Table::new(["mac", "vlan", "node_id", "port", "idle_s"], rows)
+    }
+
+    fn show_bindings(&self) -> Table {
+        let rows = self.view(Wmrp::bindings).into_iter().map(|it| {
+            [
+                json!(it.address),
+                vlan(it.terminal.vlan),
+                json!(it.terminal.mac.to_string()),
+                json!(if it.lease.is_some() { "dhcp" } else { "observed" }),
+                json!(it.router),
+                json!(it.node.get()),
+                json!(it.lease.map(|left| left.as_secs())),
+            ]
+        });
+        Table::new(["address", "vlan", "mac", "source", "router", "node_id", "lease_s"], rows)
+    }
+
+    fn show_counters(&self) -> Result<Table> {
+        let dataplane = self.ports.call(|ports| ports.dataplane.counters())?;
+        let control = self.view(|wmrp, _| wmrp.counters().to_vec());
+        let events = Counter::ALL.iter().map(|it| (it.name().to_owned(), it.slot()));
+        let drops = DropReason::ALL.iter().map(|it| (format!("drop_{}", it.name()), it.slot()));
+        let counters: Vec<(String, usize)> = events.chain(drops).collect();
+        let ports = self.port_names.iter().zip(dataplane.iter().zip(&control));
+        let rows = ports.flat_map(|(port, (dataplane, control))| {
+            counters.iter().map(move |&(ref name, slot)| {
+                let [xdp, af_xdp, control] =
+                    [&dataplane.xdp, &dataplane.af_xdp, control].map(|it| json!(it.0[slot]));
+                [json!(port), json!(name), xdp, af_xdp, control]
+            })
+        });
+        Ok(Table::new(["port", "counter", "xdp", "af_xdp", "control"], rows).sparse())
+    }
+}
+
+fn role(role: Role) -> &'static str {
+    match role {
+        Role::Core => "core",
+        Role::Access => "access",
+    }
+}
+
+fn state(port: &Port) -> &'static str {
+    match (&port.interface, &port.path) {
+        (None, _) => "absent",
+        (_, None) => "failed",
+        _ if port.is_up() => "up",
+        _ => "down",
+    }
+}
+
+fn engine(engine: Engine) -> &'static str {
+    match engine {
+        Engine::Xdp => "xdp",
+        Engine::AfXdp => "af-xdp",
+    }
+}
+
+fn vlan(vlan: Vlan) -> Value {
+    json!((vlan != Vlan::NONE).then(|| vlan.get()))
+}

@@ -1,0 +1,118 @@
+//! `rbridge demo`: a triangle of real daemons in namespaces, put through its paces.
+
+mod network;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail, ensure};
+use lab::traffic;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+use crate::print;
+use crate::socket::TableName;
+use network::{Network, Site};
+
+const TRANSFER_BYTES: usize = 64 << 20;
+const PATIENCE: Duration = Duration::from_secs(8);
+
+const PICTURE: &str = "\
+    terminal           terminal
+        |                  |
+     node 1 ----------- node 9
+           \\           /
+            `- node 5 -'
+                 |
+              terminal";
+
+pub fn run(keep: bool) -> Result<()> {
+    let interrupted = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM, SIGHUP] {
+        signal_hook::flag::register(signal, interrupted.clone())?;
+    }
+    // Every step is short, so it is enough to look between them. Returning removes the network.
+    let step = |title: &str| {
+        ensure!(
+            !interrupted.load(Ordering::Relaxed),
+            "interrupted; the demo's network has been removed"
+        );
+        print(&format!("\n== {title}\n"))
+    };
+
+    step("Three Rbridges in network namespaces, with a terminal each")?;
+    print(&format!("\n    {PICTURE}\n"))?;
+    let started = Instant::now();
+    let network = Network::build()?;
+    let [one, five, nine] = &network.sites;
+    for site in &network.sites {
+        site.wait("a route to both other nodes", PATIENCE, |nodes| {
+            nodes.len() == 2 && nodes.iter().all(|it| it["hops"] == 1)
+        })?;
+    }
+    print(&format!("\nBuilt and converged in {:.1} s.\n", started.elapsed().as_secs_f64()))?;
+
+    step("Terminals talk, over IPv4 and IPv6")?;
+    for (from, to) in [(one, nine), (one, five), (five, nine)] {
+        for address in to.addresses() {
+            let rate = traffic::transfer(&from.terminal, &to.terminal, address, TRANSFER_BYTES)?;
+            let (from, size) = (from.id, TRANSFER_BYTES >> 20);
+            print(&format!(
+                "terminal {from} -> {address:10} {size} MiB over TCP, intact, at {:.1} Gbit/s\n",
+                rate / 1e9
+            ))?;
+        }
+    }
+
+    step("What node 1 knows")?;
+    for table in [TableName::Ports, TableName::Nodes, TableName::Terminals, TableName::Bindings] {
+        print(&format!(
+            "\n$ rbridge show {}\n{}",
+            format!("{table:?}").to_lowercase(),
+            one.show(table)?.to_text()
+        ))?;
+    }
+
+    step("Which engine carried it")?;
+    network.sites.iter().try_for_each(report_engines)?;
+
+    step("Cutting the link from node 1 to node 9, under a stream of 1,000 packets a second")?;
+    let stream = traffic::stream(&one.terminal, &nine.terminal, nine.addresses()[0], || {
+        one.set_link(nine, false)
+    })?;
+    one.wait("a route to node 9 through node 5", PATIENCE, |nodes| {
+        nodes.iter().any(|it| it["node_id"] == 9 && it["hops"] == 2)
+    })?;
+    print(&format!("\n$ rbridge show nodes\n{}", one.show(TableName::Nodes)?.to_text()))?;
+    let (gap, lost, sent) = (stream.longest_gap.as_secs_f64() * 1e3, stream.lost, stream.sent);
+    print(&format!(
+        "\nOutage: the longest gap was {gap:.1} ms, and {lost} of {sent} packets were lost.\n"
+    ))?;
+
+    if keep {
+        step("The link is back, and the network is yours")?;
+        one.set_link(nine, true)?;
+        return print(&network.keep()?);
+    }
+    step("Cleaning up")?;
+    network.stop()?;
+    print("Every step passed.\n")
+}
+
+fn report_engines(site: &Site) -> Result<()> {
+    let rows = site.show(TableName::Counters)?.objects();
+    let forwarding = ["pushed", "switched", "popped", "bridged"];
+    let total = |engine: &str| -> u64 {
+        let rows = rows.iter().filter(|row| forwarding.iter().any(|name| row["counter"] == *name));
+        rows.filter_map(|row| row[engine].as_u64()).sum()
+    };
+    let (xdp, workers) = (total("xdp"), total("af_xdp"));
+    print(&format!("node {}: {xdp} frames in XDP, {workers} in the AF_XDP workers\n", site.id))?;
+    if xdp <= workers {
+        bail!(
+            "XDP should have carried the known unicast:\n{}",
+            site.show(TableName::Ports)?.to_text()
+        );
+    }
+    Ok(())
+}

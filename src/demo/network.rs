@@ -1,0 +1,147 @@
+//! The demo's namespaces and daemons.
+
+use std::fs;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use dataplane::ethtool;
+use lab::{Host, Lab, Process, Signal};
+use serde_json::{Map, Value};
+
+use crate::socket::{self, Request, TableName};
+use crate::table::Table;
+
+const IDS: [u8; 3] = [1, 5, 9];
+
+/// An Rbridge and its terminal.
+pub struct Site {
+    pub id: u8,
+    pub terminal: Host,
+    node: Host,
+    socket: PathBuf,
+    daemon: Process,
+}
+
+pub struct Network {
+    pub sites: [Site; 3],
+    /// After the sites, so that the daemons go before their namespaces.
+    lab: Lab,
+}
+
+impl Network {
+    pub fn build() -> Result<Self> {
+        let mut lab = Lab::new("rbdemo")?;
+        let [a, b, c] = IDS.map(|id| lab.host(&format!("node{id}")).map(|host| (id, host)));
+        let nodes = [a?, b?, c?];
+        for (index, (id, node)) in nodes.iter().enumerate() {
+            // The nodes' own kernels have nothing to say here.
+            node.sysctl("ipv6/conf/default/disable_ipv6", "1")?;
+            for (other_id, other) in &nodes[..index] {
+                // With room for the tunnel header, full-size frames stay in XDP.
+                lab::cable_with(
+                    (node, &format!("to{other_id}")),
+                    (other, &format!("to{id}")),
+                    "mtu 1600",
+                )?;
+            }
+        }
+        let [a, b, c] = nodes.map(|(id, node)| Site::build(&mut lab, id, node));
+        Ok(Self { sites: [a?, b?, c?], lab })
+    }
+
+    /// Stops the daemons as an operator would, and removes everything.
+    pub fn stop(mut self) -> Result<()> {
+        self.sites.iter().try_for_each(|site| site.daemon.signal(Signal::SIGTERM))?;
+        for site in &mut self.sites {
+            let status = site.daemon.wait(Duration::from_secs(5))?;
+            ensure!(
+                status.success(),
+                "node {} ended with {status}:\n{}",
+                site.id,
+                site.daemon.log()
+            );
+        }
+        Ok(())
+    }
+
+    /// Leaves everything running. Returns how to explore it and how to remove it.
+    pub fn keep(self) -> Result<String> {
+        let (folder, program) = (self.lab.folder(), std::env::current_exe()?);
+        let script = folder.join("remove");
+        let removal = self.lab.hosts().iter().map(|host| {
+            format!("ip netns pids {0} | xargs -r kill\nip netns delete {0}\n", host.name())
+        });
+        fs::write(&script, removal.collect::<String>() + &format!("rm -r {}\n", folder.display()))?;
+
+        let [one, _, nine] = &self.sites;
+        let advice = format!(
+            "\n  sudo {} show nodes --socket {}\n  sudo ip netns exec {} ping {}\n  sudo ip -n {} link set to9 down\n\n\
+             The sockets and logs are in {}. To remove it all:\n\n  sudo sh {}\n",
+            program.display(),
+            one.socket.display(),
+            one.terminal.name(),
+            nine.addresses()[0],
+            one.node.name(),
+            folder.display(),
+            script.display(),
+        );
+        self.sites.into_iter().for_each(|site| site.daemon.keep());
+        self.lab.keep();
+        Ok(advice)
+    }
+}
+
+impl Site {
+    fn build(lab: &mut Lab, id: u8, node: Host) -> Result<Self> {
+        let terminal = lab.host(&format!("terminal{id}"))?;
+        lab::cable((&node, "lan"), (&terminal, "eth0"))?;
+        // A veth takes frames from XDP only if its peer has GRO, as a real card always does.
+        terminal.enter(|| Ok(ethtool::set_feature("eth0", "rx-gro", true)?))?;
+        let [v4, v6] = addresses(id);
+        terminal.ip(&format!("address add {v4}/24 dev eth0"))?;
+        terminal.ip(&format!("address add {v6}/64 dev eth0 nodad"))?;
+
+        let socket = lab.folder().join(format!("node{id}.sock"));
+        let mut command = node.command(std::env::current_exe()?);
+        command
+            .args(["run", "--node-id", &id.to_string(), "--access", "lan", "--socket"])
+            .arg(&socket);
+        command.args(
+            IDS.iter().filter(|other| **other != id).map(|other| format!("--core=to{other}")),
+        );
+        let daemon = Process::spawn(&mut command, &lab.folder().join(format!("node{id}.log")))?;
+        Ok(Self { id, terminal, node, socket, daemon })
+    }
+
+    /// The terminal's.
+    pub fn addresses(&self) -> [IpAddr; 2] {
+        addresses(self.id)
+    }
+
+    pub fn show(&self, table: TableName) -> Result<Table> {
+        socket::ask(&self.socket, &Request::Show(table))
+    }
+
+    /// Waits until `show nodes` satisfies `wanted`.
+    pub fn wait(
+        &self,
+        what: &str,
+        limit: Duration,
+        wanted: impl Fn(&[Map<String, Value>]) -> bool,
+    ) -> Result<()> {
+        lab::wait_for(what, limit, || {
+            wanted(&self.show(TableName::Nodes).ok()?.objects()).then_some(())
+        })
+        .with_context(|| format!("node {} failed; it logged:\n{}", self.id, self.daemon.log()))
+    }
+
+    pub fn set_link(&self, to: &Self, up: bool) -> Result<()> {
+        self.node.ip(&format!("link set to{} {}", to.id, if up { "up" } else { "down" })).map(drop)
+    }
+}
+
+fn addresses(id: u8) -> [IpAddr; 2] {
+    [Ipv4Addr::new(10, 0, 0, id).into(), Ipv6Addr::new(0xfd00, 0, 0, 0, 0, 0, 0, id.into()).into()]
+}

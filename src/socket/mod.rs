@@ -1,0 +1,69 @@
+//! The control socket. A client sends one request as JSON and closes its half;
+//! the daemon answers with a table or an error. Only `rbridge` itself speaks it.
+
+mod server;
+
+use std::io::{ErrorKind, Read, Write};
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use clap::ValueEnum;
+use serde::{Deserialize, Serialize};
+
+use crate::table::Table;
+pub use server::Server;
+
+const PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy, Debug, ValueEnum, Serialize, Deserialize)]
+pub enum TableName {
+    /// The ports, and which engine serves each
+    Ports,
+    /// The Rbridges heard on core ports
+    #[value(alias = "neighbours")]
+    Neighbors,
+    /// Every other reachable Rbridge, and the way to it
+    Nodes,
+    /// Where each terminal is
+    Terminals,
+    /// Which terminal holds each IP address
+    Bindings,
+    /// Frames by port, engine and fate
+    Counters,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Request {
+    Show(TableName),
+}
+
+type Response = Result<Table, String>;
+
+pub fn ask(path: &Path, request: &Request) -> Result<Table> {
+    let shown = path.display();
+    let mut stream = UnixStream::connect(path).map_err(|error| match error.kind() {
+        ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
+            anyhow!(
+                "no daemon is listening at {shown}: start one with `rbridge run`, or give --socket"
+            )
+        }
+        ErrorKind::PermissionDenied => {
+            anyhow!("{shown} is for root and the daemon's control.group only: use sudo")
+        }
+        _ => anyhow!("cannot connect to {shown}: {error}"),
+    })?;
+    let mut exchange = || -> Result<Response> {
+        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.write_all(&serde_json::to_vec(request)?)?;
+        stream.shutdown(Shutdown::Write)?;
+        let mut answer = Vec::new();
+        stream.read_to_end(&mut answer)?;
+        Ok(serde_json::from_slice(&answer)?)
+    };
+    exchange()
+        .with_context(|| format!("the daemon at {shown} did not answer"))?
+        .map_err(|error| anyhow!(error))
+}

@@ -1,0 +1,107 @@
+//! The daemon's end of the control socket.
+
+use std::fs::{self, Permissions};
+use std::io::{Read, Write};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt, chown};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use nix::sys::stat::{Mode, umask};
+use nix::unistd::Group;
+
+use super::{Request, Response};
+use crate::table::Table;
+
+/// Clients served at once. The rest wait their turn.
+const THREADS: usize = 4;
+/// How long a client may keep one of them waiting.
+const PATIENCE: Duration = Duration::from_secs(5);
+const MAX_REQUEST_BYTES: u64 = 1 << 20;
+
+/// Removes the socket's file when dropped.
+pub struct Server {
+    listener: UnixListener,
+    path: PathBuf,
+}
+
+impl Server {
+    /// Whether a daemon is listening there.
+    pub fn is_taken(path: &Path) -> bool {
+        UnixStream::connect(path).is_ok()
+    }
+
+    /// Creates the socket, for this user and `group` only. Call it while the process has one thread.
+    pub fn bind(path: &Path, group: Option<&str>) -> Result<Self> {
+        let group = group.map(|name| {
+            Group::from_name(name)?
+                .with_context(|| format!("control.group: there is no group \"{name}\""))
+        });
+        let group = group.transpose()?;
+        Self::create(path, group)
+            .with_context(|| format!("cannot create the control socket {}", path.display()))
+    }
+
+    fn create(path: &Path, group: Option<Group>) -> Result<Self> {
+        if let Ok(existing) = fs::symlink_metadata(path) {
+            ensure!(existing.file_type().is_socket(), "a file that is not a socket is there");
+            ensure!(
+                !Self::is_taken(path),
+                "another daemon is using it: stop that one, or give --socket"
+            );
+            fs::remove_file(path)?;
+        }
+        path.parent().map(fs::create_dir_all).transpose()?;
+        let before = umask(Mode::from_bits_truncate(0o177));
+        let listener = UnixListener::bind(path);
+        umask(before);
+        let server = Self { listener: listener?, path: path.to_owned() };
+        if let Some(group) = group {
+            chown(path, None, Some(group.gid.as_raw()))?;
+            fs::set_permissions(path, Permissions::from_mode(0o660))?;
+        }
+        Ok(server)
+    }
+
+    /// Answers in the background until the process ends.
+    pub fn serve(
+        &self,
+        answer: impl Fn(Request) -> Result<Table> + Send + Sync + 'static,
+    ) -> Result<()> {
+        let answer = Arc::new(answer);
+        for _ in 0..THREADS {
+            let (listener, answer) = (self.listener.try_clone()?, answer.clone());
+            thread::Builder::new().name("socket".into()).spawn(move || {
+                for client in listener.incoming() {
+                    match client {
+                        // A client that leaves early has only itself to tell.
+                        Ok(client) => drop(converse(client, &*answer)),
+                        // Out of descriptors, most likely. Do not spin on it.
+                        Err(_) => thread::sleep(Duration::from_millis(100)),
+                    }
+                }
+            })?;
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.path);
+    }
+}
+
+fn converse(mut client: UnixStream, answer: impl Fn(Request) -> Result<Table>) -> Result<()> {
+    client.set_read_timeout(Some(PATIENCE))?;
+    client.set_write_timeout(Some(PATIENCE))?;
+    let mut request = Vec::new();
+    (&client).take(MAX_REQUEST_BYTES).read_to_end(&mut request)?;
+    let request = serde_json::from_slice(&request)
+        .context("the daemon does not know this request; is it older?");
+    let response: Response = request.and_then(answer).map_err(|error| format!("{error:#}"));
+    Ok(client.write_all(&serde_json::to_vec(&response)?)?)
+}

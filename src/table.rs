@@ -1,0 +1,105 @@
+//! What `show` prints: a table, aligned for people or as JSON for programs.
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Table {
+    columns: Vec<String>,
+    rows: Vec<Vec<Value>>,
+    /// People are not shown the rows in which every number is zero.
+    sparse: bool,
+}
+
+impl Table {
+    pub fn new<const N: usize>(
+        columns: [&str; N],
+        rows: impl IntoIterator<Item = [Value; N]>,
+    ) -> Self {
+        Self {
+            columns: columns.map(String::from).into(),
+            rows: rows.into_iter().map(Vec::from).collect(),
+            sparse: false,
+        }
+    }
+
+    #[must_use]
+    pub fn sparse(self) -> Self {
+        Self { sparse: true, ..self }
+    }
+
+    pub fn objects(&self) -> Vec<Map<String, Value>> {
+        self.rows
+            .iter()
+            .map(|row| self.columns.iter().cloned().zip(row.iter().cloned()).collect())
+            .collect()
+    }
+
+    pub fn to_json(&self) -> String {
+        format!("{:#}\n", Value::from(self.objects()))
+    }
+
+    pub fn to_text(&self) -> String {
+        let shown =
+            |row: &&Vec<Value>| !self.sparse || row.iter().any(|cell| cell.as_u64() > Some(0));
+        let header: Vec<String> = self.columns.iter().map(|name| name.to_uppercase()).collect();
+        let body = self.rows.iter().filter(shown).map(|row| row.iter().map(text).collect());
+        let lines: Vec<Vec<String>> = std::iter::once(header).chain(body).collect();
+        let layout: Vec<(usize, bool)> = (0..self.columns.len())
+            .map(|column| {
+                let width =
+                    lines.iter().map(|line| line[column].chars().count()).max().unwrap_or(0);
+                (width, self.rows.iter().any(|row| row[column].is_number()))
+            })
+            .collect();
+
+        let mut out = String::new();
+        for line in &lines {
+            let cells = line.iter().zip(&layout).map(|(cell, &(width, numeric))| {
+                if numeric { format!("{cell:>width$}") } else { format!("{cell:width$}") }
+            });
+            out += cells.collect::<Vec<String>>().join("  ").trim_end();
+            out.push('\n');
+        }
+        out
+    }
+}
+
+fn text(cell: &Value) -> String {
+    match cell {
+        Value::Null => "-".into(),
+        Value::Bool(true) => "yes".into(),
+        Value::Bool(false) => "no".into(),
+        Value::String(text) => text.clone(),
+        Value::Array(items) => items.iter().map(text).collect::<Vec<String>>().join("; "),
+        Value::Object(fields) => {
+            fields.values().filter(|it| !it.is_null()).map(text).collect::<Vec<String>>().join(" ")
+        }
+        Value::Number(number) => number.to_string(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn aligns_text_left_and_numbers_right() {
+        let rows = [
+            [json!("eth0"), json!(1500), json!(["a", "b"])],
+            [json!("wlan10"), json!(null), json!([])],
+        ];
+        let table = Table::new(["port", "mtu", "notes"], rows);
+        assert_eq!(table.to_text(), "PORT     MTU  NOTES\neth0    1500  a; b\nwlan10     -\n");
+        let parsed: Value = serde_json::from_str(&table.to_json()).unwrap();
+        assert_eq!(parsed[1], json!({"port": "wlan10", "mtu": null, "notes": []}));
+    }
+
+    #[test]
+    fn a_sparse_table_hides_zeros_from_people_only() {
+        let table = Table::new(["n"], [[json!(0)], [json!(7)]]).sparse();
+        assert_eq!((table.to_text().as_str(), table.objects().len()), ("N\n7\n", 2));
+    }
+}
