@@ -1,0 +1,6 @@
+//! WMRP nodes joined by links on a virtual clock, exchanging real frames.
+
+mod addresses;
+mod mesh;
+mod routing;
+mod terminals;

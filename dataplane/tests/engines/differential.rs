@@ -1,0 +1,180 @@
+//! The same tables and frames go to the XDP program and to the pipeline. Whatever
+//! XDP settles by itself, it must settle as the pipeline does, byte for byte.
+
+use std::collections::BTreeMap;
+
+use bpf::{Action, Program};
+use fastrand::Rng;
+use fib::*;
+use rbridge_dataplane::pipeline::FloodPolicy;
+use wire::ethernet::Envelope;
+use wire::tunnel::TREE_LABEL;
+use wire::{Mac, Vlan, ip};
+
+use crate::frames;
+use crate::node::*;
+
+const FRAMES_PER_PORT: usize = 12_000;
+
+fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
+    choices[random.usize(..choices.len())]
+}
+
+fn terminal_frame(random: &mut Rng, port: PortId) -> Vec<u8> {
+    let locals = [ACCESS, OTHER_ACCESS, DOWN, NO_REDIRECT].map(local);
+    let odd = [Mac::BROADCAST, Mac::ZERO, port_mac(port), node(1).agent_mac(), remote(200)];
+    let all = [&locals[..], &[5, 9, 30, 77].map(remote), &odd].concat();
+    let envelope = Envelope {
+        destination: pick(random, &all),
+        source: if random.u8(..8) == 0 { pick(random, &all) } else { local(port) },
+        vlan: pick(random, &[Vlan::NONE, Vlan::NONE, Vlan::NONE, TAGGED, Vlan::of_tag(8)]),
+    };
+    // Often within a few bytes of an MTU.
+    let len = pick(random, &[20, 20, 60, 250, 500, 1200, 1260, 1440, 1508, 1580, 5000])
+        + random.usize(..48);
+    let payload: Vec<u8> = (0..len).map(|_| random.u8(..)).collect();
+    match random.u8(..12) {
+        0 => frames::arp_request(envelope, [10, 0, 0, 1], [10, 0, 0, 2]),
+        1 => frames::solicitation(envelope, "fd00::1".parse().unwrap(), "fd00::2".parse().unwrap()),
+        2 => frames::dhcp(envelope, pick(random, &[67, 68]), pick(random, &[1, 5, 7]), local(port)),
+        3 => [envelope.begin(pick(random, &[0x8847, 0x1234, 0x8100, 0x88a8])), payload].concat(),
+        4..=6 => frames::data(envelope, len),
+        _ => {
+            let protocol =
+                pick(random, &[ip::TCP, ip::UDP, ip::TCP, ip::UDP, ip::ICMPV6, ip::HOP_BY_HOP]);
+            frames::unfinished(
+                envelope,
+                random.bool(),
+                protocol,
+                pick(random, &[80, 547]),
+                &payload,
+            )
+        }
+    }
+}
+
+fn generate(random: &mut Rng, id: PortId) -> Vec<u8> {
+    let mut frame = terminal_frame(random, id);
+    if port(id).flags.has(PortFlags::CORE) && random.u8(..16) > 0 {
+        let egress = pick(random, &[1, 1, 1, 5, 9, 30, 77, 0, 0xffff0, TREE_LABEL]);
+        let ttl = pick(random, &[255, 255, 64, 2, 1, 0]);
+        frame = frames::tunnelled(id, egress, pick(random, &[5, 9, 1]), ttl, &frame);
+    }
+    if random.u8(..3) == 0 {
+        for _ in 0..random.u8(1..4) {
+            let at = random.usize(..frame.len().min(70));
+            frame[at] = if random.bool() { frame[at] ^ 1 << random.u8(..8) } else { random.u8(..) };
+        }
+    }
+    match random.u8(..12) {
+        0 => frame.truncate(random.usize(..80)),
+        1 => frame.truncate(random.usize(..frame.len())),
+        2 => frame.extend([0; 6]),
+        _ => {}
+    }
+    frame
+}
+
+/// What the XDP program did, in the pipeline's terms. `Err` has a frame that it handed over.
+fn run_xdp(program: &mut Program, id: PortId, frame: &[u8]) -> Result<Effects, Vec<u8>> {
+    let before = program.counters().unwrap();
+    let (action, out) = program.test_run(frame).unwrap();
+    let after = program.counters().unwrap();
+    let rise =
+        |port: PortId, slot: usize| after[port.index()].0[slot] - before[port.index()].0[slot];
+    assert_eq!(
+        (rise(id, Counter::RxPackets.slot()), rise(id, Counter::RxBytes.slot())),
+        (1, frame.len() as u64)
+    );
+
+    let fates = Counter::ALL[Counter::Pushed.slot()..].iter().copied();
+    let counted: Vec<_> = fates.filter(|it| rise(id, it.slot()) > 0).collect();
+    let dropped: Vec<_> =
+        DropReason::ALL.iter().copied().filter(|it| rise(id, it.slot()) > 0).collect();
+    // There are no sockets here, so a frame for one is counted as having found no worker.
+    if counted == [Counter::ToWorkers] || dropped == [DropReason::NoWorker] {
+        return Err(out);
+    }
+    let ports = (0..after.len())
+        .map(PortId::new)
+        .filter(|&port| rise(port, Counter::TxBytes.slot()) == out.len() as u64);
+    let sent: Vec<_> = ports.map(|port| (port, out.clone())).collect();
+    let expected = match (sent.len(), dropped.len()) {
+        (1, 0) => Action::Redirect,
+        (0, 1) => Action::Drop,
+        _ => Action::Pass,
+    };
+    assert_eq!(action, expected);
+    Ok(Effects { sent, events: Vec::new(), counted, dropped })
+}
+
+#[test]
+fn both_engines_treat_every_frame_alike() {
+    let mut program = Program::load(CAPACITY).expect("loading XDP needs root");
+    let (fixed, terminals) = program.tables().unwrap();
+    let flood = FloodPolicy { rate: 1_000_000, everything: true };
+    let mut engines = Node::with(Writer::new(node(1), fixed, terminals), flood);
+    let mut random = Rng::with_seed(1);
+    let mut fates: BTreeMap<&str, usize> = BTreeMap::new();
+
+    for id in [ACCESS, OTHER_ACCESS, WIDE, JUMBO] {
+        engines.writer.apply(Update::Port(id, Some(Port { ifindex: 1, ..port(id) }))).unwrap();
+        for _ in 0..FRAMES_PER_PORT {
+            let frame = generate(&mut random, id);
+            let workers = engines.receive(id, &frame);
+            if frame.len() < 14 {
+                // No driver delivers one, and the kernel will not test with one.
+                assert!(workers.sent.is_empty());
+                continue;
+            }
+            match run_xdp(&mut program, id, &frame) {
+                Ok(xdp) => {
+                    assert_eq!(xdp, workers, "on {id:?}: {frame:02x?}");
+                    let names = xdp
+                        .counted
+                        .iter()
+                        .map(|it| it.name())
+                        .chain(xdp.dropped.iter().map(|it| it.name()));
+                    names.for_each(|name| *fates.entry(name).or_default() += 1);
+                }
+                // All that XDP may have done is finish a checksum, as the pipeline would.
+                Err(handed) if handed != frame => {
+                    let start = |effects: &Effects| {
+                        effects
+                            .sent
+                            .first()
+                            .map(|(port, bytes)| (*port, bytes.get(38..).map(<[u8]>::to_vec)))
+                    };
+                    assert_eq!(
+                        start(&engines.receive(id, &handed)),
+                        start(&workers),
+                        "{frame:02x?}"
+                    );
+                }
+                Err(_) => *fates.entry("to_workers").or_default() += 1,
+            }
+        }
+        engines.writer.apply(Update::Port(id, Some(port(id)))).unwrap();
+    }
+    let forwarded = ["pushed", "switched", "popped", "bridged", "to_kernel", "to_workers"];
+    for fate in
+        forwarded.into_iter().chain(["same_port", "not_for_us", "ttl_expired", "unknown_node"])
+    {
+        assert!(fates.get(fate) > Some(&100), "too few frames were {fate}: {fates:?}");
+    }
+}
+
+#[test]
+fn xdp_marks_the_terminals_that_send() {
+    let mut program = Program::load(CAPACITY).expect("loading XDP needs root");
+    let (fixed, terminals) = program.tables().unwrap();
+    let mut writer = Writer::new(node(1), fixed, terminals);
+    fill(&mut writer);
+    writer.apply(Update::Port(ACCESS, Some(Port { ifindex: 1, ..port(ACCESS) }))).unwrap();
+
+    program
+        .test_run(&frames::data(frames::envelope(local(OTHER_ACCESS), local(ACCESS)), 60))
+        .unwrap();
+    let seen = |port| writer.fib().take_seen(Terminal { vlan: Vlan::NONE, mac: local(port) });
+    assert_eq!((seen(ACCESS), seen(OTHER_ACCESS)), (true, false));
+}

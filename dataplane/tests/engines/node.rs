@@ -1,0 +1,156 @@
+//! Node 1 with filled tables, and a pipeline whose output is recorded.
+
+use std::time::Instant;
+
+use fib::*;
+use rbridge_dataplane::pipeline::{FloodPolicy, Frame, Outcome, Output, Pipeline, Verdict};
+use wire::{Mac, NodeId, Vlan};
+
+pub const ACCESS: PortId = PortId::new(0);
+pub const OTHER_ACCESS: PortId = PortId::new(1);
+/// To node 5, with MTU 1600.
+pub const WIDE: PortId = PortId::new(2);
+/// To node 9, with MTU 1280.
+pub const NARROW: PortId = PortId::new(3);
+pub const DOWN: PortId = PortId::new(4);
+pub const NO_REDIRECT: PortId = PortId::new(5);
+/// To node 30, with MTU 9100.
+pub const JUMBO: PortId = PortId::new(6);
+
+pub const CAPACITY: Capacity = Capacity { terminals: 64 };
+pub const TAGGED: Vlan = Vlan::of_tag(7);
+
+pub fn node(id: u32) -> NodeId {
+    NodeId::new(id).unwrap()
+}
+
+pub fn port_mac(port: PortId) -> Mac {
+    Mac([2, 0, 0, 0, 1, port.index() as u8])
+}
+
+/// The neighbour on a core port.
+pub fn peer_mac(port: PortId) -> Mac {
+    Mac([2, 0, 0, 0, 2, port.index() as u8])
+}
+
+/// The terminal on an access port.
+pub fn local(port: PortId) -> Mac {
+    Mac([2, 0, 0, 0, 3, port.index() as u8])
+}
+
+/// The terminal behind a node. There is no path to node 77.
+pub fn remote(node: u8) -> Mac {
+    Mac([2, 0, 0, 0, 4, node])
+}
+
+pub fn port(id: PortId) -> Port {
+    let (role, mtu) = match id {
+        WIDE => (Role::Core, 1600),
+        NARROW => (Role::Core, 1280),
+        JUMBO => (Role::Core, 9100),
+        _ => (Role::Access, 1500),
+    };
+    let flags = PortFlags::from(role)
+        .with(PortFlags::UP, id != DOWN)
+        .with(PortFlags::SHORTCUTS, true)
+        .with(PortFlags::VIRTUAL, id != OTHER_ACCESS)
+        .with(PortFlags::REDIRECT, id != NO_REDIRECT)
+        .with(PortFlags::REDIRECT_LARGE, id == JUMBO);
+    // All in one bucket of the index, along with the loopback interface.
+    Port { ifindex: 257 + 256 * id.index() as u32, mac: port_mac(id), mtu, flags }
+}
+
+pub fn fill(writer: &mut Writer) {
+    let mut apply = |update| writer.apply(update).unwrap();
+    for id in (0..=JUMBO.index()).map(PortId::new) {
+        apply(Update::Port(id, Some(port(id))));
+    }
+    for (via, (id, to)) in NextHopId::all().zip([(WIDE, 5), (NARROW, 9), (JUMBO, 30)]) {
+        apply(Update::NextHop(
+            via,
+            Some(NextHop { port: id, mac: peer_mac(id), mtu: port(id).mtu }),
+        ));
+        apply(Update::Branch(via, id != JUMBO));
+        apply(Update::Label(node(to), Some(Label { via, upstream: via })));
+    }
+    for vlan in [Vlan::NONE, TAGGED] {
+        let locals =
+            [ACCESS, OTHER_ACCESS, DOWN, NO_REDIRECT].map(|id| (local(id), Location::Local(id)));
+        let remotes = [5, 9, 30, 77].map(|id| (remote(id), Location::Remote(node(id.into()))));
+        for (mac, location) in locals.into_iter().chain(remotes) {
+            apply(Update::Terminal(Terminal { vlan, mac }, Some(location)));
+        }
+    }
+}
+
+/// All that came of one frame.
+#[derive(Debug, Default, PartialEq)]
+pub struct Effects {
+    pub sent: Vec<(PortId, Vec<u8>)>,
+    pub events: Vec<Event>,
+    pub counted: Vec<Counter>,
+    pub dropped: Vec<DropReason>,
+}
+
+impl Output for Effects {
+    fn send(&mut self, port: PortId, header: &[u8], payload: &[u8]) {
+        self.sent.push((port, [header, payload].concat()));
+    }
+
+    fn report(&mut self, event: Event) -> bool {
+        self.events.push(event);
+        true
+    }
+
+    fn count(&mut self, _: PortId, counter: Counter) {
+        self.counted.push(counter);
+    }
+
+    fn dropped(&mut self, _: PortId, reason: DropReason) {
+        self.dropped.push(reason);
+    }
+}
+
+impl Effects {
+    fn finish(mut self, outcome: Outcome, frame: &[u8]) -> Self {
+        match outcome {
+            Ok(Verdict::Send(port)) => self.sent.push((port, frame.to_vec())),
+            Ok(Verdict::Host) => self.counted.push(Counter::ToKernel),
+            Ok(Verdict::Done) => {}
+            Err(reason) => self.dropped.push(reason),
+        }
+        self
+    }
+
+    pub fn ports(&self) -> Vec<PortId> {
+        self.sent.iter().map(|(port, _)| *port).collect()
+    }
+}
+
+pub struct Node {
+    pub writer: Writer,
+    pub now: Instant,
+    pipeline: Pipeline,
+}
+
+impl Node {
+    pub fn new() -> Self {
+        Self::with(
+            Writer::on_heap(node(1), CAPACITY).unwrap(),
+            FloodPolicy { rate: 10, everything: false },
+        )
+    }
+
+    pub fn with(mut writer: Writer, flood: FloodPolicy) -> Self {
+        fill(&mut writer);
+        let now = Instant::now();
+        Self { pipeline: Pipeline::new(writer.fib().clone(), flood, now), writer, now }
+    }
+
+    pub fn receive(&mut self, port: PortId, bytes: &[u8]) -> Effects {
+        let (mut buffer, mut effects) = (Vec::new(), Effects::default());
+        let mut frame = Frame::copy_of(bytes, &mut buffer);
+        let outcome = self.pipeline.receive(self.now, port, &mut frame, &mut effects);
+        effects.finish(outcome, &frame)
+    }
+}
