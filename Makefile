@@ -1,0 +1,27 @@
+BUILD_PACKAGES = clang gcc libc6-dev iproute2
+TEST_PACKAGES = dnsmasq-base ethtool iputils-arping iputils-ping nftables tshark udhcpc
+
+# Cargo builds as you, and runs what it has built as root.
+ifneq ($(shell id -u),0)
+AS_ROOT = --config 'target."cfg(unix)".runner = "sudo --preserve-env=RBRIDGE_TEST_DATA"'
+endif
+
+.PHONY: build demo test lint packages
+
+build: packages
+	cargo build --locked --release
+
+demo: packages
+	cargo run --locked --release $(AS_ROOT) -- demo
+
+# Most tests wait on the network, so more of them run at once than there may be cores.
+test: packages
+	@scripts/install-packages $(TEST_PACKAGES)
+	cargo test --locked --workspace --no-fail-fast $(AS_ROOT) -- --test-threads=4
+
+lint: packages
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+
+packages:
+	@scripts/install-packages $(BUILD_PACKAGES)

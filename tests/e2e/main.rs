@@ -1,0 +1,27 @@
+//! The real binary, in namespaces, with stock Linux hosts and Debian's tools as peers.
+//! These tests need root and the packages that `make test` installs.
+
+/// Makes a test for each engine out of a function that takes one.
+macro_rules! on_both_engines {
+    ($($name:ident),* $(,)?) => {$(
+        mod $name {
+            #[test]
+            fn xdp() {
+                super::$name("xdp");
+            }
+
+            #[test]
+            fn af_xdp() {
+                super::$name("af-xdp");
+            }
+        }
+    )*};
+}
+
+mod addresses;
+mod command;
+mod forwarding;
+mod ports;
+mod support;
+mod thesis;
+mod workers;

@@ -1,0 +1,222 @@
+//! Taking interfaces over, following them, and giving them back.
+
+use std::fs;
+use std::process::Command;
+
+use lab::{Host, Signal};
+
+use crate::support::*;
+
+const FLAGS: &str = "--core core --access lan";
+
+/// A node with a core port that is down, and a terminal.
+fn lone_node(net: &mut Net) -> (Host, Station) {
+    let [node, peer] = ["node", "peer"].map(|name| net.quiet_host(name));
+    lab::cable((&node, "core"), (&peer, "eth0")).unwrap();
+    node.ip("link set core down").unwrap();
+    let terminal = net.terminal(1, (&node, "lan"));
+    (node, terminal)
+}
+
+/// All that the daemon might change.
+fn settings(node: &Host) -> String {
+    let of = |port: &str| {
+        let link: serde_json::Value =
+            serde_json::from_str(&node.ip(&format!("-d -j link show {port}")).unwrap()).unwrap();
+        let fields = ["flags", "mtu", "promiscuity", "xdp"].map(|field| link[0][field].to_string());
+        fields.concat() + &node.run(&format!("ethtool -k {port}")).unwrap()
+    };
+    of("core") + &of("lan")
+}
+
+#[test]
+fn a_stop_signal_restores_every_interface() {
+    let mut net = Net::new("xdp");
+    let (node, _terminal) = lone_node(&mut net);
+    until("carrier", || node.ip("link show lan").unwrap().contains("state UP"));
+    let before = settings(&node);
+    for signal in [Signal::SIGTERM, Signal::SIGINT] {
+        let mut daemon = net.daemon(&node, FLAGS);
+        daemon.wait_for_port("core");
+        assert_eq!(node.ip("-d link").unwrap().matches("promiscuity 1").count(), 2);
+        assert!(daemon.stop(signal) && !daemon.socket.exists());
+        assert_eq!(settings(&node), before);
+    }
+}
+
+#[test]
+fn after_sigkill_no_port_is_promiscuous_or_has_the_program() {
+    let mut net = Net::new("xdp");
+    let (node, _terminal) = lone_node(&mut net);
+    let taken =
+        || ["promiscuity 1", "prog/xdp"].map(|sign| node.ip("-d link").unwrap().contains(sign));
+    let mut daemon = net.daemon(&node, FLAGS);
+    assert_eq!(taken(), [true; 2]);
+    daemon.stop(Signal::SIGKILL);
+    until("the kernel to let go", || taken() == [false; 2]);
+}
+
+#[test]
+fn fifty_kills_and_immediate_starts_succeed() {
+    let mut net = Net::new("xdp");
+    let node = net.quiet_host("node");
+    let (a, b) = (net.terminal(1, (&node, "lan")), net.terminal(2, (&node, "lan2")));
+    let mut daemon = net.daemon(&node, "--access lan --access lan2");
+    for _ in 0..50 {
+        daemon.process.signal(Signal::SIGKILL).unwrap();
+        daemon = net.daemon(&node, "--access lan --access lan2");
+    }
+    a.ping(b.v4());
+}
+
+#[test]
+fn another_tools_program_is_named_and_left_alone() {
+    let mut net = Net::new("xdp");
+    let (node, _terminal) = lone_node(&mut net);
+    let (source, object) = (net.file("firewall.c"), net.file("firewall.o"));
+    fs::write(&source, "__attribute__((section(\"xdp\"))) int firewall(void *frame) { return 2; }")
+        .unwrap();
+    lab::output(
+        Command::new("clang")
+            .args(["-target", "bpf", "-O2", "-c"])
+            .arg(source)
+            .arg("-o")
+            .arg(&object),
+    )
+    .unwrap();
+    node.ip(&format!("link set lan xdp object {} section xdp", object.display())).unwrap();
+    let before = settings(&node);
+
+    let error = net.launch(&node, "", FLAGS).failure();
+    assert!(error.contains("port lan") && error.contains("\"firewall\""), "{error}");
+    assert_eq!(settings(&node), before);
+}
+
+#[test]
+fn missing_privileges_are_named() {
+    let mut net = Net::new("xdp");
+    let (node, _terminal) = lone_node(&mut net);
+    let without =
+        |capabilities: &str| format!("setpriv --bounding-set {capabilities} --inh-caps -all");
+    for (dropped, named) in [
+        ("-net_admin", "CAP_NET_ADMIN"),
+        ("-net_raw", "CAP_NET_RAW"),
+        ("-bpf,-sys_admin", "CAP_BPF"),
+    ] {
+        let error = net.launch(&node, &without(dropped), FLAGS).failure();
+        assert!(error.contains(&format!("lacks {named}:")), "{error}");
+    }
+    let error = net
+        .launch(&node, &format!("prlimit --memlock=65536 {}", without("-ipc_lock")), FLAGS)
+        .failure();
+    assert!(error.contains("16777216 bytes of locked memory"), "{error}");
+
+    // The list is complete: with these and no others, it runs.
+    let enough = without("-all,+net_admin,+net_raw,+bpf,+perfmon,+ipc_lock");
+    let daemon = net.launch(&node, &enough, FLAGS);
+    daemon.wait_until_ready();
+    daemon.wait_for_port("lan");
+}
+
+#[test]
+fn a_port_is_served_by_the_workers_while_it_takes_no_redirect() {
+    let mut net = Net::new("xdp");
+    let [west, east] = &net.line(&[1500]);
+    let (a, b) = (net.station_at(1, west, "lan"), net.station_at(2, east, "lan"));
+    a.introduce(&[west]);
+    b.introduce(&[west]);
+    for (gro, path, engine) in
+        [(false, "af-xdp", "af_xdp"), (true, "xdp", "xdp"), (false, "af-xdp", "af_xdp")]
+    {
+        b.set_gro(gro);
+        until("the path to change", || east.port("lan")["tx_path"] == path);
+        assert_eq!(east.ask("show ports").unwrap().contains("takes no XDP redirect"), !gro);
+        let (before, frame) = (east.count("popped", engine), frames::data(b.mac, a.mac, 60));
+        a.send(&frame);
+        b.expect(&frame);
+        assert_eq!(east.count("popped", engine), before + 1);
+    }
+}
+
+#[test]
+fn ports_are_picked_up_by_name_when_they_appear_and_reappear() {
+    let mut net = Net::new("xdp");
+    let [west, east] = &net.line(&[1500]);
+    let a = net.terminal_at(1, west);
+    assert_eq!(east.port("lan")["state"], "absent");
+    // More rounds than the buffers would last for, if a deleted port kept its own.
+    for number in 2..12 {
+        let b = net.terminal_at(number, east);
+        b.ping(a.v4());
+        east.host.ip("link delete lan").unwrap();
+        until("the terminal to go", || west.home_of(b.mac).is_none());
+    }
+    west.host.ip("link delete east").unwrap();
+    until("the neighbour to go", || west.show("nodes").is_empty() && east.show("nodes").is_empty());
+    lab::cable((&west.host, "east"), (&east.host, "west")).unwrap();
+    converge(&[west, east]);
+    net.terminal_at(12, east).ping(a.v4());
+}
+
+#[test]
+fn a_change_that_is_lost_in_a_netlink_overrun_is_still_found() {
+    let mut net = Net::new("xdp");
+    let [node] = &net.line(&[]);
+    let a = net.terminal_at(1, node);
+    node.process.signal(Signal::SIGSTOP).unwrap();
+    lab::cable((&node.host, "x"), (&node.host, "y")).unwrap();
+    fs::write(net.file("noise"), "link set x mtu 1400\nlink set x mtu 1500\n".repeat(2000))
+        .unwrap();
+    node.host.ip(&format!("-batch {}", net.file("noise").display())).unwrap();
+    let b = net.terminal(2, (&node.host, "lan2"));
+    let sockets = node.host.run("cat /proc/net/netlink").unwrap();
+    assert!(
+        sockets.lines().skip(1).any(|line| line.split_whitespace().nth(8) != Some("0")),
+        "no overrun: {sockets}"
+    );
+
+    node.process.signal(Signal::SIGCONT).unwrap();
+    node.wait_for_port("lan2");
+    a.ping(b.v4());
+}
+
+#[test]
+fn a_core_port_cabled_to_an_access_port_is_refused_with_a_warning() {
+    let mut net = Net::new("xdp");
+    let [west, east] = &net.line(&[1500]);
+    let a = net.station_at(1, west, "lan");
+    let b = net.station_at(2, east, "lan2");
+    lab::cable((&west.host, "west"), (&east.host, "lan")).unwrap();
+    until("the warning", || {
+        east.process.log().contains("lan: an Rbridge's core port is cabled to this access port")
+    });
+    assert!(east.ask("show ports").unwrap().contains("cabled to this access port"));
+    assert_eq!(west.show("neighbors").len(), 1);
+
+    b.introduce(&[west]);
+    let stray = lab::Tap::open(&west.host, "west").unwrap();
+    let header = wire::tunnel::Tunnel::new(2, wire::NodeId::new(1).unwrap())
+        .header(a.mac, wire::Mac(stray.mac()));
+    let (refused, pushed) = (east.total("drop_core_frame_on_access"), east.total("pushed"));
+    (0..100).for_each(|_| stray.send(&[&header[..], &[0; 60]].concat()).unwrap());
+    until("labelled frames to be refused", || {
+        east.total("drop_core_frame_on_access") >= refused + 100
+    });
+    assert_eq!((east.total("pushed"), east.home_of(wire::Mac(stray.mac()))), (pushed, None));
+}
+
+#[test]
+fn the_host_stays_reachable_on_its_ports() {
+    let mut net = Net::new("xdp");
+    let [west, east] = &net.line(&[1500]);
+    let a = net.terminal_at(1, west);
+    for (host, address) in [
+        (west, "10.0.0.9/24 dev lan"),
+        (west, "10.1.0.1/24 dev east"),
+        (east, "10.1.0.2/24 dev west"),
+    ] {
+        host.host.ip(&format!("address add {address}")).unwrap();
+    }
+    lab::traffic::transfer(&a.host, &west.host, [10, 0, 0, 9].into(), 1 << 20).unwrap();
+    lab::traffic::transfer(&east.host, &west.host, [10, 1, 0, 1].into(), 1 << 20).unwrap();
+}

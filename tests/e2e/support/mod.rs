@@ -1,0 +1,163 @@
+//! Building a network of daemons and terminals.
+
+mod daemon;
+pub mod frames;
+mod station;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+pub use daemon::Daemon;
+use lab::{Host, Lab, Process};
+pub use station::Station;
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_rbridge");
+/// Only a failing test waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(20);
+
+#[track_caller]
+pub fn until(what: &str, mut condition: impl FnMut() -> bool) {
+    lab::wait_for(what, PATIENCE, || condition().then_some(())).unwrap();
+}
+
+pub struct Net {
+    pub lab: Lab,
+    engine: &'static str,
+    /// The text of every daemon's configuration file.
+    pub config: String,
+}
+
+impl Net {
+    pub fn new(engine: &'static str) -> Self {
+        Self { lab: Lab::new("rbt").unwrap(), engine, config: String::new() }
+    }
+
+    pub fn file(&self, name: &str) -> PathBuf {
+        self.lab.folder().join(name)
+    }
+
+    /// A host whose kernel sends nothing by itself.
+    pub fn quiet_host(&mut self, name: &str) -> Host {
+        let host = self.lab.host(name).unwrap();
+        host.sysctl("ipv6/conf/default/disable_ipv6", "1").unwrap();
+        host
+    }
+
+    /// A stock Linux host with 10.0.0.`number` and fd00::`number`.
+    pub fn terminal(&mut self, number: u8, on: (&Host, &str)) -> Station {
+        let station = Station::new(self.lab.host(&format!("t{number}")).unwrap(), number, on);
+        station.host.ip(&format!("address add {}/24 dev eth0", station.v4())).unwrap();
+        station.host.ip(&format!("address add {}/64 dev eth0 nodad", station.v6())).unwrap();
+        station
+    }
+
+    /// A host with no address, for raw frames.
+    pub fn station(&mut self, number: u8, on: (&Host, &str)) -> Station {
+        Station::new(self.quiet_host(&format!("t{number}")), number, on)
+    }
+
+    /// Joins ports through a hub, which can watch the link or break it without loss of carrier.
+    pub fn hub(&mut self, name: &str, ends: &[(&Host, &str)]) -> Hub {
+        let host = self.quiet_host(name);
+        host.ip("link add hub up type bridge ageing_time 0 mcast_snooping 0").unwrap();
+        for (index, end) in ends.iter().enumerate() {
+            lab::cable((&host, &format!("p{index}")), *end).unwrap();
+            host.ip(&format!("link set p{index} master hub")).unwrap();
+        }
+        Hub(host)
+    }
+
+    /// Starts `rbridge run` and waits until it answers.
+    pub fn daemon(&self, host: &Host, flags: &str) -> Daemon {
+        let daemon = self.launch(host, "", flags);
+        daemon.wait_until_ready();
+        daemon
+    }
+
+    /// Starts it under `wrapper`, which may be empty, and does not wait.
+    pub fn launch(&self, host: &Host, wrapper: &str, flags: &str) -> Daemon {
+        let file = |extension: &str| self.file(&format!("{}.{extension}", host.name()));
+        std::fs::write(file("toml"), &self.config).unwrap();
+        let mut command = host.command("env");
+        command.args(wrapper.split_whitespace()).args([BINARY, "run", "--engine", self.engine]);
+        command
+            .args(flags.split_whitespace())
+            .arg("--config")
+            .arg(file("toml"))
+            .arg("--socket")
+            .arg(file("sock"));
+        Daemon::new(host, file("sock"), self.spawn(&mut command))
+    }
+
+    pub fn spawn(&self, command: &mut std::process::Command) -> Process {
+        Process::spawn(command, &self.file(&format!("{}.log", fastrand::u64(..)))).unwrap()
+    }
+
+    /// dnsmasq, with only 10.0.0.2 to give.
+    pub fn dhcp_server(&self, host: &Host) -> Process {
+        let mut dnsmasq = host.command("dnsmasq");
+        dnsmasq.args([
+            "--no-daemon",
+            "--conf-file=/dev/null",
+            "--port=0",
+            "--leasefile-ro",
+            "--no-ping",
+        ]);
+        let dnsmasq = self.spawn(dnsmasq.arg("--dhcp-range=10.0.0.2,10.0.0.2,1h"));
+        until("dnsmasq", || dnsmasq.log().contains("IP range"));
+        dnsmasq
+    }
+
+    /// Nodes 1, 2 and so on in a row, joined by links of these MTUs. Each has the
+    /// core ports `west` and `east`, and the access ports `lan` and `lan2`, which need not exist.
+    pub fn line<const N: usize>(&mut self, mtus: &[u32]) -> [Daemon; N] {
+        let hosts: [Host; N] =
+            std::array::from_fn(|index| self.quiet_host(&format!("n{}", index + 1)));
+        for (pair, mtu) in hosts.windows(2).zip(mtus) {
+            lab::cable_with((&pair[0], "east"), (&pair[1], "west"), &format!("mtu {mtu}")).unwrap();
+        }
+        let daemons = std::array::from_fn(|index| {
+            self.launch(&hosts[index], "", &Self::line_flags(index + 1))
+        });
+        converge(&daemons.each_ref());
+        daemons
+    }
+
+    pub fn line_flags(id: usize) -> String {
+        format!("--node-id {id} --core west --core east --access lan --access lan2")
+    }
+
+    /// A terminal on the node's `lan`, once that is up.
+    pub fn terminal_at(&mut self, number: u8, node: &Daemon) -> Station {
+        let station = self.terminal(number, (&node.host, "lan"));
+        node.wait_for_port("lan");
+        station
+    }
+
+    pub fn station_at(&mut self, number: u8, node: &Daemon, port: &str) -> Station {
+        let station = self.station(number, (&node.host, port));
+        node.wait_for_port(port);
+        station
+    }
+}
+
+/// Waits until each node can reach all the others.
+pub fn converge(daemons: &[&Daemon]) {
+    for daemon in daemons {
+        daemon.wait_until_ready();
+        until("the mesh to form", || daemon.show("nodes").len() == daemons.len() - 1);
+    }
+}
+
+pub struct Hub(pub Host);
+
+impl Hub {
+    /// Sees what the `index`th end sends.
+    pub fn tap(&self, index: usize) -> lab::Tap {
+        lab::Tap::open(&self.0, &format!("p{index}")).unwrap()
+    }
+
+    pub fn cut(&self) {
+        self.0.ip("link set p0 nomaster").unwrap();
+    }
+}
