@@ -5,7 +5,9 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::{env, fs};
 
-use fib::layout::{self, Fixed, NextHopSlot, PortSlot, TerminalSlot};
+use fib::layout::{
+    self, AdjacencySlot, Fixed, GroupSlot, NextHopSlot, PortSlot, Routing, TerminalSlot,
+};
 use fib::{Counter, Counters, DropReason, PortFlags};
 use wire::{NodeId, tunnel};
 
@@ -44,23 +46,28 @@ macro_rules! named {
 
 fn constants() -> String {
     let mut values: Vec<(String, u64)> = vec![
-        ("TERMINAL_HASH_MULTIPLIER".into(), layout::TERMINAL_HASH_MULTIPLIER),
+        ("HASH_MULTIPLIER".into(), layout::HASH_MULTIPLIER),
         ("TERMINAL_IN_USE".into(), layout::TERMINAL_IN_USE),
         ("LOCATION_LOCAL".into(), layout::LOCATION_LOCAL.into()),
+        ("TRIE_POINTER".into(), layout::TRIE_POINTER.into()),
+        ("TRIE_GUARD".into(), layout::TRIE_GUARD.into()),
         ("MAX_NODE_ID".into(), NodeId::MAX.into()),
         ("INITIAL_TTL".into(), tunnel::INITIAL_TTL.into()),
         ("TUNNEL_OVERHEAD".into(), tunnel::OVERHEAD as u64),
         ("COUNTER_SLOTS".into(), Counters::SLOTS as u64),
     ];
     let sizes =
-        named!("", layout: MAX_PORTS, MAX_NEXT_HOPS, LABELS, IFINDEX_BUCKETS, TERMINAL_WINDOW)
-            .into_iter()
-            .chain(named!("", limits: MAX_QUEUES, MAX_XSK_FRAME))
-            .chain(Counter::ALL.iter().map(|it| (format!("COUNT_{}", it.name()), it.slot())))
-            .chain(DropReason::ALL.iter().map(|it| (format!("DROP_{}", it.name()), it.slot())));
+        named!("", layout: MAX_PORTS, MAX_NEXT_HOPS, LABELS, IFINDEX_BUCKETS, TERMINAL_WINDOW,
+            MAX_GROUPS, MAX_ADJACENCIES, MAX_PATHS, LOCAL_FILTER_WORDS, TRIE_LINE_WORDS,
+            NODE_COUNTS, NODE_ENTRIES, GUARD_MASK, GUARD_HIT, GUARD_MISS, GUARD_LEN)
+        .into_iter()
+        .chain(named!("", limits: MAX_QUEUES, MAX_XSK_FRAME))
+        .chain(Counter::ALL.iter().map(|it| (format!("COUNT_{}", it.name()), it.slot())))
+        .chain(DropReason::ALL.iter().map(|it| (format!("DROP_{}", it.name()), it.slot())));
     values.extend(sizes.map(|(name, value)| (name, value as u64)));
+    values.extend(named!("", layout: ADJACENCY_BLACKHOLE, ADJACENCY_LOCAL, ADJACENCY_NEIGHBOR));
     let flags = named!("PORT_", PortFlags:
-        CORE, ACCESS, UP, VIRTUAL, SHORTCUTS, REDIRECT, REDIRECT_LARGE, OFFLOADED);
+        CORE, ACCESS, ROUTED, UP, VIRTUAL, SHORTCUTS, REDIRECT, REDIRECT_LARGE, OFFLOADED);
     values.extend(flags.map(|(name, flag)| (name, flag.0.into())));
     values
         .iter()
@@ -86,9 +93,12 @@ macro_rules! same_layout {
 fn layout_checks() -> String {
     [
         same_layout!("fixed", Fixed:
-            node_id, terminal_shift, terminal_seed, by_ifindex, ports, next_hops, labels),
+            node_id, terminal_shift, seed, by_ifindex, ports, next_hops, labels),
         same_layout!("port_slot", PortSlot: link, mac),
         same_layout!("next_hop_slot", NextHopSlot: link, mtu),
+        same_layout!("routing", Routing: local_filter, adjacencies, groups),
+        same_layout!("adjacency_slot", AdjacencySlot: link, used),
+        same_layout!("group_slot", GroupSlot: count, members),
         same_layout!("terminal_slot", TerminalSlot: key, location, seen),
     ]
     .concat()

@@ -14,8 +14,8 @@ use aya::maps::{Map, MapData, PerCpuArray, XskMap};
 use aya::programs::xdp::XdpLink;
 use aya::programs::{ProgramError, Xdp, XdpMode};
 use aya::{Ebpf, EbpfLoader};
-use fib::layout::{Fixed, MAX_PORTS, TerminalSlot};
-use fib::{Capacity, Counters, PortId, Table};
+use fib::layout::{MAX_PORTS, TRIE_LINE_WORDS};
+use fib::{Capacity, Counters, Memory, PortId, Table};
 
 pub use limits::{MAX_QUEUES, MAX_XSK_FRAME};
 pub use test_run::Action;
@@ -55,23 +55,32 @@ impl Program {
         let mut ebpf = EbpfLoader::new()
             .btf(None)
             .map_max_entries("rb_terminals", capacity.terminal_slots().try_into()?)
+            .map_max_entries("rb_trie", (capacity.trie_words() / TRIE_LINE_WORDS).try_into()?)
             .load(OBJECT)
             .context("cannot create the forwarding tables")?;
         let mut take = |name: &str| ebpf.take_map(name).context("the XDP program lacks a map");
         let sockets = take("rb_sockets")?.try_into()?;
         let counters = take("rb_counters")?.try_into()?;
         let mut this = Self { ebpf, sockets, counters, capacity };
-        this.xdp()?
-            .load()
-            .context("the kernel refused the XDP program; rbridge needs Linux 6.1 or later")?;
+        if let Err(error) = this.xdp()?.load() {
+            // The verifier's log is thousands of lines, and ends with the reason.
+            let text = error.to_string();
+            let end =
+                text.trim_end().rmatch_indices('\n').nth(6).map_or(&*text, |(at, _)| &text[at..]);
+            bail!("the kernel refused the XDP program; rbridge needs Linux 6.1 or later: {end}");
+        }
         Ok(this)
     }
 
     /// Maps the arrays that the program reads, for a [`fib::Writer`] to fill.
-    pub fn tables(&self) -> Result<(Table<Fixed>, Table<TerminalSlot>)> {
-        let fixed = Table::of_map(self.array("rb_fixed")?, 1)?;
-        let terminals = Table::of_map(self.array("rb_terminals")?, self.capacity.terminal_slots())?;
-        Ok((fixed, terminals))
+    pub fn memory(&self) -> Result<Memory> {
+        Ok(Memory {
+            fixed: Table::of_map(self.array("rb_fixed")?, 1)?,
+            terminals: Table::of_map(self.array("rb_terminals")?, self.capacity.terminal_slots())?,
+            routing: Table::of_map(self.array("rb_routing")?, 1)?,
+            trie: Table::of_map(self.array("rb_trie")?, self.capacity.trie_words())?,
+            shared: true,
+        })
     }
 
     /// Never replaces a program that is there already.

@@ -70,3 +70,14 @@ INLINE bool finish_checksum(struct xdp_md *ctx, void *segment, u32 offset, u32 l
 	*field = sum == 0xffff && protocol == IP_UDP ? 0xffff : ~sum;
 	return true;
 }
+
+/* The same for an IPv6 packet with no options, which starts at `offset` in the frame. */
+INLINE bool finish_ipv6_checksum(struct xdp_md *ctx, struct ipv6 *ip, u32 offset)
+{
+	u64 sum = 0;
+
+#pragma unroll
+	for (int i = 0; i < 8; i++)
+		sum += ip->addresses[i];
+	return finish_checksum(ctx, ip + 1, offset + sizeof(*ip), be16(ip->payload_len), ip->next_header, sum);
+}

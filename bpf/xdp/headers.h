@@ -61,14 +61,20 @@ struct ipv6 {
 #define MAC_MASK 0xffffffffffffULL
 #define MAC_GROUP_BIT 1
 
+/* One load. If the compiler knew how the bytes are aligned, it would use several. */
+INLINE u64 word_at(const void *bytes)
+{
+	return *(const u64 *)bytes;
+}
+
 INLINE u64 destination_of(const struct ethernet *frame)
 {
-	return *(const u64 *)frame->destination & MAC_MASK;
+	return word_at(frame->destination) & MAC_MASK;
 }
 
 INLINE u64 source_of(const struct ethernet *frame)
 {
-	return *(const u64 *)frame->source & MAC_MASK;
+	return word_at(frame->source) & MAC_MASK;
 }
 
 INLINE void set_addresses(struct ethernet *frame, u64 destination, u64 source)
@@ -80,4 +86,9 @@ INLINE void set_addresses(struct ethernet *frame, u64 destination, u64 source)
 INLINE bool is_tag(u16 type)
 {
 	return type == be16(ETH_CUSTOMER_TAG) || type == be16(ETH_SERVICE_TAG);
+}
+
+INLINE bool has_options(const struct ipv6 *ip)
+{
+	return ip->next_header == IP_HOP_BY_HOP || ip->next_header == IP_DESTINATION_OPTIONS;
 }

@@ -2,6 +2,7 @@
 /* The XDP program's entry: find the port, count the frame, and go by the port's role. */
 
 #include "mesh.h"
+#include "route.h"
 
 /* The kernel's name for MIT, which it counts as compatible with the GPL. */
 char LICENSE[] SEC("license") = "Dual MIT/GPL";
@@ -36,5 +37,7 @@ int rbridge(struct xdp_md *ctx)
 		return to_workers(&frame);
 	if (link_has(frame.link, PORT_CORE))
 		return from_core(&frame, ethernet);
+	if (link_has(frame.link, PORT_ROUTED))
+		return from_routed(&frame, ethernet);
 	return from_access(&frame, ethernet);
 }

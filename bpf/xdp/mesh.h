@@ -55,21 +55,14 @@ INLINE bool admit_ipv6(struct frame *frame, struct inner *inner)
 {
 	struct ipv6 *ip = inner->payload;
 	u8 *payload = (void *)(ip + 1);
-	u64 sum = 0;
 
 	if (!HAS(frame, payload) || *(u8 *)ip >> 4 != 6)
 		return false;
-	if (ip->next_header == IP_HOP_BY_HOP || ip->next_header == IP_DESTINATION_OPTIONS)
+	if (has_options(ip))
 		return false;
 	if (ip->next_header == IP_ICMPV6)
 		return *payload < ND_FIRST_TYPE || *payload > ND_LAST_TYPE;
-	if (!link_has(frame->link, PORT_VIRTUAL))
-		return true;
-#pragma unroll
-	for (int i = 0; i < 8; i++)
-		sum += ip->addresses[i];
-	return finish_checksum(frame->ctx, payload, inner->header_len + sizeof(*ip), be16(ip->payload_len),
-			       ip->next_header, sum);
+	return !link_has(frame->link, PORT_VIRTUAL) || finish_ipv6_checksum(frame->ctx, ip, inner->header_len);
 }
 
 INLINE bool admit(struct frame *frame, struct inner *inner)

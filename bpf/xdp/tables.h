@@ -1,4 +1,4 @@
-/* The forwarding tables, read-only but for the mark on a terminal that sends.
+/* The forwarding tables, read-only but for the marks on entries in use.
  * fib/src/layout.rs defines them, and says why no lock is needed. */
 #pragma once
 
@@ -24,12 +24,32 @@ struct terminal_slot {
 struct fixed {
 	u32 node_id;
 	u32 terminal_shift;
-	u64 terminal_seed;
+	u64 seed;
 	u64 by_ifindex[IFINDEX_BUCKETS + MAX_PORTS];
 	struct port_slot ports[MAX_PORTS];
 	struct next_hop_slot next_hops[MAX_NEXT_HOPS];
 	u64 tree[MAX_NEXT_HOPS / 64];
 	u32 labels[LABELS];
+};
+
+struct adjacency_slot {
+	u64 link;
+	u64 used;
+};
+
+struct group_slot {
+	u64 count;
+	u16 members[MAX_PATHS];
+};
+
+struct routing {
+	u64 local_filter[LOCAL_FILTER_WORDS];
+	struct adjacency_slot adjacencies[MAX_ADJACENCIES];
+	struct group_slot groups[MAX_GROUPS];
+};
+
+struct trie_line {
+	u32 words[TRIE_LINE_WORDS];
 };
 
 struct counters {
@@ -50,6 +70,8 @@ struct counters {
 
 SHARED_ARRAY(rb_fixed, struct fixed);
 SHARED_ARRAY(rb_terminals, struct terminal_slot);
+SHARED_ARRAY(rb_routing, struct routing);
+SHARED_ARRAY(rb_trie, struct trie_line);
 
 struct {
 	MAP_NUMBER(type, BPF_MAP_TYPE_PERCPU_ARRAY);
@@ -89,9 +111,9 @@ INLINE u32 find_port(struct fixed *fixed, u32 ifindex)
 INLINE u32 locate(struct fixed *fixed, u64 mac, u64 vlan, u32 sender)
 {
 	u64 key = mac | vlan << 48 | TERMINAL_IN_USE;
-	u64 hash = (key ^ fixed->terminal_seed) * TERMINAL_HASH_MULTIPLIER;
+	u64 hash = (key ^ fixed->seed) * HASH_MULTIPLIER;
 
-	hash = (hash ^ hash >> 32) * TERMINAL_HASH_MULTIPLIER;
+	hash = (hash ^ hash >> 32) * HASH_MULTIPLIER;
 	u32 first = hash >> fixed->terminal_shift;
 
 #pragma nounroll

@@ -1,6 +1,7 @@
 /* The frame in hand, and the ways in which it can leave the program. */
 #pragma once
 
+#include "headers.h"
 #include "tables.h"
 
 struct frame {
@@ -38,6 +39,13 @@ INLINE int to_kernel(struct frame *frame)
 /* The workers pick these frames up from the port's packet socket. */
 INLINE int to_packet_socket(struct frame *frame)
 {
+	struct ethernet *ethernet = (void *)(long)frame->ctx->data;
+
+	frame->end = (void *)(long)frame->ctx->data_end;
+	/* With no destination, the kernel will not route the frame as well. */
+	if (link_has(frame->link, PORT_ROUTED) && HAS(frame, ethernet))
+		set_addresses(ethernet, 0, source_of(ethernet));
+	count(frame, COUNT_TO_PACKET_SOCKET);
 	count(frame, COUNT_TO_WORKERS);
 	return XDP_PASS;
 }
@@ -48,9 +56,10 @@ INLINE int to_workers(struct frame *frame)
 
 	if (frame->len > MAX_XSK_FRAME || frame->spans_buffers || link_has(frame->link, PORT_OFFLOADED))
 		return to_packet_socket(frame);
+	/* A driver may use queues that it does not report, which have no socket. */
 	if (queue >= MAX_QUEUES ||
 	    bpf_redirect_map(&rb_sockets, frame->port * MAX_QUEUES + queue, XDP_DROP) != XDP_REDIRECT)
-		return drop(frame, DROP_NO_WORKER);
+		return to_packet_socket(frame);
 	count(frame, COUNT_TO_WORKERS);
 	return XDP_REDIRECT;
 }

@@ -21,18 +21,19 @@ use anyhow::Result;
 use bpf::Program;
 use core_affinity::CoreId;
 use fib::layout::MAX_PORTS;
-use fib::{Counters, DropReason, Event, Fib, Injection, Interface, PortId, Queue, Role};
+use fib::{Counters, DropReason, Fib, Injection, Interface, PortId, Queue};
 use tracing::warn;
 
 pub use bpf::Mode;
 pub use path::{Engine, Path};
-use pipeline::{FloodPolicy, Pipeline};
+use pipeline::{Pipeline, Policy};
 pub use plan::Plan;
 use port::OpenPort;
-pub use port::{Busy, check_mtu, check_usable};
+pub use port::{Busy, Settings, check_mtu, check_usable};
 pub use sys::ethtool;
 use sys::umem::{Area, Umem};
 use sys::xsk::Handle;
+pub use worker::EventQueues;
 use worker::{Command, Mailboxes, PortSockets, Tally, Worker};
 
 const INJECTION_QUEUE: usize = 4096;
@@ -59,9 +60,9 @@ impl Dataplane {
         program: Program,
         plan: &Plan,
         engine: Engine,
-        flood: FloodPolicy,
+        policy: Policy,
         fib: &Fib,
-        events: &Arc<Queue<Event>>,
+        events: &EventQueues,
     ) -> Result<Self> {
         let (mut workers, mut areas) = (Vec::new(), Vec::new());
         for (index, &cpu) in plan.cpus.iter().enumerate() {
@@ -73,8 +74,8 @@ impl Dataplane {
             };
             areas.push(umem.area());
             workers.push(mailboxes.clone());
-            let pipeline = Pipeline::new(fib.clone(), flood, Instant::now());
-            let worker = Worker::new(pipeline, umem, mailboxes, events.clone());
+            let pipeline = Pipeline::new(fib.clone(), policy, Instant::now());
+            let worker = Worker::new(pipeline, umem, plan.sockets, mailboxes, events.clone());
             thread::Builder::new().name(format!("worker{index}")).spawn(move || {
                 if !core_affinity::set_for_current(CoreId { id: cpu }) {
                     warn!("cannot pin worker {index} to CPU {cpu}");
@@ -92,8 +93,9 @@ impl Dataplane {
 
     /// Takes over an interface. Frames are forwarded once the port is in the FIB.
     /// An error that is [`Busy`] may pass in a moment.
-    pub fn open(&mut self, id: PortId, role: Role, interface: &Interface) -> Result<()> {
-        let (port, shares) = OpenPort::open(&mut self.program, &self.areas, id, role, interface)?;
+    pub fn open(&mut self, id: PortId, settings: Settings, interface: &Interface) -> Result<()> {
+        let (port, shares) =
+            OpenPort::open(&mut self.program, &self.areas, id, settings, interface)?;
         for (worker, share) in self.workers.iter().zip(shares) {
             exchange(worker, id, Some(share));
         }

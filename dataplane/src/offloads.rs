@@ -21,7 +21,7 @@ impl Offloads {
     pub fn disable(interface: &Interface, role: Role) -> Self {
         // On a software device the tagging features are only labels, and change nothing.
         let tagging =
-            TAGGING.into_iter().filter(|_| role == Role::Access && interface.kind.is_none());
+            TAGGING.into_iter().filter(|_| role != Role::Core && interface.kind.is_none());
         Self::disable_named(&interface.name, MERGING.into_iter().chain(tagging))
     }
 

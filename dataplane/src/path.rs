@@ -3,6 +3,10 @@
 use bpf::Mode;
 use fib::{Interface, PortFlags};
 
+/// Before Linux 6.3, which reports it, these drivers are taken to accept XDP redirects.
+const REDIRECT_DRIVERS: [&str; 8] =
+    ["bnxt_en", "i40e", "ice", "igb", "igc", "ixgbe", "mlx5_core", "virtio_net"];
+
 /// Who forwards known unicast.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Engine {
@@ -31,6 +35,9 @@ pub(crate) struct Findings {
     pub queues: usize,
     pub zero_copy: bool,
     pub is_virtual: bool,
+    pub driver: String,
+    /// As configured.
+    pub redirect: Option<bool>,
 }
 
 impl Path {
@@ -41,8 +48,9 @@ impl Path {
         let offloaded = found.is_virtual && !native;
         let (redirect, redirect_large) = match interface.xdp_features {
             Some(features) => (features.redirect, features.redirect_large),
-            None => (native && !is_veth, false),
+            None => (native && REDIRECT_DRIVERS.contains(&&*found.driver), false),
         };
+        let redirect = found.redirect.unwrap_or(redirect);
 
         let mut notes = Vec::new();
         if let Some(refusal) = &found.refusal {
@@ -50,6 +58,10 @@ impl Path {
         }
         if engine == Engine::AfXdp {
             notes.push("the engine is af-xdp".into());
+        } else if found.redirect == Some(false) {
+            notes.push("XDP redirects to it are turned off".into());
+        } else if !redirect && interface.xdp_features.is_none() {
+            notes.push("this kernel does not say if it takes XDP redirects: set redirect = true if it does".into());
         } else if !redirect && is_veth {
             notes
                 .push("takes no XDP redirect until its veth peer has GRO or an XDP program".into());

@@ -17,6 +17,8 @@ pub struct Plan {
     pub(crate) cpus: Vec<usize>,
     /// Each worker's buffers.
     pub(crate) chunks: usize,
+    /// The sockets that each will have to share them among.
+    pub(crate) sockets: usize,
 }
 
 impl Plan {
@@ -50,7 +52,7 @@ impl Plan {
         let per_worker: usize = queues.iter().map(|count| count.div_ceil(cpus.len())).sum();
         let per_socket = TOTAL_CHUNKS / (per_worker * cpus.len()).max(1);
         let chunks = per_worker * per_socket.clamp(MIN_CHUNKS_PER_SOCKET, 2 * MAX_SHARE as usize);
-        Self { cpus, chunks }
+        Self { cpus, chunks, sockets: per_worker }
     }
 }
 
@@ -61,9 +63,12 @@ mod tests {
     #[test]
     fn every_worker_has_a_queue_on_every_port_by_default() {
         let plan = |cpus, queues| Plan::for_machine(cpus, queues, &[0, 1, 2, 3]);
-        assert_eq!(plan(&[], &[1, 1, 1]), Plan { cpus: vec![3], chunks: 6144 });
+        assert_eq!(plan(&[], &[1, 1, 1]), Plan { cpus: vec![3], chunks: 6144, sockets: 3 });
         assert_eq!(plan(&[], &[8, 2]).cpus, [3, 2]);
-        assert_eq!(plan(&[], &[64, 64]), Plan { cpus: vec![3, 2, 1, 0], chunks: 32 * 512 });
+        assert_eq!(
+            plan(&[], &[64, 64]),
+            Plan { cpus: vec![3, 2, 1, 0], chunks: 32 * 512, sockets: 32 }
+        );
         assert_eq!(plan(&[0, 2], &[1]).cpus, [0, 2]);
     }
 }

@@ -20,6 +20,16 @@ use crate::worker::PortSockets;
 /// Drivers of paravirtual cards, which pass unfinished checksums on as veth does.
 const PARAVIRTUAL: [&str; 4] = ["virtio_net", "hv_netvsc", "vif", "vmxnet3"];
 
+/// What the configuration says of a port.
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    pub role: Role,
+    /// Use zero-copy if the driver has it.
+    pub zero_copy: bool,
+    /// Whether it takes XDP redirects, whatever the kernel says.
+    pub redirect: Option<bool>,
+}
+
 /// An error that passes by itself if the last user of the port has just gone.
 #[derive(Debug)]
 pub struct Busy(pub String);
@@ -71,7 +81,7 @@ impl OpenPort {
         program: &mut Program,
         areas: &[Area],
         id: PortId,
-        role: Role,
+        Settings { role, zero_copy, redirect }: Settings,
         interface: &Interface,
     ) -> Result<(Self, Vec<PortSockets>)> {
         check_usable(interface, role)?;
@@ -103,25 +113,29 @@ impl OpenPort {
                 reads_packets: worker == id.index() % areas.len(),
             })
             .collect();
+        // A driver may accept zero-copy with no program of its own, and then never transmit.
+        let zero_copy = zero_copy && mode == Mode::Native;
         let mut queues = Vec::new();
         for queue in 0..count {
             let (worker, borrower) =
                 (queue % areas.len(), (id.index() * MAX_QUEUES + queue) as Borrower);
-            let socket = Xsk::open(areas[worker], interface.ifindex, queue as u32, borrower)
-                .map_err(|error| explain(error, queue, areas[worker]))?;
+            let socket =
+                Xsk::open(areas[worker], interface.ifindex, queue as u32, borrower, zero_copy)
+                    .map_err(|error| explain(error, queue, areas[worker]))?;
             program.set_socket(id, queue, socket.handle().as_fd())?;
             queues.push(socket.handle().clone());
             shares[worker].queues.push(socket);
         }
 
-        let paravirtual =
-            ethtool::driver(&interface.name).is_some_and(|name| PARAVIRTUAL.contains(&&*name));
+        let driver = ethtool::driver(&interface.name).unwrap_or_default();
         let findings = Findings {
             mode,
             refusal,
             queues: count,
             zero_copy: queues.iter().all(Handle::is_zero_copy),
-            is_virtual: interface.kind.is_some() || paravirtual,
+            is_virtual: interface.kind.is_some() || PARAVIRTUAL.contains(&&*driver),
+            driver,
+            redirect,
         };
         Ok((
             Self { findings, queues, packet, _attachment: attachment, _offloads: offloads },

@@ -33,6 +33,8 @@ pub enum Role {
     Core,
     /// Faces terminals.
     Access,
+    /// Routes IPv6.
+    Routed,
 }
 
 /// What a port is and what it can do.
@@ -54,6 +56,7 @@ impl PortFlags {
     pub const REDIRECT_LARGE: Self = Self(1 << 6);
     /// Frames carry offload state that only the packet socket shows, so all go there.
     pub const OFFLOADED: Self = Self(1 << 7);
+    pub const ROUTED: Self = Self(1 << 8);
 
     #[inline]
     pub fn has(self, flag: Self) -> bool {
@@ -71,6 +74,7 @@ impl From<Role> for PortFlags {
         match role {
             Role::Core => Self::CORE,
             Role::Access => Self::ACCESS,
+            Role::Routed => Self::ROUTED,
         }
     }
 }
@@ -83,27 +87,13 @@ pub struct Port {
     pub flags: PortFlags,
 }
 
-/// A slot of the next-hop table. Slot 0 is always empty.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct NextHopId(u16);
+index! {
+    /// A slot of the mesh's next-hop table.
+    NextHopId, MAX_NEXT_HOPS
+}
 
 impl NextHopId {
     pub const NONE: Self = Self(0);
-
-    /// Every slot that can hold a next hop.
-    pub fn all() -> impl Iterator<Item = Self> {
-        (1..MAX_NEXT_HOPS as u16).map(Self)
-    }
-
-    #[inline]
-    pub(crate) fn unpack(bits: u32) -> Self {
-        Self((bits as usize % MAX_NEXT_HOPS) as u16)
-    }
-
-    #[inline]
-    pub fn index(self) -> usize {
-        usize::from(self.0) % MAX_NEXT_HOPS
-    }
 }
 
 /// A neighbouring Rbridge, over one link.

@@ -3,13 +3,16 @@
 use std::net::IpAddr;
 
 use arrayvec::ArrayVec;
-use wire::{Vlan, dhcp};
+use wire::icmpv6::Error as IcmpError;
+use wire::nd::Nd;
+use wire::{Mac, Vlan, dhcp};
 
-use crate::{PortId, Terminal};
+use crate::{AdjacencyId, PortId, Terminal};
 
 /// A short frame that waits for control's decision.
 pub type HeldFrame = ArrayVec<u8, 128>;
 
+/// From the mesh's ports.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
     /// A terminal sent from a port where the tables do not have it.
@@ -43,6 +46,18 @@ pub struct Request {
     pub sender: IpAddr,
     pub target: IpAddr,
     pub frame: HeldFrame,
+}
+
+/// From routed ports, each with the port where the frame arrived. Those with a
+/// frame are rate-limited, as they cost an allocation.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum RoutingEvent {
+    /// A neighbour discovery message, and its Ethernet source.
+    Nd(PortId, Mac, Nd),
+    /// A frame that lacks only its next hop's address. Its hop limit is not yet lowered.
+    Unresolved(PortId, AdjacencyId, Vec<u8>),
+    /// The start of a frame whose sender is owed an error.
+    Undeliverable(PortId, IcmpError, Vec<u8>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -12,6 +12,8 @@ pub struct Interface {
     /// It has been set up.
     pub enabled: bool,
     pub carrier: bool,
+    /// How often carrier has come or gone, which shows a flap that was too quick to see.
+    pub carrier_changes: u32,
     /// The kind of software device that it is, such as `veth`.
     pub kind: Option<String>,
     /// The ID of the XDP program on it.

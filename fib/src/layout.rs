@@ -14,8 +14,10 @@
 //! a reader that still held it would pass one labelled frame to another
 //! neighbour, which forwards it by its label. A terminal's slot may be reused at
 //! once, so readers check its key again after they have read its location.
+//! Groups and adjacencies are reused as late as possible too. The trie has its
+//! own argument, at the head of its module.
 
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64};
 
 use zerocopy::FromBytes;
 
@@ -27,22 +29,48 @@ pub const LABELS: usize = 1 << 20;
 pub const IFINDEX_BUCKETS: usize = 256;
 /// A terminal lies within this many slots of where its hash points.
 pub const TERMINAL_WINDOW: usize = 32;
-pub const TERMINAL_HASH_MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
+pub const HASH_MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
 
 /// Set in the key of every terminal, so that a free slot is 0.
 pub const TERMINAL_IN_USE: u64 = 1 << 63;
 /// Set in a location that is a port. Any other location is a node ID.
 pub const LOCATION_LOCAL: u32 = 1 << 31;
 
-/// Every table whose size is fixed.
+pub const MAX_GROUPS: usize = 1 << 16;
+pub const MAX_ADJACENCIES: usize = 1 << 15;
+/// The members of one group.
+pub const MAX_PATHS: usize = 16;
+pub const LOCAL_FILTER_WORDS: usize = 64;
+
+/// The kinds of adjacency. 0 is unreachable.
+pub const ADJACENCY_BLACKHOLE: u64 = 1;
+pub const ADJACENCY_LOCAL: u64 = 2;
+pub const ADJACENCY_ON_LINK: u64 = 3;
+pub const ADJACENCY_UNRESOLVED: u64 = 4;
+pub const ADJACENCY_NEIGHBOR: u64 = 5;
+
+pub const TRIE_LINE_WORDS: usize = 16;
+/// Set in an entry of the trie that is the number of a line.
+pub const TRIE_POINTER: u32 = 1 << 31;
+/// Set too if that line is a guard.
+pub const TRIE_GUARD: u32 = 1 << 30;
+/// Where the parts of a node and of a guard start, in words.
+pub const NODE_COUNTS: usize = 8;
+pub const NODE_ENTRIES: usize = 10;
+pub const GUARD_MASK: usize = 4;
+pub const GUARD_HIT: usize = 8;
+pub const GUARD_MISS: usize = 9;
+pub const GUARD_LEN: usize = 10;
+
+/// The ports, and the mesh's tables whose size is fixed.
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct Fixed {
     pub node_id: AtomicU32,
     /// Turns a 64-bit hash into a slot of the terminal table.
     pub terminal_shift: AtomicU32,
-    /// Secret, so that no terminal can choose addresses that collide.
-    pub terminal_seed: AtomicU64,
+    /// Secret, so that nobody can choose addresses that collide, and nodes split flows differently.
+    pub seed: AtomicU64,
     /// An interface index in the low half and its port above, or 0.
     pub by_ifindex: [AtomicU64; IFINDEX_BUCKETS + MAX_PORTS],
     pub ports: [PortSlot; MAX_PORTS],
@@ -77,4 +105,30 @@ pub struct TerminalSlot {
     pub location: AtomicU32,
     /// Set by readers when the terminal sends, and cleared by ageing.
     pub seen: AtomicU32,
+}
+
+/// What the trie's routes lead to.
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct Routing {
+    /// A bit for the hash of each of the host's own addresses.
+    pub local_filter: [AtomicU64; LOCAL_FILTER_WORDS],
+    pub adjacencies: [AdjacencySlot; MAX_ADJACENCIES],
+    pub groups: [GroupSlot; MAX_GROUPS],
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct AdjacencySlot {
+    /// From the low end: the neighbour's address (48 bits), the port (8), the kind (8).
+    pub link: AtomicU64,
+    /// Set by readers when they send to it, and cleared by unreachability detection.
+    pub used: AtomicU64,
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct GroupSlot {
+    pub count: AtomicU64,
+    pub members: [AtomicU16; MAX_PATHS],
 }

@@ -5,25 +5,58 @@
 //! [`Writer`] applies [`Update`]s; any number of [`Fib`] handles read, with no
 //! lock. [`layout`] says why that is safe.
 //!
-//! In the other direction the workers report [`Event`]s, and control answers
-//! some with an [`Injection`]. All three travel through a [`Queue`].
+//! In the other direction the workers report [`Event`]s and [`RoutingEvent`]s, and control answers
+//! some with an [`Injection`]. All travel through a [`Queue`].
+
+/// Declares an index into a table of `$len` slots. Any bits unpack to one that is in bounds.
+macro_rules! index {
+    ($(#[$doc:meta])* $name:ident, $len:expr) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub struct $name(u16);
+
+        impl $name {
+            /// Every slot but 0, which stays empty.
+            pub fn all() -> impl Iterator<Item = Self> {
+                (1..$len).map(|index| Self(index as u16))
+            }
+
+            #[inline]
+            pub(crate) fn unpack(bits: u32) -> Self {
+                Self((bits as usize % $len) as u16)
+            }
+
+            #[inline]
+            pub fn index(self) -> usize {
+                usize::from(self.0) % $len
+            }
+        }
+    };
+}
 
 mod counters;
+mod cpu;
 mod entries;
 mod event;
 mod interface;
 pub mod layout;
+mod limit;
 mod memory;
 mod queue;
 mod reader;
+mod routing;
 mod terminals;
+mod trie;
 mod writer;
 
 pub use counters::{Counter, Counters, DropReason};
 pub use entries::{Label, Location, NextHop, NextHopId, Port, PortFlags, PortId, Role, Terminal};
-pub use event::{Event, Evidence, HeldFrame, Injection, Request};
+pub use event::{Event, Evidence, HeldFrame, Injection, Request, RoutingEvent};
 pub use interface::{Interface, XdpFeatures};
-pub use memory::Table;
+pub use limit::RateLimit;
+pub use memory::{Capacity, Memory, Table};
 pub use queue::Queue;
 pub use reader::Fib;
-pub use writer::{Capacity, TableFull, Update, Writer};
+pub use routing::{Adjacency, AdjacencyId, GroupId};
+pub use trie::{Route, RouteChange, RouteReader, Trie, TrieUsage};
+pub use writer::{TableFull, Update, Writer};

@@ -6,9 +6,52 @@ use std::io;
 use std::marker::PhantomData;
 use std::ops::Deref;
 use std::os::fd::{AsRawFd, BorrowedFd};
+use std::sync::atomic::AtomicU32;
 
 use memmap2::{MmapOptions, MmapRaw};
 use zerocopy::FromBytes;
+
+use crate::layout::{Fixed, Routing, TERMINAL_WINDOW, TerminalSlot};
+
+/// The sizes of the tables that can be configured.
+#[derive(Clone, Copy, Debug)]
+pub struct Capacity {
+    pub terminals: usize,
+    /// 0 on a node that does not route.
+    pub routes: usize,
+}
+
+impl Capacity {
+    pub fn terminal_slots(self) -> usize {
+        (self.terminals * 4).next_power_of_two() + TERMINAL_WINDOW
+    }
+
+    pub fn trie_words(self) -> usize {
+        crate::trie::words_for(self.routes)
+    }
+}
+
+/// Where the tables are, in the sizes that a [`Capacity`] gives.
+pub struct Memory {
+    pub fixed: Table<Fixed>,
+    pub terminals: Table<TerminalSlot>,
+    pub routing: Table<Routing>,
+    pub trie: Table<AtomicU32>,
+    /// An XDP program reads them too.
+    pub shared: bool,
+}
+
+impl Memory {
+    pub fn on_heap(capacity: Capacity) -> io::Result<Self> {
+        Ok(Self {
+            fixed: Table::anonymous(1)?,
+            terminals: Table::anonymous(capacity.terminal_slots())?,
+            routing: Table::anonymous(1)?,
+            trie: Table::anonymous(capacity.trie_words())?,
+            shared: false,
+        })
+    }
+}
 
 /// A mapping of `T`s, which start out as zeros. `T` must be built of atomics alone.
 pub struct Table<T> {

@@ -8,11 +8,12 @@ use wire::NodeId;
 
 use crate::entries::unpack_mac;
 use crate::layout::{Fixed, LABELS, TerminalSlot};
-use crate::{Label, NextHop, NextHopId, Port, PortFlags, PortId, Table};
+use crate::trie::Readers;
+use crate::{Label, Memory, NextHop, NextHopId, Port, PortFlags, PortId};
 
 pub(crate) struct Tables {
-    pub fixed: Table<Fixed>,
-    pub terminals: Table<TerminalSlot>,
+    pub memory: Memory,
+    pub readers: Readers,
     /// A bit for each access port that is up. Only the workers flood, so XDP lacks it.
     pub access_ports: AtomicU64,
 }
@@ -27,12 +28,12 @@ pub struct Fib {
 impl Fib {
     #[inline]
     pub(crate) fn fixed(&self) -> &Fixed {
-        &self.tables.fixed[0]
+        &self.tables.memory.fixed[0]
     }
 
     #[inline]
     pub(crate) fn terminals(&self) -> &[TerminalSlot] {
-        &self.tables.terminals
+        &self.tables.memory.terminals
     }
 
     #[inline]

@@ -8,9 +8,12 @@ use std::{fmt, io};
 use wire::NodeId;
 
 use crate::entries::pack_mac;
-use crate::layout::{Fixed, IFINDEX_BUCKETS, MAX_PORTS, TERMINAL_WINDOW, TerminalSlot};
+use crate::layout::{IFINDEX_BUCKETS, MAX_PORTS, TERMINAL_WINDOW};
 use crate::reader::Tables;
-use crate::{Fib, Label, Location, NextHop, NextHopId, Port, PortFlags, PortId, Table, Terminal};
+use crate::trie::{Readers, Trie};
+use crate::{
+    Capacity, Fib, Label, Location, Memory, NextHop, NextHopId, Port, PortFlags, PortId, Terminal,
+};
 
 /// One change. `None` removes the entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,18 +24,6 @@ pub enum Update {
     Branch(NextHopId, bool),
     Label(NodeId, Option<Label>),
     Terminal(Terminal, Option<Location>),
-}
-
-/// The sizes of the tables that can be configured.
-#[derive(Clone, Copy, Debug)]
-pub struct Capacity {
-    pub terminals: usize,
-}
-
-impl Capacity {
-    pub fn terminal_slots(self) -> usize {
-        (self.terminals * 4).next_power_of_two() + TERMINAL_WINDOW
-    }
 }
 
 /// An entry found no room. The table is as it was.
@@ -50,22 +41,36 @@ impl std::error::Error for TableFull {}
 /// The one handle that can change the tables.
 pub struct Writer {
     fib: Fib,
+    trie: Trie,
 }
 
 impl Writer {
-    /// Takes over empty tables, of the sizes that a [`Capacity`] gives.
-    pub fn new(node_id: NodeId, fixed: Table<Fixed>, terminals: Table<TerminalSlot>) -> Self {
-        let hash_bits = (terminals.len() - TERMINAL_WINDOW).ilog2();
-        fixed[0].node_id.store(node_id.get(), Relaxed);
-        fixed[0].terminal_shift.store(u64::BITS - hash_bits, Relaxed);
-        fixed[0].terminal_seed.store(fastrand::u64(..), Relaxed);
-        let tables = Tables { fixed, terminals, access_ports: AtomicU64::new(0) };
-        Self { fib: Fib { node_id, tables: Arc::new(tables) } }
+    /// Takes over empty tables.
+    pub fn new(node_id: NodeId, memory: Memory) -> Self {
+        let (fixed, hash_bits) =
+            (&memory.fixed[0], (memory.terminals.len() - TERMINAL_WINDOW).ilog2());
+        fixed.node_id.store(node_id.get(), Relaxed);
+        fixed.terminal_shift.store(u64::BITS - hash_bits, Relaxed);
+        fixed.seed.store(fastrand::u64(..), Relaxed);
+        let tables = Tables {
+            readers: Readers::new(memory.shared),
+            memory,
+            access_ports: AtomicU64::new(0),
+        };
+        let fib = Fib { node_id, tables: Arc::new(tables) };
+        let mut writer = Self { trie: Trie::new(fib.clone()), fib };
+        writer.set_fixed_adjacencies();
+        writer
     }
 
     /// Tables that no XDP program reads.
     pub fn on_heap(node_id: NodeId, capacity: Capacity) -> io::Result<Self> {
-        Ok(Self::new(node_id, Table::anonymous(1)?, Table::anonymous(capacity.terminal_slots())?))
+        Ok(Self::new(node_id, Memory::on_heap(capacity)?))
+    }
+
+    /// The IPv6 routes.
+    pub fn trie(&mut self) -> &mut Trie {
+        &mut self.trie
     }
 
     pub fn fib(&self) -> &Fib {

@@ -6,7 +6,7 @@ use rbridge_fib::*;
 use wire::{Mac, NodeId, Vlan};
 
 fn writer(terminals: usize) -> Writer {
-    Writer::on_heap(NodeId::new(1).unwrap(), Capacity { terminals }).unwrap()
+    Writer::on_heap(NodeId::new(1).unwrap(), Capacity { terminals, routes: 0 }).unwrap()
 }
 
 fn terminal(number: u32) -> Terminal {

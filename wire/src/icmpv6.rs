@@ -8,6 +8,57 @@ use crate::checksum::Sum;
 use crate::ethernet::{self, Envelope};
 use crate::ip::{self, Ipv6Header};
 
+/// An error quotes as much of the packet as fits the minimum MTU (2.4 c).
+pub const MAX_QUOTE: usize = 1280 - ip::IPV6_HEADER_LEN - 8;
+const FIRST_INFORMATIONAL: u8 = 128;
+const REDIRECT: u8 = 137;
+
+/// Why a router could not forward a packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Error {
+    NoRoute,
+    BeyondScope,
+    AddressUnreachable,
+    PacketTooBig { mtu: u16 },
+    TimeExceeded,
+}
+
+impl Error {
+    /// The message about `packet`, which starts at its IPv6 header.
+    pub fn message(self, packet: &[u8]) -> Vec<u8> {
+        let (kind, code, [high, low]) = match self {
+            Self::NoRoute => (1, 0, [0; 2]),
+            Self::BeyondScope => (1, 2, [0; 2]),
+            Self::AddressUnreachable => (1, 3, [0; 2]),
+            Self::PacketTooBig { mtu } => (2, 0, mtu.to_be_bytes()),
+            Self::TimeExceeded => (3, 0, [0; 2]),
+        };
+        [&[kind, code, 0, 0, 0, 0, high, low], &packet[..packet.len().min(MAX_QUOTE)]].concat()
+    }
+}
+
+/// False if the packet is itself an error or a Redirect, behind whatever extension headers (2.4 e).
+pub fn may_cause_error(mut next_header: u8, mut payload: &[u8]) -> bool {
+    loop {
+        let len = match (next_header, payload) {
+            (ip::ICMPV6, _) => {
+                return payload
+                    .first()
+                    .is_some_and(|&kind| kind >= FIRST_INFORMATIONAL && kind != REDIRECT);
+            }
+            (ip::HOP_BY_HOP | ip::ROUTING | ip::DESTINATION_OPTIONS, [_, units, ..]) => {
+                (usize::from(*units) + 1) * 8
+            }
+            (ip::AUTHENTICATION, [_, units, ..]) => (usize::from(*units) + 2) * 4,
+            // Only the first fragment shows what the packet is.
+            (ip::FRAGMENT, [_, _, 0, 0..8, ..]) => 8,
+            _ => return true,
+        };
+        let Some(rest) = payload.get(len..) else { return true };
+        (next_header, payload) = (payload[0], rest);
+    }
+}
+
 /// The IPv6 header of a message that this node makes.
 #[derive(Clone, Copy, Debug)]
 pub struct Path {

@@ -6,12 +6,14 @@ use zerocopy::network_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::checksum::Sum;
-use crate::{Malformed, ethernet, require, split};
+use crate::{Mac, Malformed, ethernet, require, split};
 
 pub const HOP_BY_HOP: u8 = 0;
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
+pub const ROUTING: u8 = 43;
 pub const FRAGMENT: u8 = 44;
+pub const AUTHENTICATION: u8 = 51;
 pub const ICMPV6: u8 = 58;
 pub const DESTINATION_OPTIONS: u8 = 60;
 
@@ -45,6 +47,20 @@ pub struct Ipv6Header {
 }
 
 impl Ipv6Header {
+    /// Readies an untagged frame, whose hop limit is above 1, for its next hop.
+    #[inline]
+    pub fn forward(frame: &mut [u8], destination: Mac, source: Mac) {
+        frame[..6].copy_from_slice(&destination.0);
+        frame[6..12].copy_from_slice(&source.0);
+        frame[ethernet::HEADER_LEN + std::mem::offset_of!(Self, hop_limit)] -= 1;
+    }
+
+    /// Reads the header alone, and returns all that follows it.
+    #[inline]
+    pub fn split(packet: &[u8]) -> Result<(Self, &[u8]), Malformed> {
+        split(packet)
+    }
+
     /// Returns the header and its payload, without any Ethernet padding.
     #[inline]
     pub fn parse(packet: &[u8]) -> Result<(Self, &[u8]), Malformed> {

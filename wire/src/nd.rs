@@ -14,7 +14,7 @@ pub const NEIGHBOR_ADVERTISEMENT: u8 = 136;
 /// A message that arrives with this hop limit has crossed no router.
 pub const HOP_LIMIT: u8 = 255;
 
-const SOURCE_MAC_OPTION: u8 = 1;
+pub(crate) const SOURCE_MAC_OPTION: u8 = 1;
 const TARGET_MAC_OPTION: u8 = 2;
 
 const ROUTER_FLAG: u8 = 0x80;
@@ -88,7 +88,7 @@ impl Nd {
         Ok(Some(Self { source, destination, message, mac }))
     }
 
-    /// Builds the frame. A Router Advertisement comes out with every field zero.
+    /// Builds the frame. For a Router Advertisement with content, see [`crate::ra`].
     pub fn frame(&self, envelope: Envelope) -> Vec<u8> {
         let mut message = vec![0; 8];
         let mut mac_option = SOURCE_MAC_OPTION;

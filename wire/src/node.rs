@@ -39,6 +39,13 @@ impl NodeId {
         Mac([a, b, c, d, e, f])
     }
 
+    /// The address of the host's own interface on the mesh.
+    pub fn host_mac(self) -> Mac {
+        let mut mac = self.agent_mac();
+        mac.0[3] |= 0x10;
+        mac
+    }
+
     /// Whether `mac` is the [`agent_mac`](Self::agent_mac) of any node.
     #[inline]
     pub fn is_agent_mac(mac: Mac) -> bool {

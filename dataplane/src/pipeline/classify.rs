@@ -49,7 +49,7 @@ impl Content {
     pub fn class(&self, multicast: bool) -> Class {
         match self {
             Self::Dhcp(_) => Class::Dhcp,
-            _ if !multicast => Class::Search,
+            _ if !multicast => Class::UnknownUnicast,
             Self::Arp(arp) if arp.operation == arp::REQUEST && arp.sender != arp.target => {
                 Class::Search
             }

@@ -38,6 +38,7 @@ impl<O: Output> Pass<'_, O> {
         let ethernet = Ethernet::parse(frame).map_err(|_| DropReason::Malformed)?;
         let on_tree = tunnel.egress == TREE_LABEL;
         if (tunnel.inspect || on_tree)
+            && !ethernet.stacked
             && let Ok(content @ Content::Dhcp(Some(lease))) = Content::of(&ethernet)
             && content.ends_lease()
         {

@@ -3,29 +3,20 @@
 use std::time::Instant;
 
 use fib::layout::MAX_PORTS;
-use fib::{Counter, DropReason, NextHopId};
+use fib::{Counter, DropReason, NextHopId, RateLimit};
 use wire::tunnel::{self, Tunnel};
 
 use super::access::Addressed;
-use super::limit::RateLimit;
 use super::tunnel::Cargo;
-use super::{Outcome, Output, Pass, Verdict};
-
-/// What may cross the core to every node.
-#[derive(Clone, Copy, Debug)]
-pub struct FloodPolicy {
-    /// Frames a second from one access port, for each kind of frame.
-    pub rate: u32,
-    /// Every broadcast and multicast, and not only those that the network needs.
-    pub everything: bool,
-}
+use super::{Outcome, Output, Pass, Policy, Verdict};
 
 /// Each class has a budget of its own, so that a scan cannot starve DHCP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Class {
     Dhcp,
-    /// For an address or a MAC that nobody has announced.
+    /// For an address that nobody has announced.
     Search,
+    UnknownUnicast,
     Announcement,
     RouterDiscovery,
     Other,
@@ -37,9 +28,9 @@ pub(super) struct Limits {
 }
 
 impl Limits {
-    pub fn new(policy: FloodPolicy, now: Instant) -> Self {
-        let budgets = vec![[RateLimit::new(policy.rate, now); _]; MAX_PORTS].into();
-        Self { everything: policy.everything, budgets }
+    pub fn new(policy: Policy, now: Instant) -> Self {
+        let budgets = vec![[RateLimit::new(policy.flood_rate, now); _]; MAX_PORTS].into();
+        Self { everything: policy.flood_everything, budgets }
     }
 }
 

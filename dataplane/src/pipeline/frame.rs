@@ -38,6 +38,12 @@ impl<'a> Frame<'a> {
     }
 
     #[inline]
+    pub(crate) fn truncate(&mut self, len: usize) {
+        let end = self.buffer.len().min(self.start + len);
+        self.buffer = &mut std::mem::take(&mut self.buffer)[..end];
+    }
+
+    #[inline]
     pub(crate) fn pull(&mut self, len: usize) {
         self.start += len;
     }

@@ -4,26 +4,43 @@
 //! sender and addresses are reported to control, and it is bridged, pushed into
 //! a tunnel, or flooded. A frame from another Rbridge goes through [`transit`]:
 //! it is switched, or copied along the tree, or popped and handed to
-//! [`deliver`]. Each stage is one file.
+//! [`deliver`]. A frame on a routed port goes through [`route`].
+//! Each stage is one file.
 
 mod access;
 mod classify;
 mod deliver;
 mod flood;
 mod frame;
-mod limit;
 pub(crate) mod offload;
 mod reassembly;
+mod route;
 mod snoop;
 mod transit;
 mod tunnel;
 
 use std::time::Instant;
 
-use fib::{Counter, DropReason, Event, Fib, Port, PortFlags, PortId};
+use arrayvec::ArrayVec;
+use fib::{
+    Counter, DropReason, Event, Fib, Port, PortFlags, PortId, Route, RouteReader, RoutingEvent,
+};
 
-pub use flood::FloodPolicy;
 pub use frame::Frame;
+
+/// The most frames that [`Pipeline::look_ahead`] takes.
+pub const BATCH: usize = 64;
+
+/// What the configuration allows.
+#[derive(Clone, Copy, Debug)]
+pub struct Policy {
+    /// Frames a second that may cross the core to every node, for each access port and kind.
+    pub flood_rate: u32,
+    /// Every broadcast and multicast may, and not only those that the network needs.
+    pub flood_everything: bool,
+    /// ICMPv6 errors a second, of each type.
+    pub icmp_rate: u32,
+}
 
 /// What the caller must do with the frame that it passed in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,6 +61,7 @@ pub trait Output {
     fn send(&mut self, port: PortId, header: &[u8], payload: &[u8]);
     /// Returns false if control has no room for the event.
     fn report(&mut self, event: Event) -> bool;
+    fn report_routing(&mut self, event: RoutingEvent) -> bool;
     fn count(&mut self, port: PortId, counter: Counter);
     /// Counts the loss of a frame other than the one in hand.
     fn dropped(&mut self, port: PortId, reason: DropReason);
@@ -52,7 +70,9 @@ pub trait Output {
 /// One worker's forwarding state.
 pub struct Pipeline {
     fib: Fib,
+    routes: RouteReader,
     flood: flood::Limits,
+    errors: route::Limits,
     recent: snoop::Recent,
     reassembly: reassembly::Reassembly,
     next_fragment_id: u32,
@@ -69,14 +89,39 @@ struct Pass<'a, O> {
 }
 
 impl Pipeline {
-    pub fn new(fib: Fib, flood: FloodPolicy, now: Instant) -> Self {
+    pub fn new(fib: Fib, policy: Policy, now: Instant) -> Self {
         Self {
+            routes: RouteReader::new(&fib),
             fib,
-            flood: flood::Limits::new(flood, now),
+            flood: flood::Limits::new(policy, now),
+            errors: route::Limits::new(policy.icmp_rate, now),
             recent: snoop::Recent::default(),
             reassembly: reassembly::Reassembly::default(),
             // Workers number their fragments apart from each other and from the last run's.
             next_fragment_id: fastrand::u32(..),
+        }
+    }
+
+    /// Looks up the routes of a batch together, if the port is routed, for [`receive`](Self::receive).
+    #[inline]
+    pub fn look_ahead<'a>(
+        &mut self,
+        id: PortId,
+        frames: impl Iterator<Item = &'a [u8]>,
+    ) -> Option<[Route; BATCH]> {
+        self.fib.port(id).filter(|port| port.flags.has(PortFlags::ROUTED))?;
+        let destinations: ArrayVec<[u8; 16], BATCH> = frames.map(route::destination).collect();
+        let mut routes = [Route::NONE; BATCH];
+        self.routes.lookup_all(&destinations, &mut routes[..destinations.len()]);
+        Some(routes)
+    }
+
+    /// Gives back to a frame on a routed port the destination that XDP took, to keep the kernel off it.
+    pub fn undivert(&self, id: PortId, frame: &mut [u8]) {
+        if let Some(port) = self.fib.port(id).filter(|port| port.flags.has(PortFlags::ROUTED))
+            && let Some(destination @ [0, 0, 0, 0, 0, 0]) = frame.first_chunk_mut()
+        {
+            *destination = port.mac.0;
         }
     }
 
@@ -86,11 +131,20 @@ impl Pipeline {
         &mut self,
         now: Instant,
         id: PortId,
+        route: Option<Route>,
         frame: &mut Frame<'_>,
         out: &mut impl Output,
     ) -> Outcome {
         let mut pass = self.pass(now, id, out)?;
-        if pass.port.flags.has(PortFlags::CORE) { pass.transit(frame) } else { pass.access(frame) }
+        if pass.port.flags.has(PortFlags::ROUTED) {
+            let route =
+                route.unwrap_or_else(|| pass.state.routes.lookup(&route::destination(frame)));
+            pass.route(frame, route)
+        } else if pass.port.flags.has(PortFlags::CORE) {
+            pass.transit(frame)
+        } else {
+            pass.access(frame)
+        }
     }
 
     /// Forwards a request that control had no answer to.

@@ -1,8 +1,8 @@
 //! A port's packet socket: the workers' way in and out for frames that AF_XDP cannot take.
 //!
-//! Those are broadcasts, which the host must see too; frames larger than a
+//! Those are broadcasts and neighbour discovery, which the host must see too; frames larger than a
 //! chunk; and frames with offload state, which only this socket reports. The
-//! socket also keeps the port promiscuous, and the kernel undoes that when it
+//! socket also keeps a mesh port promiscuous, and the kernel undoes that when it
 //! closes, however the process ends.
 
 use std::io::{self, IoSlice};
@@ -12,7 +12,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use fib::Role;
 use libc::SOL_PACKET;
 use socket2::{Domain, SockFilter, Socket, Type};
-use wire::{ethernet, ip};
+use wire::{ethernet, ip, nd};
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
 use super::{bind, check, option, set_option};
@@ -70,7 +70,9 @@ impl PacketSocket {
             mr_alen: 0,
             mr_address: [0; 8],
         };
-        set_option(&socket, SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &promiscuous)?;
+        if role != Role::Routed {
+            set_option(&socket, SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &promiscuous)?;
+        }
         let address = libc::sockaddr_ll {
             sll_family: libc::AF_PACKET as u16,
             sll_protocol: (libc::ETH_P_ALL as u16).to_be(),
@@ -141,20 +143,35 @@ impl AsFd for PacketSocket {
 }
 
 /// Of what XDP passes to the kernel, keeps out the frames that are only for the host.
-fn filter(role: Role) -> [SockFilter; 4] {
-    let (field, value, if_equal, if_not) = match role {
-        Role::Core => (libc::SKF_AD_PROTOCOL, u32::from(ethernet::MPLS), u32::MAX, 0),
-        Role::Access => (libc::SKF_AD_PKTTYPE, u32::from(libc::PACKET_HOST), 0, u32::MAX),
+fn filter(role: Role) -> Vec<SockFilter> {
+    let load = |size: u32, at: i32| {
+        SockFilter::new((libc::BPF_LD | size | libc::BPF_ABS) as u16, 0, 0, at as u32)
     };
-    [
-        SockFilter::new(
-            (libc::BPF_LD | libc::BPF_W | libc::BPF_ABS) as u16,
-            0,
-            0,
-            (libc::SKF_AD_OFF + field) as u32,
-        ),
-        SockFilter::new((libc::BPF_JMP | libc::BPF_JEQ) as u16, 0, 1, value),
-        SockFilter::new(libc::BPF_RET as u16, 0, 0, if_equal),
-        SockFilter::new(libc::BPF_RET as u16, 0, 0, if_not),
-    ]
+    let fact = |which: i32| load(libc::BPF_W, libc::SKF_AD_OFF + which);
+    // Skips `yes` instructions if the test holds, and `no` if not.
+    let jump = |test: u32, value: u32, yes: u8, no: u8| {
+        SockFilter::new((libc::BPF_JMP | test) as u16, yes, no, value)
+    };
+    let equal = |value: u32, yes: u8, no: u8| jump(libc::BPF_JEQ, value, yes, no);
+    let mut program = match role {
+        Role::Core => vec![fact(libc::SKF_AD_PROTOCOL), equal(ethernet::MPLS.into(), 0, 1)],
+        Role::Access => vec![fact(libc::SKF_AD_PKTTYPE), equal(libc::PACKET_HOST.into(), 1, 0)],
+        Role::Routed => vec![
+            fact(libc::SKF_AD_PROTOCOL),
+            equal(ethernet::IPV6.into(), 0, 10),
+            // XDP clears the destination of the frames that it means for the workers.
+            load(libc::BPF_W, 0),
+            equal(0, 0, 2),
+            load(libc::BPF_H, 4),
+            equal(0, 5, 0),
+            load(libc::BPF_B, ethernet::HEADER_LEN as i32 + 6),
+            equal(ip::ICMPV6.into(), 0, 4),
+            load(libc::BPF_B, (ethernet::HEADER_LEN + ip::IPV6_HEADER_LEN) as i32),
+            jump(libc::BPF_JGE, nd::ROUTER_SOLICITATION.into(), 0, 2),
+            jump(libc::BPF_JGT, nd::NEIGHBOR_ADVERTISEMENT.into(), 1, 0),
+        ],
+    };
+    // Accept, and then reject.
+    program.extend([u32::MAX, 0].map(|len| SockFilter::new(libc::BPF_RET as u16, 0, 0, len)));
+    program
 }

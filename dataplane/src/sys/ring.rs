@@ -48,12 +48,18 @@ impl<T: Copy + FromBytes> Ring<T> {
         Ok(Self { mapping, offsets, ours: 0, theirs: 0, slots: PhantomData })
     }
 
-    /// The caller keeps no more than [`SIZE`] items outstanding, so there is always room.
+    /// The kernel may hand a buffer back before it frees the slot that it took it from,
+    /// so counting buffers does not tell this.
+    #[inline]
+    pub fn has_room(&mut self) -> bool {
+        self.ours.wrapping_sub(self.theirs) < SIZE || self.unread() < SIZE
+    }
+
+    /// # Panics
+    /// If there is no room.
     #[inline]
     pub fn push(&mut self, item: T) {
-        if self.ours.wrapping_sub(self.theirs) == SIZE {
-            assert!(self.unread() < SIZE, "an AF_XDP ring overflowed");
-        }
+        assert!(self.has_room(), "an AF_XDP ring overflowed");
         // SAFETY: the slot is in the mapping, and the kernel has finished with it.
         unsafe { self.slot().write(item) };
         self.ours = self.ours.wrapping_add(1);

@@ -62,10 +62,16 @@ pub struct Xsk {
 }
 
 impl Xsk {
-    /// Binds with zero-copy if the driver has it. Fails with `EBUSY` for a moment
+    /// Binds with `zero_copy` only if the driver has it. Fails with `EBUSY` for a moment
     /// after another socket on the queue has closed, and with `ENOBUFS` if the
     /// area exceeds the limit on locked memory.
-    pub fn open(area: Area, ifindex: u32, queue: u32, borrower: Borrower) -> io::Result<Self> {
+    pub fn open(
+        area: Area,
+        ifindex: u32,
+        queue: u32,
+        borrower: Borrower,
+        zero_copy: bool,
+    ) -> io::Result<Self> {
         let socket = Socket::new(Domain::from(libc::AF_XDP), Type::RAW, None)?;
         let registration = libc::xdp_umem_reg {
             addr: area.address(),
@@ -96,7 +102,7 @@ impl Xsk {
         let completion = Ring::map(fd, libc::XDP_UMEM_PGOFF_COMPLETION_RING, completion)?;
         let address = libc::sockaddr_xdp {
             sxdp_family: libc::AF_XDP as u16,
-            sxdp_flags: libc::XDP_USE_NEED_WAKEUP,
+            sxdp_flags: libc::XDP_USE_NEED_WAKEUP | if zero_copy { 0 } else { libc::XDP_COPY },
             sxdp_ifindex: ifindex,
             sxdp_queue_id: queue,
             sxdp_shared_umem_fd: 0,
@@ -128,6 +134,7 @@ impl Xsk {
             return;
         }
         while self.receiving < share.min(MAX_SHARE)
+            && self.fill.has_room()
             && let Some(chunk) = umem.take()
         {
             self.fill.push(umem.lend(chunk, self.borrower));
@@ -142,9 +149,10 @@ impl Xsk {
     /// Queues a frame for [`flush`](Self::flush), unless `share` frames are on their way out.
     #[inline]
     pub fn send(&mut self, umem: &mut Umem, share: u32, chunk: Chunk, frame: Range<usize>) -> bool {
-        if self.sending >= share.min(MAX_SHARE) {
+        let share = share.min(MAX_SHARE);
+        if self.sending >= share || !self.tx.has_room() {
             self.flush(umem);
-            if self.sending >= share.min(MAX_SHARE) {
+            if self.sending >= share || !self.tx.has_room() {
                 umem.put(chunk);
                 return false;
             }

@@ -14,17 +14,16 @@ use std::time::Instant;
 use arrayvec::ArrayVec;
 use crossbeam::channel::Sender;
 use fib::layout::MAX_PORTS;
-use fib::{Counter, DropReason, Event, Injection, PortId, Queue};
+use fib::{Counter, DropReason, Event, Injection, PortId, Queue, RoutingEvent};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-use crate::pipeline::{Frame, Output, Pipeline, offload};
+use crate::pipeline::{BATCH, Frame, Output, Pipeline, offload};
 use crate::sys::packet::{BUFFER_LEN, Received};
 use crate::sys::umem::Umem;
 pub use sockets::PortSockets;
 use sockets::Sockets;
 pub use tally::Tally;
 
-const BATCH: usize = 64;
 /// A busy worker asks after its packet sockets once in this many rounds.
 const ROUNDS_PER_POLL: u32 = 16;
 
@@ -34,6 +33,13 @@ pub struct Command {
     pub port: PortId,
     pub sockets: Option<PortSockets>,
     pub done: Sender<Option<PortSockets>>,
+}
+
+/// How the workers reach control.
+#[derive(Clone)]
+pub struct EventQueues {
+    pub mesh: Arc<Queue<Event>>,
+    pub routing: Arc<Queue<RoutingEvent>>,
 }
 
 /// How a worker is reached.
@@ -59,12 +65,13 @@ impl Worker {
     pub fn new(
         pipeline: Pipeline,
         umem: Umem,
+        planned_sockets: usize,
         mailboxes: Mailboxes,
-        events: Arc<Queue<Event>>,
+        events: EventQueues,
     ) -> Self {
         Self {
             pipeline,
-            sockets: Sockets::new(umem, mailboxes.tally.clone(), events),
+            sockets: Sockets::new(umem, planned_sockets, mailboxes.tally.clone(), events),
             mailboxes,
             open: ArrayVec::new(),
             readable: ArrayVec::new(),
@@ -98,6 +105,9 @@ impl Worker {
 
     fn obey(&mut self, now: Instant) {
         while let Some(Command { port, sockets, done }) = self.mailboxes.commands.pop() {
+            // What control sent before it gave the port up, such as a last advertisement, goes first.
+            while self.inject(now) == BATCH {}
+            self.flush();
             self.open.retain(|open| *open != port);
             self.open.extend(sockets.is_some().then_some(port));
             let old = self.sockets.replace(now, port, sockets);
@@ -135,10 +145,21 @@ impl Worker {
                 let Some(queue) = port.and_then(|port| port.queues.get_mut(index)) else { break };
                 batch.extend(std::iter::from_fn(|| queue.receive(&mut sockets.umem)).take(BATCH));
                 handled += batch.len();
-                for (mut chunk, range) in batch.drain(..) {
+                if batch.is_empty() {
+                    continue;
+                }
+                let routes = pipeline
+                    .look_ahead(id, batch.iter().map(|(chunk, range)| &chunk[range.clone()]));
+                for (index, (mut chunk, range)) in batch.drain(..).enumerate() {
                     count_received(sockets, id, range.len());
                     let mut frame = Frame::new(&mut *chunk, range);
-                    let outcome = pipeline.receive(now, id, &mut frame, sockets);
+                    let outcome = pipeline.receive(
+                        now,
+                        id,
+                        routes.as_ref().map(|all| all[index]),
+                        &mut frame,
+                        sockets,
+                    );
                     let range = frame.range();
                     sockets.finish_chunk(id, outcome, chunk, range);
                 }
@@ -174,9 +195,10 @@ impl Worker {
             Err(_) => return false,
         };
         let mut frame = Frame::new(&mut **packet_buffer, frame);
+        pipeline.undivert(id, &mut frame);
         let mut forward = |frame: &mut Frame<'_>| {
             count_received(sockets, id, frame.len());
-            let outcome = pipeline.receive(now, id, frame, sockets);
+            let outcome = pipeline.receive(now, id, None, frame, sockets);
             sockets.finish(id, outcome, frame);
         };
         if let Some(segmentation) = segmentation {

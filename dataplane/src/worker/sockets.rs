@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use bpf::MAX_XSK_FRAME;
 use fib::layout::MAX_PORTS;
-use fib::{Counter, DropReason, Event, PortId, Queue};
+use fib::{Counter, DropReason, Event, PortId, RoutingEvent};
 
-use super::Tally;
+use super::{EventQueues, Tally};
 use crate::pipeline::{Outcome, Output, Verdict};
 use crate::sys::packet::PacketSocket;
 use crate::sys::umem::{Chunk, FRAME_START, Orphans, Umem};
@@ -32,14 +32,24 @@ pub(super) struct Sockets {
     /// The chunks that each socket may hold in each direction. With this limit, a
     /// port that has stopped sending cannot take the buffers of the others.
     pub share: u32,
+    /// Chunks in a fill ring cannot be taken back, so the first ports must leave room for these.
+    planned: usize,
     pub quarantine: Vec<(Instant, Orphans)>,
     pub tally: Arc<Tally>,
-    events: Arc<Queue<Event>>,
+    events: EventQueues,
 }
 
 impl Sockets {
-    pub fn new(umem: Umem, tally: Arc<Tally>, events: Arc<Queue<Event>>) -> Self {
-        Self { umem, ports: [const { None }; _], share: 0, quarantine: Vec::new(), tally, events }
+    pub fn new(umem: Umem, planned: usize, tally: Arc<Tally>, events: EventQueues) -> Self {
+        Self {
+            umem,
+            ports: [const { None }; _],
+            share: 0,
+            planned,
+            quarantine: Vec::new(),
+            tally,
+            events,
+        }
     }
 
     /// Returns the port's old sockets, which must be closed at once.
@@ -54,7 +64,7 @@ impl Sockets {
             self.quarantine.push((now + QUARANTINE, queue.write_off(&mut self.umem)));
         }
         let queues: usize = self.ports.iter().flatten().map(|port| port.queues.len()).sum();
-        self.share = (self.umem.chunks() / (2 * queues).max(1)) as u32;
+        self.share = (self.umem.chunks() / (2 * queues.max(self.planned))) as u32;
         old
     }
 
@@ -144,7 +154,11 @@ impl Output for Sockets {
     }
 
     fn report(&mut self, event: Event) -> bool {
-        self.events.push(event).is_ok()
+        self.events.mesh.push(event).is_ok()
+    }
+
+    fn report_routing(&mut self, event: RoutingEvent) -> bool {
+        self.events.routing.push(event).is_ok()
     }
 
     #[inline]

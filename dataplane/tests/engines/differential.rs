@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use bpf::{Action, Program};
 use fastrand::Rng;
 use fib::*;
-use rbridge_dataplane::pipeline::FloodPolicy;
+use rbridge_dataplane::pipeline::Policy;
 use wire::ethernet::Envelope;
 use wire::tunnel::TREE_LABEL;
 use wire::{Mac, Vlan, ip};
@@ -53,8 +53,27 @@ fn terminal_frame(random: &mut Rng, port: PortId) -> Vec<u8> {
     }
 }
 
+fn routed_frame(random: &mut Rng, id: PortId) -> Vec<u8> {
+    let odd =
+        ["::", "::1", "fe80::1", "febf::1", "ff02::1", "ff0e::1"].map(|it| it.parse().unwrap());
+    let mut address =
+        || if random.u8(..8) == 0 { pick(random, &odd) } else { routed(random.u16(1..10)) };
+    let (source, destination) = (address(), address());
+    let payload =
+        vec![random.u8(..); pick(random, &[0, 20, 1220, 1440, 5000]) + random.usize(..24)];
+    let mut frame = frames::to_route(id, source, destination, random.u16(..), &payload);
+    frame[17] = pick(random, &[0, 0, 1, 2]);
+    frame[20] = pick(
+        random,
+        &[ip::UDP, ip::UDP, ip::UDP, ip::TCP, ip::ICMPV6, ip::HOP_BY_HOP, ip::FRAGMENT],
+    );
+    frame[21] = pick(random, &[64, 64, 255, 2, 1, 0]);
+    frame
+}
+
 fn generate(random: &mut Rng, id: PortId) -> Vec<u8> {
-    let mut frame = terminal_frame(random, id);
+    let routed = port(id).flags.has(PortFlags::ROUTED) && random.u8(..8) > 0;
+    let mut frame = if routed { routed_frame(random, id) } else { terminal_frame(random, id) };
     if port(id).flags.has(PortFlags::CORE) && random.u8(..16) > 0 {
         let egress = pick(random, &[1, 1, 1, 5, 9, 30, 77, 0, 0xffff0, TREE_LABEL]);
         let ttl = pick(random, &[255, 255, 64, 2, 1, 0]);
@@ -91,9 +110,9 @@ fn run_xdp(program: &mut Program, id: PortId, frame: &[u8]) -> Result<Effects, V
     let counted: Vec<_> = fates.filter(|it| rise(id, it.slot()) > 0).collect();
     let dropped: Vec<_> =
         DropReason::ALL.iter().copied().filter(|it| rise(id, it.slot()) > 0).collect();
-    // There are no sockets here, so a frame for one is counted as having found no worker.
-    if counted == [Counter::ToWorkers] || dropped == [DropReason::NoWorker] {
-        return Err(out);
+    if counted.contains(&Counter::ToWorkers) {
+        // There are no AF_XDP sockets here, so it went by the packet socket, perhaps without its destination.
+        return Err([&frame[..6], &out[6..]].concat());
     }
     let ports = (0..after.len())
         .map(PortId::new)
@@ -105,20 +124,26 @@ fn run_xdp(program: &mut Program, id: PortId, frame: &[u8]) -> Result<Effects, V
         _ => Action::Pass,
     };
     assert_eq!(action, expected);
-    Ok(Effects { sent, events: Vec::new(), counted, dropped })
+    Ok(Effects { sent, counted, dropped, ..Effects::default() })
 }
 
 #[test]
 fn both_engines_treat_every_frame_alike() {
     let mut program = Program::load(CAPACITY).expect("loading XDP needs root");
-    let (fixed, terminals) = program.tables().unwrap();
-    let flood = FloodPolicy { rate: 1_000_000, everything: true };
-    let mut engines = Node::with(Writer::new(node(1), fixed, terminals), flood);
+
+    let flood = Policy { flood_rate: 1_000_000, flood_everything: true, icmp_rate: 1_000_000 };
+    let mut engines = Node::with(Writer::new(node(1), program.memory().unwrap()), flood);
     let mut random = Rng::with_seed(1);
     let mut fates: BTreeMap<&str, usize> = BTreeMap::new();
 
-    for id in [ACCESS, OTHER_ACCESS, WIDE, JUMBO] {
-        engines.writer.apply(Update::Port(id, Some(Port { ifindex: 1, ..port(id) }))).unwrap();
+    let with_shortcuts =
+        [ACCESS, OTHER_ACCESS, WIDE, JUMBO, ROUTED, ROUTED_NARROW].map(|id| (id, true));
+    for (id, shortcuts) in with_shortcuts.into_iter().chain([(ROUTED, false)]) {
+        let flags = port(id).flags.with(PortFlags::SHORTCUTS, shortcuts);
+        engines
+            .writer
+            .apply(Update::Port(id, Some(Port { ifindex: 1, flags, ..port(id) })))
+            .unwrap();
         for _ in 0..FRAMES_PER_PORT {
             let frame = generate(&mut random, id);
             let workers = engines.receive(id, &frame);
@@ -127,8 +152,20 @@ fn both_engines_treat_every_frame_alike() {
                 assert!(workers.sent.is_empty());
                 continue;
             }
-            match run_xdp(&mut program, id, &frame) {
+            let xdp = run_xdp(&mut program, id, &frame);
+            // The workers cannot give a frame to the kernel.
+            assert!(
+                xdp.is_ok() || workers.counted != [Counter::ToKernel] || frame[0] & 1 == 1,
+                "{frame:02x?}"
+            );
+            match xdp {
                 Ok(xdp) => {
+                    // Neighbour discovery for the host reaches the workers too, as a copy.
+                    let workers = if xdp.counted == [Counter::ToKernel] {
+                        Effects { routing_events: Vec::new(), ..workers }
+                    } else {
+                        workers
+                    };
                     assert_eq!(xdp, workers, "on {id:?}: {frame:02x?}");
                     let names = xdp
                         .counted
@@ -156,10 +193,15 @@ fn both_engines_treat_every_frame_alike() {
         }
         engines.writer.apply(Update::Port(id, Some(port(id)))).unwrap();
     }
-    let forwarded = ["pushed", "switched", "popped", "bridged", "to_kernel", "to_workers"];
-    for fate in
-        forwarded.into_iter().chain(["same_port", "not_for_us", "ttl_expired", "unknown_node"])
-    {
+    let forwarded =
+        ["pushed", "switched", "popped", "bridged", "routed", "to_kernel", "to_workers"];
+    for fate in forwarded.into_iter().chain([
+        "same_port",
+        "not_for_us",
+        "ttl_expired",
+        "unknown_node",
+        "blackhole",
+    ]) {
         assert!(fates.get(fate) > Some(&100), "too few frames were {fate}: {fates:?}");
     }
 }
@@ -167,8 +209,8 @@ fn both_engines_treat_every_frame_alike() {
 #[test]
 fn xdp_marks_the_terminals_that_send() {
     let mut program = Program::load(CAPACITY).expect("loading XDP needs root");
-    let (fixed, terminals) = program.tables().unwrap();
-    let mut writer = Writer::new(node(1), fixed, terminals);
+
+    let mut writer = Writer::new(node(1), program.memory().unwrap());
     fill(&mut writer);
     writer.apply(Update::Port(ACCESS, Some(Port { ifindex: 1, ..port(ACCESS) }))).unwrap();
 

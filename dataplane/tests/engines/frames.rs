@@ -25,16 +25,31 @@ pub fn data(envelope: Envelope, len: usize) -> Vec<u8> {
 
 /// A TCP or UDP packet whose checksum is as a host with offloads leaves it.
 pub fn unfinished(envelope: Envelope, v6: bool, protocol: u8, port: u16, data: &[u8]) -> Vec<u8> {
+    packet(envelope, (0..if v6 { 32 } else { 8 }).map(|n| 0xf0 - n).collect(), protocol, port, data)
+}
+
+/// The same, for a routed port to forward.
+pub fn to_route(
+    arrival: PortId,
+    source: Ipv6Addr,
+    destination: Ipv6Addr,
+    port: u16,
+    data: &[u8],
+) -> Vec<u8> {
+    let addresses = [source.octets(), destination.octets()].concat();
+    packet(envelope(port_mac(arrival), peer_mac(arrival)), addresses, ip::UDP, port, data)
+}
+
+fn packet(envelope: Envelope, addresses: Vec<u8>, protocol: u8, port: u16, data: &[u8]) -> Vec<u8> {
     let (header_len, checksum_at) = if protocol == ip::TCP { (20, 16) } else { (8, 6) };
     let mut segment = [&[0; 20][..header_len], data].concat();
     let len = segment.len() as u16;
     segment[2..4].copy_from_slice(&port.to_be_bytes());
     segment[4..6].copy_from_slice(&len.to_be_bytes());
-    let addresses: Vec<u8> = (0..if v6 { 32 } else { 8 }).map(|n| 0xf0 - n).collect();
     let pseudo = Sum::default().bytes(&addresses).word(protocol.into()).word(len).folded();
     segment[checksum_at..][..2].copy_from_slice(&pseudo.to_be_bytes());
 
-    let (ether_type, header) = if v6 {
+    let (ether_type, header) = if addresses.len() == 32 {
         (ethernet::IPV6, [&[0x60, 0, 0, 0][..], &len.to_be_bytes(), &[protocol, 64]].concat())
     } else {
         (

@@ -2,5 +2,7 @@
 
 mod differential;
 mod frames;
+mod lookup;
 mod node;
 mod pipeline;
+mod routing;

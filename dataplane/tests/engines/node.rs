@@ -1,9 +1,10 @@
 //! Node 1 with filled tables, and a pipeline whose output is recorded.
 
+use std::net::Ipv6Addr;
 use std::time::Instant;
 
 use fib::*;
-use rbridge_dataplane::pipeline::{FloodPolicy, Frame, Outcome, Output, Pipeline, Verdict};
+use rbridge_dataplane::pipeline::{Frame, Outcome, Output, Pipeline, Policy, Verdict};
 use wire::{Mac, NodeId, Vlan};
 
 pub const ACCESS: PortId = PortId::new(0);
@@ -17,7 +18,11 @@ pub const NO_REDIRECT: PortId = PortId::new(5);
 /// To node 30, with MTU 9100.
 pub const JUMBO: PortId = PortId::new(6);
 
-pub const CAPACITY: Capacity = Capacity { terminals: 64 };
+pub const ROUTED: PortId = PortId::new(7);
+/// With MTU 1280.
+pub const ROUTED_NARROW: PortId = PortId::new(8);
+
+pub const CAPACITY: Capacity = Capacity { terminals: 64, routes: 1000 };
 pub const TAGGED: Vlan = Vlan::of_tag(7);
 
 pub fn node(id: u32) -> NodeId {
@@ -48,21 +53,60 @@ pub fn port(id: PortId) -> Port {
         WIDE => (Role::Core, 1600),
         NARROW => (Role::Core, 1280),
         JUMBO => (Role::Core, 9100),
+        ROUTED => (Role::Routed, 1500),
+        ROUTED_NARROW => (Role::Routed, 1280),
         _ => (Role::Access, 1500),
     };
     let flags = PortFlags::from(role)
         .with(PortFlags::UP, id != DOWN)
         .with(PortFlags::SHORTCUTS, true)
-        .with(PortFlags::VIRTUAL, id != OTHER_ACCESS)
+        .with(PortFlags::VIRTUAL, id != OTHER_ACCESS && id != ROUTED_NARROW)
         .with(PortFlags::REDIRECT, id != NO_REDIRECT)
         .with(PortFlags::REDIRECT_LARGE, id == JUMBO);
     // All in one bucket of the index, along with the loopback interface.
     Port { ifindex: 257 + 256 * id.index() as u32, mac: port_mac(id), mtu, flags }
 }
 
+/// An address under `fd00:number::/32`, whose route is that one of [`fill_routes`].
+pub fn routed(number: u16) -> Ipv6Addr {
+    Ipv6Addr::new(0xfd00, number, 0, 0, 0, 0, 0, 1)
+}
+
+/// 1: a neighbour, 2: one on a narrow link, 3: both, 4: unresolved, 5: on the link,
+/// 6: blackhole, 7: this host, 8: a neighbour on a port that is down.
+fn fill_routes(writer: &mut Writer) {
+    let ids: Vec<_> = AdjacencyId::for_neighbors().take(4).collect();
+    let neighbor = |port| Adjacency::Neighbor(port, peer_mac(port));
+    let adjacencies =
+        [neighbor(ROUTED), neighbor(ROUTED_NARROW), Adjacency::Unresolved(ROUTED), neighbor(DOWN)];
+    ids.iter().zip(adjacencies).for_each(|(id, adjacency)| writer.set_adjacency(*id, adjacency));
+    let fixed = [AdjacencyId::on_link(ROUTED), AdjacencyId::BLACKHOLE, AdjacencyId::LOCAL];
+    let groups = [
+        &ids[..1],
+        &ids[1..2],
+        &ids[..2],
+        &ids[2..3],
+        &fixed[..1],
+        &fixed[1..2],
+        &fixed[2..],
+        &ids[3..],
+    ];
+    for ((number, group), members) in (1..).zip(GroupId::all()).zip(groups) {
+        let len = if number == 7 { 128 } else { 32 };
+        let prefix = ipnet::Ipv6Net::new(routed(number), len).unwrap().trunc();
+        writer.set_group(group, members);
+        writer
+            .trie()
+            .change(&[RouteChange { prefix, route: Route::new(len, group) }], true)
+            .unwrap();
+    }
+    writer.set_local_addresses([routed(7)].into_iter());
+}
+
 pub fn fill(writer: &mut Writer) {
+    fill_routes(writer);
     let mut apply = |update| writer.apply(update).unwrap();
-    for id in (0..=JUMBO.index()).map(PortId::new) {
+    for id in (0..=ROUTED_NARROW.index()).map(PortId::new) {
         apply(Update::Port(id, Some(port(id))));
     }
     for (via, (id, to)) in NextHopId::all().zip([(WIDE, 5), (NARROW, 9), (JUMBO, 30)]) {
@@ -88,6 +132,7 @@ pub fn fill(writer: &mut Writer) {
 pub struct Effects {
     pub sent: Vec<(PortId, Vec<u8>)>,
     pub events: Vec<Event>,
+    pub routing_events: Vec<RoutingEvent>,
     pub counted: Vec<Counter>,
     pub dropped: Vec<DropReason>,
 }
@@ -99,6 +144,11 @@ impl Output for Effects {
 
     fn report(&mut self, event: Event) -> bool {
         self.events.push(event);
+        true
+    }
+
+    fn report_routing(&mut self, event: RoutingEvent) -> bool {
+        self.routing_events.push(event);
         true
     }
 
@@ -137,20 +187,20 @@ impl Node {
     pub fn new() -> Self {
         Self::with(
             Writer::on_heap(node(1), CAPACITY).unwrap(),
-            FloodPolicy { rate: 10, everything: false },
+            Policy { flood_rate: 10, flood_everything: false, icmp_rate: 10 },
         )
     }
 
-    pub fn with(mut writer: Writer, flood: FloodPolicy) -> Self {
+    pub fn with(mut writer: Writer, policy: Policy) -> Self {
         fill(&mut writer);
         let now = Instant::now();
-        Self { pipeline: Pipeline::new(writer.fib().clone(), flood, now), writer, now }
+        Self { pipeline: Pipeline::new(writer.fib().clone(), policy, now), writer, now }
     }
 
     pub fn receive(&mut self, port: PortId, bytes: &[u8]) -> Effects {
         let (mut buffer, mut effects) = (Vec::new(), Effects::default());
         let mut frame = Frame::copy_of(bytes, &mut buffer);
-        let outcome = self.pipeline.receive(self.now, port, &mut frame, &mut effects);
+        let outcome = self.pipeline.receive(self.now, port, None, &mut frame, &mut effects);
         effects.finish(outcome, &frame)
     }
 }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 /// A token bucket that holds one second's worth, kept as the time at which it will be full.
 #[derive(Clone, Copy)]
-pub(super) struct RateLimit {
+pub struct RateLimit {
     /// `None` admits nothing.
     interval: Option<Duration>,
     full_at: Instant,

@@ -1,0 +1,103 @@
+/* IPv6 unicast on a routed port. This mirrors dataplane/src/pipeline/route.rs.
+ * Only this program can give a frame to the kernel, so it decides what is the
+ * host's even when the workers forward everything. */
+#pragma once
+
+#include "checksum.h"
+#include "trie.h"
+#include "verdict.h"
+
+#define FLOW_LABEL be32(0x000fffff)
+
+/* An address, as its halves lie in memory. */
+struct address {
+	u64 first;
+	u64 second;
+};
+
+/* Multicast or link-local. */
+INLINE bool stays_on_link(struct address address)
+{
+	return (u8)address.first == 0xff || (address.first & 0xc0ff) == 0x80fe;
+}
+
+/* In ::/64, as are the unspecified, loopback and IPv4-mapped addresses. */
+INLINE bool is_special(struct address address)
+{
+	return !address.first;
+}
+
+INLINE bool may_be_local(struct routing *routing, struct address address)
+{
+	u32 bit = ((address.first ^ address.second) * HASH_MULTIPLIER >> 48) % (LOCAL_FILTER_WORDS * 64);
+
+	return READ_ONCE(routing->local_filter[bit / 64]) >> bit % 64 & 1;
+}
+
+INLINE u64 mix(u64 hash, u64 word)
+{
+	hash = (hash ^ word) * HASH_MULTIPLIER;
+	return hash << 32 | hash >> 32;
+}
+
+INLINE u32 flow_hash(struct frame *frame, struct ipv6 *ip)
+{
+	u64 *addresses = (u64 *)ip->addresses, hash = frame->fixed->seed;
+	u32 *ports = (void *)(ip + 1), flow = ip->version_and_flow & FLOW_LABEL;
+
+	if (!flow && (ip->next_header == IP_TCP || ip->next_header == IP_UDP) && HAS(frame, ports))
+		flow = *ports;
+#pragma unroll
+	for (int i = 0; i < 4; i++)
+		hash = mix(hash, addresses[i]);
+	return mix(mix(hash, flow), 0);
+}
+
+INLINE int from_routed(struct frame *frame, struct ethernet *ethernet)
+{
+	struct ipv6 *ip = (void *)(ethernet + 1);
+	u32 zero = 0;
+	struct routing *routing = bpf_map_lookup_elem(&rb_routing, &zero);
+	struct egress egress;
+
+	if (unlikely(destination_of(ethernet) != frame->fixed->ports[frame->port].mac))
+		return destination_of(ethernet) ? to_kernel(frame) : drop(frame, DROP_NOT_FOR_US);
+	if (unlikely(ethernet->type != be16(ETH_IPV6) || !routing))
+		return to_kernel(frame);
+	if (!HAS(frame, ip))
+		return frame->spans_buffers ? to_kernel(frame) : drop(frame, DROP_MALFORMED);
+
+	struct address source = { word_at(&ip->addresses[0]), word_at(&ip->addresses[2]) };
+	struct address destination = { word_at(&ip->addresses[4]), word_at(&ip->addresses[6]) };
+	bool shortcuts = link_has(frame->link, PORT_SHORTCUTS);
+
+	if (unlikely(stays_on_link(destination)))
+		return to_kernel(frame);
+	if (!shortcuts && !may_be_local(routing, destination))
+		return to_workers(frame);
+
+	struct group_slot *group = &routing->groups[(u32)rb_lookup(destination.first, destination.second) % MAX_GROUPS];
+	u64 count = READ_ONCE(group->count);
+	u32 member = count > 1 ? flow_hash(frame, ip) * count >> 32 : 0;
+	struct adjacency_slot *adjacency = &routing->adjacencies[READ_ONCE(group->members[member % MAX_PATHS]) % MAX_ADJACENCIES];
+	u64 neighbor = READ_ONCE(adjacency->link);
+
+	if (unlikely(neighbor >> 56 == ADJACENCY_LOCAL))
+		return to_kernel(frame);
+	if (unlikely(!shortcuts || *(u8 *)ip >> 4 != 6 || be16(ip->payload_len) + sizeof(*ethernet) + sizeof(*ip) > frame->len ||
+		     stays_on_link(source) || is_special(source) || is_special(destination)))
+		return to_workers(frame);
+	if (unlikely(neighbor >> 56 == ADJACENCY_BLACKHOLE))
+		return drop(frame, DROP_BLACKHOLE);
+	if (unlikely(neighbor >> 56 != ADJACENCY_NEIGHBOR || ip->hop_limit <= 1) || !open_egress(frame, neighbor >> 48, &egress) ||
+	    frame->len > link_mtu(egress.link) + sizeof(*ethernet))
+		return to_workers(frame);
+	if (link_has(frame->link, PORT_VIRTUAL) && (has_options(ip) || !finish_ipv6_checksum(frame->ctx, ip, sizeof(*ethernet))))
+		return to_workers(frame);
+
+	if (unlikely(!adjacency->used))
+		adjacency->used = 1;
+	ip->hop_limit--;
+	set_addresses(ethernet, neighbor, frame->fixed->ports[egress.port].mac);
+	return transmit(frame, &egress, frame->len, COUNT_ROUTED);
+}

@@ -1,0 +1,161 @@
+//! A frame on a routed port: IPv6 forwarding by RFC 8200, with the errors of RFC 4443.
+//!
+//! Extension headers pass unread, Hop-by-Hop Options too (RFC 8200, 4.3).
+
+use std::net::Ipv6Addr;
+use std::time::Instant;
+
+use fib::{Adjacency, AdjacencyId, Counter, DropReason, PortFlags, RateLimit, Route, RoutingEvent};
+use wire::Mac;
+use wire::ethernet::{self, HEADER_LEN, Header};
+use wire::icmpv6::{self, Error};
+use wire::ip::{self, IPV6_HEADER_LEN, Ip, Ipv6Header};
+use wire::nd::Nd;
+
+use super::{Frame, Outcome, Output, Pass, Verdict, offload};
+
+/// Packets a second that may wait for their next hop's address.
+const UNRESOLVED_RATE: u32 = 20_000;
+
+/// Each kind of error has its own budget, so that a scan cannot break path MTU discovery.
+pub(super) struct Limits {
+    unreachable: RateLimit,
+    too_big: RateLimit,
+    time_exceeded: RateLimit,
+    unresolved: RateLimit,
+}
+
+impl Limits {
+    pub fn new(icmp_rate: u32, now: Instant) -> Self {
+        let errors = RateLimit::new(icmp_rate, now);
+        Self {
+            unreachable: errors,
+            too_big: errors,
+            time_exceeded: errors,
+            unresolved: RateLimit::new(UNRESOLVED_RATE, now),
+        }
+    }
+}
+
+/// Where a frame's IPv6 destination would be.
+#[inline]
+pub(super) fn destination(frame: &[u8]) -> [u8; 16] {
+    frame.get(HEADER_LEN + 24..).and_then(<[u8]>::first_chunk).copied().unwrap_or_default()
+}
+
+impl<O: Output> Pass<'_, O> {
+    #[inline]
+    pub(super) fn route(&mut self, frame: &mut Frame<'_>, route: Route) -> Outcome {
+        let (outer, packet) = Header::parse(frame).map_err(|_| DropReason::Malformed)?;
+        if outer.destination == Mac::ZERO {
+            return Err(DropReason::NotForUs);
+        }
+        if outer.destination != self.port.mac || outer.ether_type != ethernet::IPV6 {
+            return self.leave_to_host(outer, packet);
+        }
+        let (header, rest) = Ipv6Header::split(packet).map_err(|_| DropReason::Malformed)?;
+        let (source, destination) =
+            (Ipv6Addr::from(header.source), Ipv6Addr::from(header.destination));
+        let id = self.fib().member(route.group(), || flow(&header, rest));
+        let adjacency = self.fib().adjacency(id);
+        if destination.is_multicast()
+            || destination.is_unicast_link_local()
+            || adjacency == Adjacency::Local
+        {
+            return self.leave_to_host(outer, packet);
+        }
+
+        let len =
+            IPV6_HEADER_LEN + Ipv6Header::parse(packet).map_err(|_| DropReason::Malformed)?.1.len();
+        // RFC 4291, 2.5.2, 2.5.3 and 2.7. All of ::/64 is reserved, and holds the first two.
+        if source.is_multicast() || source.to_bits() >> 64 == 0 {
+            return Err(DropReason::BadSource);
+        } else if destination.to_bits() >> 64 == 0 {
+            return Err(DropReason::Scope);
+        }
+        let port = match adjacency {
+            Adjacency::OnLink(port)
+            | Adjacency::Unresolved(port)
+            | Adjacency::Neighbor(port, _) => port,
+            Adjacency::Blackhole => return Err(DropReason::Blackhole),
+            Adjacency::Unreachable | Adjacency::Local => {
+                return self.refuse(frame, Error::NoRoute, DropReason::NoRoute);
+            }
+        };
+        // RFC 4007, 9: a link-local source may not leave its link.
+        if source.is_unicast_link_local() && port != self.id {
+            return self.refuse(frame, Error::BeyondScope, DropReason::Scope);
+        } else if header.hop_limit <= 1 {
+            return self.refuse(frame, Error::TimeExceeded, DropReason::TtlExpired);
+        }
+        let egress = self.egress(port)?;
+        if len > egress.mtu.into() {
+            return self.refuse(frame, Error::PacketTooBig { mtu: egress.mtu }, DropReason::TooBig);
+        }
+        frame.truncate(HEADER_LEN + usize::from(egress.mtu));
+        if self.port.flags.has(PortFlags::VIRTUAL) {
+            offload::finish_checksum(frame);
+        }
+
+        let Adjacency::Neighbor(_, neighbor) = adjacency else {
+            return self.await_resolution(frame, id);
+        };
+        self.fib().mark_used(id);
+        Ipv6Header::forward(frame, neighbor, egress.mac);
+        self.count(Counter::Routed);
+        Ok(Verdict::Send(port))
+    }
+
+    /// The kernel has the frame. Control needs neighbour discovery as well.
+    fn leave_to_host(&mut self, outer: Header, packet: &[u8]) -> Outcome {
+        if (outer.destination == self.port.mac || outer.destination.is_group())
+            && let Ok(packet) = Ip::parse(outer.ether_type.get(), packet)
+            && let Ok(Some(nd)) = Nd::parse(&packet)
+        {
+            self.out.report_routing(RoutingEvent::Nd(self.id, outer.source, nd));
+        }
+        Ok(Verdict::Host)
+    }
+
+    #[cold]
+    fn await_resolution(&mut self, frame: &[u8], adjacency: AdjacencyId) -> Outcome {
+        let admitted = self.state.errors.unresolved.admit(self.now);
+        if !(admitted
+            && self.out.report_routing(RoutingEvent::Unresolved(
+                self.id,
+                adjacency,
+                frame.to_vec(),
+            )))
+        {
+            return Err(DropReason::Unresolved);
+        }
+        self.count(Counter::ToControl);
+        Ok(Verdict::Done)
+    }
+
+    #[cold]
+    fn refuse(&mut self, frame: &[u8], error: Error, reason: DropReason) -> Outcome {
+        let limits = &mut self.state.errors;
+        let limit = match error {
+            Error::PacketTooBig { .. } => &mut limits.too_big,
+            Error::TimeExceeded => &mut limits.time_exceeded,
+            _ => &mut limits.unreachable,
+        };
+        if limit.admit(self.now) {
+            let quoted = frame[..frame.len().min(HEADER_LEN + icmpv6::MAX_QUOTE)].to_vec();
+            self.out.report_routing(RoutingEvent::Undeliverable(self.id, error, quoted));
+        }
+        Err(reason)
+    }
+}
+
+/// The addresses, and the flow label (RFC 6438) or else the ports, as they lie in memory.
+#[inline]
+fn flow(header: &Ipv6Header, payload: &[u8]) -> [u64; 5] {
+    let label = (header.version_and_flow.get() & 0xf_ffff).to_be();
+    let ports = payload
+        .first_chunk()
+        .filter(|_| label == 0 && matches!(header.next_header, ip::TCP | ip::UDP));
+    let [a, b, c, d]: [u64; 4] = zerocopy::transmute!([header.source, header.destination]);
+    [a, b, c, d, ports.map_or(label, |ports| u32::from_ne_bytes(*ports)).into()]
+}

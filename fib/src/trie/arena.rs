@@ -1,0 +1,55 @@
+//! Which lines of the trie are free.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+/// Best fit, with neighbouring free ranges joined, so that churn does not fragment it.
+#[derive(Default)]
+pub(super) struct Arena {
+    /// Start to end.
+    by_start: BTreeMap<u32, u32>,
+    /// Length, then start.
+    by_len: BTreeSet<(u32, u32)>,
+    free: usize,
+}
+
+impl Arena {
+    pub fn free_lines(&self) -> usize {
+        self.free
+    }
+
+    pub fn take(&mut self, lines: u32) -> Option<Range<u32>> {
+        let &(len, start) = self.by_len.range((lines, 0)..).next()?;
+        self.remove(start..start + len);
+        self.insert(start + lines..start + len);
+        Some(start..start + lines)
+    }
+
+    pub fn give(&mut self, mut range: Range<u32>) {
+        if let Some((&start, &end)) = self.by_start.range(..range.start).next_back()
+            && end == range.start
+        {
+            self.remove(start..end);
+            range.start = start;
+        }
+        if let Some(&end) = self.by_start.get(&range.end) {
+            self.remove(range.end..end);
+            range.end = end;
+        }
+        self.insert(range);
+    }
+
+    fn insert(&mut self, range: Range<u32>) {
+        if !range.is_empty() {
+            self.free += range.len();
+            self.by_start.insert(range.start, range.end);
+            self.by_len.insert((range.end - range.start, range.start));
+        }
+    }
+
+    fn remove(&mut self, range: Range<u32>) {
+        self.free -= range.len();
+        self.by_start.remove(&range.start);
+        self.by_len.remove(&(range.end - range.start, range.start));
+    }
+}

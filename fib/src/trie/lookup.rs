@@ -1,0 +1,108 @@
+//! Looking addresses up.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+
+use super::grace::Epoch;
+use super::{ROOT_DEPTH, Route, is_guard, is_pointer, target};
+use crate::layout::{GUARD_HIT, GUARD_LEN, GUARD_MASK, GUARD_MISS, NODE_COUNTS, NODE_ENTRIES};
+use crate::{Fib, cpu};
+
+/// The most lookups that are in flight together.
+const LANES: usize = 64;
+
+/// One thread's right to read the trie.
+pub struct RouteReader {
+    fib: Fib,
+    epoch: Arc<Epoch>,
+}
+
+impl RouteReader {
+    pub fn new(fib: &Fib) -> Self {
+        Self { fib: fib.clone(), epoch: fib.tables.readers.register() }
+    }
+
+    #[inline]
+    pub fn lookup(&mut self, address: &[u8; 16]) -> Route {
+        let words = &*self.fib.tables.memory.trie;
+        self.epoch.protect(|| finish(words, root(words, address), address, ROOT_DEPTH))
+    }
+
+    /// Much faster than one at a time, because the cache misses overlap.
+    pub fn lookup_all(&mut self, addresses: &[[u8; 16]], routes: &mut [Route]) {
+        assert_eq!(addresses.len(), routes.len());
+        let words = &*self.fib.tables.memory.trie;
+        self.epoch.protect(|| {
+            for (addresses, routes) in addresses.chunks(LANES).zip(routes.chunks_mut(LANES)) {
+                cpu::with_bit_instructions(
+                    #[inline(always)]
+                    || in_step(words, addresses, routes),
+                );
+            }
+        });
+    }
+}
+
+/// Takes every lookup down one level, and then the next, asking for each node a level early.
+#[inline(always)]
+fn in_step(words: &[AtomicU32], addresses: &[[u8; 16]], routes: &mut [Route]) {
+    // The lanes that are still at a pointer. Keeping the list takes no branch.
+    let (mut lanes, mut live) = ([0u8; LANES], 0);
+    for (lane, (address, route)) in addresses.iter().zip(&mut *routes).enumerate() {
+        route.0 = root(words, address);
+        lanes[live % LANES] = lane as u8;
+        live += usize::from(is_pointer(route.0));
+    }
+    for depth in ROOT_DEPTH..16 {
+        for index in 0..std::mem::take(&mut live) {
+            let lane = lanes[index % LANES];
+            let (address, route) = (&addresses[usize::from(lane)], &mut routes[usize::from(lane)]);
+            if is_guard(route.0) {
+                *route = finish(words, route.0, address, depth);
+                continue;
+            }
+            route.0 = words[slot(words, route.0, address[depth])].load(Acquire);
+            // For a route this is line 0, which is in the cache anyway.
+            cpu::prefetch(words, target(route.0) * usize::from(is_pointer(route.0)));
+            lanes[live % LANES] = lane;
+            live += usize::from(is_pointer(route.0));
+        }
+    }
+}
+
+#[inline(always)]
+fn root(words: &[AtomicU32], address: &[u8; 16]) -> u32 {
+    words[usize::from(u16::from_be_bytes([address[0], address[1]]))].load(Acquire)
+}
+
+/// The index of the word that holds a node's entry for `byte`.
+#[inline(always)]
+pub(super) fn slot(words: &[AtomicU32], node: u32, byte: u8) -> usize {
+    let header = &words[target(node)..][..NODE_ENTRIES];
+    let part = usize::from(byte / 32);
+    let before = header[NODE_COUNTS + part / 4].load(Relaxed) >> (part % 4 * 8) & 0xff;
+    let started = (header[part].load(Relaxed) << (31 - byte % 32)).count_ones();
+    target(node) + NODE_ENTRIES - 1 + (before + started) as usize
+}
+
+/// Follows `entry`, which decides the address's byte at `depth`, to the end.
+#[inline]
+fn finish(words: &[AtomicU32], mut entry: u32, address: &[u8; 16], mut depth: usize) -> Route {
+    while is_pointer(entry) {
+        if is_guard(entry) {
+            let guard = &words[target(entry)..][..=GUARD_LEN];
+            let word = |index: usize| guard[index].load(Relaxed);
+            let parts = address.as_chunks::<4>().0.iter().map(|part| u32::from_ne_bytes(*part));
+            let differ = parts
+                .zip(0..)
+                .fold(0, |all, (part, at)| all | (part ^ word(at)) & word(GUARD_MASK + at));
+            entry = word(if differ == 0 { GUARD_HIT } else { GUARD_MISS });
+            depth = word(GUARD_LEN) as usize / 8;
+        } else {
+            entry = words[slot(words, entry, address[depth])].load(Acquire);
+            depth += 1;
+        }
+    }
+    Route(entry)
+}

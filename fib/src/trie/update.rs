@@ -1,0 +1,111 @@
+//! Changing the trie, a batch at a time and all or nothing, and reusing its memory.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::Release;
+use std::thread::{self, JoinHandle};
+
+use ipnet::Ipv6Net;
+
+use super::arena::Arena;
+use super::rewrite::Rewrite;
+use super::{ROOT_WORDS, Route};
+use crate::layout::TRIE_LINE_WORDS;
+use crate::{Fib, TableFull};
+
+const LINE_BYTES: usize = TRIE_LINE_WORDS * 4;
+
+/// A prefix was added, changed or removed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RouteChange {
+    /// With no host bits set.
+    pub prefix: Ipv6Net,
+    /// The longest route that covers all of the prefix once the whole batch is
+    /// applied: its own, or after a removal a shorter one, or [`Route::NONE`].
+    pub route: Route,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TrieUsage {
+    /// With the root, and with what is retired and not yet free.
+    pub used_bytes: usize,
+    pub total_bytes: usize,
+}
+
+type Lines = Vec<Range<u32>>;
+
+/// The writer's side of the trie.
+pub struct Trie {
+    fib: Fib,
+    arena: Arena,
+    lines: usize,
+    retired: Lines,
+    /// Retired lines, and the thread that is waiting out their grace period.
+    waiting: Option<(Lines, JoinHandle<()>)>,
+}
+
+impl Trie {
+    pub(crate) fn new(fib: Fib) -> Self {
+        let (mut arena, lines) = (Arena::default(), fib.tables.memory.trie.len() / TRIE_LINE_WORDS);
+        arena.give((ROOT_WORDS / TRIE_LINE_WORDS) as u32..lines as u32);
+        Self { fib, arena, lines, retired: Vec::new(), waiting: None }
+    }
+
+    /// `changes` are sorted, with each prefix once. A removal can need memory too, so a
+    /// sixteenth is kept back from changes that are `refusable`.
+    pub fn change(&mut self, changes: &[RouteChange], refusable: bool) -> Result<(), TableFull> {
+        debug_assert!(changes.is_sorted_by(|a, b| a.prefix < b.prefix));
+        let reserve = if refusable { self.lines / 16 } else { 0 };
+        self.try_change(changes, reserve).or_else(|TableFull| {
+            self.reclaim_now();
+            self.try_change(changes, reserve)
+        })
+    }
+
+    fn try_change(&mut self, changes: &[RouteChange], reserve: usize) -> Result<(), TableFull> {
+        let words = &*self.fib.tables.memory.trie;
+        let mut rewrite = Rewrite::new(words, &mut self.arena, reserve);
+        let result = rewrite.root(changes);
+        let Rewrite { stores, built, mut retired, .. } = rewrite;
+        if result.is_ok() {
+            stores.into_iter().for_each(|(index, entry)| words[index].store(entry, Release));
+            self.retired.append(&mut retired);
+        } else {
+            built.into_iter().for_each(|lines| self.arena.give(lines));
+        }
+        result
+    }
+
+    /// Frees what no reader can reach any more, without waiting. Returns true if more is to come.
+    pub fn reclaim(&mut self) -> bool {
+        if let Some((lines, _)) = self.waiting.take_if(|(_, thread)| thread.is_finished()) {
+            lines.into_iter().for_each(|lines| self.arena.give(lines));
+        }
+        if self.waiting.is_none() && !self.retired.is_empty() {
+            let tables = self.fib.tables.clone();
+            match thread::Builder::new()
+                .name("grace".into())
+                .spawn(move || tables.readers.synchronize())
+            {
+                Ok(thread) => self.waiting = Some((std::mem::take(&mut self.retired), thread)),
+                Err(_) => self.reclaim_now(),
+            }
+        }
+        self.waiting.is_some()
+    }
+
+    /// The same, waiting for the readers.
+    pub fn reclaim_now(&mut self) {
+        self.retired.extend(self.waiting.take().into_iter().flat_map(|(lines, _)| lines));
+        if !self.retired.is_empty() {
+            self.fib.tables.readers.synchronize();
+            self.retired.drain(..).for_each(|lines| self.arena.give(lines));
+        }
+    }
+
+    pub fn usage(&self) -> TrieUsage {
+        TrieUsage {
+            used_bytes: (self.lines - self.arena.free_lines()) * LINE_BYTES,
+            total_bytes: self.lines * LINE_BYTES,
+        }
+    }
+}
