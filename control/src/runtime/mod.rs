@@ -3,6 +3,7 @@
 //! Each part of the control plane is a [`Service`] on a thread of its own. Other
 //! threads reach it through a [`Handle`], and the workers through a queue.
 
+pub mod mirror;
 pub mod netlink;
 pub mod rib;
 pub mod wmrp;

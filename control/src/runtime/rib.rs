@@ -1,42 +1,99 @@
-//! The one thread that writes the FIB.
+//! The one thread that writes the FIB. It runs the IPv6 router, and applies the mesh's updates.
 
 use std::io;
 use std::sync::Arc;
 use std::time::Instant;
 
-use fib::{Queue, Update, Writer};
+use fib::layout::MAX_PORTS;
+use fib::{Injection, PortId, Queue, RoutingEvent, Update, Writer};
 use tracing::warn;
 
+use super::mirror::Mirror;
 use super::{Handle, Next, Service};
+use crate::router::{Config, Export, ExportId, Filter, Router, Source};
 
-const BATCH: usize = 1024;
+const BATCH: usize = 256;
+
+/// The service's ends of the queues to the dataplane and the protocols.
+pub struct Queues {
+    pub events: Arc<Queue<RoutingEvent>>,
+    pub injections: Arc<Queue<Injection>>,
+    pub updates: Arc<Queue<Update>>,
+}
 
 pub struct RibService {
-    writer: Writer,
-    updates: Arc<Queue<Update>>,
+    router: Router,
+    queues: Queues,
+    mirror: Option<(ExportId, Mirror)>,
 }
 
 impl RibService {
-    pub fn spawn(writer: Writer, updates: Arc<Queue<Update>>) -> io::Result<Handle<Self>> {
+    pub fn spawn(config: Config, writer: Writer, queues: Queues) -> io::Result<Handle<Self>> {
         Handle::spawn("rib", |watcher| {
-            watcher.watch(&*updates)?;
-            Ok(Self { writer, updates })
+            watcher.watch(&*queues.updates)?;
+            watcher.watch(&*queues.events)?;
+            Ok(Self {
+                router: Router::new(config, writer, fastrand::u64(..), Instant::now()),
+                queues,
+                mirror: None,
+            })
         })
     }
 
+    pub fn router(&mut self) -> &mut Router {
+        &mut self.router
+    }
+
     pub fn apply(&mut self, update: Update) {
-        if let Err(error) = self.writer.apply(update) {
+        if let Err(error) = self.router.writer().apply(update) {
             warn!("cannot apply {update:?}: {error}");
+        }
+    }
+
+    /// Copies to the kernel the routes that pass `filter` and that it does not have by itself.
+    pub fn mirror(&mut self, mirror: Mirror, filter: Filter) {
+        let sources = vec![Source::Static, Source::Ospf, Source::Ripng, Source::Loadng];
+        self.mirror = Some((self.router.subscribe(Export { sources, filter }), mirror));
+    }
+
+    /// Tells the hosts that the router is leaving. Returns the mirror, to be stopped.
+    pub fn say_goodbye(&mut self) -> Option<Mirror> {
+        self.router.say_goodbye();
+        self.flush();
+        self.mirror.take().map(|(_, mirror)| mirror)
+    }
+
+    fn flush(&mut self) {
+        while let Some(injection) = self.router.next_injection() {
+            self.queues.injections.push_waiting(injection);
+        }
+        if let Some((export, mirror)) = &self.mirror {
+            let changes = self.router.take_exported(*export);
+            if !changes.is_empty() {
+                let fib = self.router.writer().fib();
+                let ifindexes = (0..MAX_PORTS)
+                    .map(|index| fib.port(PortId::new(index)).map_or(0, |port| port.ifindex));
+                mirror.send(changes, &ifindexes.collect::<Vec<u32>>());
+            }
         }
     }
 }
 
 impl Service for RibService {
-    fn turn(&mut self, _now: Instant) -> Next {
+    fn turn(&mut self, now: Instant) -> Next {
         for _ in 0..BATCH {
-            let Some(update) = self.updates.pop() else { break };
+            let Some(update) = self.queues.updates.pop() else { break };
             self.apply(update);
         }
-        if self.updates.may_sleep() { Next::Woken } else { Next::Now }
+        for event in std::iter::from_fn(|| self.queues.events.pop()).take(BATCH) {
+            self.router.observe(now, event);
+        }
+        let deadline = self.router.poll(now);
+        self.flush();
+        if self.queues.updates.may_sleep() && self.queues.events.may_sleep() {
+            deadline.map_or(Next::Woken, Next::At)
+        } else {
+            Next::Now
+        }
     }
 }

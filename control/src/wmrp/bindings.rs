@@ -164,6 +164,16 @@ impl Wmrp {
         }
     }
 
+    /// Makes a local terminal speak, if it has an address to be asked about.
+    pub(super) fn probe_any_address(&mut self, terminal: Terminal) {
+        let mut checks = self.bindings.checks.keys();
+        if let Some(&((_, ip), _)) =
+            checks.find(|((vlan, _), mac)| Terminal { vlan: *vlan, mac: *mac } == terminal)
+        {
+            self.probe(terminal, ip);
+        }
+    }
+
     /// Another version of an IC or a BINDING was stored, perhaps our own.
     pub(super) fn apply_bindings(
         &mut self,

@@ -7,8 +7,8 @@ use std::time::Instant;
 
 use wire::wmrp::{Header, Key, Message, Summary, Vtime};
 
-/// With bodies of at most 496 bytes, this bounds the memory that a mesh can make a node use.
-const MAX_RECORDS: usize = 1 << 19;
+/// Of messages as they are on the wire. This bounds the memory that a mesh can make a node use.
+const MAX_BYTES: usize = 16 << 20;
 
 pub(super) struct Record {
     /// As it leaves this node: with the TTL and hop count for the next hop.
@@ -44,6 +44,7 @@ pub(super) struct Database {
     /// By the key's ordinal.
     records: BTreeMap<u64, Record>,
     fingerprint: u64,
+    bytes: usize,
     /// No record expires before this.
     next_expiry: Option<Instant>,
 }
@@ -53,8 +54,9 @@ impl Database {
         self.records.get(&ordinal)
     }
 
-    pub fn has_room_for(&self, key: Key) -> bool {
-        self.records.len() < MAX_RECORDS || self.records.contains_key(&key.ordinal())
+    pub fn has_room_for(&self, message: &Message<'_>) -> bool {
+        let replaced = self.get(message.header.key.ordinal()).map_or(0, |old| old.message().size());
+        message.size() <= replaced || self.bytes - replaced + message.size() <= MAX_BYTES
     }
 
     /// `Greater` if the message is news. Equal clocks are possible after a reboot.
@@ -83,6 +85,8 @@ impl Database {
             Some(self.next_expiry.map_or(record.expires(), |at| at.min(record.expires())));
         let old = self.records.insert(message.header.key.ordinal(), record);
         self.fingerprint ^= fingerprint ^ old.as_ref().map_or(0, |old| old.fingerprint);
+        self.bytes =
+            self.bytes + message.size() - old.as_ref().map_or(0, |old| old.message().size());
         old
     }
 
@@ -93,6 +97,7 @@ impl Database {
         let expired: Vec<Record> =
             self.records.extract_if(.., |_, it| it.expires() <= now).map(|(_, it)| it).collect();
         self.fingerprint = expired.iter().fold(self.fingerprint, |all, it| all ^ it.fingerprint);
+        self.bytes -= expired.iter().map(|it| it.message().size()).sum::<usize>();
         self.next_expiry = self.records.values().map(Record::expires).min();
         expired
     }

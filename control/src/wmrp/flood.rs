@@ -86,7 +86,7 @@ impl Wmrp {
                 {
                     return Ok(());
                 }
-                if !self.database.has_room_for(key) {
+                if !self.database.has_room_for(&message) {
                     return Err(DropReason::TableFull);
                 }
                 let header = Header {

@@ -26,6 +26,8 @@ pub(super) struct Neighbor {
     /// Set while it says that it hears us.
     pub two_way_until: Option<Instant>,
     pub mtu: u16,
+    /// When a LINK without us may next bring our HELLO forward. A ring of one-way links would never stop.
+    remind_at: Instant,
 }
 
 impl Wmrp {
@@ -79,7 +81,7 @@ impl Wmrp {
         }
         self.neighbors.insert(
             (port, source),
-            Neighbor { node, heard_until, two_way_until: None, mtu: MIN_MTU },
+            Neighbor { node, heard_until, two_way_until: None, mtu: MIN_MTU, remind_at: now },
         );
         self.hello_soon(now, port);
         Ok(())
@@ -104,12 +106,16 @@ impl Wmrp {
         neighbor.mtu = link.mtu;
         neighbor.two_way_until = hears_us.then(|| now + message.header.vtime.duration());
         let node = neighbor.node;
+        let remind = !hears_us && now >= neighbor.remind_at;
+        if remind {
+            neighbor.remind_at = now + HELLO_INTERVAL;
+        }
         if hears_us && !was_two_way {
             self.link_came_up(port, node, link.mtu);
         } else if was_two_way && !hears_us {
             self.link_went_down(port, node, "it no longer hears us");
         }
-        if !(hears_us && was_two_way) {
+        if hears_us != was_two_way || remind {
             self.hello_soon(now, port);
         }
         Ok(())

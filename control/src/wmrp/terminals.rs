@@ -27,6 +27,8 @@ pub(super) struct Local {
 pub(super) struct Terminals {
     pub local: BTreeMap<Terminal, Local>,
     remote: Claims<Terminal, ()>,
+    /// A claim found the table full.
+    overflowed: bool,
     /// What the FIB has been told.
     pub published: HashMap<Terminal, Location>,
 }
@@ -81,6 +83,12 @@ impl Wmrp {
         }
         let ageing = self.config.ageing;
         self.drop_terminals(|local| now >= local.last_seen + ageing);
+        if self.terminals.overflowed && self.terminals.published.len() < self.config.max_terminals {
+            self.terminals.overflowed = false;
+            let mut claimed: Vec<Terminal> = self.terminals.remote.subjects().collect();
+            claimed.sort_unstable();
+            claimed.into_iter().for_each(|terminal| self.publish(terminal));
+        }
     }
 
     pub(super) fn drop_terminals(&mut self, chosen: impl Fn(&Local) -> bool) {
@@ -132,6 +140,8 @@ impl Wmrp {
             local.since = self.clock.next();
             self.origin.announce(Fact::Terminal(terminal));
         } else {
+            // After a partition the claim may be an old one. If so, the terminal's answer undoes this.
+            self.probe_any_address(terminal);
             self.terminals.local.remove(&terminal);
             self.origin.withdraw(Fact::Terminal(terminal));
         }
@@ -149,7 +159,9 @@ impl Wmrp {
         let remote = || {
             terminals.remote.winner(terminal).map(|claim| Location::Remote(claim.key.originator))
         };
-        let location = local.or_else(remote).filter(|_| self.has_room_for(terminal));
+        let wanted = local.or_else(remote);
+        let location = wanted.filter(|_| self.has_room_for(terminal));
+        self.terminals.overflowed |= location != wanted;
         let before = match location {
             Some(location) => self.terminals.published.insert(terminal, location),
             None => self.terminals.published.remove(&terminal),

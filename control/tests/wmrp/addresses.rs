@@ -101,6 +101,16 @@ fn a_binding_is_withdrawn_after_three_unanswered_probes() {
 }
 
 #[test]
+fn a_node_that_gives_a_terminal_up_asks_it_once_more() {
+    let mut mesh = Mesh::settled(LINE);
+    claim(&mut mesh, 9, 1, V4, HOLDS);
+    mesh.run(0.1);
+    mesh.attach(1, terminal(1));
+    mesh.run(0.1);
+    assert_eq!((mesh.home(terminal(1)), mesh.node(9).injected.len()), (Some(1), 1));
+}
+
+#[test]
 fn a_lease_travels_in_an_ic_until_it_ends_or_is_released() {
     let mut mesh = Mesh::settled(LINE);
     mesh.attach(9, terminal(1));

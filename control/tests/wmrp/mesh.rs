@@ -108,7 +108,8 @@ impl Mesh {
             );
         }
         let writer =
-            Writer::on_heap(id(node), Capacity { terminals: config.max_terminals }).unwrap();
+            Writer::on_heap(id(node), Capacity { terminals: config.max_terminals, routes: 0 })
+                .unwrap();
         self.nodes.insert(
             node,
             Node { wmrp, writer, injected: Vec::new(), active: BTreeSet::new(), due: self.now },

@@ -257,3 +257,11 @@ fn random_meshes_agree_after_loss_breaks_and_reboots() {
         }
     }
 }
+
+#[test]
+fn a_ring_of_one_way_links_causes_no_storm() {
+    let mut mesh = Mesh::new(1, TRIANGLE);
+    mesh.links.iter_mut().zip([1, 5, 9]).for_each(|(link, node)| link.mute = Some(node));
+    mesh.run(60.0);
+    assert!(mesh.sent.len() < 6 * 80, "{}", mesh.sent.len());
+}

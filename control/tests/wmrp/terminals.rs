@@ -96,3 +96,15 @@ fn a_full_table_refuses_newcomers_and_keeps_the_rest() {
     assert_eq!((mesh.home(terminal(8191)), mesh.home(terminal(8192))), (Some(1), None));
     assert_eq!(mesh.nodes[&1].wmrp.counters()[ACCESS.index()].dropped(DropReason::TableFull), 8);
 }
+
+#[test]
+fn a_remote_terminal_that_found_the_table_full_gets_in_when_there_is_room() {
+    let mut mesh = Mesh::settled(LINE);
+    (0..8192).for_each(|number| mesh.attach(1, terminal(number)));
+    mesh.attach(9, terminal(9000));
+    mesh.node(9).active.insert(terminal(9000));
+    mesh.run(1.0);
+    assert_eq!(mesh.fib(1).locate(terminal(9000)), None);
+    mesh.run(305.0);
+    assert_eq!(mesh.home(terminal(9000)), Some(9));
+}

@@ -3,7 +3,7 @@
 use std::io;
 
 use netlink_packet_core::{
-    NLM_F_ACK, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkDeserializable, NetlinkHeader,
+    NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkDeserializable, NetlinkHeader,
     NetlinkMessage, NetlinkPayload, NetlinkSerializable,
 };
 use netlink_sys::Socket;
@@ -18,6 +18,18 @@ impl Channel {
         let mut socket = Socket::new(protocol)?;
         socket.bind_auto()?;
         Ok(Self { socket, sequence: 0 })
+    }
+
+    /// Asks again if the table changed while it was read, a few times.
+    pub fn dump<T>(&mut self, request: &T) -> io::Result<Vec<T>>
+    where
+        T: Clone + NetlinkSerializable + NetlinkDeserializable,
+    {
+        let mut attempts = (0..8).map(|_| self.request(request.clone(), NLM_F_DUMP));
+        let settled = attempts.find(|result| {
+            !result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::Interrupted)
+        });
+        settled.unwrap_or_else(|| Err(io::ErrorKind::Interrupted.into()))
     }
 
     /// A dump that changed while it was read fails as `Interrupted`.

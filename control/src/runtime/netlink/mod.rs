@@ -1,25 +1,34 @@
-//! Asking the kernel about interfaces, and hearing when they change.
+//! Asking the kernel about interfaces and addresses, and hearing when they change.
 //!
 //! Notifications are never read for their content. Any of them, or the loss of
 //! some in an overrun, only means "ask again", so no state can go stale.
 
 mod channel;
 mod netdev;
+mod routes;
 
 use std::io;
+use std::net::IpAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 
-use fib::Interface;
-use netlink_packet_route::RouteNetlinkMessage;
+use fib::{Interface, PortId};
+use ipnet::Ipv6Net;
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
+use netlink_packet_route::address::{AddressAttribute, AddressFlags, AddressMessage};
 use netlink_packet_route::link::{
-    LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
+    InfoData, InfoKind, InfoVeth, LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo,
+    LinkLayerType, LinkMessage, LinkXdp,
 };
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use netlink_sys::Socket;
 use netlink_sys::protocols::{NETLINK_GENERIC, NETLINK_ROUTE};
 use wire::Mac;
 
 use channel::Channel;
 use netdev::Netdev;
+pub(super) use routes::{KernelRoute, Routes};
+
+use crate::router::Address;
 
 pub struct Netlink {
     route: Channel,
@@ -31,7 +40,10 @@ pub struct Netlink {
 impl Netlink {
     pub fn open() -> io::Result<Self> {
         let netdev = Netdev::open()?;
-        let mut notifications = vec![subscribe(NETLINK_ROUTE, libc::RTNLGRP_LINK)?];
+        let mut notifications = vec![
+            subscribe(NETLINK_ROUTE, libc::RTNLGRP_LINK)?,
+            subscribe(NETLINK_ROUTE, libc::RTNLGRP_IPV6_IFADDR)?,
+        ];
         if let Some(netdev) = &netdev {
             notifications.push(subscribe(NETLINK_GENERIC, netdev.group)?);
         }
@@ -79,6 +91,46 @@ impl Netlink {
         Ok(Some(interface))
     }
 
+    /// The host's IPv6 addresses. `port_of` says which routed port an interface index is.
+    pub fn addresses(
+        &mut self,
+        port_of: impl Fn(u32) -> Option<PortId>,
+    ) -> io::Result<Vec<Address>> {
+        let mut request = AddressMessage::default();
+        request.header.family = AddressFamily::Inet6;
+        let answers = self.route.dump(&RouteNetlinkMessage::GetAddress(request))?;
+        let addresses = answers.into_iter().filter_map(|answer| match answer {
+            RouteNetlinkMessage::NewAddress(message) => {
+                describe_address(&message, port_of(message.header.index))
+            }
+            _ => None,
+        });
+        Ok(addresses.collect())
+    }
+
+    pub fn add_veth(&mut self, name: &str, mac: Mac, peer_name: &str) -> io::Result<()> {
+        let (mut request, mut peer) = (LinkMessage::default(), LinkMessage::default());
+        peer.attributes.push(LinkAttribute::IfName(peer_name.into()));
+        let kind = vec![
+            LinkInfo::Kind(InfoKind::Veth),
+            LinkInfo::Data(InfoData::Veth(InfoVeth::Peer(peer))),
+        ];
+        request.attributes = vec![
+            LinkAttribute::IfName(name.into()),
+            LinkAttribute::Address(mac.0.into()),
+            LinkAttribute::LinkInfo(kind),
+        ];
+        self.route
+            .request(RouteNetlinkMessage::NewLink(request), NLM_F_CREATE | NLM_F_EXCL)
+            .map(drop)
+    }
+
+    pub fn delete(&mut self, ifindex: u32) -> io::Result<()> {
+        let mut request = LinkMessage::default();
+        request.header.index = ifindex;
+        self.route.request(RouteNetlinkMessage::DelLink(request), 0).map(drop)
+    }
+
     /// `ip link set up`, or `down`.
     pub fn set_enabled(&mut self, ifindex: u32, enabled: bool) -> io::Result<()> {
         let mut request = LinkMessage::default();
@@ -106,6 +158,7 @@ fn describe(link: LinkMessage) -> Interface {
         mtu: 0,
         enabled: flags.contains(LinkFlags::Up),
         carrier: flags.contains(LinkFlags::LowerUp),
+        carrier_changes: 0,
         kind: None,
         xdp_program: None,
         xdp_features: None,
@@ -113,6 +166,7 @@ fn describe(link: LinkMessage) -> Interface {
     for attribute in link.attributes {
         match attribute {
             LinkAttribute::IfName(name) => interface.name = name,
+            LinkAttribute::CarrierChanges(count) => interface.carrier_changes = count,
             LinkAttribute::Mtu(mtu) => interface.mtu = mtu.try_into().unwrap_or(u16::MAX),
             LinkAttribute::Address(address)
                 if link.header.link_layer_type == LinkLayerType::Ether =>
@@ -137,4 +191,28 @@ fn describe(link: LinkMessage) -> Interface {
         }
     }
     interface
+}
+
+/// `None` for one that turned out to be another station's.
+fn describe_address(message: &AddressMessage, port: Option<PortId>) -> Option<Address> {
+    // An address with a peer comes as `Local`, and the peer as `Address`.
+    let (mut local, mut on_link, mut flags) = (None, None, AddressFlags::empty());
+    for attribute in &message.attributes {
+        match *attribute {
+            AddressAttribute::Local(IpAddr::V6(address)) => local = Some(address),
+            AddressAttribute::Address(IpAddr::V6(address)) => on_link = Some(address),
+            AddressAttribute::Flags(all) => flags = all,
+            _ => {}
+        }
+    }
+    let prefix = Ipv6Net::new(on_link?, message.header.prefix_len)
+        .ok()
+        .filter(|_| !flags.contains(AddressFlags::Noprefixroute));
+    let (address, tentative) = (local.or(on_link)?, flags.contains(AddressFlags::Tentative));
+    (!flags.contains(AddressFlags::Dadfailed)).then(|| Address {
+        address,
+        port,
+        prefix: prefix.map(|it| it.trunc()),
+        tentative,
+    })
 }

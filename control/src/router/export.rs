@@ -1,0 +1,87 @@
+//! Redistribution: telling a protocol, or the kernel, of the routes in use from other sources.
+
+use std::collections::BTreeSet;
+
+use fib::PortId;
+use ipnet::Ipv6Net;
+
+use super::rib::Candidate;
+use super::{Filter, Path, RouteView, Router, Source};
+
+/// Which routes somebody wants.
+#[derive(Clone, Debug)]
+pub struct Export {
+    pub sources: Vec<Source>,
+    pub filter: Filter,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct ExportId(usize);
+
+pub(super) struct Subscriber {
+    export: Export,
+    /// The prefixes that it has a route for, and those that it has yet to hear about.
+    sent: BTreeSet<Ipv6Net>,
+    pending: BTreeSet<Ipv6Net>,
+}
+
+impl Export {
+    fn wants(&self, prefix: Ipv6Net, route: Candidate) -> bool {
+        !route.private && self.sources.contains(&route.source) && self.filter.permits(prefix)
+    }
+}
+
+impl Router {
+    pub fn subscribe(&mut self, export: Export) -> ExportId {
+        let pending = self.rib.prefixes.iter().map(|(prefix, _)| prefix).collect();
+        self.exports.push(Subscriber { export, sent: BTreeSet::new(), pending });
+        ExportId(self.exports.len() - 1)
+    }
+
+    /// What has changed since the last call: a prefix's route as it now is, or `None` if it has gone.
+    pub fn take_exported(
+        &mut self,
+        ExportId(index): ExportId,
+    ) -> Vec<(Ipv6Net, Option<RouteView>)> {
+        let mut changes = Vec::new();
+        for prefix in std::mem::take(&mut self.exports[index].pending) {
+            let best = self.best(self.rib.candidates(prefix));
+            match best.filter(|best| self.exports[index].export.wants(prefix, *best)) {
+                Some(best) => {
+                    self.exports[index].sent.insert(prefix);
+                    changes.push((prefix, Some(self.view(prefix, best, true))));
+                }
+                None => changes
+                    .extend(self.exports[index].sent.remove(&prefix).then_some((prefix, None))),
+            }
+        }
+        changes
+    }
+
+    pub(super) fn note_for_export(&mut self, prefixes: &[Ipv6Net]) {
+        for Subscriber { export, sent, pending } in &mut self.exports {
+            let concerns = |prefix: &&Ipv6Net| {
+                sent.contains(*prefix)
+                    || self.rib.candidates(**prefix).iter().any(|it| export.wants(**prefix, *it))
+            };
+            pending.extend(prefixes.iter().filter(concerns));
+        }
+    }
+
+    /// The kernel forgets a port's routes when it goes down, however briefly.
+    pub(super) fn export_again(&mut self, port: PortId) {
+        let uses_port = |prefix: &Ipv6Net| {
+            let resolved = self
+                .best(self.rib.candidates(*prefix))
+                .and_then(|best| self.groups.get(best.group).resolved.as_ref());
+            resolved.is_some_and(|target| {
+                target.paths().iter().any(
+                    |path| matches!(*path, Path::OnLink(on) | Path::Gateway(on, _) if on == port),
+                )
+            })
+        };
+        let prefixes: Vec<Ipv6Net> =
+            self.exports.iter().flat_map(|it| it.sent.iter().copied()).filter(uses_port).collect();
+        self.note_for_export(&prefixes);
+    }
+}

@@ -1,0 +1,257 @@
+//! Next hops, shared by all the routes that have the same.
+//!
+//! When a path fails or a recursive next hop moves, only the group is rewritten.
+//! Its routes are looked at again only if it becomes usable or unusable, or if
+//! somebody who has them exported must be told.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::Ipv6Addr;
+use std::time::Instant;
+
+use fib::layout::MAX_PATHS;
+use fib::{AdjacencyId, GroupId};
+use hashbrown::HashMap;
+use ipnet::Ipv6Net;
+
+use super::neighbors::Key;
+use super::{Path, Refusal, Router, Target};
+
+/// How many routes a next hop may be resolved through.
+const MAX_RECURSION: usize = 8;
+
+pub(super) struct Group {
+    pub target: Target,
+    /// With only the paths that are up, and none recursive. `None` if it is unusable.
+    pub resolved: Option<Target>,
+    users: usize,
+}
+
+pub(super) struct Groups {
+    all: BTreeMap<GroupId, Group>,
+    by_target: HashMap<Target, GroupId>,
+    recursive: BTreeSet<GroupId>,
+    /// Those that resolved to more than one path.
+    multipath: BTreeSet<GroupId>,
+    /// The longest unused is first.
+    free: VecDeque<GroupId>,
+    /// They may have no users. The trie may still point at them until the next commit.
+    unused: Vec<GroupId>,
+    pub ports_changed: bool,
+}
+
+impl Groups {
+    pub fn new() -> Self {
+        let (all, by_target, recursive, multipath, unused) = Default::default();
+        Self {
+            all,
+            by_target,
+            recursive,
+            multipath,
+            free: GroupId::all().collect(),
+            unused,
+            ports_changed: false,
+        }
+    }
+
+    pub fn get(&self, id: GroupId) -> &Group {
+        &self.all[&id]
+    }
+
+    pub fn count(&self) -> usize {
+        self.all.len()
+    }
+
+    pub fn move_user(&mut self, from: Option<GroupId>, to: Option<GroupId>) {
+        if let Some(group) = to.and_then(|id| self.all.get_mut(&id)) {
+            group.users += 1;
+        }
+        if let Some(group) = from.and_then(|id| self.all.get_mut(&id)) {
+            group.users -= 1;
+            self.unused.extend(from.filter(|_| group.users == 0));
+        }
+    }
+}
+
+impl Router {
+    /// The group lasts beyond the next commit only if it has a user by then.
+    pub(super) fn group_for(&mut self, now: Instant, target: &Target) -> Result<GroupId, Refusal> {
+        let mut target = target.clone();
+        if let Target::Paths(paths) = &mut target {
+            paths.sort_unstable();
+            paths.dedup();
+        }
+        if let Some(id) = self.groups.by_target.get(&target) {
+            return Ok(*id);
+        } else if target.paths().len() > MAX_PATHS {
+            return Err(Refusal::TooManyPaths);
+        } else if target.paths().len() > self.neighbors.room() {
+            return Err(Refusal::TooManyGroups);
+        }
+        let id = self.groups.free.pop_front().ok_or(Refusal::TooManyGroups)?;
+        let groups = &mut self.groups;
+        groups.recursive.extend(
+            target.paths().iter().any(|path| matches!(path, Path::Recursive(_))).then_some(id),
+        );
+        groups.by_target.insert(target.clone(), id);
+        groups.all.insert(id, Group { target, resolved: None, users: 0 });
+        groups.unused.push(id);
+        self.set_resolved(now, id, self.resolve(id, &mut Vec::new()));
+        Ok(id)
+    }
+
+    /// Resolves the groups that may have changed, and marks the routes that this affects.
+    pub(super) fn resolve_groups(&mut self, now: Instant) {
+        let stale: Vec<GroupId> = if std::mem::take(&mut self.groups.ports_changed) {
+            self.groups.all.keys().copied().collect()
+        } else if self.rib.dirty.is_empty() {
+            Vec::new()
+        } else {
+            self.groups.recursive.iter().copied().collect()
+        };
+        let (mut changed, mut moved) = (BTreeSet::new(), BTreeSet::new());
+        for id in stale {
+            let (old, new) = (&self.groups.get(id).resolved, self.resolve(id, &mut Vec::new()));
+            if *old != new {
+                let on_link = |it: &Option<Target>| {
+                    it.iter().flat_map(Target::paths).any(|path| matches!(path, Path::OnLink(_)))
+                };
+                changed.extend((old.is_some() != new.is_some() || on_link(old)).then_some(id));
+                moved.insert(id);
+                self.set_resolved(now, id, new);
+            }
+        }
+        let for_export = self.prefixes_using(&moved);
+        self.note_for_export(&for_export);
+        let for_trie = self.prefixes_using(&changed);
+        self.rib.dirty.extend(for_trie);
+    }
+
+    fn prefixes_using(&self, groups: &BTreeSet<GroupId>) -> Vec<Ipv6Net> {
+        if groups.is_empty() {
+            return Vec::new();
+        }
+        let using = self
+            .rib
+            .prefixes
+            .iter()
+            .filter(|(_, all)| all.iter().any(|it| groups.contains(&it.group)));
+        using.map(|(prefix, _)| prefix).collect()
+    }
+
+    /// `through` holds the groups that are being resolved, so that none leans on itself.
+    fn resolve(&self, id: GroupId, through: &mut Vec<GroupId>) -> Option<Target> {
+        let target = &self.groups.get(id).target;
+        let Target::Paths(paths) = target else { return Some(target.clone()) };
+        through.push(id);
+        let (mut resolved, mut discard) = (Vec::new(), None);
+        for &path in paths {
+            match path {
+                Path::OnLink(port) | Path::Gateway(port, _) => {
+                    resolved.extend(self.ports.contains_key(&port).then_some(path))
+                }
+                Path::Recursive(gateway) => match self.resolve_address(gateway, through) {
+                    Some(Target::Paths(found)) => {
+                        resolved.extend(found.into_iter().map(|path| match path {
+                            Path::OnLink(port) => Path::Gateway(port, gateway),
+                            path => path,
+                        }))
+                    }
+                    Some(Target::Local) | None => {}
+                    other => discard = other,
+                },
+            }
+        }
+        through.pop();
+        resolved.sort_unstable();
+        resolved.dedup();
+        resolved.truncate(MAX_PATHS);
+        if resolved.is_empty() { discard } else { Some(Target::Paths(resolved)) }
+    }
+
+    /// Never by the default route, under which a next hop would seem reachable for ever.
+    fn resolve_address(&self, address: Ipv6Addr, through: &mut Vec<GroupId>) -> Option<Target> {
+        let covering =
+            self.rib.covering(address.into()).filter(|(prefix, _)| prefix.prefix_len() > 0);
+        covering.flat_map(|(_, candidates)| candidates).find_map(|candidate| {
+            let open = through.len() < MAX_RECURSION && !through.contains(&candidate.group);
+            open.then(|| self.resolve(candidate.group, through))?
+        })
+    }
+
+    fn set_resolved(&mut self, now: Instant, id: GroupId, resolved: Option<Target>) {
+        for neighbor in gateways(&resolved) {
+            self.pin_neighbor(now, neighbor);
+        }
+        let Some(group) = self.groups.all.get_mut(&id) else { return };
+        let old = std::mem::replace(&mut group.resolved, resolved);
+        if group.resolved.as_ref().is_some_and(|target| target.paths().len() > 1) {
+            self.groups.multipath.insert(id);
+        } else {
+            self.groups.multipath.remove(&id);
+        }
+        self.publish_group(id);
+        gateways(&old).for_each(|neighbor| self.unpin_neighbor(neighbor));
+    }
+
+    /// Leaves out the neighbours that do not answer, unless that is all of them.
+    fn publish_group(&mut self, id: GroupId) {
+        let member = |path: &Path| match *path {
+            Path::OnLink(port) => Some((AdjacencyId::on_link(port), false)),
+            Path::Gateway(port, address) => {
+                self.neighbors.get((port, address)).map(|it| (it.id, it.failed))
+            }
+            Path::Recursive(_) => None,
+        };
+        let members: Vec<(AdjacencyId, bool)> = match &self.groups.get(id).resolved {
+            Some(Target::Paths(paths)) => paths.iter().filter_map(member).collect(),
+            Some(Target::Blackhole) => vec![(AdjacencyId::BLACKHOLE, false)],
+            Some(Target::Local) => vec![(AdjacencyId::LOCAL, false)],
+            Some(Target::Unreachable) | None => Vec::new(),
+        };
+        let all_failed = members.iter().all(|(_, failed)| *failed);
+        let members: Vec<AdjacencyId> = members
+            .into_iter()
+            .filter(|(_, failed)| all_failed || !failed)
+            .map(|(id, _)| id)
+            .collect();
+        self.writer.set_group(id, &members);
+    }
+
+    /// A neighbour has stopped answering, or has started again.
+    pub(super) fn rebalance(&mut self) {
+        self.groups.multipath.clone().into_iter().for_each(|id| self.publish_group(id));
+    }
+
+    /// No packet goes to a member that was left out, so nothing else would bring it back.
+    pub(super) fn retry_failed_members(&mut self, now: Instant) {
+        let members: Vec<_> = self
+            .groups
+            .multipath
+            .iter()
+            .flat_map(|id| gateways(&self.groups.get(*id).resolved))
+            .collect();
+        members.into_iter().for_each(|neighbor| self.retry_neighbor(now, neighbor));
+    }
+
+    pub(super) fn free_unused_groups(&mut self) {
+        for id in std::mem::take(&mut self.groups.unused) {
+            let Some((_, group)) =
+                self.groups.all.extract_if(id..=id, |_, group| group.users == 0).next()
+            else {
+                continue;
+            };
+            self.groups.by_target.remove(&group.target);
+            self.groups.recursive.remove(&id);
+            self.groups.multipath.remove(&id);
+            self.groups.free.push_back(id);
+            gateways(&group.resolved).for_each(|neighbor| self.unpin_neighbor(neighbor));
+        }
+    }
+}
+
+fn gateways(resolved: &Option<Target>) -> impl Iterator<Item = Key> {
+    resolved.iter().flat_map(Target::paths).filter_map(|path| match *path {
+        Path::Gateway(port, address) => Some((port, address)),
+        _ => None,
+    })
+}

@@ -1,0 +1,159 @@
+//! The IPv6 router: the RIB, and what a router owes its links.
+//!
+//! Each source of routes gives its own to the `rib`, which picks the best for each
+//! prefix and writes the differences to the trie. Routes with the same next hops
+//! share one of the `groups`, which are resolved to neighbours, through other
+//! routes if need be. `export` passes the chosen routes on to whoever asks.
+//!
+//! `addresses` turns the host's addresses into local and connected routes.
+//! `neighbors` resolves and watches link-layer addresses (RFC 4861, 7), `advertise`
+//! sends Router Advertisements (6), and `icmp` answers for the packets that the
+//! workers could not forward (RFC 4443).
+
+mod addresses;
+mod advertise;
+mod export;
+mod filter;
+mod groups;
+mod hosts;
+mod icmp;
+mod neighbors;
+mod rib;
+mod route;
+mod view;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::{Duration, Instant};
+
+use fib::layout::MAX_PORTS;
+use fib::{Counters, DropReason, Injection, PortId, RateLimit, RoutingEvent, Writer};
+use wire::Mac;
+use wire::nd::Message;
+
+pub use addresses::Address;
+pub use advertise::Advertising;
+pub use export::{Export, ExportId};
+pub use filter::{Filter, Rule};
+pub use route::{Path, Refusal, Route, Source, Target};
+pub use view::{NeighborView, RouteView, Usage};
+
+/// How often neighbours are looked at, and retired memory.
+const TICK: Duration = Duration::from_millis(250);
+const RECLAIM: Duration = Duration::from_millis(20);
+
+#[derive(Clone, Copy, Debug)]
+pub struct Config {
+    /// Prefixes, not counting the host's own addresses and links.
+    pub max_routes: usize,
+    /// BaseReachableTime.
+    pub reachable_time: Duration,
+    /// Address Unreachable errors a second.
+    pub icmp_rate: u32,
+}
+
+/// A routed port that is up.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Port {
+    pub mac: Mac,
+    pub mtu: u16,
+    pub advertising: Option<Advertising>,
+}
+
+pub struct Router {
+    config: Config,
+    random: fastrand::Rng,
+    writer: Writer,
+    ports: BTreeMap<PortId, Port>,
+    addresses: addresses::Addresses,
+    rib: rib::Rib,
+    groups: groups::Groups,
+    exports: Vec<export::Subscriber>,
+    neighbors: neighbors::Neighbors,
+    hosts: hosts::Hosts,
+    advertisers: BTreeMap<PortId, advertise::Advertiser>,
+    unreachable_limit: RateLimit,
+    tick_at: Instant,
+    counters: Vec<Counters>,
+    injections: VecDeque<Injection>,
+}
+
+impl Router {
+    /// `seed` drives the random delays.
+    pub fn new(config: Config, writer: Writer, seed: u64, now: Instant) -> Self {
+        Self {
+            config,
+            random: fastrand::Rng::with_seed(seed),
+            writer,
+            ports: BTreeMap::new(),
+            addresses: addresses::Addresses::default(),
+            rib: rib::Rib::default(),
+            groups: groups::Groups::new(),
+            exports: Vec::new(),
+            neighbors: neighbors::Neighbors::new(),
+            hosts: hosts::Hosts::default(),
+            advertisers: BTreeMap::new(),
+            unreachable_limit: RateLimit::new(config.icmp_rate, now),
+            tick_at: now,
+            counters: vec![Counters::ZERO; MAX_PORTS],
+            injections: VecDeque::new(),
+        }
+    }
+
+    /// For the tables that are not the router's.
+    pub fn writer(&mut self) -> &mut Writer {
+        &mut self.writer
+    }
+
+    /// A routed port came up or changed, or with `None` went down.
+    pub fn set_port(&mut self, now: Instant, id: PortId, port: Option<Port>) {
+        match port {
+            Some(port) => self.ports.insert(id, port),
+            None => self.ports.remove(&id),
+        };
+        self.groups.ports_changed = true;
+        self.follow_addresses(now);
+        self.export_again(id);
+    }
+
+    /// The workers saw something.
+    pub fn observe(&mut self, now: Instant, event: RoutingEvent) {
+        match event {
+            RoutingEvent::Nd(port, source, nd) => {
+                self.hear_neighbor(now, port, &nd);
+                if nd.message == Message::RouterSolicitation {
+                    self.hear_solicitation(now, port, source, nd.source);
+                }
+            }
+            RoutingEvent::Unresolved(port, adjacency, frame) => {
+                self.hold(now, port, adjacency, frame)
+            }
+            RoutingEvent::Undeliverable(port, error, frame) => self.send_error(port, error, &frame),
+        }
+    }
+
+    /// Does all that is due, and returns when to call again.
+    pub fn poll(&mut self, now: Instant) -> Option<Instant> {
+        if now >= self.tick_at {
+            self.tick_at = now + TICK;
+            self.age_neighbors(now);
+            self.retry_failed_members(now);
+            self.age_hosts(now);
+            self.commit(now);
+        }
+        let tick_at = (!self.ports.is_empty()).then_some(self.tick_at);
+        let reclaim_at = self.writer.trie().reclaim().then(|| now + RECLAIM);
+        [tick_at, reclaim_at, self.advertise(now)].into_iter().flatten().min()
+    }
+
+    pub fn next_injection(&mut self) -> Option<Injection> {
+        self.injections.pop_front()
+    }
+
+    fn send(&mut self, port: PortId, frame: Vec<u8>) {
+        self.injections.push_back(Injection::Send(port, frame));
+    }
+
+    fn count_drop(&mut self, port: PortId, reason: DropReason) {
+        self.counters[port.index()].count_drop(reason);
+    }
+}

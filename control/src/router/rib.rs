@@ -1,0 +1,195 @@
+//! Every source's routes, and the choice among them.
+
+use std::time::Instant;
+
+use fib::{GroupId, RouteChange, TableFull};
+use ipnet::Ipv6Net;
+use prefix_trie::PrefixMap;
+use smallvec::SmallVec;
+use tracing::warn;
+
+use super::{Refusal, Route, Router, Source, Target};
+
+/// A stored route. A prefix has one for each source and preference.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Candidate {
+    pub preference: u8,
+    pub source: Source,
+    pub metric: u32,
+    pub group: GroupId,
+    pub private: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Rib {
+    /// Never empty, and the best first.
+    pub prefixes: PrefixMap<Ipv6Net, SmallVec<[Candidate; 1]>>,
+    /// How many count towards the limit.
+    pub limited: usize,
+    /// Where the trie may differ from this.
+    pub dirty: Vec<Ipv6Net>,
+    /// The last commit found no memory.
+    starved: bool,
+}
+
+impl Rib {
+    pub fn candidates(&self, prefix: Ipv6Net) -> &[Candidate] {
+        self.prefixes.get(&prefix).map_or(&[], SmallVec::as_slice)
+    }
+
+    /// The prefixes that contain this one, the longest first.
+    pub fn covering(&self, prefix: Ipv6Net) -> impl Iterator<Item = (Ipv6Net, &[Candidate])> {
+        let found: SmallVec<[_; 8]> = self.prefixes.cover(&prefix).collect();
+        found.into_iter().rev().map(|(prefix, candidates)| (prefix, candidates.as_slice()))
+    }
+}
+
+impl Router {
+    /// Gives all these prefixes the route, or none of them. It replaces one of
+    /// the same source and preference. Returns how many it replaced.
+    pub fn set_routes(
+        &mut self,
+        now: Instant,
+        prefixes: &[Ipv6Net],
+        route: &Route,
+    ) -> Result<usize, Refusal> {
+        let Route { source, preference, metric, private, .. } = *route;
+        let candidate = Candidate {
+            preference,
+            source,
+            metric,
+            group: self.group_for(now, &route.target)?,
+            private,
+        };
+        let rank = (preference, source);
+        let replaced: Vec<Option<Candidate>> =
+            prefixes.iter().map(|it| self.replace(it.trunc(), rank, Some(candidate))).collect();
+
+        let (wanted, limit) = (self.rib.limited, self.config.max_routes);
+        let result = if wanted > limit {
+            Err(Refusal::TooManyRoutes { wanted, limit })
+        } else {
+            self.try_commit(now, source.is_limited()).map_err(|TableFull| Refusal::OutOfMemory)
+        };
+        if result.is_err() {
+            for (prefix, old) in prefixes.iter().zip(&replaced).rev() {
+                self.replace(prefix.trunc(), rank, *old);
+            }
+        }
+        self.commit(now);
+        result.map(|()| replaced.iter().flatten().count())
+    }
+
+    /// Adds a route's paths to those that its source already has for the prefix.
+    pub fn add_paths(
+        &mut self,
+        now: Instant,
+        prefix: Ipv6Net,
+        route: &Route,
+    ) -> Result<(), Refusal> {
+        let mut candidates = self.rib.candidates(prefix.trunc()).iter();
+        let old =
+            candidates.find(|it| (it.preference, it.source) == (route.preference, route.source));
+        let target = match (old.map(|old| &self.groups.get(old.group).target), &route.target) {
+            (Some(Target::Paths(old)), Target::Paths(new)) => {
+                Target::Paths([&old[..], new].concat())
+            }
+            (Some(old), new) if old != new => return Err(Refusal::Conflict),
+            (_, new) => new.clone(),
+        };
+        self.set_routes(now, &[prefix], &Route { target, ..*route }).map(drop)
+    }
+
+    /// Returns how many there were.
+    pub fn remove_routes(&mut self, now: Instant, prefixes: &[Ipv6Net], source: Source) -> usize {
+        let mut removed = 0;
+        for prefix in prefixes.iter().map(Ipv6Net::trunc) {
+            while let Some(old) = self.rib.candidates(prefix).iter().find(|it| it.source == source)
+            {
+                self.replace(prefix, (old.preference, source), None);
+                removed += 1;
+            }
+        }
+        self.commit(now);
+        removed
+    }
+
+    /// Returns the route that had this preference and source.
+    fn replace(
+        &mut self,
+        prefix: Ipv6Net,
+        rank: (u8, Source),
+        new: Option<Candidate>,
+    ) -> Option<Candidate> {
+        let candidates = self.rib.prefixes.entry(prefix).or_default();
+        let is_limited = |candidates: &[Candidate]| {
+            usize::from(candidates.iter().any(|it| it.source.is_limited()))
+        };
+        self.rib.limited -= is_limited(candidates);
+        let at = candidates.partition_point(|it| (it.preference, it.source) < rank);
+        let old = candidates
+            .get(at)
+            .is_some_and(|it| (it.preference, it.source) == rank)
+            .then(|| candidates.remove(at));
+        candidates.insert_many(at, new);
+        self.rib.limited += is_limited(candidates);
+        if candidates.is_empty() {
+            self.rib.prefixes.remove(&prefix);
+        }
+        if old != new {
+            self.groups.move_user(old.map(|it| it.group), new.map(|it| it.group));
+            self.rib.dirty.push(prefix);
+        }
+        old
+    }
+
+    /// The route in use among a prefix's.
+    pub(super) fn best(&self, candidates: &[Candidate]) -> Option<Candidate> {
+        candidates.iter().copied().find(|it| self.groups.get(it.group).resolved.is_some())
+    }
+
+    /// The longest route in use that covers all of `prefix`.
+    pub(super) fn best_covering(&self, prefix: Ipv6Net) -> Option<(Ipv6Net, Candidate)> {
+        let own = self.best(self.rib.candidates(prefix)).map(|best| (prefix, best));
+        own.or_else(|| {
+            self.rib
+                .covering(prefix)
+                .find_map(|(found, candidates)| Some((found, self.best(candidates)?)))
+        })
+    }
+
+    /// For changes that cannot be refused. If there is no memory for them, the next call tries again.
+    pub(super) fn commit(&mut self, now: Instant) {
+        let starved = self.try_commit(now, false).is_err();
+        if starved && !self.rib.starved {
+            warn!("{}; until then some routes are out of date", Refusal::OutOfMemory);
+        }
+        self.rib.starved = starved;
+    }
+
+    /// Brings the FIB up to date.
+    fn try_commit(&mut self, now: Instant, refusable: bool) -> Result<(), TableFull> {
+        self.resolve_groups(now);
+        self.drop_hosts_off_link();
+        self.rib.dirty.sort_unstable();
+        self.rib.dirty.dedup();
+
+        let route = |prefix: Ipv6Net| match self.hosts.group_of(prefix) {
+            Some(group) => fib::Route::new(128, group),
+            None => self.best_covering(prefix).map_or(fib::Route::NONE, |(found, best)| {
+                fib::Route::new(found.prefix_len(), best.group)
+            }),
+        };
+        let changes: Vec<RouteChange> = self
+            .rib
+            .dirty
+            .iter()
+            .map(|&prefix| RouteChange { prefix, route: route(prefix) })
+            .collect();
+        self.writer.trie().change(&changes, refusable)?;
+        let dirty = std::mem::take(&mut self.rib.dirty);
+        self.note_for_export(&dirty);
+        self.free_unused_groups();
+        Ok(())
+    }
+}

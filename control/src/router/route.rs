@@ -1,0 +1,124 @@
+//! A route, as its source gives it to the RIB.
+
+use std::fmt;
+use std::net::Ipv6Addr;
+
+use fib::PortId;
+use fib::layout::MAX_PATHS;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Source {
+    /// One of the host's own addresses.
+    Local,
+    Connected,
+    Static,
+    Ospf,
+    Ripng,
+    Loadng,
+}
+
+impl Source {
+    /// Of the routes to a prefix, the usable one with the lowest preference is used.
+    pub fn preference(self) -> u8 {
+        match self {
+            Self::Local | Self::Connected => 0,
+            Self::Static => 1,
+            Self::Ospf => 110,
+            Self::Ripng => 120,
+            Self::Loadng => 130,
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Local => "local",
+            Self::Connected => "connected",
+            Self::Static => "static",
+            Self::Ospf => "ospf",
+            Self::Ripng => "ripng",
+            Self::Loadng => "loadng",
+        }
+    }
+
+    /// Whether its routes count towards the limit. The host must stay reachable on a full table.
+    pub(super) fn is_limited(self) -> bool {
+        self > Self::Connected
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Path {
+    /// The destination itself is on the port's link.
+    OnLink(PortId),
+    Gateway(PortId, Ipv6Addr),
+    /// Wherever other routes lead to this address.
+    Recursive(Ipv6Addr),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Target {
+    /// Flows are spread over these.
+    Paths(Vec<Path>),
+    Blackhole,
+    Unreachable,
+    Local,
+}
+
+impl Target {
+    pub fn paths(&self) -> &[Path] {
+        if let Self::Paths(paths) = self { paths } else { &[] }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Route {
+    pub source: Source,
+    pub preference: u8,
+    pub metric: u32,
+    pub target: Target,
+    /// It is used, but never exported.
+    pub private: bool,
+}
+
+impl Route {
+    pub fn new(source: Source, target: Target) -> Self {
+        Self { source, preference: source.preference(), metric: 0, target, private: false }
+    }
+}
+
+/// Why routes were not added. Nothing has changed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    TooManyRoutes {
+        wanted: usize,
+        limit: usize,
+    },
+    OutOfMemory,
+    TooManyPaths,
+    TooManyGroups,
+    /// The prefix has a route of another kind, which a path cannot be added to.
+    Conflict,
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::TooManyRoutes { wanted, limit } => {
+                write!(
+                    f,
+                    "that makes {wanted} routes, and the table holds {limit}: raise routing.max_routes"
+                )
+            }
+            Self::OutOfMemory => {
+                f.write_str("the lookup table is out of memory: raise routing.max_routes")
+            }
+            Self::TooManyPaths => write!(f, "a route has at most {MAX_PATHS} next hops"),
+            Self::TooManyGroups => f.write_str("there are too many different next hops"),
+            Self::Conflict => {
+                f.write_str("the prefix has a route of another type: delete that first")
+            }
+        }
+    }
+}
+
+impl std::error::Error for Refusal {}

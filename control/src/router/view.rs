@@ -1,0 +1,101 @@
+//! What `rbridge show`, and those who have routes exported, see of the router.
+
+use std::net::Ipv6Addr;
+
+use fib::{Counters, PortId, TrieUsage};
+use ipnet::Ipv6Net;
+use wire::Mac;
+
+use super::neighbors::State;
+use super::rib::Candidate;
+use super::{Router, Source, Target};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RouteView {
+    pub prefix: Ipv6Net,
+    pub source: Source,
+    pub preference: u8,
+    pub metric: u32,
+    /// As it resolved, or as it was given if it is unusable.
+    pub target: Target,
+    /// It is the one in use for its prefix.
+    pub active: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NeighborView {
+    pub address: Ipv6Addr,
+    pub port: PortId,
+    pub mac: Option<Mac>,
+    pub state: &'static str,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Usage {
+    pub routes: usize,
+    pub max_routes: usize,
+    pub groups: usize,
+    pub trie: TrieUsage,
+}
+
+impl Router {
+    /// All but those of the host's own addresses.
+    pub fn routes(&self) -> Vec<RouteView> {
+        let views = self.rib.prefixes.iter().flat_map(|(prefix, candidates)| {
+            let best = self.best(candidates);
+            candidates
+                .iter()
+                .filter(|it| it.source != Source::Local)
+                .map(move |it| self.view(prefix, *it, best == Some(*it)))
+        });
+        let mut views: Vec<RouteView> = views.collect();
+        views.sort_by_key(|view| view.prefix);
+        views
+    }
+
+    pub fn route_to(&self, address: Ipv6Addr) -> Option<RouteView> {
+        self.best_covering(address.into()).map(|(prefix, best)| self.view(prefix, best, true))
+    }
+
+    pub(super) fn view(&self, prefix: Ipv6Net, route: Candidate, active: bool) -> RouteView {
+        let Candidate { source, preference, metric, .. } = route;
+        let group = self.groups.get(route.group);
+        RouteView {
+            prefix,
+            source,
+            preference,
+            metric,
+            target: group.resolved.as_ref().unwrap_or(&group.target).clone(),
+            active,
+        }
+    }
+
+    pub fn neighbors(&self) -> Vec<NeighborView> {
+        let views = self.neighbors.all.iter().map(|(&(port, address), neighbor)| {
+            let state = match neighbor.state {
+                State::Asking { .. } if neighbor.mac.is_some() => "probe",
+                State::Asking { .. } => "incomplete",
+                State::Reachable => "reachable",
+                State::Stale => "stale",
+                State::Silent => "failed",
+            };
+            NeighborView { address, port, mac: neighbor.mac, state }
+        });
+        views.collect()
+    }
+
+    pub fn usage(&mut self) -> Usage {
+        let trie = self.writer.trie().usage();
+        Usage {
+            routes: self.rib.limited,
+            max_routes: self.config.max_routes,
+            groups: self.groups.count(),
+            trie,
+        }
+    }
+
+    /// What became of the packets that waited for a neighbour, by port index.
+    pub fn counters(&self) -> &[Counters] {
+        &self.counters
+    }
+}

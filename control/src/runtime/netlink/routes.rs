@@ -1,0 +1,109 @@
+//! Our routes in the kernel's main table.
+
+use std::io;
+use std::net::Ipv6Addr;
+
+use ipnet::Ipv6Net;
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
+use netlink_packet_route::route::{
+    RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteNextHop,
+    RouteNextHopFlags, RouteProtocol, RouteType,
+};
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
+use netlink_sys::protocols::NETLINK_ROUTE;
+
+use super::channel::Channel;
+
+/// Marks the routes as ours: `ip -6 route show proto 82`. iproute2 lists no other user of it.
+const PROTOCOL: RouteProtocol = RouteProtocol::Other(82);
+/// Above the 1024 of the host's own static and advertised routes, so those are never displaced.
+const METRIC: u32 = 1100;
+
+pub enum KernelRoute {
+    /// Interface indexes, each with a gateway unless the destination is on its link.
+    Via(Vec<(u32, Option<Ipv6Addr>)>),
+    Blackhole,
+    Unreachable,
+}
+
+pub struct Routes(Channel);
+
+impl Routes {
+    pub fn open() -> io::Result<Self> {
+        Channel::open(NETLINK_ROUTE).map(Self)
+    }
+
+    /// Adds or replaces a route, or with `None` removes it.
+    pub fn set(&mut self, prefix: Ipv6Net, route: Option<&KernelRoute>) -> io::Result<()> {
+        let mut message = ours();
+        message.header.destination_prefix_length = prefix.prefix_len();
+        message.attributes = vec![
+            RouteAttribute::Destination(prefix.addr().into()),
+            RouteAttribute::Priority(METRIC),
+        ];
+        message.header.kind = match route {
+            None => return self.remove(message),
+            Some(KernelRoute::Blackhole) => RouteType::BlackHole,
+            Some(KernelRoute::Unreachable) => RouteType::Unreachable,
+            Some(KernelRoute::Via(hops)) => {
+                add_next_hops(&mut message, hops);
+                RouteType::Unicast
+            }
+        };
+        self.0
+            .request(RouteNetlinkMessage::NewRoute(message), NLM_F_CREATE | NLM_F_REPLACE)
+            .map(drop)
+    }
+
+    /// Returns how many there were.
+    pub fn remove_all(&mut self) -> io::Result<usize> {
+        let mut removed = 0;
+        for answer in self.0.dump(&RouteNetlinkMessage::GetRoute(ours()))? {
+            if let RouteNetlinkMessage::NewRoute(mut route) = answer
+                && (route.header.protocol, route.header.table)
+                    == (PROTOCOL, RouteHeader::RT_TABLE_MAIN)
+            {
+                route.attributes.retain(|it| {
+                    matches!(it, RouteAttribute::Destination(_) | RouteAttribute::Priority(_))
+                });
+                route.header.flags = RouteFlags::empty();
+                self.remove(route)?;
+                removed += 1;
+            }
+        }
+        Ok(removed)
+    }
+
+    fn remove(&mut self, route: RouteMessage) -> io::Result<()> {
+        match self.0.request(RouteNetlinkMessage::DelRoute(route), 0) {
+            // It went with its interface.
+            Err(error) if error.raw_os_error() == Some(libc::ESRCH) => Ok(()),
+            result => result.map(drop),
+        }
+    }
+}
+
+fn ours() -> RouteMessage {
+    let mut message = RouteMessage::default();
+    message.header.address_family = AddressFamily::Inet6;
+    message.header.table = RouteHeader::RT_TABLE_MAIN;
+    message.header.protocol = PROTOCOL;
+    message
+}
+
+/// The kernel spreads flows over gateways only, so a link by itself is used only if there is none.
+fn add_next_hops(message: &mut RouteMessage, hops: &[(u32, Option<Ipv6Addr>)]) {
+    let gateways = hops.iter().filter_map(|&(ifindex, gateway)| {
+        let mut hop = RouteNextHop::default();
+        hop.interface_index = ifindex;
+        hop.attributes.push(RouteAttribute::Gateway(RouteAddress::Inet6(gateway?)));
+        hop.flags.set(RouteNextHopFlags::Onlink, !gateway?.is_unicast_link_local());
+        Some(hop)
+    });
+    let gateways: Vec<RouteNextHop> = gateways.collect();
+    if gateways.is_empty() {
+        message.attributes.extend(hops.first().map(|(ifindex, _)| RouteAttribute::Oif(*ifindex)));
+    } else {
+        message.attributes.push(RouteAttribute::MultiPath(gateways));
+    }
+}
