@@ -4,10 +4,10 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
-use crate::config::{Engine, Id, PortName};
+use crate::config::{Address, Engine, Id, PortName, Prefix};
 use crate::socket::TableName;
 
-/// A mesh Rbridge that forwards with XDP and AF_XDP
+/// A mesh Rbridge and IPv6 router that forwards with XDP and AF_XDP
 #[derive(Parser)]
 #[command(version)]
 pub struct Cli {
@@ -30,6 +30,9 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Change or query a running daemon's IPv6 routes
+    #[command(subcommand)]
+    Route(RouteCommand),
     /// Check a configuration file, and print it with its defaults filled in
     Check { file: PathBuf },
     /// Build a mesh of three nodes in network namespaces, and put it through its paces
@@ -37,6 +40,37 @@ pub enum Command {
         /// Leave the network running, to explore
         #[arg(long)]
         keep: bool,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum RouteCommand {
+    /// Add a static route, or another next hop to one
+    Add {
+        prefix: Prefix,
+        /// "via ADDRESS", "port PORT" or both, or "blackhole" or "unreachable"; then perhaps "preference N" and "metric N"
+        #[arg(required = true)]
+        how: Vec<String>,
+    },
+    /// Remove a prefix's static routes
+    Del { prefix: Prefix },
+    /// Print the route that an address takes
+    Get {
+        address: Address,
+        /// Print an array of one object
+        #[arg(long)]
+        json: bool,
+    },
+    /// Give every prefix in a file the same static route
+    Load {
+        /// A prefix on each line, plain or gzip
+        file: PathBuf,
+        /// As for "route add"
+        #[arg(required = true)]
+        how: Vec<String>,
+        /// Copy these routes into the kernel too, which is slow
+        #[arg(long)]
+        mirror: bool,
     },
 }
 

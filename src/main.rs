@@ -4,6 +4,7 @@ mod cli;
 mod config;
 mod daemon;
 mod demo;
+mod route;
 mod socket;
 mod table;
 mod text;
@@ -33,9 +34,9 @@ fn run(cli: Cli) -> Result<()> {
         Command::Run(flags) => daemon::run(&Config::from_flags(&flags)?, &cli.socket),
         Command::Check { file } => print(&Config::read(&file)?.to_toml()?),
         Command::Show { table, json } => {
-            let table = socket::ask(&cli.socket, &Request::Show(table))?;
-            print(&if json { table.to_json() } else { table.to_text() })
+            print(&socket::ask(&cli.socket, &Request::Show(table))?.render(json))
         }
+        Command::Route(command) => route::run(&cli.socket, command),
         Command::Demo { keep } => demo::run(keep),
     }
 }

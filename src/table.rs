@@ -35,7 +35,11 @@ impl Table {
             .collect()
     }
 
-    pub fn to_json(&self) -> String {
+    pub fn render(&self, json: bool) -> String {
+        if json { self.to_json() } else { self.to_text() }
+    }
+
+    fn to_json(&self) -> String {
         format!("{:#}\n", Value::from(self.objects()))
     }
 

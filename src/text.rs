@@ -1,16 +1,25 @@
 //! Reading the text files that people write, however their editor saved them.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use flate2::bufread::MultiGzDecoder;
 
+const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
+
+/// `limit` is in bytes, after any gzip compression is undone.
 pub fn read(path: &Path, limit: u64) -> Result<String> {
     let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
-        .with_context(|| format!("cannot read {}", path.display()))?;
+    let mut read = || {
+        let mut file = BufReader::new(File::open(path)?);
+        let compressed = file.fill_buf()?.starts_with(&GZIP_MAGIC);
+        let reader: Box<dyn Read> =
+            if compressed { Box::new(MultiGzDecoder::new(file)) } else { Box::new(file) };
+        reader.take(limit + 1).read_to_end(&mut bytes)
+    };
+    read().with_context(|| format!("cannot read {}", path.display()))?;
     ensure!(bytes.len() as u64 <= limit, "{} is over the limit of {limit} bytes", path.display());
     Ok(decode(&bytes))
 }

@@ -1,20 +1,25 @@
 //! The configuration: a TOML file, flags, or both. `docs/configuration.md` describes each key.
 
+mod routing;
 mod values;
 
+use std::collections::HashMap;
+use std::fmt::Display;
 use std::ops::Range;
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail, ensure};
-use fib::layout::MAX_PORTS;
+use control::router::Refusal;
+use fib::layout::{MAX_PATHS, MAX_PORTS};
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
 use crate::cli::RunFlags;
 use crate::text;
-pub use values::{Engine, Flood, Id, PortName, Role};
-use values::{Number, Time};
+pub use routing::{Ra, Route, Routing};
+use values::Time;
+pub use values::{Address, Engine, Flood, Id, Number, PortName, Prefix, Role, RouteType};
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
 
@@ -25,8 +30,11 @@ pub struct Config {
     pub control: Control,
     pub dataplane: Dataplane,
     pub mesh: Mesh,
+    pub routing: Routing,
     #[serde(rename = "port")]
-    pub ports: Vec<Port>,
+    ports: Vec<Port>,
+    #[serde(rename = "route", skip_serializing_if = "Vec::is_empty")]
+    pub routes: Vec<Spanned<Route>>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -40,17 +48,19 @@ pub struct Control {
 pub struct Dataplane {
     pub engine: Engine,
     pub cpus: Vec<usize>,
+    pub zero_copy: bool,
 }
 
 impl Default for Dataplane {
     fn default() -> Self {
-        Self { engine: Engine::Xdp, cpus: Vec::new() }
+        Self { engine: Engine::Xdp, cpus: Vec::new(), zero_copy: true }
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Mesh {
+    pub interface: Option<Spanned<PortName>>,
     pub ageing: Time<2, 86_400>,
     pub max_terminals: Number<1, 1_000_000>,
     pub flood: Flood,
@@ -60,6 +70,7 @@ pub struct Mesh {
 impl Default for Mesh {
     fn default() -> Self {
         Self {
+            interface: None,
             ageing: Time(Duration::from_secs(300)),
             max_terminals: Number(65_536),
             flood: Flood::Essential,
@@ -73,9 +84,15 @@ impl Default for Mesh {
 pub struct Port {
     name: Spanned<PortName>,
     pub role: Role,
+    pub redirect: Option<bool>,
+    pub ra: Option<Ra>,
 }
 
 impl Port {
+    fn new(name: PortName, role: Role) -> Self {
+        Self { name: Spanned::new(0..0, name), role, redirect: None, ra: None }
+    }
+
     pub fn name(&self) -> &str {
         self.name.get_ref().as_str()
     }
@@ -140,9 +157,7 @@ impl Config {
         config.node_id = flags.node_id.or(config.node_id);
         config.dataplane.engine = flags.engine.unwrap_or(config.dataplane.engine);
         for (names, role) in [(&flags.core, Role::Core), (&flags.access, Role::Access)] {
-            config.ports.extend(
-                names.iter().map(|name| Port { name: Spanned::new(0..0, name.clone()), role }),
-            );
+            config.ports.extend(names.iter().map(|name| Port::new(name.clone(), role)));
         }
         config.validate().map_err(|fault| anyhow!(fault.cause))?;
         ensure!(
@@ -152,14 +167,69 @@ impl Config {
         Ok(config)
     }
 
+    /// In the order of their IDs. The far end of the mesh interface is the last.
+    pub fn ports(&self) -> Vec<Port> {
+        let far_end = |name: &Spanned<PortName>| Port::new(name.get_ref().far_end(), Role::Access);
+        self.ports.iter().cloned().chain(self.mesh.interface.as_ref().map(far_end)).collect()
+    }
+
+    pub fn is_router(&self) -> bool {
+        self.ports.iter().any(|port| port.role == Role::Routed)
+    }
+
     /// The rules that span several values.
     fn validate(&self) -> Result<(), Fault> {
-        for (index, port) in self.ports.iter().enumerate() {
+        let ports = self.ports();
+        for (index, port) in ports.iter().enumerate() {
             if index == MAX_PORTS {
                 return Err(Fault::at(&port.name, format!("a node has at most {MAX_PORTS} ports")));
             }
-            if self.ports[..index].iter().any(|earlier| earlier.name() == port.name()) {
+            if ports[..index].iter().any(|earlier| earlier.name() == port.name()) {
                 return Err(Fault::at(&port.name, format!("port {} is given twice", port.name())));
+            }
+            let routed = port.role == Role::Routed;
+            if !routed && self.mesh.interface.as_ref() == Some(&port.name) {
+                return Err(Fault::at(
+                    &port.name,
+                    format!(
+                        "{} is the mesh interface, so its role can only be \"routed\"",
+                        port.name()
+                    ),
+                ));
+            }
+            if let Some(ra) = &port.ra {
+                let settings = if routed {
+                    ra.settings().map(drop)
+                } else {
+                    Err("ra needs the role \"routed\"".into())
+                };
+                settings.map_err(|cause| {
+                    Fault::at(&port.name, format!("port {}: {cause}", port.name()))
+                })?;
+            }
+        }
+        self.validate_routes(&ports)
+    }
+
+    fn validate_routes(&self, ports: &[Port]) -> Result<(), Fault> {
+        // Routes with the same prefix and preference are one route with several paths.
+        let mut seen: HashMap<_, (RouteType, usize)> = HashMap::new();
+        for spanned in &self.routes {
+            let route = spanned.get_ref();
+            let fault = |cause: &dyn Display| {
+                Fault::at(spanned, format!("route {}: {cause}", route.prefix.0))
+            };
+            let preference = route.resolve(ports).map_err(|cause| fault(&cause))?.preference;
+            let (kind, paths) = seen.entry((route.prefix.0, preference)).or_insert((route.kind, 0));
+            *paths += 1;
+            if *kind != route.kind {
+                return Err(fault(&"the prefix has a route of another type"));
+            } else if *paths > MAX_PATHS {
+                return Err(fault(&Refusal::TooManyPaths));
+            }
+            let (wanted, limit) = (seen.len(), self.routing.max_routes.0 as usize);
+            if wanted > limit {
+                return Err(fault(&Refusal::TooManyRoutes { wanted, limit }));
             }
         }
         Ok(())
@@ -178,13 +248,18 @@ mod tests {
 
     const PORT: &str = "[[port]]\nname = \"eth0\"\nrole = \"core\"\n";
 
+    const ROUTED: &str = "[[port]]\nname = \"eth3\"\nrole = \"routed\"\n";
+    const ROUTE: &str = "[[route]]\nprefix = \"FD00::1/8\"\n";
+
     fn parse(text: &str) -> Result<Config, String> {
         Config::parse(text).map_err(|fault| fault.explain(Path::new("f"), text).to_string())
     }
 
     #[test]
     fn what_check_prints_reads_back_the_same() {
-        let text = format!("node_id = 9\n[mesh]\nageing = \"2500ms\"\nflood = \"ALL\"\n{PORT}");
+        let text = format!(
+            "node_id = 9\n[mesh]\nageing = \"2500ms\"\nflood = \"ALL\"\n{PORT}{ROUTED}ra = {{}}\n{ROUTE}via = \"fd00::1\""
+        );
         let config = parse(&text).unwrap();
         assert_eq!((config.mesh.ageing.0.as_millis(), config.mesh.flood), (2500, Flood::All));
         assert_eq!(parse(&config.to_toml().unwrap()).unwrap(), config);
@@ -211,6 +286,29 @@ mod tests {
             ("[dataplane]\nengine = \"dpdk\"", "\"dpdk\" is not one of \"xdp\", \"af-xdp\""),
             ("[[port]]\nname = \"eth0\"", "line 1, column 1: missing field `role`"),
             ("[[port]]\nname = \"a b\"", "line 2, column 8: \"a b\" is no interface name"),
+            (&format!("{PORT}ra = {{}}"), "line 2, column 8: port eth0: ra needs the role"),
+            (&format!("{ROUTED}ra.lifetime = 60"), "ra.lifetime must be 0 or at least ra.interval"),
+            (
+                &format!("{PORT}{ROUTE}"),
+                "line 4, column 1: route fd00::/8: this node has no routed port",
+            ),
+            (
+                &format!("{ROUTED}{ROUTE}via = \"fe80::1\""),
+                "fe80::1 is link-local, so the route needs a port",
+            ),
+            (
+                &format!("{ROUTED}{ROUTE}port = \"eth1\""),
+                "eth1 is not a routed port; those are eth3",
+            ),
+            (
+                &format!("{ROUTED}{ROUTE}via = \"10.0.0.1\""),
+                "line 6, column 7: \"10.0.0.1\" is no IPv6 address",
+            ),
+            (
+                &format!("{ROUTED}{ROUTE}port = \"eth3\"\n{ROUTE}type = \"blackhole\""),
+                "line 7, column 1: route fd00::/8: the prefix has",
+            ),
+            (&format!("mesh.interface = \"eth0\"\n{PORT}"), "eth0 is the mesh interface"),
             (&PORT.repeat(2), "line 5, column 8: port eth0 is given twice"),
         ];
         for (text, expected) in cases {

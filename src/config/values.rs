@@ -1,10 +1,13 @@
 //! The kinds of value in a configuration. Each checks itself, so that an error has its place.
 
 use std::fmt;
+use std::net::Ipv6Addr;
 use std::str::FromStr;
 use std::time::Duration;
 
 use clap::ValueEnum;
+use control::router;
+use ipnet::Ipv6Net;
 use serde::{Deserialize, Serialize};
 use wire::NodeId;
 
@@ -47,6 +50,7 @@ keyword! {
     Role {
         Core,
         Access,
+        Routed,
     }
 }
 
@@ -55,6 +59,16 @@ keyword! {
     Flood {
         Essential,
         All,
+    }
+}
+
+keyword! {
+    #[derive(Default)]
+    RouteType {
+        #[default]
+        Unicast,
+        Blackhole,
+        Unreachable,
     }
 }
 
@@ -72,6 +86,7 @@ impl From<Role> for fib::Role {
         match role {
             Role::Core => Self::Core,
             Role::Access => Self::Access,
+            Role::Routed => Self::Routed,
         }
     }
 }
@@ -117,6 +132,11 @@ pub struct PortName(String);
 impl PortName {
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    /// The name of the other end of the mesh interface with this name.
+    pub fn far_end(&self) -> Self {
+        Self(format!("{}-rb", &self.0[..self.0.floor_char_boundary(12)]))
     }
 }
 
@@ -210,4 +230,61 @@ fn parse_seconds(text: &str) -> Option<f64> {
         _ => return None,
     };
     Some(number.trim().parse::<f64>().ok()? * scale)
+}
+
+/// Declares a wrapper that is written as a string, and is read by `$parse`.
+macro_rules! textual {
+    ($(#[$doc:meta])* $name:ident($inner:ty), $parse:expr) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+        #[serde(try_from = "String", into = "String")]
+        pub struct $name(pub $inner);
+
+        impl FromStr for $name {
+            type Err = String;
+
+            fn from_str(text: &str) -> Result<Self, String> {
+                $parse(text.trim()).map(Self)
+            }
+        }
+
+        impl TryFrom<String> for $name {
+            type Error = String;
+
+            fn try_from(text: String) -> Result<Self, String> {
+                text.parse()
+            }
+        }
+
+        impl From<$name> for String {
+            fn from(value: $name) -> Self {
+                value.0.to_string()
+            }
+        }
+    };
+}
+
+textual!(Address(Ipv6Addr), |text: &str| text
+    .parse()
+    .map_err(|_| format!("{text:?} is no IPv6 address")));
+textual!(Rule(router::Rule), str::parse);
+textual! {
+    /// Host bits are cleared. A bare address is a /128, and `default` is ::/0.
+    Prefix(Ipv6Net), parse_prefix
+}
+
+fn parse_prefix(text: &str) -> Result<Ipv6Net, String> {
+    let (address, len) = if text.eq_ignore_ascii_case("default") {
+        ("::", "0")
+    } else {
+        text.split_once('/').unwrap_or((text, "128"))
+    };
+    let prefix = address
+        .parse()
+        .ok()
+        .zip(len.parse().ok())
+        .and_then(|(address, len)| Ipv6Net::new(address, len).ok());
+    prefix
+        .map(|prefix| prefix.trunc())
+        .ok_or_else(|| format!("{text:?} is no IPv6 prefix, such as 2001:db8::/32"))
 }

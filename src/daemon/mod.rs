@@ -1,6 +1,8 @@
 //! `rbridge run`: checks everything, starts the threads, and waits for a signal.
 
+mod host;
 mod ports;
+mod routes;
 mod show;
 
 use std::path::Path;
@@ -10,20 +12,24 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 use bpf::Program;
+use control::router::{self, Filter};
 use control::runtime::Handle;
+use control::runtime::mirror::Mirror;
 use control::runtime::netlink::Netlink;
-use control::runtime::rib::RibService;
-use control::runtime::wmrp::{Queues, WmrpService};
-use dataplane::pipeline::FloodPolicy;
-use dataplane::{Busy, Dataplane, Plan, ethtool};
-use fib::{Capacity, Interface, Queue, Writer};
+use control::runtime::rib::{self, RibService};
+use control::runtime::wmrp::{self, WmrpService};
+use dataplane::pipeline::Policy;
+use dataplane::{Busy, Dataplane, EventQueues, Plan, ethtool};
+use fib::{Capacity, Interface, Queue, Role, Writer};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use tracing::{info, warn};
 use wire::{Mac, NodeId};
 
-use crate::config::{Config, Flood};
+use crate::config::{self, Config, Flood};
 use crate::socket::{Request, Server};
+use crate::table::Table;
+use host::MeshInterface;
 use ports::Ports;
 
 const EVENT_QUEUE: usize = 4096;
@@ -36,8 +42,9 @@ const HANDOVER: Duration = Duration::from_secs(3);
 struct Daemon {
     node_id: NodeId,
     /// By port index.
-    port_names: Vec<String>,
+    configured_ports: Vec<config::Port>,
     ports: Handle<Ports>,
+    rib: Handle<RibService>,
     wmrp: Handle<WmrpService>,
 }
 
@@ -61,51 +68,107 @@ pub fn run(config: &Config, socket: &Path) -> Result<()> {
         report(panic);
         std::process::abort();
     }));
-    let node_id = config.node_id.map_or_else(|| derive_id(&interfaces), |id| id.0);
+    let node_id = config.node_id.map_or_else(|| derive_id(config, &interfaces), |id| id.0);
+    let mesh_interface = config
+        .mesh
+        .interface
+        .as_ref()
+        .map(|name| MeshInterface::create(name.get_ref(), node_id, &mut netlink));
+    let _mesh_interface = mesh_interface.transpose()?;
     let daemon = Daemon::start(config, node_id, &plan, netlink)?;
-    let answering = daemon.clone();
-    server.serve(move |Request::Show(table)| answering.show(table))?;
-    info!("node {node_id} is running; its control socket is {}", socket.display());
-
-    signals.forever().next();
-    info!("stopping");
-    daemon.wmrp.call(WmrpService::say_goodbye);
-    daemon.ports.call(Ports::release);
-    Ok(())
+    let result = daemon.bring_up(config).and_then(|()| {
+        let answering = daemon.clone();
+        server.serve(move |request| answering.answer(request))?;
+        info!("node {node_id} is running; its control socket is {}", socket.display());
+        signals.forever().next();
+        info!("stopping");
+        Ok(())
+    });
+    daemon.stop();
+    result
 }
 
 impl Daemon {
+    /// Starts the threads, with no port open yet.
     fn start(config: &Config, node_id: NodeId, plan: &Plan, netlink: Netlink) -> Result<Self> {
-        let mesh = &config.mesh;
+        let (mesh, routing) = (&config.mesh, &config.routing);
         let max_terminals = mesh.max_terminals.0 as usize;
-        let program = Program::load(Capacity { terminals: max_terminals })?;
-        let (fixed, terminals) = program.tables()?;
-        let writer = Writer::new(node_id, fixed, terminals);
+        let max_routes = if config.is_router() { routing.max_routes.0 as usize } else { 0 };
+        let program = Program::load(Capacity { terminals: max_terminals, routes: max_routes })?;
+        let writer = Writer::new(node_id, program.memory()?);
         let fib = writer.fib().clone();
-        let (events, updates) =
-            (Arc::new(Queue::new(EVENT_QUEUE)?), Arc::new(Queue::new(UPDATE_QUEUE)?));
+        let events = EventQueues {
+            mesh: Arc::new(Queue::new(EVENT_QUEUE)?),
+            routing: Arc::new(Queue::new(EVENT_QUEUE)?),
+        };
+        let updates = Arc::new(Queue::new(UPDATE_QUEUE)?);
 
-        let flood = FloodPolicy { rate: mesh.flood_rate.0, everything: mesh.flood == Flood::All };
+        let icmp_rate = routing.icmp_rate.0;
+        let policy = Policy {
+            flood_rate: mesh.flood_rate.0,
+            flood_everything: mesh.flood == Flood::All,
+            icmp_rate,
+        };
         let dataplane =
-            Dataplane::start(program, plan, config.dataplane.engine.into(), flood, &fib, &events)?;
-        let rib = RibService::spawn(writer, updates.clone())?;
+            Dataplane::start(program, plan, config.dataplane.engine.into(), policy, &fib, &events)?;
+        let rib = RibService::spawn(
+            router::Config { max_routes, reachable_time: routing.reachable_time.0, icmp_rate },
+            writer,
+            rib::Queues {
+                events: events.routing,
+                injections: dataplane.injections(),
+                updates: updates.clone(),
+            },
+        )?;
         let wmrp = WmrpService::spawn(
             control::wmrp::Config { node_id, ageing: mesh.ageing.0, max_terminals },
             fib,
-            Queues { events, injections: dataplane.injections(), updates },
+            wmrp::Queues { events: events.mesh, injections: dataplane.injections(), updates },
         )?;
-        let mut ports = Ports::new(config, netlink, dataplane, rib, wmrp.clone());
-        if let Err(error) = patiently(|| ports.reconcile()) {
-            ports.release();
-            return Err(error);
+        let ports = Ports::new(config, netlink, dataplane, rib.clone(), wmrp.clone()).spawn()?;
+        Ok(Self { node_id, configured_ports: config.ports(), ports, rib, wmrp })
+    }
+
+    fn bring_up(&self, config: &Config) -> Result<()> {
+        if config.is_router() {
+            // Started in any case, as that removes what an earlier run left.
+            let mirror = Mirror::start().context("cannot read the kernel's routes")?;
+            let filter = Filter(config.routing.mirror_filter.iter().map(|rule| rule.0).collect());
+            if config.routing.mirror {
+                self.rib.call(|rib| rib.mirror(mirror, filter));
+            }
         }
-        let port_names = config.ports.iter().map(|port| port.name().to_owned()).collect();
-        Ok(Self { node_id, port_names, ports: ports.spawn()?, wmrp })
+        for route in &config.routes {
+            self.add_route(route.get_ref())?;
+        }
+        patiently(|| self.ports.call(Ports::start))
+    }
+
+    fn answer(&self, request: Request) -> Result<Table> {
+        match request {
+            Request::Show(table) => self.show(table),
+            Request::AddRoute(route) => self.add_route(&route),
+            Request::DeleteRoute(prefix) => self.delete_route(prefix),
+            Request::GetRoute(address) => self.get_route(address),
+            Request::LoadRoutes { prefixes, route, mirror } => {
+                self.load_routes(prefixes, &route, mirror)
+            }
+        }
+    }
+
+    fn stop(&self) {
+        // The router goes first, as its last advertisement may have to cross the mesh.
+        let mirror = self.rib.call(RibService::say_goodbye);
+        self.ports.call(|ports| ports.release(|role| role == Role::Routed));
+        self.wmrp.call(WmrpService::say_goodbye);
+        self.ports.call(|ports| ports.release(|_| true));
+        drop(mirror);
     }
 }
 
 fn look_up(config: &Config, netlink: &mut Netlink) -> Result<Vec<Option<Interface>>> {
-    let names = config.ports.iter().map(|port| port.name());
+    let ports = config.ports();
+    let names = ports.iter().map(|port| port.name());
     names
         .map(|name| netlink.interface(name).with_context(|| format!("cannot look up port {name}")))
         .collect()
@@ -119,7 +182,13 @@ fn check_free(config: &Config, socket: &Path, netlink: &mut Netlink) -> Result<(
             "another daemon is using {socket}: stop it, or give --socket"
         ))));
     }
-    for (port, interface) in config.ports.iter().zip(look_up(config, netlink)?) {
+    config
+        .mesh
+        .interface
+        .as_ref()
+        .map(|name| MeshInterface::check(name.get_ref(), netlink))
+        .transpose()?;
+    for (port, interface) in config.ports().iter().zip(look_up(config, netlink)?) {
         let usable =
             interface.map(|interface| dataplane::check_usable(&interface, port.role.into()));
         usable.transpose().with_context(|| format!("cannot use port {}", port.name()))?;
@@ -141,8 +210,18 @@ fn patiently(mut attempt: impl FnMut() -> Result<()>) -> Result<()> {
 }
 
 /// From the lowest address, so that the order of the ports does not matter.
-fn derive_id(interfaces: &[Option<Interface>]) -> NodeId {
-    NodeId::derive(interfaces.iter().flatten().filter_map(|it| it.mac).min().unwrap_or_else(|| {
+fn derive_id(config: &Config, interfaces: &[Option<Interface>]) -> NodeId {
+    // The mesh interface is there or not, as the last run ended, and must not change the ID.
+    let own = config
+        .mesh
+        .interface
+        .as_ref()
+        .map(|name| [name.get_ref().clone(), name.get_ref().far_end()]);
+    let real = interfaces
+        .iter()
+        .flatten()
+        .filter(|it| own.iter().flatten().all(|name| name.as_str() != it.name));
+    NodeId::derive(real.filter_map(|it| it.mac).min().unwrap_or_else(|| {
         warn!("no port exists yet to derive a node ID from, so this run's is random");
         Mac(std::array::from_fn(|_| fastrand::u8(..)))
     }))

@@ -3,23 +3,28 @@
 //! Ports are known by name. Whenever anything may have changed, each name is
 //! looked up again and the port is made to match, so no event can be missed.
 
+use std::collections::BTreeMap;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
+use control::router::{self, Address, Advertising};
 use control::runtime::netlink::Netlink;
 use control::runtime::rib::RibService;
 use control::runtime::wmrp::{ControlSocket, WmrpService};
 use control::runtime::{Handle, Next, Service};
-use dataplane::{Busy, Dataplane, Mode, Path, ethtool};
+use dataplane::{Busy, Dataplane, Mode, Path, Settings, ethtool};
 use fib::{Interface, PortFlags, PortId, Role, Update};
 use tracing::{info, warn};
 use wire::tunnel::OVERHEAD;
 
+use super::host::{self, Sysctl};
 use crate::config::Config;
 
 /// For what netlink does not announce, such as a new number of queues.
 const RECHECK: Duration = Duration::from_secs(2);
-const RETRY_BUSY: Duration = Duration::from_millis(50);
+/// The wait after a failure doubles from the first to the second. A try may reset the link.
+const RETRY: Range<Duration> = Duration::from_millis(25)..Duration::from_secs(60);
 const ETHERNET_MTU: usize = 1500;
 
 /// One configured port, as it now is.
@@ -35,7 +40,12 @@ pub struct Port {
     pub fault: Option<String>,
     /// What the operator should know of it. Each is logged when it first holds.
     pub notes: Vec<String>,
+    settings: Settings,
+    /// After a failure to open this interface: when to try again, and how long that wait is.
+    retry: Option<(u32, Instant, Duration)>,
+    advertising: Option<Advertising>,
     entry: Option<fib::Port>,
+    carrier_changes: u32,
     /// The interface that was last set up, so that one that the operator sets down stays down.
     enabled: Option<u32>,
     /// It was down when the daemon started.
@@ -54,6 +64,11 @@ pub struct Ports {
     netlink: Netlink,
     rib: Handle<RibService>,
     wmrp: Handle<WmrpService>,
+    /// What was changed in the host for each open port.
+    sysctls: BTreeMap<PortId, Vec<Sysctl>>,
+    has_mesh_interface: bool,
+    /// As the router last heard them. `None` on a node that does not route.
+    addresses: Option<Vec<Address>>,
     running: bool,
     recheck_at: Instant,
 }
@@ -66,7 +81,7 @@ impl Ports {
         rib: Handle<RibService>,
         wmrp: Handle<WmrpService>,
     ) -> Self {
-        let ports = config.ports.iter().enumerate().map(|(index, port)| Port {
+        let ports = config.ports().into_iter().enumerate().map(|(index, port)| Port {
             id: PortId::new(index),
             name: port.name().to_owned(),
             role: port.role.into(),
@@ -74,7 +89,15 @@ impl Ports {
             path: None,
             fault: None,
             notes: Vec::new(),
+            settings: Settings {
+                role: port.role.into(),
+                zero_copy: config.dataplane.zero_copy,
+                redirect: port.redirect,
+            },
+            retry: None,
+            advertising: port.ra.as_ref().and_then(|ra| ra.settings().ok()),
             entry: None,
+            carrier_changes: 0,
             enabled: None,
             restore_down: None,
         });
@@ -84,25 +107,35 @@ impl Ports {
             netlink,
             rib,
             wmrp,
+            sysctls: BTreeMap::new(),
+            has_mesh_interface: config.mesh.interface.is_some(),
+            addresses: config.is_router().then(Vec::new),
             running: false,
             recheck_at: Instant::now(),
         }
     }
 
-    pub fn spawn(mut self) -> std::io::Result<Handle<Self>> {
-        self.running = true;
+    pub fn spawn(self) -> std::io::Result<Handle<Self>> {
         Handle::spawn("ports", |watcher| {
             self.netlink.descriptors().try_for_each(|descriptor| watcher.watch(&descriptor))?;
             Ok(self)
         })
     }
 
+    /// Opens the ports. Once that has succeeded, they are followed.
+    pub fn start(&mut self) -> Result<()> {
+        self.reconcile()?;
+        self.running = true;
+        Ok(())
+    }
+
     /// Sees to every port, and returns the first error.
-    pub fn reconcile(&mut self) -> Result<()> {
+    fn reconcile(&mut self) -> Result<()> {
         let mut ports = std::mem::take(&mut self.ports);
-        let mut first = Ok(());
-        for port in &mut ports {
-            let result = self.follow(port);
+        let results: Vec<Result<()>> = ports.iter_mut().map(|port| self.follow(port)).collect();
+        // Before any port routes, so that no packet for the host is forwarded.
+        let mut first = self.follow_addresses(&ports).context("cannot read the host's addresses");
+        for (port, result) in ports.iter_mut().zip(results) {
             let passing = result.as_ref().is_err_and(|error| error.is::<Busy>());
             port.fault = result.as_ref().err().map(|error| format!("{error:#}"));
             self.publish(port);
@@ -117,9 +150,10 @@ impl Ports {
         first
     }
 
-    /// Gives every interface back as it was found.
-    pub fn release(&mut self) {
-        for mut port in std::mem::take(&mut self.ports) {
+    /// Gives the interfaces of the chosen roles back as they were found, and stops following any.
+    pub fn release(&mut self, chosen: impl Fn(Role) -> bool) {
+        self.running = false;
+        for mut port in self.ports.extract_if(.., |port| chosen(port.role)).collect::<Vec<Port>>() {
             self.close(&mut port);
             if let Some(ifindex) = port.restore_down
                 && port.interface.is_some_and(|it| it.ifindex == ifindex)
@@ -128,6 +162,22 @@ impl Ports {
                 warn!("{}: cannot set it down again: {error}", port.name);
             }
         }
+    }
+
+    fn follow_addresses(&mut self, ports: &[Port]) -> Result<()> {
+        let Some(known) = &mut self.addresses else { return Ok(()) };
+        let is = |port: &Port, ifindex: u32| {
+            port.role == Role::Routed
+                && port.interface.as_ref().is_some_and(|it| it.ifindex == ifindex)
+        };
+        let addresses = self
+            .netlink
+            .addresses(|ifindex| ports.iter().find(|port| is(port, ifindex)).map(|port| port.id))?;
+        if addresses != *known {
+            known.clone_from(&addresses);
+            self.rib.call(|rib| rib.router().set_addresses(Instant::now(), addresses));
+        }
+        Ok(())
     }
 
     fn follow(&mut self, port: &mut Port) -> Result<()> {
@@ -146,23 +196,41 @@ impl Ports {
         );
         if !unchanged {
             self.close(port);
-            self.open(port)?;
+            let ifindex = now.map_or(0, |it| it.ifindex);
+            let retry = port.retry.take().filter(|(failed, ..)| *failed == ifindex && self.running);
+            // A try changes the interface, and the news of that must not cause the next.
+            if retry.is_some_and(|(_, at, _)| Instant::now() < at) {
+                port.retry = retry;
+                bail!("{}", port.fault.as_deref().unwrap_or_default());
+            }
+            port.interface = self.netlink.interface(&port.name)?;
+            port.interface.as_ref().map(|it| dataplane::check_usable(it, port.role)).transpose()?;
+            self.open(port).inspect_err(|_| {
+                let wait = retry.map_or(RETRY.start, |(.., wait)| (wait * 2).min(RETRY.end));
+                port.retry = Some((ifindex, Instant::now() + wait, wait));
+            })?;
         }
         port.path = port.interface.as_ref().and_then(|it| self.dataplane.path(port.id, it));
         Ok(())
     }
 
     fn open(&mut self, port: &mut Port) -> Result<()> {
-        port.interface = self.netlink.interface(&port.name)?;
         let Some(interface) = &port.interface else { return Ok(()) };
-        dataplane::check_usable(interface, port.role)?;
         let (id, ifindex) = (port.id, interface.ifindex);
         if port.enabled.replace(ifindex) != Some(ifindex) && !interface.enabled {
             self.netlink.set_enabled(ifindex, true).context("cannot set it up")?;
             port.restore_down = (!self.running).then_some(ifindex);
         }
         let socket = (port.role == Role::Core).then(|| ControlSocket::open(ifindex)).transpose()?;
-        self.dataplane.open(id, port.role, interface)?;
+        let sysctls = match port.role {
+            Role::Routed => host::act_as_router(&interface.name, port.advertising.is_some())?,
+            Role::Access if self.has_mesh_interface => {
+                host::answer_arp_for_itself_only(&interface.name)?
+            }
+            Role::Access | Role::Core => Vec::new(),
+        };
+        self.dataplane.open(id, port.settings, interface)?;
+        self.sysctls.insert(id, sysctls);
         // Attaching the program changes what a driver reports.
         let refreshed =
             self.netlink.interface(&port.name).ok().flatten().filter(|it| it.ifindex == ifindex);
@@ -178,6 +246,7 @@ impl Ports {
             let id = port.id;
             drop(self.wmrp.call(move |wmrp| wmrp.set_socket(id, None)));
             self.dataplane.close(id);
+            self.sysctls.remove(&id);
         }
     }
 
@@ -194,7 +263,9 @@ impl Ports {
                     flags,
                 })
             });
-        if entry == port.entry {
+        let changes = port.interface.as_ref().map_or(0, |it| it.carrier_changes);
+        let flapped = std::mem::replace(&mut port.carrier_changes, changes) != changes;
+        if entry == port.entry && !flapped {
             return;
         }
         let (id, was_up) = (port.id, port.is_up());
@@ -203,23 +274,36 @@ impl Ports {
             info!("{}: {}", port.name, if was_up { "down" } else { "up" });
         }
         self.rib.call(move |rib| rib.apply(Update::Port(id, entry)));
-        let (name, role) = (port.name.clone(), port.role);
-        let up = entry.filter(|_| port.is_up()).map(|it| control::wmrp::Port {
-            name,
-            role,
-            mac: it.mac,
-            mtu: it.mtu,
-        });
-        self.wmrp.call(move |wmrp| wmrp.set_port(id, up));
+        let up = entry.filter(|_| port.is_up());
+        if port.role == Role::Routed {
+            let up = up.map(|it| router::Port {
+                mac: it.mac,
+                mtu: it.mtu,
+                advertising: port.advertising.clone(),
+            });
+            self.rib.call(move |rib| rib.router().set_port(Instant::now(), id, up));
+        } else {
+            let up = up.map(|it| control::wmrp::Port {
+                name: port.name.clone(),
+                role: port.role,
+                mac: it.mac,
+                mtu: it.mtu,
+            });
+            self.wmrp.call(move |wmrp| wmrp.set_port(id, up));
+        }
     }
 }
 
 impl Service for Ports {
     fn turn(&mut self, now: Instant) -> Next {
+        if !self.running {
+            return Next::Woken;
+        }
         if self.netlink.take_changes() || now >= self.recheck_at {
             // Each port keeps its own error, for `show ports` and the log.
-            let busy = self.reconcile().is_err_and(|error| error.is::<Busy>());
-            self.recheck_at = now + if busy { RETRY_BUSY } else { RECHECK };
+            let _ = self.reconcile();
+            let retries = self.ports.iter().filter_map(|port| port.retry).map(|(_, at, _)| at);
+            self.recheck_at = retries.fold(now + RECHECK, Instant::min).max(now + RETRY.start);
         }
         Next::At(self.recheck_at)
     }

@@ -22,6 +22,9 @@ impl Daemon {
             TableName::Nodes => self.show_nodes(),
             TableName::Terminals => self.show_terminals(),
             TableName::Bindings => self.show_bindings(),
+            TableName::Routes => self.show_routes(),
+            TableName::NeighborCache => self.show_neighbor_cache(),
+            TableName::Fib => self.show_fib(),
             TableName::Counters => self.show_counters()?,
         })
     }
@@ -30,8 +33,8 @@ impl Daemon {
         self.wmrp.call(move |service| view(service.wmrp(), Instant::now()))
     }
 
-    fn port_name(&self, id: PortId) -> Value {
-        json!(self.port_names[id.index()])
+    pub(super) fn port_name(&self, id: PortId) -> Value {
+        json!(self.configured_ports[id.index()].name())
     }
 
     fn show_ports(&self) -> Table {
@@ -131,11 +134,20 @@ impl Daemon {
 
     fn show_counters(&self) -> Result<Table> {
         let dataplane = self.ports.call(|ports| ports.dataplane.counters())?;
-        let control = self.view(|wmrp, _| wmrp.counters().to_vec());
+        let mut control = self.view(|wmrp, _| wmrp.counters().to_vec());
+        for (sum, router) in
+            control.iter_mut().zip(self.rib.call(|rib| rib.router().counters().to_vec()))
+        {
+            sum.add(router.0);
+        }
         let events = Counter::ALL.iter().map(|it| (it.name().to_owned(), it.slot()));
         let drops = DropReason::ALL.iter().map(|it| (format!("drop_{}", it.name()), it.slot()));
         let counters: Vec<(String, usize)> = events.chain(drops).collect();
-        let ports = self.port_names.iter().zip(dataplane.iter().zip(&control));
+        let ports = self
+            .configured_ports
+            .iter()
+            .map(|port| port.name())
+            .zip(dataplane.iter().zip(&control));
         let rows = ports.flat_map(|(port, (dataplane, control))| {
             counters.iter().map(move |&(ref name, slot)| {
                 let [xdp, af_xdp, control] =
@@ -151,6 +163,7 @@ fn role(role: Role) -> &'static str {
     match role {
         Role::Core => "core",
         Role::Access => "access",
+        Role::Routed => "routed",
     }
 }
 

@@ -103,14 +103,21 @@ impl Site {
         terminal.ip(&format!("address add {v4}/24 dev eth0"))?;
         terminal.ip(&format!("address add {v6}/64 dev eth0 nodad"))?;
 
+        // Before Linux 6.3 the daemon cannot find out for itself that these ports take redirects.
+        let port = |name: &str, role: &str| {
+            format!("\n[[port]]\nname = \"{name}\"\nrole = \"{role}\"\nredirect = true\n")
+        };
+        let cores: String = IDS
+            .iter()
+            .filter(|other| **other != id)
+            .map(|other| port(&format!("to{other}"), "core"))
+            .collect();
+        let config = lab.folder().join(format!("node{id}.toml"));
+        fs::write(&config, format!("node_id = {id}\n{cores}{}", port("lan", "access")))?;
+
         let socket = lab.folder().join(format!("node{id}.sock"));
         let mut command = node.command(std::env::current_exe()?);
-        command
-            .args(["run", "--node-id", &id.to_string(), "--access", "lan", "--socket"])
-            .arg(&socket);
-        command.args(
-            IDS.iter().filter(|other| **other != id).map(|other| format!("--core=to{other}")),
-        );
+        command.args(["run", "--socket"]).arg(&socket).arg("--config").arg(config);
         let daemon = Process::spawn(&mut command, &lab.folder().join(format!("node{id}.log")))?;
         Ok(Self { id, terminal, node, socket, daemon })
     }

@@ -13,10 +13,11 @@ use anyhow::{Context, Result, anyhow};
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
+use crate::config::{Address, Prefix, Route};
 use crate::table::Table;
 pub use server::Server;
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const PATIENCE: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Copy, Debug, ValueEnum, Serialize, Deserialize)]
 pub enum TableName {
@@ -31,6 +32,12 @@ pub enum TableName {
     Terminals,
     /// Which terminal holds each IP address
     Bindings,
+    /// The IPv6 routes
+    Routes,
+    /// The link-layer addresses of next hops and hosts on routed ports
+    NeighborCache,
+    /// How full the IPv6 lookup table is
+    Fib,
     /// Frames by port, engine and fate
     Counters,
 }
@@ -38,6 +45,15 @@ pub enum TableName {
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
     Show(TableName),
+    AddRoute(Route),
+    DeleteRoute(Prefix),
+    GetRoute(Address),
+    /// The route's own prefix is not used.
+    LoadRoutes {
+        prefixes: Vec<Prefix>,
+        route: Route,
+        mirror: bool,
+    },
 }
 
 type Response = Result<Table, String>;

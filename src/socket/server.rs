@@ -20,7 +20,7 @@ use crate::table::Table;
 const THREADS: usize = 4;
 /// How long a client may keep one of them waiting.
 const PATIENCE: Duration = Duration::from_secs(5);
-const MAX_REQUEST_BYTES: u64 = 1 << 20;
+const MAX_REQUEST_BYTES: u64 = 1 << 30;
 
 /// Removes the socket's file when dropped.
 pub struct Server {

@@ -176,7 +176,7 @@ fn a_silent_terminal_is_found_after_ageing_and_after_a_restart(engine: &'static 
 
 fn a_terminal_that_only_sends_known_unicast_does_not_age(engine: &'static str) {
     let mut net = Net::new(engine);
-    net.config = "mesh.ageing = 3".into();
+    net.config = "mesh.ageing = 5".into();
     let [west, east] = &net.line(&[1500]);
     let (talker, quiet) = (net.station_at(1, west, "lan"), net.station_at(2, west, "lan2"));
     let listener = net.terminal_at(3, east);
@@ -207,7 +207,8 @@ fn a_search_for_unknown_targets_is_rate_limited() {
     }
     until("every frame's fate", || west.total("flooded") + west.total("drop_flood_limit") == 200);
     let crossed = west.total("flooded");
-    assert!((5..=5 * (started.elapsed().as_secs() + 2)).contains(&crossed), "{crossed}");
+    // Addresses and MACs have a budget each.
+    assert!((10..=10 * (started.elapsed().as_secs() + 2)).contains(&crossed), "{crossed}");
     assert!((0..crossed).all(|_| b.tap.receive(PATIENCE, |_| true).is_some()));
 }
 

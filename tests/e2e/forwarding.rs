@@ -55,6 +55,9 @@ fn stock_hosts_get_leases_ping_and_move_bulk_data(engine: &'static str) {
 }
 
 fn the_chosen_engine_carries_known_unicast(engine: &'static str) {
+    if !kernel_reports_xdp_features() {
+        return;
+    }
     let mut net = Net::new(engine);
     let [west, middle, east] = &net.line(&[1526, 1526]);
     let [a, b] = [(1, west), (2, east)].map(|(number, node)| {
@@ -75,6 +78,9 @@ fn the_chosen_engine_carries_known_unicast(engine: &'static str) {
 }
 
 fn ports_of_one_node_are_bridged(engine: &'static str) {
+    if !kernel_reports_xdp_features() {
+        return;
+    }
     let mut net = Net::new(engine);
     let [node] = &net.line(&[]);
     let (a, b) = (net.terminal_at(1, node), net.terminal(2, (&node.host, "lan2")));

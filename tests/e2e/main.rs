@@ -22,6 +22,8 @@ mod addresses;
 mod command;
 mod forwarding;
 mod ports;
+mod routes;
+mod routing;
 mod support;
 mod thesis;
 mod workers;

@@ -120,6 +120,9 @@ fn missing_privileges_are_named() {
 
 #[test]
 fn a_port_is_served_by_the_workers_while_it_takes_no_redirect() {
+    if !kernel_reports_xdp_features() {
+        return;
+    }
     let mut net = Net::new("xdp");
     let [west, east] = &net.line(&[1500]);
     let (a, b) = (net.station_at(1, west, "lan"), net.station_at(2, east, "lan"));

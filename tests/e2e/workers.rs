@@ -59,7 +59,8 @@ fn every_queue_is_served(engine: &'static str) {
         (0..4).all(|queue| !statistics.contains(&format!("rx_queue_{queue}_xdp_packets: 0\n"))),
         "{statistics}"
     );
-    assert_eq!(daemon.total("drop_no_worker"), 0);
+    // Only ARP requests came the other way.
+    assert!(daemon.total("to_packet_socket") < 4);
 }
 
 #[test]
@@ -185,4 +186,17 @@ fn a_three_port_node_at_rest_is_small_and_asleep() {
     let share = (busy() - before).as_secs_f64() / started.elapsed().as_secs_f64();
     println!("{:.3}% of a core", share * 100.0);
     assert!(share < 0.01 && node.count("tx_packets", "control") > hellos, "{share}");
+}
+
+#[test]
+fn the_first_ports_to_open_leave_buffers_for_the_rest() {
+    let mut net = Net::new("af-xdp");
+    let node = net.quiet_host("node");
+    let stations: Vec<_> =
+        (0..14).map(|number| net.station(number, (&node, &format!("lan{number}")))).collect();
+    let _daemon = net
+        .daemon(&node, &(0..14).map(|number| format!("--access lan{number} ")).collect::<String>());
+    let flooded = frames::data(Mac([2, 9, 9, 9, 9, 9]), stations[13].mac, 60);
+    stations[13].send(&flooded);
+    stations[..13].iter().for_each(|station| drop(station.expect(&flooded)));
 }

@@ -2,13 +2,16 @@
 
 mod daemon;
 pub mod frames;
+mod site;
 mod station;
 
+use std::io::Write;
 use std::path::PathBuf;
 use std::time::Duration;
 
 pub use daemon::Daemon;
 use lab::{Host, Lab, Process};
+pub use site::{ip, routed_port, snmp};
 pub use station::Station;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_rbridge");
@@ -18,6 +21,16 @@ pub const PATIENCE: Duration = Duration::from_secs(20);
 #[track_caller]
 pub fn until(what: &str, mut condition: impl FnMut() -> bool) {
     lab::wait_for(what, PATIENCE, || condition().then_some(())).unwrap();
+}
+
+/// Whether the kernel says which ports take XDP redirects. If not, the calling test is skipped.
+pub fn kernel_reports_xdp_features() -> bool {
+    let mut netlink = control::runtime::netlink::Netlink::open().unwrap();
+    let reports = netlink.interface("lo").unwrap().unwrap().xdp_features.is_some();
+    if !reports {
+        writeln!(std::io::stderr(), "SKIPPED: a test that needs Linux 6.3").unwrap();
+    }
+    reports
 }
 
 pub struct Net {

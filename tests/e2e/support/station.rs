@@ -77,8 +77,8 @@ impl Station {
 
     /// Speaks, and waits until these nodes know where it is.
     pub fn introduce(&self, nodes: &[&Daemon]) {
-        self.send(&frames::data(Mac::BROADCAST, self.mac, 60));
         until("a terminal to be learned", || {
+            self.send(&frames::data(Mac::BROADCAST, self.mac, 60));
             nodes.iter().all(|node| node.home_of(self.mac).is_some())
         });
     }

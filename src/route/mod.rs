@@ -1,0 +1,103 @@
+//! `rbridge route`: static routes in a running daemon.
+
+mod file;
+
+use std::io::{self, IsTerminal};
+use std::path::Path;
+use std::time::Instant;
+
+use anyhow::{Result, anyhow, bail, ensure};
+use ipnet::Ipv6Net;
+
+use crate::cli::RouteCommand;
+use crate::config::{Number, Prefix, Route, RouteType};
+use crate::print;
+use crate::socket::{self, Request};
+
+pub fn run(socket: &Path, command: RouteCommand) -> Result<()> {
+    match command {
+        RouteCommand::Add { prefix, how } => {
+            socket::ask(socket, &Request::AddRoute(parse(prefix, &how)?)).map(drop)
+        }
+        RouteCommand::Del { prefix } => {
+            socket::ask(socket, &Request::DeleteRoute(prefix)).map(drop)
+        }
+        RouteCommand::Get { address, json } => {
+            print(&socket::ask(socket, &Request::GetRoute(address))?.render(json))
+        }
+        RouteCommand::Load { file, how, mirror } => {
+            load(socket, &file, parse(Prefix(Ipv6Net::default()), &how)?, mirror)
+        }
+    }
+}
+
+fn load(socket: &Path, path: &Path, route: Route, mirror: bool) -> Result<()> {
+    let (started, on_terminal) = (Instant::now(), io::stderr().is_terminal());
+    // Each line of progress replaces the last.
+    let progress = |text: &str| {
+        if on_terminal {
+            eprint!("\r\x1b[K{text}");
+        }
+    };
+    let send = || {
+        let prefixes = file::read(path, |percent| {
+            progress(&format!("reading {}: {percent}%", path.display()))
+        })?;
+        let count = prefixes.len();
+        progress(&format!("installing {count} routes"));
+        let answer = socket::ask(socket, &Request::LoadRoutes { prefixes, route, mirror })?;
+        anyhow::Ok((count, answer.objects().first().and_then(|row| row["replaced"].as_u64())))
+    };
+    let result = send();
+    progress("");
+    let (count, replaced) = result.map_err(|error| anyhow!("{error:#}; nothing was loaded"))?;
+    let replaced = replaced
+        .filter(|count| *count > 0)
+        .map_or(String::new(), |count| format!(", of which {count} replaced older ones,"));
+    print(&format!("loaded {count} routes{replaced} in {:.2} s\n", started.elapsed().as_secs_f64()))
+}
+
+/// Reads the words after the prefix, such as `via fe80::1 port eth0`.
+fn parse(prefix: Prefix, words: &[String]) -> Result<Route> {
+    let mut route = Route {
+        prefix,
+        kind: RouteType::Unicast,
+        via: None,
+        port: None,
+        preference: None,
+        metric: None,
+    };
+    let mut words = words.iter();
+    while let Some(word) = words.next() {
+        let mut value = || words.next().ok_or_else(|| anyhow!("{word} needs a value after it"));
+        let repeated = match word.to_lowercase().as_str() {
+            "via" => route.via.replace(value()?.parse().map_err(anyhow::Error::msg)?).is_some(),
+            "port" | "dev" => {
+                route.port.replace(value()?.parse().map_err(anyhow::Error::msg)?).is_some()
+            }
+            "preference" => route.preference.replace(number(value()?)?).is_some(),
+            "metric" => route.metric.replace(number(value()?)?).is_some(),
+            "blackhole" => {
+                std::mem::replace(&mut route.kind, RouteType::Blackhole) != RouteType::Unicast
+            }
+            "unreachable" => {
+                std::mem::replace(&mut route.kind, RouteType::Unreachable) != RouteType::Unicast
+            }
+            _ => bail!(
+                "{word:?} is not one of via, port, preference, metric, blackhole, unreachable"
+            ),
+        };
+        ensure!(
+            !repeated,
+            "{word} is one too many; for several next hops, add the route once for each"
+        );
+    }
+    Ok(route)
+}
+
+fn number<const MIN: u32, const MAX: u32>(word: &str) -> Result<Number<MIN, MAX>> {
+    word.parse::<i64>()
+        .map_err(|_| anyhow!("{word:?} is no number"))?
+        .try_into()
+        .map_err(anyhow::Error::msg)
+}

@@ -1,0 +1,63 @@
+//! Routers and the hosts behind them.
+
+use std::net::{IpAddr, Ipv6Addr};
+
+use lab::Host;
+
+use super::{Net, Station, until};
+
+/// A `[[port]]` with the routed role and these further lines.
+pub fn routed_port(name: &str, more: &str) -> String {
+    format!("[[port]]\nname = \"{name}\"\nrole = \"routed\"\n{more}\n")
+}
+
+pub fn ip(text: &str) -> IpAddr {
+    text.parse::<Ipv6Addr>().unwrap().into()
+}
+
+/// One of the kernel's IPv6 counters.
+pub fn snmp(host: &Host, name: &str) -> u64 {
+    let all = host.run("cat /proc/net/snmp6").unwrap();
+    all.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok()).unwrap()
+}
+
+impl Net {
+    /// A host on fd00:`number`::/64, where the router's port has ::1. It is stock, and has no address yet.
+    pub fn lan(&mut self, number: u8, (router, port): (&Host, &str)) -> Station {
+        let station =
+            Station::new(self.lab.host(&format!("h{number}")).unwrap(), number, (router, port));
+        router.ip(&format!("address add fd00:{number}::1/64 dev {port} nodad")).unwrap();
+        station
+    }
+
+    /// The same, with ::2 and a default route set by hand.
+    pub fn static_lan(&mut self, number: u8, on: (&Host, &str)) -> Station {
+        let station = self.lan(number, on);
+        station.host.ip(&format!("address add fd00:{number}::2/64 dev eth0 nodad")).unwrap();
+        station.host.ip(&format!("route add default via fd00:{number}::1")).unwrap();
+        // Until then neither end can solicit on behalf of a packet that it did not send.
+        for host in [&station.host, on.0] {
+            until("addresses to settle", || {
+                host.ip("-6 address show tentative").unwrap().is_empty()
+            });
+        }
+        station
+    }
+}
+
+impl Station {
+    /// Waits until it has an address and a default route from a Router Advertisement.
+    pub fn autoconfigured(&self) -> IpAddr {
+        let address = lab::wait_for("autoconfiguration", super::PATIENCE, || {
+            let listed =
+                self.host.ip("-6 -brief address show dev eth0 dynamic -tentative").unwrap();
+            listed.split_whitespace().nth(2)?.strip_suffix("/64").map(ip)
+        });
+        assert!(self.has_default_route());
+        address.unwrap()
+    }
+
+    pub fn has_default_route(&self) -> bool {
+        !self.host.ip("-6 route show default").unwrap().is_empty()
+    }
+}
