@@ -1,18 +1,22 @@
 BUILD_PACKAGES = clang gcc libc6-dev iproute2
-TEST_PACKAGES = dnsmasq-base ethtool iputils-arping iputils-ping ndisc6 nftables traceroute tshark udhcpc
+TEST_PACKAGES = dnsmasq-base ethtool iperf3 iputils-arping iputils-ping ndisc6 nftables traceroute tshark udhcpc
 
 # Cargo builds as you, and runs what it has built as root.
 ifneq ($(shell id -u),0)
 AS_ROOT = --config 'target."cfg(unix)".runner = "sudo --preserve-env=RBRIDGE_TEST_DATA"'
 endif
 
-.PHONY: build demo test lint packages
+.PHONY: bench build demo test lint packages
 
 build: packages
 	cargo build --locked --release
 
 demo: packages
 	cargo run --locked --release $(AS_ROOT) -- demo
+
+bench: packages
+	@scripts/install-packages iperf3
+	cargo run --locked --release $(AS_ROOT) -- bench
 
 # Most tests wait on the network, so more of them run at once than there may be cores.
 test: packages

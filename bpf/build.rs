@@ -1,9 +1,7 @@
 //! Compiles the XDP program, with its constants taken from the Rust definitions.
 
+use std::fs;
 use std::mem::offset_of;
-use std::path::PathBuf;
-use std::process::Command;
-use std::{env, fs};
 
 use fib::layout::{
     self, AdjacencySlot, Fixed, GroupSlot, NextHopSlot, PortSlot, Routing, TerminalSlot,
@@ -11,31 +9,15 @@ use fib::layout::{
 use fib::{Counter, Counters, DropReason, PortFlags};
 use wire::{NodeId, tunnel};
 
+mod clang;
 #[path = "src/limits.rs"]
 mod limits;
 
 fn main() {
-    println!("cargo::rerun-if-changed=xdp");
-    println!("cargo::rerun-if-env-changed=CLANG");
-    let out = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));
-    fs::write(out.join("constants.h"), constants()).expect("OUT_DIR is writable");
-    fs::write(out.join("layout_checks.h"), layout_checks()).expect("OUT_DIR is writable");
-
-    let clang = env::var("CLANG").unwrap_or_else(|_| "clang".into());
-    let status = Command::new(&clang)
-        .args(["-target", "bpfel", "-mcpu=v3", "-O2", "-g", "-Wall", "-Werror"])
-        .args(["-fno-strict-aliasing", "-fdebug-compilation-dir=.", "-c", "xdp/main.c", "-I"])
-        .arg(&out)
-        .arg("-o")
-        .arg(out.join("rbridge.o"))
-        .status();
-    match status {
-        Ok(status) if status.success() => {}
-        Ok(_) => panic!("{clang} could not compile the XDP program"),
-        Err(error) => {
-            panic!("cannot run {clang}: {error}. Install clang, or set CLANG to its path")
-        }
+    for (name, text) in [("constants.h", constants()), ("layout_checks.h", layout_checks())] {
+        fs::write(clang::out_dir().join(name), text).expect("OUT_DIR is writable");
     }
+    clang::compile("xdp/main.c", "rbridge.o");
 }
 
 macro_rules! named {

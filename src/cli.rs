@@ -2,7 +2,8 @@
 
 use std::path::PathBuf;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, Parser, Subcommand, value_parser};
+use wire::Mac;
 
 use crate::config::{Address, Engine, Id, PortName, Prefix};
 use crate::socket::TableName;
@@ -35,6 +36,8 @@ pub enum Command {
     Route(RouteCommand),
     /// Check a configuration file, and print it with its defaults filled in
     Check { file: PathBuf },
+    /// Measure rbridge beside Linux's own forwarders, in network namespaces
+    Bench(BenchFlags),
     /// Build a mesh of three nodes in network namespaces, and put it through its paces
     Demo {
         /// Leave the network running, to explore
@@ -95,4 +98,62 @@ pub struct RunFlags {
     /// Only here to be refused with advice.
     #[arg(hide = true)]
     pub bare_ports: Vec<String>,
+}
+
+#[derive(Args)]
+pub struct BenchFlags {
+    #[command(subcommand)]
+    pub command: Option<BenchCommand>,
+    /// Run only this; may be repeated
+    #[arg(long, value_name = "NAME", value_parser = bench::SCENARIOS, value_delimiter = ',')]
+    pub scenario: Vec<String>,
+    /// The full table, as for "route load" [default: a generated one]
+    #[arg(long, value_name = "FILE")]
+    pub routes: Option<PathBuf>,
+    /// Turns for each contender; a third as many for sizes, latency and tcp
+    #[arg(long, value_name = "N", default_value_t = 9, value_parser = value_parser!(u16).range(1..))]
+    pub rounds: u16,
+    /// The length of a turn, in milliseconds
+    #[arg(long, value_name = "N", default_value_t = 250, value_parser = value_parser!(u16).range(10..))]
+    pub millis: u16,
+    /// Print the results as JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+    /// Also draw them as a chart
+    #[arg(long, value_name = "FILE")]
+    pub svg: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+pub enum BenchCommand {
+    /// Find the highest rate at which a device cabled between two of your ports loses nothing
+    ZeroLoss(ZeroLossFlags),
+}
+
+#[derive(Args)]
+pub struct ZeroLossFlags {
+    /// The port to flood with test frames
+    #[arg(long, value_name = "PORT")]
+    pub tx: PortName,
+    /// The port on which they come back
+    #[arg(long, value_name = "PORT")]
+    pub rx: PortName,
+    /// The device's address, if it is a router [default: that of the --rx port, for a bridge]
+    #[arg(long, value_name = "MAC")]
+    pub next_hop: Option<Mac>,
+    /// The packets' source
+    #[arg(long, value_name = "ADDRESS", default_value = "fd00::1")]
+    pub source: Address,
+    /// Their destination, which a router must send towards --rx
+    #[arg(long, value_name = "ADDRESS", default_value = "fd00::2")]
+    pub destination: Address,
+    /// The frame size, without the check sequence
+    #[arg(long, value_name = "BYTES", default_value_t = 64, value_parser = value_parser!(u16).range(62..=1514))]
+    pub size: u16,
+    /// The length of a trial, in milliseconds; RFC 2544 asks for 60000
+    #[arg(long, value_name = "N", default_value_t = 5000, value_parser = value_parser!(u32).range(10..))]
+    pub millis: u32,
+    /// The highest rate to try, in frames a second [default: as fast as one core sends]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    pub max_rate: Option<u32>,
 }

@@ -1,7 +1,9 @@
 //! The `rbridge` command: configuration, start-up, the control socket and output.
 
+mod bench;
 mod cli;
 mod config;
+mod console;
 mod daemon;
 mod demo;
 mod route;
@@ -9,14 +11,15 @@ mod socket;
 mod table;
 mod text;
 
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
 
-use cli::{Cli, Command};
+use cli::{BenchCommand, Cli, Command};
 use config::Config;
+use console::print;
 use socket::Request;
 
 fn main() -> ExitCode {
@@ -37,14 +40,10 @@ fn run(cli: Cli) -> Result<()> {
             print(&socket::ask(&cli.socket, &Request::Show(table))?.render(json))
         }
         Command::Route(command) => route::run(&cli.socket, command),
+        Command::Bench(flags) => match &flags.command {
+            Some(BenchCommand::ZeroLoss(search)) => bench::zero_loss(search, flags.json),
+            None => bench::run(&flags),
+        },
         Command::Demo { keep } => demo::run(keep),
-    }
-}
-
-/// Writes to standard output. A reader that has left, such as `head`, is no error.
-fn print(text: &str) -> Result<()> {
-    match io::stdout().write_all(text.as_bytes()).and_then(|()| io::stdout().flush()) {
-        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(()),
     }
 }

@@ -15,7 +15,7 @@ mod worker;
 
 use std::sync::Arc;
 use std::thread;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use bpf::Program;
@@ -35,6 +35,12 @@ use sys::umem::{Area, Umem};
 use sys::xsk::Handle;
 pub use worker::EventQueues;
 use worker::{Command, Mailboxes, PortSockets, Tally, Worker};
+
+/// AF_XDP sockets by themselves, for the benchmark's generator and ceiling.
+pub mod xsk {
+    pub use crate::sys::umem::{FRAME_START, Umem};
+    pub use crate::sys::xsk::{MAX_SHARE, Xsk};
+}
 
 const INJECTION_QUEUE: usize = 4096;
 
@@ -60,6 +66,7 @@ impl Dataplane {
         program: Program,
         plan: &Plan,
         engine: Engine,
+        busy_poll: Duration,
         policy: Policy,
         fib: &Fib,
         events: &EventQueues,
@@ -80,7 +87,7 @@ impl Dataplane {
                 if !core_affinity::set_for_current(CoreId { id: cpu }) {
                     warn!("cannot pin worker {index} to CPU {cpu}");
                 }
-                worker.run()
+                worker.run(busy_poll)
             })?;
         }
         Ok(Self { program, engine, workers, areas, ports: [const { None }; _], overruns: [0; _] })

@@ -21,13 +21,17 @@ fn net(bits: u128, len: u8) -> Ipv6Net {
     Ipv6Net::new(bits.into(), len).unwrap().trunc()
 }
 
-/// One at a time and in batches.
+/// One at a time, and in batches with and without vector instructions.
 #[track_caller]
 fn check(table: &Model, addresses: &[Ipv6Addr]) {
     let mut reader = RouteReader::new(table.writer.fib());
     let octets: Vec<_> = addresses.iter().map(Ipv6Addr::octets).collect();
     let mut routes = vec![Route::NONE; octets.len()];
     reader.lookup_all(&octets, &mut routes);
+    let mut portable = routes.clone();
+    portable.fill(Route::NONE);
+    RouteReader::portable(table.writer.fib()).lookup_all(&octets, &mut portable);
+    assert_eq!(routes, portable);
     for (address, route) in addresses.iter().zip(routes) {
         let expected = table.expected((*address).into());
         assert_eq!((route, reader.lookup(&address.octets())), (expected, expected), "{address}");

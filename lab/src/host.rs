@@ -6,6 +6,7 @@ use std::process::Command;
 use std::thread;
 
 use anyhow::{Context, Result};
+use nix::net::if_::if_nametoindex;
 use nix::sched::{CloneFlags, setns};
 
 use crate::output;
@@ -61,6 +62,11 @@ impl Host {
             inside.join()
         });
         result.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+
+    pub fn ifindex(&self, interface: &str) -> Result<u32> {
+        self.enter(|| Ok(if_nametoindex(interface)?))
+            .with_context(|| format!("{} has no {interface}", self.name))
     }
 
     /// Sets a kernel parameter under `/proc/sys/net`, such as `ipv6/conf/all/forwarding`.

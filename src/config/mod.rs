@@ -49,11 +49,17 @@ pub struct Dataplane {
     pub engine: Engine,
     pub cpus: Vec<usize>,
     pub zero_copy: bool,
+    pub busy_poll: Time<0, 86_400>,
 }
 
 impl Default for Dataplane {
     fn default() -> Self {
-        Self { engine: Engine::Xdp, cpus: Vec::new(), zero_copy: true }
+        Self {
+            engine: Engine::Xdp,
+            cpus: Vec::new(),
+            zero_copy: true,
+            busy_poll: Time(Duration::ZERO),
+        }
     }
 }
 

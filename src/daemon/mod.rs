@@ -109,8 +109,15 @@ impl Daemon {
             flood_everything: mesh.flood == Flood::All,
             icmp_rate,
         };
-        let dataplane =
-            Dataplane::start(program, plan, config.dataplane.engine.into(), policy, &fib, &events)?;
+        let dataplane = Dataplane::start(
+            program,
+            plan,
+            config.dataplane.engine.into(),
+            config.dataplane.busy_poll.0,
+            policy,
+            &fib,
+            &events,
+        )?;
         let rib = RibService::spawn(
             router::Config { max_routes, reachable_time: routing.reachable_time.0, icmp_rate },
             writer,
@@ -148,7 +155,7 @@ impl Daemon {
         match request {
             Request::Show(table) => self.show(table),
             Request::AddRoute(route) => self.add_route(&route),
-            Request::DeleteRoute(prefix) => self.delete_route(prefix),
+            Request::DeleteRoutes(prefixes) => self.delete_routes(&prefixes),
             Request::GetRoute(address) => self.get_route(address),
             Request::LoadRoutes { prefixes, route, mirror } => {
                 self.load_routes(prefixes, &route, mirror)

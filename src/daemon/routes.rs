@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail};
 use control::router::{self, Path, RouteView, Router, Source, Target};
 use ipnet::Ipv6Net;
 use serde_json::{Value, json};
@@ -43,10 +43,13 @@ impl Daemon {
         Ok(Table::new(["replaced"], [[json!(replaced)]]))
     }
 
-    pub(super) fn delete_route(&self, Prefix(prefix): Prefix) -> Result<Table> {
+    pub(super) fn delete_routes(&self, prefixes: &[Prefix]) -> Result<Table> {
+        let all: Vec<Ipv6Net> = prefixes.iter().map(|prefix| prefix.0).collect();
         let removed =
-            self.on_router(move |router, now| router.remove_routes(now, &[prefix], Source::Static));
-        ensure!(removed > 0, "there is no static route to {prefix}");
+            self.on_router(move |router, now| router.remove_routes(now, &all, Source::Static));
+        if let (0, [Prefix(first), ..]) = (removed, prefixes) {
+            bail!("there is no static route to {first}");
+        }
         Ok(Table::default())
     }
 

@@ -2,15 +2,12 @@
 
 mod network;
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, bail};
 use lab::traffic;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use crate::print;
+use crate::console::{Interruption, print};
 use crate::socket::TableName;
 use network::{Network, Site};
 
@@ -27,18 +24,8 @@ const PICTURE: &str = "\
               terminal";
 
 pub fn run(keep: bool) -> Result<()> {
-    let interrupted = Arc::new(AtomicBool::new(false));
-    for signal in [SIGINT, SIGTERM, SIGHUP] {
-        signal_hook::flag::register(signal, interrupted.clone())?;
-    }
-    // Every step is short, so it is enough to look between them. Returning removes the network.
-    let step = |title: &str| {
-        ensure!(
-            !interrupted.load(Ordering::Relaxed),
-            "interrupted; the demo's network has been removed"
-        );
-        print(&format!("\n== {title}\n"))
-    };
+    let interruption = Interruption::catch()?;
+    let step = |title: &str| interruption.check().and_then(|()| print(&format!("\n== {title}\n")));
 
     step("Three Rbridges in network namespaces, with a terminal each")?;
     print(&format!("\n    {PICTURE}\n"))?;

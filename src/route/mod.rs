@@ -2,7 +2,6 @@
 
 mod file;
 
-use std::io::{self, IsTerminal};
 use std::path::Path;
 use std::time::Instant;
 
@@ -11,8 +10,9 @@ use ipnet::Ipv6Net;
 
 use crate::cli::RouteCommand;
 use crate::config::{Number, Prefix, Route, RouteType};
-use crate::print;
+use crate::console::{Progress, print};
 use crate::socket::{self, Request};
+pub use file::read;
 
 pub fn run(socket: &Path, command: RouteCommand) -> Result<()> {
     match command {
@@ -20,7 +20,7 @@ pub fn run(socket: &Path, command: RouteCommand) -> Result<()> {
             socket::ask(socket, &Request::AddRoute(parse(prefix, &how)?)).map(drop)
         }
         RouteCommand::Del { prefix } => {
-            socket::ask(socket, &Request::DeleteRoute(prefix)).map(drop)
+            socket::ask(socket, &Request::DeleteRoutes(vec![prefix])).map(drop)
         }
         RouteCommand::Get { address, json } => {
             print(&socket::ask(socket, &Request::GetRoute(address))?.render(json))
@@ -32,24 +32,18 @@ pub fn run(socket: &Path, command: RouteCommand) -> Result<()> {
 }
 
 fn load(socket: &Path, path: &Path, route: Route, mirror: bool) -> Result<()> {
-    let (started, on_terminal) = (Instant::now(), io::stderr().is_terminal());
-    // Each line of progress replaces the last.
-    let progress = |text: &str| {
-        if on_terminal {
-            eprint!("\r\x1b[K{text}");
-        }
-    };
+    let (started, progress) = (Instant::now(), Progress::on_terminal());
     let send = || {
-        let prefixes = file::read(path, |percent| {
-            progress(&format!("reading {}: {percent}%", path.display()))
+        let prefixes = read(path, |percent| {
+            progress.show(&format!("reading {}: {percent}%", path.display()))
         })?;
         let count = prefixes.len();
-        progress(&format!("installing {count} routes"));
+        progress.show(&format!("installing {count} routes"));
         let answer = socket::ask(socket, &Request::LoadRoutes { prefixes, route, mirror })?;
         anyhow::Ok((count, answer.objects().first().and_then(|row| row["replaced"].as_u64())))
     };
     let result = send();
-    progress("");
+    drop(progress);
     let (count, replaced) = result.map_err(|error| anyhow!("{error:#}; nothing was loaded"))?;
     let replaced = replaced
         .filter(|count| *count > 0)
@@ -58,7 +52,7 @@ fn load(socket: &Path, path: &Path, route: Route, mirror: bool) -> Result<()> {
 }
 
 /// Reads the words after the prefix, such as `via fe80::1 port eth0`.
-fn parse(prefix: Prefix, words: &[String]) -> Result<Route> {
+pub fn parse(prefix: Prefix, words: &[String]) -> Result<Route> {
     let mut route = Route {
         prefix,
         kind: RouteType::Unicast,

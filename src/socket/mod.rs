@@ -46,7 +46,7 @@ pub enum TableName {
 pub enum Request {
     Show(TableName),
     AddRoute(Route),
-    DeleteRoute(Prefix),
+    DeleteRoutes(Vec<Prefix>),
     GetRoute(Address),
     /// The route's own prefix is not used.
     LoadRoutes {

@@ -200,3 +200,21 @@ fn the_first_ports_to_open_leave_buffers_for_the_rest() {
     stations[13].send(&flooded);
     stations[..13].iter().for_each(|station| drop(station.expect(&flooded)));
 }
+
+#[test]
+fn a_busy_polling_worker_stays_awake_only_after_a_frame() {
+    let mut net = Net::new("af-xdp");
+    net.config = "dataplane.busy_poll = 2".into();
+    let [node] = &net.line(&[]);
+    let mut tasks = fs::read_dir(format!("/proc/{}/task", node.process.id()))
+        .unwrap()
+        .map(|task| task.unwrap().path());
+    let worker =
+        tasks.find(|task| fs::read_to_string(task.join("comm")).unwrap() == "worker0\n").unwrap();
+    let sleeps = || fs::read_to_string(worker.join("status")).unwrap().contains("State:\tS");
+    let a = net.station_at(1, node, "lan");
+    let sent = Instant::now();
+    a.introduce(&[node]);
+    until("the worker to sleep", sleeps);
+    assert!(sent.elapsed() >= Duration::from_secs(2));
+}

@@ -28,6 +28,8 @@ pub(super) struct Rib {
     pub limited: usize,
     /// Where the trie may differ from this.
     pub dirty: Vec<Ipv6Net>,
+    /// Those of them that have or had a route that is not private.
+    dirty_public: Vec<Ipv6Net>,
     /// The last commit found no memory.
     starved: bool,
 }
@@ -133,12 +135,14 @@ impl Router {
             .then(|| candidates.remove(at));
         candidates.insert_many(at, new);
         self.rib.limited += is_limited(candidates);
+        let public = candidates.iter().chain(&old).any(|it| !it.private);
         if candidates.is_empty() {
             self.rib.prefixes.remove(&prefix);
         }
         if old != new {
             self.groups.move_user(old.map(|it| it.group), new.map(|it| it.group));
             self.rib.dirty.push(prefix);
+            self.rib.dirty_public.extend(public.then_some(prefix));
         }
         old
     }
@@ -187,8 +191,9 @@ impl Router {
             .map(|&prefix| RouteChange { prefix, route: route(prefix) })
             .collect();
         self.writer.trie().change(&changes, refusable)?;
-        let dirty = std::mem::take(&mut self.rib.dirty);
-        self.note_for_export(&dirty);
+        self.rib.dirty = Vec::new();
+        let public = std::mem::take(&mut self.rib.dirty_public);
+        self.note_for_export(&public);
         self.free_unused_groups();
         Ok(())
     }

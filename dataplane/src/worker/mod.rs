@@ -9,7 +9,7 @@ mod tally;
 use std::io::ErrorKind;
 use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use arrayvec::ArrayVec;
 use crossbeam::channel::Sender;
@@ -80,17 +80,22 @@ impl Worker {
         }
     }
 
-    pub fn run(mut self) -> ! {
-        let mut rounds: u32 = 0;
+    /// After a frame, it keeps looking for `busy_poll` before it sleeps.
+    pub fn run(mut self, busy_poll: Duration) -> ! {
+        let (mut rounds, mut awake_until): (u32, Instant) = (0, Instant::now());
         loop {
             let now = Instant::now();
             self.obey(now);
             let handled = self.inject(now) + self.read_packet_sockets(now) + self.read_queues(now);
             let unsent = self.flush();
             rounds += 1;
-            if handled == 0 || rounds == ROUNDS_PER_POLL {
+            if handled > 0 {
+                awake_until = now + busy_poll;
+            }
+            let busy = handled > 0 || now < awake_until;
+            if !busy || rounds == ROUNDS_PER_POLL {
                 rounds = 0;
-                self.poll(if handled > 0 {
+                self.poll(if busy {
                     PollTimeout::ZERO
                 } else if unsent {
                     PollTimeout::from(1u8)

@@ -4,23 +4,30 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
+use super::avx512::Avx512;
 use super::grace::Epoch;
 use super::{ROOT_DEPTH, Route, is_guard, is_pointer, target};
 use crate::layout::{GUARD_HIT, GUARD_LEN, GUARD_MASK, GUARD_MISS, NODE_COUNTS, NODE_ENTRIES};
 use crate::{Fib, cpu};
 
 /// The most lookups that are in flight together.
-const LANES: usize = 64;
+pub(super) const LANES: usize = 64;
 
 /// One thread's right to read the trie.
 pub struct RouteReader {
     fib: Fib,
     epoch: Arc<Epoch>,
+    vectors: Option<Avx512>,
 }
 
 impl RouteReader {
     pub fn new(fib: &Fib) -> Self {
-        Self { fib: fib.clone(), epoch: fib.tables.readers.register() }
+        Self { fib: fib.clone(), epoch: fib.tables.readers.register(), vectors: Avx512::detect() }
+    }
+
+    /// One that never uses AVX-512, to compare with.
+    pub fn portable(fib: &Fib) -> Self {
+        Self { vectors: None, ..Self::new(fib) }
     }
 
     #[inline]
@@ -35,6 +42,9 @@ impl RouteReader {
         let words = &*self.fib.tables.memory.trie;
         self.epoch.protect(|| {
             for (addresses, routes) in addresses.chunks(LANES).zip(routes.chunks_mut(LANES)) {
+                let done =
+                    self.vectors.map_or(0, |vectors| vectors.lookup(words, addresses, routes));
+                let (addresses, routes) = (&addresses[done..], &mut routes[done..]);
                 cpu::with_bit_instructions(
                     #[inline(always)]
                     || in_step(words, addresses, routes),
@@ -44,7 +54,7 @@ impl RouteReader {
     }
 }
 
-/// Takes every lookup down one level, and then the next, asking for each node a level early.
+/// Takes every lookup down one level, and then the next, asking for each word before it is needed.
 #[inline(always)]
 fn in_step(words: &[AtomicU32], addresses: &[[u8; 16]], routes: &mut [Route]) {
     // The lanes that are still at a pointer. Keeping the list takes no branch.
@@ -54,20 +64,30 @@ fn in_step(words: &[AtomicU32], addresses: &[[u8; 16]], routes: &mut [Route]) {
         lanes[live % LANES] = lane as u8;
         live += usize::from(is_pointer(route.0));
     }
-    for depth in ROOT_DEPTH..16 {
+    let (mut slots, mut depth) = ([0; LANES], ROOT_DEPTH);
+    while live > 0 {
+        let mut at_nodes = 0;
         for index in 0..std::mem::take(&mut live) {
             let lane = lanes[index % LANES];
             let (address, route) = (&addresses[usize::from(lane)], &mut routes[usize::from(lane)]);
             if is_guard(route.0) {
                 *route = finish(words, route.0, address, depth);
-                continue;
+            } else {
+                let slot = slot(words, route.0, address[depth % 16]);
+                cpu::prefetch(words, slot);
+                (lanes[at_nodes % LANES], slots[at_nodes % LANES]) = (lane, slot);
+                at_nodes += 1;
             }
-            route.0 = words[slot(words, route.0, address[depth])].load(Acquire);
-            // For a route this is line 0, which is in the cache anyway.
-            cpu::prefetch(words, target(route.0) * usize::from(is_pointer(route.0)));
-            lanes[live % LANES] = lane;
-            live += usize::from(is_pointer(route.0));
         }
+        for (index, slot) in slots[..at_nodes].iter().enumerate() {
+            let (lane, entry) = (lanes[index], words[*slot].load(Acquire));
+            routes[usize::from(lane)].0 = entry;
+            // For a route this is line 0, which is in the cache anyway.
+            cpu::prefetch(words, target(entry) * usize::from(is_pointer(entry)));
+            lanes[live % LANES] = lane;
+            live += usize::from(is_pointer(entry));
+        }
+        depth += 1;
     }
 }
 
@@ -88,7 +108,12 @@ pub(super) fn slot(words: &[AtomicU32], node: u32, byte: u8) -> usize {
 
 /// Follows `entry`, which decides the address's byte at `depth`, to the end.
 #[inline]
-fn finish(words: &[AtomicU32], mut entry: u32, address: &[u8; 16], mut depth: usize) -> Route {
+pub(super) fn finish(
+    words: &[AtomicU32],
+    mut entry: u32,
+    address: &[u8; 16],
+    mut depth: usize,
+) -> Route {
     while is_pointer(entry) {
         if is_guard(entry) {
             let guard = &words[target(entry)..][..=GUARD_LEN];

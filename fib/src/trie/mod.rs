@@ -24,6 +24,7 @@
 //! is retired, and reused only after [`grace`] has seen every reader move on.
 
 mod arena;
+mod avx512;
 mod grace;
 mod lookup;
 mod rewrite;

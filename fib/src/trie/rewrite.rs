@@ -16,6 +16,7 @@ use super::{ROOT_DEPTH, Route, RouteChange, is_guard, is_pointer, target};
 use crate::TableFull;
 use crate::layout::{GUARD_HIT, GUARD_LEN, GUARD_MASK, GUARD_MISS, NODE_COUNTS, NODE_ENTRIES};
 use crate::layout::{TRIE_GUARD, TRIE_LINE_WORDS, TRIE_POINTER};
+use crate::reader::ones;
 
 /// What lies under a slot.
 #[derive(Clone, Copy)]
@@ -85,9 +86,18 @@ impl Level {
 
     /// The first slot of each run of equal ones.
     fn starts(&self) -> ArrayVec<u8, 256> {
-        (0..=255u8)
-            .filter(|&at| at == 0 || self.slots[usize::from(at)] != self.slots[usize::from(at) - 1])
-            .collect()
+        // In two steps, of which the first has no branch and so becomes vector code.
+        let mut differs = [1u8; 256];
+        for ((differs, slot), before) in
+            differs[1..].iter_mut().zip(&self.slots[1..]).zip(&self.slots)
+        {
+            *differs = u8::from(slot != before);
+        }
+        let mut starts = ArrayVec::new();
+        for (eight, first) in differs.as_chunks::<8>().0.iter().zip((0..=255u8).step_by(8)) {
+            starts.extend(ones(u64::from_le_bytes(*eight)).map(|bit| first + bit as u8 / 8));
+        }
+        starts
     }
 
     /// If all slots but those of one prefix hold one route: those slots, and the route.
@@ -199,7 +209,7 @@ impl<'a> Rewrite<'a> {
             Subtree::Entry(entry) if is_pointer(entry) && !is_guard(entry) => Some(entry),
             _ => None,
         };
-        self.pack(level, place, node)
+        self.pack(&level, place, node)
     }
 
     fn unpack(&mut self, subtree: Subtree, place: Place) -> Level {
@@ -210,13 +220,15 @@ impl<'a> Rewrite<'a> {
             Subtree::Entry(guard) if is_guard(guard) => self.dissolve(guard),
             Subtree::Entry(node) => {
                 let (mut level, mut index) = (filled(0), target(node) + NODE_ENTRIES - 1);
-                for (part, slots) in level.slots.chunks_mut(32).enumerate() {
-                    let starts = self.word(target(node) + part);
-                    for (bit, slot) in slots.iter_mut().enumerate() {
-                        index += (starts >> bit & 1) as usize;
-                        *slot = self.word(index);
+                let mut run_start = 0;
+                for part in 0..NODE_COUNTS {
+                    for bit in ones(self.word(target(node) + part).into()) {
+                        let next_start = part * 32 + bit as usize;
+                        level.slots[run_start..next_start].fill(self.word(index));
+                        (run_start, index) = (next_start, index + 1);
                     }
                 }
+                level.slots[run_start..].fill(self.word(index));
                 return level;
             }
         };
@@ -231,7 +243,7 @@ impl<'a> Rewrite<'a> {
     /// The smallest form of a level, which was unpacked from `node` if that is given.
     fn pack(
         &mut self,
-        level: Level,
+        level: &Level,
         place: Place,
         node: Option<u32>,
     ) -> Result<Subtree, TableFull> {
@@ -253,7 +265,7 @@ impl<'a> Rewrite<'a> {
                 }
             })
         } else {
-            return self.store_node(&level, &starts, place, node).map(Subtree::Entry);
+            return self.store_node(level, &starts, place, node).map(Subtree::Entry);
         };
         self.retired.extend(node.map(|node| lines(node, NODE_ENTRIES + self.runs(node))));
         Ok(packed)
@@ -385,7 +397,9 @@ fn for_each_slot(
     let mut open: ArrayVec<(usize, RouteChange), 18> =
         cover.map(|it| (slots, it)).into_iter().collect();
     while index < slots {
-        open.retain(|(end, _)| *end > index);
+        while open.last().is_some_and(|(end, _)| *end <= index) {
+            open.pop();
+        }
         while let [change, rest @ ..] = changes
             && slot_of(change) == index
             && let Some(spare_bits) = bits.end.checked_sub(change.prefix.prefix_len().into())

@@ -28,7 +28,8 @@ pub fn kernel_reports_xdp_features() -> bool {
     let mut netlink = control::runtime::netlink::Netlink::open().unwrap();
     let reports = netlink.interface("lo").unwrap().unwrap().xdp_features.is_some();
     if !reports {
-        writeln!(std::io::stderr(), "SKIPPED: a test that needs Linux 6.3").unwrap();
+        // Not `eprintln!`, which the test harness would hide.
+        let _ = writeln!(std::io::stderr(), "SKIPPED: a test that needs Linux 6.3");
     }
     reports
 }

@@ -1,0 +1,78 @@
+//! The test frames.
+
+use std::net::Ipv6Addr;
+use std::sync::atomic::Ordering::Relaxed;
+
+use wire::ethernet::{self, Envelope};
+use wire::tunnel::Tunnel;
+use wire::{Mac, Vlan};
+
+use crate::programs::{HEAD_WORDS, State};
+
+/// Without the frame check sequence, which a veth does not have.
+pub const SMALLEST: usize = 64;
+/// Seven small to four middling to one full, the usual "simple IMIX".
+pub const IMIX: [usize; 12] = [64, 590, 64, 64, 590, 64, 1514, 64, 590, 64, 64, 590];
+
+/// For experiments (RFC 3692).
+const NEXT_HEADER: u8 = 253;
+/// Up to where an IPv6 packet has its destination.
+const HEAD_LEN: usize = 38;
+const PAYLOAD_LEN_AT: usize = 18;
+
+/// How a frame starts. An address follows, which may differ from frame to frame, and then its seal.
+#[derive(Clone, Debug)]
+pub struct Head(Vec<u8>);
+
+impl Head {
+    pub fn ipv6(destination: Mac, source: Mac, from: Ipv6Addr, hop_limit: u8) -> Self {
+        let ethernet = Envelope { destination, source, vlan: Vlan::NONE }.begin(ethernet::IPV6);
+        Self(
+            [&ethernet[..], &[0x60, 0, 0, 0, 0, 0, NEXT_HEADER, hop_limit], &from.octets()]
+                .concat(),
+        )
+    }
+
+    /// The address is inside the terminal's frame, which a transit node does not read.
+    pub fn labelled(destination: Mac, source: Mac, tunnel: Tunnel) -> Self {
+        Self([&tunnel.header(destination, source)[..], &[2; 12]].concat())
+    }
+
+    fn is_ipv6(&self) -> bool {
+        self.0[12..14] == ethernet::IPV6.to_be_bytes()
+    }
+
+    pub fn frame(&self, address: Ipv6Addr, len: usize) -> Vec<u8> {
+        let seal = (address.to_bits() >> 64) as u64 ^ address.to_bits() as u64;
+        let mut frame = [&self.0[..], &address.octets(), &seal.to_be_bytes()].concat();
+        frame.resize(len, 0);
+        if self.is_ipv6() {
+            frame[PAYLOAD_LEN_AT..][..2].copy_from_slice(&(len as u16 - 54).to_be_bytes());
+        }
+        frame
+    }
+}
+
+/// Tells the tester what it sends and what must come back. With `any_path`, the
+/// Ethernet addresses and the hop limit may come back changed in any way.
+pub fn describe(state: &State, send: &Head, expect: &Head, any_path: bool) {
+    let mut mask = [0xff; HEAD_LEN];
+    if send.is_ipv6() {
+        mask[PAYLOAD_LEN_AT..][..2].fill(0);
+    }
+    if any_path {
+        mask[..12].fill(0);
+        mask[21] = 0;
+    }
+    for (words, bytes) in
+        [(&state.send, &send.0[..]), (&state.expect, &expect.0), (&state.mask, &mask)]
+    {
+        let mut padded = [0; HEAD_WORDS * 8];
+        padded[..HEAD_LEN].copy_from_slice(bytes);
+        words
+            .iter()
+            .zip(padded.as_chunks().0)
+            .for_each(|(word, bytes)| word.store(u64::from_ne_bytes(*bytes), Relaxed));
+    }
+    state.marker.store(u16::from_ne_bytes([send.0[12], send.0[13]]).into(), Relaxed);
+}

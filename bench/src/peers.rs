@@ -1,0 +1,58 @@
+//! What Linux offers for the same jobs.
+
+use std::fs;
+
+use anyhow::Result;
+use ipnet::Ipv6Net;
+use lab::Host;
+
+use crate::programs::Attached;
+use crate::rig::{EAST, GATEWAYS, Rig, WEST};
+
+/// The kernel's own IPv6 forwarding, with the routes dealt out among the gateways.
+pub fn linux_router(rig: &mut Rig, routes: &[Ipv6Net]) -> Result<()> {
+    let (node, file, mac) = (&rig.nodes[0], rig.lab.folder().join("routes"), rig.macs.back);
+    node.sysctl("ipv6/conf/all/forwarding", "1")?;
+    let neighbors = GATEWAYS
+        .iter()
+        .map(|gateway| format!("neighbour replace {gateway} lladdr {mac} dev {EAST}\n"));
+    let routes = routes
+        .iter()
+        .zip(GATEWAYS.iter().cycle())
+        .map(|(prefix, via)| format!("route add {prefix} via {via} dev {EAST}\n"));
+    fs::write(&file, neighbors.chain(routes).collect::<String>())?;
+    node.ip(&format!("-6 -batch {}", file.display())).map(drop)
+}
+
+/// An XDP program that forwards by `bpf_fib_lookup`.
+pub fn xdp_with_kernel_fib(rig: &mut Rig, routes: &[Ipv6Net]) -> Result<()> {
+    linux_router(rig, routes)?;
+    let program = rig.nodes[0].enter(|| Attached::new("kernel_fib", &rig.entry))?;
+    rig.parts.push(Box::new(program));
+    Ok(())
+}
+
+/// A bridge at each end of three nodes, joined by VXLAN through the middle one, which routes.
+pub fn vxlan(nodes: &[Host], entry: &str) -> Result<()> {
+    nodes[1].sysctl("ipv4/ip_forward", "1")?;
+    for (node, own, other, core, access, facing) in
+        [(&nodes[0], 1, 2, EAST, entry, WEST), (&nodes[2], 2, 1, WEST, EAST, EAST)]
+    {
+        nodes[1].ip(&format!("address add 10.255.{own}.2/24 dev {facing}"))?;
+        // A kernel without bridge netfilter has none of these, and none of their cost.
+        for table in ["iptables", "ip6tables", "arptables"] {
+            let _ = node.sysctl(&format!("bridge/bridge-nf-call-{table}"), "0");
+        }
+        let lines = [
+            format!("address add 10.255.{own}.1/24 dev {core}"),
+            format!("route add 10.255.{other}.0/24 via 10.255.{own}.2"),
+            "link add bridge0 up type bridge mcast_snooping 0".into(),
+            format!(
+                "link add vxlan0 up mtu 1500 master bridge0 type vxlan id 1 remote 10.255.{other}.1 dstport 4789 noudpcsum"
+            ),
+            format!("link set {access} master bridge0"),
+        ];
+        lines.iter().try_for_each(|line| node.ip(line).map(drop))?;
+    }
+    Ok(())
+}

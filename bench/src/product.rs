@@ -1,0 +1,134 @@
+//! The real daemon in a rig.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use control::runtime::wmrp::{ControlSocket, Queues, WmrpService};
+use control::wmrp;
+use fib::{Capacity, PortId, Queue, Role, Writer};
+use ipnet::Ipv6Net;
+use lab::Process;
+use wire::NodeId;
+use wire::tunnel::Tunnel;
+
+use crate::frames::Head;
+use crate::rig::{Cpus, EAST, GATEWAYS, OUT, Rig, WEST, pin};
+
+/// Gives a daemon's prefixes a route via a gateway on a port, or with `None` removes them.
+pub type ChangeRoutes = fn(socket: &Path, &[Ipv6Net], Option<(&str, &str)>) -> Result<()>;
+
+/// How to run and steer `rbridge`.
+#[derive(Clone)]
+pub struct Product {
+    pub binary: PathBuf,
+    pub change_routes: ChangeRoutes,
+}
+
+impl Product {
+    pub(crate) fn socket(rig: &Rig, node: usize) -> PathBuf {
+        rig.lab.folder().join(format!("{node}.sock"))
+    }
+
+    /// With `pinned`, all of its threads are on the CPU under test.
+    fn start(
+        &self,
+        rig: &mut Rig,
+        node: usize,
+        engine: &str,
+        ports: [(&str, &str); 2],
+        pinned: bool,
+    ) -> Result<()> {
+        let file = |extension: &str| rig.lab.folder().join(format!("{node}.{extension}"));
+        // A veth reports that it takes redirects only once the tester is there, and never before Linux 6.3.
+        let ports = ports.map(|(name, role)| {
+            format!("[[port]]\nname = \"{name}\"\nrole = \"{role}\"\nredirect = true\n")
+        });
+        fs::write(
+            file("toml"),
+            format!("node_id = {}\nmesh.ageing = \"1h\"\n{}", 21 + node, ports.concat()),
+        )?;
+        let mut command = rig.nodes[node].command(&self.binary);
+        command
+            .args(["run", "--engine", engine, "--config"])
+            .arg(file("toml"))
+            .arg("--socket")
+            .arg(file("sock"));
+        // A child inherits its parent thread's CPUs.
+        let daemon = rig.nodes[node].enter(|| {
+            pinned.then(|| pin(0, Cpus::find()?.subject)).transpose()?;
+            Process::spawn(&mut command, &file("log"))
+        })?;
+        lab::wait_for("the daemon to start", Duration::from_secs(20), || {
+            daemon.log().contains("is running").then_some(())
+        })
+        .with_context(|| daemon.log())?;
+        rig.parts.push(Box::new(daemon));
+        Ok(())
+    }
+
+    /// With the routes dealt out among the gateways.
+    pub(crate) fn router(&self, rig: &mut Rig, engine: &str, routes: &[Ipv6Net]) -> Result<()> {
+        let entry = rig.entry.clone();
+        self.start(rig, 0, engine, [(&entry, "routed"), (EAST, "routed")], true)?;
+        for (index, gateway) in GATEWAYS.iter().enumerate() {
+            let share: Vec<Ipv6Net> =
+                routes.iter().copied().skip(index).step_by(GATEWAYS.len()).collect();
+            (self.change_routes)(&Self::socket(rig, 0), &share, Some((gateway, EAST)))?;
+        }
+        Ok(())
+    }
+
+    /// A row of three Rbridges.
+    pub(crate) fn mesh(&self, rig: &mut Rig, engine: &str, pinned: bool) -> Result<()> {
+        let entry = rig.entry.clone();
+        let ports = [
+            [(&*entry, "access"), (EAST, "core")],
+            [(WEST, "core"), (EAST, "core")],
+            [(WEST, "core"), (EAST, "access")],
+        ];
+        ports
+            .into_iter()
+            .enumerate()
+            .try_for_each(|(node, ports)| self.start(rig, node, engine, ports, pinned))
+    }
+
+    /// One Rbridge between two others, which the tester plays. Returns the frames in and out.
+    pub(crate) fn transit(&self, rig: &mut Rig, engine: &str) -> Result<[Head; 2]> {
+        let entry = rig.entry.clone();
+        self.start(rig, 0, engine, [(&entry, "core"), (EAST, "core")], true)?;
+        let [ingress, egress] = [100, 200].map(|id| NodeId::new(id).expect("in range"));
+        for (node_id, name, mac) in
+            [(ingress, OUT, rig.macs.out), (egress, &*rig.back.clone(), rig.macs.back)]
+        {
+            let ifindex = rig.tester.ifindex(name)?;
+            let socket = rig.tester.enter(|| Ok(ControlSocket::open(ifindex)?))?;
+            let port = wmrp::Port { name: name.into(), role: Role::Core, mac, mtu: 1500 };
+            speak_wmrp(node_id, port, socket)?;
+        }
+        let tunnel = Tunnel::new(egress.get(), ingress);
+        let switched = Tunnel { ttl: tunnel.ttl - 1, ..tunnel };
+        Ok([
+            Head::labelled(rig.macs.first, rig.macs.out, tunnel),
+            Head::labelled(rig.macs.back, rig.macs.last, switched),
+        ])
+    }
+}
+
+/// A node with a control plane and nothing else. Its few updates stay in their queue.
+fn speak_wmrp(node_id: NodeId, port: wmrp::Port, socket: ControlSocket) -> Result<()> {
+    let fib = Writer::on_heap(node_id, Capacity { terminals: 1, routes: 0 })?.fib().clone();
+    let queues = Queues {
+        events: Arc::new(Queue::new(1)?),
+        injections: Arc::new(Queue::new(1)?),
+        updates: Arc::new(Queue::new(4096)?),
+    };
+    let config = wmrp::Config { node_id, ageing: Duration::from_secs(300), max_terminals: 1 };
+    WmrpService::spawn(config, fib, queues)?.call(|service| {
+        service.set_port(PortId::new(0), Some(port));
+        service.set_socket(PortId::new(0), Some(socket))
+    })?;
+    Ok(())
+}

@@ -1,0 +1,151 @@
+//! The closed loop.
+
+use std::net::Ipv6Addr;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use lab::{Host, Tap};
+
+use crate::frames::{self, Head, SMALLEST};
+use crate::programs::{Attached, LATENCY_STEP_US};
+
+/// Just under the 256 that a veth's ring holds, so that a sound forwarder loses none.
+const IN_FLIGHT: usize = 240;
+const SETTLE: Duration = Duration::from_millis(30);
+
+/// One run of the loop.
+#[derive(Clone, Copy, Debug)]
+pub struct Run {
+    pub mpps: f64,
+    pub lost: u64,
+}
+
+pub struct Tester {
+    program: Attached,
+    out: Tap,
+    send: Head,
+    first_destination: Ipv6Addr,
+}
+
+impl Tester {
+    /// Frames leave `host` by `out` and return by `back`.
+    pub fn new(host: &Host, out: &str, back: &str, send: Head, expect: &Head) -> Result<Self> {
+        let program = host.enter(|| Attached::new("tester", back))?;
+        program.state().egress.store(host.ifindex(out)?.into(), Relaxed);
+        frames::describe(program.state(), &send, expect, false);
+        Ok(Self {
+            program,
+            out: Tap::open(host, out)?,
+            send,
+            first_destination: Ipv6Addr::UNSPECIFIED,
+        })
+    }
+
+    /// Frames go to these in turn.
+    pub fn aim(&mut self, destinations: &[Ipv6Addr]) {
+        self.first_destination = destinations[0];
+        for (slot, address) in
+            self.program.state().destinations.iter().zip(destinations.iter().cycle())
+        {
+            let halves: [u64; 2] = zerocopy::transmute!(address.octets());
+            slot.iter().zip(halves).for_each(|(word, half)| word.store(half, Relaxed));
+        }
+    }
+
+    /// Waits until a frame to each of the first destinations gets through unharmed.
+    pub fn wait_for_path(&self, destinations: &[Ipv6Addr]) -> Result<()> {
+        let absorbed = &self.program.state().absorbed;
+        for destination in destinations.iter().take(64) {
+            let before = absorbed.load(Relaxed);
+            lab::wait_for("a first frame to get through", Duration::from_secs(20), || {
+                self.out.send(&self.send.frame(*destination, SMALLEST)).ok()?;
+                thread::sleep(Duration::from_micros(500));
+                (absorbed.load(Relaxed) > before).then_some(())
+            })?;
+        }
+        thread::sleep(SETTLE);
+        Ok(())
+    }
+
+    /// Each frame keeps its size, which is one of `sizes` in turn.
+    pub fn throughput(&self, sizes: &[usize], time: Duration) -> Result<Run> {
+        self.circle(sizes.iter().copied().cycle().take(IN_FLIGHT), time)
+    }
+
+    /// The median and the 99th percentile of one frame's round trip, in microseconds.
+    pub fn latency(&self, time: Duration) -> Result<[f64; 2]> {
+        let state = self.program.state();
+        state.sent_at.store(0, Relaxed);
+        state.timing.store(1, Relaxed);
+        let run = self.circle([SMALLEST].into_iter(), time);
+        state.timing.store(0, Relaxed);
+        let counts: Vec<u64> = state.latency.iter().map(|count| count.swap(0, Relaxed)).collect();
+        ensure!(run?.lost == 0, "the frame that was being timed was lost");
+        Ok([0.5, 0.99].map(|share| percentile(&counts, share) as f64 * LATENCY_STEP_US))
+    }
+
+    fn circle(&self, sizes: impl Iterator<Item = usize>, time: Duration) -> Result<Run> {
+        let state = self.program.state();
+        let reading = |counter: &AtomicU64| (Instant::now(), counter.load(Relaxed));
+        state.absorbed.store(0, Relaxed);
+        state.circling.store(1, Relaxed);
+        let seeds: Vec<Vec<u8>> =
+            sizes.map(|len| self.send.frame(self.first_destination, len)).collect();
+        let seeded = seeds.iter().try_for_each(|frame| self.out.send(frame));
+        thread::sleep(SETTLE);
+        let (started, before) = reading(&state.right);
+        thread::sleep(time);
+        let (ended, after) = reading(&state.right);
+        state.circling.store(0, Relaxed);
+        seeded?;
+
+        // Whatever has not come home after this is lost.
+        let out = || (seeds.len() as u64).saturating_sub(state.absorbed.load(Relaxed));
+        let _ =
+            lab::wait_for("the frames", Duration::from_millis(300), || (out() == 0).then_some(()));
+        let wrong = state.wrong.load(Relaxed);
+        ensure!(wrong == 0, "{wrong} frames came back wrong");
+        ensure!(after > before, "no frame came back");
+        Ok(Run {
+            mpps: (after - before) as f64 / (ended - started).as_secs_f64() / 1e6,
+            lost: out(),
+        })
+    }
+}
+
+/// The number of buckets that hold this share of a histogram.
+fn percentile(counts: &[u64], share: f64) -> usize {
+    let (wanted, mut seen) = (counts.iter().sum::<u64>() as f64 * share, 0);
+    let before = counts.iter().take_while(|count| {
+        seen += **count;
+        (seen as f64) < wanted
+    });
+    before.count() + 1
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rig::{Rig, SOURCE};
+
+    #[test]
+    fn percentiles_are_the_upper_edges_of_buckets() {
+        assert_eq!([0.5, 0.99].map(|share| percentile(&[0, 60, 30, 0, 10], share)), [2, 5]);
+    }
+
+    #[test]
+    fn a_forwarder_that_does_not_do_its_job_is_caught() {
+        let mut rig = Rig::new(1, 1500).unwrap();
+        crate::bare::redirect(&mut rig).unwrap();
+        let send = Head::ipv6(rig.macs.first, rig.macs.out, SOURCE, 64);
+        let routed = Head::ipv6(rig.macs.back, rig.macs.last, SOURCE, 63);
+        let mut tester =
+            Tester::new(&rig.tester, crate::rig::OUT, &rig.back, send, &routed).unwrap();
+        tester.aim(&[SOURCE]);
+        let error = tester.throughput(&[SMALLEST], Duration::from_millis(50)).unwrap_err();
+        assert!(error.to_string().contains("came back wrong"), "{error}");
+    }
+}

@@ -1,0 +1,90 @@
+//! `rbridge bench` runs and reports. How fast anything is does not matter here.
+
+use std::fs;
+use std::process::Command;
+
+use serde_json::Value;
+
+use crate::support::*;
+
+#[test]
+fn every_scenario_gets_right_frames_through_every_contender() {
+    let net = Net::new("xdp");
+    let (routes, chart) = (net.file("routes"), net.file("chart.svg"));
+    fs::write(
+        &routes,
+        bench::table::generate(2000).iter().map(|prefix| format!("{prefix}\n")).collect::<String>(),
+    )
+    .unwrap();
+    let mut command = Command::new(BINARY);
+    command
+        .args(["bench", "--json", "--rounds", "1", "--millis", "150", "--routes"])
+        .arg(routes)
+        .arg("--svg")
+        .arg(&chart);
+    let report: Value = serde_json::from_str(&lab::output(&mut command).unwrap()).unwrap();
+
+    let comparisons = report["comparisons"].as_array().unwrap();
+    let mut scenarios: Vec<_> =
+        comparisons.iter().map(|it| it["scenario"].as_str().unwrap()).collect();
+    scenarios.dedup();
+    assert_eq!(scenarios, bench::SCENARIOS);
+    let results: Vec<_> =
+        comparisons.iter().flat_map(|it| it["results"].as_array().unwrap()).collect();
+    assert!(
+        results.iter().all(|it| it["median"].as_f64() > Some(0.0) && it["ratio"].is_f64()),
+        "{report:#}"
+    );
+    assert_eq!(fs::read_to_string(chart).unwrap().matches("<rect x").count(), results.len());
+}
+
+#[test]
+fn the_zero_loss_search_finds_a_policer() {
+    let mut net = Net::new("xdp");
+    let tester = net.quiet_host("tester");
+    let device = net.hub("device", &[(&tester, "out"), (&tester, "in")]);
+    let search = || -> Value {
+        serde_json::from_str(
+            &tester
+                .run(&format!(
+                    "{BINARY} bench zero-loss --tx out --rx in --millis 100 --max-rate 400 --json"
+                ))
+                .unwrap(),
+        )
+        .unwrap()
+    };
+    let open = search();
+    assert!(
+        open["limited_by_generator"] == true
+            && open["trials"][0]["sent"] == open["trials"][0]["received"],
+        "{open}"
+    );
+
+    // Each trial gets ten frames through, and hardly any more.
+    device.0.run("nft add table bridge t ; add chain bridge t c { type filter hook forward priority 0 ; }").unwrap();
+    device
+        .0
+        .run("nft add rule bridge t c limit rate over 50/second burst 10 packets drop")
+        .unwrap();
+    let policed = search();
+    let trials = policed["trials"].as_array().unwrap();
+    let clean = trials
+        .iter()
+        .filter(|it| it["sent"] == it["received"])
+        .map(|it| it["rate"].as_f64().unwrap());
+    assert_eq!(policed["zero_loss_rate"].as_f64(), clean.reduce(f64::max), "{policed}");
+    assert!(
+        policed["limited_by_generator"] == false
+            && policed["zero_loss_rate"].as_f64() <= Some(170.0),
+        "{policed}"
+    );
+
+    device.cut();
+    assert!(
+        tester
+            .run(&format!("{BINARY} bench zero-loss --tx out --rx in"))
+            .unwrap_err()
+            .to_string()
+            .contains("check the cables")
+    );
+}
