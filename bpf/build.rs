@@ -41,7 +41,7 @@ fn constants() -> String {
     let sizes =
         named!("", layout: MAX_PORTS, MAX_NEXT_HOPS, LABELS, IFINDEX_BUCKETS, TERMINAL_WINDOW,
             MAX_GROUPS, MAX_ADJACENCIES, MAX_PATHS, LOCAL_FILTER_WORDS, TRIE_LINE_WORDS,
-            NODE_COUNTS, NODE_ENTRIES, GUARD_MASK, GUARD_HIT, GUARD_MISS, GUARD_LEN)
+            NODE_PART, NODE_ENTRIES, GUARD_MASK, GUARD_HIT, GUARD_MISS, GUARD_LEN)
         .into_iter()
         .chain(named!("", limits: MAX_QUEUES, MAX_XSK_FRAME))
         .chain(Counter::ALL.iter().map(|it| (format!("COUNT_{}", it.name()), it.slot())))

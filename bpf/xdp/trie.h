@@ -48,7 +48,9 @@ __attribute__((noinline)) int rb_lookup(u64 first, u64 second)
 			continue;
 		}
 		u32 byte = (u8)((depth < 8 ? first : second) >> depth % 8 * 8);
-		u32 runs = ((u8 *)&line->words[NODE_COUNTS])[byte / 32] + count_ones(line->words[byte / 32] << (31 - byte % 32));
+		/* For a byte, this is division by 24. */
+		u32 part = byte * 171 >> 12, header = line->words[part % TRIE_LINE_WORDS];
+		u32 runs = (header >> NODE_PART) + count_ones(header << (31 - (byte - part * NODE_PART)));
 
 		entry = trie_word(number * TRIE_LINE_WORDS + NODE_ENTRIES - 1 + runs);
 		depth++;

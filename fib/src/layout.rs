@@ -54,9 +54,10 @@ pub const TRIE_LINE_WORDS: usize = 16;
 pub const TRIE_POINTER: u32 = 1 << 31;
 /// Set too if that line is a guard.
 pub const TRIE_GUARD: u32 = 1 << 30;
+/// The slots that one word of a node's header describes.
+pub const NODE_PART: usize = 24;
 /// Where the parts of a node and of a guard start, in words.
-pub const NODE_COUNTS: usize = 8;
-pub const NODE_ENTRIES: usize = 10;
+pub const NODE_ENTRIES: usize = 256_usize.div_ceil(NODE_PART);
 pub const GUARD_MASK: usize = 4;
 pub const GUARD_HIT: usize = 8;
 pub const GUARD_MISS: usize = 9;

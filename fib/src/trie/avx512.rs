@@ -10,7 +10,7 @@ use std::sync::atomic::AtomicU32;
 
 use super::lookup::{LANES, finish};
 use super::{ROOT_DEPTH, Route, is_pointer};
-use crate::layout::{NODE_COUNTS, NODE_ENTRIES};
+use crate::layout::{NODE_ENTRIES, NODE_PART};
 
 const WIDTH: usize = 16;
 /// When no more lookups than this go deeper, another level of gathers costs more than it saves.
@@ -91,15 +91,13 @@ fn in_step(words: &[AtomicU32], addresses: &[[[u8; 16]; WIDTH]], routes: &mut [[
             // The shift to a word's index also drops the entry's flags.
             let (lanes, node) = (at_node(*entries), _mm512_slli_epi32::<4>(*entries));
             let byte = byte_of(halves[depth / 4], all(depth % 4));
-            let part = _mm512_srli_epi32::<5>(byte);
-            let starts = gather(all(0), lanes, _mm512_add_epi32(node, part));
-            let counts = _mm512_add_epi32(
-                node,
-                _mm512_add_epi32(all(NODE_COUNTS), _mm512_srli_epi32::<2>(part)),
-            );
-            let before = byte_of(gather(all(0), lanes, counts), _mm512_and_si512(part, all(3)));
+            // For a byte, this is division by 24.
+            let part = _mm512_srli_epi32::<12>(_mm512_mullo_epi32(byte, all(171)));
+            let bit = _mm512_sub_epi32(byte, _mm512_mullo_epi32(part, all(NODE_PART)));
+            let header = gather(all(0), lanes, _mm512_add_epi32(node, part));
+            let before = _mm512_srli_epi32::<{ NODE_PART as u32 }>(header);
             let started =
-                _mm512_popcnt_epi32(_mm512_sllv_epi32(starts, _mm512_andnot_si512(byte, all(31))));
+                _mm512_popcnt_epi32(_mm512_sllv_epi32(header, _mm512_sub_epi32(all(31), bit)));
             let slot = _mm512_add_epi32(
                 _mm512_add_epi32(node, all(NODE_ENTRIES - 1)),
                 _mm512_add_epi32(before, started),

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use super::avx512::Avx512;
 use super::grace::Epoch;
 use super::{ROOT_DEPTH, Route, is_guard, is_pointer, target};
-use crate::layout::{GUARD_HIT, GUARD_LEN, GUARD_MASK, GUARD_MISS, NODE_COUNTS, NODE_ENTRIES};
+use crate::layout::{GUARD_HIT, GUARD_LEN, GUARD_MASK, GUARD_MISS, NODE_ENTRIES, NODE_PART};
 use crate::{Fib, cpu};
 
 /// The most lookups that are in flight together.
@@ -99,10 +99,9 @@ fn root(words: &[AtomicU32], address: &[u8; 16]) -> u32 {
 /// The index of the word that holds a node's entry for `byte`.
 #[inline(always)]
 pub(super) fn slot(words: &[AtomicU32], node: u32, byte: u8) -> usize {
-    let header = &words[target(node)..][..NODE_ENTRIES];
-    let part = usize::from(byte / 32);
-    let before = header[NODE_COUNTS + part / 4].load(Relaxed) >> (part % 4 * 8) & 0xff;
-    let started = (header[part].load(Relaxed) << (31 - byte % 32)).count_ones();
+    let (part, bit) = (usize::from(byte) / NODE_PART, usize::from(byte) % NODE_PART);
+    let header = words[target(node) + part].load(Relaxed);
+    let (before, started) = (header >> NODE_PART, (header << (31 - bit)).count_ones());
     target(node) + NODE_ENTRIES - 1 + (before + started) as usize
 }
 

@@ -5,9 +5,10 @@
 //! points at the line where a node or a guard starts.
 //!
 //! A *node* decides the next 8 bits. Of its 256 slots it stores only one entry
-//! for each run of equal ones: words 0 to 7 are a bitmap of where runs start,
-//! words 8 and 9 hold a byte for each of those with the runs before it, and the
-//! entries follow. So a step is a population count, and most nodes fit one line.
+//! for each run of equal ones. Each of its first 11 words covers 24 slots: a bit
+//! for each that starts a run, and in the top byte the number of runs before them.
+//! The entries follow. So a step is two loads and a population count, and most
+//! nodes fit one line.
 //!
 //! A *guard* stands for a chain of nodes with one way through. Words 0 to 3 are
 //! a prefix and 4 to 7 its mask, as they lie in a packet; then come the entry

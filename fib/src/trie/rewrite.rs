@@ -14,7 +14,7 @@ use super::arena::Arena;
 use super::lookup::slot;
 use super::{ROOT_DEPTH, Route, RouteChange, is_guard, is_pointer, target};
 use crate::TableFull;
-use crate::layout::{GUARD_HIT, GUARD_LEN, GUARD_MASK, GUARD_MISS, NODE_COUNTS, NODE_ENTRIES};
+use crate::layout::{GUARD_HIT, GUARD_LEN, GUARD_MASK, GUARD_MISS, NODE_ENTRIES, NODE_PART};
 use crate::layout::{TRIE_GUARD, TRIE_LINE_WORDS, TRIE_POINTER};
 use crate::reader::ones;
 
@@ -221,9 +221,9 @@ impl<'a> Rewrite<'a> {
             Subtree::Entry(node) => {
                 let (mut level, mut index) = (filled(0), target(node) + NODE_ENTRIES - 1);
                 let mut run_start = 0;
-                for part in 0..NODE_COUNTS {
-                    for bit in ones(self.word(target(node) + part).into()) {
-                        let next_start = part * 32 + bit as usize;
+                for part in 0..NODE_ENTRIES {
+                    for bit in ones((self.word(target(node) + part) % (1 << NODE_PART)).into()) {
+                        let next_start = part * NODE_PART + bit as usize;
                         level.slots[run_start..next_start].fill(self.word(index));
                         (run_start, index) = (next_start, index + 1);
                     }
@@ -282,13 +282,14 @@ impl<'a> Rewrite<'a> {
         let mut node: ArrayVec<u32, { NODE_ENTRIES + 256 }> =
             [0; NODE_ENTRIES].into_iter().collect();
         for byte in starts.iter().copied().map(usize::from) {
-            node[byte / 32] |= 1 << (byte % 32);
+            node[byte / NODE_PART] |= 1 << (byte % NODE_PART);
             node.push(self.store(level.get(byte), place.below(byte))?);
         }
         let mut before = 0;
-        for part in 0..NODE_COUNTS {
-            node[NODE_COUNTS + part / 4] |= before << (part % 4 * 8);
-            before += node[part].count_ones();
+        for header in &mut node[..NODE_ENTRIES] {
+            let started = header.count_ones();
+            *header |= before << NODE_PART;
+            before += started;
         }
         if let Some(old) = old {
             let words = self.words;
