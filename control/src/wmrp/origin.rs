@@ -114,7 +114,7 @@ impl Origin {
         let has_room =
             |slot: &Slot| self.parts.get(slot).is_none_or(|part| part.facts.len() < capacity);
         let used = || self.parts.range(all.clone()).map(|(slot, _)| *slot);
-        self.due.range(all.clone()).copied().find(has_room).or_else(|| {
+        self.due.range(all.clone()).copied().rfind(has_room).or_else(|| {
             let pack = kind == Kind::TC || used().count() >= SPARSE_PARTS;
             let gap = if pack { used().find(has_room) } else { None };
             let mut taken = used();

@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
 
+use hashbrown::HashMap;
 use wire::NodeId;
 use wire::wmrp::{Entry, Key};
 
@@ -62,8 +63,8 @@ impl Topology {
 /// Nodes are indices into `nodes`, which is sorted.
 struct Graph {
     nodes: Vec<NodeId>,
-    /// The links that both ends announce, in both directions, sorted.
-    links: Vec<(usize, usize)>,
+    /// The neighbours that each node announces, sorted.
+    links: Vec<usize>,
     /// Where each node's links start.
     first_link: Vec<usize>,
 }
@@ -79,19 +80,26 @@ impl Graph {
     fn new(topology: &Topology) -> Self {
         let mut nodes: Vec<NodeId> = topology.0.keys().map(|key| key.originator).collect();
         nodes.dedup();
-        let index = |node: &NodeId| nodes.binary_search(node).ok();
-        let mut claimed: Vec<(usize, usize)> = (topology.0.iter())
-            .filter_map(|(key, neighbors)| Some((index(&key.originator)?, neighbors)))
-            .flat_map(|(from, neighbors)| {
-                neighbors.iter().filter_map(index).map(move |to| (from, to))
-            })
-            .collect();
-        claimed.sort_unstable();
-        let two_way = |&(from, to): &(usize, usize)| claimed.binary_search(&(to, from)).is_ok();
-        let links: Vec<(usize, usize)> = claimed.iter().copied().filter(two_way).collect();
-        let first_link =
-            (0..=nodes.len()).map(|node| links.partition_point(|link| link.0 < node)).collect();
+        let indices: HashMap<NodeId, usize> = nodes.iter().copied().zip(0..).collect();
+        let (mut links, mut first_link) = (Vec::new(), vec![0; nodes.len() + 1]);
+        for (key, neighbors) in &topology.0 {
+            links.extend(neighbors.iter().filter_map(|node| indices.get(node)));
+            first_link[indices[&key.originator] + 1] = links.len();
+        }
+        first_link.windows(2).for_each(|range| links[range[0]..range[1]].sort_unstable());
         Self { nodes, links, first_link }
+    }
+
+    fn claimed_by(&self, node: usize) -> &[usize] {
+        &self.links[self.first_link[node]..self.first_link[node + 1]]
+    }
+
+    /// A link counts only if both ends announce it.
+    fn neighbors(&self, node: usize) -> impl Iterator<Item = usize> {
+        self.claimed_by(node)
+            .iter()
+            .copied()
+            .filter(move |other| self.claimed_by(*other).binary_search(&node).is_ok())
     }
 
     /// Dijkstra's algorithm. Of equally good parents, a node takes the one with the lowest ID.
@@ -106,7 +114,7 @@ impl Graph {
                 continue;
             }
             paths.order.push(node);
-            for &(_, next) in &self.links[self.first_link[node]..self.first_link[node + 1]] {
+            for next in self.neighbors(node) {
                 let through = cost + LINK_COST;
                 if through < paths.cost[next] {
                     frontier.push(Reverse((through, next)));
