@@ -1,16 +1,21 @@
 //! `rbridge bench` runs and reports. How fast anything is does not matter here.
+//! These tests saturate the machine, so they run apart from the others, and one at a time.
 
 use std::fs;
 use std::process::Command;
+use std::sync::Mutex;
 
+use lab::Lab;
 use serde_json::Value;
 
-use crate::support::*;
+const BINARY: &str = env!("CARGO_BIN_EXE_rbridge");
+static MACHINE: Mutex<()> = Mutex::new(());
 
 #[test]
 fn every_scenario_gets_right_frames_through_every_contender() {
-    let net = Net::new("xdp");
-    let (routes, chart) = (net.file("routes"), net.file("chart.svg"));
+    let _turn = MACHINE.lock();
+    let lab = Lab::new("rbt").unwrap();
+    let (routes, chart) = (lab.folder().join("routes"), lab.folder().join("chart.svg"));
     fs::write(
         &routes,
         bench::table::generate(2000).iter().map(|prefix| format!("{prefix}\n")).collect::<String>(),
@@ -40,9 +45,15 @@ fn every_scenario_gets_right_frames_through_every_contender() {
 
 #[test]
 fn the_zero_loss_search_finds_a_policer() {
-    let mut net = Net::new("xdp");
-    let tester = net.quiet_host("tester");
-    let device = net.hub("device", &[(&tester, "out"), (&tester, "in")]);
+    let _turn = MACHINE.lock();
+    let mut lab = Lab::new("rbt").unwrap();
+    let [tester, device] = ["tester", "device"].map(|name| lab.host(name).unwrap());
+    tester.sysctl("ipv6/conf/default/disable_ipv6", "1").unwrap();
+    device.ip("link add switch up type bridge").unwrap();
+    for port in ["out", "in"] {
+        lab::cable((&tester, port), (&device, port)).unwrap();
+        device.ip(&format!("link set {port} master switch")).unwrap();
+    }
     let search = || -> Value {
         serde_json::from_str(
             &tester
@@ -61,11 +72,8 @@ fn the_zero_loss_search_finds_a_policer() {
     );
 
     // Each trial gets ten frames through, and hardly any more.
-    device.0.run("nft add table bridge t ; add chain bridge t c { type filter hook forward priority 0 ; }").unwrap();
-    device
-        .0
-        .run("nft add rule bridge t c limit rate over 50/second burst 10 packets drop")
-        .unwrap();
+    device.run("nft add table bridge t ; add chain bridge t c { type filter hook forward priority 0 ; }").unwrap();
+    device.run("nft add rule bridge t c limit rate over 50/second burst 10 packets drop").unwrap();
     let policed = search();
     let trials = policed["trials"].as_array().unwrap();
     let clean = trials
@@ -79,7 +87,7 @@ fn the_zero_loss_search_finds_a_policer() {
         "{policed}"
     );
 
-    device.cut();
+    device.ip("link set in nomaster").unwrap();
     assert!(
         tester
             .run(&format!("{BINARY} bench zero-loss --tx out --rx in"))

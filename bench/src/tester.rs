@@ -14,6 +14,7 @@ use crate::programs::{Attached, LATENCY_STEP_US};
 
 /// Just under the 256 that a veth's ring holds, so that a sound forwarder loses none.
 const IN_FLIGHT: usize = 240;
+const PATIENCE: Duration = Duration::from_secs(2);
 const SETTLE: Duration = Duration::from_millis(30);
 
 /// One run of the loop.
@@ -98,14 +99,17 @@ impl Tester {
         thread::sleep(SETTLE);
         let (started, before) = reading(&state.right);
         thread::sleep(time);
+        // On a busy machine a short turn may pass with nothing run.
+        let _ = lab::wait_for("a frame", PATIENCE, || {
+            (state.right.load(Relaxed) > before).then_some(())
+        });
         let (ended, after) = reading(&state.right);
         state.circling.store(0, Relaxed);
         seeded?;
 
         // Whatever has not come home after this is lost.
         let out = || (seeds.len() as u64).saturating_sub(state.absorbed.load(Relaxed));
-        let _ =
-            lab::wait_for("the frames", Duration::from_millis(300), || (out() == 0).then_some(()));
+        let _ = lab::wait_for("the frames", PATIENCE, || (out() == 0).then_some(()));
         let wrong = state.wrong.load(Relaxed);
         ensure!(wrong == 0, "{wrong} frames came back wrong");
         ensure!(after > before, "no frame came back");

@@ -56,6 +56,12 @@ pub fn act_as_router(port: &str, advertises: bool) -> Result<Vec<Sysctl>> {
     Ok(forwarding.into_iter().chain(shields).collect())
 }
 
+/// Writing `all/forwarding`, even with the value that it has, undoes [`act_as_router`].
+pub fn has_stopped_acting_as_router(port: &str) -> bool {
+    fs::read_to_string(Path::new(IPV6).join(port).join("forwarding"))
+        .is_ok_and(|value| value.trim() == "0")
+}
+
 /// Keeps an access port from answering ARP for the addresses of the host's mesh interface.
 pub fn answer_arp_for_itself_only(port: &str) -> Result<Vec<Sysctl>> {
     Ok(Sysctl::change(Path::new(IPV4).join(port).join("arp_ignore"), "0", "1")?

@@ -210,6 +210,14 @@ impl Ports {
                 port.retry = Some((ifindex, Instant::now() + wait, wait));
             })?;
         }
+        if let Some(interface) = &port.interface
+            && port.role == Role::Routed
+            && host::has_stopped_acting_as_router(&interface.name)
+        {
+            self.sysctls.remove(&port.id);
+            self.sysctls
+                .insert(port.id, host::act_as_router(&interface.name, port.advertising.is_some())?);
+        }
         port.path = port.interface.as_ref().and_then(|it| self.dataplane.path(port.id, it));
         Ok(())
     }

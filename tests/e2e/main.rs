@@ -19,7 +19,6 @@ macro_rules! on_both_engines {
 }
 
 mod addresses;
-mod bench;
 mod command;
 mod forwarding;
 mod ports;

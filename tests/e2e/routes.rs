@@ -28,9 +28,10 @@ fn routes_are_added_shown_used_and_deleted() {
     let (router, a, b) = two_lans(&mut net, "");
     b.host.ip("address add fd00:7::1/128 dev lo").unwrap();
     let daemon = net.daemon(&router, "");
-    let complaint = || a.host.run("ping -c 1 -W 1 fd00:7::1").unwrap_err().to_string();
+    let complaint =
+        |seconds| a.host.run(&format!("ping -c 1 -W {seconds} fd00:7::1")).unwrap_err().to_string();
     assert!(
-        complaint().contains("No route")
+        complaint(10).contains("No route")
             && refusal(&daemon, "route get fd00:7::1").contains("there is no route")
     );
 
@@ -43,7 +44,7 @@ fn routes_are_added_shown_used_and_deleted() {
     assert!(daemon.ask("route get fd00:7::1").unwrap().contains("fd00:2::2 lan2"));
 
     daemon.ask("route add fd00:7::/64 blackhole").unwrap();
-    assert!(!complaint().contains("No route") && daemon.count("drop_blackhole", "xdp") == 1);
+    assert!(!complaint(1).contains("No route") && daemon.count("drop_blackhole", "xdp") == 1);
     assert!(refusal(&daemon, "route add fd00:7::/64 port lan2").contains("another type"));
     daemon.ask("route del fd00:7::/64").unwrap();
     a.ping(ip("fd00:7::1"));

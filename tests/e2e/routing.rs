@@ -30,8 +30,9 @@ fn hosts_autoconfigure_and_talk_across_two_routers(engine: &'static str) {
     let [west, east] = ["west", "east"].map(|name| net.lab.host(name).unwrap());
     lab::cable_with((&west, "wan"), (&east, "wan"), "mtu 1400").unwrap();
     let (a, b) = (net.lan(1, (&west, "lan")), net.lan(2, (&east, "lan")));
-    let mut daemons = [(&west, 1, 2), (&east, 2, 1)].map(|(router, own, other)| {
-        router.ip(&format!("address add fe80::{own}/64 dev wan")).unwrap();
+    west.ip("address add fe80::1/64 dev wan nodad").unwrap();
+    east.ip("address add fe80::2/64 dev wan nodad").unwrap();
+    let mut daemons = [(&west, 2), (&east, 1)].map(|(router, other)| {
         let route = format!(
             "[[route]]\nprefix = \"fd00:{other}::/48\"\nvia = \"fe80::{other}\"\nport = \"wan\""
         );
@@ -268,6 +269,19 @@ fn a_default_route_that_the_host_learned_by_advertisement_survives_the_start() {
     net.config = routed_port("eth0", "");
     let mut daemon = net.daemon(&node.host, "");
     assert!(node.has_default_route() && daemon.stop(Signal::SIGTERM) && node.has_default_route());
+}
+
+#[test]
+fn a_network_managers_habits_do_not_stop_the_router() {
+    let mut net = Net::new("xdp");
+    let (router, a, _b) = two_lans(&mut net, "");
+    router.ip("address change fd00:2::1/64 dev lan2 noprefixroute nodad").unwrap();
+    let _daemon = net.daemon(&router, "");
+    a.ping(ip("fd00:2::2"));
+    router.sysctl("ipv6/conf/all/forwarding", "0").unwrap();
+    until("the Router flag", || {
+        router.run("cat /proc/sys/net/ipv6/conf/lan1/forwarding").unwrap() == "1\n"
+    });
 }
 
 fn jumbo_packets_are_routed_once_even_if_the_kernel_forwards_too(engine: &'static str) {

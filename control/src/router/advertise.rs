@@ -85,6 +85,11 @@ impl Router {
     /// Starts, changes and stops advertising as ports and addresses change.
     pub(super) fn follow_advertising(&mut self, now: Instant) {
         let mut old = std::mem::take(&mut self.advertisers);
+        for (id, advertiser) in &old {
+            let current = advertiser.content.prefixes.iter().map(|it| it.prefix);
+            self.last_advertised
+                .insert(*id, current.chain(advertiser.withdrawn.iter().copied()).collect());
+        }
         for (id, port) in self.ports.clone() {
             let Some(settings) = &port.advertising else { continue };
             let (content, mut advertiser) = (self.content(id, &port, settings), old.remove(&id));
@@ -105,11 +110,12 @@ impl Router {
                 multicast_allowed: now,
                 answers: Vec::new(),
             });
+            advertiser.withdrawn = self.last_advertised.remove(&id).unwrap_or_default();
+            advertiser
+                .withdrawn
+                .retain(|prefix| content.prefixes.iter().all(|it| it.prefix != *prefix));
+            advertiser.withdrawn.truncate(Advertisement::MAX_PREFIXES);
             if advertiser.content != content {
-                advertiser.withdrawn.extend(advertiser.content.prefixes.iter().map(|it| it.prefix));
-                advertiser
-                    .withdrawn
-                    .retain(|prefix| content.prefixes.iter().all(|it| it.prefix != *prefix));
                 (advertiser.content, advertiser.initial) =
                     (content, MAX_INITIAL_RTR_ADVERTISEMENTS);
                 advertiser.multicast_by(now);

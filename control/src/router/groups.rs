@@ -95,7 +95,7 @@ impl Router {
         groups.by_target.insert(target.clone(), id);
         groups.all.insert(id, Group { target, resolved: None, users: 0 });
         groups.unused.push(id);
-        self.set_resolved(now, id, self.resolve(id, &mut Vec::new()));
+        self.set_resolved(now, id, self.resolve(id, 0, &mut Vec::new()));
         Ok(id)
     }
 
@@ -110,7 +110,7 @@ impl Router {
         };
         let (mut changed, mut moved) = (BTreeSet::new(), BTreeSet::new());
         for id in stale {
-            let (old, new) = (&self.groups.get(id).resolved, self.resolve(id, &mut Vec::new()));
+            let (old, new) = (&self.groups.get(id).resolved, self.resolve(id, 0, &mut Vec::new()));
             if *old != new {
                 let on_link = |it: &Option<Target>| {
                     it.iter().flat_map(Target::paths).any(|path| matches!(path, Path::OnLink(_)))
@@ -138,43 +138,49 @@ impl Router {
         using.map(|(prefix, _)| prefix).collect()
     }
 
-    /// `through` holds the groups that are being resolved, so that none leans on itself.
-    fn resolve(&self, id: GroupId, through: &mut Vec<GroupId>) -> Option<Target> {
+    /// `closed` holds the groups that are being resolved, so that none leans on itself,
+    /// and those that have failed, so that none is tried twice.
+    fn resolve(&self, id: GroupId, depth: usize, closed: &mut Vec<GroupId>) -> Option<Target> {
         let target = &self.groups.get(id).target;
         let Target::Paths(paths) = target else { return Some(target.clone()) };
-        through.push(id);
-        let (mut resolved, mut discard) = (Vec::new(), None);
+        closed.push(id);
+        let mut resolved = Vec::new();
         for &path in paths {
             match path {
                 Path::OnLink(port) | Path::Gateway(port, _) => {
                     resolved.extend(self.ports.contains_key(&port).then_some(path))
                 }
-                Path::Recursive(gateway) => match self.resolve_address(gateway, through) {
-                    Some(Target::Paths(found)) => {
-                        resolved.extend(found.into_iter().map(|path| match path {
-                            Path::OnLink(port) => Path::Gateway(port, gateway),
-                            path => path,
-                        }))
-                    }
-                    Some(Target::Local) | None => {}
-                    other => discard = other,
-                },
+                // A next hop under a blackhole has no paths, and so is unusable.
+                Path::Recursive(gateway) => {
+                    let found = self.resolve_address(gateway, depth, closed);
+                    resolved.extend(found.iter().flat_map(Target::paths).map(|path| match *path {
+                        Path::OnLink(port) => Path::Gateway(port, gateway),
+                        path => path,
+                    }));
+                }
             }
         }
-        through.pop();
         resolved.sort_unstable();
         resolved.dedup();
         resolved.truncate(MAX_PATHS);
-        if resolved.is_empty() { discard } else { Some(Target::Paths(resolved)) }
+        (!resolved.is_empty()).then(|| {
+            closed.retain(|other| *other != id);
+            Target::Paths(resolved)
+        })
     }
 
     /// Never by the default route, under which a next hop would seem reachable for ever.
-    fn resolve_address(&self, address: Ipv6Addr, through: &mut Vec<GroupId>) -> Option<Target> {
+    fn resolve_address(
+        &self,
+        address: Ipv6Addr,
+        depth: usize,
+        closed: &mut Vec<GroupId>,
+    ) -> Option<Target> {
         let covering =
             self.rib.covering(address.into()).filter(|(prefix, _)| prefix.prefix_len() > 0);
         covering.flat_map(|(_, candidates)| candidates).find_map(|candidate| {
-            let open = through.len() < MAX_RECURSION && !through.contains(&candidate.group);
-            open.then(|| self.resolve(candidate.group, through))?
+            let open = depth < MAX_RECURSION && !closed.contains(&candidate.group);
+            open.then(|| self.resolve(candidate.group, depth + 1, closed))?
         })
     }
 

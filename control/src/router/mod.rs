@@ -27,6 +27,7 @@ use std::time::{Duration, Instant};
 
 use fib::layout::MAX_PORTS;
 use fib::{Counters, DropReason, Injection, PortId, RateLimit, RoutingEvent, Writer};
+use ipnet::Ipv6Net;
 use wire::Mac;
 use wire::nd::Message;
 
@@ -71,6 +72,8 @@ pub struct Router {
     neighbors: neighbors::Neighbors,
     hosts: hosts::Hosts,
     advertisers: BTreeMap<PortId, advertise::Advertiser>,
+    /// What hosts may still believe, on ports that cannot advertise at present.
+    last_advertised: BTreeMap<PortId, Vec<Ipv6Net>>,
     unreachable_limit: RateLimit,
     tick_at: Instant,
     counters: Vec<Counters>,
@@ -92,6 +95,7 @@ impl Router {
             neighbors: neighbors::Neighbors::new(),
             hosts: hosts::Hosts::default(),
             advertisers: BTreeMap::new(),
+            last_advertised: BTreeMap::new(),
             unreachable_limit: RateLimit::new(config.icmp_rate, now),
             tick_at: now,
             counters: vec![Counters::ZERO; MAX_PORTS],

@@ -23,7 +23,7 @@ const SOLICITATIONS: u8 = 3;
 /// How long a port may lack an address to solicit from before a round counts as sent.
 const ADDRESS_PATIENCE: Duration = Duration::from_secs(5);
 const RETRY_FAILED: Duration = Duration::from_secs(2);
-/// Packets that wait for one neighbour, and bytes that wait for all.
+/// Packets that wait for one neighbour, and the bytes for all beyond which each gets only one.
 const QUEUE_LEN: usize = 64;
 const QUEUE_BYTES: usize = 4 << 20;
 
@@ -141,13 +141,14 @@ impl Router {
         };
         let Neighbors { all, queued_bytes, .. } = &mut self.neighbors;
         let found = key.and_then(|key| Some((key, all.get_mut(&key)?)));
-        let Some((key, neighbor)) = found.filter(|_| *queued_bytes < QUEUE_BYTES) else {
+        let Some((key, neighbor)) = found else {
             return self.count_drop(arrival, DropReason::Unresolved);
         };
         *queued_bytes += frame.len();
         neighbor.queue.push_back((arrival, frame));
         let (state, resolved) = (neighbor.state, neighbor.mac.is_some());
-        if neighbor.queue.len() > QUEUE_LEN
+        let room = if *queued_bytes > QUEUE_BYTES { 1 } else { QUEUE_LEN };
+        if neighbor.queue.len() > room
             && let Some((arrival, oldest)) = neighbor.queue.pop_front()
         {
             *queued_bytes -= oldest.len();

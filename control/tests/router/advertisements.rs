@@ -100,6 +100,17 @@ fn a_prefix_that_goes_is_advertised_as_expired() {
 }
 
 #[test]
+fn so_is_one_that_went_while_the_port_had_no_address() {
+    let mut rig = advertising();
+    rig.take();
+    rig.router.set_addresses(rig.now, vec![]);
+    rig.take();
+    rig.router.set_addresses(rig.now, vec![own(A, "fe80::1/64")]);
+    let expired = [&[0; 12][..], &ip("fd00:a::").octets()].concat();
+    assert!(rig.take()[0].1.windows(28).any(|option| option == expired));
+}
+
+#[test]
 fn the_lifetime_is_zero_from_an_old_link_local_address_and_at_shutdown() {
     let mut rig = advertising();
     rig.take();

@@ -76,7 +76,7 @@ fn a_recursive_next_hop_follows_the_route_to_it() {
     rig.answer(B, "fd00:b::2", mac(2));
     assert_eq!(rig.lookup("fd01::1"), [Neighbor(B, mac(2))]);
     rig.add(Source::Ospf, "fd02::/64", Target::Blackhole);
-    assert_eq!(rig.lookup("fd01::1"), [Blackhole]);
+    assert_eq!(rig.lookup("fd01::1"), [Unresolved(A)]);
     rig.remove(Source::Ospf, "fd02::/64");
     rig.set_up(B, false);
     assert_eq!(rig.lookup("fd01::1"), [Unresolved(A)]);
@@ -91,6 +91,31 @@ fn routes_that_lean_only_on_themselves_are_unusable() {
     assert!(rig.router.routes().iter().all(|it| it.active == (it.source == Source::Connected)));
     rig.add(Source::Static, "fd00::/8", via(A, "fe80::2"));
     assert!(rig.router.routes().iter().all(|it| it.active));
+}
+
+#[test]
+fn recursion_goes_through_eight_routes_and_a_tangle_does_not_hang_it() {
+    let mut rig = Rig::new();
+    rig.add(Source::Static, "fd10::/16", via(A, "fe80::2"));
+    (1..=9).for_each(|depth| {
+        rig.add(
+            Source::Static,
+            &format!("fd1{depth}::/16"),
+            recursive(&format!("fd1{}::1", depth - 1)),
+        )
+    });
+    assert_eq!(
+        (rig.lookup("fd18::"), rig.lookup("fd19::")),
+        (vec![Unresolved(A)], vec![Unreachable])
+    );
+    for preference in 1..=40 {
+        let route = Route {
+            preference,
+            ..Route::new(Source::Static, recursive(&format!("fd01::{preference}")))
+        };
+        rig.router.add_paths(rig.now, net("fd01::/16"), &route).unwrap();
+    }
+    assert_eq!(rig.lookup("fd01::1"), [Unreachable]);
 }
 
 #[test]

@@ -14,15 +14,17 @@ use wire::nd::Nd;
 
 use super::{Frame, Outcome, Output, Pass, Verdict, offload};
 
-/// Packets a second that may wait for their next hop's address.
-const UNRESOLVED_RATE: u32 = 20_000;
+/// Packets a second that may wait for their next hop's address. Next hops are hashed to
+/// several such budgets, so that a stream to a dead one leaves the others theirs.
+const UNRESOLVED_RATE: u32 = 500;
+const UNRESOLVED_BUDGETS: usize = 61;
 
 /// Each kind of error has its own budget, so that a scan cannot break path MTU discovery.
 pub(super) struct Limits {
     unreachable: RateLimit,
     too_big: RateLimit,
     time_exceeded: RateLimit,
-    unresolved: RateLimit,
+    unresolved: [RateLimit; UNRESOLVED_BUDGETS],
 }
 
 impl Limits {
@@ -32,7 +34,7 @@ impl Limits {
             unreachable: errors,
             too_big: errors,
             time_exceeded: errors,
-            unresolved: RateLimit::new(UNRESOLVED_RATE, now),
+            unresolved: [RateLimit::new(UNRESOLVED_RATE, now); _],
         }
     }
 }
@@ -119,7 +121,11 @@ impl<O: Output> Pass<'_, O> {
 
     #[cold]
     fn await_resolution(&mut self, frame: &[u8], adjacency: AdjacencyId) -> Outcome {
-        let admitted = self.state.errors.unresolved.admit(self.now);
+        let next_hop = match self.fib().adjacency(adjacency) {
+            Adjacency::OnLink(_) => u128::from_be_bytes(destination(frame)) as usize,
+            _ => adjacency.index(),
+        };
+        let admitted = self.state.errors.unresolved[next_hop % UNRESOLVED_BUDGETS].admit(self.now);
         if !(admitted
             && self.out.report_routing(RoutingEvent::Unresolved(
                 self.id,

@@ -67,6 +67,18 @@ fn each_type_of_error_has_its_own_rate_limit() {
 }
 
 #[test]
+fn a_stream_to_a_dead_next_hop_leaves_others_room_to_wait() {
+    let mut node = Node::new();
+    let mut waits = |number| {
+        node.receive(ROUTED, &to_route(ROUTED, routed(1), routed(number), 9, &[]))
+            .routing_events
+            .len()
+    };
+    assert_eq!((0..5000).map(|_| waits(4)).sum::<usize>(), 500);
+    assert_eq!(waits(5), 1);
+}
+
+#[test]
 fn flows_are_spread_evenly_and_each_keeps_its_path() {
     let mut node = Node::new();
     let mut path = |flow, data: &[u8]| {

@@ -205,9 +205,8 @@ fn describe_address(message: &AddressMessage, port: Option<PortId>) -> Option<Ad
             _ => {}
         }
     }
-    let prefix = Ipv6Net::new(on_link?, message.header.prefix_len)
-        .ok()
-        .filter(|_| !flags.contains(AddressFlags::Noprefixroute));
+    // Even with `noprefixroute`, which network managers set so as to add that route themselves.
+    let prefix = Ipv6Net::new(on_link?, message.header.prefix_len).ok();
     let (address, tentative) = (local.or(on_link)?, flags.contains(AddressFlags::Tentative));
     (!flags.contains(AddressFlags::Dadfailed)).then(|| Address {
         address,
