@@ -27,6 +27,7 @@
 mod arena;
 mod avx512;
 mod grace;
+mod level;
 mod lookup;
 mod rewrite;
 mod update;

@@ -11,109 +11,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use arrayvec::ArrayVec;
 
 use super::arena::Arena;
+use super::level::{Chain, Level, Place, Subtree};
 use super::lookup::slot;
 use super::{ROOT_DEPTH, Route, RouteChange, is_guard, is_pointer, target};
 use crate::TableFull;
 use crate::layout::{GUARD_HIT, GUARD_LEN, GUARD_MASK, GUARD_MISS, NODE_ENTRIES, NODE_PART};
 use crate::layout::{TRIE_GUARD, TRIE_LINE_WORDS, TRIE_POINTER};
 use crate::reader::ones;
-
-/// What lies under a slot.
-#[derive(Clone, Copy)]
-enum Subtree {
-    Entry(u32),
-    /// Not stored yet, since the level above may lengthen it.
-    Chain(Chain),
-}
-
-/// `hit` for addresses in one prefix, and the route `miss` for all others.
-#[derive(Clone, Copy)]
-struct Chain {
-    prefix: u128,
-    len: usize,
-    hit: u32,
-    miss: u32,
-}
-
-/// Where a subtree is: the bytes above it, and how many they are.
-#[derive(Clone, Copy)]
-struct Place {
-    path: u128,
-    depth: usize,
-}
-
-impl Place {
-    fn below(self, byte: usize) -> Self {
-        Self { path: self.path | (byte as u128) << (120 - 8 * self.depth), depth: self.depth + 1 }
-    }
-
-    fn byte_of(self, address: u128) -> usize {
-        usize::from(address.to_be_bytes()[self.depth])
-    }
-
-    /// The length of the prefixes of its slots.
-    fn slot_len(self) -> usize {
-        8 * self.depth + 8
-    }
-}
-
-/// A node, unpacked. A slot that is `CHAIN` plus a number stands for that one of `chains`.
-struct Level {
-    slots: [u32; 256],
-    chains: Vec<Chain>,
-}
-
-/// Above any real pointer.
-const CHAIN: u32 = 0xffff_f000;
-
-impl Level {
-    fn get(&self, byte: usize) -> Subtree {
-        match self.slots[byte].checked_sub(CHAIN) {
-            Some(index) => Subtree::Chain(self.chains[index as usize]),
-            None => Subtree::Entry(self.slots[byte]),
-        }
-    }
-
-    fn set(&mut self, byte: usize, subtree: Subtree) {
-        self.slots[byte] = match subtree {
-            Subtree::Entry(entry) => entry,
-            Subtree::Chain(chain) => {
-                self.chains.push(chain);
-                CHAIN + self.chains.len() as u32 - 1
-            }
-        };
-    }
-
-    /// The first slot of each run of equal ones.
-    fn starts(&self) -> ArrayVec<u8, 256> {
-        // In two steps, of which the first has no branch and so becomes vector code.
-        let mut differs = [1u8; 256];
-        for ((differs, slot), before) in
-            differs[1..].iter_mut().zip(&self.slots[1..]).zip(&self.slots)
-        {
-            *differs = u8::from(slot != before);
-        }
-        let mut starts = ArrayVec::new();
-        for (eight, first) in differs.as_chunks::<8>().0.iter().zip((0..=255u8).step_by(8)) {
-            starts.extend(ones(u64::from_le_bytes(*eight)).map(|bit| first + bit as u8 / 8));
-        }
-        starts
-    }
-
-    /// If all slots but those of one prefix hold one route: those slots, and the route.
-    fn lone_prefix(&self, starts: &[u8]) -> Option<(Range<usize>, u32)> {
-        let (first, last) = (self.slots[0], self.slots[255]);
-        let choices = match *starts {
-            [_, start] => [(start.into()..256, first), (0..start.into(), last)],
-            [_, start, end] if first == last => [(start.into()..end.into(), first), (0..0, first)],
-            _ => return None,
-        };
-        let is_prefix = |slots: &Range<usize>| {
-            slots.len().is_power_of_two() && slots.start.is_multiple_of(slots.len())
-        };
-        choices.into_iter().find(|(slots, miss)| is_prefix(slots) && !is_pointer(*miss))
-    }
-}
 
 pub(super) struct Rewrite<'a> {
     words: &'a [AtomicU32],
