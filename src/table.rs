@@ -1,12 +1,14 @@
 //! What `show` prints: a table, aligned for people or as JSON for programs.
 
 use serde::{Deserialize, Serialize};
+use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Map, Value};
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Table {
     columns: Vec<String>,
-    rows: Vec<Vec<Value>>,
+    /// Each a JSON array. As `Value`s, a full routing table would cost the daemon 400 MB.
+    rows: Vec<Box<RawValue>>,
     /// People are not shown the rows in which every number is zero.
     sparse: bool,
 }
@@ -18,7 +20,7 @@ impl Table {
     ) -> Self {
         Self {
             columns: columns.map(String::from).into(),
-            rows: rows.into_iter().map(Vec::from).collect(),
+            rows: rows.into_iter().filter_map(|row| to_raw_value(&row[..]).ok()).collect(),
             sparse: false,
         }
     }
@@ -28,11 +30,12 @@ impl Table {
         Self { sparse: true, ..self }
     }
 
+    fn cells(&self) -> impl Iterator<Item = Vec<Value>> {
+        self.rows.iter().filter_map(|row| serde_json::from_str(row.get()).ok())
+    }
+
     pub fn objects(&self) -> Vec<Map<String, Value>> {
-        self.rows
-            .iter()
-            .map(|row| self.columns.iter().cloned().zip(row.iter().cloned()).collect())
-            .collect()
+        self.cells().map(|row| self.columns.iter().cloned().zip(row).collect()).collect()
     }
 
     pub fn render(&self, json: bool) -> String {
@@ -44,16 +47,17 @@ impl Table {
     }
 
     pub fn to_text(&self) -> String {
+        let rows: Vec<Vec<Value>> = self.cells().collect();
         let shown =
             |row: &&Vec<Value>| !self.sparse || row.iter().any(|cell| cell.as_u64() > Some(0));
         let header: Vec<String> = self.columns.iter().map(|name| name.to_uppercase()).collect();
-        let body = self.rows.iter().filter(shown).map(|row| row.iter().map(text).collect());
+        let body = rows.iter().filter(shown).map(|row| row.iter().map(text).collect());
         let lines: Vec<Vec<String>> = std::iter::once(header).chain(body).collect();
         let layout: Vec<(usize, bool)> = (0..self.columns.len())
             .map(|column| {
                 let width =
                     lines.iter().map(|line| line[column].chars().count()).max().unwrap_or(0);
-                (width, self.rows.iter().any(|row| row[column].is_number()))
+                (width, rows.iter().any(|row| row[column].is_number()))
             })
             .collect();
 
