@@ -281,9 +281,11 @@ impl Ports {
         if was_up != port.is_up() {
             info!("{}: {}", port.name, if was_up { "down" } else { "up" });
         }
-        self.rib.call(move |rib| rib.apply(Update::Port(id, entry)));
         let up = entry.filter(|_| port.is_up());
+        let tell_fib = || self.rib.call(move |rib| rib.apply(Update::Port(id, entry)));
         if port.role == Role::Routed {
+            // First, since the kernel's copy of the port's routes needs its interface index.
+            tell_fib();
             let up = up.map(|it| router::Port {
                 mac: it.mac,
                 mtu: it.mtu,
@@ -298,6 +300,8 @@ impl Ports {
                 mtu: it.mtu,
             });
             self.wmrp.call(move |wmrp| wmrp.set_port(id, up));
+            // Last, so that WMRP knows the port when the workers report its first terminal.
+            tell_fib();
         }
     }
 }

@@ -194,6 +194,8 @@ impl Wmrp {
             }
             Event::Lease(vlan, lease) => self.observe_lease(now, vlan, lease),
             Event::Request(request) => self.answer(request),
+            // The port is only just coming up, and the next HELLO will tell.
+            Event::Miscabled(port) if !self.ports.contains_key(&port) => {}
             Event::Miscabled(port) => {
                 let known =
                     self.miscabled.insert(port, now).is_some_and(|at| now < at + WARN_AGAIN);
