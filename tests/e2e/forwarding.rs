@@ -199,6 +199,9 @@ fn tshark_reads_data_frames_as_an_ethernet_pseudowire() {
     let (west, east) = (net.quiet_host("west"), net.quiet_host("east"));
     let hub = net.hub("hub", &[(&west, "core"), (&east, "core")]);
     let (a, b) = (net.terminal(1, (&west, "lan")), net.terminal(2, (&east, "lan")));
+    // tshark guesses that there is no control word if the destination's bytes 2 to 4 spell a vendor.
+    b.host.ip("link set eth0 address 02:00:02:00:00:02").unwrap();
+    let b = Station::on(b.host, 2);
     let daemons = [(&west, 1), (&east, 9)]
         .map(|(host, id)| net.daemon(host, &format!("--core core --access lan --node-id {id}")));
     converge(&daemons.each_ref());
