@@ -7,6 +7,7 @@ use fib::layout::{
     self, AdjacencySlot, Fixed, GroupSlot, NextHopSlot, PortSlot, Routing, TerminalSlot,
 };
 use fib::{Counter, Counters, DropReason, PortFlags};
+use wire::wmrp::Kind;
 use wire::{NodeId, tunnel};
 
 mod clang;
@@ -36,10 +37,14 @@ fn constants() -> String {
         ("MAX_NODE_ID".into(), NodeId::MAX.into()),
         ("INITIAL_TTL".into(), tunnel::INITIAL_TTL.into()),
         ("TUNNEL_OVERHEAD".into(), tunnel::OVERHEAD as u64),
+        ("PING_CHANNEL".into(), tunnel::PING_CHANNEL.into()),
+        ("WMRP_PROBE".into(), Kind::PROBE.0.into()),
+        ("WMRP_ECHO".into(), Kind::ECHO.0.into()),
         ("COUNTER_SLOTS".into(), Counters::SLOTS as u64),
     ];
     let sizes =
         named!("", layout: MAX_PORTS, MAX_NEXT_HOPS, LABELS, IFINDEX_BUCKETS, TERMINAL_WINDOW,
+            MAX_PATH_SETS, NEXT_HOP_BITS, NEIGHBOR_BUCKETS, NEIGHBOR_WINDOW, NEIGHBOR_KEY_BITS,
             MAX_GROUPS, MAX_ADJACENCIES, MAX_PATHS, LOCAL_FILTER_WORDS, TRIE_LINE_WORDS,
             NODE_PART, NODE_ENTRIES, GUARD_MASK, GUARD_HIT, GUARD_MISS, GUARD_LEN)
         .into_iter()
@@ -49,7 +54,8 @@ fn constants() -> String {
     values.extend(sizes.map(|(name, value)| (name, value as u64)));
     values.extend(named!("", layout: ADJACENCY_BLACKHOLE, ADJACENCY_LOCAL, ADJACENCY_NEIGHBOR));
     let flags = named!("PORT_", PortFlags:
-        CORE, ACCESS, ROUTED, UP, VIRTUAL, SHORTCUTS, REDIRECT, REDIRECT_LARGE, OFFLOADED);
+        CORE, ACCESS, ROUTED, UP, VIRTUAL, SHORTCUTS, REDIRECT, REDIRECT_LARGE, OFFLOADED,
+        ECHO, GUARDED, UNTRUSTED);
     values.extend(flags.map(|(name, flag)| (name, flag.0.into())));
     values
         .iter()
@@ -75,9 +81,9 @@ macro_rules! same_layout {
 fn layout_checks() -> String {
     [
         same_layout!("fixed", Fixed:
-            node_id, terminal_shift, seed, by_ifindex, ports, next_hops, labels),
+            node_id, terminal_shift, seed, by_ifindex, ports, next_hops, by_address, path_sets, labels),
         same_layout!("port_slot", PortSlot: link, mac),
-        same_layout!("next_hop_slot", NextHopSlot: link, mtu),
+        same_layout!("next_hop_slot", NextHopSlot: link, mtu, used),
         same_layout!("routing", Routing: local_filter, adjacencies, groups),
         same_layout!("adjacency_slot", AdjacencySlot: link, used),
         same_layout!("group_slot", GroupSlot: count, members),

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand, value_parser};
 use wire::Mac;
 
-use crate::config::{Address, Engine, Id, PortName, Prefix};
+use crate::config::{Address, Engine, Id, PortName, Prefix, Time};
 use crate::socket::TableName;
 
 /// A mesh Rbridge and IPv6 router that forwards with XDP and AF_XDP
@@ -34,6 +34,10 @@ pub enum Command {
     /// Change or query a running daemon's IPv6 routes
     #[command(subcommand)]
     Route(RouteCommand),
+    /// Ping another Rbridge along the label path
+    Ping(PingFlags),
+    /// List the Rbridges on the label path to another
+    Traceroute(Target),
     /// Check a configuration file, and print it with its defaults filled in
     Check { file: PathBuf },
     /// Measure rbridge beside Linux's own forwarders, in network namespaces
@@ -80,10 +84,13 @@ pub enum RouteCommand {
 /// Flags add to the file's ports, and override its settings.
 #[derive(Args)]
 pub struct RunFlags {
-    /// A port that faces other Rbridges; may be repeated
+    /// Ports that face Rbridges, terminals or both
+    #[arg(value_name = "PORT")]
+    pub ports: Vec<PortName>,
+    /// A port that faces other Rbridges only; may be repeated
     #[arg(long, value_name = "PORT")]
     pub core: Vec<PortName>,
-    /// A port that faces terminals; may be repeated
+    /// A port that faces terminals only; may be repeated
     #[arg(long, value_name = "PORT")]
     pub access: Vec<PortName>,
     /// A configuration file
@@ -95,9 +102,33 @@ pub struct RunFlags {
     /// What forwards known unicast [default: xdp]
     #[arg(long, ignore_case = true)]
     pub engine: Option<Engine>,
-    /// Only here to be refused with advice.
-    #[arg(hide = true)]
-    pub bare_ports: Vec<String>,
+    /// A file with the mesh's key, without which no node may join
+    #[arg(long, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Target {
+    /// The other Rbridge's ID
+    pub node: Id,
+    /// Different flows may take different ones of several equal paths
+    #[arg(long, value_name = "0-255", default_value_t = 0)]
+    pub flow: u8,
+    /// Print an array of objects
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct PingFlags {
+    #[command(flatten)]
+    pub target: Target,
+    /// How many to send
+    #[arg(short, long, value_name = "N", default_value_t = 4, value_parser = value_parser!(u32).range(1..))]
+    pub count: u32,
+    /// The time between them
+    #[arg(short, long, value_name = "TIME", default_value = "250ms")]
+    pub interval: Time<0, 3600>,
 }
 
 #[derive(Args)]

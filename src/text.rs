@@ -26,7 +26,7 @@ pub fn read(path: &Path, limit: u64) -> Result<String> {
 
 /// Takes UTF-8 and UTF-16, and any line ending. Other bytes, as in a Latin-1
 /// comment, become U+FFFD, which no parser accepts where it would matter.
-fn decode(bytes: &[u8]) -> String {
+pub fn decode(bytes: &[u8]) -> String {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         String::from_utf16_lossy(
             &bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<u16>>(),

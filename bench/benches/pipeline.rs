@@ -47,6 +47,7 @@ fn pipeline(criterion: &mut Criterion) {
     let (prefixes, [access, core, routed]) = (support::full_table(), PORTS);
     let (mut writer, far, via) =
         (support::loaded(&prefixes), NodeId::new(9).unwrap(), NextHopId::all().next().unwrap());
+    let paths = PathSetId::nth(0).unwrap();
     let port = |role: Role| {
         Some(Port {
             ifindex: 1 + role as u32,
@@ -59,8 +60,10 @@ fn pipeline(criterion: &mut Criterion) {
         Update::Port(access, port(Role::Access)),
         Update::Port(core, port(Role::Core)),
         Update::Port(routed, port(Role::Routed)),
-        Update::NextHop(via, Some(NextHop { port: core, mac: REMOTE, mtu: 1600 })),
-        Update::Label(far, Some(Label { via, upstream: via })),
+        Update::NextHop(via, Some(NextHop { node: far, port: core, mac: REMOTE, mtu: 1600 })),
+        Update::Duty(access, Duty::Forwarding),
+        Update::PathSet(paths, [via].into_iter().collect()),
+        Update::Label(far, Some(Label { via: paths, upstream: via })),
         Update::Terminal(Terminal { vlan: Vlan::NONE, mac: LOCAL }, Some(Location::Local(access))),
         Update::Terminal(Terminal { vlan: Vlan::NONE, mac: REMOTE }, Some(Location::Remote(far))),
     ];
@@ -95,7 +98,7 @@ fn pipeline(criterion: &mut Criterion) {
     let now = Instant::now();
     let mut pipeline = Pipeline::new(
         writer.fib().clone(),
-        Policy { flood_rate: 1, flood_everything: false, icmp_rate: 1 },
+        &Policy { flood_rates: [1; _], flood_everything: false, icmp_rate: 1 },
         now,
     );
     let (mut buffer, mut counts) = (Vec::new(), Counts(0));

@@ -56,14 +56,18 @@ fn routes(count: usize) {
 
 /// Node 1 with one port, and a function that brings its FIB up to date.
 fn mesh_node(role: Role) -> (wmrp::Wmrp, impl FnMut(&mut wmrp::Wmrp)) {
-    let config =
-        wmrp::Config { node_id: id(1), ageing: Duration::from_secs(300), max_terminals: 65_536 };
-    let mut node = wmrp::Wmrp::new(config, 1, Instant::now());
+    let config = wmrp::Config::new(id(1));
+    let settings =
+        wmrp::PortSettings { max_terminals: config.max_terminals, ..wmrp::PortSettings::DEFAULT };
+    let started = Instant::now() - Duration::from_secs(1);
+    let mut node = wmrp::Wmrp::new(config.clone(), 1, started);
     node.set_port(
-        Instant::now(),
+        started,
         PORT,
-        Some(wmrp::Port { name: String::new(), role, mac: OWN, mtu: 1500 }),
+        Some(wmrp::Port { name: String::new(), role, mac: OWN, mtu: 1500, settings }),
     );
+    // An access port has now listened long enough to forward.
+    node.poll(Instant::now(), |_| false);
     let mut writer =
         Writer::on_heap(id(1), Capacity { terminals: config.max_terminals, routes: 0 }).unwrap();
     let settle = move |node: &mut wmrp::Wmrp| {

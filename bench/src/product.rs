@@ -105,7 +105,13 @@ impl Product {
         {
             let ifindex = rig.tester.ifindex(name)?;
             let socket = rig.tester.enter(|| Ok(ControlSocket::open(ifindex)?))?;
-            let port = wmrp::Port { name: name.into(), role: Role::Core, mac, mtu: 1500 };
+            let port = wmrp::Port {
+                name: name.into(),
+                role: Role::Core,
+                mac,
+                mtu: 1500,
+                settings: wmrp::PortSettings::DEFAULT,
+            };
             speak_wmrp(node_id, port, socket)?;
         }
         let tunnel = Tunnel::new(egress.get(), ingress);
@@ -125,7 +131,7 @@ fn speak_wmrp(node_id: NodeId, port: wmrp::Port, socket: ControlSocket) -> Resul
         injections: Arc::new(Queue::new(1)?),
         updates: Arc::new(Queue::new(4096)?),
     };
-    let config = wmrp::Config { node_id, ageing: Duration::from_secs(300), max_terminals: 1 };
+    let config = wmrp::Config::new(node_id);
     WmrpService::spawn(config, fib, queues)?.call(|service| {
         service.set_port(PortId::new(0), Some(port));
         service.set_socket(PortId::new(0), Some(socket))

@@ -10,6 +10,7 @@ use crate::Program;
 pub enum Action {
     Drop,
     Pass,
+    Tx,
     Redirect,
 }
 
@@ -25,6 +26,7 @@ impl Program {
         let action = match result.return_value {
             1 => Action::Drop,
             2 => Action::Pass,
+            3 => Action::Tx,
             4 => Action::Redirect,
             other => bail!("the XDP program returned {other}"),
         };

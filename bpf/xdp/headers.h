@@ -18,6 +18,7 @@
 #define IP_DESTINATION_OPTIONS 60
 
 #define BOTTOM_OF_STACK 0x100
+#define TRAFFIC_CLASS 0xe00
 
 struct ethernet {
 	u8 destination[6];

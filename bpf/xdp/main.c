@@ -35,7 +35,8 @@ int rbridge(struct xdp_md *ctx)
 
 	if (!HAS(&frame, ethernet))
 		return to_workers(&frame);
-	if (link_has(frame.link, PORT_CORE))
+	if (link_has(frame.link, PORT_CORE) &&
+	    (!link_has(frame.link, PORT_ACCESS) || ethernet->type == be16(ETH_MPLS) || ethernet->type == be16(ETH_WMRP)))
 		return from_core(&frame, ethernet);
 	if (link_has(frame.link, PORT_ROUTED))
 		return from_routed(&frame, ethernet);

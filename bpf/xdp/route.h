@@ -34,12 +34,6 @@ INLINE bool may_be_local(struct routing *routing, struct address address)
 	return READ_ONCE(routing->local_filter[bit / 64]) >> bit % 64 & 1;
 }
 
-INLINE u64 mix(u64 hash, u64 word)
-{
-	hash = (hash ^ word) * HASH_MULTIPLIER;
-	return hash << 32 | hash >> 32;
-}
-
 INLINE u32 flow_hash(struct frame *frame, struct ipv6 *ip)
 {
 	u64 *addresses = (u64 *)ip->addresses, hash = frame->fixed->seed;

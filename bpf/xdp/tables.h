@@ -12,7 +12,9 @@ struct port_slot {
 
 struct next_hop_slot {
 	u64 link;
-	u64 mtu;
+	u16 mtu;
+	u16 used;
+	u32 node;
 };
 
 struct terminal_slot {
@@ -28,6 +30,8 @@ struct fixed {
 	u64 by_ifindex[IFINDEX_BUCKETS + MAX_PORTS];
 	struct port_slot ports[MAX_PORTS];
 	struct next_hop_slot next_hops[MAX_NEXT_HOPS];
+	u64 by_address[NEIGHBOR_BUCKETS + NEIGHBOR_WINDOW];
+	u64 path_sets[MAX_PATH_SETS];
 	u64 tree[MAX_NEXT_HOPS / 64];
 	u32 labels[LABELS];
 };
@@ -93,6 +97,20 @@ INLINE u32 link_ifindex(u64 link) { return link; }
 INLINE u32 link_mtu(u64 link) { return (u16)(link >> 32); }
 INLINE bool link_has(u64 link, u64 flags) { return (link >> 48 & flags) == flags; }
 
+INLINE u64 mix(u64 hash, u64 word)
+{
+	hash = (hash ^ word) * HASH_MULTIPLIER;
+	return hash << 32 | hash >> 32;
+}
+
+/* The high bits are the good ones. */
+INLINE u64 hash_of(struct fixed *fixed, u64 word)
+{
+	u64 hash = (word ^ fixed->seed) * HASH_MULTIPLIER;
+
+	return (hash ^ hash >> 32) * HASH_MULTIPLIER;
+}
+
 INLINE u32 find_port(struct fixed *fixed, u32 ifindex)
 {
 	u64 *window = &fixed->by_ifindex[ifindex % IFINDEX_BUCKETS];
@@ -107,14 +125,35 @@ INLINE u32 find_port(struct fixed *fixed, u32 ifindex)
 	return NO_PORT;
 }
 
+INLINE bool is_neighbor(struct fixed *fixed, u64 port, u64 mac)
+{
+	u64 key = mac | port << 48;
+	u64 *window = &fixed->by_address[(hash_of(fixed, key) >> 32) % NEIGHBOR_BUCKETS];
+
+#pragma nounroll
+	for (u32 i = 0; i < NEIGHBOR_WINDOW; i++) {
+		if (likely(READ_ONCE(window[i]) % (1ULL << NEIGHBOR_KEY_BITS) == key))
+			return key != 0;
+	}
+	return false;
+}
+
+/* The slot is empty if there is no path. `bottom` is the frame's bottom label. */
+INLINE struct next_hop_slot *path_to(struct fixed *fixed, u32 node, u32 bottom)
+{
+	u64 set = READ_ONCE(fixed->path_sets[READ_ONCE(fixed->labels[node % LABELS]) % MAX_PATH_SETS]);
+	u64 count = set >> 60;
+
+	if (count > 1)
+		set >>= ((hash_of(fixed, bottom) >> 32) * count >> 32) * NEXT_HOP_BITS;
+	return &fixed->next_hops[set % MAX_NEXT_HOPS];
+}
+
 /* Returns the terminal's location, or 0. One found at `sender` is marked as seen. */
 INLINE u32 locate(struct fixed *fixed, u64 mac, u64 vlan, u32 sender)
 {
 	u64 key = mac | vlan << 48 | TERMINAL_IN_USE;
-	u64 hash = (key ^ fixed->seed) * HASH_MULTIPLIER;
-
-	hash = (hash ^ hash >> 32) * HASH_MULTIPLIER;
-	u32 first = hash >> fixed->terminal_shift;
+	u32 first = hash_of(fixed, key) >> fixed->terminal_shift;
 
 #pragma nounroll
 	for (u32 i = 0; i < TERMINAL_WINDOW; i++) {

@@ -67,7 +67,7 @@ impl Dataplane {
         plan: &Plan,
         engine: Engine,
         busy_poll: Duration,
-        policy: Policy,
+        policy: &Policy,
         fib: &Fib,
         events: &EventQueues,
     ) -> Result<Self> {

@@ -72,6 +72,8 @@ impl Path {
         let flags = PortFlags::default()
             .with(PortFlags::VIRTUAL, found.is_virtual)
             .with(PortFlags::OFFLOADED, offloaded)
+            // A veth loses what XDP sends back, just as it loses a redirect.
+            .with(PortFlags::ECHO, redirect || !(is_veth && native))
             .with(PortFlags::SHORTCUTS, xdp && !offloaded)
             .with(PortFlags::REDIRECT, xdp && redirect)
             .with(PortFlags::REDIRECT_LARGE, xdp && redirect_large);

@@ -69,8 +69,8 @@ pub fn check_usable(interface: &Interface, role: Role) -> Result<()> {
 pub fn check_mtu(interface: &Interface, role: Role) -> Result<()> {
     let mtu = interface.mtu;
     ensure!(
-        role != Role::Core || mtu >= MIN_MTU,
-        "its MTU is {mtu}, and a core port needs {MIN_MTU}"
+        !role.faces_rbridges() || mtu >= MIN_MTU,
+        "its MTU is {mtu}, and a port that faces Rbridges needs {MIN_MTU}"
     );
     Ok(())
 }

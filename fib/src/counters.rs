@@ -36,6 +36,7 @@ named! {
         ToPacketSocket = "to_packet_socket",
         ToKernel = "to_kernel",
         ToControl = "to_control",
+        Echoed = "echoed",
     }
 }
 
@@ -64,6 +65,12 @@ named! {
         ControlFull = "control_full",
         NotNeighbor = "not_neighbor",
         TableFull = "table_full",
+        TerminalLimit = "terminal_limit",
+        BindingLimit = "binding_limit",
+        Untrusted = "untrusted",
+        Standby = "standby",
+        Unauthenticated = "unauthenticated",
+        Replayed = "replayed",
     }
 }
 

@@ -1,8 +1,11 @@
 //! What the tables hold, and how each entry packs into words.
 
+use arrayvec::ArrayVec;
 use wire::{Mac, NodeId, Vlan};
 
-use crate::layout::{LOCATION_LOCAL, MAX_NEXT_HOPS, MAX_PORTS, TERMINAL_IN_USE};
+use crate::layout::{
+    LOCATION_LOCAL, MAX_NEXT_HOPS, MAX_PATH_SETS, MAX_PORTS, PATH_SET_LEN, TERMINAL_IN_USE,
+};
 
 /// A port's place in the configuration.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -33,8 +36,30 @@ pub enum Role {
     Core,
     /// Faces terminals.
     Access,
+    /// Faces both.
+    Auto,
     /// Routes IPv6.
     Routed,
+}
+
+impl Role {
+    pub fn faces_rbridges(self) -> bool {
+        matches!(self, Self::Core | Self::Auto)
+    }
+
+    pub fn faces_terminals(self) -> bool {
+        matches!(self, Self::Access | Self::Auto)
+    }
+}
+
+/// What a port does for the terminals on its LAN, which other Rbridges may be on too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Duty {
+    /// It is finding out. Their frames wait.
+    Listening,
+    Forwarding,
+    /// Another port forwards for them.
+    Standby,
 }
 
 /// What a port is and what it can do.
@@ -57,6 +82,12 @@ impl PortFlags {
     /// Frames carry offload state that only the packet socket shows, so all go there.
     pub const OFFLOADED: Self = Self(1 << 7);
     pub const ROUTED: Self = Self(1 << 8);
+    /// XDP can send a frame back out of it, as it must to echo a probe.
+    pub const ECHO: Self = Self(1 << 9);
+    /// Labelled frames are taken from known neighbours only.
+    pub const GUARDED: Self = Self(1 << 10);
+    /// Its terminals may not act as DHCP servers or routers.
+    pub const UNTRUSTED: Self = Self(1 << 11);
 
     #[inline]
     pub fn has(self, flag: Self) -> bool {
@@ -74,6 +105,7 @@ impl From<Role> for PortFlags {
         match role {
             Role::Core => Self::CORE,
             Role::Access => Self::ACCESS,
+            Role::Auto => Self::CORE.with(Self::ACCESS, true),
             Role::Routed => Self::ROUTED,
         }
     }
@@ -99,17 +131,26 @@ impl NextHopId {
 /// A neighbouring Rbridge, over one link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NextHop {
+    pub node: NodeId,
     pub port: PortId,
     pub mac: Mac,
     /// The smaller of the two ends' MTUs.
     pub mtu: u16,
 }
 
+index! {
+    /// A slot of the table of path sets. Labels share them, so that a repair touches few words.
+    PathSetId, MAX_PATH_SETS
+}
+
+/// Equally good next hops, in order.
+pub type PathSet = ArrayVec<NextHopId, PATH_SET_LEN>;
+
 /// The ways to and from a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Label {
-    pub via: NextHopId,
-    /// The only neighbour from which the node's tree frames are accepted.
+    pub via: PathSetId,
+    /// A link to the only neighbour from which the node's tree frames are accepted.
     pub upstream: NextHopId,
 }
 

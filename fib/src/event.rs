@@ -5,7 +5,8 @@ use std::net::IpAddr;
 use arrayvec::ArrayVec;
 use wire::icmpv6::Error as IcmpError;
 use wire::nd::Nd;
-use wire::{Mac, Vlan, dhcp};
+use wire::ping::Ping;
+use wire::{Mac, NodeId, Vlan, dhcp};
 
 use crate::{AdjacencyId, PortId, Terminal};
 
@@ -22,9 +23,11 @@ pub enum Event {
     /// A local terminal asks who has an address.
     Request(Request),
     /// A local DHCP server granted a lease, or a client gave one back.
-    Lease(Vlan, dhcp::Lease),
-    /// An Rbridge's core port is cabled to this access port.
-    Miscabled(PortId),
+    Lease(PortId, Vlan, dhcp::Lease),
+    /// A terminal's frame arrived while the port was listening. These are rate-limited.
+    Early(PortId, Vec<u8>),
+    /// A node answered one of our pings.
+    Pong(NodeId, Ping),
 }
 
 /// How much a frame proves about an address.
@@ -66,4 +69,6 @@ pub enum Injection {
     Send(PortId, Vec<u8>),
     /// Control has no answer to this request, which arrived on the port: forward it.
     Release(PortId, HeldFrame),
+    /// The port has turned out to be the forwarder: take in this frame, which came early.
+    Resume(PortId, Vec<u8>),
 }

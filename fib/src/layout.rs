@@ -5,13 +5,13 @@
 //!
 //! Every field is an atomic word, and all that must agree to send a frame
 //! somewhere sits in one word: a port's index with its flags, a next hop's
-//! address with its port, a terminal's location. No reader sees half of one.
+//! address with its port, a set of paths, a terminal's location. No reader sees half of one.
 //! An entry's other word is written first, and holds only what may lag for a
 //! frame without harm, such as an MTU.
 //!
 //! Tables link to each other by index, and every index is in bounds by its
-//! width, so nothing dangles. A next hop's index is reused as late as possible;
-//! a reader that still held it would pass one labelled frame to another
+//! width, so nothing dangles. The index of a next hop or a path set is reused as late as
+//! possible; a reader that still held it would pass one labelled frame to another
 //! neighbour, which forwards it by its label. A terminal's slot may be reused at
 //! once, so readers check its key again after they have read its location.
 //! Groups and adjacencies are reused as late as possible too. The trie has its
@@ -23,10 +23,19 @@ use zerocopy::FromBytes;
 
 pub const MAX_PORTS: usize = 64;
 pub const MAX_NEXT_HOPS: usize = 1024;
+pub const MAX_PATH_SETS: usize = 1 << 14;
+/// The next hops in one path set, and the bits that each takes.
+pub const PATH_SET_LEN: usize = 6;
+pub const NEXT_HOP_BITS: usize = MAX_NEXT_HOPS.ilog2() as usize;
 pub const LABELS: usize = 1 << 20;
 
 /// The search for an interface index starts at the index modulo this.
 pub const IFINDEX_BUCKETS: usize = 256;
+/// A neighbour lies within the window of the bucket that its hash names.
+pub const NEIGHBOR_BUCKETS: usize = 1 << 12;
+pub const NEIGHBOR_WINDOW: usize = 16;
+/// The low bits of a next hop's link, which are its address and port.
+pub const NEIGHBOR_KEY_BITS: usize = 48 + MAX_PORTS.ilog2() as usize;
 /// A terminal lies within this many slots of where its hash points.
 pub const TERMINAL_WINDOW: usize = 32;
 pub const HASH_MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
@@ -76,9 +85,13 @@ pub struct Fixed {
     pub by_ifindex: [AtomicU64; IFINDEX_BUCKETS + MAX_PORTS],
     pub ports: [PortSlot; MAX_PORTS],
     pub next_hops: [NextHopSlot; MAX_NEXT_HOPS],
+    /// A next hop's address and port, and above them its index; or 0.
+    pub by_address: [AtomicU64; NEIGHBOR_BUCKETS + NEIGHBOR_WINDOW],
+    /// From the low end: the indices of equally good next hops. The top four bits count them.
+    pub path_sets: [AtomicU64; MAX_PATH_SETS],
     /// A bit for each next hop that is a branch of the distribution tree.
     pub tree: [AtomicU64; MAX_NEXT_HOPS / 64],
-    /// By node ID: the next hop to it, and above that the one that its tree frames come from.
+    /// By node ID: the path set to it, and above that a next hop that its tree frames come from.
     pub labels: [AtomicU32; LABELS],
 }
 
@@ -95,7 +108,10 @@ pub struct PortSlot {
 pub struct NextHopSlot {
     /// From the low end: the neighbour's address (48 bits), the port (8). 0 if absent.
     pub link: AtomicU64,
-    pub mtu: AtomicU64,
+    pub mtu: AtomicU16,
+    /// Set by readers when they send to it, and cleared by link probing.
+    pub used: AtomicU16,
+    pub node: AtomicU32,
 }
 
 #[derive(FromBytes)]

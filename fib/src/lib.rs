@@ -21,6 +21,11 @@ macro_rules! index {
                 (1..$len).map(|index| Self(index as u16))
             }
 
+            /// The slots in turn, from 1, if there are that many.
+            pub fn nth(count: usize) -> Option<Self> {
+                (count + 1 < $len).then(|| Self(count as u16 + 1))
+            }
+
             #[inline]
             pub(crate) fn unpack(bits: u32) -> Self {
                 Self((bits as usize % $len) as u16)
@@ -42,6 +47,7 @@ mod interface;
 pub mod layout;
 mod limit;
 mod memory;
+mod paths;
 mod queue;
 mod reader;
 mod routing;
@@ -50,7 +56,10 @@ mod trie;
 mod writer;
 
 pub use counters::{Counter, Counters, DropReason};
-pub use entries::{Label, Location, NextHop, NextHopId, Port, PortFlags, PortId, Role, Terminal};
+pub use entries::{
+    Duty, Label, Location, NextHop, NextHopId, PathSet, PathSetId, Port, PortFlags, PortId, Role,
+    Terminal,
+};
 pub use event::{Event, Evidence, HeldFrame, Injection, Request, RoutingEvent};
 pub use interface::{Interface, XdpFeatures};
 pub use limit::RateLimit;
@@ -60,3 +69,9 @@ pub use reader::Fib;
 pub use routing::{Adjacency, AdjacencyId, GroupId};
 pub use trie::{Route, RouteChange, RouteReader, Trie, TrieUsage};
 pub use writer::{TableFull, Update, Writer};
+
+/// One step of the hashes that both engines compute.
+#[inline]
+pub fn mix(hash: u64, word: u64) -> u64 {
+    (hash ^ word).wrapping_mul(layout::HASH_MULTIPLIER).rotate_left(32)
+}

@@ -7,21 +7,21 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use wire::NodeId;
 
 use crate::entries::unpack_mac;
-use crate::layout::{Fixed, LABELS, TerminalSlot};
+use crate::layout::{Fixed, HASH_MULTIPLIER, TerminalSlot};
 use crate::trie::Readers;
-use crate::{Label, Memory, NextHop, NextHopId, Port, PortFlags, PortId};
+use crate::{Duty, Memory, Port, PortFlags, PortId};
 
 pub(crate) struct Tables {
     pub memory: Memory,
     pub readers: Readers,
-    /// A bit for each access port that is up. Only the workers flood, so XDP lacks it.
-    pub access_ports: AtomicU64,
+    /// A bit for each port with that duty. XDP needs neither: only a port that forwards has terminals.
+    pub forwarding: AtomicU64,
+    pub standby: AtomicU64,
 }
 
 /// A reader's handle on the tables. Clones share them.
 #[derive(Clone)]
 pub struct Fib {
-    pub(crate) node_id: NodeId,
     pub(crate) tables: Arc<Tables>,
 }
 
@@ -38,7 +38,19 @@ impl Fib {
 
     #[inline]
     pub fn node_id(&self) -> NodeId {
-        self.node_id
+        NodeId::new(self.fixed().node_id.load(Relaxed)).expect("the writer stores only node IDs")
+    }
+
+    #[inline]
+    pub fn seed(&self) -> u64 {
+        self.fixed().seed.load(Relaxed)
+    }
+
+    /// The high bits are the good ones.
+    #[inline]
+    pub(crate) fn hash(&self, word: u64) -> u64 {
+        let hash = (word ^ self.seed()).wrapping_mul(HASH_MULTIPLIER);
+        (hash ^ hash >> 32).wrapping_mul(HASH_MULTIPLIER)
     }
 
     #[inline]
@@ -53,41 +65,21 @@ impl Fib {
         })
     }
 
-    /// The access ports that are up.
-    pub fn access_ports(&self) -> impl Iterator<Item = PortId> + use<> {
-        ones(self.tables.access_ports.load(Acquire)).map(|bit| PortId::unpack(bit.into()))
-    }
-
     #[inline]
-    pub fn label(&self, node: NodeId) -> Label {
-        let word = self.fixed().labels[node.get() as usize % LABELS].load(Acquire);
-        Label { via: NextHopId::unpack(word), upstream: NextHopId::unpack(word >> 16) }
+    pub fn duty(&self, id: PortId) -> Duty {
+        let has = |ports: &AtomicU64| ports.load(Acquire) >> id.index() & 1 == 1;
+        if has(&self.tables.forwarding) {
+            Duty::Forwarding
+        } else if has(&self.tables.standby) {
+            Duty::Standby
+        } else {
+            Duty::Listening
+        }
     }
 
-    #[inline]
-    pub fn next_hop(&self, id: NextHopId) -> Option<NextHop> {
-        let slot = &self.fixed().next_hops[id.index()];
-        let link = slot.link.load(Acquire);
-        (link != 0).then(|| NextHop {
-            port: PortId::unpack(link >> 48),
-            mac: unpack_mac(link),
-            mtu: slot.mtu.load(Relaxed) as u16,
-        })
-    }
-
-    /// The next hop on the shortest path to `node`.
-    #[inline]
-    pub fn path_to(&self, node: NodeId) -> Option<NextHop> {
-        self.next_hop(self.label(node).via)
-    }
-
-    /// This node's neighbours on the distribution tree.
-    pub fn branches(&self) -> impl Iterator<Item = NextHopId> + use<> {
-        let words = self.fixed().tree.each_ref().map(|word| word.load(Acquire));
-        words
-            .into_iter()
-            .zip((0..).step_by(64))
-            .flat_map(|(word, base)| ones(word).map(move |bit| NextHopId::unpack(base + bit)))
+    /// The ports that forward for terminals.
+    pub fn forwarding_ports(&self) -> impl Iterator<Item = PortId> + use<> {
+        ones(self.tables.forwarding.load(Acquire)).map(|bit| PortId::unpack(bit.into()))
     }
 }
 

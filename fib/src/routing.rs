@@ -10,7 +10,7 @@ use crate::layout::{
     self, HASH_MULTIPLIER, LOCAL_FILTER_WORDS, MAX_ADJACENCIES, MAX_GROUPS, MAX_PATHS, MAX_PORTS,
     Routing,
 };
-use crate::{Fib, PortId, Writer};
+use crate::{Fib, PortId, Writer, mix};
 
 index! {
     /// A set of equally good paths, which routes share. Group 0 is that of no route.
@@ -64,11 +64,7 @@ impl Fib {
         let index = match slot.count.load(Acquire) {
             0 | 1 => 0,
             count => {
-                let mix = |hash: u64, word: u64| {
-                    ((hash ^ word).wrapping_mul(HASH_MULTIPLIER)).rotate_left(32)
-                };
-                let hash =
-                    mix(flow().into_iter().fold(self.fixed().seed.load(Relaxed), mix), 0) as u32;
+                let hash = mix(flow().into_iter().fold(self.seed(), mix), 0) as u32;
                 ((u64::from(hash) * count) >> 32) as usize
             }
         };

@@ -7,7 +7,7 @@
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use crate::layout::{HASH_MULTIPLIER, TERMINAL_WINDOW, TerminalSlot};
+use crate::layout::{TERMINAL_WINDOW, TerminalSlot};
 use crate::{Fib, Location, PortId, TableFull, Terminal};
 
 impl Fib {
@@ -46,10 +46,7 @@ impl Fib {
 
     #[inline]
     fn window(&self, key: u64) -> &[TerminalSlot] {
-        let fixed = self.fixed();
-        let hash = (key ^ fixed.seed.load(Relaxed)).wrapping_mul(HASH_MULTIPLIER);
-        let hash = (hash ^ hash >> 32).wrapping_mul(HASH_MULTIPLIER);
-        let first = (hash >> fixed.terminal_shift.load(Relaxed)) as usize;
+        let first = (self.hash(key) >> self.fixed().terminal_shift.load(Relaxed)) as usize;
         &self.terminals()[first..][..TERMINAL_WINDOW]
     }
 

@@ -12,14 +12,18 @@ use crate::layout::{IFINDEX_BUCKETS, MAX_PORTS, TERMINAL_WINDOW};
 use crate::reader::Tables;
 use crate::trie::{Readers, Trie};
 use crate::{
-    Capacity, Fib, Label, Location, Memory, NextHop, NextHopId, Port, PortFlags, PortId, Terminal,
+    Capacity, Duty, Fib, Label, Location, Memory, NextHop, NextHopId, PathSet, PathSetId, Port,
+    PortId, Terminal,
 };
 
 /// One change. `None` removes the entry.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Update {
+    NodeId(NodeId),
     Port(PortId, Option<Port>),
+    Duty(PortId, Duty),
     NextHop(NextHopId, Option<NextHop>),
+    PathSet(PathSetId, PathSet),
     /// Whether a next hop is a branch of the distribution tree.
     Branch(NextHopId, bool),
     Label(NodeId, Option<Label>),
@@ -55,9 +59,10 @@ impl Writer {
         let tables = Tables {
             readers: Readers::new(memory.shared),
             memory,
-            access_ports: AtomicU64::new(0),
+            forwarding: AtomicU64::new(0),
+            standby: AtomicU64::new(0),
         };
-        let fib = Fib { node_id, tables: Arc::new(tables) };
+        let fib = Fib { tables: Arc::new(tables) };
         let mut writer = Self { trie: Trie::new(fib.clone()), fib };
         writer.set_fixed_adjacencies();
         writer
@@ -81,12 +86,13 @@ impl Writer {
         let fixed = self.fib.fixed();
         match update {
             Update::Port(id, port) => self.set_port(id, port),
-            Update::NextHop(id, Some(hop)) => {
-                let slot = &fixed.next_hops[id.index()];
-                slot.mtu.store(hop.mtu.into(), Relaxed);
-                slot.link.store(pack_mac(hop.mac) | (hop.port.index() as u64) << 48, Release);
+            Update::NodeId(node) => fixed.node_id.store(node.get(), Relaxed),
+            Update::Duty(id, duty) => {
+                set_bit(&self.fib.tables.forwarding, id.index(), duty == Duty::Forwarding);
+                set_bit(&self.fib.tables.standby, id.index(), duty == Duty::Standby);
             }
-            Update::NextHop(id, None) => fixed.next_hops[id.index()].link.store(0, Release),
+            Update::NextHop(id, hop) => self.fib.set_next_hop(id, hop)?,
+            Update::PathSet(id, hops) => self.fib.set_path_set(id, &hops),
             Update::Branch(id, on) => set_bit(&fixed.tree[id.index() / 64], id.index() % 64, on),
             Update::Label(node, label) => {
                 let word =
@@ -117,9 +123,6 @@ impl Writer {
                 self.replace_ifindex(ifindex, 0, entry(ifindex));
             }
         }
-        let floods = port
-            .is_some_and(|port| port.flags.has(PortFlags::ACCESS) && port.flags.has(PortFlags::UP));
-        set_bit(&self.fib.tables.access_ports, id.index(), floods);
     }
 
     /// The window has a slot for every port, so there is always a free one.

@@ -1,27 +1,33 @@
 //! The configuration: a TOML file, flags, or both. `docs/configuration.md` describes each key.
 
+mod keys;
+mod port;
 mod routing;
 mod values;
 
 use std::collections::HashMap;
 use std::fmt::Display;
 use std::ops::Range;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Result, anyhow, ensure};
 use control::router::Refusal;
+use control::wmrp;
 use fib::layout::{MAX_PATHS, MAX_PORTS};
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
 use crate::cli::RunFlags;
 use crate::text;
+pub use keys::KeyFile;
+pub use port::Port;
 pub use routing::{Ra, Route, Routing};
-use values::Time;
-pub use values::{Address, Engine, Flood, Id, Number, PortName, Prefix, Role, RouteType};
+pub use values::{Address, Engine, Flood, Id, Number, PortName, Prefix, Role, RouteType, Time};
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
+
+type FloodRate = Number<1, 10_000_000>;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -66,41 +72,26 @@ impl Default for Dataplane {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Mesh {
+    pub key_file: Option<PathBuf>,
     pub interface: Option<Spanned<PortName>>,
     pub ageing: Time<2, 86_400>,
     pub max_terminals: Number<1, 1_000_000>,
     pub flood: Flood,
-    pub flood_rate: Number<1, 10_000_000>,
+    pub flood_rate: FloodRate,
+    trusted: Option<bool>,
 }
 
 impl Default for Mesh {
     fn default() -> Self {
         Self {
+            key_file: None,
             interface: None,
-            ageing: Time(Duration::from_secs(300)),
-            max_terminals: Number(65_536),
+            ageing: Time(wmrp::Config::DEFAULT_AGEING),
+            max_terminals: Number(wmrp::Config::DEFAULT_MAX_TERMINALS as u32),
             flood: Flood::Essential,
             flood_rate: Number(200),
+            trusted: None,
         }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Port {
-    name: Spanned<PortName>,
-    pub role: Role,
-    pub redirect: Option<bool>,
-    pub ra: Option<Ra>,
-}
-
-impl Port {
-    fn new(name: PortName, role: Role) -> Self {
-        Self { name: Spanned::new(0..0, name), role, redirect: None, ra: None }
-    }
-
-    pub fn name(&self) -> &str {
-        self.name.get_ref().as_str()
     }
 }
 
@@ -142,7 +133,11 @@ impl Config {
 
     fn read_part(path: &Path) -> Result<Self> {
         let text = text::read(path, MAX_FILE_BYTES)?;
-        Self::parse(&text).map_err(|fault| fault.explain(path, &text))
+        let mut config = Self::parse(&text).map_err(|fault| fault.explain(path, &text))?;
+        if let Some(key_file) = &mut config.mesh.key_file {
+            *key_file = std::path::absolute(path)?.with_file_name("").join(&key_file);
+        }
+        Ok(config)
     }
 
     fn parse(text: &str) -> Result<Self, Fault> {
@@ -153,30 +148,41 @@ impl Config {
     }
 
     pub fn from_flags(flags: &RunFlags) -> Result<Self> {
-        if let Some(port) = flags.bare_ports.first() {
-            bail!(
-                "{port} needs a role: write --core {port} if it faces Rbridges, or --access {port} if terminals"
-            );
-        }
         let mut config =
             flags.config.as_deref().map(Self::read_part).transpose()?.unwrap_or_default();
         config.node_id = flags.node_id.or(config.node_id);
         config.dataplane.engine = flags.engine.unwrap_or(config.dataplane.engine);
-        for (names, role) in [(&flags.core, Role::Core), (&flags.access, Role::Access)] {
+        config.mesh.key_file = flags.key_file.clone().or(config.mesh.key_file);
+        for (names, role) in
+            [(&flags.ports, Role::Auto), (&flags.core, Role::Core), (&flags.access, Role::Access)]
+        {
             config.ports.extend(names.iter().map(|name| Port::new(name.clone(), role)));
         }
         config.validate().map_err(|fault| anyhow!(fault.cause))?;
         ensure!(
             !config.ports.is_empty(),
-            "there are no ports: give --core PORT, --access PORT or --config FILE"
+            "there are no ports: name some, as in `rbridge run eth0 eth1`, or give --config FILE"
         );
         Ok(config)
     }
 
-    /// In the order of their IDs. The far end of the mesh interface is the last.
+    /// In the order of their IDs, with their defaults. The far end of the mesh interface is the last.
     pub fn ports(&self) -> Vec<Port> {
-        let far_end = |name: &Spanned<PortName>| Port::new(name.get_ref().far_end(), Role::Access);
-        self.ports.iter().cloned().chain(self.mesh.interface.as_ref().map(far_end)).collect()
+        // To trust one port is to distrust the others.
+        let trusted =
+            self.mesh.trusted.unwrap_or(self.ports.iter().all(|port| port.trusted != Some(true)));
+        let far_end =
+            |name: &Spanned<PortName>| (Port::new(name.get_ref().far_end(), Role::Access), true);
+        let ports = self
+            .ports
+            .iter()
+            .map(|port| (port.clone(), trusted))
+            .chain(self.mesh.interface.as_ref().map(far_end));
+        let completed = ports.map(|(mut port, trusted)| {
+            port.complete(self.mesh.flood_rate, trusted);
+            port
+        });
+        completed.collect()
     }
 
     pub fn is_router(&self) -> bool {
@@ -203,16 +209,8 @@ impl Config {
                     ),
                 ));
             }
-            if let Some(ra) = &port.ra {
-                let settings = if routed {
-                    ra.settings().map(drop)
-                } else {
-                    Err("ra needs the role \"routed\"".into())
-                };
-                settings.map_err(|cause| {
-                    Fault::at(&port.name, format!("port {}: {cause}", port.name()))
-                })?;
-            }
+            port.validate()
+                .map_err(|cause| Fault::at(&port.name, format!("port {}: {cause}", port.name())))?;
         }
         self.validate_routes(&ports)
     }
@@ -244,7 +242,8 @@ impl Config {
     pub fn to_toml(&self) -> Result<String> {
         let derived =
             if self.node_id.is_none() { "# node_id is derived from a MAC address\n\n" } else { "" };
-        Ok(derived.to_owned() + &toml::to_string(self)?)
+        let ports = self.ports().into_iter().take(self.ports.len()).collect();
+        Ok(derived.to_owned() + &toml::to_string(&Self { ports, ..self.clone() })?)
     }
 }
 
@@ -268,7 +267,22 @@ mod tests {
         );
         let config = parse(&text).unwrap();
         assert_eq!((config.mesh.ageing.0.as_millis(), config.mesh.flood), (2500, Flood::All));
-        assert_eq!(parse(&config.to_toml().unwrap()).unwrap(), config);
+        let again = parse(&config.to_toml().unwrap()).unwrap();
+        assert_eq!(again, Config { ports: config.ports(), ..config });
+    }
+
+    #[test]
+    fn trusting_one_port_distrusts_the_others_but_not_the_host() {
+        let trust = |mesh: &str, first: &str| {
+            let text = format!(
+                "mesh = {{ interface = \"m\"{mesh} }}\nport = [{{ name = \"a\"{first} }}, {{ name = \"b\" }}]"
+            );
+            parse(&text).unwrap().ports().iter().map(|it| it.trusted.unwrap()).collect::<Vec<_>>()
+        };
+        assert_eq!(trust("", ""), [true, true, true]);
+        assert_eq!(trust("", ", trusted = true"), [true, false, true]);
+        assert_eq!(trust("", ", trusted = false"), [false, true, true]);
+        assert_eq!(trust(", trusted = false", ""), [false, false, true]);
     }
 
     #[test]
@@ -290,7 +304,9 @@ mod tests {
             ("[mesh]\nageing = nan", "line 2, column 10: nan is not from 2 to 86400 seconds"),
             ("[mesh]\nflood_rate = -1", "line 2, column 14: -1 is not from 1 to"),
             ("[dataplane]\nengine = \"dpdk\"", "\"dpdk\" is not one of \"xdp\", \"af-xdp\""),
-            ("[[port]]\nname = \"eth0\"", "line 1, column 1: missing field `role`"),
+            ("[[port]]\nrole = \"core\"", "line 1, column 1: missing field `name`"),
+            (&format!("{PORT}trusted = true"), "port eth0: trusted needs the role \"access\" or"),
+            (&format!("{PORT}cost = 0"), "line 4, column 8: 0 is not from 1 to 65535"),
             ("[[port]]\nname = \"a b\"", "line 2, column 8: \"a b\" is no interface name"),
             (&format!("{PORT}ra = {{}}"), "line 2, column 8: port eth0: ra needs the role"),
             (&format!("{ROUTED}ra.lifetime = 60"), "ra.lifetime must be 0 or at least ra.interval"),

@@ -47,9 +47,12 @@ keyword! {
 }
 
 keyword! {
+    #[derive(Default)]
     Role {
         Core,
         Access,
+        #[default]
+        Auto,
         Routed,
     }
 }
@@ -86,6 +89,7 @@ impl From<Role> for fib::Role {
         match role {
             Role::Core => Self::Core,
             Role::Access => Self::Access,
+            Role::Auto => Self::Auto,
             Role::Routed => Self::Routed,
         }
     }
@@ -207,6 +211,14 @@ impl<const MIN: u32, const MAX: u32> TryFrom<toml::Value> for Time<MIN, MAX> {
             }
             Some(_) => Err(format!("{value} is not from {MIN} to {MAX} seconds")),
         }
+    }
+}
+
+impl<const MIN: u32, const MAX: u32> FromStr for Time<MIN, MAX> {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        Self::try_from(toml::Value::from(text))
     }
 }
 

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use control::runtime::netlink::Netlink;
 use dataplane::ethtool;
-use wire::NodeId;
+use wire::Mac;
 
 use crate::config::PortName;
 
@@ -90,13 +90,13 @@ impl MeshInterface {
         Ok(is_pair)
     }
 
-    pub fn create(name: &PortName, node_id: NodeId, netlink: &mut Netlink) -> Result<Self> {
+    pub fn create(name: &PortName, mac: Mac, netlink: &mut Netlink) -> Result<Self> {
         if Self::check(name, netlink)? {
             return Ok(Self { created: None });
         }
         let far_end = name.far_end();
         netlink
-            .add_veth(name.as_str(), node_id.host_mac(), far_end.as_str())
+            .add_veth(name.as_str(), mac, far_end.as_str())
             .with_context(|| format!("cannot create {name}"))?;
         let ifindex =
             netlink.interface(name.as_str())?.with_context(|| format!("{name} vanished"))?.ifindex;

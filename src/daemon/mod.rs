@@ -1,6 +1,7 @@
 //! `rbridge run`: checks everything, starts the threads, and waits for a signal.
 
 mod host;
+mod ping;
 mod ports;
 mod routes;
 mod show;
@@ -26,7 +27,7 @@ use signal_hook::iterator::Signals;
 use tracing::{info, warn};
 use wire::{Mac, NodeId};
 
-use crate::config::{self, Config, Flood};
+use crate::config::{self, Config, Flood, KeyFile};
 use crate::socket::{Request, Server};
 use crate::table::Table;
 use host::MeshInterface;
@@ -40,7 +41,6 @@ const HANDOVER: Duration = Duration::from_secs(3);
 /// The running threads.
 #[derive(Clone)]
 struct Daemon {
-    node_id: NodeId,
     /// By port index.
     configured_ports: Vec<config::Port>,
     ports: Handle<Ports>,
@@ -54,6 +54,8 @@ pub fn run(config: &Config, socket: &Path) -> Result<()> {
         .with_target(false)
         .log_internal_errors(false)
         .init();
+    let key_file = config.mesh.key_file.as_deref().map(KeyFile::read).transpose()?;
+    key_file.iter().flat_map(|it| &it.warnings).for_each(|warning| warn!("{warning}"));
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
     let mut netlink = Netlink::open().context("cannot open netlink")?;
     let interfaces = look_up(config, &mut netlink)?;
@@ -68,14 +70,27 @@ pub fn run(config: &Config, socket: &Path) -> Result<()> {
         report(panic);
         std::process::abort();
     }));
-    let node_id = config.node_id.map_or_else(|| derive_id(config, &interfaces), |id| id.0);
+    let (node_id, host_mac) = match config.node_id {
+        Some(id) => (id.0, id.0.host_mac()),
+        None => {
+            let mac = lowest_address(config, &interfaces);
+            (NodeId::derive(mac), NodeId::derive_host_mac(mac))
+        }
+    };
+    let protocol = control::wmrp::Config {
+        node_id,
+        derived_id: config.node_id.is_none(),
+        keys: key_file.map(|it| it.keys).unwrap_or_default(),
+        ageing: config.mesh.ageing.0,
+        max_terminals: config.mesh.max_terminals.0 as usize,
+    };
     let mesh_interface = config
         .mesh
         .interface
         .as_ref()
-        .map(|name| MeshInterface::create(name.get_ref(), node_id, &mut netlink));
+        .map(|name| MeshInterface::create(name.get_ref(), host_mac, &mut netlink));
     let _mesh_interface = mesh_interface.transpose()?;
-    let daemon = Daemon::start(config, node_id, &plan, netlink)?;
+    let daemon = Daemon::start(config, protocol, &plan, netlink)?;
     let result = daemon.bring_up(config).and_then(|()| {
         let answering = daemon.clone();
         server.serve(move |request| answering.answer(request))?;
@@ -90,12 +105,18 @@ pub fn run(config: &Config, socket: &Path) -> Result<()> {
 
 impl Daemon {
     /// Starts the threads, with no port open yet.
-    fn start(config: &Config, node_id: NodeId, plan: &Plan, netlink: Netlink) -> Result<Self> {
+    fn start(
+        config: &Config,
+        protocol: control::wmrp::Config,
+        plan: &Plan,
+        netlink: Netlink,
+    ) -> Result<Self> {
         let (mesh, routing) = (&config.mesh, &config.routing);
-        let max_terminals = mesh.max_terminals.0 as usize;
+        let configured_ports = config.ports();
         let max_routes = if config.is_router() { routing.max_routes.0 as usize } else { 0 };
-        let program = Program::load(Capacity { terminals: max_terminals, routes: max_routes })?;
-        let writer = Writer::new(node_id, program.memory()?);
+        let program =
+            Program::load(Capacity { terminals: protocol.max_terminals, routes: max_routes })?;
+        let writer = Writer::new(protocol.node_id, program.memory()?);
         let fib = writer.fib().clone();
         let events = EventQueues {
             mesh: Arc::new(Queue::new(EVENT_QUEUE)?),
@@ -105,7 +126,13 @@ impl Daemon {
 
         let icmp_rate = routing.icmp_rate.0;
         let policy = Policy {
-            flood_rate: mesh.flood_rate.0,
+            flood_rates: std::array::from_fn(|index| {
+                configured_ports
+                    .get(index)
+                    .and_then(|port| port.flood_rate)
+                    .unwrap_or(mesh.flood_rate)
+                    .0
+            }),
             flood_everything: mesh.flood == Flood::All,
             icmp_rate,
         };
@@ -114,7 +141,7 @@ impl Daemon {
             plan,
             config.dataplane.engine.into(),
             config.dataplane.busy_poll.0,
-            policy,
+            &policy,
             &fib,
             &events,
         )?;
@@ -128,12 +155,12 @@ impl Daemon {
             },
         )?;
         let wmrp = WmrpService::spawn(
-            control::wmrp::Config { node_id, ageing: mesh.ageing.0, max_terminals },
+            protocol,
             fib,
             wmrp::Queues { events: events.mesh, injections: dataplane.injections(), updates },
         )?;
         let ports = Ports::new(config, netlink, dataplane, rib.clone(), wmrp.clone()).spawn()?;
-        Ok(Self { node_id, configured_ports: config.ports(), ports, rib, wmrp })
+        Ok(Self { configured_ports, ports, rib, wmrp })
     }
 
     fn bring_up(&self, config: &Config) -> Result<()> {
@@ -157,6 +184,7 @@ impl Daemon {
             Request::AddRoute(route) => self.add_route(&route),
             Request::DeleteRoutes(prefixes) => self.delete_routes(&prefixes),
             Request::GetRoute(address) => self.get_route(address),
+            Request::Ping { node, ttl, flow } => self.ping(node.0, ttl, flow),
             Request::LoadRoutes { prefixes, route, mirror } => {
                 self.load_routes(prefixes, &route, mirror)
             }
@@ -216,8 +244,8 @@ fn patiently(mut attempt: impl FnMut() -> Result<()>) -> Result<()> {
     }
 }
 
-/// From the lowest address, so that the order of the ports does not matter.
-fn derive_id(config: &Config, interfaces: &[Option<Interface>]) -> NodeId {
+/// What an ID is derived from, so that the order of the ports does not matter.
+fn lowest_address(config: &Config, interfaces: &[Option<Interface>]) -> Mac {
     // The mesh interface is there or not, as the last run ended, and must not change the ID.
     let own = config
         .mesh
@@ -228,8 +256,8 @@ fn derive_id(config: &Config, interfaces: &[Option<Interface>]) -> NodeId {
         .iter()
         .flatten()
         .filter(|it| own.iter().flatten().all(|name| name.as_str() != it.name));
-    NodeId::derive(real.filter_map(|it| it.mac).min().unwrap_or_else(|| {
+    real.filter_map(|it| it.mac).min().unwrap_or_else(|| {
         warn!("no port exists yet to derive a node ID from, so this run's is random");
         Mac(std::array::from_fn(|_| fastrand::u8(..)))
-    }))
+    })
 }

@@ -13,6 +13,7 @@ use control::runtime::netlink::Netlink;
 use control::runtime::rib::RibService;
 use control::runtime::wmrp::{ControlSocket, WmrpService};
 use control::runtime::{Handle, Next, Service};
+use control::wmrp::PortSettings;
 use dataplane::{Busy, Dataplane, Mode, Path, Settings, ethtool};
 use fib::{Interface, PortFlags, PortId, Role, Update};
 use tracing::{info, warn};
@@ -41,6 +42,9 @@ pub struct Port {
     /// What the operator should know of it. Each is logged when it first holds.
     pub notes: Vec<String>,
     settings: Settings,
+    mesh_settings: PortSettings,
+    /// Those that the configuration decides.
+    flags: PortFlags,
     /// After a failure to open this interface: when to try again, and how long that wait is.
     retry: Option<(u32, Instant, Duration)>,
     advertising: Option<Advertising>,
@@ -94,6 +98,13 @@ impl Ports {
                 zero_copy: config.dataplane.zero_copy,
                 redirect: port.redirect,
             },
+            mesh_settings: port.mesh_settings(),
+            flags: PortFlags::from(Role::from(port.role))
+                .with(
+                    PortFlags::GUARDED,
+                    config.mesh.key_file.is_some() || Role::from(port.role) == Role::Auto,
+                )
+                .with(PortFlags::UNTRUSTED, port.trusted == Some(false)),
             retry: None,
             advertising: port.ra.as_ref().and_then(|ra| ra.settings().ok()),
             entry: None,
@@ -229,13 +240,14 @@ impl Ports {
             self.netlink.set_enabled(ifindex, true).context("cannot set it up")?;
             port.restore_down = (!self.running).then_some(ifindex);
         }
-        let socket = (port.role == Role::Core).then(|| ControlSocket::open(ifindex)).transpose()?;
+        let socket =
+            (port.role != Role::Routed).then(|| ControlSocket::open(ifindex)).transpose()?;
         let sysctls = match port.role {
             Role::Routed => host::act_as_router(&interface.name, port.advertising.is_some())?,
-            Role::Access if self.has_mesh_interface => {
+            Role::Access | Role::Auto if self.has_mesh_interface => {
                 host::answer_arp_for_itself_only(&interface.name)?
             }
-            Role::Access | Role::Core => Vec::new(),
+            Role::Access | Role::Auto | Role::Core => Vec::new(),
         };
         self.dataplane.open(id, port.settings, interface)?;
         self.sysctls.insert(id, sysctls);
@@ -263,7 +275,7 @@ impl Ports {
         let entry =
             port.path.as_ref().zip(port.interface.as_ref()).and_then(|(path, interface)| {
                 let up = interface.enabled && interface.carrier;
-                let flags = path.flags.with(port.role.into(), true).with(PortFlags::UP, up);
+                let flags = path.flags.with(port.flags, true).with(PortFlags::UP, up);
                 Some(fib::Port {
                     ifindex: interface.ifindex,
                     mac: interface.mac?,
@@ -298,9 +310,10 @@ impl Ports {
                 role: port.role,
                 mac: it.mac,
                 mtu: it.mtu,
+                settings: port.mesh_settings,
             });
             self.wmrp.call(move |wmrp| wmrp.set_port(id, up));
-            // Last, so that WMRP knows the port when the workers report its first terminal.
+            // Last, so that WMRP knows the port when the workers report its first frame.
             tell_fib();
         }
     }

@@ -3,11 +3,11 @@
 use std::time::Instant;
 
 use anyhow::Result;
-use control::wmrp::Wmrp;
+use control::wmrp::{LinkState, Wmrp};
 use dataplane::{Engine, Mode};
-use fib::{Counter, DropReason, Location, PortId, Role};
+use fib::{Counter, DropReason, Duty, Location, NextHop, PortId, Role};
 use serde_json::{Value, json};
-use wire::Vlan;
+use wire::{NodeId, Vlan};
 
 use super::Daemon;
 use super::ports::Port;
@@ -17,6 +17,7 @@ use crate::table::Table;
 impl Daemon {
     pub(super) fn show(&self, table: TableName) -> Result<Table> {
         Ok(match table {
+            TableName::Status => self.show_status(),
             TableName::Ports => self.show_ports(),
             TableName::Neighbors => self.show_neighbors(),
             TableName::Nodes => self.show_nodes(),
@@ -29,7 +30,7 @@ impl Daemon {
         })
     }
 
-    fn view<T: Send + 'static>(&self, view: fn(&Wmrp, Instant) -> T) -> T {
+    pub(super) fn view<T: Send + 'static>(&self, view: fn(&Wmrp, Instant) -> T) -> T {
         self.wmrp.call(move |service| view(service.wmrp(), Instant::now()))
     }
 
@@ -38,9 +39,10 @@ impl Daemon {
     }
 
     fn show_ports(&self) -> Table {
-        let miscabled = self.view(Wmrp::miscabled);
+        let lans = self.view(Wmrp::lans);
         let rows = self.ports.call(|ports| ports.ports.clone()).into_iter().map(|mut port| {
-            if miscabled.contains(&port.id) {
+            let lan = lans.iter().find(|lan| lan.port == port.id);
+            if lan.is_some_and(|lan| lan.miscabled) {
                 port.notes.push("an Rbridge's core port is cabled to this access port".into());
             }
             let (interface, path) = (port.interface.as_ref(), port.path.as_ref());
@@ -48,6 +50,8 @@ impl Daemon {
                 json!(port.name),
                 json!(role(port.role)),
                 json!(state(&port)),
+                json!(lan.map(|lan| duty(lan.duty))),
+                json!(lan.and_then(|lan| lan.forwarder).map(NodeId::get)),
                 json!(interface.and_then(|it| it.mac).map(|mac| mac.to_string())),
                 json!(interface.map(|it| it.mtu)),
                 json!(path.map(|it| if it.mode == Mode::Native { "native" } else { "generic" })),
@@ -62,6 +66,8 @@ impl Daemon {
             "port",
             "role",
             "state",
+            "duty",
+            "forwarder",
             "mac",
             "mtu",
             "xdp_mode",
@@ -74,35 +80,76 @@ impl Daemon {
         Table::new(columns, rows)
     }
 
+    fn show_status(&self) -> Table {
+        let it = self.view(Wmrp::status);
+        let source = if it.derived_id { "derived" } else { "configured" };
+        Table::new(
+            ["node_id", "id_source", "id_conflict", "keys"],
+            [[json!(it.node.get()), json!(source), json!(it.id_conflict), json!(it.keys)]],
+        )
+    }
+
     fn show_neighbors(&self) -> Table {
         let rows = self.view(Wmrp::neighbors).into_iter().map(|it| {
-            let state = if it.two_way { "two-way" } else { "one-way" };
-            let (node, mac) = (json!(it.node.get()), json!(it.mac.to_string()));
+            let state = match it.state {
+                LinkState::OneWay => "one-way",
+                LinkState::TwoWay => "two-way",
+                LinkState::Failed => "failed",
+                LinkState::Poor => "poor",
+            };
             [
-                node,
+                json!(it.node.get()),
                 self.port_name(it.port),
-                mac,
+                json!(it.mac.to_string()),
                 json!(state),
                 json!(it.mtu),
+                json!(it.cost),
+                json!(it.loss.map(|share| (share * 100.0).round() as u8)),
+                json!(it.round_trip.map(|time| time.as_micros() as f64 / 1000.0)),
                 json!(it.expires_in.as_secs()),
             ]
         });
-        Table::new(["node_id", "port", "mac", "state", "mtu", "expires_s"], rows)
+        Table::new(
+            [
+                "node_id",
+                "port",
+                "mac",
+                "state",
+                "mtu",
+                "cost",
+                "loss_percent",
+                "rtt_ms",
+                "expires_s",
+            ],
+            rows,
+        )
     }
 
     fn show_nodes(&self) -> Table {
+        let way = |hop: &NextHop| json!({ "port": self.port_name(hop.port), "next_hop_mac": hop.mac.to_string() });
         let rows = self.view(|wmrp, _| wmrp.nodes()).into_iter().map(|it| {
-            let (port, mac) =
-                (self.port_name(it.next_hop.port), json!(it.next_hop.mac.to_string()));
-            [json!(it.node.get()), port, mac, json!(it.hops), json!(it.metric)]
+            let first = it.next_hops[0];
+            [
+                json!(it.node.get()),
+                self.port_name(first.port),
+                json!(first.mac.to_string()),
+                json!(it.hops),
+                json!(it.metric),
+                it.next_hops[1..].iter().map(way).collect(),
+                json!(it.alternate.as_ref().map(way)),
+            ]
         });
-        Table::new(["node_id", "port", "next_hop_mac", "hops", "metric"], rows)
+        Table::new(
+            ["node_id", "port", "next_hop_mac", "hops", "metric", "equal_paths", "alternate"],
+            rows,
+        )
     }
 
     fn show_terminals(&self) -> Table {
+        let own = self.view(Wmrp::status).node;
         let rows = self.view(Wmrp::terminals).into_iter().map(|it| {
             let (node, port) = match it.location {
-                Location::Local(port) => (self.node_id, self.port_name(port)),
+                Location::Local(port) => (own, self.port_name(port)),
                 Location::Remote(node) => (node, Value::Null),
             };
             let idle = json!(it.idle.map(|idle| idle.as_secs()));
@@ -163,7 +210,16 @@ fn role(role: Role) -> &'static str {
     match role {
         Role::Core => "core",
         Role::Access => "access",
+        Role::Auto => "auto",
         Role::Routed => "routed",
+    }
+}
+
+fn duty(duty: Duty) -> &'static str {
+    match duty {
+        Duty::Listening => "listening",
+        Duty::Forwarding => "forwarding",
+        Duty::Standby => "standby",
     }
 }
 

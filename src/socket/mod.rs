@@ -13,7 +13,7 @@ use anyhow::{Context, Result, anyhow};
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
-use crate::config::{Address, Prefix, Route};
+use crate::config::{Address, Id, Prefix, Route};
 use crate::table::Table;
 pub use server::Server;
 
@@ -21,9 +21,11 @@ const PATIENCE: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Copy, Debug, ValueEnum, Serialize, Deserialize)]
 pub enum TableName {
+    /// This node's ID, and whether another has it
+    Status,
     /// The ports, and which engine serves each
     Ports,
-    /// The Rbridges heard on core ports
+    /// The Rbridges heard on each port, and the quality of the links to them
     #[value(alias = "neighbours")]
     Neighbors,
     /// Every other reachable Rbridge, and the way to it
@@ -48,6 +50,11 @@ pub enum Request {
     AddRoute(Route),
     DeleteRoutes(Vec<Prefix>),
     GetRoute(Address),
+    Ping {
+        node: Id,
+        ttl: u8,
+        flow: u8,
+    },
     /// The route's own prefix is not used.
     LoadRoutes {
         prefixes: Vec<Prefix>,

@@ -13,6 +13,8 @@ const ETHERNET_AND_IPV4: [u8; 6] = [0, 1, 0x08, 0x00, 6, 4];
 
 pub const REQUEST: u16 = 1;
 pub const REPLY: u16 = 2;
+/// RFC 903. Hosts ignore it, so it is the usual way to show switches where a station is.
+pub const REVERSE_REQUEST: u16 = 3;
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -56,7 +58,8 @@ impl Arp {
             target_mac: self.target_mac,
             target: self.target.octets(),
         };
-        let mut frame = envelope.begin(ethernet::ARP);
+        let reverse = self.operation == REVERSE_REQUEST;
+        let mut frame = envelope.begin(if reverse { ethernet::RARP } else { ethernet::ARP });
         frame.extend(raw.as_bytes());
         frame
     }

@@ -11,6 +11,7 @@ pub const TAG_LEN: usize = 4;
 pub const IPV4: u16 = 0x0800;
 pub const ARP: u16 = 0x0806;
 pub const WMRP: u16 = 0x1234;
+pub const RARP: u16 = 0x8035;
 pub const CUSTOMER_TAG: u16 = 0x8100;
 pub const IPV6: u16 = 0x86dd;
 pub const MPLS: u16 = 0x8847;

@@ -15,6 +15,7 @@ pub mod ip;
 mod mac;
 pub mod nd;
 mod node;
+pub mod ping;
 pub mod ra;
 pub mod tunnel;
 pub mod wmrp;

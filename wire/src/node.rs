@@ -12,7 +12,7 @@ impl NodeId {
     /// The highest ID. The 16 labels above it are reserved.
     pub const MAX: u32 = 0xf_ffef;
     /// MPLS gives the labels below this a meaning, so they are never derived.
-    const FIRST_DERIVED: u32 = 16;
+    pub const FIRST_DERIVED: u32 = 16;
     const AGENT_PREFIX: [u8; 3] = [0x02, b'W', b'M'];
 
     #[inline]
@@ -44,6 +44,12 @@ impl NodeId {
         let mut mac = self.agent_mac();
         mac.0[3] |= 0x10;
         mac
+    }
+
+    /// The same for a node whose ID is derived from `mac`, and so may turn out to be another's.
+    pub fn derive_host_mac(mac: Mac) -> Mac {
+        let [a, b, c, d, e, ..] = fnv1a(mac.0).to_le_bytes();
+        Mac([0x06, a, b, c, d, e])
     }
 
     /// Whether `mac` is the [`agent_mac`](Self::agent_mac) of any node.

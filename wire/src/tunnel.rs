@@ -2,6 +2,7 @@
 //!
 //! After the outer Ethernet header come the egress label, the ingress label and
 //! a control word (RFC 4385). A fragment has a [`Fragment`] header next.
+//! A [`Ping`](crate::ping::Ping) has an associated channel header for its control word.
 
 use zerocopy::network_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
@@ -16,6 +17,8 @@ pub const INITIAL_TTL: u8 = 255;
 pub const TREE_LABEL: u32 = 0xf_ffff;
 
 const BOTTOM_OF_STACK: u32 = 1 << 8;
+/// An associated channel (RFC 4385, 5) of a type that is set aside for experiments (RFC 5586, 10).
+pub const PING_CHANNEL: u32 = 0x1000_7ff8;
 const INSPECT_FLAG: u32 = 1 << 24;
 /// The two FRG bits of the control word, with the meaning of RFC 4623, 4.1.
 const NOT_FIRST: u32 = 1 << 23;
@@ -37,6 +40,10 @@ pub struct Tunnel {
     pub egress: u32,
     pub ttl: u8,
     pub ingress: NodeId,
+    /// The same for all frames of one flow, so that they take one of several equal paths.
+    pub flow: u8,
+    /// It carries a message between Rbridges, and no terminal's frame.
+    pub ping: bool,
     /// The egress node should snoop on this frame as well as deliver it.
     pub inspect: bool,
     /// A [`Fragment`] header follows.
@@ -46,7 +53,15 @@ pub struct Tunnel {
 impl Tunnel {
     #[inline]
     pub fn new(egress: u32, ingress: NodeId) -> Self {
-        Self { egress, ttl: INITIAL_TTL, ingress, inspect: false, fragmented: false }
+        Self {
+            egress,
+            ttl: INITIAL_TTL,
+            ingress,
+            flow: u8::MAX,
+            ping: false,
+            inspect: false,
+            fragmented: false,
+        }
     }
 
     /// Reads a frame from its outer Ethernet header on. Returns what the tunnel carries.
@@ -54,16 +69,25 @@ impl Tunnel {
     pub fn parse(frame: &[u8]) -> Result<(Self, &[u8]), Malformed> {
         let (raw, payload) = split::<Layout>(frame)?;
         let (egress, ingress, control) = (raw.egress.get(), raw.ingress.get(), raw.control.get());
-        require(raw.ethernet.ether_type == ethernet::MPLS && control >> 28 == 0)?;
+        let ping = control == PING_CHANNEL;
+        require(raw.ethernet.ether_type == ethernet::MPLS && (control >> 28 == 0 || ping))?;
         require(egress & BOTTOM_OF_STACK == 0 && ingress & BOTTOM_OF_STACK != 0)?;
         let tunnel = Self {
             egress: egress >> 12,
             ttl: egress as u8,
             ingress: NodeId::new(ingress >> 12).ok_or(Malformed)?,
+            flow: ingress as u8,
+            ping,
             inspect: control & INSPECT_FLAG != 0,
             fragmented: control & (NOT_FIRST | NOT_LAST) != 0,
         };
         Ok((tunnel, payload))
+    }
+
+    /// The ingress node and the flow, which together choose among equal paths.
+    #[inline]
+    pub fn bottom_label(&self) -> u32 {
+        self.ingress.get() << 12 | BOTTOM_OF_STACK | u32::from(self.flow)
     }
 
     /// The header of a whole frame.
@@ -97,11 +121,12 @@ impl Tunnel {
 
     #[inline]
     fn encode(&self, destination: Mac, source: Mac, position: u32) -> [u8; OVERHEAD] {
+        let flags = position | (u32::from(self.inspect) * INSPECT_FLAG);
         zerocopy::transmute!(Layout {
             ethernet: ethernet::Header::new(destination, source, ethernet::MPLS),
             egress: (self.egress << 12 | u32::from(self.ttl)).into(),
-            ingress: (self.ingress.get() << 12 | BOTTOM_OF_STACK | u32::from(INITIAL_TTL)).into(),
-            control: (position | (u32::from(self.inspect) * INSPECT_FLAG)).into(),
+            ingress: self.bottom_label().into(),
+            control: if self.ping { PING_CHANNEL } else { flags }.into(),
         })
     }
 

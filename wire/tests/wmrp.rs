@@ -38,7 +38,9 @@ fn entries_have_their_documented_layout() {
     let lease = |vlan| Entry::Lease(Lease { vlan, address, mac: MAC, seconds_left: 60 });
     let binding = Binding { vlan: tagged, address: address.into(), mac: MAC, router: true };
     let mapped = [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xff, 0xff, 10, 0, 0, 1];
-    let cases: [(_, _, &[&[u8]]); 6] = [
+    let cases: [(_, _, &[&[u8]]); 8] = [
+        (Kind::COST, Entry::Cost(NodeId::new(9).unwrap(), 300), &[&[0, 0, 0, 9, 1, 44]]),
+        (Kind::LAN, Entry::Lan(MAC, Mac([4; 6])), &[&MAC.0, &[4; 6]]),
         (Kind::TC, Entry::Neighbor(NodeId::new(0x12345).unwrap()), &[&[0, 1, 0x23, 0x45]]),
         (Kind::MC, terminal(none), &[&MAC.0, &[0, 4]]),
         (Kind::VLAN_MC, terminal(tagged), &[&[1, 44], &MAC.0, &[0, 4]]),
@@ -68,12 +70,20 @@ fn link_messages_have_their_documented_layout() {
     let fields: [&[u8]; 5] = [&[0x80, 0, 0, 9], &long(2), &long(3), &[0, 0, 0, 4], &long(5)];
     assert_eq!(digest.body(), fields.concat());
     assert_eq!(Digest::parse(&digest.body()), Ok(digest));
+
+    let beacon = Beacon { forwarding: true, listening: false, core: true };
+    assert_eq!((beacon.body(), Beacon::parse(&[5, 0, 0, 0])), ([5, 0, 0, 0], Ok(beacon)));
+
+    let seal = Seal { run: 2, counter: 3 };
+    assert_eq!(seal.body(1), [&long(2)[..], &long(3), &[0; 16]].concat());
+    assert_eq!(Seal::parse(&seal.body(2)), Ok((seal, &[[0; 16]; 2][..])));
+    assert_eq!([0, 3].map(|tags| Seal::parse(&seal.body(tags)).is_err()), [true; 2]);
 }
 
 proptest! {
     #[test]
     fn whatever_parses_re_encodes_to_its_own_bytes(
-        kind in 1u8..12,
+        kind in 1u8..20,
         body in prop::collection::vec(any::<u8>(), 0..80),
         damage in any::<(prop::sample::Index, u8)>(),
     ) {
@@ -83,7 +93,7 @@ proptest! {
         let mut again = Vec::new();
         for message in Message::parse_all(&frame).flatten() {
             let _ = Entry::parse_all(message.header.key.kind, message.body);
-            let _ = (Link::parse(message.body), Digest::parse(message.body));
+            let _ = (Link::parse(message.body), Digest::parse(message.body), Seal::parse(message.body));
             message.emit(&mut again);
         }
         prop_assert!(frame.starts_with(&again));

@@ -5,6 +5,7 @@
 
 pub mod mirror;
 pub mod netlink;
+pub mod ping;
 pub mod rib;
 pub mod wmrp;
 

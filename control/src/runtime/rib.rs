@@ -45,7 +45,7 @@ impl RibService {
     }
 
     pub fn apply(&mut self, update: Update) {
-        if let Err(error) = self.router.writer().apply(update) {
+        if let Err(error) = self.router.writer().apply(update.clone()) {
             warn!("cannot apply {update:?}: {error}");
         }
     }

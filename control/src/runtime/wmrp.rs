@@ -6,16 +6,18 @@ use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::Instant;
 
+use crossbeam::channel::Receiver;
 use fib::{Event, Fib, Injection, PortId, Queue, Update};
 use nix::ifaddrs::getifaddrs;
 use nix::sys::socket::{bind, setsockopt, sockopt};
 use socket2::{Domain, Protocol, Socket, Type};
 use tracing::debug;
-use wire::ethernet;
+use wire::{NodeId, ethernet};
 
+use super::ping::{Pings, Pong};
 use super::{Handle, Next, Service, Watcher};
 use crate::Output;
-use crate::wmrp::{Config, Port, Wmrp};
+use crate::wmrp::{Config, Port, TRAFFIC_INTERVAL, Wmrp};
 
 /// From each source in one turn, so that none can starve the others or the timers.
 const BATCH: usize = 256;
@@ -33,7 +35,9 @@ pub struct WmrpService {
     fib: Fib,
     queues: Queues,
     watcher: Watcher,
-    /// One for each core port.
+    pings: Pings,
+    traffic_at: Instant,
+    /// One for each port of the mesh.
     sockets: BTreeMap<PortId, Socket>,
     buffer: Vec<u8>,
 }
@@ -42,12 +46,14 @@ impl WmrpService {
     pub fn spawn(config: Config, fib: Fib, queues: Queues) -> io::Result<Handle<Self>> {
         Handle::spawn("wmrp", |watcher| {
             watcher.watch(&*queues.events)?;
-            let wmrp = Wmrp::new(config, fastrand::u64(..), Instant::now());
+            let wmrp = Wmrp::new(config, getrandom::u64()?, Instant::now());
             Ok(Self {
                 wmrp,
                 fib,
                 queues,
                 watcher,
+                pings: Pings::default(),
+                traffic_at: Instant::now(),
                 sockets: BTreeMap::new(),
                 buffer: vec![0; 1 << 16],
             })
@@ -58,7 +64,7 @@ impl WmrpService {
         &self.wmrp
     }
 
-    /// Gives a core port its socket. Opening and closing one can take
+    /// Gives a port its socket. Opening and closing one can take
     /// milliseconds, so the caller does both: the old one is returned.
     pub fn set_socket(
         &mut self,
@@ -75,6 +81,14 @@ impl WmrpService {
 
     pub fn set_port(&mut self, id: PortId, port: Option<Port>) {
         self.wmrp.set_port(Instant::now(), id, port);
+        self.flush();
+    }
+
+    /// Sends a ping along the label path. Returns where its answer will come, if there is a path.
+    pub fn ping(&mut self, node: NodeId, ttl: u8, flow: u8) -> Option<Receiver<Pong>> {
+        let (injection, answer) = self.pings.send(&self.fib, node, ttl, flow)?;
+        let _ = self.queues.injections.push(injection);
+        Some(answer)
     }
 
     pub fn say_goodbye(&mut self) {
@@ -114,9 +128,18 @@ impl Service for WmrpService {
             });
         }
         for event in std::iter::from_fn(|| self.queues.events.pop()).take(BATCH) {
-            self.wmrp.observe(now, event);
+            match event {
+                Event::Pong(from, ping) => self.pings.receive(from, ping),
+                event => self.wmrp.observe(now, event),
+            }
+        }
+        if now >= self.traffic_at {
+            self.traffic_at = now + TRAFFIC_INTERVAL;
+            self.wmrp.note_traffic(|id| self.fib.take_carried(id));
         }
         let deadline = self.wmrp.poll(now, |terminal| self.fib.take_seen(terminal));
+        let deadline =
+            if self.wmrp.has_neighbors() { deadline.min(self.traffic_at) } else { deadline };
         self.flush();
         if !unread && self.queues.events.may_sleep() { Next::At(deadline) } else { Next::Now }
     }

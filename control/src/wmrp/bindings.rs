@@ -9,11 +9,13 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::{Duration, Instant};
 
-use fib::{DropReason, Evidence, Terminal};
-use wire::wmrp::{self, Clock, Entry, Header};
-use wire::{Mac, Vlan, dhcp};
+use fib::{DropReason, Evidence, PortId, Terminal};
+use tracing::warn;
+use wire::wmrp::{self, Clock, Entry, Header, Kind};
+use wire::{Mac, NodeId, Vlan, dhcp};
 
 use super::Wmrp;
+use super::census::Census;
 use super::claims::{Claims, Stamp};
 use super::origin::Fact;
 
@@ -40,12 +42,14 @@ pub(super) struct Holder {
 struct Announced {
     holder: Holder,
     since: Clock,
+    port: PortId,
 }
 
 /// A question to a local terminal: do you hold this address?
 struct Check {
     at: Instant,
     probes_left: u8,
+    port: PortId,
 }
 
 #[derive(Default)]
@@ -53,7 +57,9 @@ pub(super) struct Bindings {
     observed: BTreeMap<Address, Announced>,
     leases: BTreeMap<Address, Announced>,
     /// For every observed binding, and for addresses that a terminal may turn out to hold.
-    checks: BTreeMap<(Address, Mac), Check>,
+    checks: BTreeMap<(Terminal, IpAddr), Check>,
+    /// The checks and the leases.
+    on_port: Census,
     /// Of every node, this one too.
     pub claims: Claims<Address, Holder>,
 }
@@ -75,6 +81,27 @@ impl Bindings {
         self.observed.values_mut().chain(self.leases.values_mut()).for_each(|it| it.since = clock);
     }
 
+    /// The addresses that a node says its terminals hold, in order.
+    pub fn announced_by(&self, node: NodeId) -> Vec<(Terminal, IpAddr)> {
+        let claims = self.claims.subjects().flat_map(|key @ (vlan, address)| {
+            let own = self
+                .claims
+                .about(key)
+                .iter()
+                .filter(move |it| it.key.originator == node && it.key.kind == Kind::BINDING);
+            own.map(move |claim| (Terminal { vlan, mac: claim.value.mac }, address))
+        });
+        let mut addresses: Vec<(Terminal, IpAddr)> = claims.collect();
+        addresses.sort_unstable();
+        addresses
+    }
+
+    fn end_check(&mut self, terminal: Terminal, address: IpAddr) {
+        if let Some(check) = self.checks.remove(&(terminal, address)) {
+            self.on_port.remove(check.port);
+        }
+    }
+
     fn observed_on(&self, address: Address, mac: Mac) -> Option<Holder> {
         self.observed.get(&address).map(|it| it.holder).filter(|holder| holder.mac == mac)
     }
@@ -92,11 +119,11 @@ impl Wmrp {
             return;
         };
         let (address, mac) = ((terminal.vlan, ip), terminal.mac);
-        let checked = self.bindings.checks.contains_key(&(address, mac));
-        if !is_assignable(ip) {
+        let checked = self.bindings.checks.contains_key(&(terminal, ip));
+        if !is_assignable(ip)
+            || !(checked || self.has_room_on(now, port, self.bindings.checks.len()))
+        {
             return;
-        } else if !checked && self.bindings.checks.len() >= MAX_LOCAL {
-            return self.count_drop(port, DropReason::TableFull);
         }
         let known = self.bindings.observed_on(address, mac);
         let recheck = self.config.ageing / CHECKS_PER_AGEING;
@@ -109,7 +136,7 @@ impl Wmrp {
                     let holder = Holder { mac, router, leased_until: None };
                     self.bindings
                         .observed
-                        .insert(address, Announced { holder, since: self.clock.next() });
+                        .insert(address, Announced { holder, since: self.clock.next(), port });
                 }
                 recheck
             }
@@ -123,26 +150,66 @@ impl Wmrp {
                 Duration::ZERO
             }
         };
-        self.bindings.checks.insert((address, mac), Check { at: now + wait, probes_left: PROBES });
+        self.bindings.end_check(terminal, ip);
+        self.bindings
+            .checks
+            .insert((terminal, ip), Check { at: now + wait, probes_left: PROBES, port });
+        self.bindings.on_port.add(port);
     }
 
-    pub(super) fn observe_lease(&mut self, now: Instant, vlan: Vlan, lease: dhcp::Lease) {
+    /// Counts a refusal. The node has `of_kind` bindings like the new one.
+    fn has_room_on(&mut self, now: Instant, port: PortId, of_kind: usize) -> bool {
+        let limit = self.ports.get(&port).map_or(0, |it| it.settings.max_bindings);
+        let reason = if self.bindings.on_port.get(port) >= limit {
+            if self.may_warn(now) {
+                warn!(
+                    "{}: it has max_bindings addresses, so new ones are not learned",
+                    self.port_name(port)
+                );
+            }
+            DropReason::BindingLimit
+        } else if of_kind >= MAX_LOCAL {
+            DropReason::TableFull
+        } else {
+            return true;
+        };
+        self.count_drop(port, reason);
+        false
+    }
+
+    pub(super) fn observe_lease(
+        &mut self,
+        now: Instant,
+        port: PortId,
+        vlan: Vlan,
+        lease: dhcp::Lease,
+    ) {
         let address = (vlan, lease.address.into());
         if lease.seconds == 0 {
             return self.withdraw_address(address, |it| it.holder.mac == lease.client);
         }
-        let leases = &mut self.bindings.leases;
-        let has_room = leases.len() < MAX_LOCAL || leases.contains_key(&address);
-        if is_assignable(address.1) && has_room && self.origin.announce(Fact::Lease(address)) {
+        let (known, count) =
+            (self.bindings.leases.contains_key(&address), self.bindings.leases.len());
+        if is_assignable(address.1)
+            && (known || self.has_room_on(now, port, count))
+            && self.origin.announce(Fact::Lease(address))
+        {
             let leased_until = Some(now + Duration::from_secs(lease.seconds.into()));
             let holder = Holder { mac: lease.client, router: false, leased_until };
-            leases.insert(address, Announced { holder, since: self.clock.next() });
+            let Bindings { leases, on_port, .. } = &mut self.bindings;
+            if let Some(old) =
+                leases.insert(address, Announced { holder, since: self.clock.next(), port })
+            {
+                on_port.remove(old.port);
+            }
+            on_port.add(port);
         }
     }
 
     pub(super) fn age_bindings(&mut self, now: Instant) {
-        let Bindings { leases, checks, .. } = &mut self.bindings;
-        for (address, _) in leases.extract_if(.., |_, it| it.holder.leased_until <= Some(now)) {
+        let Bindings { leases, checks, on_port, .. } = &mut self.bindings;
+        for (address, lease) in leases.extract_if(.., |_, it| it.holder.leased_until <= Some(now)) {
+            on_port.remove(lease.port);
             self.origin.withdraw(Fact::Lease(address));
         }
         let due = checks.iter_mut().filter(|(_, check)| check.at <= now).take(MAX_PROBES_AT_ONCE);
@@ -153,10 +220,11 @@ impl Wmrp {
                 (*key, left)
             })
             .collect();
-        for (key @ (address @ (vlan, ip), mac), probes_left) in due {
-            if probes_left == 0 || !self.probe(Terminal { vlan, mac }, ip) {
-                self.bindings.checks.remove(&key);
-                if self.bindings.observed_on(address, mac).is_some() {
+        for ((terminal, ip), probes_left) in due {
+            if probes_left == 0 || !self.probe(terminal, ip) {
+                self.bindings.end_check(terminal, ip);
+                let address = (terminal.vlan, ip);
+                if self.bindings.observed_on(address, terminal.mac).is_some() {
                     self.bindings.observed.remove(&address);
                     self.origin.withdraw(Fact::Binding(address));
                 }
@@ -166,10 +234,8 @@ impl Wmrp {
 
     /// Makes a local terminal speak, if it has an address to be asked about.
     pub(super) fn probe_any_address(&mut self, terminal: Terminal) {
-        let mut checks = self.bindings.checks.keys();
-        if let Some(&((_, ip), _)) =
-            checks.find(|((vlan, _), mac)| Terminal { vlan: *vlan, mac: *mac } == terminal)
-        {
+        let first = self.bindings.checks.range((terminal, Ipv4Addr::UNSPECIFIED.into())..).next();
+        if let Some((&(_, ip), _)) = first.filter(|((holder, _), _)| *holder == terminal) {
             self.probe(terminal, ip);
         }
     }
@@ -196,11 +262,18 @@ impl Wmrp {
     }
 
     fn withdraw_address(&mut self, address: Address, chosen: impl Fn(&Announced) -> bool) {
-        let Bindings { observed, leases, checks, .. } = &mut self.bindings;
-        for (table, fact) in [(observed, Fact::Binding(address)), (leases, Fact::Lease(address))] {
-            if let Some((_, gone)) = table.extract_if(address..=address, |_, it| chosen(it)).next()
-            {
-                checks.remove(&(address, gone.holder.mac));
+        let take = |table: &mut BTreeMap<Address, Announced>| {
+            table.extract_if(address..=address, |_, it| chosen(it)).next().map(|(_, gone)| gone)
+        };
+        let (observed, lease) =
+            (take(&mut self.bindings.observed), take(&mut self.bindings.leases));
+        if let Some(lease) = &lease {
+            self.bindings.on_port.remove(lease.port);
+        }
+        for (gone, fact) in [(observed, Fact::Binding(address)), (lease, Fact::Lease(address))] {
+            if let Some(gone) = gone {
+                self.bindings
+                    .end_check(Terminal { vlan: address.0, mac: gone.holder.mac }, address.1);
                 self.origin.withdraw(fact);
             }
         }

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Instant;
 
-use wire::wmrp::{Header, Key, Message, Summary, Vtime};
+use wire::NodeId;
+use wire::wmrp::{Entry, Header, Key, Kind, Message, PARTS, Summary, Vtime};
 
 /// Of messages as they are on the wire. This bounds the memory that a mesh can make a node use.
 const MAX_BYTES: usize = 16 << 20;
@@ -34,6 +35,11 @@ impl Record {
         Some(message)
     }
 
+    /// The body parsed when it was stored, so it does again.
+    pub fn entries(&self) -> Vec<Entry> {
+        Entry::parse_all(self.header.key.kind, &self.body).unwrap_or_default()
+    }
+
     fn expires(&self) -> Instant {
         self.received + self.header.vtime.duration()
     }
@@ -52,6 +58,23 @@ pub(super) struct Database {
 impl Database {
     pub fn get(&self, ordinal: u64) -> Option<&Record> {
         self.records.get(&ordinal)
+    }
+
+    /// All that a node lists in the parts of one type.
+    pub fn entries(&self, originator: NodeId, kind: Kind) -> Vec<Entry> {
+        let first = Key { originator, kind, part: 0 }.ordinal();
+        self.records
+            .range(first..first + u64::from(PARTS))
+            .flat_map(|(_, it)| it.entries())
+            .collect()
+    }
+
+    pub fn knows(&self, originator: NodeId) -> bool {
+        let first = Key { originator, kind: Kind(0), part: 0 }.ordinal();
+        self.records
+            .range(first..)
+            .next()
+            .is_some_and(|(_, it)| it.header.key.originator == originator)
     }
 
     pub fn has_room_for(&self, message: &Message<'_>) -> bool {

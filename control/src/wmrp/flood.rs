@@ -4,15 +4,14 @@ use std::cmp::Ordering;
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use fib::{Counter, DropReason, PortId};
+use fib::{DropReason, PortId};
 use wire::ethernet::{self, Envelope};
-use wire::wmrp::{Digest, Entry, Header, Kind, Message};
+use wire::wmrp::{Digest, Entry, Header, Kind, Message, Vtime};
 use wire::{Mac, Vlan};
 
 use super::Wmrp;
-use super::database::Record;
 use super::neighbors::HOLD;
-use crate::Output;
+use super::origin::Contest;
 
 /// The least time between two HELLOs on a link.
 const HELLO_GAP: Duration = Duration::from_millis(10);
@@ -81,10 +80,15 @@ impl Wmrp {
                 let entries =
                     Entry::parse_all(key.kind, message.body).map_err(|_| DropReason::Malformed)?;
                 self.clock = self.clock.latest(clock);
-                if key.originator == self.config.node_id
-                    && self.origin.contest(key, message.body.is_empty())
-                {
-                    return Ok(());
+                if key.originator == self.config.node_id {
+                    match self.origin.contest(key, message.body.is_empty()) {
+                        Contest::Stands => {}
+                        Contest::Pending => return Ok(()),
+                        Contest::New => {
+                            self.outbid(now, key);
+                            return Ok(());
+                        }
+                    }
                 }
                 if !self.database.has_room_for(&message) {
                     return Err(DropReason::TableFull);
@@ -112,25 +116,21 @@ impl Wmrp {
     /// Stores a message, and brings the derived tables up to date.
     pub(super) fn install(&mut self, now: Instant, message: Message<'_>, entries: &[Entry]) {
         let old = self.database.insert(now, message);
-        self.apply(
-            now,
-            message.header,
-            &old.map_or_else(Vec::new, |old| entries_of(&old)),
-            entries,
-        );
+        self.apply(now, message.header, &old.map_or_else(Vec::new, |old| old.entries()), entries);
     }
 
     pub(super) fn expire_records(&mut self, now: Instant) {
         for record in self.database.expire(now) {
-            self.apply(now, record.message().header, &entries_of(&record), &[]);
+            self.apply(now, record.message().header, &record.entries(), &[]);
         }
     }
 
     fn apply(&mut self, now: Instant, header: Header, old: &[Entry], new: &[Entry]) {
         match header.key.kind {
-            Kind::TC if old != new => {
-                self.topology.set(header.key, new);
-                self.routes.stale = true;
+            Kind::TC | Kind::COST if old != new => {
+                let node = header.key.originator;
+                let entries = [Kind::TC, Kind::COST].map(|kind| self.database.entries(node, kind));
+                self.routes.stale |= self.topology.set(node, &entries.concat());
             }
             Kind::MC | Kind::VLAN_MC => self.apply_terminals(now, header, old, new),
             Kind::IC | Kind::VLAN_IC | Kind::BINDING => self.apply_bindings(now, header, old, new),
@@ -181,6 +181,10 @@ impl Wmrp {
             }
             if packer.frames.len() >= BURST_FRAMES {
                 link.burst_at = now + BURST_GAP;
+            } else {
+                let copies = self.two_way_on(port).map(|it| it.prober.quality.copies()).max();
+                let once = packer.frames.len();
+                (1..copies.unwrap_or(1)).for_each(|_| packer.frames.extend_from_within(..once));
             }
             self.send_frames(port, packer);
         }
@@ -191,10 +195,15 @@ impl Wmrp {
         }
     }
 
-    pub(super) fn send_link_local(&mut self, port: PortId, messages: &[(Kind, Vec<u8>)]) {
+    pub(super) fn send_link_local(
+        &mut self,
+        port: PortId,
+        vtime: Vtime,
+        messages: &[(Kind, Vec<u8>)],
+    ) {
         let mut packer = self.packer(port);
         for (kind, body) in messages {
-            packer.add(Message { header: self.header(*kind, 0, HOLD, 1), body });
+            packer.add(Message { header: self.header(*kind, 0, vtime, 1), body });
         }
         self.send_frames(port, packer);
     }
@@ -209,16 +218,9 @@ impl Wmrp {
     }
 
     fn send_frames(&mut self, port: PortId, packer: Packer) {
-        for frame in packer.frames {
-            self.counters[port.index()].count(Counter::TxPackets, 1);
-            self.counters[port.index()].count(Counter::TxBytes, frame.len());
-            self.outputs.push_back(Output::Transmit(port, frame));
+        for mut frame in packer.frames {
+            self.seal(&mut frame);
+            self.transmit_frame(port, frame);
         }
     }
-}
-
-/// A stored body parsed when it was stored, so it does again.
-fn entries_of(record: &Record) -> Vec<Entry> {
-    let message = record.message();
-    Entry::parse_all(message.header.key.kind, message.body).unwrap_or_default()
 }

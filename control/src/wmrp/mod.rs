@@ -1,78 +1,87 @@
 //! WMRP, the link-state protocol that joins Rbridges into one Ethernet.
 //!
-//! `neighbors` finds the Rbridges on each core link and checks that they hear
-//! us too. What a node knows first hand (its neighbours, terminals, leases and
+//! `admission` lets in only the frames of nodes that hold the key. `neighbors` finds
+//! the Rbridges on each core link and checks that they hear us too; `probe` watches
+//! and measures those links, and `links` says which carry data at what cost. `lan`
+//! elects the port that serves each LAN of terminals.
+//!
+//! What a node knows first hand (its neighbours, terminals, leases and
 //! bindings) `origin` packs into messages. `flood` carries those to every node's
 //! `database`, where the newest version of each stays until it expires, and
 //! `sync` compares databases across a link to repair what flooding lost.
 //!
-//! Three tables are derived from the database. `topology` and `routes` give the
-//! shortest paths and the distribution tree; `terminals` says where each station
+//! Three tables are derived from the database. `topology`, `paths` and `routes` give
+//! the shortest paths and the distribution tree; `terminals` says where each station
 //! is; `bindings` says who holds each address, so that `proxy` can answer for it.
 //! Only their differences reach the FIB.
 
+mod admission;
 mod bindings;
+mod census;
 mod claims;
+mod config;
 mod database;
 mod flood;
+mod identity;
+mod lan;
+mod links;
 mod neighbors;
 mod origin;
+mod paths;
+mod pool;
+mod probe;
 mod proxy;
+mod quality;
+mod receive;
 mod routes;
 mod sync;
+mod takeover;
 mod terminals;
 mod topology;
 mod view;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
 use fib::layout::MAX_PORTS;
-use fib::{Counter, Counters, DropReason, Event, PortId, Role};
-use tracing::warn;
-use wire::ethernet;
-use wire::wmrp::{Clock, Header, Key, Kind, Message, Vtime};
+use fib::{Counter, Counters, DropReason, Event, NextHopId, PortId};
+use wire::wmrp::{Clock, Header, Key, Kind, Vtime};
 use wire::{Mac, NodeId};
 
 use crate::Output;
+pub use admission::Keys;
+pub use config::{Config, Port, PortSettings};
 use flood::Link;
-pub use view::{BindingView, NeighborView, NodeView, TerminalView};
+pub use probe::TRAFFIC_INTERVAL;
+pub use view::{BindingView, LanView, LinkState, NeighborView, NodeView, StatusView, TerminalView};
 
 /// How often ageing, expiry and refreshes are looked at.
 const HOUSEKEEPING: Duration = Duration::from_secs(1);
 /// A fault is logged again after this long.
 const WARN_AGAIN: Duration = Duration::from_secs(60);
-/// Three HELLOs.
-const MISCABLING_SHOWN: Duration = Duration::from_secs(6);
-
-#[derive(Clone, Copy, Debug)]
-pub struct Config {
-    pub node_id: NodeId,
-    /// How long a terminal that sends nothing and answers no probe is remembered.
-    pub ageing: Duration,
-    /// In the whole mesh.
-    pub max_terminals: usize,
-}
-
-/// A port that is up.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Port {
-    pub name: String,
-    pub role: Role,
-    pub mac: Mac,
-    pub mtu: u16,
-}
 
 pub struct Wmrp {
     config: Config,
     random: fastrand::Rng,
+    started: Instant,
     ports: BTreeMap<PortId, Port>,
     links: BTreeMap<PortId, Link>,
+    lans: BTreeMap<PortId, lan::Lan>,
+    /// The ports that have shared their LAN with another of the mesh's.
+    contested: BTreeSet<PortId>,
+    takeovers: BTreeMap<PortId, takeover::Takeover>,
+    admission: admission::Admission,
+    identity: identity::Identity,
     clock: Clock,
     /// The clock has not yet been set from another node's.
     fresh: bool,
     sequence: u16,
     neighbors: neighbors::Neighbors,
+    next_hop_ids: pool::Pool<NextHopId>,
+    /// What is remembered of poor links that have fallen silent, and until when.
+    lapsed: BTreeMap<(PortId, Mac), (quality::Quality, Instant)>,
+    /// As announced, for each neighbouring node.
+    costs: BTreeMap<NodeId, u16>,
     origin: origin::Origin,
     database: database::Database,
     topology: topology::Topology,
@@ -88,11 +97,21 @@ pub struct Wmrp {
 }
 
 impl Wmrp {
-    /// `seed` drives the jitter. The same seed and inputs give the same outputs.
+    /// `seed` drives the jitter and the nonces. The same seed and inputs give the same outputs.
     pub fn new(config: Config, seed: u64, now: Instant) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
         Self {
             config,
-            random: fastrand::Rng::with_seed(seed),
+            admission: admission::Admission::new(random.u64(..)),
+            random,
+            started: now,
+            lans: BTreeMap::new(),
+            contested: BTreeSet::new(),
+            takeovers: BTreeMap::new(),
+            identity: identity::Identity::new(now),
+            next_hop_ids: pool::Pool::new(NextHopId::nth),
+            lapsed: BTreeMap::new(),
+            costs: BTreeMap::new(),
             ports: BTreeMap::new(),
             links: BTreeMap::new(),
             clock: Clock::default(),
@@ -117,72 +136,22 @@ impl Wmrp {
     pub fn set_port(&mut self, now: Instant, id: PortId, port: Option<Port>) {
         let Some(port) = port else {
             self.drop_neighbors(|neighbor_port, _| neighbor_port == id, "the port went down");
-            self.drop_terminals(|terminal| terminal.port == id);
+            self.close_lan(id);
             self.links.remove(&id);
             self.ports.remove(&id);
             return;
         };
-        if port.role == Role::Core {
-            self.links.entry(id).or_insert_with(|| Link::new(now)).hello_soon(now);
-            self.routes.stale = true;
-        }
+        let role = port.role;
         self.ports.insert(id, port);
-    }
-
-    /// A WMRP frame arrived on a core port.
-    pub fn receive(&mut self, now: Instant, port: PortId, frame: &[u8]) {
-        self.counters[port.index()].count(Counter::RxPackets, 1);
-        self.counters[port.index()].count(Counter::RxBytes, frame.len());
-        let (source, payload) = match ethernet::Header::parse(frame) {
-            _ if !self.links.contains_key(&port) => {
-                return self.count_drop(port, DropReason::PortDown);
-            }
-            Ok((header, payload)) if header.source.is_station() => (header.source, payload),
-            _ => return self.count_drop(port, DropReason::Malformed),
-        };
-        for message in Message::parse_all(payload) {
-            let message = message.map_err(|_| DropReason::Malformed);
-            if let Err(reason) =
-                message.and_then(|message| self.dispatch(now, port, source, message))
-            {
-                self.count_drop(port, reason);
+        if role.faces_rbridges() {
+            self.links.entry(id).or_insert_with(|| Link::new(now)).hello_soon(now);
+            for mac in self.neighbors_on(id).map(|(mac, _)| mac).collect::<Vec<Mac>>() {
+                self.install_next_hop((id, mac));
             }
         }
-    }
-
-    fn dispatch(
-        &mut self,
-        now: Instant,
-        port: PortId,
-        source: Mac,
-        message: Message<'_>,
-    ) -> Result<(), DropReason> {
-        let Header { key, clock, .. } = message.header;
-        if !message.header.is_link_local() {
-            self.two_way(port, source).ok_or(DropReason::NotNeighbor)?;
-            return self.receive_flooded(now, port, message);
+        if role.faces_terminals() {
+            self.open_lan(now, id);
         }
-        if key.originator == self.config.node_id {
-            if !self.ports.values().any(|own| own.mac == source) && self.may_warn(now) {
-                warn!("{source} also has node ID {}: give one of the two another", key.originator);
-            }
-            return Ok(());
-        }
-        match key.kind {
-            Kind::HELLO => self.receive_hello(now, port, source, message)?,
-            Kind::LINK => self.receive_link(now, port, source, message)?,
-            Kind::DIGEST => self.receive_digest(port, source, message)?,
-            _ => {}
-        }
-        if self.fresh {
-            // A mesh's clock may be over half a turn ahead of 0, where it would seem behind.
-            self.fresh = false;
-            self.clock = Clock(self.clock.0.max(clock.0));
-            self.reassert();
-        } else if self.two_way(port, source).is_some() {
-            self.clock = self.clock.latest(clock);
-        }
-        Ok(())
     }
 
     /// The workers saw something.
@@ -192,21 +161,11 @@ impl Wmrp {
             Event::Address(terminal, address, evidence) => {
                 self.observe_address(now, terminal, address, evidence)
             }
-            Event::Lease(vlan, lease) => self.observe_lease(now, vlan, lease),
+            Event::Lease(port, vlan, lease) => self.observe_lease(now, port, vlan, lease),
             Event::Request(request) => self.answer(request),
-            // The port is only just coming up, and the next HELLO will tell.
-            Event::Miscabled(port) if !self.ports.contains_key(&port) => {}
-            Event::Miscabled(port) => {
-                let known =
-                    self.miscabled.insert(port, now).is_some_and(|at| now < at + WARN_AGAIN);
-                if !known {
-                    warn!(
-                        "{}: an Rbridge's core port is cabled to this access port, and its frames \
-                         are dropped: give both ends the core role",
-                        self.port_name(port)
-                    );
-                }
-            }
+            Event::Early(port, frame) => self.keep_early(port, frame),
+            // Whoever sent the ping takes its answer.
+            Event::Pong(..) => {}
         }
     }
 
@@ -220,11 +179,19 @@ impl Wmrp {
             self.age_bindings(now);
             self.expire_records(now);
             self.origin.schedule_refreshes(now);
+            self.admission.expire(now);
+            self.lapsed.retain(|_, (_, until)| now < *until);
         }
-        let origin_at = self.originate(now);
-        let routes_at = self.update_routes(now);
+        let probes_at = self.probe_links(now);
+        self.originate(now);
+        // A port must stand by before there is a path to its LAN's forwarder, or frames would loop.
+        let (updates, routes_at) = self.compute_routes(now);
+        let lans_at = self.elect(now);
+        self.outputs.extend(updates.into_iter().map(Output::Update));
+        let takeovers_at = self.continue_takeovers(now);
+        let origin_at = self.origin.next_at(now);
         let links_at = self.transmit(now);
-        [neighbors_at, origin_at, routes_at, links_at]
+        [neighbors_at, probes_at, origin_at, routes_at, lans_at, takeovers_at, links_at]
             .into_iter()
             .flatten()
             .fold(self.housekeeping_at, Instant::min)
@@ -232,6 +199,22 @@ impl Wmrp {
 
     pub fn next_output(&mut self) -> Option<Output> {
         self.outputs.pop_front()
+    }
+
+    /// Tells the neighbours that this node is leaving, so that they do without it at once.
+    pub fn say_goodbye(&mut self) {
+        self.leave_lans();
+        self.leave_neighbors();
+    }
+
+    fn is_reachable(&self, node: NodeId) -> bool {
+        node == self.config.node_id || self.routes.nodes.contains_key(&node)
+    }
+
+    fn transmit_frame(&mut self, port: PortId, frame: Vec<u8>) {
+        self.counters[port.index()].count(Counter::TxPackets, 1);
+        self.counters[port.index()].count(Counter::TxBytes, frame.len());
+        self.outputs.push_back(Output::Transmit(port, frame));
     }
 
     /// The header of a new message from this node.

@@ -1,38 +1,74 @@
 //! HELLO and LINK: who is on each link, and whether they hear us.
 
-use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use fib::layout::MAX_NEXT_HOPS;
-use fib::{DropReason, NextHop, PortId};
-use tracing::{info, warn};
-use wire::wmrp::{self, Hello, Kind, MIN_MTU, Message, Vtime};
+use fib::{DropReason, NextHop, NextHopId, PortId, Role, Update};
+use tracing::warn;
+use wire::wmrp::{self, Hello, Kind, MIN_MTU, Message, Seal, Vtime};
 use wire::{Mac, NodeId, ethernet, tunnel};
 
 use super::Wmrp;
-use super::origin::Fact;
+use super::probe::Prober;
+use super::quality::Quality;
+use crate::Output;
 
-const HELLO_INTERVAL: Duration = Duration::from_secs(2);
+pub(super) const HELLO_INTERVAL: Duration = Duration::from_secs(2);
 const HELLO_JITTER_MS: u64 = 500;
 /// Six seconds.
 pub(super) const HOLD: Vtime = Vtime(134);
+/// A HELLO has been lost when none has come for this long.
+const OVERDUE: Duration = Duration::from_millis(2500);
+/// Echoes alone keep a neighbour for this long. They prove that it forwards, but not that it routes.
+const ECHOES_SUFFICE: Duration = Duration::from_secs(30);
+/// A poor link that falls silent and returns within this time is still thought poor.
+const GRUDGE: Duration = Duration::from_secs(600);
+const MAX_NEIGHBORS: usize = MAX_NEXT_HOPS / 2;
 
 pub(super) type Neighbors = BTreeMap<(PortId, Mac), Neighbor>;
 
 pub(super) struct Neighbor {
     pub node: NodeId,
+    pub id: NextHopId,
     pub heard_until: Instant,
-    /// Set while it says that it hears us.
-    pub two_way_until: Option<Instant>,
+    /// Set while it says that it hears us, which makes the link two-way.
+    pub hearing: Option<Hearing>,
     pub mtu: u16,
+    pub prober: Prober,
+    /// Set while the link carries data.
+    pub cost: Option<u16>,
+    /// The sequence number of its last DIGEST for us, and when that came.
+    pub last_digest: Option<(u16, Instant)>,
     /// When a LINK without us may next bring our HELLO forward. A ring of one-way links would never stop.
     remind_at: Instant,
 }
 
+#[derive(Clone, Copy)]
+pub(super) struct Hearing {
+    said_at: Instant,
+    pub overdue_at: Instant,
+    until: Instant,
+}
+
+impl Neighbor {
+    /// An echo stands in for a HELLO that was lost.
+    pub fn echoed(&mut self, now: Instant) {
+        if let Some(hearing) = &mut self.hearing {
+            let until = (now + HOLD.duration()).min(hearing.said_at + ECHOES_SUFFICE);
+            (hearing.until, hearing.overdue_at) = (hearing.until.max(until), now + OVERDUE);
+            self.heard_until = self.heard_until.max(until);
+        }
+    }
+
+    fn expires(&self) -> Instant {
+        self.hearing.map_or(self.heard_until, |hearing| hearing.until.min(self.heard_until))
+    }
+}
+
 impl Wmrp {
     pub(super) fn two_way(&self, port: PortId, mac: Mac) -> Option<NodeId> {
-        self.neighbors.get(&(port, mac)).filter(|it| it.two_way_until.is_some()).map(|it| it.node)
+        self.neighbors.get(&(port, mac)).filter(|it| it.hearing.is_some()).map(|it| it.node)
     }
 
     pub(super) fn neighbors_on(&self, port: PortId) -> impl Iterator<Item = (Mac, &Neighbor)> {
@@ -42,21 +78,7 @@ impl Wmrp {
     }
 
     pub(super) fn two_way_on(&self, port: PortId) -> impl Iterator<Item = &Neighbor> {
-        self.neighbors_on(port).map(|(_, it)| it).filter(|it| it.two_way_until.is_some())
-    }
-
-    /// One link to each neighbouring node. Both ends pick the same, which the tree relies on.
-    pub(super) fn best_links(&self) -> BTreeMap<NodeId, NextHop> {
-        let mut links: Vec<_> = (self.neighbors.iter())
-            .filter(|(_, neighbor)| neighbor.two_way_until.is_some())
-            .map(|(&(port, mac), neighbor)| {
-                let own = &self.ports[&port];
-                let hop = NextHop { port, mac, mtu: own.mtu.min(neighbor.mtu) };
-                ((neighbor.node, Reverse(hop.mtu), mac.min(own.mac), mac.max(own.mac)), hop)
-            })
-            .collect();
-        links.sort_unstable_by_key(|(rank, _)| Reverse(*rank));
-        links.into_iter().map(|((node, ..), hop)| (node, hop)).collect()
+        self.neighbors_on(port).map(|(_, it)| it).filter(|it| it.hearing.is_some())
     }
 
     pub(super) fn receive_hello(
@@ -73,16 +95,32 @@ impl Wmrp {
                 neighbor.heard_until = heard_until;
                 return Ok(());
             }
-            Some(_) => self.drop_neighbors(|on, mac| (on, mac) == (port, source), "its ID changed"),
+            Some(_) => {
+                drop(self.drop_neighbors(|on, mac| (on, mac) == (port, source), "its ID changed"))
+            }
             None => {}
         }
-        if self.neighbors.len() >= MAX_NEXT_HOPS / 2 {
-            return Err(DropReason::TableFull);
-        }
+        let has_room = self.neighbors.len() < MAX_NEIGHBORS;
+        let id =
+            has_room.then(|| self.next_hop_ids.take()).flatten().ok_or(DropReason::TableFull)?;
+        let quality =
+            self.lapsed.remove(&(port, source)).map_or(Quality::NEW, |(quality, _)| quality);
+        let prober = Prober::new(quality);
         self.neighbors.insert(
             (port, source),
-            Neighbor { node, heard_until, two_way_until: None, mtu: MIN_MTU, remind_at: now },
+            Neighbor {
+                node,
+                id,
+                heard_until,
+                hearing: None,
+                mtu: MIN_MTU,
+                prober,
+                cost: None,
+                last_digest: None,
+                remind_at: now,
+            },
         );
+        self.install_next_hop((port, source));
         self.hello_soon(now, port);
         Ok(())
     }
@@ -101,78 +139,99 @@ impl Wmrp {
         if !hears_us && link.partial {
             return Ok(());
         }
-        let was_two_way = neighbor.two_way_until.is_some();
-        self.routes.stale |= was_two_way && neighbor.mtu != link.mtu;
-        neighbor.mtu = link.mtu;
-        neighbor.two_way_until = hears_us.then(|| now + message.header.vtime.duration());
+        let was_two_way = neighbor.hearing.is_some();
+        let resized = std::mem::replace(&mut neighbor.mtu, link.mtu) != link.mtu;
+        let until = now + message.header.vtime.duration();
+        neighbor.hearing =
+            hears_us.then_some(Hearing { said_at: now, overdue_at: now + OVERDUE, until });
+        if !hears_us {
+            neighbor.prober.forget_failure();
+        }
         let node = neighbor.node;
         let remind = !hears_us && now >= neighbor.remind_at;
         if remind {
             neighbor.remind_at = now + HELLO_INTERVAL;
         }
-        if hears_us && !was_two_way {
-            self.link_came_up(port, node, link.mtu);
-        } else if was_two_way && !hears_us {
-            self.link_went_down(port, node, "it no longer hears us");
+        if resized {
+            self.install_next_hop((port, source));
+            self.check_mtu(now, port, node, link.mtu);
         }
+        self.review_link((port, source), "it no longer hears us");
         if hears_us != was_two_way || remind {
             self.hello_soon(now, port);
         }
         Ok(())
     }
 
-    fn link_came_up(&mut self, port: PortId, node: NodeId, their_mtu: u16) {
+    /// A core port's own MTU is judged when it opens. Another may turn out to have no Rbridge on it.
+    fn check_mtu(&mut self, now: Instant, port: PortId, node: NodeId, theirs: u16) {
         let own = &self.ports[&port];
-        info!("{}: node {node} is a neighbour", own.name);
-        if their_mtu < own.mtu && usize::from(their_mtu) < 1500 + tunnel::OVERHEAD {
+        let (mtu, enough) = (theirs.min(own.mtu), 1500 + tunnel::OVERHEAD);
+        if usize::from(mtu) < enough
+            && (theirs < own.mtu || own.role == Role::Auto && self.may_warn(now))
+        {
             warn!(
-                "{}: node {node} has MTU {their_mtu}, so full-size frames to it are fragmented",
-                own.name
+                "{}: the link to node {node} has MTU {mtu}, so full-size frames are fragmented: \
+                 set {enough} or more on both ends",
+                self.port_name(port)
             );
         }
-        self.origin.announce(Fact::Neighbor(node));
-        self.routes.stale = true;
     }
 
-    fn link_went_down(&mut self, port: PortId, node: NodeId, why: &str) {
-        info!("{}: lost node {node}: {why}", self.port_name(port));
-        if !self.neighbors.values().any(|it| it.node == node && it.two_way_until.is_some()) {
-            self.origin.withdraw(Fact::Neighbor(node));
-        }
-        self.routes.stale = true;
+    pub(super) fn next_hop(&self, key @ (port, mac): (PortId, Mac)) -> NextHop {
+        let Neighbor { node, mtu, .. } = self.neighbors[&key];
+        NextHop { node, port, mac, mtu: mtu.min(self.ports[&port].mtu) }
     }
 
-    pub(super) fn drop_neighbors(&mut self, chosen: impl Fn(PortId, Mac) -> bool, why: &str) {
+    /// From its first HELLO on, a neighbour's labelled frames are let in.
+    pub(super) fn install_next_hop(&mut self, key: (PortId, Mac)) {
+        let update = Update::NextHop(self.neighbors[&key].id, Some(self.next_hop(key)));
+        self.outputs.push_back(Output::Update(update));
+    }
+
+    pub(super) fn drop_neighbors(
+        &mut self,
+        chosen: impl Fn(PortId, Mac) -> bool,
+        why: &str,
+    ) -> Vec<((PortId, Mac), Neighbor)> {
         let dropped: Vec<_> =
             self.neighbors.extract_if(.., |&(port, mac), _| chosen(port, mac)).collect();
-        for ((port, _), neighbor) in dropped {
-            if neighbor.two_way_until.is_some() {
-                self.link_went_down(port, neighbor.node, why);
-            }
+        let carrying = dropped.iter().filter(|(_, it)| it.cost.is_some());
+        let links: Vec<_> = carrying.map(|((port, _), it)| (*port, it.id, it.node)).collect();
+        if !links.is_empty() {
+            self.lose_links(&links, why);
         }
+        for (_, neighbor) in &dropped {
+            self.outputs.push_back(Output::Update(Update::NextHop(neighbor.id, None)));
+            self.next_hop_ids.put(neighbor.id);
+        }
+        dropped
     }
 
     /// Returns when the next one expires.
     pub(super) fn expire_neighbors(&mut self, now: Instant) -> Option<Instant> {
-        let expiry = |it: &Neighbor| {
-            it.two_way_until.map_or(it.heard_until, |until| until.min(it.heard_until))
-        };
+        let next = self.neighbors.values().map(Neighbor::expires).min();
+        if next? > now {
+            return next;
+        }
         let expired: Vec<_> = self
             .neighbors
             .iter()
-            .filter(|(_, it)| expiry(it) <= now)
+            .filter(|(_, it)| it.expires() <= now)
             .map(|(key, _)| *key)
             .collect();
-        if !expired.is_empty() {
-            self.drop_neighbors(|port, mac| expired.contains(&(port, mac)), "it fell silent");
-            for (port, _) in expired {
-                self.hello_soon(now, port);
-            }
+        for (key, neighbor) in
+            self.drop_neighbors(|port, mac| expired.contains(&(port, mac)), "it fell silent")
+        {
+            let record =
+                neighbor.prober.into_record().filter(|_| self.lapsed.len() < MAX_NEIGHBORS);
+            self.lapsed.extend(record.map(|quality| (key, (quality, now + GRUDGE))));
+            self.hello_soon(now, key.0);
         }
-        self.neighbors.values().map(expiry).min()
+        self.neighbors.values().map(Neighbor::expires).min()
     }
 
-    fn hello_soon(&mut self, now: Instant, port: PortId) {
+    pub(super) fn hello_soon(&mut self, now: Instant, port: PortId) {
         if let Some(link) = self.links.get_mut(&port) {
             link.hello_soon(now);
         }
@@ -183,14 +242,13 @@ impl Wmrp {
         let heard: Vec<Mac> = self.neighbors_on(port).map(|(mac, _)| mac).collect();
         let mut messages = self.greeting(port, HOLD, &heard);
         messages.push((Kind::DIGEST, self.whole_digest().body()));
-        self.send_link_local(port, &messages);
+        self.send_link_local(port, HOLD, &messages);
         now + HELLO_INTERVAL - Duration::from_millis(self.random.u64(..HELLO_JITTER_MS))
     }
 
-    /// Tells the neighbours that this node is leaving, so that they route round it at once.
-    pub fn say_goodbye(&mut self) {
+    pub(super) fn leave_neighbors(&mut self) {
         for port in std::mem::take(&mut self.links).into_keys() {
-            self.send_link_local(port, &self.greeting(port, Vtime(0), &[]));
+            self.send_link_local(port, HOLD, &self.greeting(port, Vtime(0), &[]));
         }
     }
 
@@ -207,9 +265,11 @@ impl Wmrp {
         std::iter::once(hello).chain(links.map(|link| (Kind::LINK, link.body()))).collect()
     }
 
-    /// The longest frame that everyone on the link can receive.
+    /// The longest frame that everyone on the link can receive, once it is sealed.
     pub(super) fn frame_limit(&self, port: PortId) -> usize {
         let mtus = self.neighbors_on(port).map(|(_, neighbor)| neighbor.mtu);
-        ethernet::HEADER_LEN + usize::from(mtus.fold(self.ports[&port].mtu.min(1500), u16::min))
+        let seal = if self.config.keys.is_empty() { 0 } else { Seal::MAX_LEN };
+        (ethernet::HEADER_LEN + usize::from(mtus.fold(self.ports[&port].mtu.min(1500), u16::min)))
+            .saturating_sub(seal)
     }
 }

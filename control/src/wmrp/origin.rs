@@ -11,16 +11,19 @@ use std::time::{Duration, Instant};
 use fib::Terminal;
 use hashbrown::HashMap;
 use wire::wmrp::{Entry, Key, Kind, MAX_BODY_LEN, Message, PARTS, Vtime};
-use wire::{NodeId, Vlan};
+use wire::{Mac, NodeId, Vlan};
 
 use super::Wmrp;
 use super::bindings::Address;
 
 /// Changes that come closer together than this are sent together.
 const GAP: Duration = Duration::from_millis(5);
-/// A TC is first refreshed after this long, and then half as often each time.
+/// For what became due after this round's messages had gone.
+const SOON: Duration = Duration::from_micros(100);
+/// A TC is first refreshed after this long, and then half as often each time. It is valid
+/// for the longest time from the start, or a lost refresh would cut a working node off.
 const FIRST_REFRESH: Duration = Duration::from_secs(5);
-/// A message is valid for three of its refresh intervals.
+/// A third of that validity.
 const LONGEST_REFRESH: Duration = Duration::from_secs(Vtime::MAX.duration().as_secs().div_ceil(3));
 /// Sixty seconds, for the empty message that withdraws a part.
 const WITHDRAWAL: Vtime = Vtime(0xe9);
@@ -33,6 +36,9 @@ const FLOOD_TTL: u8 = 255;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Fact {
     Neighbor(NodeId),
+    Cost(NodeId),
+    /// Our port with the first address hears the second on its LAN.
+    Lan(Mac, Mac),
     Terminal(Terminal),
     Lease(Address),
     Binding(Address),
@@ -42,6 +48,8 @@ impl Fact {
     fn kind(self) -> Kind {
         match self {
             Self::Neighbor(_) => Kind::TC,
+            Self::Cost(_) => Kind::COST,
+            Self::Lan(..) => Kind::LAN,
             Self::Terminal(Terminal { vlan: Vlan::NONE, .. }) => Kind::MC,
             Self::Terminal(_) => Kind::VLAN_MC,
             Self::Lease((Vlan::NONE, _)) => Kind::IC,
@@ -49,6 +57,16 @@ impl Fact {
             Self::Binding(_) => Kind::BINDING,
         }
     }
+}
+
+/// What becomes of a message of ours that came back newer than we knew it.
+pub(super) enum Contest {
+    /// It withdraws a part that we do not use, so it may be stored.
+    Stands,
+    /// We will send that part again.
+    New,
+    /// We were about to already.
+    Pending,
 }
 
 type Slot = (Kind, u16);
@@ -115,7 +133,8 @@ impl Origin {
             |slot: &Slot| self.parts.get(slot).is_none_or(|part| part.facts.len() < capacity);
         let used = || self.parts.range(all.clone()).map(|(slot, _)| *slot);
         self.due.range(all.clone()).copied().rfind(has_room).or_else(|| {
-            let pack = kind == Kind::TC || used().count() >= SPARSE_PARTS;
+            let pack =
+                matches!(kind, Kind::TC | Kind::COST | Kind::LAN) || used().count() >= SPARSE_PARTS;
             let gap = if pack { used().find(has_room) } else { None };
             let mut taken = used();
             gap.or_else(|| {
@@ -125,12 +144,25 @@ impl Origin {
     }
 
     /// A message of ours came back newer than we knew it, as after a reboot.
-    /// Returns false if it may stand, because it withdraws a part that we do not use.
-    pub fn contest(&mut self, key: Key, is_withdrawal: bool) -> bool {
+    pub fn contest(&mut self, key: Key, is_withdrawal: bool) -> Contest {
         let slot = (key.kind, key.part);
-        let wrong = !is_withdrawal || self.parts.contains_key(&slot);
-        self.contested.extend(wrong.then_some(slot));
-        wrong
+        if is_withdrawal && !self.parts.contains_key(&slot) {
+            Contest::Stands
+        } else if !self.due.contains(&slot) && self.contested.insert(slot) {
+            Contest::New
+        } else {
+            Contest::Pending
+        }
+    }
+
+    /// When there will next be something to send.
+    pub fn next_at(&self, now: Instant) -> Option<Instant> {
+        let waiting = [(&self.due, self.send_at), (&self.contested, self.contest_at)];
+        waiting
+            .into_iter()
+            .filter(|(slots, _)| !slots.is_empty())
+            .map(|(_, at)| at.max(now + SOON))
+            .min()
     }
 
     pub fn resend_all(&mut self) {
@@ -157,13 +189,13 @@ impl Origin {
             _ => LONGEST_REFRESH,
         };
         part.sent = Some((now, wait));
-        (part.facts.clone(), Vtime::at_most(wait * 3).unwrap_or(Vtime::MAX))
+        (part.facts.clone(), Vtime::MAX)
     }
 }
 
 impl Wmrp {
-    /// Floods the parts that are due. Returns when more will be.
-    pub(super) fn originate(&mut self, now: Instant) -> Option<Instant> {
+    /// Floods the parts that are due.
+    pub(super) fn originate(&mut self, now: Instant) {
         let origin = &mut self.origin;
         if !origin.contested.is_empty() && now >= origin.contest_at {
             origin.due.append(&mut origin.contested);
@@ -175,9 +207,6 @@ impl Wmrp {
                 self.originate_part(now, slot);
             }
         }
-        let origin = &self.origin;
-        let waiting = [(&origin.due, origin.send_at), (&origin.contested, origin.contest_at)];
-        waiting.into_iter().filter(|(slots, _)| !slots.is_empty()).map(|(_, at)| at).min()
     }
 
     fn originate_part(&mut self, now: Instant, slot @ (kind, part): Slot) {
@@ -199,6 +228,8 @@ impl Wmrp {
     fn entry(&self, now: Instant, fact: Fact) -> Option<Entry> {
         match fact {
             Fact::Neighbor(node) => Some(Entry::Neighbor(node)),
+            Fact::Cost(node) => self.costs.get(&node).map(|cost| Entry::Cost(node, *cost)),
+            Fact::Lan(own, heard) => Some(Entry::Lan(own, heard)),
             Fact::Terminal(terminal) => self.terminals.entry(now, terminal),
             Fact::Lease(address) => self.bindings.lease_entry(now, address),
             Fact::Binding(address) => self.bindings.binding_entry(address),

@@ -41,7 +41,11 @@ impl Wmrp {
 
     /// Asks a terminal whether it holds an address. Returns false if it is not local.
     pub(super) fn probe(&mut self, terminal: Terminal, address: IpAddr) -> bool {
-        let Some(local) = self.terminals.local.get(&terminal) else { return false };
+        let port = self.terminals.local.get(&terminal).map(|local| local.port);
+        port.inspect(|port| self.probe_on(*port, terminal, address)).is_some()
+    }
+
+    pub(super) fn probe_on(&mut self, port: PortId, terminal: Terminal, address: IpAddr) {
         let envelope = self.envelope_to(terminal);
         let agent = envelope.source;
         let frame = match address {
@@ -63,15 +67,14 @@ impl Wmrp {
                 Nd { source, destination, message, mac: Some(agent) }.frame(envelope)
             }
         };
-        self.send_to_terminal(local.port, frame);
-        true
+        self.send_to_terminal(port, frame);
     }
 
     /// A terminal's location, if frames can get there.
     pub(super) fn reachable(&self, terminal: Terminal) -> Option<Location> {
         self.terminals.published.get(&terminal).copied().filter(|location| match location {
             Location::Local(_) => true,
-            Location::Remote(node) => self.routes.nodes.contains_key(node),
+            Location::Remote(node) => self.is_reachable(*node),
         })
     }
 
@@ -83,7 +86,7 @@ impl Wmrp {
         }
     }
 
-    fn send_to_terminal(&mut self, port: PortId, frame: Vec<u8>) {
+    pub(super) fn send_to_terminal(&mut self, port: PortId, frame: Vec<u8>) {
         self.outputs.push_back(Output::Inject(Injection::Send(port, frame)));
     }
 }

@@ -1,104 +1,156 @@
-//! Keeping the FIB's labels, next hops and tree in step with the topology.
+//! Keeping the FIB's labels, path sets and tree in step with the topology.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
-use fib::{Label, NextHop, NextHopId, Update};
+use fib::layout::{MAX_NEXT_HOPS, MAX_PATH_SETS};
+use fib::{Label, NextHopId, PathSet, PathSetId, Update};
+use hashbrown::{HashMap, HashSet};
 use wire::NodeId;
 
 use super::Wmrp;
-use super::topology::Route;
+use super::paths::{self, FirstHop, Route};
+use super::pool::Pool;
 use crate::Output;
 
 /// The first change is acted on at once. Those that follow within this time share a run.
 const GAP: Duration = Duration::from_millis(10);
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Adjacency {
-    id: NextHopId,
-    pub hop: NextHop,
-    branch: bool,
+/// The next hops of some labels, and their alternate.
+type Choice = (PathSet, Option<NextHopId>);
+
+struct Shared {
+    id: PathSetId,
+    /// What the FIB has, which after a repair is not the choice.
+    installed: PathSet,
+    in_use: bool,
 }
 
 /// What the FIB has been told.
 pub(super) struct Routes {
-    pub nodes: BTreeMap<NodeId, (Route, Label)>,
-    pub adjacencies: BTreeMap<NodeId, Adjacency>,
-    /// The longest unused is first.
-    free: VecDeque<NextHopId>,
+    pub nodes: HashMap<NodeId, (Route, Label)>,
+    sets: BTreeMap<Choice, Shared>,
+    ids: Pool<PathSetId>,
+    branches: BTreeSet<NextHopId>,
     pub stale: bool,
     run_at: Instant,
 }
 
 impl Routes {
     pub fn new(now: Instant) -> Self {
-        let free = NextHopId::all().collect();
         Self {
-            nodes: BTreeMap::new(),
-            adjacencies: BTreeMap::new(),
-            free,
+            nodes: HashMap::new(),
+            sets: BTreeMap::new(),
+            ids: Pool::new(PathSetId::nth),
+            branches: BTreeSet::new(),
             stale: false,
             run_at: now,
         }
     }
 
-    /// New next hops go in before the labels that use them, and old ones go out after.
+    /// Moves traffic off links that have gone, without waiting for new paths.
+    pub fn repair(&mut self, gone: &[NextHopId], outputs: &mut VecDeque<Output>) {
+        for ((_, alternate), shared) in &mut self.sets {
+            let before = shared.installed.len();
+            shared.installed.retain(|id| !gone.contains(id));
+            if shared.installed.len() < before {
+                if shared.installed.is_empty() {
+                    shared.installed.extend(alternate.filter(|id| !gone.contains(id)));
+                }
+                outputs.push_back(Output::Update(Update::PathSet(
+                    shared.id,
+                    shared.installed.clone(),
+                )));
+            }
+        }
+        self.stale = true;
+    }
+
+    /// New path sets go in before the labels that use them, and old ones go out after.
     fn replace(
         &mut self,
-        links: BTreeMap<NodeId, NextHop>,
-        routes: &[(NodeId, Route)],
-        mut send: impl FnMut(Update),
-    ) {
-        let branches: BTreeSet<NodeId> = routes.iter().map(|(_, route)| route.upstream).collect();
-        let mut old_adjacencies = std::mem::take(&mut self.adjacencies);
-        for (node, hop) in links {
-            let old = old_adjacencies.remove(&node);
-            let Some(id) = old.map(|old| old.id).or_else(|| self.free.pop_front()) else {
-                continue;
-            };
-            let branch = branches.contains(&node);
-            if old.is_none_or(|old| old.hop != hop) {
-                send(Update::NextHop(id, Some(hop)));
+        routes: Vec<(NodeId, Route)>,
+        tree_links: &HashMap<NodeId, NextHopId>,
+    ) -> Vec<Update> {
+        let (mut updates, mut branches) = (Vec::new(), BTreeSet::new());
+        self.sets.values_mut().for_each(|shared| shared.in_use = false);
+        let known_before = self.nodes.len();
+        let reached: Vec<NodeId> = routes.iter().map(|(node, _)| *node).collect();
+        let mut still_known = 0;
+        for (node, route) in routes {
+            let upstream = tree_links.get(&route.upstream).copied();
+            branches.extend(upstream);
+            let via = self.share(&route, &mut updates);
+            let label = Label { via, upstream: upstream.unwrap_or(NextHopId::NONE) };
+            let old = self.nodes.insert(node, (route, label));
+            still_known += usize::from(old.is_some());
+            if old.is_none_or(|(_, old)| old != label) {
+                updates.push(Update::Label(node, Some(label)));
             }
-            if old.is_some_and(|old| old.branch) != branch {
-                send(Update::Branch(id, branch));
-            }
-            self.adjacencies.insert(node, Adjacency { id, hop, branch });
         }
+        if still_known < known_before {
+            let reached: HashSet<NodeId> = reached.into_iter().collect();
+            let lost: BTreeMap<NodeId, _> =
+                self.nodes.extract_if(|node, _| !reached.contains(node)).collect();
+            updates.extend(lost.into_keys().map(|node| Update::Label(node, None)));
+        }
+        let changed = branches.symmetric_difference(&self.branches);
+        updates.extend(changed.map(|id| Update::Branch(*id, branches.contains(id))));
+        self.branches = branches;
+        self.sets
+            .extract_if(.., |_, shared| !shared.in_use)
+            .for_each(|(_, shared)| self.ids.put(shared.id));
+        updates
+    }
 
-        let id_of = |node: NodeId| self.adjacencies.get(&node).map(|adjacency| adjacency.id);
-        let labelled = routes.iter().filter_map(|&(node, route)| {
-            let upstream = id_of(route.upstream).unwrap_or(NextHopId::NONE);
-            Some((node, (route, Label { via: id_of(route.via)?, upstream })))
+    fn share(&mut self, route: &Route, updates: &mut Vec<Update>) -> PathSetId {
+        let mut choice = (route.via.clone(), route.alternate);
+        // There is always room for a set of each next hop alone.
+        if self.sets.len() + MAX_NEXT_HOPS >= MAX_PATH_SETS && !self.sets.contains_key(&choice) {
+            choice = (route.via.iter().copied().take(1).collect(), None);
+        }
+        let hops = choice.0.clone();
+        let shared = self.sets.entry(choice).or_insert_with(|| Shared {
+            id: self.ids.take().expect("room was kept"),
+            installed: PathSet::new(),
+            in_use: false,
         });
-        let old_nodes = std::mem::replace(&mut self.nodes, labelled.collect());
-        for (&node, &(_, label)) in &self.nodes {
-            if old_nodes.get(&node).is_none_or(|&(_, old)| old != label) {
-                send(Update::Label(node, Some(label)));
-            }
+        if shared.installed != hops {
+            shared.installed.clone_from(&hops);
+            updates.push(Update::PathSet(shared.id, hops));
         }
-        for node in old_nodes.into_keys().filter(|node| !self.nodes.contains_key(node)) {
-            send(Update::Label(node, None));
-        }
-
-        for Adjacency { id, .. } in old_adjacencies.into_values() {
-            send(Update::Branch(id, false));
-            send(Update::NextHop(id, None));
-            self.free.push_back(id);
-        }
+        shared.in_use = true;
+        shared.id
     }
 }
 
 impl Wmrp {
-    /// Returns when to run again, if a change has to wait.
-    pub(super) fn update_routes(&mut self, now: Instant) -> Option<Instant> {
+    /// The changes that the FIB needs, and when to run again if some have to wait.
+    pub(super) fn compute_routes(&mut self, now: Instant) -> (Vec<Update>, Option<Instant>) {
         if !self.routes.stale || now < self.routes.run_at {
-            return self.routes.stale.then_some(self.routes.run_at);
+            return (Vec::new(), self.routes.stale.then_some(self.routes.run_at));
         }
         (self.routes.stale, self.routes.run_at) = (false, now + GAP);
-        let (links, routes) = (self.best_links(), self.topology.routes(self.config.node_id));
-        self.routes
-            .replace(links, &routes, |update| self.outputs.push_back(Output::Update(update)));
-        None
+        let mut links: Vec<_> = (self.neighbors.iter())
+            .filter_map(|(&(port, _), it)| Some((it.node, it.cost?, Reverse(it.mtu), it.id, port)))
+            .collect();
+        links.sort_unstable();
+        let to_each_node = || links.chunk_by(|a, b| a.0 == b.0);
+        let first_hops = to_each_node().flat_map(|parallel| {
+            parallel.iter().map(|&(node, cost, _, id, port)| FirstHop {
+                id,
+                port,
+                node,
+                cheapest: cost == parallel[0].1,
+            })
+        });
+        let routes = paths::routes(
+            &self.topology,
+            self.config.node_id,
+            &first_hops.collect::<Vec<FirstHop>>(),
+        );
+        let tree_links = to_each_node().map(|parallel| (parallel[0].0, parallel[0].3)).collect();
+        (self.routes.replace(routes, &tree_links), None)
     }
 }

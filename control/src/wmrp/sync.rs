@@ -1,10 +1,11 @@
 //! Repairing a database from a neighbour's, by comparing ever smaller ranges of keys.
 //!
 //! Each HELLO carries one summary of the whole database. Where two summaries
-//! differ, the range is split and summarised again, until it is small enough to
-//! send. Neither side keeps any state: if a step is lost, the next HELLO starts over.
+//! differ, the range is split and summarised again, until it holds one
+//! message. Neither side keeps any state: if a step is lost, the next HELLO starts over.
 
 use std::ops::Range;
+use std::time::{Duration, Instant};
 
 use fib::{DropReason, PortId};
 use wire::Mac;
@@ -13,10 +14,12 @@ use wire::wmrp::{Digest, Key, Message, Summary};
 use super::Wmrp;
 use super::database::Database;
 
-/// A range is split this many ways, and one with no more messages than this is sent.
+/// A range is split this many ways.
 const FANOUT: usize = 16;
 /// More than this waiting on a link are left for the next round.
 const MAX_DIGESTS: usize = 128;
+/// On a lossy link a frame is sent several times. The copies come within this time.
+const COPIES_WITHIN: Duration = Duration::from_millis(100);
 
 impl Wmrp {
     pub(super) fn whole_digest(&self) -> Digest {
@@ -25,6 +28,7 @@ impl Wmrp {
 
     pub(super) fn receive_digest(
         &mut self,
+        now: Instant,
         port: PortId,
         source: Mac,
         message: Message<'_>,
@@ -37,9 +41,18 @@ impl Wmrp {
             // One side is enough to start, and not while it still has news to send.
             None => self.config.node_id < peer && link.records.len() < FANOUT,
         };
-        if !ours_to_answer {
+        let Some(neighbor) = self.neighbors.get_mut(&(port, source)).filter(|_| ours_to_answer)
+        else {
+            return Ok(());
+        };
+        let sequence = message.header.sequence;
+        let is_copy = |(last, at): (u16, Instant)| {
+            now < at + COPIES_WITHIN && sequence.wrapping_sub(last) as i16 <= 0
+        };
+        if neighbor.last_digest.is_some_and(is_copy) {
             return Ok(());
         }
+        neighbor.last_digest = Some((sequence, now));
         let mut start = digest.start;
         for theirs in &digest.ranges {
             let range = std::mem::replace(&mut start, theirs.end)..theirs.end;
@@ -48,7 +61,7 @@ impl Wmrp {
                 continue;
             }
             let settled = digest.last || theirs.count == 0;
-            let small = ours.count as usize <= FANOUT;
+            let small = ours.count <= 1;
             if settled || small {
                 link.records.extend(self.database.ordinals(range.clone()));
             }

@@ -9,6 +9,7 @@ use tracing::warn;
 use wire::wmrp::{self, Clock, Entry, Header};
 
 use super::Wmrp;
+use super::census::Census;
 use super::claims::{Claims, Stamp};
 use super::origin::Fact;
 use crate::Output;
@@ -26,6 +27,7 @@ pub(super) struct Local {
 #[derive(Default)]
 pub(super) struct Terminals {
     pub local: BTreeMap<Terminal, Local>,
+    on_port: Census,
     remote: Claims<Terminal, ()>,
     /// A claim found the table full.
     overflowed: bool,
@@ -51,11 +53,23 @@ impl Terminals {
 
 impl Wmrp {
     pub(super) fn learn(&mut self, now: Instant, port: PortId, terminal: Terminal) {
-        if !self.ports.contains_key(&port) {
+        if !self.forwards_on(port) {
             return;
         }
+        let before = self.terminals.published.get(&terminal).copied();
+        let arrives = before != Some(Location::Local(port));
+        if arrives && self.terminals.on_port.get(port) >= self.ports[&port].settings.max_terminals {
+            if self.may_warn(now) {
+                warn!(
+                    "{}: it has max_terminals terminals, so new ones are not learned",
+                    self.port_name(port)
+                );
+            }
+            return self.count_drop(port, DropReason::TerminalLimit);
+        }
         if let Some(local) = self.terminals.local.get_mut(&terminal) {
-            (local.port, local.last_seen) = (port, now);
+            self.terminals.on_port.remove(std::mem::replace(&mut local.port, port));
+            local.last_seen = now;
         } else if self.has_room_for(terminal) && self.origin.announce(Fact::Terminal(terminal)) {
             self.terminals
                 .local
@@ -67,6 +81,10 @@ impl Wmrp {
                 );
             }
             return self.count_drop(port, DropReason::TableFull);
+        }
+        self.terminals.on_port.add(port);
+        if arrives && before.is_some() {
+            self.suspect_rival(now, port);
         }
         self.publish(terminal);
     }
@@ -94,7 +112,8 @@ impl Wmrp {
     pub(super) fn drop_terminals(&mut self, chosen: impl Fn(&Local) -> bool) {
         let dropped: Vec<_> =
             self.terminals.local.extract_if(.., |_, local| chosen(local)).collect();
-        for (terminal, _) in dropped {
+        for (terminal, local) in dropped {
+            self.terminals.on_port.remove(local.port);
             self.origin.withdraw(Fact::Terminal(terminal));
             self.publish(terminal);
         }
@@ -140,6 +159,7 @@ impl Wmrp {
             local.since = self.clock.next();
             self.origin.announce(Fact::Terminal(terminal));
         } else {
+            self.terminals.on_port.remove(local.port);
             // After a partition the claim may be an old one. If so, the terminal's answer undoes this.
             self.probe_any_address(terminal);
             self.terminals.local.remove(&terminal);

@@ -3,27 +3,67 @@
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use fib::{Counters, Location, NextHop, PortId, Terminal};
+use fib::{Counters, Duty, Location, NextHop, NextHopId, PortId, Terminal};
+use hashbrown::HashMap;
 use wire::{Mac, NodeId};
 
-use super::{MISCABLING_SHOWN, Wmrp};
+use super::Wmrp;
+
+/// Three HELLOs.
+const MISCABLING_SHOWN: Duration = Duration::from_secs(6);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct StatusView {
+    pub node: NodeId,
+    pub derived_id: bool,
+    /// Another node has the same ID.
+    pub id_conflict: bool,
+    pub keys: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LinkState {
+    /// The neighbour does not hear us.
+    OneWay,
+    TwoWay,
+    /// It hears us, and yet does not answer probes.
+    Failed,
+    /// It loses too much to be used.
+    Poor,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct NeighborView {
     pub node: NodeId,
     pub port: PortId,
     pub mac: Mac,
-    pub two_way: bool,
+    pub state: LinkState,
     pub mtu: u16,
+    /// As this end rates it, while it carries data.
+    pub cost: Option<u16>,
+    /// The share of probes lost, there and back.
+    pub loss: Option<f32>,
+    pub round_trip: Option<Duration>,
     pub expires_in: Duration,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct NodeView {
     pub node: NodeId,
-    pub next_hop: NextHop,
+    /// Equally good, and at least one.
+    pub next_hops: Vec<NextHop>,
+    pub alternate: Option<NextHop>,
     pub hops: u32,
     pub metric: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LanView {
+    pub port: PortId,
+    pub duty: Duty,
+    pub forwarder: Option<NodeId>,
+    /// An Rbridge's core port is being heard on it, and it is an access port.
+    pub miscabled: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,25 +86,62 @@ pub struct BindingView {
 }
 
 impl Wmrp {
+    pub fn status(&self, now: Instant) -> StatusView {
+        StatusView {
+            node: self.config.node_id,
+            derived_id: self.config.derived_id,
+            id_conflict: now < self.identity.conflict_until,
+            keys: self.config.keys.len(),
+        }
+    }
+
+    pub fn has_neighbors(&self) -> bool {
+        !self.neighbors.is_empty()
+    }
+
     pub fn neighbors(&self, now: Instant) -> Vec<NeighborView> {
         let views = self.neighbors.iter().map(|(&(port, mac), neighbor)| NeighborView {
             node: neighbor.node,
             port,
             mac,
-            two_way: neighbor.two_way_until.is_some(),
+            state: match (neighbor.hearing, neighbor.cost) {
+                (None, _) => LinkState::OneWay,
+                (_, Some(_)) => LinkState::TwoWay,
+                _ if neighbor.prober.has_failed() => LinkState::Failed,
+                _ => LinkState::Poor,
+            },
             mtu: neighbor.mtu,
+            cost: neighbor.cost,
+            loss: neighbor.prober.quality.loss(),
+            round_trip: neighbor.prober.round_trip(),
             expires_in: neighbor.heard_until - now,
         });
         views.collect()
     }
 
-    /// Every other node that is reachable.
+    /// Every other node that is reachable, in order.
     pub fn nodes(&self) -> Vec<NodeView> {
+        let carrying = self.neighbors.iter().filter(|(_, it)| it.cost.is_some());
+        let links: HashMap<NextHopId, NextHop> =
+            carrying.map(|(key, it)| (it.id, self.next_hop(*key))).collect();
         let views = self.routes.nodes.iter().filter_map(|(&node, (route, _))| {
-            let next_hop = self.routes.adjacencies.get(&route.via)?.hop;
-            Some(NodeView { node, next_hop, hops: route.hops, metric: route.metric })
+            let next_hops: Vec<NextHop> =
+                route.via.iter().filter_map(|id| links.get(id).copied()).collect();
+            let alternate = route
+                .alternate
+                .and_then(|id| links.get(&id).copied())
+                .filter(|hop| !next_hops.contains(hop));
+            (!next_hops.is_empty()).then_some(NodeView {
+                node,
+                next_hops,
+                alternate,
+                hops: route.hops,
+                metric: route.metric,
+            })
         });
-        views.collect()
+        let mut views: Vec<NodeView> = views.collect();
+        views.sort_unstable_by_key(|view| view.node);
+        views
     }
 
     /// Every terminal that is reachable.
@@ -98,13 +175,18 @@ impl Wmrp {
         views
     }
 
-    /// The access ports on which an Rbridge is being heard.
-    pub fn miscabled(&self, now: Instant) -> Vec<PortId> {
-        self.miscabled
-            .iter()
-            .filter(|(_, at)| now < **at + MISCABLING_SHOWN)
-            .map(|(port, _)| *port)
-            .collect()
+    /// The ports that face terminals and are up.
+    pub fn lans(&self, now: Instant) -> Vec<LanView> {
+        let views = self.lans.iter().map(|(&port, lan)| LanView {
+            port,
+            duty: lan.duty,
+            forwarder: match lan.duty {
+                Duty::Forwarding => Some(self.config.node_id),
+                _ => lan.forwarder.map(|(_, node)| node),
+            },
+            miscabled: self.miscabled.get(&port).is_some_and(|at| now < *at + MISCABLING_SHOWN),
+        });
+        views.collect()
     }
 
     /// The control traffic and refusals of every port, by index.

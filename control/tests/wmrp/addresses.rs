@@ -12,7 +12,6 @@ use wire::{Mac, Vlan, dhcp};
 
 use crate::mesh::*;
 
-const LINE: &[&[u32]] = &[&[1, 5], &[5, 9]];
 const ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 7);
 const V4: IpAddr = IpAddr::V4(ADDRESS);
 const HOLDS: Evidence = Evidence::Holds { router: false };
@@ -37,7 +36,7 @@ fn ask(mesh: &mut Mesh, node: u32, port: PortId, target: IpAddr) -> Answer {
     mesh.run(0.0);
     let frame = match mesh.node(node).injected.first() {
         None => return Answer::Silence,
-        Some(Injection::Release(..)) => return Answer::Search,
+        Some(Injection::Release(..) | Injection::Resume(..)) => return Answer::Search,
         Some(Injection::Send(_, frame)) => Ethernet::parse(frame).unwrap(),
     };
     assert_eq!((frame.destination, frame.source), (terminal(99).mac, id(node).agent_mac()));
@@ -57,7 +56,7 @@ fn claim(mesh: &mut Mesh, node: u32, number: u16, address: IpAddr, evidence: Evi
 
 fn lease(mesh: &mut Mesh, number: u16, seconds: u32) {
     let lease = dhcp::Lease { client: terminal(number).mac, address: ADDRESS, seconds };
-    mesh.observe(5, Event::Lease(Vlan::NONE, lease));
+    mesh.observe(5, Event::Lease(ACCESS, Vlan::NONE, lease));
 }
 
 #[test]

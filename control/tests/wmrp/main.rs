@@ -1,6 +1,9 @@
 //! WMRP nodes joined by links on a virtual clock, exchanging real frames.
 
 mod addresses;
+mod admission;
+mod lan;
+mod links;
 mod mesh;
 mod routing;
 mod terminals;

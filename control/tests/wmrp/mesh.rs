@@ -5,13 +5,15 @@ use std::time::{Duration, Instant};
 
 use fib::*;
 use rbridge_control::Output;
-use rbridge_control::wmrp::{Config, Port, Wmrp};
+use rbridge_control::wmrp::{Config, Keys, Port, PortSettings, TRAFFIC_INTERVAL, Wmrp};
+use wire::tunnel::Tunnel;
 use wire::wmrp::{Kind, Message};
 use wire::{Mac, NodeId, Vlan};
 
+pub const TRIANGLE: &[&[u32]] = &[&[1, 5], &[5, 9], &[1, 9]];
+pub const LINE: &[&[u32]] = &[&[1, 5], &[5, 9]];
 pub const ACCESS: PortId = PortId::new(62);
 pub const OTHER_ACCESS: PortId = PortId::new(63);
-const DELAY: Duration = Duration::from_millis(1);
 
 pub fn id(number: u32) -> NodeId {
     NodeId::new(number).unwrap()
@@ -22,6 +24,10 @@ pub fn terminal(number: u16) -> Terminal {
     Terminal { vlan: Vlan::NONE, mac: Mac([2, 0, 0, 0, high, low]) }
 }
 
+pub fn keyed(node: u32, keys: &[&str]) -> Config {
+    Config { keys: Keys::new(keys.iter().map(|key| key.as_bytes())), ..Config::new(id(node)) }
+}
+
 pub fn port_mac(node: u32, port: PortId) -> Mac {
     Mac([2, 1, 0, (node >> 8) as u8, node as u8, port.index() as u8])
 }
@@ -30,6 +36,7 @@ pub struct Node {
     pub wmrp: Wmrp,
     pub writer: Writer,
     pub injected: Vec<Injection>,
+    pub updates: Vec<Update>,
     /// The terminals that keep sending.
     pub active: BTreeSet<Terminal>,
     due: Instant,
@@ -41,6 +48,11 @@ pub struct Link {
     pub loss: f64,
     /// A node on it that nobody hears.
     pub mute: Option<u32>,
+    /// The only node whose frames suffer `loss`.
+    pub lossy_from: Option<u32>,
+    /// Of the ports on it.
+    pub role: Role,
+    pub delay: Duration,
 }
 
 pub struct Mesh {
@@ -50,6 +62,12 @@ pub struct Mesh {
     /// Every frame sent, with its sender.
     pub sent: Vec<(u32, Vec<u8>)>,
     pub random: fastrand::Rng,
+    /// For nodes that are booted from now on.
+    pub configs: BTreeMap<u32, Config>,
+    pub settings: BTreeMap<(u32, PortId), PortSettings>,
+    /// Pairs of nodes with a stream from the first to the second.
+    pub streams: Vec<(u32, u32)>,
+    traffic_at: Instant,
     in_flight: VecDeque<(Instant, u32, PortId, Vec<u8>)>,
 }
 
@@ -64,6 +82,9 @@ impl Mesh {
             ends: nodes.iter().map(&mut end).collect(),
             loss: 0.0,
             mute: None,
+            lossy_from: None,
+            role: Role::Core,
+            delay: Duration::from_millis(1),
         });
         let mut mesh = Self {
             now: Instant::now(),
@@ -71,6 +92,10 @@ impl Mesh {
             links: links.collect(),
             sent: Vec::new(),
             random: fastrand::Rng::with_seed(seed),
+            configs: BTreeMap::new(),
+            settings: BTreeMap::new(),
+            streams: Vec::new(),
+            traffic_at: Instant::now(),
             in_flight: VecDeque::new(),
         };
         used.into_keys().for_each(|node| mesh.boot(node));
@@ -86,34 +111,54 @@ impl Mesh {
 
     /// Starts a node afresh, with no word to its neighbours.
     pub fn boot(&mut self, node: u32) {
-        let config =
-            Config { node_id: id(node), ageing: Duration::from_secs(300), max_terminals: 8192 };
-        let mut wmrp = Wmrp::new(config, self.random.u64(..), self.now);
-        let cores = self
+        let config = self
+            .configs
+            .get(&node)
+            .cloned()
+            .unwrap_or(Config { max_terminals: 8192, ..Config::new(id(node)) });
+        let capacity = Capacity { terminals: config.max_terminals, routes: 0 };
+        let writer = Writer::on_heap(config.node_id, capacity).unwrap();
+        let wmrp = Wmrp::new(config, self.random.u64(..), self.now);
+        self.nodes.insert(
+            node,
+            Node {
+                wmrp,
+                writer,
+                injected: Vec::new(),
+                updates: Vec::new(),
+                active: BTreeSet::new(),
+                due: self.now,
+            },
+        );
+        let cabled: Vec<_> = self
             .links
             .iter()
             .flat_map(|link| &link.ends)
             .filter(|end| end.0 == node)
-            .map(|end| (end.1, Role::Core));
-        for (port, role) in cores.chain([(ACCESS, Role::Access), (OTHER_ACCESS, Role::Access)]) {
-            wmrp.set_port(
-                self.now,
-                port,
-                Some(Port {
-                    name: format!("{port:?}"),
-                    role,
-                    mac: port_mac(node, port),
-                    mtu: 1500,
-                }),
-            );
+            .map(|end| end.1)
+            .collect();
+        for port in cabled.into_iter().chain([ACCESS, OTHER_ACCESS]) {
+            self.set_port(node, port, true);
         }
-        let writer =
-            Writer::on_heap(id(node), Capacity { terminals: config.max_terminals, routes: 0 })
-                .unwrap();
-        self.nodes.insert(
-            node,
-            Node { wmrp, writer, injected: Vec::new(), active: BTreeSet::new(), due: self.now },
-        );
+    }
+
+    pub fn boot_all(&mut self) {
+        self.in_flight.clear();
+        self.nodes.keys().copied().collect::<Vec<_>>().into_iter().for_each(|node| self.boot(node));
+    }
+
+    pub fn set_port(&mut self, node: u32, port: PortId, up: bool) {
+        let link = self.links.iter().find(|link| link.ends.contains(&(node, port)));
+        let (now, role) = (self.now, link.map_or(Role::Access, |link| link.role));
+        let settings = self.settings.get(&(node, port)).copied().unwrap_or(PortSettings::DEFAULT);
+        let state = Port {
+            name: format!("{port:?}"),
+            role,
+            mac: port_mac(node, port),
+            mtu: 1500,
+            settings,
+        };
+        self.node(node).wmrp.set_port(now, port, up.then_some(state));
     }
 
     /// The node, which is polled at once afterwards.
@@ -139,9 +184,13 @@ impl Mesh {
                 .nodes
                 .values()
                 .map(|node| node.due)
-                .chain(self.in_flight.front().map(|it| it.0));
+                .chain(self.in_flight.front().map(|it| it.0))
+                .chain((!self.streams.is_empty()).then_some(self.traffic_at.max(self.now)));
             let Some(next) = deadlines.min().filter(|next| *next <= end) else { break };
             self.now = next;
+            if !self.streams.is_empty() && next >= self.traffic_at {
+                self.carry_streams();
+            }
             while let Some((_, node, port, frame)) = self.in_flight.pop_front_if(|it| it.0 <= next)
             {
                 if self.nodes.contains_key(&node) {
@@ -155,29 +204,53 @@ impl Mesh {
         self.now = end;
     }
 
+    /// Marks the links that the streams take, and tells the nodes, as the runtime would.
+    fn carry_streams(&mut self) {
+        self.traffic_at = self.now + TRAFFIC_INTERVAL;
+        for &(from, to) in &self.streams {
+            self.walk(from, to);
+        }
+        for node in self.nodes.values_mut() {
+            node.wmrp.note_traffic(|id| node.writer.fib().take_carried(id));
+            node.due = self.now;
+        }
+    }
+
     fn poll(&mut self, from: u32) {
         let node = self.nodes.get_mut(&from).unwrap();
         node.due = node.wmrp.poll(self.now, |terminal| node.active.contains(&terminal));
         assert!(node.due > self.now, "node {from} would spin");
+        self.drain(from);
+    }
+
+    /// Carries out what a node has asked for so far.
+    pub fn drain(&mut self, from: u32) {
+        let node = self.nodes.get_mut(&from).unwrap();
         while let Some(output) = node.wmrp.next_output() {
             match output {
-                Output::Update(update) => node.writer.apply(update).unwrap(),
+                Output::Update(update) => {
+                    node.writer.apply(node.updates.push_mut(update).clone()).unwrap()
+                }
                 Output::Inject(injection) => node.injected.push(injection),
                 Output::Transmit(port, frame) => {
                     assert!(frame.len() <= 1514);
-                    let link =
-                        self.links.iter().find(|link| link.ends.contains(&(from, port))).unwrap();
+                    self.sent.push((from, frame.clone()));
+                    let Some(link) =
+                        self.links.iter().find(|link| link.ends.contains(&(from, port)))
+                    else {
+                        continue;
+                    };
+                    let loss =
+                        if link.lossy_from.is_none_or(|it| it == from) { link.loss } else { 0.0 };
                     for &(to, to_port) in link.ends.iter().filter(|end| **end != (from, port)) {
-                        if link.mute != Some(from) && self.random.f64() >= link.loss {
-                            self.in_flight.push_back((
-                                self.now + DELAY,
-                                to,
-                                to_port,
-                                frame.clone(),
-                            ));
+                        if link.mute != Some(from) && self.random.f64() >= loss {
+                            let at = self.now + link.delay;
+                            self.in_flight.insert(
+                                self.in_flight.partition_point(|it| it.0 <= at),
+                                (at, to, to_port, frame.clone()),
+                            );
                         }
                     }
-                    self.sent.push((from, frame));
                 }
             }
         }
@@ -189,10 +262,18 @@ impl Mesh {
 
     /// The nodes that a frame passes on its way, by their FIBs.
     pub fn path(&self, from: u32, to: u32) -> Option<Vec<u32>> {
+        let path = self.walk(from, to)?;
+        assert!(path.len() <= self.nodes.len(), "a loop: {path:?}");
+        Some(path)
+    }
+
+    /// The same, cut short if it loops.
+    pub fn walk(&self, from: u32, to: u32) -> Option<Vec<u32>> {
+        let tunnel = Tunnel::new(self.fib(to).node_id().get(), self.fib(from).node_id());
         let mut path = vec![from];
-        while path[path.len() - 1] != to {
-            assert!(path.len() <= self.nodes.len(), "a loop: {path:?}");
-            path.push(node_of(self.fib(path[path.len() - 1]).path_to(id(to))?.mac));
+        while path[path.len() - 1] != to && path.len() <= self.nodes.len() {
+            let here = self.nodes.get(&path[path.len() - 1])?;
+            path.push(node_of(here.writer.fib().take_path(&tunnel)?.mac));
         }
         Some(path)
     }
@@ -206,8 +287,8 @@ impl Mesh {
                 let next = self.fib(node_of(hop.mac));
                 let upstream = next.label(id(from)).upstream;
                 assert_eq!(
-                    next.next_hop(upstream).map(|it| it.mac),
-                    Some(port_mac(node, hop.port)),
+                    next.next_hop(upstream).map(|it| it.node),
+                    Some(id(node)),
                     "off the tree"
                 );
                 reached.push(node_of(hop.mac));
@@ -223,7 +304,7 @@ impl Mesh {
     pub fn home(&self, terminal: Terminal) -> Option<u32> {
         let homes: BTreeSet<Option<u32>> = (self.nodes.keys())
             .map(|&node| match self.fib(node).locate(terminal)? {
-                Location::Local(_) => Some(node),
+                Location::Local(_) => Some(self.fib(node).node_id().get()),
                 Location::Remote(home) => Some(home.get()),
             })
             .collect();
@@ -248,8 +329,16 @@ impl Mesh {
         let port = |node| link.unwrap().ends.iter().find(|end| end.0 == node).unwrap().1;
         let mut frame = [&[0xff; 6][..], &port_mac(from, port(from)).0, &[0x12, 0x34]].concat();
         message.emit(&mut frame);
-        let (now, port) = (self.now, port(to));
-        self.node(to).wmrp.receive(now, port, &frame);
+        self.hand(to, port(to), &frame);
+    }
+
+    pub fn hand(&mut self, to: u32, port: PortId, frame: &[u8]) {
+        let now = self.now;
+        self.node(to).wmrp.receive(now, port, frame);
+    }
+
+    pub fn drops(&self, node: u32, reason: DropReason) -> u64 {
+        self.nodes[&node].wmrp.counters().iter().map(|it| it.dropped(reason)).sum()
     }
 }
 

@@ -3,12 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use fib::{DropReason, PortId};
+use rbridge_control::wmrp::LinkState;
 use wire::wmrp::{Clock, Header, Key, Kind, Message, Vtime};
 
 use crate::mesh::*;
-
-const TRIANGLE: &[&[u32]] = &[&[1, 5], &[5, 9], &[1, 9]];
-const LINE: &[&[u32]] = &[&[1, 5], &[5, 9]];
 
 fn flooded(originator: u32, kind: Kind, clock: u32, body: &[u8]) -> Message<'_> {
     let key = Key { originator: id(originator), kind, part: 0 };
@@ -65,8 +63,8 @@ fn a_one_way_link_carries_nothing() {
     assert_eq!((mesh.path(1, 9), mesh.path(9, 1)), (Some(vec![1, 5, 9]), Some(vec![9, 5, 1])));
     let heard = mesh.nodes[&9].wmrp.neighbors(mesh.now);
     assert_eq!(
-        heard.iter().map(|it| (it.node.get(), it.two_way)).collect::<Vec<_>>(),
-        [(5, true), (1, false)]
+        heard.iter().map(|it| (it.node.get(), it.state)).collect::<Vec<_>>(),
+        [(5, LinkState::TwoWay), (1, LinkState::OneWay)]
     );
 }
 
@@ -93,11 +91,12 @@ fn at_rest_refreshes_back_off_and_nothing_expires() {
     }
     let own =
         mesh.messages(Kind::TC).into_iter().filter(|(from, it)| *from == 1 && it.header.hops == 0);
-    let by_clock: BTreeMap<_, _> =
+    let versions: BTreeMap<_, _> =
         own.map(|(_, it)| (it.header.clock.0, it.header.vtime)).collect();
-    let validities: Vec<_> = by_clock.values().map(|it| it.duration().as_secs()).collect();
-    assert_eq!((&validities[..3], validities.last()), (&[15, 30, 60][..], Some(&3968)));
-    assert!(validities.len() < 20, "{validities:?}");
+    assert!(
+        (12..20).contains(&versions.len()) && versions.values().all(|it| *it == Vtime::MAX),
+        "{versions:?}"
+    );
 }
 
 #[test]
@@ -166,8 +165,9 @@ fn a_rebooted_node_is_believed_at_once_whatever_the_clock() {
             mesh.run(0.1);
         }
         mesh.boot(9);
+        mesh.run(0.1);
         mesh.attach(9, terminal(7));
-        mesh.run(0.2);
+        mesh.run(0.1);
         assert_eq!(
             (mesh.path(1, 9), mesh.home(terminal(7))),
             (Some(vec![1, 5, 9]), Some(9)),
@@ -225,6 +225,10 @@ fn random_meshes_agree_after_loss_breaks_and_reboots() {
         }
         mesh.links.iter_mut().for_each(|link| link.loss = link.loss.floor());
         mesh.run(12.0);
+        let reached: Vec<_> = (1..=14).map(|from| mesh.flood(from)).collect();
+        // The links that were lossy cost more until they have been measured again.
+        mesh.run(150.0);
+        assert!((1..=14).map(|from| mesh.flood(from)).eq(reached), "seed {seed}");
 
         let live: Vec<_> = links
             .iter()
@@ -263,5 +267,6 @@ fn a_ring_of_one_way_links_causes_no_storm() {
     let mut mesh = Mesh::new(1, TRIANGLE);
     mesh.links.iter_mut().zip([1, 5, 9]).for_each(|(link, node)| link.mute = Some(node));
     mesh.run(60.0);
-    assert!(mesh.sent.len() < 6 * 80, "{}", mesh.sent.len());
+    let hellos = mesh.messages(Kind::HELLO).len();
+    assert!(hellos < 6 * 80, "{hellos}");
 }

@@ -1,12 +1,11 @@
 //! Where terminals are.
 
-use fib::{DropReason, Terminal};
+use fib::{DropReason, Event, Evidence, PortId, Terminal};
+use rbridge_control::wmrp::PortSettings;
 use wire::Vlan;
 use wire::wmrp::Kind;
 
 use crate::mesh::*;
-
-const LINE: &[&[u32]] = &[&[1, 5], &[5, 9]];
 
 #[test]
 fn the_newest_location_wins() {
@@ -107,4 +106,61 @@ fn a_remote_terminal_that_found_the_table_full_gets_in_when_there_is_room() {
     assert_eq!(mesh.fib(1).locate(terminal(9000)), None);
     mesh.run(305.0);
     assert_eq!(mesh.home(terminal(9000)), Some(9));
+}
+
+#[test]
+fn a_node_that_changes_its_neighbours_takes_its_terminals_with_it() {
+    let mut mesh = Mesh::new(1, &[&[1, 5], &[5, 9], &[1, 20], &[9, 20]]);
+    mesh.set_port(20, PortId::new(1), false);
+    mesh.run(1.0);
+    (0..50).for_each(|number| mesh.attach(20, terminal(number)));
+    mesh.run(1.0);
+    assert_eq!(mesh.path(5, 20), Some(vec![5, 1, 20]));
+    mesh.sent.clear();
+    mesh.set_port(20, PortId::new(0), false);
+    mesh.set_port(20, PortId::new(1), true);
+    mesh.run(0.05);
+    assert_eq!((mesh.path(5, 20), mesh.home(terminal(49))), (Some(vec![5, 9, 20]), Some(20)));
+    assert_eq!(mesh.messages(Kind::MC).len(), 0);
+}
+
+#[test]
+fn a_port_at_its_limits_refuses_more_and_the_other_ports_do_not() {
+    let mut mesh = Mesh::new(1, LINE);
+    mesh.settings.insert(
+        (1, ACCESS),
+        PortSettings { max_terminals: 3, max_bindings: 4, ..PortSettings::DEFAULT },
+    );
+    mesh.boot(1);
+    mesh.run(1.0);
+    // Twice, as what has aged out or moved away makes room again.
+    for round in [1, 2] {
+        let first = round * 100;
+        (first..first + 5).for_each(|number| mesh.attach(1, terminal(number)));
+        mesh.observe(1, Event::Terminal(OTHER_ACCESS, terminal(first + 9)));
+        for last in 1..=6 {
+            for (holder, net) in [(first, 0), (first + 9, 1)] {
+                let address = [10, round as u8, net, last].into();
+                mesh.observe(
+                    1,
+                    Event::Address(terminal(holder), address, Evidence::Holds { router: false }),
+                );
+            }
+        }
+        mesh.run(0.1);
+        let far = &mesh.nodes[&9].wmrp;
+        assert_eq!(
+            (
+                mesh.home(terminal(first + 2)),
+                mesh.home(terminal(first + 3)),
+                far.bindings(mesh.now).len()
+            ),
+            (Some(1), None, 10)
+        );
+        let refused =
+            [DropReason::TerminalLimit, DropReason::BindingLimit].map(|it| mesh.drops(1, it));
+        assert_eq!(refused, [2 * u64::from(round); 2]);
+        mesh.attach(9, terminal(first + 1));
+        mesh.run(310.0);
+    }
 }

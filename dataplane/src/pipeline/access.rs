@@ -1,16 +1,23 @@
 //! A frame from a terminal.
 
-use fib::{Counter, DropReason, Location, PortFlags, PortId, Terminal};
-use wire::NodeId;
+use fib::{Counter, DropReason, Duty, Event, Location, PortFlags, PortId, Terminal};
 use wire::ethernet::{self, Ethernet};
 use wire::tunnel::Tunnel;
+use wire::wmrp::Kind;
+use wire::{Mac, NodeId};
 
 use super::classify::Content;
-use super::{Frame, Outcome, Output, Pass, Verdict, offload};
+use super::flood::Class;
+use super::{Frame, Outcome, Output, Pass, Verdict, flow, guard, offload};
 
 impl<O: Output> Pass<'_, O> {
     #[inline]
     pub(super) fn access(&mut self, frame: &mut Frame<'_>) -> Outcome {
+        self.admit(frame, self.fib().duty(self.id))
+    }
+
+    #[inline]
+    pub(super) fn admit(&mut self, frame: &mut Frame<'_>, duty: Duty) -> Outcome {
         if frame.starts_with(&self.port.mac.0) {
             return Ok(Verdict::Host);
         }
@@ -22,17 +29,37 @@ impl<O: Output> Pass<'_, O> {
             return Ok(Verdict::Host);
         }
         if matches!(ethernet.ether_type, ethernet::MPLS | ethernet::WMRP) {
-            if ethernet.ether_type == ethernet::WMRP {
-                self.report_miscabling();
-            }
-            return Err(DropReason::CoreFrameOnAccess);
+            // Control reads the beacons of the LAN's other Rbridges from its own socket.
+            let beacon = ethernet.ether_type == ethernet::WMRP
+                && ethernet.destination.is_group()
+                && ethernet.payload.first() == Some(&Kind::BEACON.0);
+            return if beacon { Ok(Verdict::Host) } else { Err(DropReason::CoreFrameOnAccess) };
         }
         // Another Rbridge's proxy reply says nothing of where anybody is.
         if !ethernet.source.is_station() || NodeId::is_agent_mac(ethernet.source) {
             return Err(DropReason::BadSource);
         }
+        let sender = Terminal { vlan: ethernet.vlan, mac: ethernet.source };
+        let known = self.fib().mark_seen(sender, self.id);
+        // A neighbouring Rbridge's own kernel is no terminal.
+        if !known
+            && self.port.flags.has(PortFlags::CORE)
+            && self.fib().neighbor(self.id, sender.mac).is_some()
+        {
+            return Err(DropReason::NotForUs);
+        }
+        match duty {
+            Duty::Forwarding => {}
+            Duty::Listening => return self.keep_for_later(sender, frame),
+            Duty::Standby => return Err(DropReason::Standby),
+        }
+        if self.port.flags.has(PortFlags::UNTRUSTED) && guard::needs_trust(&ethernet) {
+            return Err(DropReason::Untrusted);
+        }
         let content = Content::of(&ethernet).map_err(|_| DropReason::Malformed)?;
-        self.learn(Terminal { vlan: ethernet.vlan, mac: ethernet.source });
+        if !known {
+            self.report_terminal(sender);
+        }
 
         let held = self.snoop(&ethernet, &content, frame)?;
         if held || NodeId::is_agent_mac(ethernet.destination) {
@@ -41,6 +68,16 @@ impl<O: Output> Pass<'_, O> {
         }
         let addressed = Addressed::of(&ethernet);
         self.forward(frame, addressed, &content)
+    }
+
+    fn keep_for_later(&mut self, sender: Terminal, frame: &[u8]) -> Outcome {
+        let kept = self.state.flood.admit(self.now, self.id, sender.mac, Class::Early)
+            && self.out.report(Event::Early(self.id, frame.to_vec()));
+        if !kept {
+            return Err(DropReason::Standby);
+        }
+        self.count(Counter::ToControl);
+        Ok(Verdict::Done)
     }
 
     pub(super) fn release(&mut self, frame: &mut Frame<'_>) -> Outcome {
@@ -62,14 +99,24 @@ impl<O: Output> Pass<'_, O> {
         match location {
             Some(Location::Local(port)) if port == self.id => Err(DropReason::SamePort),
             Some(Location::Local(port)) => self.send_to_terminal(port, addressed, Counter::Bridged),
-            Some(Location::Remote(node)) if let Some(hop) = self.fib().path_to(node) => {
-                let tunnel = Tunnel::new(node.get(), self.fib().node_id());
-                let verdict =
-                    self.push(frame, Tunnel { inspect: content.ends_lease(), ..tunnel }, hop)?;
+            Some(Location::Remote(node))
+                if let tunnel = self.tunnel_to(node, frame, content)
+                    && let Some(hop) = self.fib().take_path(&tunnel) =>
+            {
+                let verdict = self.push(frame, tunnel, hop)?;
                 self.count(Counter::Pushed);
                 Ok(verdict)
             }
             _ => self.flood(frame, addressed, content.class(multicast)),
+        }
+    }
+
+    #[inline]
+    fn tunnel_to(&self, node: NodeId, frame: &[u8], content: &Content) -> Tunnel {
+        Tunnel {
+            flow: flow::of(self.fib().seed(), frame),
+            inspect: content.ends_lease(),
+            ..Tunnel::new(node.get(), self.fib().node_id())
         }
     }
 
@@ -91,6 +138,7 @@ impl<O: Output> Pass<'_, O> {
 /// What forwarding needs to know of a terminal's frame.
 #[derive(Clone, Copy)]
 pub(super) struct Addressed {
+    pub from: Mac,
     pub to: Terminal,
     pub required_mtu: usize,
 }
@@ -99,6 +147,7 @@ impl Addressed {
     #[inline]
     pub fn of(frame: &Ethernet<'_>) -> Self {
         Self {
+            from: frame.source,
             to: Terminal { vlan: frame.vlan, mac: frame.destination },
             required_mtu: frame.required_mtu(),
         }

@@ -42,23 +42,27 @@ impl<O: Output> Pass<'_, O> {
             && let Ok(content @ Content::Dhcp(Some(lease))) = Content::of(&ethernet)
             && content.ends_lease()
         {
-            self.out.report(Event::Lease(ethernet.vlan, lease));
+            self.out.report(Event::Lease(self.id, ethernet.vlan, lease));
         }
         let addressed = Addressed::of(&ethernet);
         match self.fib().locate(addressed.to) {
             Some(Location::Local(port)) => self.send_to_terminal(port, addressed, Counter::Popped),
+            Some(Location::Remote(node))
+                if on_tree && self.fib().paths_to(node).next().is_some() =>
+            {
+                Ok(Verdict::Done)
+            }
             // The terminal has moved, and the ingress node has not heard yet.
-            Some(Location::Remote(node)) if let Some(hop) = self.fib().path_to(node) => {
-                if on_tree {
-                    return Ok(Verdict::Done);
-                }
-                let verdict =
-                    self.push(frame, Tunnel { egress: node.get(), ..after_hop(tunnel)? }, hop)?;
+            Some(Location::Remote(node))
+                if let onward = (Tunnel { egress: node.get(), ..tunnel })
+                    && let Some(hop) = self.fib().take_path(&onward) =>
+            {
+                let verdict = self.push(frame, after_hop(onward)?, hop)?;
                 self.count(Counter::Switched);
                 Ok(verdict)
             }
             _ => {
-                self.flood_locally(frame, addressed);
+                self.flood_locally(frame, addressed, None);
                 if !on_tree {
                     self.count(Counter::Flooded);
                 }

@@ -3,7 +3,8 @@
 use std::time::Instant;
 
 use fib::layout::MAX_PORTS;
-use fib::{Counter, DropReason, NextHopId, RateLimit};
+use fib::{Counter, DropReason, NextHopId, PortId, RateLimit};
+use wire::Mac;
 use wire::tunnel::{self, Tunnel};
 
 use super::access::Addressed;
@@ -19,30 +20,59 @@ pub(super) enum Class {
     UnknownUnicast,
     Announcement,
     RouterDiscovery,
+    /// Not flooded: kept by control while the port listens.
+    Early,
     Other,
+}
+
+/// Terminals whose addresses hash alike share a budget.
+const TERMINAL_BUCKETS: usize = 64;
+
+/// One port's budgets for one class. A terminal may use three quarters, so that others get a turn.
+#[derive(Clone)]
+struct Budgets {
+    port: RateLimit,
+    terminals: [RateLimit; TERMINAL_BUCKETS],
 }
 
 pub(super) struct Limits {
     everything: bool,
-    budgets: Box<[[RateLimit; Class::Other as usize + 1]]>,
+    rates: [u32; MAX_PORTS],
+    /// Made when a port first floods.
+    budgets: [Option<Box<[Budgets]>>; MAX_PORTS],
 }
 
 impl Limits {
-    pub fn new(policy: Policy, now: Instant) -> Self {
-        let budgets = vec![[RateLimit::new(policy.flood_rate, now); _]; MAX_PORTS].into();
-        Self { everything: policy.flood_everything, budgets }
+    pub fn new(policy: &Policy) -> Self {
+        Self {
+            everything: policy.flood_everything,
+            rates: policy.flood_rates,
+            budgets: [const { None }; _],
+        }
+    }
+
+    pub fn admit(&mut self, now: Instant, port: PortId, sender: Mac, class: Class) -> bool {
+        let rate = self.rates[port.index()];
+        let budgets = self.budgets[port.index()].get_or_insert_with(|| {
+            let terminals = [RateLimit::new(rate - rate / 4, now); _];
+            vec![Budgets { port: RateLimit::new(rate, now), terminals }; Class::Other as usize + 1]
+                .into()
+        });
+        let Budgets { port, terminals } = &mut budgets[class as usize];
+        let bucket = sender.0.iter().fold(0, |sum, byte| sum * 31 + usize::from(*byte));
+        terminals[bucket % TERMINAL_BUCKETS].admit(now) && port.admit(now)
     }
 }
 
 impl<O: Output> Pass<'_, O> {
     /// A drop here means that the frame did not cross the core. Local ports still got it.
     pub(super) fn flood(&mut self, frame: &[u8], addressed: Addressed, class: Class) -> Outcome {
-        self.flood_locally(frame, addressed);
+        self.flood_locally(frame, addressed, Some(self.id));
         let limits = &mut self.state.flood;
         if class == Class::Other && !limits.everything {
             return Err(DropReason::NotFlooded);
         }
-        if !limits.budgets[self.id.index()][class as usize].admit(self.now) {
+        if !limits.admit(self.now, self.id, addressed.from, class) {
             return Err(DropReason::FloodLimit);
         }
         let tunnel = Tunnel::new(tunnel::TREE_LABEL, self.fib().node_id());
@@ -51,9 +81,14 @@ impl<O: Output> Pass<'_, O> {
         Ok(Verdict::Done)
     }
 
-    pub(super) fn flood_locally(&mut self, frame: &[u8], addressed: Addressed) {
-        for id in self.fib().access_ports() {
-            if id != self.id
+    pub(super) fn flood_locally(
+        &mut self,
+        frame: &[u8],
+        addressed: Addressed,
+        except: Option<PortId>,
+    ) {
+        for id in self.fib().forwarding_ports() {
+            if Some(id) != except
                 && self.egress(id).is_ok_and(|port| addressed.required_mtu <= port.mtu.into())
             {
                 self.out.send(id, &[], frame);
@@ -63,7 +98,7 @@ impl<O: Output> Pass<'_, O> {
 
     pub(super) fn flood_tree(&mut self, tunnel: Tunnel, cargo: Cargo<'_>, except: NextHopId) {
         for branch in self.fib().branches().filter(|&branch| branch != except) {
-            if let Some(hop) = self.fib().next_hop(branch) {
+            if let Some(hop) = self.fib().take_next_hop(branch) {
                 // A branch that is down is about to leave the tree, and must not stop the rest.
                 let _ = self.send_copy(tunnel, cargo, hop);
             }

@@ -1,7 +1,7 @@
 //! The forwarding pipeline: a function of a frame and the tables, with no I/O.
 //!
-//! A frame from a terminal goes through [`access`]: it is classified, its
-//! sender and addresses are reported to control, and it is bridged, pushed into
+//! A frame from a terminal goes through [`access`]: it is checked by [`guard`] and
+//! classified, its sender and addresses are reported to control, and it is bridged, pushed into
 //! a tunnel, or flooded. A frame from another Rbridge goes through [`transit`]:
 //! it is switched, or copied along the tree, or popped and handed to
 //! [`deliver`]. A frame on a routed port goes through [`route`].
@@ -11,8 +11,11 @@ mod access;
 mod classify;
 mod deliver;
 mod flood;
+mod flow;
 mod frame;
+mod guard;
 pub(crate) mod offload;
+mod ping;
 mod reassembly;
 mod route;
 mod snoop;
@@ -22,9 +25,13 @@ mod tunnel;
 use std::time::Instant;
 
 use arrayvec::ArrayVec;
+use fib::layout::MAX_PORTS;
 use fib::{
-    Counter, DropReason, Event, Fib, Port, PortFlags, PortId, Route, RouteReader, RoutingEvent,
+    Counter, DropReason, Duty, Event, Fib, Port, PortFlags, PortId, Route, RouteReader,
+    RoutingEvent,
 };
+
+use wire::ethernet;
 
 pub use frame::Frame;
 
@@ -32,10 +39,10 @@ pub use frame::Frame;
 pub const BATCH: usize = 64;
 
 /// What the configuration allows.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Policy {
-    /// Frames a second that may cross the core to every node, for each access port and kind.
-    pub flood_rate: u32,
+    /// By port: the frames a second of each kind that may cross the core to every node.
+    pub flood_rates: [u32; MAX_PORTS],
     /// Every broadcast and multicast may, and not only those that the network needs.
     pub flood_everything: bool,
     /// ICMPv6 errors a second, of each type.
@@ -89,11 +96,11 @@ struct Pass<'a, O> {
 }
 
 impl Pipeline {
-    pub fn new(fib: Fib, policy: Policy, now: Instant) -> Self {
+    pub fn new(fib: Fib, policy: &Policy, now: Instant) -> Self {
         Self {
             routes: RouteReader::new(&fib),
             fib,
-            flood: flood::Limits::new(policy, now),
+            flood: flood::Limits::new(policy),
             errors: route::Limits::new(policy.icmp_rate, now),
             recent: snoop::Recent::default(),
             reassembly: reassembly::Reassembly::default(),
@@ -140,7 +147,7 @@ impl Pipeline {
             let route =
                 route.unwrap_or_else(|| pass.state.routes.lookup(&route::destination(frame)));
             pass.route(frame, route)
-        } else if pass.port.flags.has(PortFlags::CORE) {
+        } else if pass.is_from_core(frame) {
             pass.transit(frame)
         } else {
             pass.access(frame)
@@ -156,6 +163,17 @@ impl Pipeline {
         out: &mut impl Output,
     ) -> Outcome {
         self.pass(now, id, out)?.release(frame)
+    }
+
+    /// Takes in a terminal's frame that came while the port was listening.
+    pub fn resume(
+        &mut self,
+        now: Instant,
+        id: PortId,
+        frame: &mut Frame<'_>,
+        out: &mut impl Output,
+    ) -> Outcome {
+        self.pass(now, id, out)?.admit(frame, Duty::Forwarding)
     }
 
     #[inline]
@@ -179,6 +197,18 @@ impl<O: Output> Pass<'_, O> {
     #[inline]
     fn count(&mut self, counter: Counter) {
         self.out.count(self.id, counter);
+    }
+
+    /// On a port that faces both Rbridges and terminals, the EtherType tells them apart.
+    #[inline]
+    fn is_from_core(&self, frame: &[u8]) -> bool {
+        let is_ours = || {
+            ethernet::Header::parse(frame).is_ok_and(|(header, _)| {
+                matches!(header.ether_type.get(), ethernet::MPLS | ethernet::WMRP)
+            })
+        };
+        self.port.flags.has(PortFlags::CORE)
+            && (!self.port.flags.has(PortFlags::ACCESS) || is_ours())
     }
 
     /// A port that can send now.

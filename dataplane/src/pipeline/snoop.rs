@@ -17,32 +17,18 @@ const REPORT_AGAIN: Duration = Duration::from_millis(20);
 
 /// The last report, so that a stream from a new terminal is not one event a frame.
 #[derive(Default)]
-pub(super) struct Recent {
-    terminal: Option<(PortId, Terminal, Instant)>,
-    miscabling: Option<Instant>,
-}
+pub(super) struct Recent(Option<(PortId, Terminal, Instant)>);
 
 /// The sender and target of a request that a proxy may answer.
 type Question = Option<(IpAddr, IpAddr)>;
 
 impl<O: Output> Pass<'_, O> {
-    #[inline]
-    pub(super) fn learn(&mut self, terminal: Terminal) {
-        if self.fib().mark_seen(terminal, self.id) {
-            return;
-        }
-        let reported = self.state.recent.terminal.is_some_and(|(port, last, at)| {
+    pub(super) fn report_terminal(&mut self, terminal: Terminal) {
+        let reported = self.state.recent.0.is_some_and(|(port, last, at)| {
             (port, last) == (self.id, terminal) && self.now < at + REPORT_AGAIN
         });
         if !reported && self.out.report(Event::Terminal(self.id, terminal)) {
-            self.state.recent.terminal = Some((self.id, terminal, self.now));
-        }
-    }
-
-    pub(super) fn report_miscabling(&mut self) {
-        if self.state.recent.miscabling.is_none_or(|at| self.now >= at + REPORT_AGAIN) {
-            self.state.recent.miscabling = Some(self.now);
-            self.out.report(Event::Miscabled(self.id));
+            self.state.recent.0 = Some((self.id, terminal, self.now));
         }
     }
 
@@ -61,7 +47,7 @@ impl<O: Output> Pass<'_, O> {
             Content::Arp(arp) => self.snoop_arp(sender, arp),
             Content::Nd(nd) => self.snoop_nd(sender, nd),
             Content::Dhcp(Some(lease)) => {
-                self.out.report(Event::Lease(frame.vlan, *lease));
+                self.out.report(Event::Lease(self.id, frame.vlan, *lease));
                 None
             }
             Content::Dhcp(None) | Content::Data => None,

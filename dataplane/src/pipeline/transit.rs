@@ -1,7 +1,6 @@
 //! A frame from another Rbridge.
 
-use fib::{Counter, DropReason};
-use wire::NodeId;
+use fib::{Counter, DropReason, PortFlags};
 use wire::ethernet::{self, Header};
 use wire::tunnel::{TREE_LABEL, Tunnel};
 
@@ -18,10 +17,19 @@ impl<O: Output> Pass<'_, O> {
         if outer.destination != self.port.mac {
             return Err(DropReason::NotForUs);
         }
+        if self.port.flags.has(PortFlags::GUARDED)
+            && self.fib().neighbor(self.id, outer.source).is_none()
+        {
+            return Err(DropReason::NotNeighbor);
+        }
         let (tunnel, payload) = Tunnel::parse(frame).map_err(|_| DropReason::Malformed)?;
+        let arrived = tunnel.egress == self.fib().node_id().get();
+        if tunnel.ping && (arrived || tunnel.ttl <= 1) {
+            return self.answer_ping(tunnel, payload, arrived);
+        }
         if tunnel.egress == TREE_LABEL {
             self.follow_tree(outer, tunnel, Cargo::parse(tunnel, payload)?)?;
-        } else if tunnel.egress != self.fib().node_id().get() {
+        } else if !arrived {
             return self.switch(frame, tunnel);
         }
         self.pop(frame, tunnel)
@@ -30,8 +38,7 @@ impl<O: Output> Pass<'_, O> {
     #[inline]
     fn switch(&mut self, frame: &mut Frame<'_>, tunnel: Tunnel) -> Outcome {
         let tunnel = after_hop(tunnel)?;
-        let hop = NodeId::new(tunnel.egress).and_then(|node| self.fib().path_to(node));
-        let hop = hop.ok_or(DropReason::UnknownNode)?;
+        let hop = self.fib().take_path(&tunnel).ok_or(DropReason::UnknownNode)?;
         let payload = &frame[wire::tunnel::OVERHEAD..];
         let verdict = if payload.len() <= room(hop) {
             Tunnel::rewrite(frame, hop.mac, self.egress(hop.port)?.mac, tunnel.ttl);
@@ -51,8 +58,10 @@ impl<O: Output> Pass<'_, O> {
         cargo: Cargo<'_>,
     ) -> Result<(), DropReason> {
         let upstream = self.fib().label(tunnel.ingress).upstream;
-        let expected = self.fib().next_hop(upstream).map(|hop| (hop.port, hop.mac));
-        if expected != Some((self.id, outer.source)) {
+        // The neighbour may use any of its links to us.
+        let (expected, sender) =
+            (self.fib().next_hop(upstream), self.fib().neighbor(self.id, outer.source));
+        if expected.zip(sender).is_none_or(|(expected, sender)| expected.node != sender.node) {
             return Err(DropReason::ReversePath);
         }
         if let Ok(tunnel) = after_hop(tunnel) {

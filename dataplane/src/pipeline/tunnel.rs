@@ -19,6 +19,10 @@ impl<'a> Cargo<'a> {
     }
 
     pub fn parse(tunnel: Tunnel, payload: &'a [u8]) -> Result<Self, DropReason> {
+        // A ping is short and has one destination, so it is never copied.
+        if tunnel.ping {
+            return Err(DropReason::Malformed);
+        }
         if !tunnel.fragmented {
             return Ok(Self::whole(payload));
         }

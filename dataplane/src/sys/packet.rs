@@ -156,6 +156,13 @@ fn filter(role: Role) -> Vec<SockFilter> {
     let mut program = match role {
         Role::Core => vec![fact(libc::SKF_AD_PROTOCOL), equal(ethernet::MPLS.into(), 0, 1)],
         Role::Access => vec![fact(libc::SKF_AD_PKTTYPE), equal(libc::PACKET_HOST.into(), 1, 0)],
+        Role::Auto => vec![
+            fact(libc::SKF_AD_PROTOCOL),
+            equal(ethernet::MPLS.into(), 3, 0),
+            equal(ethernet::WMRP.into(), 3, 0),
+            fact(libc::SKF_AD_PKTTYPE),
+            equal(libc::PACKET_HOST.into(), 1, 0),
+        ],
         Role::Routed => vec![
             fact(libc::SKF_AD_PROTOCOL),
             equal(ethernet::IPV6.into(), 0, 10),

@@ -134,6 +134,11 @@ impl Worker {
                     let outcome = self.pipeline.release(now, port, &mut frame, &mut self.sockets);
                     self.sockets.finish(port, outcome, &frame);
                 }
+                Some(Injection::Resume(port, early)) => {
+                    let mut frame = Frame::copy_of(&early, &mut self.scratch);
+                    let outcome = self.pipeline.resume(now, port, &mut frame, &mut self.sockets);
+                    self.sockets.finish(port, outcome, &frame);
+                }
                 None => return handled,
             }
         }

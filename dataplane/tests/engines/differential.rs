@@ -8,7 +8,8 @@ use fastrand::Rng;
 use fib::*;
 use rbridge_dataplane::pipeline::Policy;
 use wire::ethernet::Envelope;
-use wire::tunnel::TREE_LABEL;
+use wire::tunnel::{PING_CHANNEL, TREE_LABEL};
+use wire::wmrp::Kind;
 use wire::{Mac, Vlan, ip};
 
 use crate::frames;
@@ -21,9 +22,9 @@ fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
 }
 
 fn terminal_frame(random: &mut Rng, port: PortId) -> Vec<u8> {
-    let locals = [ACCESS, OTHER_ACCESS, DOWN, NO_REDIRECT].map(local);
+    let locals = [ACCESS, OTHER_ACCESS, DOWN, NO_REDIRECT, AUTO].map(local);
     let odd = [Mac::BROADCAST, Mac::ZERO, port_mac(port), node(1).agent_mac(), remote(200)];
-    let all = [&locals[..], &[5, 9, 30, 77].map(remote), &odd].concat();
+    let all = [&locals[..], &[5, 9, 20, 20, 30, 77].map(remote), &odd].concat();
     let envelope = Envelope {
         destination: pick(random, &all),
         source: if random.u8(..8) == 0 { pick(random, &all) } else { local(port) },
@@ -40,13 +41,15 @@ fn terminal_frame(random: &mut Rng, port: PortId) -> Vec<u8> {
         3 => [envelope.begin(pick(random, &[0x8847, 0x1234, 0x8100, 0x88a8])), payload].concat(),
         4..=6 => frames::data(envelope, len),
         _ => {
-            let protocol =
-                pick(random, &[ip::TCP, ip::UDP, ip::TCP, ip::UDP, ip::ICMPV6, ip::HOP_BY_HOP]);
+            let protocol = pick(
+                random,
+                &[ip::TCP, ip::UDP, ip::TCP, ip::UDP, ip::ICMPV6, ip::HOP_BY_HOP, ip::FRAGMENT],
+            );
             frames::unfinished(
                 envelope,
                 random.bool(),
                 protocol,
-                pick(random, &[80, 547]),
+                pick(random, &[80, 80, 546, 547]),
                 &payload,
             )
         }
@@ -74,10 +77,15 @@ fn routed_frame(random: &mut Rng, id: PortId) -> Vec<u8> {
 fn generate(random: &mut Rng, id: PortId) -> Vec<u8> {
     let routed = port(id).flags.has(PortFlags::ROUTED) && random.u8(..8) > 0;
     let mut frame = if routed { routed_frame(random, id) } else { terminal_frame(random, id) };
-    if port(id).flags.has(PortFlags::CORE) && random.u8(..16) > 0 {
-        let egress = pick(random, &[1, 1, 1, 5, 9, 30, 77, 0, 0xffff0, TREE_LABEL]);
+    if port(id).flags.has(PortFlags::CORE) && random.u8(..16) > if id == AUTO { 8 } else { 0 } {
+        let egress = pick(random, &[1, 1, 1, 5, 9, 20, 30, 77, 0, 0xffff0, TREE_LABEL]);
         let ttl = pick(random, &[255, 255, 64, 2, 1, 0]);
         frame = frames::tunnelled(id, egress, pick(random, &[5, 9, 1]), ttl, &frame);
+        frame[21] = random.u8(..);
+        if random.u8(..12) == 0 {
+            frame[22..26].copy_from_slice(&PING_CHANNEL.to_be_bytes());
+            frame[26] = random.u8(1..4);
+        }
     }
     if random.u8(..3) == 0 {
         for _ in 0..random.u8(1..4) {
@@ -131,13 +139,14 @@ fn run_xdp(program: &mut Program, id: PortId, frame: &[u8]) -> Result<Effects, V
 fn both_engines_treat_every_frame_alike() {
     let mut program = Program::load(CAPACITY).expect("loading XDP needs root");
 
-    let flood = Policy { flood_rate: 1_000_000, flood_everything: true, icmp_rate: 1_000_000 };
-    let mut engines = Node::with(Writer::new(node(1), program.memory().unwrap()), flood);
+    let flood =
+        Policy { flood_rates: [1_000_000; _], flood_everything: true, icmp_rate: 1_000_000 };
+    let mut engines = Node::with(Writer::new(node(1), program.memory().unwrap()), &flood);
     let mut random = Rng::with_seed(1);
     let mut fates: BTreeMap<&str, usize> = BTreeMap::new();
 
     let with_shortcuts =
-        [ACCESS, OTHER_ACCESS, WIDE, JUMBO, ROUTED, ROUTED_NARROW].map(|id| (id, true));
+        [ACCESS, OTHER_ACCESS, WIDE, JUMBO, AUTO, ROUTED, ROUTED_NARROW].map(|id| (id, true));
     for (id, shortcuts) in with_shortcuts.into_iter().chain([(ROUTED, false)]) {
         let flags = port(id).flags.with(PortFlags::SHORTCUTS, shortcuts);
         engines
@@ -201,13 +210,14 @@ fn both_engines_treat_every_frame_alike() {
         "ttl_expired",
         "unknown_node",
         "blackhole",
+        "not_neighbor",
     ]) {
         assert!(fates.get(fate) > Some(&100), "too few frames were {fate}: {fates:?}");
     }
 }
 
 #[test]
-fn xdp_marks_the_terminals_that_send() {
+fn xdp_marks_the_terminals_that_send_and_the_links_that_carry() {
     let mut program = Program::load(CAPACITY).expect("loading XDP needs root");
 
     let mut writer = Writer::new(node(1), program.memory().unwrap());
@@ -219,4 +229,36 @@ fn xdp_marks_the_terminals_that_send() {
         .unwrap();
     let seen = |port| writer.fib().take_seen(Terminal { vlan: Vlan::NONE, mac: local(port) });
     assert_eq!((seen(ACCESS), seen(OTHER_ACCESS)), (true, false));
+
+    program.test_run(&frames::data(frames::envelope(remote(9), local(ACCESS)), 60)).unwrap();
+    let carried =
+        || NextHopId::all().take(3).map(|id| writer.fib().take_carried(id)).collect::<Vec<_>>();
+    assert_eq!((carried(), carried()), (vec![false, true, false], vec![false; 3]));
+}
+
+#[test]
+fn xdp_echoes_a_probe_where_it_can_and_else_leaves_it_to_control() {
+    let mut program = Program::load(CAPACITY).expect("loading XDP needs root");
+    let mut writer = Writer::new(node(1), program.memory().unwrap());
+    let message = |to, from, kind: Kind| {
+        [frames::envelope(to, from).begin(0x1234), vec![kind.0; 24]].concat()
+    };
+    for (id, can, echoes) in
+        [(WIDE, true, true), (AUTO, true, true), (WIDE, false, false), (ACCESS, true, false)]
+    {
+        let flags = port(id).flags.with(PortFlags::ECHO, can);
+        writer.apply(Update::Port(id, Some(Port { ifindex: 1, flags, ..port(id) }))).unwrap();
+        let probe = message(port_mac(id), peer_mac(id), Kind::PROBE);
+        let mut echo = message(peer_mac(id), port_mac(id), Kind::PROBE);
+        echo[14] = Kind::ECHO.0;
+        let expected = if echoes { (Action::Tx, echo) } else { (Action::Pass, probe.clone()) };
+        assert_eq!(program.test_run(&probe).unwrap(), expected);
+        for other in [
+            message(remote(5), peer_mac(id), Kind::PROBE),
+            message(port_mac(id), peer_mac(id), Kind::ECHO),
+        ] {
+            assert_eq!(program.test_run(&other).unwrap().0, Action::Pass);
+        }
+        writer.apply(Update::Port(id, None)).unwrap();
+    }
 }

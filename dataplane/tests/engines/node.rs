@@ -22,6 +22,9 @@ pub const ROUTED: PortId = PortId::new(7);
 /// With MTU 1280.
 pub const ROUTED_NARROW: PortId = PortId::new(8);
 
+/// Guarded and untrusted, with a terminal, and a second link to node 5.
+pub const AUTO: PortId = PortId::new(9);
+
 pub const CAPACITY: Capacity = Capacity { terminals: 64, routes: 1000 };
 pub const TAGGED: Vlan = Vlan::of_tag(7);
 
@@ -43,7 +46,7 @@ pub fn local(port: PortId) -> Mac {
     Mac([2, 0, 0, 0, 3, port.index() as u8])
 }
 
-/// The terminal behind a node. There is no path to node 77.
+/// The terminal behind a node. There are three paths to node 20, and none to node 77.
 pub fn remote(node: u8) -> Mac {
     Mac([2, 0, 0, 0, 4, node])
 }
@@ -53,6 +56,7 @@ pub fn port(id: PortId) -> Port {
         WIDE => (Role::Core, 1600),
         NARROW => (Role::Core, 1280),
         JUMBO => (Role::Core, 9100),
+        AUTO => (Role::Auto, 1600),
         ROUTED => (Role::Routed, 1500),
         ROUTED_NARROW => (Role::Routed, 1280),
         _ => (Role::Access, 1500),
@@ -60,6 +64,8 @@ pub fn port(id: PortId) -> Port {
     let flags = PortFlags::from(role)
         .with(PortFlags::UP, id != DOWN)
         .with(PortFlags::SHORTCUTS, true)
+        .with(PortFlags::GUARDED, id == AUTO)
+        .with(PortFlags::UNTRUSTED, id == AUTO)
         .with(PortFlags::VIRTUAL, id != OTHER_ACCESS && id != ROUTED_NARROW)
         .with(PortFlags::REDIRECT, id != NO_REDIRECT)
         .with(PortFlags::REDIRECT_LARGE, id == JUMBO);
@@ -106,21 +112,30 @@ fn fill_routes(writer: &mut Writer) {
 pub fn fill(writer: &mut Writer) {
     fill_routes(writer);
     let mut apply = |update| writer.apply(update).unwrap();
-    for id in (0..=ROUTED_NARROW.index()).map(PortId::new) {
+    for id in (0..=AUTO.index()).map(PortId::new) {
         apply(Update::Port(id, Some(port(id))));
+        if port(id).flags.has(PortFlags::ACCESS) {
+            apply(Update::Duty(id, Duty::Forwarding));
+        }
     }
-    for (via, (id, to)) in NextHopId::all().zip([(WIDE, 5), (NARROW, 9), (JUMBO, 30)]) {
+    let hops: Vec<_> = NextHopId::all().take(4).collect();
+    for (&hop, (id, to)) in hops.iter().zip([(WIDE, 5), (NARROW, 9), (JUMBO, 30), (AUTO, 5)]) {
         apply(Update::NextHop(
-            via,
-            Some(NextHop { port: id, mac: peer_mac(id), mtu: port(id).mtu }),
+            hop,
+            Some(NextHop { node: node(to), port: id, mac: peer_mac(id), mtu: port(id).mtu }),
         ));
-        apply(Update::Branch(via, id != JUMBO));
-        apply(Update::Label(node(to), Some(Label { via, upstream: via })));
+        apply(Update::Branch(hop, id == WIDE || id == NARROW));
+    }
+    for (via, (to, members)) in
+        PathSetId::all().zip([(5, &[0][..]), (9, &[1]), (30, &[2]), (20, &[0, 2, 3])])
+    {
+        apply(Update::PathSet(via, members.iter().map(|at| hops[*at]).collect()));
+        apply(Update::Label(node(to), Some(Label { via, upstream: hops[members[0]] })));
     }
     for vlan in [Vlan::NONE, TAGGED] {
-        let locals =
-            [ACCESS, OTHER_ACCESS, DOWN, NO_REDIRECT].map(|id| (local(id), Location::Local(id)));
-        let remotes = [5, 9, 30, 77].map(|id| (remote(id), Location::Remote(node(id.into()))));
+        let locals = [ACCESS, OTHER_ACCESS, DOWN, NO_REDIRECT, AUTO]
+            .map(|id| (local(id), Location::Local(id)));
+        let remotes = [5, 9, 20, 30, 77].map(|id| (remote(id), Location::Remote(node(id.into()))));
         for (mac, location) in locals.into_iter().chain(remotes) {
             apply(Update::Terminal(Terminal { vlan, mac }, Some(location)));
         }
@@ -187,11 +202,11 @@ impl Node {
     pub fn new() -> Self {
         Self::with(
             Writer::on_heap(node(1), CAPACITY).unwrap(),
-            Policy { flood_rate: 10, flood_everything: false, icmp_rate: 10 },
+            &Policy { flood_rates: [12; _], flood_everything: false, icmp_rate: 10 },
         )
     }
 
-    pub fn with(mut writer: Writer, policy: Policy) -> Self {
+    pub fn with(mut writer: Writer, policy: &Policy) -> Self {
         fill(&mut writer);
         let now = Instant::now();
         Self { pipeline: Pipeline::new(writer.fib().clone(), policy, now), writer, now }

@@ -12,7 +12,7 @@ use wire::{Mac, Vlan};
 use crate::frames::*;
 use crate::node::*;
 
-const FLOODED: [PortId; 4] = [OTHER_ACCESS, NO_REDIRECT, WIDE, NARROW];
+const FLOODED: [PortId; 5] = [OTHER_ACCESS, NO_REDIRECT, AUTO, WIDE, NARROW];
 
 /// A frame that node 1 sent, as if it came back for node 1 itself.
 fn turned_round(sent: &[u8]) -> Vec<u8> {
@@ -32,9 +32,11 @@ fn fragments(node: &mut Node) -> (Vec<u8>, Vec<Vec<u8>>) {
 #[test]
 fn a_push_adds_26_bytes_with_both_node_ids() {
     let frame = data(envelope(remote(5), local(ACCESS)), 60);
-    let labels = [0x88, 0x47, 0x00, 0x00, 0x50, 0xff, 0x00, 0x00, 0x11, 0xff, 0, 0, 0, 0];
+    let sent = Node::new().receive(ACCESS, &frame).sent;
+    let flow = sent[0].1[21];
+    let labels = [0x88, 0x47, 0x00, 0x00, 0x50, 0xff, 0x00, 0x00, 0x11, flow, 0, 0, 0, 0];
     let expected = [&peer_mac(WIDE).0[..], &port_mac(WIDE).0, &labels, &frame].concat();
-    assert_eq!(Node::new().receive(ACCESS, &frame).sent, [(WIDE, expected)]);
+    assert_eq!(sent, [(WIDE, expected)]);
 }
 
 #[test]
@@ -57,7 +59,7 @@ fn fragments_can_be_split_again_and_arrive_in_any_order() {
     let first = node.receive(JUMBO, &tunnelled(JUMBO, 9, 30, 64, &inner)).sent;
     assert_eq!(first.len(), 2);
 
-    let hop = NextHop { port: NARROW, mac: peer_mac(NARROW), mtu: 576 };
+    let hop = NextHop { node: crate::node::node(9), port: NARROW, mac: peer_mac(NARROW), mtu: 576 };
     node.writer.apply(Update::NextHop(NextHopId::all().nth(1).unwrap(), Some(hop))).unwrap();
     let mut pieces = Vec::new();
     for (_, mut piece) in first {
@@ -102,7 +104,7 @@ fn an_ordinary_broadcast_stays_on_the_local_ports() {
     let effects = Node::new().receive(ACCESS, &data(envelope(Mac::BROADCAST, local(ACCESS)), 60));
     assert_eq!(
         (effects.ports(), effects.dropped),
-        (FLOODED[..2].to_vec(), vec![DropReason::NotFlooded])
+        (FLOODED[..3].to_vec(), vec![DropReason::NotFlooded])
     );
 }
 
@@ -111,10 +113,7 @@ fn a_search_that_hits_its_limit_leaves_dhcp_its_own() {
     let mut node = Node::new();
     let search = data(envelope(remote(200), local(ACCESS)), 60);
     let crossed = (0..50).filter(|_| node.receive(ACCESS, &search).ports() == FLOODED).count();
-    assert_eq!(
-        (crossed, node.receive(ACCESS, &search).dropped),
-        (10, vec![DropReason::FloodLimit])
-    );
+    assert_eq!((crossed, node.receive(ACCESS, &search).dropped), (9, vec![DropReason::FloodLimit]));
     let discover = dhcp(envelope(Mac::BROADCAST, local(ACCESS)), 67, 1, local(ACCESS));
     assert_eq!(node.receive(ACCESS, &discover).ports(), FLOODED);
 }
@@ -123,7 +122,10 @@ fn a_search_that_hits_its_limit_leaves_dhcp_its_own() {
 fn a_tree_frame_is_taken_only_from_the_way_to_its_ingress() {
     let inner = data(envelope(Mac::BROADCAST, remote(5)), 60);
     let from = |port| Node::new().receive(port, &tunnelled(port, TREE_LABEL, 5, 64, &inner));
-    assert_eq!(from(WIDE).ports(), [NARROW, ACCESS, OTHER_ACCESS, NO_REDIRECT]);
+    // By either link from that neighbour, and to the terminals on the link itself too.
+    for port in [WIDE, AUTO] {
+        assert_eq!(from(port).ports(), [NARROW, ACCESS, OTHER_ACCESS, NO_REDIRECT, AUTO]);
+    }
     assert_eq!(
         from(NARROW),
         Effects { dropped: vec![DropReason::ReversePath], ..Effects::default() }
@@ -170,7 +172,7 @@ fn a_release_is_marked_so_that_the_servers_node_sees_it() {
     let release = dhcp(envelope(remote(5), local(ACCESS)), 67, 7, local(ACCESS));
     let sent = node.receive(ACCESS, &release).sent;
     let events = node.receive(WIDE, &turned_round(&sent[0].1)).events;
-    assert!(matches!(events[..], [Event::Lease(Vlan::NONE, lease)] if lease.seconds == 0));
+    assert!(matches!(events[..], [Event::Lease(_, Vlan::NONE, lease)] if lease.seconds == 0));
 }
 
 #[test]

@@ -39,6 +39,10 @@ pub struct Binding {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Entry {
     Neighbor(NodeId),
+    /// Of the cheapest link to a neighbour. It is never 0.
+    Cost(NodeId, u16),
+    /// The originator's port with the first address hears the beacon of the second.
+    Lan(Mac, Mac),
     Terminal(Terminal),
     Lease(Lease),
     Binding(Binding),
@@ -49,6 +53,8 @@ impl Entry {
     pub fn size(kind: Kind) -> Option<usize> {
         match kind {
             Kind::TC => Some(4),
+            Kind::COST => Some(6),
+            Kind::LAN => Some(12),
             Kind::MC => Some(8),
             Kind::VLAN_MC => Some(10),
             Kind::IC => Some(14),
@@ -71,9 +77,16 @@ impl Entry {
         };
         let vlan = Vlan::of_tag(tag.get());
         match kind {
-            Kind::TC => {
-                let id = split::<U32>(bytes)?.0.get() & 0xf_ffff;
-                NodeId::new(id).map(Self::Neighbor).ok_or(Malformed)
+            Kind::TC => Ok(Self::Neighbor(node(bytes)?.0)),
+            Kind::COST => {
+                let (neighbor, rest) = node(bytes)?;
+                let cost = split::<U16>(rest)?.0.get();
+                require(cost > 0)?;
+                Ok(Self::Cost(neighbor, cost))
+            }
+            Kind::LAN => {
+                let (own, rest) = station(bytes)?;
+                Ok(Self::Lan(own, station(rest)?.0))
             }
             Kind::MC | Kind::VLAN_MC => {
                 let (mac, rest) = station(bytes)?;
@@ -104,6 +117,11 @@ impl Entry {
         }
         match *self {
             Self::Neighbor(node) => body.extend(node.get().to_be_bytes()),
+            Self::Cost(node, cost) => {
+                body.extend(node.get().to_be_bytes());
+                body.extend(cost.to_be_bytes());
+            }
+            Self::Lan(own, heard) => body.extend([own.0, heard.0].as_flattened()),
             Self::Terminal(terminal) => {
                 body.extend(terminal.mac.0);
                 body.extend(terminal.idle_seconds.to_be_bytes());
@@ -123,6 +141,11 @@ impl Entry {
             }
         }
     }
+}
+
+fn node(bytes: &[u8]) -> Result<(NodeId, &[u8]), Malformed> {
+    let (word, rest) = split::<U32>(bytes)?;
+    Ok((NodeId::new(word.get() & 0xf_ffff).ok_or(Malformed)?, rest))
 }
 
 fn station(bytes: &[u8]) -> Result<(Mac, &[u8]), Malformed> {

@@ -27,6 +27,30 @@ impl Hello {
     }
 }
 
+/// "I can serve the terminals on this LAN." Its Vtime says how long to remember that.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Beacon {
+    /// The sender is the LAN's forwarder.
+    pub forwarding: bool,
+    /// It has just come up, and wants the others' beacons at once.
+    pub listening: bool,
+    /// Its port takes Rbridges too.
+    pub core: bool,
+}
+
+impl Beacon {
+    pub fn parse(body: &[u8]) -> Result<Self, Malformed> {
+        let ([flags, ..], _) = split::<[u8; 4]>(body)?;
+        Ok(Self { forwarding: flags & 1 != 0, listening: flags & 2 != 0, core: flags & 4 != 0 })
+    }
+
+    pub fn body(&self) -> [u8; 4] {
+        let [forwarding, listening, core] =
+            [self.forwarding, self.listening, self.core].map(u8::from);
+        [forwarding | listening << 1 | core << 2, 0, 0, 0]
+    }
+}
+
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 struct LinkLayout {

@@ -2,18 +2,20 @@
 //!
 //! A frame holds messages back to back. A [`Message`] is a header and a body
 //! that is still bytes, so that a node can store and flood a type that it does
-//! not know. The bodies are in two modules: `link` for the messages that stay
-//! on one link, and `entry` for the lists that are flooded.
+//! not know. The bodies are in three modules: `link` for the messages that stay
+//! on one link, `entry` for the lists that are flooded, and `seal` for authentication.
 
 mod entry;
 mod link;
+mod seal;
 mod time;
 
 use zerocopy::network_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 pub use entry::{Binding, Entry, Lease, Terminal};
-pub use link::{Digest, Hello, Link, Summary, VERSION};
+pub use link::{Beacon, Digest, Hello, Link, Summary, VERSION};
+pub use seal::{Nonce, Seal};
 pub use time::{Clock, Vtime};
 
 use crate::node::fnv1a;
@@ -25,6 +27,8 @@ pub const MAX_MESSAGE_LEN: usize = 512;
 pub const MAX_BODY_LEN: usize = MAX_MESSAGE_LEN - HEADER_LEN;
 /// The least MTU of a core link.
 pub const MIN_MTU: u16 = 576;
+/// What a link costs if its end announces no other figure.
+pub const DEFAULT_COST: u16 = 10;
 /// How many parts a node may split one type into.
 pub const PARTS: u16 = 1 << 12;
 
@@ -42,6 +46,14 @@ impl Kind {
     pub const VLAN_MC: Self = Self(7);
     pub const VLAN_IC: Self = Self(8);
     pub const BINDING: Self = Self(9);
+    pub const COST: Self = Self(10);
+    pub const LAN: Self = Self(11);
+    pub const BEACON: Self = Self(12);
+    pub const PROBE: Self = Self(13);
+    pub const ECHO: Self = Self(14);
+    pub const SEAL: Self = Self(15);
+    pub const CHALLENGE: Self = Self(16);
+    pub const RESPONSE: Self = Self(17);
 }
 
 /// Names a flooded message: a newer message with the same key replaces it.

@@ -1,0 +1,241 @@
+//! Authenticating control frames, in the manner of RFC 8967.
+//!
+//! Each frame ends in a seal: a tag for each key, a number that is random for each run
+//! of the sender, and a counter. A receiver believes a run once it has answered a fresh
+//! challenge, and from then on takes only rising counters. So an old frame is
+//! refused even after either side has restarted, with no clock and nothing stored.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::time::{Duration, Instant};
+
+use fib::{DropReason, PortId};
+use hmac::{Hmac, KeyInit, Mac as _};
+use sha2::Sha256;
+use tracing::warn;
+use wire::ethernet::{self, Envelope};
+use wire::wmrp::{Kind, Message, Nonce, Seal};
+use wire::{Mac, Vlan};
+
+use super::Wmrp;
+use super::neighbors::HOLD;
+
+const CHALLENGE_GAP: Duration = Duration::from_millis(100);
+const RESPONSE_GAP: Duration = Duration::from_millis(10);
+const NONCE_LIFETIME: Duration = Duration::from_secs(6);
+/// A station that has sent nothing fresh for this long is forgotten, and will be challenged again.
+const PEER_LIFETIME: Duration = Duration::from_secs(60);
+/// Frames recorded elsewhere in the mesh have good tags, so this bounds what they can cost a port.
+const MAX_PEERS: usize = 4096;
+
+/// The shared secrets: none, one, or two during a rollover.
+#[derive(Clone, Default)]
+pub struct Keys(Vec<Hmac<Sha256>>);
+
+impl Keys {
+    pub const MAX: usize = Seal::MAX_TAGS;
+
+    /// Takes the first [`MAX`](Self::MAX).
+    pub fn new<'a>(secrets: impl IntoIterator<Item = &'a [u8]>) -> Self {
+        let keyed = |secret| Hmac::new_from_slice(secret).expect("HMAC takes a key of any length");
+        Self(secrets.into_iter().take(Self::MAX).map(keyed).collect())
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// If `frame` is rightly sealed: the seal, and the messages before it.
+    fn open<'a>(&self, frame: &'a [u8]) -> Option<(Seal, &'a [u8])> {
+        let (payload, mut len) = (frame.get(ethernet::HEADER_LEN..)?, 0);
+        let message = Message::parse_all(payload).map_while(Result::ok).find(|message| {
+            len += message.size();
+            message.header.key.kind == Kind::SEAL
+        })?;
+        let (seal, tags) = Seal::parse(message.body).ok()?;
+        let covered = &frame[..ethernet::HEADER_LEN + len - size_of_val(tags)];
+        let fits = |key: &Hmac<Sha256>| {
+            let sum = key.clone().chain_update(covered);
+            tags.iter().any(|tag| sum.clone().verify_truncated_left(tag).is_ok())
+        };
+        self.0.iter().any(fits).then(|| (seal, &payload[..len - message.size()]))
+    }
+}
+
+impl fmt::Debug for Keys {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Keys({})", self.len())
+    }
+}
+
+/// A station that has, or replays, frames with good tags.
+struct Peer {
+    /// The last seal of the run that answered a challenge.
+    believed: Option<Seal>,
+    /// The challenge that is out, and when it lapses.
+    nonce: Option<(Nonce, Instant)>,
+    challenge_at: Instant,
+    respond_at: Instant,
+    until: Instant,
+}
+
+pub(super) struct Admission {
+    last: Seal,
+    peers: BTreeMap<PortId, BTreeMap<Mac, Peer>>,
+}
+
+impl Admission {
+    pub fn new(run: u64) -> Self {
+        Self { last: Seal { run, counter: 0 }, peers: BTreeMap::new() }
+    }
+
+    pub fn expire(&mut self, now: Instant) {
+        self.peers.values_mut().for_each(|peers| peers.retain(|_, peer| now < peer.until));
+    }
+}
+
+impl Wmrp {
+    pub(super) fn seal(&mut self, frame: &mut Vec<u8>) {
+        if self.config.keys.is_empty() {
+            return;
+        }
+        self.admission.last.counter += 1;
+        let body = self.admission.last.body(self.config.keys.len());
+        Message { header: self.header(Kind::SEAL, 0, HOLD, 1), body: &body }.emit(frame);
+        let start = frame.len() - self.config.keys.len() * Seal::TAG_LEN;
+        let (covered, tags) = frame.split_at_mut(start);
+        for (key, tag) in self.config.keys.0.iter().zip(tags.chunks_mut(Seal::TAG_LEN)) {
+            tag.copy_from_slice(
+                &key.clone().chain_update(&*covered).finalize().into_bytes()[..Seal::TAG_LEN],
+            );
+        }
+    }
+
+    /// The messages of a frame that may be acted on.
+    pub(super) fn admit<'a>(
+        &mut self,
+        now: Instant,
+        port: PortId,
+        header: ethernet::Header,
+        frame: &'a [u8],
+    ) -> Result<&'a [u8], DropReason> {
+        if self.config.keys.is_empty() {
+            return Ok(&frame[ethernet::HEADER_LEN..]);
+        }
+        let source = header.source;
+        let Some((seal, messages)) = self.config.keys.open(frame) else {
+            if self.may_warn(now) {
+                warn!(
+                    "{}: {source} speaks WMRP without this mesh's key, and is ignored",
+                    self.port_name(port)
+                );
+            }
+            return Err(DropReason::Unauthenticated);
+        };
+        let peers = self.admission.peers.entry(port).or_default();
+        if peers.len() >= MAX_PEERS && !peers.contains_key(&source) {
+            return Err(DropReason::TableFull);
+        }
+        let peer = peers.entry(source).or_insert(Peer {
+            believed: None,
+            nonce: None,
+            challenge_at: now,
+            respond_at: now,
+            until: now + NONCE_LIFETIME,
+        });
+
+        // Only the handshake is unicast. It needs no counter, and may overtake or lag behind the rest.
+        let handshake = !header.destination.is_group();
+        let mut answers = if handshake { peer.shake_hands(now, seal, messages) } else { None };
+        let verdict = match peer.believed.as_mut() {
+            Some(last) if last.run == seal.run => {
+                if !handshake && seal.counter <= last.counter {
+                    return Err(DropReason::Replayed);
+                } else if !handshake {
+                    (last.counter, peer.until) = (seal.counter, now + PEER_LIFETIME);
+                }
+                Ok(if handshake { &[][..] } else { messages })
+            }
+            known => {
+                let reason =
+                    if known.is_some() { DropReason::Replayed } else { DropReason::NotNeighbor };
+                if let Some(nonce) = peer.challenge(now, || self.random.u128(..).to_be_bytes()) {
+                    answers.get_or_insert_default().push((Kind::CHALLENGE, nonce));
+                }
+                if handshake { Ok(&[][..]) } else { Err(reason) }
+            }
+        };
+        if let Some(answers) = answers {
+            self.send_handshake(port, source, &answers);
+            if handshake {
+                self.hello_soon(now, port);
+            }
+            self.expect_rival(now, port, handshake);
+        }
+        verdict
+    }
+
+    fn send_handshake(&mut self, port: PortId, destination: Mac, messages: &[(Kind, Nonce)]) {
+        if messages.is_empty() {
+            return;
+        }
+        let envelope = Envelope { destination, source: self.ports[&port].mac, vlan: Vlan::NONE };
+        let mut frame = envelope.begin(ethernet::WMRP);
+        for (kind, body) in messages {
+            Message { header: self.header(*kind, 0, HOLD, 1), body }.emit(&mut frame);
+        }
+        self.seal(&mut frame);
+        self.transmit_frame(port, frame);
+    }
+}
+
+impl Peer {
+    /// Returns what to answer, which may be nothing, if the handshake has got any further.
+    fn shake_hands(
+        &mut self,
+        now: Instant,
+        seal: Seal,
+        messages: &[u8],
+    ) -> Option<Vec<(Kind, Nonce)>> {
+        let mut answers = None;
+        for message in Message::parse_all(messages).map_while(Result::ok) {
+            let Ok(nonce) = Nonce::try_from(message.body) else { continue };
+            match message.header.key.kind {
+                Kind::CHALLENGE if now >= self.respond_at => {
+                    self.respond_at = now + RESPONSE_GAP;
+                    answers = Some(vec![(Kind::RESPONSE, nonce)]);
+                }
+                Kind::RESPONSE
+                    if self
+                        .nonce
+                        .take_if(|(sent, until)| *sent == nonce && now < *until)
+                        .is_some() =>
+                {
+                    let same_run = self.believed.filter(|last| last.run == seal.run);
+                    let counter = same_run.map_or(0, |last| last.counter).max(seal.counter);
+                    (self.believed, self.until) =
+                        (Some(Seal { counter, ..seal }), now + PEER_LIFETIME);
+                    answers.get_or_insert_default();
+                }
+                _ => {}
+            }
+        }
+        answers
+    }
+
+    /// A challenge that is out is repeated, so that a slow answer to it still counts.
+    fn challenge(&mut self, now: Instant, new_nonce: impl FnOnce() -> Nonce) -> Option<Nonce> {
+        if now < self.challenge_at {
+            return None;
+        }
+        self.challenge_at = now + CHALLENGE_GAP;
+        self.nonce.take_if(|(_, until)| now >= *until);
+        let (nonce, until) = *self.nonce.get_or_insert_with(|| (new_nonce(), now + NONCE_LIFETIME));
+        self.until = self.until.max(until);
+        Some(nonce)
+    }
+}

@@ -1,0 +1,338 @@
+//! Electing one forwarder for each access LAN.
+//!
+//! Each port that faces terminals sends beacons, and listens for a moment before it
+//! forwards. It stands by for a rival that outranks it, but not on a beacon's word
+//! alone, which any terminal could send: the rival must be a node of this mesh that
+//! says, through the mesh, that it hears us too. So a forwarder that loses its port or
+//! its core is replaced as soon as the mesh hears of that.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use fib::{DropReason, Duty, Injection, PortId, Update};
+use tracing::info;
+use wire::wmrp::{Beacon, Entry, Kind, Message, Vtime};
+use wire::{Mac, NodeId};
+
+use super::Wmrp;
+use super::neighbors::{HELLO_INTERVAL, HOLD};
+use super::origin::Fact;
+use crate::Output;
+
+/// How long a port listens: briefly, as a roaming terminal may be waiting...
+const LISTEN: Duration = Duration::from_millis(20);
+/// ...but longer while the node is starting, and longer still where there has been a rival.
+const LISTEN_AT_START: Duration = Duration::from_millis(100);
+const LISTEN_FOR_RIVAL: Duration = Duration::from_millis(300);
+const STARTING: Duration = Duration::from_secs(3);
+/// How long the mesh is given to confirm a rival, when the port or the path to the rival is new.
+const CONFIRMATION: Duration = Duration::from_secs(2);
+/// The least time between two beacons, which is also their period while listening.
+const BEACON_GAP: Duration = Duration::from_millis(10);
+/// The period and the validity, 1.5 s, when a rival has only our beacons to go by.
+const WATCHED: (Duration, Vtime) = (Duration::from_millis(250), Vtime(0x84));
+/// Terminals that move in bring a beacon forward at most this often.
+const SUSPICION_GAP: Duration = Duration::from_millis(100);
+const MAX_RIVALS: usize = 512;
+const MAX_EARLY_FRAMES: usize = 128;
+
+/// Another port on the LAN.
+struct Rival {
+    node: NodeId,
+    beacon: Beacon,
+    until: Instant,
+    reachable: bool,
+    /// It has just become reachable, and counts unconfirmed until then.
+    presumed_until: Instant,
+    /// The address with which we have told the mesh that we hear it.
+    announced: Option<Mac>,
+}
+
+pub(super) struct Lan {
+    pub duty: Duty,
+    up_since: Instant,
+    listen_until: Instant,
+    beacon_at: Instant,
+    sent_at: Option<Instant>,
+    rivals: BTreeMap<Mac, Rival>,
+    /// The rival that this port stands by for.
+    pub forwarder: Option<(Mac, NodeId)>,
+    early: Vec<Vec<u8>>,
+}
+
+impl Lan {
+    fn beacon_within(&mut self, now: Instant, gap: Duration) {
+        self.beacon_at = self.beacon_at.min(self.sent_at.map_or(now, |at| now.max(at + gap)));
+    }
+
+    pub fn has_rival(&self, mac: Mac) -> bool {
+        self.rivals.contains_key(&mac)
+    }
+}
+
+impl Wmrp {
+    pub(super) fn open_lan(&mut self, now: Instant, port: PortId) {
+        let listen = if self.contested.contains(&port) {
+            LISTEN_FOR_RIVAL
+        } else if now < self.started + STARTING {
+            LISTEN_AT_START
+        } else {
+            LISTEN
+        };
+        let lan = self.lans.entry(port).or_insert_with(|| Lan {
+            duty: Duty::Listening,
+            up_since: now,
+            listen_until: now + listen,
+            beacon_at: now,
+            sent_at: None,
+            rivals: BTreeMap::new(),
+            forwarder: None,
+            early: Vec::new(),
+        });
+        lan.beacon_within(now, BEACON_GAP);
+    }
+
+    pub(super) fn close_lan(&mut self, port: PortId) {
+        let Some(lan) = self.lans.remove(&port) else { return };
+        self.outputs.push_back(Output::Update(Update::Duty(port, Duty::Listening)));
+        self.drop_terminals(|terminal| terminal.port == port);
+        for (mac, rival) in lan.rivals {
+            if let Some(own) = rival.announced {
+                self.origin.withdraw(Fact::Lan(own, mac));
+            }
+        }
+    }
+
+    /// Gives up every LAN, and tells the rivals.
+    pub(super) fn leave_lans(&mut self) {
+        for port in self.lans.keys().copied().collect::<Vec<PortId>>() {
+            let shared = !self.lans[&port].rivals.is_empty();
+            self.close_lan(port);
+            if shared {
+                self.send_beacon(port, Duty::Standby, Vtime(0));
+            }
+        }
+    }
+
+    pub(super) fn forwards_on(&self, port: PortId) -> bool {
+        self.lans.get(&port).is_some_and(|lan| lan.duty == Duty::Forwarding)
+    }
+
+    /// A holder of the key is on the port, and its beacon has to wait for the handshake.
+    pub(super) fn expect_rival(&mut self, now: Instant, port: PortId, greet: bool) {
+        let Some(lan) = self.lans.get_mut(&port) else { return };
+        lan.listen_until = lan.listen_until.max(lan.up_since + LISTEN_FOR_RIVAL);
+        if greet {
+            lan.beacon_within(now, BEACON_GAP);
+        }
+    }
+
+    /// A terminal that was elsewhere has appeared, as one would if two LANs had just been joined.
+    pub(super) fn suspect_rival(&mut self, now: Instant, port: PortId) {
+        if let Some(lan) = self.lans.get_mut(&port) {
+            lan.beacon_within(now, SUSPICION_GAP);
+        }
+    }
+
+    pub(super) fn keep_early(&mut self, port: PortId, frame: Vec<u8>) {
+        match self.lans.get_mut(&port) {
+            Some(lan) if lan.duty == Duty::Forwarding && lan.rivals.is_empty() => {
+                self.outputs.push_back(Output::Inject(Injection::Resume(port, frame)));
+            }
+            Some(lan) if lan.duty == Duty::Listening && lan.early.len() < MAX_EARLY_FRAMES => {
+                lan.early.push(frame);
+            }
+            _ => self.count_drop(port, DropReason::Standby),
+        }
+    }
+
+    pub(super) fn receive_beacon(
+        &mut self,
+        now: Instant,
+        port: PortId,
+        source: Mac,
+        message: Message<'_>,
+    ) -> Result<(), DropReason> {
+        let beacon = Beacon::parse(message.body).map_err(|_| DropReason::Malformed)?;
+        let (node, until) = (
+            message.header.key.originator,
+            now + message.header.vtime.duration().min(HOLD.duration()),
+        );
+        let reachable = self.is_reachable(node);
+        let Some(lan) = self.lans.get_mut(&port) else { return Ok(()) };
+        if lan.rivals.len() >= MAX_RIVALS && !lan.has_rival(source) {
+            return Err(DropReason::TableFull);
+        }
+        if beacon.listening || !lan.has_rival(source) {
+            lan.beacon_within(now, BEACON_GAP);
+        }
+        let new = Rival { node, beacon, until, reachable, presumed_until: now, announced: None };
+        let rival = lan.rivals.entry(source).or_insert(new);
+        let has_yielded = rival.beacon.forwarding && !beacon.forwarding;
+        (rival.node, rival.beacon, rival.until) = (node, beacon, until);
+        if has_yielded && self.forwards_on(port) && self.is_confirmed(port, source) {
+            self.take_over(now, port, source, node);
+        }
+        Ok(())
+    }
+
+    /// Decides each port's duty, and sends the beacons that are due. Returns when to call again.
+    pub(super) fn elect(&mut self, now: Instant) -> Option<Instant> {
+        let mut next = None;
+        let mut ports = self.lans.keys().next().copied();
+        while let Some(port) = ports {
+            let times = [
+                next,
+                self.follow_rivals(now, port),
+                self.decide(now, port),
+                Some(self.beacon(now, port)),
+            ];
+            next = times.into_iter().flatten().min();
+            ports = self.lans.range(port..).nth(1).map(|(port, _)| *port);
+        }
+        next
+    }
+
+    /// Forgets silent rivals, and tells the mesh of those that need confirming. Returns the next expiry.
+    fn follow_rivals(&mut self, now: Instant, port: PortId) -> Option<Instant> {
+        let mut rivals = std::mem::take(&mut self.lans.get_mut(&port)?.rivals);
+        let own = &self.ports[&port];
+        let (own_mac, core) = (own.mac, own.role.faces_rbridges());
+        for (&mac, rival) in &mut rivals {
+            let reachable = self.is_reachable(rival.node);
+            if reachable && !rival.reachable {
+                rival.presumed_until = now + CONFIRMATION;
+            }
+            rival.reachable = reachable;
+            if reachable {
+                self.contested.insert(port);
+            }
+            // Two ports that take Rbridges confirm each other by being neighbours.
+            let wanted =
+                (now < rival.until && reachable && !(core && rival.beacon.core)).then_some(own_mac);
+            let before = std::mem::replace(&mut rival.announced, wanted);
+            if before != wanted {
+                if let Some(own) = before {
+                    self.origin.withdraw(Fact::Lan(own, mac));
+                }
+                if let Some(own) = wanted {
+                    self.origin.announce(Fact::Lan(own, mac));
+                }
+            }
+        }
+        rivals.retain(|_, rival| now < rival.until);
+        let times = rivals.values().flat_map(|rival| [rival.until, rival.presumed_until]);
+        let next = times.filter(|at| *at > now).min();
+        self.lans.get_mut(&port)?.rivals = rivals;
+        next
+    }
+
+    /// Returns when listening ends.
+    fn decide(&mut self, now: Instant, port: PortId) -> Option<Instant> {
+        let lan = &self.lans[&port];
+        // A forwarder is not displaced by a newcomer.
+        let own_rank =
+            (lan.duty == Duty::Forwarding, Reverse((self.config.node_id, self.ports[&port].mac)));
+        let mut better = lan
+            .rivals
+            .iter()
+            .filter(|&(&mac, it)| (it.beacon.forwarding, Reverse((it.node, mac))) > own_rank);
+        let listen_until = if better.clone().next().is_some() {
+            lan.up_since + CONFIRMATION
+        } else {
+            lan.listen_until
+        };
+        let confirmed = better.clone().find(|(mac, _)| self.is_confirmed(port, **mac));
+        let is_confirmed = confirmed.is_some();
+        let forwarder = confirmed
+            .or_else(|| better.find(|(_, it)| it.reachable && now < it.presumed_until))
+            .or_else(|| lan.rivals.iter().find(|(_, it)| self.would_loop(port, it)))
+            .map(|(mac, it)| (*mac, it.node));
+        let duty = match lan.duty {
+            _ if forwarder.is_some() => Duty::Standby,
+            Duty::Listening if now < listen_until => return Some(listen_until),
+            _ => Duty::Forwarding,
+        };
+
+        let lan = self.lans.get_mut(&port)?;
+        if let Some(rival) =
+            forwarder.filter(|_| is_confirmed).and_then(|(mac, _)| lan.rivals.get_mut(&mac))
+        {
+            rival.presumed_until = now;
+        }
+        let former = std::mem::replace(&mut lan.forwarder, forwarder);
+        if std::mem::replace(&mut lan.duty, duty) == duty {
+            return None;
+        }
+        lan.beacon_within(now, BEACON_GAP);
+        // While another port forwarded, what came early may have been the mesh's own frames.
+        let alone = duty == Duty::Forwarding && lan.rivals.values().all(|it| !it.beacon.forwarding);
+        let early = std::mem::take(&mut lan.early);
+        self.outputs.push_back(Output::Update(Update::Duty(port, duty)));
+        for frame in early {
+            if alone {
+                self.outputs.push_back(Output::Inject(Injection::Resume(port, frame)));
+            } else {
+                self.count_drop(port, DropReason::Standby);
+            }
+        }
+        if let Some((_, node)) = forwarder {
+            info!(
+                "{}: node {node} forwards for this LAN, so this port stands by",
+                self.port_name(port)
+            );
+            self.drop_terminals(|terminal| terminal.port == port);
+        } else if let Some((mac, node)) = former {
+            info!("{}: taking this LAN over from node {node}", self.port_name(port));
+            self.take_over(now, port, mac, node);
+        }
+        None
+    }
+
+    fn is_confirmed(&self, port: PortId, mac: Mac) -> bool {
+        let Some(rival) = self.lans[&port].rivals.get(&mac) else { return false };
+        if self.neighbors.get(&(port, mac)).is_some_and(|it| it.node == rival.node) {
+            return rival.reachable;
+        }
+        let hears_us = Entry::Lan(mac, self.ports[&port].mac);
+        rival.reachable && self.database.entries(rival.node, Kind::LAN).contains(&hears_us)
+    }
+
+    /// Two nodes with no path between them may both bridge a LAN, but not two LANs.
+    fn would_loop(&self, port: PortId, rival: &Rival) -> bool {
+        let shares = |lan: &Lan| {
+            lan.duty == Duty::Forwarding && lan.rivals.values().any(|it| it.node == rival.node)
+        };
+        !rival.reachable
+            && rival.node < self.config.node_id
+            && self.lans.range(..port).any(|(_, lan)| shares(lan))
+    }
+
+    /// Returns when the next is due.
+    fn beacon(&mut self, now: Instant, port: PortId) -> Instant {
+        let Some(lan) = self.lans.get_mut(&port) else { return now + HELLO_INTERVAL };
+        if now < lan.beacon_at {
+            return lan.beacon_at;
+        }
+        let (period, validity) = match lan.duty {
+            Duty::Listening if now < lan.listen_until => (BEACON_GAP, WATCHED.1),
+            _ if lan.rivals.values().any(|it| it.announced.is_some()) => WATCHED,
+            _ => (HELLO_INTERVAL - Duration::from_millis(self.random.u64(..500)), HOLD),
+        };
+        (lan.sent_at, lan.beacon_at) = (Some(now), now + period);
+        let duty = lan.duty;
+        self.send_beacon(port, duty, validity);
+        now + period
+    }
+
+    fn send_beacon(&mut self, port: PortId, duty: Duty, validity: Vtime) {
+        let core = self.ports[&port].role.faces_rbridges();
+        let beacon = Beacon {
+            forwarding: duty == Duty::Forwarding,
+            listening: duty == Duty::Listening,
+            core,
+        };
+        self.send_link_local(port, validity, &[(Kind::BEACON, beacon.body().to_vec())]);
+    }
+}

@@ -1,0 +1,172 @@
+//! How much a link loses, judged from probes. A probe goes out and comes back, so
+//! its fate measures both directions.
+//!
+//! A long average is steady but slow. So two cumulative sums (Page's test) watch
+//! for a link that has become much worse or much better, and start the average again.
+
+/// With this many probes the average is trusted, and it forgets beyond the second figure.
+const SURE: f32 = 128.0;
+const MEMORY: f32 = 1024.0;
+/// Nothing is concluded from fewer.
+const ENOUGH: f32 = 24.0;
+/// The logarithm of the odds at which a change is believed: a million to one.
+const BELIEF: f32 = 13.8;
+/// The cost follows the average only once it is off by this factor.
+const HYSTERESIS: f32 = 1.3;
+/// A link that delivers this share or more counts as clean.
+const CLEAN: f32 = 0.97;
+/// A link is given up below the first share, and taken back above the second.
+const USABLE: (f32, f32) = (0.12, 0.22);
+
+/// The share of flooded messages that may be left for digests to repair.
+const MISSED: f32 = 0.02;
+const MAX_COPIES: usize = 4;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Quality {
+    delivered: f32,
+    probes: f32,
+    /// Something has been lost, so the link is worth measuring until the average is sure.
+    doubted: bool,
+    worse: f32,
+    better: f32,
+    /// The share delivered, as the cost has it.
+    accepted: f32,
+    usable: bool,
+}
+
+impl Quality {
+    pub const NEW: Self = Self {
+        delivered: 0.0,
+        probes: 0.0,
+        doubted: false,
+        worse: 0.0,
+        better: 0.0,
+        accepted: 1.0,
+        usable: true,
+    };
+
+    pub fn record(&mut self, delivered: bool) {
+        if self.has_changed(delivered) {
+            *self =
+                Self { doubted: true, accepted: self.accepted, usable: self.usable, ..Self::NEW };
+        }
+        if self.probes >= MEMORY {
+            self.delivered -= self.delivered / self.probes;
+        } else {
+            self.probes += 1.0;
+        }
+        self.delivered += f32::from(delivered);
+        self.doubted |= !delivered;
+        if self.probes >= ENOUGH {
+            self.conclude();
+        }
+    }
+
+    fn has_changed(&mut self, delivered: bool) -> bool {
+        if self.probes < ENOUGH {
+            return false;
+        }
+        let share = self.share().clamp(0.01, 0.995);
+        let evidence =
+            |other: f32| if delivered { other / share } else { (1.0 - other) / (1.0 - share) }.ln();
+        self.worse = (self.worse + evidence(share * 0.5)).max(0.0);
+        if share < CLEAN {
+            self.better = (self.better + evidence(1.0 - (1.0 - share) / 4.0)).max(0.0);
+        }
+        self.worse.max(self.better) > BELIEF
+    }
+
+    fn conclude(&mut self) {
+        let share = self.share();
+        let noise = (self.accepted * (1.0 - self.accepted) / self.probes).sqrt();
+        let factor = (share / self.accepted).powi(2);
+        let moved = !(1.0 / HYSTERESIS..=HYSTERESIS).contains(&factor);
+        if share >= CLEAN {
+            self.accepted = if moved || self.probes >= SURE { 1.0 } else { self.accepted };
+        } else if moved && (self.probes == SURE || (share - self.accepted).abs() > 3.0 * noise) {
+            self.accepted = share.max(0.01);
+        }
+        self.usable = share >= if self.usable { USABLE.0 } else { USABLE.1 };
+    }
+
+    fn share(&self) -> f32 {
+        self.delivered / self.probes
+    }
+
+    /// The share of probes lost, if there have been any.
+    pub fn loss(&self) -> Option<f32> {
+        (self.probes > 0.0).then(|| 1.0 - self.share())
+    }
+
+    /// `base` times the square of the expected transmission count. The count alone would
+    /// rate a lossy link too well, since here nothing below TCP sends a frame again.
+    pub fn cost(&self, base: u16) -> u16 {
+        (f32::from(base) / self.accepted.powi(2)).round() as u16
+    }
+
+    /// How many times more patient than with a clean link to be with this one.
+    pub fn patience(&self) -> f32 {
+        let lately = (self.delivered + 8.0) / (self.probes + 8.0);
+        self.accepted.min(lately).powi(-2)
+    }
+
+    /// How often to send a frame, so that it nearly always arrives.
+    pub fn copies(&self) -> usize {
+        let loss_each_way = 1.0 - self.accepted.sqrt();
+        (MISSED.log(loss_each_way).ceil() as usize).clamp(1, MAX_COPIES)
+    }
+
+    pub fn is_usable(&self) -> bool {
+        self.usable
+    }
+
+    pub fn is_lossy(&self) -> bool {
+        self.accepted < 1.0
+    }
+
+    pub fn is_unsure(&self) -> bool {
+        self.doubted && self.probes < SURE
+    }
+
+    /// It has answered, and has shown no loss to speak of.
+    pub fn is_clean(&self) -> bool {
+        self.probes > 0.0 && !self.is_lossy() && !self.is_unsure()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The costs that a link goes through.
+    fn costs(
+        quality: &mut Quality,
+        random: &mut fastrand::Rng,
+        share: f32,
+        probes: usize,
+    ) -> Vec<u16> {
+        let mut costs = vec![quality.cost(10)];
+        for _ in 0..probes {
+            quality.record(random.f32() < share);
+            costs.push(quality.cost(10));
+        }
+        costs.dedup();
+        costs
+    }
+
+    #[test]
+    fn the_cost_follows_a_change_quickly_and_then_holds_still() {
+        let mut changes = 0;
+        for seed in 0..200 {
+            let (quality, random) =
+                (&mut Quality::NEW.clone(), &mut fastrand::Rng::with_seed(seed));
+            assert_eq!(costs(quality, random, 0.998, 2000), [10]);
+            costs(quality, random, 0.5, 200);
+            assert!((22..80).contains(&quality.cost(10)), "seed {seed}: {quality:?}");
+            changes += costs(quality, random, 0.5, 5000).len() - 1;
+            assert_eq!(costs(quality, random, 1.0, 200).last(), Some(&10), "seed {seed}");
+        }
+        assert!(changes < 200, "{changes}");
+    }
+}

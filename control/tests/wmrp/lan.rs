@@ -1,0 +1,177 @@
+//! One forwarder for each access LAN.
+
+use fib::{DropReason, Duty, Event, Injection, PortId, Role};
+use wire::wmrp::{Beacon, Kind, Message};
+
+use crate::mesh::*;
+
+/// The last link is the LAN.
+fn with_lan(seed: u64, links: &[&[u32]], role: Role) -> Mesh {
+    let mut mesh = Mesh::new(seed, links);
+    mesh.links.last_mut().unwrap().role = role;
+    mesh.boot_all();
+    mesh
+}
+
+fn lan_port(mesh: &Mesh, node: u32) -> PortId {
+    mesh.links.last().unwrap().ends.iter().find(|end| end.0 == node).unwrap().1
+}
+
+fn forwarders(mesh: &Mesh) -> Vec<u32> {
+    let ends = mesh.links.last().unwrap().ends.iter().filter(|end| mesh.nodes.contains_key(&end.0));
+    ends.filter(|(node, port)| mesh.fib(*node).duty(*port) == Duty::Forwarding)
+        .map(|end| end.0)
+        .collect()
+}
+
+/// Runs, and checks each millisecond that no two forwarders can reach each other.
+fn run_safely(mesh: &mut Mesh, seconds: f64) -> Vec<u32> {
+    for _ in 0..(seconds * 1000.0) as u32 {
+        mesh.run(0.001);
+        let all = forwarders(mesh);
+        for (index, &a) in all.iter().enumerate() {
+            let joined =
+                |&b: &u32| a == b || (mesh.walk(a, b).is_some() && mesh.walk(b, a).is_some());
+            assert!(!all[..index].iter().any(joined), "{all:?} all forward");
+        }
+    }
+    forwarders(mesh)
+}
+
+#[test]
+fn there_is_never_a_second_forwarder_whatever_the_order_of_starting() {
+    for seed in 0..60 {
+        let role = [Role::Access, Role::Auto][seed as usize % 2];
+        let mut mesh = with_lan(seed, &[&[1, 5], &[5, 9], &[5, 7], &[9, 1, 7]], role);
+        if seed % 4 < 2 {
+            mesh.configs = [1, 5, 7, 9].map(|node| (node, keyed(node, &["secret"]))).into();
+        }
+        mesh.nodes.clear();
+        let mut order = [1, 5, 7, 9, 1, 9];
+        mesh.random.shuffle(&mut order);
+        for node in order {
+            mesh.boot(node);
+            let pause = [0.0, 0.01, 0.09, 0.3, 3.0][mesh.random.usize(..5)];
+            run_safely(&mut mesh, pause);
+        }
+        assert_eq!(run_safely(&mut mesh, 7.0).len(), 1, "seed {seed}");
+    }
+}
+
+#[test]
+fn the_standby_takes_over_from_any_failure_and_is_not_displaced_afterwards() {
+    type Failure = fn(&mut Mesh);
+    let failures: [(Failure, f64); 4] = [
+        (|mesh| mesh.set_port(1, lan_port(mesh, 1), false), 0.02),
+        (|mesh| mesh.node(1).wmrp.say_goodbye(), 0.02),
+        (|mesh| mesh.set_port(1, PortId::new(0), false), 0.02),
+        (|mesh| drop(mesh.nodes.remove(&1)), 1.5),
+    ];
+    for (index, (fail, within)) in failures.into_iter().enumerate() {
+        let mut mesh = with_lan(1, &[&[1, 5], &[5, 9], &[1, 9]], Role::Access);
+        assert_eq!(run_safely(&mut mesh, 3.0), [1]);
+        fail(&mut mesh);
+        if index == 2 {
+            mesh.set_port(5, PortId::new(0), false);
+        }
+        assert!(run_safely(&mut mesh, within).contains(&9), "failure {index}");
+        mesh.boot(1);
+        mesh.set_port(5, PortId::new(0), true);
+        assert_eq!(run_safely(&mut mesh, 10.0), [9], "failure {index}");
+    }
+}
+
+#[test]
+fn a_new_forwarder_turns_the_switches_round_for_terminals_elsewhere_only() {
+    let mut mesh = with_lan(1, &[&[1, 5], &[5, 9], &[1, 9]], Role::Access);
+    mesh.run(1.0);
+    mesh.attach(5, terminal(5));
+    mesh.attach(9, terminal(9));
+    for node in [1, 9] {
+        mesh.observe(node, Event::Terminal(lan_port(&mesh, node), terminal(1)));
+    }
+    mesh.run(0.1);
+    assert_eq!(mesh.home(terminal(1)), Some(1));
+    mesh.links[2].loss = 1.0;
+    mesh.run(4.0);
+    let taught: Vec<_> = (mesh.nodes[&9].injected.iter())
+        .map(|it| {
+            if let Injection::Send(port, frame) = it {
+                (*port, frame[..14].to_vec())
+            } else {
+                panic!()
+            }
+        })
+        .collect();
+    let lesson = |number| {
+        (
+            lan_port(&mesh, 9),
+            [&port_mac(1, lan_port(&mesh, 1)).0[..], &terminal(number).mac.0, &[0x80, 0x35]]
+                .concat(),
+        )
+    };
+    assert_eq!(taught, [lesson(5), lesson(9)]);
+}
+
+#[test]
+fn two_ports_of_one_node_and_two_lans_that_are_joined_later_elect_one() {
+    let mut mesh = with_lan(1, &[&[1, 5], &[1, 1]], Role::Access);
+    assert_eq!(run_safely(&mut mesh, 3.0), [1]);
+
+    let mut mesh = with_lan(1, &[&[1, 5], &[1, 5]], Role::Access);
+    mesh.links[1].loss = 1.0;
+    mesh.run(5.0);
+    mesh.observe(5, Event::Terminal(lan_port(&mesh, 5), terminal(1)));
+    mesh.run(0.2);
+    assert_eq!(forwarders(&mesh), [1, 5]);
+    mesh.links[1].loss = 0.0;
+    // The first frame that both hear gives them away.
+    mesh.observe(1, Event::Terminal(lan_port(&mesh, 1), terminal(1)));
+    mesh.run(0.05);
+    assert_eq!(forwarders(&mesh), [1]);
+}
+
+#[test]
+fn two_nodes_with_no_core_between_them_do_not_bridge_two_lans_twice() {
+    let mut mesh = Mesh::new(1, &[&[1, 5], &[1, 5]]);
+    mesh.links.iter_mut().for_each(|link| link.role = Role::Access);
+    mesh.boot_all();
+    mesh.run(10.0);
+    let duties = [1, 5].map(|node| [0, 1].map(|port| mesh.fib(node).duty(PortId::new(port))));
+    assert_eq!(duties, [[Duty::Forwarding; 2], [Duty::Forwarding, Duty::Standby]]);
+}
+
+#[test]
+fn a_terminal_that_speaks_wmrp_changes_nothing() {
+    let mut mesh = Mesh::settled(LINE);
+    mesh.attach(1, terminal(1));
+    mesh.attach(9, terminal(9));
+    mesh.run(1.0);
+    // All that node 1 has ever said, on any port, and a beacon that would win.
+    let mut frames: Vec<_> =
+        mesh.sent.iter().filter(|(from, _)| *from == 1).map(|(_, it)| it.clone()).collect();
+    let header =
+        mesh.messages(Kind::BEACON).into_iter().find(|(from, _)| *from == 1).unwrap().1.header;
+    let mut forged = [&[0xff; 6][..], &terminal(9).mac.0, &[0x12, 0x34]].concat();
+    Message { header, body: &Beacon { forwarding: true, listening: false, core: true }.body() }
+        .emit(&mut forged);
+    frames.push(forged);
+    mesh.nodes.values_mut().for_each(|node| node.updates.clear());
+    for _ in 0..20 {
+        frames.iter().for_each(|frame| mesh.hand(9, ACCESS, frame));
+        mesh.run(0.5);
+    }
+    assert!(mesh.nodes.values().all(|node| node.updates.is_empty() && node.injected.is_empty()));
+    assert_eq!(mesh.nodes[&9].wmrp.neighbors(mesh.now).len(), 1);
+}
+
+#[test]
+fn frames_that_come_while_a_port_listens_are_kept_unless_it_stands_by() {
+    let mut mesh = with_lan(1, &[&[1, 5], &[1, 5]], Role::Access);
+    for node in [1, 5] {
+        mesh.observe(node, Event::Early(lan_port(&mesh, node), vec![7; 60]));
+    }
+    mesh.run(1.0);
+    assert_eq!(mesh.nodes[&1].injected, [Injection::Resume(lan_port(&mesh, 1), vec![7; 60])]);
+    assert_eq!((mesh.nodes[&5].injected.len(), mesh.drops(5, DropReason::Standby)), (0, 1));
+}

@@ -1,0 +1,58 @@
+//! What only a trusted port may send: a DHCP server's answers (RFC 7610), and a
+//! router's advertisements and redirects (RFC 6105).
+//!
+//! As RFC 7113 asks, it looks past every extension header, and refuses a first
+//! fragment that does not show what it carries. Lengths are not checked here,
+//! since a receiver may be more lenient than a parser.
+
+use wire::ethernet::{self, Ethernet};
+use wire::{dhcp, ip, nd};
+
+pub(super) fn needs_trust(frame: &Ethernet<'_>) -> bool {
+    let verdict = match frame.ether_type {
+        ethernet::IPV4 => ipv4(frame.payload),
+        ethernet::IPV6 => ipv6(frame.payload),
+        // A third tag. Hosts strip any number of those that name no VLAN.
+        ethernet::CUSTOMER_TAG | ethernet::SERVICE_TAG => None,
+        _ => Some(false),
+    };
+    verdict.unwrap_or(true)
+}
+
+/// `None` if it cannot be told.
+fn ipv4(packet: &[u8]) -> Option<bool> {
+    let header = packet.first_chunk::<{ ip::IPV4_HEADER_LEN }>()?;
+    let is_first = header[6] & 0x1f == 0 && header[7] == 0;
+    let payload = packet.get(usize::from(header[0] & 0xf) * 4..)?;
+    Some(is_first && header[9] == ip::UDP && destination_port(payload)? == dhcp::CLIENT_PORT)
+}
+
+fn ipv6(packet: &[u8]) -> Option<bool> {
+    let (header, mut rest) = ip::Ipv6Header::split(packet).ok()?;
+    let mut next = header.next_header;
+    // Padding after a short first fragment must not stand in for its missing header.
+    let mut left = usize::from(header.payload_len.get());
+    loop {
+        let len = match next {
+            ip::UDP => return Some(destination_port(rest)? == dhcp::V6_CLIENT_PORT),
+            ip::ICMPV6 => {
+                return Some(matches!(*rest.first()?, nd::ROUTER_ADVERTISEMENT | nd::REDIRECT));
+            }
+            ip::FRAGMENT if u16::from_be_bytes(*rest.get(2..)?.first_chunk()?) >> 3 != 0 => {
+                return Some(false);
+            }
+            ip::FRAGMENT => 8,
+            ip::HOP_BY_HOP | ip::ROUTING | ip::DESTINATION_OPTIONS => {
+                (usize::from(*rest.get(1)?) + 1) * 8
+            }
+            ip::AUTHENTICATION => (usize::from(*rest.get(1)?) + 2) * 4,
+            _ => return Some(false),
+        };
+        left = left.checked_sub(len)?;
+        (next, rest) = (*rest.first()?, rest.get(len..len + left)?);
+    }
+}
+
+fn destination_port(datagram: &[u8]) -> Option<u16> {
+    datagram.first_chunk().map(|&[_, _, high, low]| u16::from_be_bytes([high, low]))
+}

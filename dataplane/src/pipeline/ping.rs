@@ -1,0 +1,31 @@
+//! A ping that has reached its node, or run out of TTL on the way.
+
+use fib::{Counter, DropReason, Event};
+use wire::ping::{Kind, Ping};
+use wire::tunnel::Tunnel;
+
+use super::tunnel::Cargo;
+use super::{Outcome, Output, Pass, Verdict};
+
+impl<O: Output> Pass<'_, O> {
+    pub(super) fn answer_ping(&mut self, tunnel: Tunnel, payload: &[u8], arrived: bool) -> Outcome {
+        let ping = Ping::parse(payload).map_err(|_| DropReason::Malformed)?;
+        let kind = match (ping.kind, arrived) {
+            (Kind::Request, true) => Kind::Reply,
+            (Kind::Request, false) => Kind::Expired,
+            (_, true) if self.out.report(Event::Pong(tunnel.ingress, ping)) => {
+                self.count(Counter::ToControl);
+                return Ok(Verdict::Done);
+            }
+            (_, true) => return Err(DropReason::ControlFull),
+            (_, false) => return Err(DropReason::TtlExpired),
+        };
+        let back = Tunnel::new(tunnel.ingress.get(), self.fib().node_id());
+        let back = Tunnel { ping: true, flow: tunnel.flow, ..back };
+        let hop = self.fib().take_path(&back).ok_or(DropReason::UnknownNode)?;
+        let answer = Ping { kind, ttl: tunnel.ttl, ..ping };
+        let verdict = self.send_copy(back, Cargo::whole(&answer.payload()), hop)?;
+        self.count(Counter::Echoed);
+        Ok(verdict)
+    }
+}

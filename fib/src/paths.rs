@@ -1,0 +1,142 @@
+//! The ways to other nodes: a label names a set of paths, and each path a next hop.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use wire::tunnel::Tunnel;
+use wire::{Mac, NodeId};
+
+use crate::entries::{pack_mac, unpack_mac};
+use crate::layout::{LABELS, NEIGHBOR_BUCKETS, NEIGHBOR_KEY_BITS, NEIGHBOR_WINDOW, NEXT_HOP_BITS};
+use crate::reader::ones;
+use crate::{Fib, Label, NextHop, NextHopId, PathSetId, PortId, TableFull};
+
+const COUNT_SHIFT: u32 = 60;
+
+impl Fib {
+    #[inline]
+    pub fn label(&self, node: NodeId) -> Label {
+        let word = self.fixed().labels[node.get() as usize % LABELS].load(Acquire);
+        Label { via: PathSetId::unpack(word), upstream: NextHopId::unpack(word >> 16) }
+    }
+
+    #[inline]
+    pub fn next_hop(&self, id: NextHopId) -> Option<NextHop> {
+        let slot = &self.fixed().next_hops[id.index()];
+        let link = Some(slot.link.load(Acquire)).filter(|link| *link != 0)?;
+        Some(NextHop {
+            node: NodeId::new(slot.node.load(Relaxed))?,
+            port: PortId::unpack(link >> 48),
+            mac: unpack_mac(link),
+            mtu: slot.mtu.load(Relaxed),
+        })
+    }
+
+    /// The next hops on the shortest paths to `node`.
+    pub fn paths_to(&self, node: NodeId) -> impl Iterator<Item = NextHop> {
+        let set = self.path_set(node);
+        (0..set >> COUNT_SHIFT).filter_map(move |index| self.next_hop(member(set, index)))
+    }
+
+    /// The next hop for a tunnel's flow, marked as carrying data.
+    #[inline]
+    pub fn take_path(&self, tunnel: &Tunnel) -> Option<NextHop> {
+        let set = self.path_set(NodeId::new(tunnel.egress)?);
+        let index = match set >> COUNT_SHIFT {
+            0 | 1 => 0,
+            count => ((self.hash(tunnel.bottom_label().into()) >> 32) * count) >> 32,
+        };
+        self.take_next_hop(member(set, index))
+    }
+
+    /// A next hop, marked as carrying data.
+    #[inline]
+    pub fn take_next_hop(&self, id: NextHopId) -> Option<NextHop> {
+        let (hop, used) = (self.next_hop(id)?, &self.fixed().next_hops[id.index()].used);
+        // Reading first keeps the cache line shared between cores.
+        if used.load(Relaxed) == 0 {
+            used.store(1, Relaxed);
+        }
+        Some(hop)
+    }
+
+    /// Whether either engine has sent to a next hop since the last call.
+    pub fn take_carried(&self, id: NextHopId) -> bool {
+        let used = &self.fixed().next_hops[id.index()].used;
+        used.load(Relaxed) != 0 && used.swap(0, Relaxed) != 0
+    }
+
+    /// The Rbridge that has this address on this port's link.
+    #[inline]
+    pub fn neighbor(&self, port: PortId, mac: Mac) -> Option<NextHop> {
+        let key = link(port, mac);
+        let mut entries = self.neighbor_window(key).iter().map(|slot| slot.load(Acquire));
+        let entry = entries.find(|entry| entry % (1 << NEIGHBOR_KEY_BITS) == key)?;
+        self.next_hop(NextHopId::unpack((entry >> NEIGHBOR_KEY_BITS) as u32))
+    }
+
+    /// This node's links on the distribution tree.
+    pub fn branches(&self) -> impl Iterator<Item = NextHopId> + use<> {
+        let words = self.fixed().tree.each_ref().map(|word| word.load(Acquire));
+        words
+            .into_iter()
+            .zip((0..).step_by(64))
+            .flat_map(|(word, base)| ones(word).map(move |bit| NextHopId::unpack(base + bit)))
+    }
+
+    #[inline]
+    fn path_set(&self, node: NodeId) -> u64 {
+        self.fixed().path_sets[self.label(node).via.index()].load(Acquire)
+    }
+
+    #[inline]
+    fn neighbor_window(&self, key: u64) -> &[AtomicU64] {
+        &self.fixed().by_address[(self.hash(key) >> 32) as usize % NEIGHBOR_BUCKETS..]
+            [..NEIGHBOR_WINDOW]
+    }
+
+    /// For the writer alone.
+    pub(crate) fn set_path_set(&self, id: PathSetId, hops: &[NextHopId]) {
+        let members = hops.iter().rfold(0, |set, hop| set << NEXT_HOP_BITS | hop.index() as u64);
+        let set = members | (hops.len() as u64) << COUNT_SHIFT;
+        self.fixed().path_sets[id.index()].store(set, Release);
+    }
+
+    /// For the writer alone.
+    pub(crate) fn set_next_hop(
+        &self,
+        id: NextHopId,
+        hop: Option<NextHop>,
+    ) -> Result<(), TableFull> {
+        let slot = &self.fixed().next_hops[id.index()];
+        let (old, new) = (slot.link.load(Relaxed), hop.map_or(0, |hop| link(hop.port, hop.mac)));
+        let entry = |key: u64| key | (id.index() as u64) << NEIGHBOR_KEY_BITS;
+        let holding = |key: u64, entry: u64| {
+            self.neighbor_window(key).iter().find(|slot| slot.load(Relaxed) == entry)
+        };
+        if old != new {
+            if new != 0 {
+                holding(new, 0).ok_or(TableFull)?.store(entry(new), Release);
+            }
+            if let Some(stale) = holding(old, entry(old)) {
+                stale.store(0, Release);
+            }
+        }
+        if let Some(hop) = hop {
+            slot.mtu.store(hop.mtu, Relaxed);
+            slot.node.store(hop.node.get(), Relaxed);
+        }
+        slot.link.store(new, Release);
+        Ok(())
+    }
+}
+
+#[inline]
+fn link(port: PortId, mac: Mac) -> u64 {
+    pack_mac(mac) | (port.index() as u64) << 48
+}
+
+#[inline]
+fn member(set: u64, index: u64) -> NextHopId {
+    NextHopId::unpack((set >> (index * NEXT_HOP_BITS as u64)) as u32)
+}

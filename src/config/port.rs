@@ -1,0 +1,84 @@
+//! A `[[port]]` table.
+
+use control::wmrp::PortSettings;
+use serde::{Deserialize, Serialize};
+use toml::Spanned;
+
+use super::{FloodRate, Number, PortName, Ra, Role};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Port {
+    pub(super) name: Spanned<PortName>,
+    #[serde(default)]
+    pub role: Role,
+    pub redirect: Option<bool>,
+    cost: Option<Number<1, 65_535>>,
+    max_terminals: Option<Number<1, 1_000_000>>,
+    max_bindings: Option<Number<1, 1_000_000>>,
+    pub flood_rate: Option<FloodRate>,
+    pub trusted: Option<bool>,
+    pub ra: Option<Ra>,
+}
+
+impl Port {
+    pub(super) fn new(name: PortName, role: Role) -> Self {
+        Self {
+            name: Spanned::new(0..0, name),
+            role,
+            redirect: None,
+            cost: None,
+            max_terminals: None,
+            max_bindings: None,
+            flood_rate: None,
+            trusted: None,
+            ra: None,
+        }
+    }
+
+    pub fn name(&self) -> &str {
+        self.name.get_ref().as_str()
+    }
+
+    pub fn mesh_settings(&self) -> PortSettings {
+        let default = PortSettings::DEFAULT;
+        PortSettings {
+            cost: self.cost.map_or(default.cost, |it| it.0 as u16),
+            max_terminals: self.max_terminals.map_or(default.max_terminals, |it| it.0 as usize),
+            max_bindings: self.max_bindings.map_or(default.max_bindings, |it| it.0 as usize),
+        }
+    }
+
+    /// Fills in the defaults of the keys that apply to its role.
+    pub(super) fn complete(&mut self, flood_rate: FloodRate, trusted: bool) {
+        let (role, settings) = (fib::Role::from(self.role), self.mesh_settings());
+        if role.faces_rbridges() {
+            self.cost = Some(Number(settings.cost.into()));
+        }
+        if role.faces_terminals() {
+            self.max_terminals = Some(Number(settings.max_terminals as u32));
+            self.max_bindings = Some(Number(settings.max_bindings as u32));
+            self.flood_rate.get_or_insert(flood_rate);
+            self.trusted.get_or_insert(trusted);
+        }
+    }
+
+    /// Fails if a key is given that its role has no use for.
+    pub(super) fn validate(&self) -> Result<(), String> {
+        let role = fib::Role::from(self.role);
+        let core = (role.faces_rbridges(), "\"core\" or \"auto\"");
+        let access = (role.faces_terminals(), "\"access\" or \"auto\"");
+        let keys = [
+            ("cost", self.cost.is_some(), core),
+            ("max_terminals", self.max_terminals.is_some(), access),
+            ("max_bindings", self.max_bindings.is_some(), access),
+            ("flood_rate", self.flood_rate.is_some(), access),
+            ("trusted", self.trusted.is_some(), access),
+            ("ra", self.ra.is_some(), (self.role == Role::Routed, "\"routed\"")),
+        ];
+        match keys.into_iter().find(|(_, given, (applies, _))| *given && !applies) {
+            Some((key, _, (_, roles))) => Err(format!("{key} needs the role {roles}")),
+            None => self.ra.as_ref().map_or(Ok(()), |ra| ra.settings().map(drop)),
+        }
+    }
+}
