@@ -24,8 +24,8 @@ pub enum Event {
     Request(Request),
     /// A local DHCP server granted a lease, or a client gave one back.
     Lease(PortId, Vlan, dhcp::Lease),
-    /// A terminal's frame arrived while the port was listening. These are rate-limited.
-    Early(PortId, Vec<u8>),
+    /// What to do if the port, which is listening, turns out to forward. These are rate-limited.
+    Early(PortId, Injection),
     /// A node answered one of our pings.
     Pong(NodeId, Ping),
 }

@@ -17,6 +17,8 @@ pub(crate) struct Tables {
     /// A bit for each port with that duty. XDP needs neither: only a port that forwards has terminals.
     pub forwarding: AtomicU64,
     pub standby: AtomicU64,
+    /// A bit for each port that faces terminals and is up.
+    pub access_ports: AtomicU64,
 }
 
 /// A reader's handle on the tables. Clones share them.
@@ -77,9 +79,9 @@ impl Fib {
         }
     }
 
-    /// The ports that forward for terminals.
-    pub fn forwarding_ports(&self) -> impl Iterator<Item = PortId> + use<> {
-        ones(self.tables.forwarding.load(Acquire)).map(|bit| PortId::unpack(bit.into()))
+    /// The ports that face terminals and are up.
+    pub fn access_ports(&self) -> impl Iterator<Item = PortId> + use<> {
+        ones(self.tables.access_ports.load(Acquire)).map(|bit| PortId::unpack(bit.into()))
     }
 }
 

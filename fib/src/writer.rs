@@ -13,7 +13,7 @@ use crate::reader::Tables;
 use crate::trie::{Readers, Trie};
 use crate::{
     Capacity, Duty, Fib, Label, Location, Memory, NextHop, NextHopId, PathSet, PathSetId, Port,
-    PortId, Terminal,
+    PortFlags, PortId, Terminal,
 };
 
 /// One change. `None` removes the entry.
@@ -61,6 +61,7 @@ impl Writer {
             memory,
             forwarding: AtomicU64::new(0),
             standby: AtomicU64::new(0),
+            access_ports: AtomicU64::new(0),
         };
         let fib = Fib { tables: Arc::new(tables) };
         let mut writer = Self { trie: Trie::new(fib.clone()), fib };
@@ -123,6 +124,9 @@ impl Writer {
                 self.replace_ifindex(ifindex, 0, entry(ifindex));
             }
         }
+        let floods = port
+            .is_some_and(|port| port.flags.has(PortFlags::ACCESS) && port.flags.has(PortFlags::UP));
+        set_bit(&self.fib.tables.access_ports, id.index(), floods);
     }
 
     /// The window has a slot for every port, so there is always a free one.

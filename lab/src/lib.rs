@@ -98,6 +98,20 @@ pub fn cable_with(
     Ok(())
 }
 
+/// Makes a host's bridge lose a share of the frames that come in on some of its ports, and no others.
+pub fn lose(bridge: &Host, percent: u8, ports: &[impl AsRef<str>]) -> Result<()> {
+    let chance =
+        if percent < 100 { format!("numgen random mod 100 < {percent}") } else { String::new() };
+    let rules = ports
+        .iter()
+        .filter(|_| percent > 0)
+        .map(|port| format!("add rule bridge lab loss iifname {} {chance} drop ; ", port.as_ref()));
+    let chain = "add table bridge lab ; add chain bridge lab loss { type filter hook forward priority 0 ; }";
+    bridge
+        .run(&format!("nft {chain} ; flush chain bridge lab loss ; {}", rules.collect::<String>()))
+        .map(drop)
+}
+
 /// Calls `probe` until it returns a value, for at most `limit`.
 pub fn wait_for<T>(what: &str, limit: Duration, mut probe: impl FnMut() -> Option<T>) -> Result<T> {
     let deadline = Instant::now() + limit;

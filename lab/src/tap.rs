@@ -17,6 +17,7 @@ use crate::Host;
 pub struct Tap {
     socket: Socket,
     mac: [u8; 6],
+    ignored: Option<[u8; 2]>,
 }
 
 impl Tap {
@@ -43,7 +44,17 @@ impl Tap {
         // SAFETY: `raw` is a whole `sockaddr_ll`.
         let address = unsafe { LinkAddr::from_raw((&raw const raw).cast(), None) };
         socket::bind(socket.as_raw_fd(), &address.context("not a link address")?)?;
-        Ok(Self { socket, mac: link.addr().context("not an Ethernet interface")? })
+        Ok(Self { socket, mac: link.addr().context("not an Ethernet interface")?, ignored: None })
+    }
+
+    /// It will not see untagged frames of this EtherType.
+    #[must_use]
+    pub fn ignoring(self, ether_type: u16) -> Self {
+        Self { ignored: Some(ether_type.to_be_bytes()), ..self }
+    }
+
+    fn is_ignored(&self, frame: &[u8]) -> bool {
+        self.ignored.is_some_and(|ether_type| frame.get(12..14) == Some(&ether_type))
     }
 
     /// The interface's own address.
@@ -70,7 +81,7 @@ impl Tap {
             let left = deadline.saturating_duration_since(Instant::now());
             self.socket.set_read_timeout(Some(left.max(Duration::from_millis(1)))).ok()?;
             match self.next(MsgFlags::empty()) {
-                Ok(frame) if wanted(&frame) => return Some(frame),
+                Ok(frame) if !self.is_ignored(&frame) && wanted(&frame) => return Some(frame),
                 _ if left.is_zero() => return None,
                 _ => {}
             }
@@ -79,7 +90,9 @@ impl Tap {
 
     /// Every frame that has arrived and was not yet read.
     pub fn drain(&self) -> Vec<Vec<u8>> {
-        std::iter::from_fn(|| self.next(MsgFlags::MSG_DONTWAIT).ok()).collect()
+        std::iter::from_fn(|| self.next(MsgFlags::MSG_DONTWAIT).ok())
+            .filter(|frame| !self.is_ignored(frame))
+            .collect()
     }
 
     fn next(&self, flags: MsgFlags) -> std::io::Result<Vec<u8>> {

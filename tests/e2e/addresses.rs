@@ -207,8 +207,8 @@ fn a_search_for_unknown_targets_is_rate_limited() {
     }
     until("every frame's fate", || west.total("flooded") + west.total("drop_flood_limit") == 200);
     let crossed = west.total("flooded");
-    // Addresses and MACs have a budget each.
-    assert!((10..=10 * (started.elapsed().as_secs() + 2)).contains(&crossed), "{crossed}");
+    // Addresses and MACs have a budget each, of which one terminal may use three quarters.
+    assert!((8..=8 * (started.elapsed().as_secs() + 2)).contains(&crossed), "{crossed}");
     assert!((0..crossed).all(|_| b.tap.receive(PATIENCE, |_| true).is_some()));
 }
 

@@ -19,7 +19,9 @@ fn rbridge(arguments: &str) -> Result<String, String> {
 fn a_bad_flag_is_named_with_its_cause() {
     let cases = [
         ("run", "there are no ports"),
-        ("run eth9", "eth9 needs a role"),
+        ("run eth9 --core eth9", "port eth9 is given twice"),
+        ("run eth9 --key-file /nonexistent", "cannot read the key file /nonexistent"),
+        ("ping 0", "a node ID is a number from 1"),
         ("run --core eth9 --access eth9", "port eth9 is given twice"),
         (
             "run --core eth9 --node-id 1048560",
@@ -32,7 +34,7 @@ fn a_bad_flag_is_named_with_its_cause() {
     let mut net = Net::new("xdp");
     let host = net.quiet_host("node");
     for (arguments, expected) in cases {
-        let error = host.run(&format!("{BINARY} {arguments}")).unwrap_err().to_string();
+        let error = host.run(&format!("timeout 20 {BINARY} {arguments}")).unwrap_err().to_string();
         assert!(error.contains(expected), "{error}");
     }
     assert!(
@@ -83,10 +85,10 @@ fn node_ids_derive_from_an_address_and_tables_print_both_ways() {
     converge(&[west, east]);
 
     let id = wire::NodeId::derive(wire::Mac([2, 0, 0, 0, 0, 9])).get();
-    let row = serde_json::json!({"node_id": id, "port": "core", "next_hop_mac": "02:00:00:00:00:09", "hops": 1, "metric": 10});
+    let row = serde_json::json!({"node_id": id, "port": "core", "next_hop_mac": "02:00:00:00:00:09", "hops": 1, "metric": 10, "equal_paths": [], "alternate": null});
     assert_eq!(west.show("nodes"), [row]);
     let expected = format!(
-        "NODE_ID  PORT  NEXT_HOP_MAC       HOPS  METRIC\n{id:7}  core  02:00:00:00:00:09     1      10\n"
+        "NODE_ID  PORT  NEXT_HOP_MAC       HOPS  METRIC  EQUAL_PATHS  ALTERNATE\n{id:7}  core  02:00:00:00:00:09     1      10               -\n"
     );
     assert_eq!(
         rbridge(&format!("--socket {} show nodes", west.socket.display())).unwrap(),

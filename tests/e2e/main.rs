@@ -19,9 +19,13 @@ macro_rules! on_both_engines {
 }
 
 mod addresses;
+mod admission;
 mod command;
 mod forwarding;
+mod lans;
+mod links;
 mod ports;
+mod roaming;
 mod routes;
 mod routing;
 mod support;

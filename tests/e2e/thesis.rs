@@ -50,7 +50,8 @@ fn expect_tcs(tap: &Tap, sender: u32, expected: &[(usize, u32, u8, u8, &[u32])])
         .collect();
     let mut hellos = 0;
     let all = tap.receive(PATIENCE, |frame| {
-        assert_eq!((&frame[..6], &frame[12..14]), (&[0xff; 6][..], &[0x12, 0x34][..]));
+        let is_probe = matches!(Kind(frame[14]), Kind::PROBE | Kind::ECHO);
+        assert_eq!((frame[..6] == [0xff; 6], &frame[12..14]), (!is_probe, &[0x12, 0x34][..]));
         for message in Message::parse_all(&frame[14..]).map(Result::unwrap) {
             let header = message.header;
             let fields = (message.size(), header.key.originator.get(), header.ttl, header.hops);

@@ -58,7 +58,7 @@ pub(super) struct Lan {
     rivals: BTreeMap<Mac, Rival>,
     /// The rival that this port stands by for.
     pub forwarder: Option<(Mac, NodeId)>,
-    early: Vec<Vec<u8>>,
+    early: Vec<Injection>,
 }
 
 impl Lan {
@@ -135,13 +135,13 @@ impl Wmrp {
         }
     }
 
-    pub(super) fn keep_early(&mut self, port: PortId, frame: Vec<u8>) {
+    pub(super) fn keep_early(&mut self, port: PortId, deed: Injection) {
         match self.lans.get_mut(&port) {
             Some(lan) if lan.duty == Duty::Forwarding && lan.rivals.is_empty() => {
-                self.outputs.push_back(Output::Inject(Injection::Resume(port, frame)));
+                self.outputs.push_back(Output::Inject(deed));
             }
             Some(lan) if lan.duty == Duty::Listening && lan.early.len() < MAX_EARLY_FRAMES => {
-                lan.early.push(frame);
+                lan.early.push(deed);
             }
             _ => self.count_drop(port, DropReason::Standby),
         }
@@ -266,13 +266,13 @@ impl Wmrp {
             return None;
         }
         lan.beacon_within(now, BEACON_GAP);
-        // While another port forwarded, what came early may have been the mesh's own frames.
+        // If another port has been forwarding, it has seen to these.
         let alone = duty == Duty::Forwarding && lan.rivals.values().all(|it| !it.beacon.forwarding);
         let early = std::mem::take(&mut lan.early);
         self.outputs.push_back(Output::Update(Update::Duty(port, duty)));
-        for frame in early {
+        for deed in early {
             if alone {
-                self.outputs.push_back(Output::Inject(Injection::Resume(port, frame)));
+                self.outputs.push_back(Output::Inject(deed));
             } else {
                 self.count_drop(port, DropReason::Standby);
             }

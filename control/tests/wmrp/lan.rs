@@ -169,7 +169,8 @@ fn a_terminal_that_speaks_wmrp_changes_nothing() {
 fn frames_that_come_while_a_port_listens_are_kept_unless_it_stands_by() {
     let mut mesh = with_lan(1, &[&[1, 5], &[1, 5]], Role::Access);
     for node in [1, 5] {
-        mesh.observe(node, Event::Early(lan_port(&mesh, node), vec![7; 60]));
+        let port = lan_port(&mesh, node);
+        mesh.observe(node, Event::Early(port, Injection::Resume(port, vec![7; 60])));
     }
     mesh.run(1.0);
     assert_eq!(mesh.nodes[&1].injected, [Injection::Resume(lan_port(&mesh, 1), vec![7; 60])]);

@@ -1,6 +1,6 @@
 //! A frame from a terminal.
 
-use fib::{Counter, DropReason, Duty, Event, Location, PortFlags, PortId, Terminal};
+use fib::{Counter, DropReason, Duty, Event, Injection, Location, PortFlags, PortId, Terminal};
 use wire::ethernet::{self, Ethernet};
 use wire::tunnel::Tunnel;
 use wire::wmrp::Kind;
@@ -50,7 +50,11 @@ impl<O: Output> Pass<'_, O> {
         }
         match duty {
             Duty::Forwarding => {}
-            Duty::Listening => return self.keep_for_later(sender, frame),
+            Duty::Listening => {
+                let id = self.id;
+                return self
+                    .keep_for_later(id, sender.mac, || Injection::Resume(id, frame.to_vec()));
+            }
             Duty::Standby => return Err(DropReason::Standby),
         }
         if self.port.flags.has(PortFlags::UNTRUSTED) && guard::needs_trust(&ethernet) {
@@ -70,9 +74,15 @@ impl<O: Output> Pass<'_, O> {
         self.forward(frame, addressed, &content)
     }
 
-    fn keep_for_later(&mut self, sender: Terminal, frame: &[u8]) -> Outcome {
-        let kept = self.state.flood.admit(self.now, self.id, sender.mac, Class::Early)
-            && self.out.report(Event::Early(self.id, frame.to_vec()));
+    /// Gives control a frame to or from a port that is listening.
+    pub(super) fn keep_for_later(
+        &mut self,
+        port: PortId,
+        sender: Mac,
+        deed: impl FnOnce() -> Injection,
+    ) -> Outcome {
+        let kept = self.state.flood.admit(self.now, port, sender, Class::Early)
+            && self.out.report(Event::Early(port, deed()));
         if !kept {
             return Err(DropReason::Standby);
         }

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use fib::layout::MAX_PORTS;
-use fib::{Counter, DropReason, NextHopId, PortId, RateLimit};
+use fib::{Counter, DropReason, Duty, Injection, NextHopId, PortId, RateLimit};
 use wire::Mac;
 use wire::tunnel::{self, Tunnel};
 
@@ -87,11 +87,16 @@ impl<O: Output> Pass<'_, O> {
         addressed: Addressed,
         except: Option<PortId>,
     ) {
-        for id in self.fib().forwarding_ports() {
-            if Some(id) != except
-                && self.egress(id).is_ok_and(|port| addressed.required_mtu <= port.mtu.into())
-            {
-                self.out.send(id, &[], frame);
+        for id in self.fib().access_ports().filter(|id| Some(*id) != except) {
+            let fits = self.egress(id).is_ok_and(|port| addressed.required_mtu <= port.mtu.into());
+            match self.fib().duty(id) {
+                Duty::Forwarding if fits => self.out.send(id, &[], frame),
+                Duty::Listening if fits => {
+                    // One port's loss must not stop the rest.
+                    let _ = self
+                        .keep_for_later(id, addressed.from, || Injection::Send(id, frame.to_vec()));
+                }
+                _ => {}
             }
         }
     }

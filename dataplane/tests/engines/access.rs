@@ -96,14 +96,21 @@ fn a_port_that_is_not_the_forwarder_takes_in_and_gives_out_nothing() {
     let frame = data(envelope(remote(5), remote(200)), 60);
     node.writer.apply(Update::Duty(ACCESS, Duty::Listening)).unwrap();
     let effects = node.receive(ACCESS, &frame);
-    assert_eq!((effects.sent, effects.events), (vec![], vec![Event::Early(ACCESS, frame.clone())]));
+    assert_eq!(
+        (effects.sent, effects.events),
+        (vec![], vec![Event::Early(ACCESS, Injection::Resume(ACCESS, frame.clone()))])
+    );
+    let broadcast = data(envelope(Mac::BROADCAST, local(OTHER_ACCESS)), 60);
+    assert_eq!(
+        node.receive(OTHER_ACCESS, &broadcast).events,
+        [Event::Early(ACCESS, Injection::Send(ACCESS, broadcast.clone()))]
+    );
 
     node.writer.apply(Update::Duty(ACCESS, Duty::Standby)).unwrap();
     assert_eq!(
         node.receive(ACCESS, &frame),
         Effects { dropped: vec![DropReason::Standby], ..Effects::default() }
     );
-    let broadcast = data(envelope(Mac::BROADCAST, local(OTHER_ACCESS)), 60);
     assert_eq!(node.receive(OTHER_ACCESS, &broadcast).ports(), [NO_REDIRECT, AUTO]);
 }
 

@@ -35,7 +35,10 @@ impl Daemon {
     }
 
     pub fn wait_for_port(&self, name: &str) {
-        until("a port to come up", || self.port(name)["state"] == "up");
+        until("a port to come up", || {
+            let port = self.port(name);
+            port["state"] == "up" && port["duty"] != "listening"
+        });
     }
 
     pub fn show(&self, table: &str) -> Vec<Value> {
@@ -50,6 +53,11 @@ impl Daemon {
 
     pub fn port(&self, name: &str) -> Value {
         self.row("ports", "port", name)
+    }
+
+    /// The port by which it reaches a node.
+    pub fn way_to(&self, node: u32) -> Value {
+        self.row("nodes", "node_id", node)["port"].take()
     }
 
     /// The node at which this one believes a terminal to be.
@@ -89,7 +97,7 @@ impl Daemon {
 impl Drop for Daemon {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            let tables = ["ports", "counters"]
+            let tables = ["ports", "neighbors", "counters"]
                 .map(|table| self.ask(&format!("show {table}")).unwrap_or_default());
             eprintln!("--- {}\n{}{}", self.host.name(), self.process.log(), tables.concat());
         }

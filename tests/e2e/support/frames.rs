@@ -88,3 +88,9 @@ pub fn resolution(frame: &[u8]) -> Option<Resolution> {
 pub fn source(frame: &[u8]) -> Mac {
     Ethernet::parse(frame).unwrap().source
 }
+
+pub fn advertisement(from: Mac) -> Vec<u8> {
+    let (destination, message) = ("ff02::1".parse().unwrap(), Message::RouterAdvertisement);
+    Nd { source: from.link_local(), destination, message, mac: Some(from) }
+        .frame(envelope(Mac::of_group(destination), from))
+}

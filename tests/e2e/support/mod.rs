@@ -141,6 +141,28 @@ impl Net {
         format!("--node-id {id} --core west --core east --access lan --access lan2")
     }
 
+    /// The thesis's triangle of nodes 1, 5 and 9, each with an access port `lan`. A core port is
+    /// named after the node that it leads to. The link from 1 to 9 goes through the hub.
+    pub fn triangle(&mut self) -> ([Daemon; 3], Hub) {
+        let hosts @ [one, five, nine] = &[1, 5, 9].map(|id| self.quiet_host(&format!("n{id}")));
+        lab::cable((one, "to5"), (five, "to1")).unwrap();
+        lab::cable((five, "to9"), (nine, "to5")).unwrap();
+        let hub = self.hub("hub", &[(one, "to9"), (nine, "to1")]);
+        let daemons =
+            [(0, 1, [5, 9]), (1, 5, [1, 9]), (2, 9, [1, 5])].map(|(index, id, [a, b])| {
+                self.launch(
+                    &hosts[index],
+                    "",
+                    &format!("--node-id {id} --core to{a} --core to{b} --access lan"),
+                )
+            });
+        converge(&daemons.each_ref());
+        until("the triangle to close", || {
+            daemons.iter().all(|it| it.show("nodes").iter().all(|row| row["hops"] == 1))
+        });
+        (daemons, hub)
+    }
+
     /// A terminal on the node's `lan`, once that is up.
     pub fn terminal_at(&mut self, number: u8, node: &Daemon) -> Station {
         let station = self.terminal(number, (&node.host, "lan"));
@@ -172,6 +194,24 @@ impl Hub {
     }
 
     pub fn cut(&self) {
-        self.0.ip("link set p0 nomaster").unwrap();
+        self.plug(0, false);
+    }
+
+    /// Joins the `index`th end to the others or parts it from them, with no change of carrier.
+    pub fn plug(&self, index: usize, joined: bool) {
+        self.0
+            .ip(&format!("link set p{index} {}", if joined { "master hub" } else { "nomaster" }))
+            .unwrap();
+    }
+
+    /// Makes it a switch, which remembers where each station is.
+    pub fn learn(&self) {
+        self.0.ip("link set hub type bridge ageing_time 30000").unwrap();
+    }
+
+    /// Loses this share of the frames from these ends, and no others.
+    pub fn lose(&self, percent: u8, from: &[usize]) {
+        let ports: Vec<String> = from.iter().map(|index| format!("p{index}")).collect();
+        lab::lose(&self.0, percent, &ports).unwrap();
     }
 }

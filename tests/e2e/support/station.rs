@@ -22,7 +22,8 @@ impl Station {
 
     /// For a host that has its `eth0` already.
     pub fn on(host: Host, number: u8) -> Self {
-        let tap = Tap::open(&host, "eth0").unwrap();
+        // Every access port sends beacons.
+        let tap = Tap::open(&host, "eth0").unwrap().ignoring(wire::ethernet::WMRP);
         Self { mac: Mac(tap.mac()), host, tap, number }
     }
 
