@@ -1,5 +1,5 @@
 BUILD_PACKAGES = clang gcc libc6-dev iproute2
-TEST_PACKAGES = dnsmasq-base ethtool iperf3 iputils-arping iputils-ping ndisc6 nftables traceroute tshark udhcpc
+TEST_PACKAGES = babeld dnsmasq-base ethtool iperf3 iputils-arping iputils-ping ndisc6 nftables traceroute tshark udhcpc
 
 # Cargo builds as you, and runs what it has built as root.
 ifneq ($(shell id -u),0)
@@ -15,7 +15,7 @@ demo: packages
 	cargo run --locked --release $(AS_ROOT) -- demo
 
 bench: packages
-	@scripts/install-packages iperf3
+	@scripts/install-packages babeld iperf3 nftables
 	cargo run --locked --release $(AS_ROOT) -- bench
 
 # Most tests wait on the network, so more of them run at once than there may be cores.

@@ -21,9 +21,20 @@ fn every_scenario_gets_right_frames_through_every_contender() {
         bench::table::generate(2000).iter().map(|prefix| format!("{prefix}\n")).collect::<String>(),
     )
     .unwrap();
+    let timed: Vec<_> = bench::SCENARIOS.into_iter().filter(|it| *it != "saturation").collect();
     let mut command = Command::new(BINARY);
     command
-        .args(["bench", "--json", "--rounds", "1", "--millis", "150", "--routes"])
+        .args([
+            "bench",
+            "--json",
+            "--rounds",
+            "1",
+            "--millis",
+            "150",
+            "--scenario",
+            &timed.join(","),
+            "--routes",
+        ])
         .arg(routes)
         .arg("--svg")
         .arg(&chart);
@@ -33,7 +44,7 @@ fn every_scenario_gets_right_frames_through_every_contender() {
     let mut scenarios: Vec<_> =
         comparisons.iter().map(|it| it["scenario"].as_str().unwrap()).collect();
     scenarios.dedup();
-    assert_eq!(scenarios, bench::SCENARIOS);
+    assert_eq!(scenarios, timed);
     let results: Vec<_> =
         comparisons.iter().flat_map(|it| it["results"].as_array().unwrap()).collect();
     assert!(
@@ -41,6 +52,16 @@ fn every_scenario_gets_right_frames_through_every_contender() {
         "{report:#}"
     );
     assert_eq!(fs::read_to_string(chart).unwrap().matches("<rect x").count(), results.len());
+}
+
+#[test]
+fn no_neighbour_is_lost_under_overload() {
+    let _turn = MACHINE.lock();
+    let arguments = ["bench", "--json", "--scenario", "saturation", "--millis", "30"];
+    let report: Value =
+        serde_json::from_str(&lab::output(Command::new(BINARY).args(arguments)).unwrap()).unwrap();
+    let count = |field: &str| report["saturation"][field].as_u64().unwrap();
+    assert!(count("delivered") > 0 && count("neighbors_lost") == 0, "{report:#}");
 }
 
 #[test]

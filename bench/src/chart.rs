@@ -21,7 +21,7 @@ impl Report {
         );
         for comparison in &self.comparisons {
             y += ROW * 1.6;
-            let better = if comparison.unit == "us" { "less" } else { "more" };
+            let better = if ["us", "ms"].contains(&comparison.unit) { "less" } else { "more" };
             let _ = writeln!(
                 body,
                 r#"<text x="12" y="{y}" font-weight="bold">{} ({}; {better} is better)</text>"#,
@@ -31,7 +31,9 @@ impl Report {
                 / comparison.results.iter().map(|it| it.max).fold(f64::MIN_POSITIVE, f64::max);
             for Series { name, median, min, max, ratio, .. } in &comparison.results {
                 y += ROW;
-                let colour = if name.starts_with("rbridge") || comparison.scenario == "churn" {
+                let colour = if name.starts_with("rbridge")
+                    || ["churn", "roaming"].contains(&comparison.scenario)
+                {
                     "#1f6feb"
                 } else {
                     "#adb5bd"
@@ -41,7 +43,7 @@ impl Report {
                 let ratio = if name == comparison.baseline {
                     String::new()
                 } else {
-                    format!(" ({ratio:.2}x)")
+                    format!(" ({})", Series::show_ratio(*ratio))
                 };
                 let _ = writeln!(
                     body,

@@ -5,16 +5,19 @@
 //! and sends it back in as the next. Every contender has its own rig. The
 //! [`scenarios`] take turns among them, so that the machine's noise falls on all
 //! alike, and the [`Report`] gives medians and ratios. [`zero_loss`] is an
-//! open-loop generator for real cables.
+//! open-loop generator for real cables. [`outage`] and [`saturation`] measure how
+//! the mesh bears failures, moves and overload.
 
 mod bare;
 mod chart;
 mod frames;
+mod outage;
 mod peers;
 mod product;
 mod programs;
 mod report;
 mod rig;
+mod saturation;
 mod scenarios;
 pub mod table;
 mod tcp;

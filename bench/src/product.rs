@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,7 +11,8 @@ use control::runtime::wmrp::{ControlSocket, Queues, WmrpService};
 use control::wmrp;
 use fib::{Capacity, PortId, Queue, Role, Writer};
 use ipnet::Ipv6Net;
-use lab::Process;
+use lab::{Host, Lab, Process};
+use serde_json::Value;
 use wire::NodeId;
 use wire::tunnel::Tunnel;
 
@@ -61,12 +63,25 @@ impl Product {
             pinned.then(|| pin(0, Cpus::find()?.subject)).transpose()?;
             Process::spawn(&mut command, &file("log"))
         })?;
-        lab::wait_for("the daemon to start", Duration::from_secs(20), || {
-            daemon.log().contains("is running").then_some(())
-        })
-        .with_context(|| daemon.log())?;
-        rig.parts.push(Box::new(daemon));
+        rig.parts.push(Box::new(once_running(daemon)?));
         Ok(())
+    }
+
+    /// Starts a daemon with these flags, and otherwise the defaults.
+    pub(crate) fn run(&self, lab: &Lab, host: &Host, flags: &str) -> Result<Process> {
+        let file = |extension: &str| lab.folder().join(format!("{}.{extension}", host.name()));
+        let mut command = host.command(&self.binary);
+        command.arg("run").args(flags.split_whitespace()).arg("--socket").arg(file("sock"));
+        once_running(Process::spawn(&mut command, &file("log"))?)
+    }
+
+    /// A table of the daemon that [`run`](Self::run) started on a host.
+    pub(crate) fn show(&self, lab: &Lab, host: &Host, table: &str) -> Result<Vec<Value>> {
+        let socket = lab.folder().join(format!("{}.sock", host.name()));
+        let mut command = Command::new(&self.binary);
+        Ok(serde_json::from_str(&lab::output(
+            command.args(["show", table, "--json", "--socket"]).arg(socket),
+        )?)?)
     }
 
     /// With the routes dealt out among the gateways.
@@ -121,6 +136,13 @@ impl Product {
             Head::labelled(rig.macs.back, rig.macs.last, switched),
         ])
     }
+}
+
+fn once_running(daemon: Process) -> Result<Process> {
+    let running = || daemon.log().contains("is running").then_some(());
+    lab::wait_for("the daemon to start", Duration::from_secs(20), running)
+        .with_context(|| daemon.log())?;
+    Ok(daemon)
 }
 
 /// A node with a control plane and nothing else. Its few updates stay in their queue.

@@ -6,6 +6,7 @@ use std::fs;
 use serde::Serialize;
 
 use crate::Options;
+use crate::saturation::Saturation;
 
 /// One contender's values in one comparison.
 #[derive(Debug, Serialize)]
@@ -32,6 +33,10 @@ impl Series {
             lost: 0,
             samples: Vec::new(),
         }
+    }
+
+    pub(crate) fn show_ratio(ratio: f64) -> String {
+        format!("{ratio:.*}x", if ratio < 0.1 { 3 } else { 2 })
     }
 
     pub(crate) fn add(&mut self, value: f64, lost: u64) {
@@ -83,6 +88,7 @@ pub struct Report {
     pub comparisons: Vec<Comparison>,
     /// The rate that the churn scenario really reached.
     pub updates_per_second: Option<f64>,
+    pub saturation: Option<Saturation>,
     pub skipped: Vec<String>,
 }
 
@@ -98,6 +104,7 @@ impl Report {
             seconds_per_turn: options.time.as_secs_f64(),
             comparisons: Vec::new(),
             updates_per_second: None,
+            saturation: None,
             skipped: Vec::new(),
         }
     }
@@ -113,18 +120,29 @@ impl Report {
             self.cpu, self.kernel
         );
         for Comparison { title, unit, baseline, results, .. } in &self.comparisons {
-            let _ = writeln!(text, "\n{title:52} {unit:>7}  {:>15}  {:>7}  lost", "range", "ratio");
+            let _ =
+                writeln!(text, "\n{title:52} {unit:>8}  {:>19}  {:>7}   lost", "range", "ratio");
             for Series { name, median, min, max, ratio, lost, .. } in results {
-                let ratio = if name == baseline { "base".into() } else { format!("{ratio:.2}x") };
+                let ratio =
+                    if name == baseline { "base".into() } else { Series::show_ratio(*ratio) };
                 let _ = writeln!(
                     text,
-                    "  {name:50} {median:7.2}  {:>15}  {ratio:>7}  {lost:4}",
+                    "  {name:50} {median:8.2}  {:>19}  {ratio:>7}  {lost:5}",
                     format!("{min:.2} to {max:.2}")
                 );
             }
         }
         if let Some(rate) = self.updates_per_second {
             let _ = writeln!(text, "\nThe routes really changed {rate:.0} times a second.");
+        }
+        if let Some(Saturation { seconds, busy_percent, offered, delivered, neighbors_lost }) =
+            self.saturation
+        {
+            let _ = writeln!(
+                text,
+                "\nOverloaded for {seconds:.0} s, with the CPUs {busy_percent:.0}% busy: {offered} frames offered, \
+                 {delivered} delivered, {neighbors_lost} neighbours lost."
+            );
         }
         text + &self.skipped.iter().map(|why| format!("\nSkipped {why}.\n")).collect::<String>()
     }

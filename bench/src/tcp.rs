@@ -1,6 +1,5 @@
 //! iperf3 between two stock hosts, across a rig's nodes.
 
-use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -17,10 +16,6 @@ pub struct Tcp {
 }
 
 impl Tcp {
-    pub fn is_possible() -> bool {
-        lab::output(Command::new("iperf3").arg("--version")).is_ok()
-    }
-
     /// The rig's tester is the client, and its `back` moves to a new host, the server.
     pub fn new(mut rig: Rig) -> Result<Self> {
         let (client, server, back) = (rig.tester.clone(), rig.lab.host("server")?, &rig.back);

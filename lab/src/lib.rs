@@ -18,7 +18,7 @@ use std::{env, fs, thread};
 use anyhow::{Context, Result, bail, ensure};
 
 pub use host::Host;
-pub use process::{Process, Signal, output};
+pub use process::{Process, Signal, has, output};
 pub use tap::Tap;
 
 /// A set of hosts and a scratch folder.
@@ -96,6 +96,16 @@ pub fn cable_with(
     a.ip(&format!("link set {a_port} up"))?;
     b.ip(&format!("link set {b_port} up"))?;
     Ok(())
+}
+
+/// Gives a host a bridge `hub` that floods all frames, with ports `p0`, `p1` and so on cabled to these.
+pub fn hub(host: &Host, ends: &[(&Host, &str)]) -> Result<()> {
+    host.sysctl("ipv6/conf/default/disable_ipv6", "1")?;
+    host.ip("link add hub up type bridge ageing_time 0 mcast_snooping 0")?;
+    ends.iter().enumerate().try_for_each(|(index, end)| {
+        cable((host, &format!("p{index}")), *end)?;
+        host.ip(&format!("link set p{index} master hub")).map(drop)
+    })
 }
 
 /// Makes a host's bridge lose a share of the frames that come in on some of its ports, and no others.

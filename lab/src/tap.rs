@@ -53,6 +53,12 @@ impl Tap {
         Self { ignored: Some(ether_type.to_be_bytes()), ..self }
     }
 
+    /// It will see nothing, and so costs its host nothing.
+    pub fn deafen(self) -> Result<Self> {
+        self.socket.attach_filter(&[socket2::SockFilter::new(libc::BPF_RET as u16, 0, 0, 0)])?;
+        Ok(self)
+    }
+
     fn is_ignored(&self, frame: &[u8]) -> bool {
         self.ignored.is_some_and(|ether_type| frame.get(12..14) == Some(&ether_type))
     }

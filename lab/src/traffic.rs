@@ -10,6 +10,7 @@ use anyhow::{Context, Result, ensure};
 use crate::Host;
 
 const PATIENCE: Duration = Duration::from_secs(20);
+const STREAM_PATIENCE: Duration = Duration::from_secs(60);
 const STREAM_INTERVAL: Duration = Duration::from_millis(1);
 /// A stream runs this long before the event, and this long once it flows again after it.
 const STREAM_MARGIN: u32 = 300;
@@ -52,6 +53,8 @@ pub struct Stream {
     pub sent: u32,
     pub lost: u32,
     pub longest_gap: Duration,
+    /// From the end of the event to the next datagram.
+    pub resumed_after: Duration,
 }
 
 /// Sends a datagram every millisecond, calls `event` part way, and goes on until the stream has recovered.
@@ -73,30 +76,42 @@ pub fn stream(
 
     thread::scope(|scope| {
         let (mut event, mut running) = (Some(event), None);
-        let (mut sent, mut received, mut since_event) = (0, 0, 0);
-        let (started, mut last, mut longest_gap) = (Instant::now(), None, Duration::ZERO);
+        let (mut sent, mut since_event) = (0, 0);
+        let (started, mut arrivals) = (Instant::now(), Vec::new());
         while since_event < STREAM_MARGIN {
             ensure!(
-                started.elapsed() < PATIENCE,
-                "the stream to {address} stopped, after {received} packets"
+                started.elapsed() < STREAM_PATIENCE,
+                "the stream to {address} stopped, after {} packets",
+                arrivals.len()
             );
             sender.send_to(&[0; 18], target)?;
             sent += 1;
             thread::sleep((started + STREAM_INTERVAL * sent) - Instant::now());
             while receiver.recv(&mut [0; 18]).is_ok() {
-                let now = Instant::now();
-                longest_gap = longest_gap.max(now - last.replace(now).unwrap_or(now));
-                received += 1;
+                arrivals.push(Instant::now());
                 since_event +=
                     u32::from(running.as_ref().is_some_and(thread::ScopedJoinHandle::is_finished));
             }
-            if let Some(event) = event.take_if(|_| received >= STREAM_MARGIN) {
-                running = Some(scope.spawn(event));
+            if let Some(event) = event.take_if(|_| arrivals.len() as u32 >= STREAM_MARGIN) {
+                running = Some(scope.spawn(|| event().map(|()| Instant::now())));
             }
         }
-        running
-            .map(|event| event.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
-            .transpose()?;
-        Ok(Stream { sent, lost: sent.saturating_sub(received), longest_gap })
+        let ended = running
+            .context("the event never ran")?
+            .join()
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+        Ok(Stream {
+            sent,
+            lost: sent.saturating_sub(arrivals.len() as u32),
+            longest_gap: arrivals
+                .windows(2)
+                .map(|pair| pair[1] - pair[0])
+                .max()
+                .unwrap_or_default(),
+            resumed_after: arrivals
+                .iter()
+                .find(|at| **at > ended)
+                .map_or(Duration::ZERO, |at| *at - ended),
+        })
     })
 }

@@ -1,10 +1,10 @@
 //! WMRP on real ports.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io::{self, Read};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use crossbeam::channel::Receiver;
 use fib::{Event, Fib, Injection, PortId, Queue, Update};
@@ -21,6 +21,8 @@ use crate::wmrp::{Config, Port, TRAFFIC_INTERVAL, Wmrp};
 
 /// From each source in one turn, so that none can starve the others or the timers.
 const BATCH: usize = 256;
+/// How many frames wait for their port to be found up, and for how long.
+const PREMATURE: (usize, Duration) = (64, Duration::from_millis(500));
 const SOCKET_BUFFER: usize = 4 << 20;
 
 /// The service's ends of the queues to the dataplane and the RIB.
@@ -36,6 +38,11 @@ pub struct WmrpService {
     queues: Queues,
     watcher: Watcher,
     pings: Pings,
+    /// The ports whose carrier matters just now.
+    busy: Arc<Queue<PortId>>,
+    /// What came from ports before the news that they were up.
+    premature: VecDeque<(Instant, PortId, Injection)>,
+    up: BTreeSet<PortId>,
     traffic_at: Instant,
     /// One for each port of the mesh.
     sockets: BTreeMap<PortId, Socket>,
@@ -53,6 +60,9 @@ impl WmrpService {
                 queues,
                 watcher,
                 pings: Pings::default(),
+                busy: Arc::new(Queue::new(BATCH)?),
+                premature: VecDeque::new(),
+                up: BTreeSet::new(),
                 traffic_at: Instant::now(),
                 sockets: BTreeMap::new(),
                 buffer: vec![0; 1 << 16],
@@ -62,6 +72,11 @@ impl WmrpService {
 
     pub fn wmrp(&self) -> &Wmrp {
         &self.wmrp
+    }
+
+    /// Where it names the ports that carry data, or have received a frame while thought down.
+    pub fn busy_ports(&self) -> Arc<Queue<PortId>> {
+        self.busy.clone()
     }
 
     /// Gives a port its socket. Opening and closing one can take
@@ -80,7 +95,18 @@ impl WmrpService {
     }
 
     pub fn set_port(&mut self, id: PortId, port: Option<Port>) {
-        self.wmrp.set_port(Instant::now(), id, port);
+        let now = Instant::now();
+        if port.is_some() {
+            self.up.insert(id);
+        } else {
+            self.up.remove(&id);
+        }
+        self.wmrp.set_port(now, id, port);
+        for (at, port, deed) in std::mem::take(&mut self.premature) {
+            if now < at + PREMATURE.1 {
+                self.observe(at, Event::Early(port, deed));
+            }
+        }
         self.flush();
     }
 
@@ -94,6 +120,20 @@ impl WmrpService {
     pub fn say_goodbye(&mut self) {
         self.wmrp.say_goodbye();
         self.flush();
+    }
+
+    fn observe(&mut self, now: Instant, event: Event) {
+        match event {
+            Event::Pong(from, ping) => self.pings.receive(from, ping),
+            Event::Early(port, deed) if !self.up.contains(&port) => {
+                let _ = self.busy.push(port);
+                if self.premature.len() == PREMATURE.0 {
+                    self.premature.pop_front();
+                }
+                self.premature.push_back((now, port, deed));
+            }
+            event => self.wmrp.observe(now, event),
+        }
     }
 
     fn flush(&mut self) {
@@ -127,15 +167,17 @@ impl Service for WmrpService {
                 Err(error) => error.kind() == io::ErrorKind::NetworkDown,
             });
         }
-        for event in std::iter::from_fn(|| self.queues.events.pop()).take(BATCH) {
-            match event {
-                Event::Pong(from, ping) => self.pings.receive(from, ping),
-                event => self.wmrp.observe(now, event),
-            }
+        for _ in 0..BATCH {
+            let Some(event) = self.queues.events.pop() else { break };
+            self.observe(now, event);
         }
         if now >= self.traffic_at {
             self.traffic_at = now + TRAFFIC_INTERVAL;
-            self.wmrp.note_traffic(|id| self.fib.take_carried(id));
+            self.wmrp.note_traffic(|id| {
+                let hop = self.fib.next_hop(id).filter(|_| self.fib.take_carried(id));
+                // A port that does not fit has been named already, or soon will be again.
+                hop.map(|hop| self.busy.push(hop.port)).is_some()
+            });
         }
         let deadline = self.wmrp.poll(now, |terminal| self.fib.take_seen(terminal));
         let deadline =

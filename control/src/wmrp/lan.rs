@@ -25,7 +25,7 @@ const LISTEN: Duration = Duration::from_millis(20);
 /// ...but longer while the node is starting, and longer still where there has been a rival.
 const LISTEN_AT_START: Duration = Duration::from_millis(100);
 const LISTEN_FOR_RIVAL: Duration = Duration::from_millis(300);
-const STARTING: Duration = Duration::from_secs(3);
+const STARTING: Duration = Duration::from_secs(1);
 /// How long the mesh is given to confirm a rival, when the port or the path to the rival is new.
 const CONFIRMATION: Duration = Duration::from_secs(2);
 /// The least time between two beacons, which is also their period while listening.

@@ -72,12 +72,8 @@ impl Net {
 
     /// Joins ports through a hub, which can watch the link or break it without loss of carrier.
     pub fn hub(&mut self, name: &str, ends: &[(&Host, &str)]) -> Hub {
-        let host = self.quiet_host(name);
-        host.ip("link add hub up type bridge ageing_time 0 mcast_snooping 0").unwrap();
-        for (index, end) in ends.iter().enumerate() {
-            lab::cable((&host, &format!("p{index}")), *end).unwrap();
-            host.ip(&format!("link set p{index} master hub")).unwrap();
-        }
+        let host = self.lab.host(name).unwrap();
+        lab::hub(&host, ends).unwrap();
         Hub(host)
     }
 

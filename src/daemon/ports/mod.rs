@@ -3,6 +3,8 @@
 //! Ports are known by name. Whenever anything may have changed, each name is
 //! looked up again and the port is made to match, so no event can be missed.
 
+mod carrier;
+
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::{Duration, Instant};
@@ -21,6 +23,7 @@ use wire::tunnel::OVERHEAD;
 
 use super::host::{self, Sysctl};
 use crate::config::Config;
+use carrier::CarrierWatch;
 
 /// For what netlink does not announce, such as a new number of queues.
 const RECHECK: Duration = Duration::from_secs(2);
@@ -66,6 +69,7 @@ pub struct Ports {
     pub ports: Vec<Port>,
     pub dataplane: Dataplane,
     netlink: Netlink,
+    carrier: CarrierWatch,
     rib: Handle<RibService>,
     wmrp: Handle<WmrpService>,
     /// What was changed in the host for each open port.
@@ -116,6 +120,7 @@ impl Ports {
             ports: ports.collect(),
             dataplane,
             netlink,
+            carrier: CarrierWatch::new(wmrp.call(|wmrp| wmrp.busy_ports())),
             rib,
             wmrp,
             sysctls: BTreeMap::new(),
@@ -129,6 +134,7 @@ impl Ports {
     pub fn spawn(self) -> std::io::Result<Handle<Self>> {
         Handle::spawn("ports", |watcher| {
             self.netlink.descriptors().try_for_each(|descriptor| watcher.watch(&descriptor))?;
+            watcher.watch(&self.carrier)?;
             Ok(self)
         })
     }
@@ -324,13 +330,20 @@ impl Service for Ports {
         if !self.running {
             return Next::Woken;
         }
-        if self.netlink.take_changes() || now >= self.recheck_at {
+        let carrier_changed = self.carrier.due(now).into_iter().any(|id| {
+            let port = &self.ports[id.index()];
+            let carrier = |interface: Option<&Interface>| interface.map(|it| it.carrier);
+            self.netlink
+                .interface(&port.name)
+                .is_ok_and(|it| carrier(it.as_ref()) != carrier(port.interface.as_ref()))
+        });
+        if self.netlink.take_changes() || carrier_changed || now >= self.recheck_at {
             // Each port keeps its own error, for `show ports` and the log.
             let _ = self.reconcile();
             let retries = self.ports.iter().filter_map(|port| port.retry).map(|(_, at, _)| at);
             self.recheck_at = retries.fold(now + RECHECK, Instant::min).max(now + RETRY.start);
         }
-        Next::At(self.recheck_at)
+        Next::At(self.carrier.next_at().map_or(self.recheck_at, |at| at.min(self.recheck_at)))
     }
 }
 

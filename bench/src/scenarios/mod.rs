@@ -1,5 +1,7 @@
 //! What is measured against what.
 
+mod events;
+
 use std::net::Ipv6Addr;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
@@ -15,8 +17,19 @@ use crate::rig::{Cpus, EAST, GATEWAYS, Loop, Rig, SOURCE, pin};
 use crate::tcp::Tcp;
 use crate::{Product, bare, peers, table};
 
-pub const SCENARIOS: [&str; 8] =
-    ["transit", "mesh", "one-route", "sizes", "latency", "tcp", "full-table", "churn"];
+pub const SCENARIOS: [&str; 11] = [
+    "transit",
+    "mesh",
+    "one-route",
+    "sizes",
+    "latency",
+    "tcp",
+    "repair",
+    "roaming",
+    "saturation",
+    "full-table",
+    "churn",
+];
 
 const XDP: &str = "rbridge, XDP engine";
 const AF_XDP: &str = "rbridge, AF_XDP engine";
@@ -57,6 +70,15 @@ pub fn run(options: &Options<'_>) -> Result<Report> {
     }
     if bench.wants("tcp") {
         bench.tcp()?;
+    }
+    if bench.wants("repair") {
+        bench.repair()?;
+    }
+    if bench.wants("roaming") {
+        bench.roaming()?;
+    }
+    if bench.wants("saturation") {
+        bench.saturation()?;
     }
     // Last, as the kernel is slow to free a full table, and would do it during other scenarios.
     if bench.wants("full-table") || bench.wants("churn") {
@@ -211,7 +233,7 @@ impl Bench<'_> {
     }
 
     fn tcp(&mut self) -> Result<()> {
-        if !Tcp::is_possible() {
+        if !lab::has("iperf3") {
             self.report.skipped.push("tcp: iperf3 is not installed".into());
             return Ok(());
         }
