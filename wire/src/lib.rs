@@ -13,6 +13,7 @@ pub mod ethernet;
 pub mod icmpv6;
 pub mod ip;
 mod mac;
+pub mod mld;
 pub mod nd;
 mod node;
 pub mod ra;

@@ -1,0 +1,377 @@
+//! Multicast Listener Discovery, versions 1 (RFC 2710) and 2 (RFC 3810).
+//! Bare section numbers are RFC 3810's.
+
+use std::net::Ipv6Addr;
+use std::time::Duration;
+
+use zerocopy::IntoBytes;
+use zerocopy::network_endian::U16;
+
+use crate::checksum::Sum;
+use crate::ethernet::{self, Envelope};
+use crate::ip::{self, Ip, Ipv6Header};
+use crate::{Mac, Malformed, Vlan, require, split};
+
+const QUERY: u8 = 130;
+const REPORT_V1: u8 = 131;
+const DONE: u8 = 132;
+const REPORT: u8 = 143;
+
+pub const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
+const ALL_ROUTERS: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 2);
+const ALL_MLDV2_ROUTERS: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0x16);
+
+const PAD1: u8 = 0;
+const PADN: u8 = 1;
+const ROUTER_ALERT: u8 = 5;
+/// The Hop-by-Hop Options header of every message that we send.
+const OPTIONS: [u8; 8] = [ip::ICMPV6, 0, ROUTER_ALERT, 2, 0, 0, PADN, 0];
+
+const SUPPRESS_FLAG: u8 = 0x08;
+const MAX_QRV: u8 = 7;
+const RESPONSE_CODE: Float = Float { mantissa_bits: 12 };
+const INTERVAL_CODE: Float = Float { mantissa_bits: 4 };
+
+const MIN_MTU: u16 = 1280;
+const ADDRESS_LEN: usize = 16;
+const QUERY_HEADER_LEN: usize = 28;
+const REPORT_HEADER_LEN: usize = 8;
+const RECORD_HEADER_LEN: usize = 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Version {
+    V1,
+    V2,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Mld {
+    /// Link-local, or `::` from a listener that has no address yet (5.2.13).
+    pub source: Ipv6Addr,
+    pub message: Message,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Message {
+    Query(Query),
+    Report(Vec<Record>),
+    ReportV1(Ipv6Addr),
+    Done(Ipv6Addr),
+}
+
+/// A query of either version (5.1). MLDv1 carries only `group` and `max_response_delay`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Query {
+    pub version: Version,
+    /// `None` in a General Query.
+    pub group: Option<Ipv6Addr>,
+    /// Rounded down on the wire, so that no answer comes later than the querier expects.
+    pub max_response_delay: Duration,
+    /// The S flag: other routers are to leave their timers alone.
+    pub suppress: bool,
+    /// QRV. Zero is "not given", which is also how a value above 7 is sent.
+    pub robustness: u8,
+    /// QQI. Zero is "not given". Rounded up on the wire, so that no router times out early.
+    pub interval: Duration,
+    pub sources: Vec<Ipv6Addr>,
+}
+
+/// A Multicast Address Record (5.2.4).
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Record {
+    pub kind: RecordKind,
+    pub group: Ipv6Addr,
+    pub sources: Vec<Ipv6Addr>,
+}
+
+/// 5.2.12.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RecordKind {
+    IsInclude = 1,
+    IsExclude = 2,
+    ToInclude = 3,
+    ToExclude = 4,
+    Allow = 5,
+    Block = 6,
+}
+
+impl RecordKind {
+    /// Whether the record's sources are the only ones that the listener does not want.
+    pub fn excludes(self) -> bool {
+        matches!(self, Self::IsExclude | Self::ToExclude)
+    }
+
+    fn from_code(code: u8) -> Option<Self> {
+        use RecordKind::*;
+        [IsInclude, IsExclude, ToInclude, ToExclude, Allow, Block]
+            .into_iter()
+            .find(|&kind| kind as u8 == code)
+    }
+}
+
+/// Whether the packet claims to be MLD, valid or not.
+#[inline]
+pub fn is_mld(packet: &Ip<'_>) -> bool {
+    matches!((packet.protocol, packet.payload), (ip::ICMPV6, [QUERY..=DONE | REPORT, ..]))
+        && packet.v6_addresses().is_some()
+}
+
+impl Mld {
+    /// Reads a message from `packet`, which starts at its IPv6 header, and checks it by
+    /// 5.1.14, 5.2.13, 6.2 and 7.4. Any other IPv6 packet gives `Ok(None)`.
+    pub fn parse(packet: &[u8]) -> Result<Option<Self>, Malformed> {
+        let ip = Ip::parse(ethernet::IPV6, packet)?;
+        if !is_mld(&ip) {
+            return Ok(None);
+        }
+        let (header, payload) = Ipv6Header::parse(packet)?;
+        require(header.hop_limit == 1 && header.next_header == ip::HOP_BY_HOP)?;
+        require(has_router_alert(payload)?)?;
+        require(ip.pseudo_header().bytes(ip.payload).checksum() == 0)?;
+
+        let ([kind, _, _, _, a, b, c, d], body) = split::<[u8; 8]>(ip.payload)?;
+        let source = Ipv6Addr::from(header.source);
+        require(source.is_unicast_link_local() || (source.is_unspecified() && kind != QUERY))?;
+        let message = match kind {
+            QUERY => Message::Query(Query::parse(u16::from_be_bytes([a, b]), body)?),
+            REPORT => Message::Report(records(u16::from_be_bytes([c, d]), body)?),
+            _ => {
+                let (group, _) = address(body)?;
+                require(group.is_multicast())?;
+                if kind == DONE { Message::Done(group) } else { Message::ReportV1(group) }
+            }
+        };
+        Ok(Some(Self { source, message }))
+    }
+
+    /// Builds the frame, as sent from `mac`. [`Query::max_sources`] and
+    /// [`Message::reports`] keep a message within the MTU.
+    pub fn frame(&self, mac: Mac, vlan: Vlan) -> Vec<u8> {
+        let destination = self.message.destination();
+        let mut message = self.message.bytes();
+        let len = message.len() as u16;
+        let header = Ipv6Header {
+            version_and_flow: (6 << 28).into(),
+            payload_len: (len + OPTIONS.len() as u16).into(),
+            next_header: ip::HOP_BY_HOP,
+            hop_limit: 1,
+            source: self.source.octets(),
+            destination: destination.octets(),
+        };
+        let addresses = Sum::default().bytes(&header.source).bytes(&header.destination);
+        let checksum = addresses.word(ip::ICMPV6.into()).word(len).bytes(&message).checksum();
+        message[2..4].copy_from_slice(&checksum.to_be_bytes());
+
+        let envelope = Envelope { destination: Mac::of_group(destination), source: mac, vlan };
+        let mut frame = envelope.begin(ethernet::IPV6);
+        frame.extend(header.as_bytes());
+        frame.extend(OPTIONS);
+        frame.extend(message);
+        frame
+    }
+}
+
+impl Message {
+    /// Packs records into reports that fit `mtu` (5.2.15). A list of sources that is too long
+    /// for one report is split, unless it excludes: then its tail is left out.
+    pub fn reports(records: impl IntoIterator<Item = Record>, mtu: u16) -> Vec<Self> {
+        let capacity = room(mtu) - REPORT_HEADER_LEN;
+        let max_sources = (capacity - RECORD_HEADER_LEN) / ADDRESS_LEN;
+        let (mut reports, mut current, mut used) = (Vec::new(), Vec::new(), 0);
+        for Record { kind, group, sources } in records {
+            let mut rest = &sources[..];
+            loop {
+                let (part, tail) = rest.split_at(rest.len().min(max_sources));
+                let len = RECORD_HEADER_LEN + part.len() * ADDRESS_LEN;
+                if used + len > capacity {
+                    reports.push(Self::Report(std::mem::take(&mut current)));
+                    used = 0;
+                }
+                current.push(Record { kind, group, sources: part.to_vec() });
+                used += len;
+                if tail.is_empty() || kind.excludes() {
+                    break;
+                }
+                rest = tail;
+            }
+        }
+        reports.extend((!current.is_empty()).then_some(Self::Report(current)));
+        reports
+    }
+
+    /// 5.1.15 and 5.2.14; RFC 2710, 8.
+    fn destination(&self) -> Ipv6Addr {
+        match self {
+            Self::Query(query) => query.group.unwrap_or(ALL_NODES),
+            Self::Report(_) => ALL_MLDV2_ROUTERS,
+            Self::ReportV1(group) => *group,
+            Self::Done(_) => ALL_ROUTERS,
+        }
+    }
+
+    /// The ICMPv6 message, with a zero checksum.
+    fn bytes(&self) -> Vec<u8> {
+        match self {
+            Self::Query(query) => query.bytes(),
+            Self::ReportV1(group) => v1_layout(REPORT_V1, 0, *group),
+            Self::Done(group) => v1_layout(DONE, 0, *group),
+            Self::Report(records) => {
+                let mut bytes = vec![REPORT, 0, 0, 0, 0, 0];
+                bytes.extend((records.len() as u16).to_be_bytes());
+                for record in records {
+                    bytes.extend([record.kind as u8, 0]);
+                    bytes.extend((record.sources.len() as u16).to_be_bytes());
+                    bytes.extend(record.group.octets());
+                    bytes.extend(record.sources.iter().flat_map(Ipv6Addr::octets));
+                }
+                bytes
+            }
+        }
+    }
+}
+
+impl Query {
+    /// How many sources fit in one query (5.1.10).
+    pub fn max_sources(mtu: u16) -> usize {
+        (room(mtu) - QUERY_HEADER_LEN) / ADDRESS_LEN
+    }
+
+    fn parse(code: u16, body: &[u8]) -> Result<Self, Malformed> {
+        let (group, rest) = address(body)?;
+        require(group.is_multicast() || group.is_unspecified())?;
+        let v1 = Self {
+            version: Version::V1,
+            group: group.is_multicast().then_some(group),
+            max_response_delay: Duration::from_millis(code.into()),
+            suppress: false,
+            robustness: 0,
+            interval: Duration::ZERO,
+            sources: Vec::new(),
+        };
+        // 8.1: only the length tells the versions apart.
+        if rest.is_empty() {
+            return Ok(v1);
+        }
+        let ([flags, interval], rest) = split::<[u8; 2]>(rest)?;
+        let (count, rest) = split::<U16>(rest)?;
+        require(v1.group.is_some() || count.get() == 0)?;
+        Ok(Self {
+            version: Version::V2,
+            group: v1.group,
+            max_response_delay: Duration::from_millis(RESPONSE_CODE.value(code)),
+            suppress: flags & SUPPRESS_FLAG != 0,
+            robustness: flags & MAX_QRV,
+            interval: Duration::from_secs(INTERVAL_CODE.value(interval.into())),
+            sources: addresses(count.get(), rest)?.0,
+        })
+    }
+
+    fn bytes(&self) -> Vec<u8> {
+        let group = self.group.unwrap_or(Ipv6Addr::UNSPECIFIED);
+        let millis = self.max_response_delay.as_millis();
+        if self.version == Version::V1 {
+            return v1_layout(QUERY, millis.try_into().unwrap_or(u16::MAX), group);
+        }
+        let seconds = self.interval.as_nanos().div_ceil(1_000_000_000);
+        let qrv = if self.robustness > MAX_QRV { 0 } else { self.robustness };
+        let mut bytes = v1_layout(QUERY, RESPONSE_CODE.floor(millis), group);
+        bytes.push((u8::from(self.suppress) * SUPPRESS_FLAG) | qrv);
+        bytes.push(INTERVAL_CODE.ceiling(seconds) as u8);
+        bytes.extend((self.sources.len() as u16).to_be_bytes());
+        bytes.extend(self.sources.iter().flat_map(Ipv6Addr::octets));
+        bytes
+    }
+}
+
+/// The codes of 5.1.3 and 5.1.9: the value itself while the top bit is clear,
+/// else three bits of exponent and a mantissa with a hidden bit.
+#[derive(Clone, Copy)]
+struct Float {
+    mantissa_bits: u32,
+}
+
+impl Float {
+    fn max_code(self) -> u16 {
+        u16::MAX >> (12 - self.mantissa_bits)
+    }
+
+    fn value(self, code: u16) -> u64 {
+        let (code, hidden) = (u64::from(code), 1 << self.mantissa_bits);
+        if code < hidden << 3 {
+            return code;
+        }
+        ((code % hidden) | hidden) << (((code >> self.mantissa_bits) & 7) + 3)
+    }
+
+    /// The largest code whose value is at most `value`.
+    fn floor(self, value: u128) -> u16 {
+        let value = value.min(self.value(self.max_code()).into());
+        let hidden = 1 << self.mantissa_bits;
+        if value < hidden << 3 {
+            return value as u16;
+        }
+        let shift = value.ilog2() - self.mantissa_bits;
+        let flag_and_exponent = u128::from(8 | (shift - 3));
+        ((flag_and_exponent << self.mantissa_bits) | ((value >> shift) % hidden)) as u16
+    }
+
+    /// The smallest code whose value is at least `value`, or failing that the largest.
+    fn ceiling(self, value: u128) -> u16 {
+        let code = self.floor(value);
+        code + u16::from(u128::from(self.value(code)) < value && code < self.max_code())
+    }
+}
+
+/// How long an ICMPv6 message may be. No IPv6 link is smaller than [`MIN_MTU`].
+fn room(mtu: u16) -> usize {
+    usize::from(mtu.max(MIN_MTU)) - ip::IPV6_HEADER_LEN - OPTIONS.len()
+}
+
+/// The 24 bytes of an MLDv1 message, with which an MLDv2 query also starts.
+fn v1_layout(kind: u8, code: u16, group: Ipv6Addr) -> Vec<u8> {
+    [&[kind, 0, 0, 0][..], &code.to_be_bytes(), &[0, 0], &group.octets()].concat()
+}
+
+/// Looks through a Hop-by-Hop Options header for the alert whose value, zero, means MLD.
+fn has_router_alert(header: &[u8]) -> Result<bool, Malformed> {
+    let ([_, units], rest) = split::<[u8; 2]>(header)?;
+    let mut options = rest.get(..usize::from(units) * 8 + 6).ok_or(Malformed)?;
+    let mut found = false;
+    while let [kind, rest @ ..] = options {
+        options = rest;
+        if *kind != PAD1 {
+            let (len, rest) = split::<u8>(rest)?;
+            let (value, rest) = rest.split_at_checked(len.into()).ok_or(Malformed)?;
+            // RFC 8200, 4.2: an unknown option may be skipped only if its top two bits are clear.
+            require(kind >> 6 == 0)?;
+            found |= *kind == ROUTER_ALERT && value == [0, 0];
+            options = rest;
+        }
+    }
+    Ok(found)
+}
+
+/// Skips auxiliary data (5.2.10), records of unknown type (5.2.12) and those that name no group.
+fn records(count: u16, mut bytes: &[u8]) -> Result<Vec<Record>, Malformed> {
+    let mut records = Vec::new();
+    for _ in 0..count {
+        let ([kind, auxiliary_words], rest) = split::<[u8; 2]>(bytes)?;
+        let (source_count, rest) = split::<U16>(rest)?;
+        let (group, rest) = address(rest)?;
+        let (sources, rest) = addresses(source_count.get(), rest)?;
+        bytes = rest.get(usize::from(auxiliary_words) * 4..).ok_or(Malformed)?;
+        if let Some(kind) = RecordKind::from_code(kind).filter(|_| group.is_multicast()) {
+            records.push(Record { kind, group, sources });
+        }
+    }
+    Ok(records)
+}
+
+fn address(bytes: &[u8]) -> Result<(Ipv6Addr, &[u8]), Malformed> {
+    split::<[u8; ADDRESS_LEN]>(bytes).map(|(octets, rest)| (octets.into(), rest))
+}
+
+fn addresses(count: u16, bytes: &[u8]) -> Result<(Vec<Ipv6Addr>, &[u8]), Malformed> {
+    let (list, rest) = bytes.split_at_checked(usize::from(count) * ADDRESS_LEN).ok_or(Malformed)?;
+    Ok((list.as_chunks::<ADDRESS_LEN>().0.iter().map(|&octets| octets.into()).collect(), rest))
+}
