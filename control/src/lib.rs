@@ -5,6 +5,7 @@
 //! [`runtime`] gives each one a thread, sockets and real time. Tests give the
 //! same code a virtual clock.
 
+pub mod mld;
 pub mod router;
 pub mod runtime;
 pub mod wmrp;
