@@ -88,7 +88,13 @@ impl Group {
                 refused = self.add(cx, listed, fresh);
                 self.each_of(listed, |source| source.expires = fresh);
                 if kind == RecordKind::ToInclude {
-                    self.doubt_sources(cx, |address| !listed.contains(address));
+                    // In INCLUDE mode this may be the rest of a list that was split (5.2.15),
+                    // so what it leaves out cannot be dropped unasked.
+                    let on_leave = match (cx.on_leave, self.exclude_until) {
+                        (OnLeave::Believe, None) => OnLeave::Ask,
+                        (on_leave, _) => on_leave,
+                    };
+                    self.doubt_sources(&Context { on_leave, ..*cx }, |it| !listed.contains(it));
                     self.doubt_group(cx);
                 }
             }

@@ -102,6 +102,20 @@ fn a_static_join_pulls_a_stream_down_the_chain() {
 }
 
 #[test]
+fn fast_leave_keeps_all_of_a_source_list_that_spans_two_reports() {
+    let mut net = chain();
+    net.router(PROXY, None, &[2], Settings { fast_leave: true, ..Settings::default() });
+    net.listen(12, M1, Filter::ANY);
+    net.run(secs(3));
+    let sources: Vec<_> = (1..=100).map(source).collect();
+    net.listen(12, M1, include(&sources));
+    net.run(secs(0));
+    assert_eq!(reach(&net, 1, source(101), M1), []);
+    net.run(secs(10));
+    assert!(sources.iter().all(|&source| reach(&net, 0, source, M1) == [1, 2]));
+}
+
+#[test]
 fn a_proxy_speaks_mldv1_to_an_mldv1_querier_and_still_filters_sources() {
     let mut net = chain();
     net.router(ROOT, None, &[1], v1());
