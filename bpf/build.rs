@@ -4,7 +4,7 @@ use std::fs;
 use std::mem::offset_of;
 
 use fib::layout::{
-    self, AdjacencySlot, Fixed, GroupSlot, NextHopSlot, PortSlot, Routing, TerminalSlot,
+    self, AdjacencySlot, Fixed, GroupSlot, NextHopSlot, PortSlot, Routing, StreamSlot, TerminalSlot,
 };
 use fib::{Counter, Counters, DropReason, PortFlags};
 use wire::wmrp::Kind;
@@ -37,6 +37,7 @@ fn constants() -> String {
         ("MAX_NODE_ID".into(), NodeId::MAX.into()),
         ("INITIAL_TTL".into(), tunnel::INITIAL_TTL.into()),
         ("TUNNEL_OVERHEAD".into(), tunnel::OVERHEAD as u64),
+        ("TREE_LABEL".into(), tunnel::TREE_LABEL.into()),
         ("PING_CHANNEL".into(), tunnel::PING_CHANNEL.into()),
         ("WMRP_PROBE".into(), Kind::PROBE.0.into()),
         ("WMRP_ECHO".into(), Kind::ECHO.0.into()),
@@ -45,6 +46,7 @@ fn constants() -> String {
     let sizes =
         named!("", layout: MAX_PORTS, MAX_NEXT_HOPS, LABELS, IFINDEX_BUCKETS, TERMINAL_WINDOW,
             MAX_PATH_SETS, NEXT_HOP_BITS, NEIGHBOR_BUCKETS, NEIGHBOR_WINDOW, NEIGHBOR_KEY_BITS,
+            STREAM_BUCKETS, STREAM_WINDOW, CHANNEL_BUCKETS, LANES,
             MAX_GROUPS, MAX_ADJACENCIES, MAX_PATHS, LOCAL_FILTER_WORDS, TRIE_LINE_WORDS,
             NODE_PART, NODE_ENTRIES, GUARD_MASK, GUARD_HIT, GUARD_MISS, GUARD_LEN)
         .into_iter()
@@ -52,7 +54,8 @@ fn constants() -> String {
         .chain(Counter::ALL.iter().map(|it| (format!("COUNT_{}", it.name()), it.slot())))
         .chain(DropReason::ALL.iter().map(|it| (format!("DROP_{}", it.name()), it.slot())));
     values.extend(sizes.map(|(name, value)| (name, value as u64)));
-    values.extend(named!("", layout: ADJACENCY_BLACKHOLE, ADJACENCY_LOCAL, ADJACENCY_NEIGHBOR));
+    values.extend(named!("", layout: ADJACENCY_BLACKHOLE, ADJACENCY_LOCAL, ADJACENCY_ON_LINK,
+        ADJACENCY_NEIGHBOR, STREAM_IN_USE, ROUTED_DOMAIN));
     let flags = named!("PORT_", PortFlags:
         CORE, ACCESS, ROUTED, UP, VIRTUAL, SHORTCUTS, REDIRECT, REDIRECT_LARGE, OFFLOADED,
         ECHO, GUARDED, UNTRUSTED);
@@ -81,9 +84,11 @@ macro_rules! same_layout {
 fn layout_checks() -> String {
     [
         same_layout!("fixed", Fixed:
-            node_id, terminal_shift, seed, by_ifindex, ports, next_hops, by_address, path_sets, labels),
+            node_id, terminal_shift, seed, by_ifindex, ports, next_hops, by_address, path_sets,
+            lanes, zones, channels, streams, labels),
         same_layout!("port_slot", PortSlot: link, mac),
-        same_layout!("next_hop_slot", NextHopSlot: link, mtu, used),
+        same_layout!("next_hop_slot", NextHopSlot: link, mtu, used, lane),
+        same_layout!("stream_slot", StreamSlot: key, ports, lanes),
         same_layout!("routing", Routing: local_filter, adjacencies, groups),
         same_layout!("adjacency_slot", AdjacencySlot: link, used),
         same_layout!("group_slot", GroupSlot: count, members),

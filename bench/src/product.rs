@@ -1,6 +1,7 @@
 //! The real daemon in a rig.
 
 use std::fs;
+use std::net::Ipv6Addr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
@@ -34,24 +35,17 @@ impl Product {
         rig.lab.folder().join(format!("{node}.sock"))
     }
 
-    /// With `pinned`, all of its threads are on the CPU under test.
+    /// `ports` is that part of its configuration. With `pinned`, all of its threads are on the CPU under test.
     fn start(
         &self,
         rig: &mut Rig,
         node: usize,
         engine: &str,
-        ports: [(&str, &str); 2],
+        ports: &str,
         pinned: bool,
     ) -> Result<()> {
         let file = |extension: &str| rig.lab.folder().join(format!("{node}.{extension}"));
-        // A veth reports that it takes redirects only once the tester is there, and never before Linux 6.3.
-        let ports = ports.map(|(name, role)| {
-            format!("[[port]]\nname = \"{name}\"\nrole = \"{role}\"\nredirect = true\n")
-        });
-        fs::write(
-            file("toml"),
-            format!("node_id = {}\nmesh.ageing = \"1h\"\n{}", 21 + node, ports.concat()),
-        )?;
+        fs::write(file("toml"), format!("node_id = {}\nmesh.ageing = \"1h\"\n{ports}", 21 + node))?;
         let mut command = rig.nodes[node].command(&self.binary);
         command
             .args(["run", "--engine", engine, "--config"])
@@ -87,7 +81,7 @@ impl Product {
     /// With the routes dealt out among the gateways.
     pub(crate) fn router(&self, rig: &mut Rig, engine: &str, routes: &[Ipv6Net]) -> Result<()> {
         let entry = rig.entry.clone();
-        self.start(rig, 0, engine, [(&entry, "routed"), (EAST, "routed")], true)?;
+        self.start(rig, 0, engine, &ports(&[(&entry, "routed"), (EAST, "routed")]), true)?;
         for (index, gateway) in GATEWAYS.iter().enumerate() {
             let share: Vec<Ipv6Net> =
                 routes.iter().copied().skip(index).step_by(GATEWAYS.len()).collect();
@@ -99,21 +93,42 @@ impl Product {
     /// A row of three Rbridges.
     pub(crate) fn mesh(&self, rig: &mut Rig, engine: &str, pinned: bool) -> Result<()> {
         let entry = rig.entry.clone();
-        let ports = [
+        let nodes = [
             [(&*entry, "access"), (EAST, "core")],
             [(WEST, "core"), (EAST, "core")],
             [(WEST, "core"), (EAST, "access")],
         ];
-        ports
+        nodes
             .into_iter()
             .enumerate()
-            .try_for_each(|(node, ports)| self.start(rig, node, engine, ports, pinned))
+            .try_for_each(|(node, own)| self.start(rig, node, engine, &ports(&own), pinned))
+    }
+
+    /// One Rbridge with static listeners to these groups on some access ports, and none on another.
+    pub(crate) fn fan_out(
+        &self,
+        rig: &mut Rig,
+        listening: &[String],
+        idle: &str,
+        groups: &[Ipv6Addr],
+    ) -> Result<()> {
+        let joins: String = groups.iter().map(|group| format!("\"{group}\",")).collect();
+        // Only the loop's own port has an XDP program at its far end, to take redirects.
+        let table = |name: &String| {
+            format!(
+                "[[port]]\nname = \"{name}\"\nrole = \"access\"\nredirect = {}\nmld.static_joins = [{joins}]\n",
+                name == EAST
+            )
+        };
+        let config = ports(&[(&rig.entry, "access"), (idle, "access")])
+            + &listening.iter().map(table).collect::<String>();
+        self.start(rig, 0, "xdp", &config, true)
     }
 
     /// One Rbridge between two others, which the tester plays. Returns the frames in and out.
     pub(crate) fn transit(&self, rig: &mut Rig, engine: &str) -> Result<[Head; 2]> {
         let entry = rig.entry.clone();
-        self.start(rig, 0, engine, [(&entry, "core"), (EAST, "core")], true)?;
+        self.start(rig, 0, engine, &ports(&[(&entry, "core"), (EAST, "core")]), true)?;
         let [ingress, egress] = [100, 200].map(|id| NodeId::new(id).expect("in range"));
         for (node_id, name, mac) in
             [(ingress, OUT, rig.macs.out), (egress, &*rig.back.clone(), rig.macs.back)]
@@ -136,6 +151,16 @@ impl Product {
             Head::labelled(rig.macs.back, rig.macs.last, switched),
         ])
     }
+}
+
+/// A veth reports that it takes redirects only once the tester is there, and never before Linux 6.3.
+fn ports(roles: &[(&str, &str)]) -> String {
+    roles
+        .iter()
+        .map(|(name, role)| {
+            format!("[[port]]\nname = \"{name}\"\nrole = \"{role}\"\nredirect = true\n")
+        })
+        .collect()
 }
 
 fn once_running(daemon: Process) -> Result<Process> {

@@ -1,9 +1,10 @@
-/* IPv6 unicast on a routed port. This mirrors dataplane/src/pipeline/route.rs.
+/* IPv6 on a routed port. This mirrors dataplane/src/pipeline/route.rs.
  * Only this program can give a frame to the kernel, so it decides what is the
  * host's even when the workers forward everything. */
 #pragma once
 
 #include "checksum.h"
+#include "stream.h"
 #include "trie.h"
 #include "verdict.h"
 
@@ -27,13 +28,6 @@ INLINE bool is_special(struct address address)
 	return !address.first;
 }
 
-INLINE bool may_be_local(struct routing *routing, struct address address)
-{
-	u32 bit = ((address.first ^ address.second) * HASH_MULTIPLIER >> 48) % (LOCAL_FILTER_WORDS * 64);
-
-	return READ_ONCE(routing->local_filter[bit / 64]) >> bit % 64 & 1;
-}
-
 INLINE u32 flow_hash(struct frame *frame, struct ipv6 *ip)
 {
 	u64 *addresses = (u64 *)ip->addresses, hash = frame->fixed->seed;
@@ -47,6 +41,45 @@ INLINE u32 flow_hash(struct frame *frame, struct ipv6 *ip)
 	return mix(mix(hash, flow), 0);
 }
 
+INLINE int route_stream(struct frame *frame, struct ethernet *ethernet, struct routing *routing)
+{
+	struct ipv6 *ip = (void *)(ethernet + 1);
+	u64 here = 1ULL << frame->port;
+	struct egress egress;
+
+	/* The port's packet socket gives the workers a copy of what goes to the kernel. */
+	if (ethernet->type != be16(ETH_IPV6) || !routing || !is_stream(frame, ip) || host_may_listen(ip))
+		return to_kernel(frame);
+
+	u64 zone = READ_ONCE(frame->fixed->zones[scope_of(ip)]);
+	struct address source = { word_at(&ip->addresses[0]), word_at(&ip->addresses[2]) };
+
+	if (!(zone & here))
+		return to_kernel(frame);
+	if (!link_has(frame->link, PORT_SHORTCUTS) || be16(ip->payload_len) + sizeof(*ethernet) + sizeof(*ip) > frame->len ||
+	    stays_on_link(source) || is_special(source) || ip->hop_limit <= 1)
+		return to_workers(frame);
+
+	u64 ports = outlets_of(frame->fixed, ROUTED_DOMAIN, ip).ports & zone & ~here;
+
+	if (!ports)
+		return drop(frame, DROP_NO_LISTENER);
+	if (!is_single(ports))
+		return to_workers(frame);
+
+	struct group_slot *group = &routing->groups[(u32)rb_lookup(source.first, source.second) % MAX_GROUPS];
+	u64 back = READ_ONCE(routing->adjacencies[READ_ONCE(group->members[0]) % MAX_ADJACENCIES].link);
+	bool reverse_path = back >> 56 >= ADJACENCY_ON_LINK ? (u8)(back >> 48) == frame->port : !back && is_upstream(frame);
+
+	if (!reverse_path || !open_egress(frame, position(ports), &egress) || frame->len > link_mtu(egress.link) + sizeof(*ethernet))
+		return to_workers(frame);
+	if (link_has(frame->link, PORT_VIRTUAL) && !finish_ipv6_checksum(frame->ctx, ip, sizeof(*ethernet)))
+		return to_workers(frame);
+	ip->hop_limit--;
+	set_addresses(ethernet, 0x3333 | (u64)ip->addresses[7] << 16, frame->fixed->ports[egress.port].mac);
+	return transmit(frame, &egress, frame->len, COUNT_MULTICAST);
+}
+
 INLINE int from_routed(struct frame *frame, struct ethernet *ethernet)
 {
 	struct ipv6 *ip = (void *)(ethernet + 1);
@@ -54,8 +87,11 @@ INLINE int from_routed(struct frame *frame, struct ethernet *ethernet)
 	struct routing *routing = bpf_map_lookup_elem(&rb_routing, &zero);
 	struct egress egress;
 
-	if (unlikely(destination_of(ethernet) != frame->fixed->ports[frame->port].mac))
+	if (unlikely(destination_of(ethernet) != frame->fixed->ports[frame->port].mac)) {
+		if (destination_of(ethernet) & MAC_GROUP_BIT)
+			return route_stream(frame, ethernet, routing);
 		return destination_of(ethernet) ? to_kernel(frame) : drop(frame, DROP_NOT_FOR_US);
+	}
 	if (unlikely(ethernet->type != be16(ETH_IPV6) || !routing))
 		return to_kernel(frame);
 	if (!HAS(frame, ip))
@@ -67,7 +103,7 @@ INLINE int from_routed(struct frame *frame, struct ethernet *ethernet)
 
 	if (unlikely(stays_on_link(destination)))
 		return to_kernel(frame);
-	if (!shortcuts && !may_be_local(routing, destination))
+	if (!shortcuts && !may_be_local(routing, destination.first, destination.second))
 		return to_workers(frame);
 
 	struct group_slot *group = &routing->groups[(u32)rb_lookup(destination.first, destination.second) % MAX_GROUPS];

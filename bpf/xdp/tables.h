@@ -13,8 +13,15 @@ struct port_slot {
 struct next_hop_slot {
 	u64 link;
 	u16 mtu;
-	u16 used;
+	u8 used;
+	u8 lane;
 	u32 node;
+};
+
+struct stream_slot {
+	u64 key;
+	u64 ports;
+	u64 lanes;
 };
 
 struct terminal_slot {
@@ -33,6 +40,10 @@ struct fixed {
 	u64 by_address[NEIGHBOR_BUCKETS + NEIGHBOR_WINDOW];
 	u64 path_sets[MAX_PATH_SETS];
 	u64 tree[MAX_NEXT_HOPS / 64];
+	u16 lanes[LANES];
+	u64 zones[16];
+	u32 channels[CHANNEL_BUCKETS];
+	struct stream_slot streams[STREAM_BUCKETS + STREAM_WINDOW];
 	u32 labels[LABELS];
 };
 

@@ -42,8 +42,8 @@ INLINE int to_packet_socket(struct frame *frame)
 	struct ethernet *ethernet = (void *)(long)frame->ctx->data;
 
 	frame->end = (void *)(long)frame->ctx->data_end;
-	/* With no destination, the kernel will not route the frame as well. */
-	if (link_has(frame->link, PORT_ROUTED) && HAS(frame, ethernet))
+	/* With no destination, the kernel will not route the frame as well. It routes no multicast. */
+	if (link_has(frame->link, PORT_ROUTED) && HAS(frame, ethernet) && !(destination_of(ethernet) & MAC_GROUP_BIT))
 		set_addresses(ethernet, 0, source_of(ethernet));
 	count(frame, COUNT_TO_PACKET_SOCKET);
 	count(frame, COUNT_TO_WORKERS);

@@ -28,6 +28,8 @@ pub struct Settings {
     pub zero_copy: bool,
     /// Whether it takes XDP redirects, whatever the kernel says.
     pub redirect: Option<bool>,
+    /// It is a routed port on a node that routes multicast.
+    pub multicast: bool,
 }
 
 /// An error that passes by itself if the last user of the port has just gone.
@@ -81,7 +83,7 @@ impl OpenPort {
         program: &mut Program,
         areas: &[Area],
         id: PortId,
-        Settings { role, zero_copy, redirect }: Settings,
+        Settings { role, zero_copy, redirect, multicast }: Settings,
         interface: &Interface,
     ) -> Result<(Self, Vec<PortSockets>)> {
         check_usable(interface, role)?;
@@ -103,7 +105,8 @@ impl OpenPort {
             }
         };
         let packet = Arc::new(
-            PacketSocket::open(interface.ifindex, role).context("cannot open a packet socket")?,
+            PacketSocket::open(interface.ifindex, role, multicast)
+                .context("cannot open a packet socket")?,
         );
 
         let mut shares: Vec<PortSockets> = (0..areas.len())

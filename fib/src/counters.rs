@@ -29,6 +29,7 @@ named! {
         Popped = "popped",
         Bridged = "bridged",
         Routed = "routed",
+        Multicast = "multicast",
         Flooded = "flooded",
         Fragmented = "fragmented",
         Reassembled = "reassembled",
@@ -71,6 +72,8 @@ named! {
         Standby = "standby",
         Unauthenticated = "unauthenticated",
         Replayed = "replayed",
+        NoListener = "no_listener",
+        GroupRefused = "group_refused",
     }
 }
 

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use arrayvec::ArrayVec;
 use wire::icmpv6::Error as IcmpError;
+use wire::mld::Mld;
 use wire::nd::Nd;
 use wire::ping::Ping;
 use wire::{Mac, NodeId, Vlan, dhcp};
@@ -26,6 +27,8 @@ pub enum Event {
     Lease(PortId, Vlan, dhcp::Lease),
     /// What to do if the port, which is listening, turns out to forward. These are rate-limited.
     Early(PortId, Injection),
+    /// A local terminal spoke MLD.
+    Mld(PortId, Terminal, Mld),
     /// A node answered one of our pings.
     Pong(NodeId, Ping),
 }
@@ -57,6 +60,7 @@ pub struct Request {
 pub enum RoutingEvent {
     /// A neighbour discovery message, and its Ethernet source.
     Nd(PortId, Mac, Nd),
+    Mld(PortId, Mld),
     /// A frame that lacks only its next hop's address. Its hop limit is not yet lowered.
     Unresolved(PortId, AdjacencyId, Vec<u8>),
     /// The start of a frame whose sender is owed an error.

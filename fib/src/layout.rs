@@ -17,7 +17,7 @@
 //! Groups and adjacencies are reused as late as possible too. The trie has its
 //! own argument, at the head of its module.
 
-use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 
 use zerocopy::FromBytes;
 
@@ -44,6 +44,16 @@ pub const HASH_MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
 pub const TERMINAL_IN_USE: u64 = 1 << 63;
 /// Set in a location that is a port. Any other location is a node ID.
 pub const LOCATION_LOCAL: u32 = 1 << 31;
+
+/// A multicast entry lies within the window of the bucket that its hash names.
+pub const STREAM_BUCKETS: usize = 1 << 16;
+pub const STREAM_WINDOW: usize = 64;
+pub const CHANNEL_BUCKETS: usize = 1 << 10;
+/// Set in the key of every multicast entry.
+pub const STREAM_IN_USE: u64 = 2;
+/// Any other domain is a VLAN of the mesh.
+pub const ROUTED_DOMAIN: u64 = 1 << 12;
+pub const LANES: usize = 64;
 
 pub const MAX_GROUPS: usize = 1 << 16;
 pub const MAX_ADJACENCIES: usize = 1 << 15;
@@ -72,7 +82,7 @@ pub const GUARD_HIT: usize = 8;
 pub const GUARD_MISS: usize = 9;
 pub const GUARD_LEN: usize = 10;
 
-/// The ports, and the mesh's tables whose size is fixed.
+/// The ports, and the tables of the mesh and of multicast whose size is fixed.
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct Fixed {
@@ -91,6 +101,13 @@ pub struct Fixed {
     pub path_sets: [AtomicU64; MAX_PATH_SETS],
     /// A bit for each next hop that is a branch of the distribution tree.
     pub tree: [AtomicU64; MAX_NEXT_HOPS / 64],
+    /// By lane: its branch, if it has exactly one.
+    pub lanes: [AtomicU16; LANES],
+    /// By scope: a bit for each routed port that such groups may pass.
+    pub zones: [AtomicU64; 16],
+    /// By a group's hash: how many entries name a source. With none, that search is skipped.
+    pub channels: [AtomicU32; CHANNEL_BUCKETS],
+    pub streams: [StreamSlot; STREAM_BUCKETS + STREAM_WINDOW],
     /// By node ID: the path set to it, and above that a next hop that its tree frames come from.
     pub labels: [AtomicU32; LABELS],
 }
@@ -110,8 +127,18 @@ pub struct NextHopSlot {
     pub link: AtomicU64,
     pub mtu: AtomicU16,
     /// Set by readers when they send to it, and cleared by link probing.
-    pub used: AtomicU16,
+    pub used: AtomicU8,
+    /// One more than its lane, or 0 if it has none.
+    pub lane: AtomicU8,
     pub node: AtomicU32,
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct StreamSlot {
+    pub key: AtomicU64,
+    pub ports: AtomicU64,
+    pub lanes: AtomicU64,
 }
 
 #[derive(FromBytes)]
@@ -128,7 +155,7 @@ pub struct TerminalSlot {
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct Routing {
-    /// A bit for the hash of each of the host's own addresses.
+    /// A bit for the hash of each of the host's own addresses and groups.
     pub local_filter: [AtomicU64; LOCAL_FILTER_WORDS],
     pub adjacencies: [AdjacencySlot; MAX_ADJACENCIES],
     pub groups: [GroupSlot; MAX_GROUPS],

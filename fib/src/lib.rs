@@ -51,6 +51,7 @@ mod paths;
 mod queue;
 mod reader;
 mod routing;
+mod streams;
 mod terminals;
 mod trie;
 mod writer;
@@ -67,6 +68,7 @@ pub use memory::{Capacity, Memory, Table};
 pub use queue::Queue;
 pub use reader::Fib;
 pub use routing::{Adjacency, AdjacencyId, GroupId};
+pub use streams::{Domain, Outlets, Stream};
 pub use trie::{Route, RouteChange, RouteReader, Trie, TrieUsage};
 pub use writer::{TableFull, Update, Writer};
 

@@ -71,6 +71,13 @@ impl Fib {
         AdjacencyId::unpack(slot.members[index % MAX_PATHS].load(Acquire).into())
     }
 
+    /// An empty group has one member, which is unreachable.
+    pub fn members(&self, group: GroupId) -> impl Iterator<Item = AdjacencyId> {
+        let slot = &self.routing().groups[group.index()];
+        let members = slot.members.iter().take(slot.count.load(Acquire).max(1) as usize);
+        members.map(|member| AdjacencyId::unpack(member.load(Acquire).into()))
+    }
+
     #[inline]
     pub fn adjacency(&self, id: AdjacencyId) -> Adjacency {
         let link = self.routing().adjacencies[id.index()].link.load(Acquire);
@@ -135,7 +142,8 @@ impl Writer {
     }
 
     /// Tells XDP which destinations may be the host's, so that it need not
-    /// look up the rest on a port whose packets all go to the workers.
+    /// look up the rest on a port whose packets all go to the workers. A stream
+    /// to one of these groups goes to the kernel as well as to the workers.
     pub fn set_local_addresses(&mut self, addresses: impl Iterator<Item = Ipv6Addr>) {
         let mut filter = [0u64; LOCAL_FILTER_WORDS];
         for address in addresses {

@@ -12,8 +12,8 @@ use crate::layout::{IFINDEX_BUCKETS, MAX_PORTS, TERMINAL_WINDOW};
 use crate::reader::Tables;
 use crate::trie::{Readers, Trie};
 use crate::{
-    Capacity, Duty, Fib, Label, Location, Memory, NextHop, NextHopId, PathSet, PathSetId, Port,
-    PortFlags, PortId, Terminal,
+    Capacity, Duty, Fib, Label, Location, Memory, NextHop, NextHopId, Outlets, PathSet, PathSetId,
+    Port, PortFlags, PortId, Stream, Terminal,
 };
 
 /// One change. `None` removes the entry.
@@ -28,6 +28,9 @@ pub enum Update {
     Branch(NextHopId, bool),
     Label(NodeId, Option<Label>),
     Terminal(Terminal, Option<Location>),
+    /// The lane of each branch that has listeners behind it.
+    Lanes(Vec<(NextHopId, u8)>),
+    Stream(Stream, Option<Outlets>),
 }
 
 /// An entry found no room. The table is as it was.
@@ -100,9 +103,16 @@ impl Writer {
                     label.map_or(0, |label| label.via.index() | label.upstream.index() << 16);
                 fixed.labels[node.get() as usize].store(word as u32, Release);
             }
+            Update::Lanes(branches) => self.fib.set_lanes(&branches),
+            Update::Stream(stream, outlets) => self.fib.set_stream(stream, outlets)?,
             Update::Terminal(terminal, location) => self.fib.set_terminal(terminal, location)?,
         }
         Ok(())
+    }
+
+    /// Says between which routed ports, given as bits, groups of a scope may pass.
+    pub fn set_zone(&mut self, scope: u8, ports: u64) {
+        self.fib.fixed().zones[usize::from(scope)].store(ports, Relaxed);
     }
 
     fn set_port(&self, id: PortId, port: Option<Port>) {

@@ -5,6 +5,7 @@
 //! every link is created inside the namespaces. It needs root and iproute2.
 
 mod host;
+mod member;
 mod process;
 mod tap;
 pub mod traffic;
@@ -18,6 +19,7 @@ use std::{env, fs, thread};
 use anyhow::{Context, Result, bail, ensure};
 
 pub use host::Host;
+pub use member::{Sources, join};
 pub use process::{Process, Signal, has, output};
 pub use tap::Tap;
 

@@ -17,7 +17,7 @@ use crate::Host;
 pub struct Tap {
     socket: Socket,
     mac: [u8; 6],
-    ignored: Option<[u8; 2]>,
+    ignored: fn(&[u8]) -> bool,
 }
 
 impl Tap {
@@ -44,23 +44,23 @@ impl Tap {
         // SAFETY: `raw` is a whole `sockaddr_ll`.
         let address = unsafe { LinkAddr::from_raw((&raw const raw).cast(), None) };
         socket::bind(socket.as_raw_fd(), &address.context("not a link address")?)?;
-        Ok(Self { socket, mac: link.addr().context("not an Ethernet interface")?, ignored: None })
+        Ok(Self {
+            socket,
+            mac: link.addr().context("not an Ethernet interface")?,
+            ignored: |_| false,
+        })
     }
 
-    /// It will not see untagged frames of this EtherType.
+    /// It will not see the frames that `ignored` accepts.
     #[must_use]
-    pub fn ignoring(self, ether_type: u16) -> Self {
-        Self { ignored: Some(ether_type.to_be_bytes()), ..self }
+    pub fn ignoring(self, ignored: fn(&[u8]) -> bool) -> Self {
+        Self { ignored, ..self }
     }
 
     /// It will see nothing, and so costs its host nothing.
     pub fn deafen(self) -> Result<Self> {
         self.socket.attach_filter(&[socket2::SockFilter::new(libc::BPF_RET as u16, 0, 0, 0)])?;
         Ok(self)
-    }
-
-    fn is_ignored(&self, frame: &[u8]) -> bool {
-        self.ignored.is_some_and(|ether_type| frame.get(12..14) == Some(&ether_type))
     }
 
     /// The interface's own address.
@@ -87,7 +87,7 @@ impl Tap {
             let left = deadline.saturating_duration_since(Instant::now());
             self.socket.set_read_timeout(Some(left.max(Duration::from_millis(1)))).ok()?;
             match self.next(MsgFlags::empty()) {
-                Ok(frame) if !self.is_ignored(&frame) && wanted(&frame) => return Some(frame),
+                Ok(frame) if !(self.ignored)(&frame) && wanted(&frame) => return Some(frame),
                 _ if left.is_zero() => return None,
                 _ => {}
             }
@@ -97,7 +97,7 @@ impl Tap {
     /// Every frame that has arrived and was not yet read.
     pub fn drain(&self) -> Vec<Vec<u8>> {
         std::iter::from_fn(|| self.next(MsgFlags::MSG_DONTWAIT).ok())
-            .filter(|frame| !self.is_ignored(frame))
+            .filter(|frame| !(self.ignored)(frame))
             .collect()
     }
 

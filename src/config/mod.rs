@@ -21,6 +21,7 @@ use toml::Spanned;
 use crate::cli::RunFlags;
 use crate::text;
 pub use keys::KeyFile;
+use port::Mld;
 pub use port::Port;
 pub use routing::{Ra, Route, Routing};
 pub use values::{Address, Engine, Flood, Id, Number, PortName, Prefix, Role, RouteType, Time};
@@ -79,6 +80,7 @@ pub struct Mesh {
     pub flood: Flood,
     pub flood_rate: FloodRate,
     trusted: Option<bool>,
+    mld: Option<Mld>,
 }
 
 impl Default for Mesh {
@@ -91,6 +93,7 @@ impl Default for Mesh {
             flood: Flood::Essential,
             flood_rate: Number(200),
             trusted: None,
+            mld: None,
         }
     }
 }
@@ -179,7 +182,7 @@ impl Config {
             .map(|port| (port.clone(), trusted))
             .chain(self.mesh.interface.as_ref().map(far_end));
         let completed = ports.map(|(mut port, trusted)| {
-            port.complete(self.mesh.flood_rate, trusted);
+            port.complete(&self.mesh, trusted);
             port
         });
         completed.collect()
@@ -191,7 +194,18 @@ impl Config {
 
     /// The rules that span several values.
     fn validate(&self) -> Result<(), Fault> {
+        self.mesh
+            .mld
+            .as_ref()
+            .map(Mld::for_access_port)
+            .transpose()
+            .map_err(|cause| Fault { span: None, cause: format!("[mesh] {cause}") })?;
         let ports = self.ports();
+        let mut upstreams =
+            ports.iter().filter(|port| port.multicast().is_some_and(|it| it.upstream));
+        if let Some(port) = upstreams.nth(1) {
+            return Err(Fault::at(&port.name, "only one port can have mld.upstream".into()));
+        }
         for (index, port) in ports.iter().enumerate() {
             if index == MAX_PORTS {
                 return Err(Fault::at(&port.name, format!("a node has at most {MAX_PORTS} ports")));
@@ -263,7 +277,7 @@ mod tests {
     #[test]
     fn what_check_prints_reads_back_the_same() {
         let text = format!(
-            "node_id = 9\n[mesh]\nageing = \"2500ms\"\nflood = \"ALL\"\n{PORT}{ROUTED}ra = {{}}\n{ROUTE}via = \"fd00::1\""
+            "node_id = 9\n[mesh]\nageing = \"2500ms\"\nflood = \"ALL\"\n{PORT}{ROUTED}ra = {{}}\nmld.static_joins = [\"ff05::1\", {{ group = \"ff3e::1\", sources = [\"fd00::1\"] }}]\n{ROUTE}via = \"fd00::1\""
         );
         let config = parse(&text).unwrap();
         assert_eq!((config.mesh.ageing.0.as_millis(), config.mesh.flood), (2500, Flood::All));
@@ -331,6 +345,17 @@ mod tests {
                 "line 7, column 1: route fd00::/8: the prefix has",
             ),
             (&format!("mesh.interface = \"eth0\"\n{PORT}"), "eth0 is the mesh interface"),
+            (&format!("{PORT}mld = {{}}"), "port eth0: mld needs the role"),
+            (
+                &format!("{ROUTED}mld.query_response_interval = 200"),
+                "must be shorter than query_interval",
+            ),
+            (&format!("{ROUTED}mld.static_joins = [\"ff3e::1\"]"), "must name its sources"),
+            (
+                &format!("{ROUTED}mld.static_joins = [\"ff3e:1\"]"),
+                "a static join is a group's address",
+            ),
+            ("mesh.mld.upstream = true", "mld.upstream and mld.boundary need the role"),
             (&PORT.repeat(2), "line 5, column 8: port eth0 is given twice"),
         ];
         for (text, expected) in cases {

@@ -1,6 +1,7 @@
 //! What the daemon changes in the host's own network stack. Each change is undone when dropped.
 
 use std::fs;
+use std::net::Ipv6Addr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -60,6 +61,15 @@ pub fn act_as_router(port: &str, advertises: bool) -> Result<Vec<Sysctl>> {
 pub fn has_stopped_acting_as_router(port: &str) -> bool {
     fs::read_to_string(Path::new(IPV6).join(port).join("forwarding"))
         .is_ok_and(|value| value.trim() == "0")
+}
+
+/// The groups wider than a link that the host has joined. Netlink tells of them only from Linux 6.13.
+pub fn groups() -> Vec<Ipv6Addr> {
+    let listed = fs::read_to_string("/proc/net/igmp6").unwrap_or_default();
+    let groups = listed
+        .lines()
+        .filter_map(|line| u128::from_str_radix(line.split_whitespace().nth(2)?, 16).ok());
+    groups.map(Ipv6Addr::from_bits).filter(|group| wire::mld::is_routable(*group)).collect()
 }
 
 /// Keeps an access port from answering ARP for the addresses of the host's mesh interface.

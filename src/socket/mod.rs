@@ -40,6 +40,10 @@ pub enum TableName {
     NeighborCache,
     /// How full the IPv6 lookup table is
     Fib,
+    /// The multicast groups that each port and each other Rbridge wants
+    Groups,
+    /// Who sends the MLD queries on each port
+    Queriers,
     /// Frames by port, engine and fate
     Counters,
 }

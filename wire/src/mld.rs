@@ -16,10 +16,14 @@ const QUERY: u8 = 130;
 const REPORT_V1: u8 = 131;
 const DONE: u8 = 132;
 const REPORT: u8 = 143;
+const ROUTER_ADVERTISEMENT: u8 = 151;
+
+pub const LINK_LOCAL_SCOPE: u8 = 2;
 
 pub const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 const ALL_ROUTERS: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 2);
 const ALL_MLDV2_ROUTERS: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0x16);
+const ALL_SNOOPERS: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0x6a);
 
 const PAD1: u8 = 0;
 const PADN: u8 = 1;
@@ -109,6 +113,23 @@ impl RecordKind {
     }
 }
 
+#[inline]
+pub fn scope(group: Ipv6Addr) -> u8 {
+    group.octets()[1] & 0xf
+}
+
+/// Whether this is a group whose packets may leave their link (RFC 4291, 2.7).
+#[inline]
+pub fn is_routable(group: Ipv6Addr) -> bool {
+    group.is_multicast() && scope(group) > LINK_LOCAL_SCOPE
+}
+
+/// A Multicast Router Advertisement (RFC 4286, 3.2), which asks snooping switches for all multicast.
+pub fn router_advertisement(source: Ipv6Addr, mac: Mac, vlan: Vlan, interval: Duration) -> Vec<u8> {
+    let message = vec![ROUTER_ADVERTISEMENT, interval.as_secs() as u8, 0, 0, 0, 0, 0, 0];
+    frame(source, ALL_SNOOPERS, message, mac, vlan)
+}
+
 /// Whether the packet claims to be MLD, valid or not.
 #[inline]
 pub fn is_mld(packet: &Ip<'_>) -> bool {
@@ -147,28 +168,37 @@ impl Mld {
     /// Builds the frame, as sent from `mac`. [`Query::max_sources`] and
     /// [`Message::reports`] keep a message within the MTU.
     pub fn frame(&self, mac: Mac, vlan: Vlan) -> Vec<u8> {
-        let destination = self.message.destination();
-        let mut message = self.message.bytes();
-        let len = message.len() as u16;
-        let header = Ipv6Header {
-            version_and_flow: (6 << 28).into(),
-            payload_len: (len + OPTIONS.len() as u16).into(),
-            next_header: ip::HOP_BY_HOP,
-            hop_limit: 1,
-            source: self.source.octets(),
-            destination: destination.octets(),
-        };
-        let addresses = Sum::default().bytes(&header.source).bytes(&header.destination);
-        let checksum = addresses.word(ip::ICMPV6.into()).word(len).bytes(&message).checksum();
-        message[2..4].copy_from_slice(&checksum.to_be_bytes());
-
-        let envelope = Envelope { destination: Mac::of_group(destination), source: mac, vlan };
-        let mut frame = envelope.begin(ethernet::IPV6);
-        frame.extend(header.as_bytes());
-        frame.extend(OPTIONS);
-        frame.extend(message);
-        frame
+        frame(self.source, self.message.destination(), self.message.bytes(), mac, vlan)
     }
+}
+
+/// Wraps an ICMPv6 message that has a zero checksum.
+fn frame(
+    source: Ipv6Addr,
+    destination: Ipv6Addr,
+    mut message: Vec<u8>,
+    mac: Mac,
+    vlan: Vlan,
+) -> Vec<u8> {
+    let len = message.len() as u16;
+    let header = Ipv6Header {
+        version_and_flow: (6 << 28).into(),
+        payload_len: (len + OPTIONS.len() as u16).into(),
+        next_header: ip::HOP_BY_HOP,
+        hop_limit: 1,
+        source: source.octets(),
+        destination: destination.octets(),
+    };
+    let addresses = Sum::default().bytes(&header.source).bytes(&header.destination);
+    let checksum = addresses.word(ip::ICMPV6.into()).word(len).bytes(&message).checksum();
+    message[2..4].copy_from_slice(&checksum.to_be_bytes());
+
+    let envelope = Envelope { destination: Mac::of_group(destination), source: mac, vlan };
+    let mut frame = envelope.begin(ethernet::IPV6);
+    frame.extend(header.as_bytes());
+    frame.extend(OPTIONS);
+    frame.extend(message);
+    frame
 }
 
 impl Message {

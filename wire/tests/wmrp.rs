@@ -37,8 +37,11 @@ fn entries_have_their_documented_layout() {
     let address = [10, 0, 0, 1].into();
     let lease = |vlan| Entry::Lease(Lease { vlan, address, mac: MAC, seconds_left: 60 });
     let binding = Binding { vlan: tagged, address: address.into(), mac: MAC, router: true };
+    let interest =
+        Interest { vlan: tagged, group: [0xff; 16].into(), source: [7; 16].into(), exclude: true };
     let mapped = [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xff, 0xff, 10, 0, 0, 1];
-    let cases: [(_, _, &[&[u8]]); 8] = [
+    let cases: [(_, _, &[&[u8]]); 9] = [
+        (Kind::INTEREST, Entry::Interest(interest), &[&[0x81, 44], &[0xff; 16], &[7; 16]]),
         (Kind::COST, Entry::Cost(NodeId::new(9).unwrap(), 300), &[&[0, 0, 0, 9, 1, 44]]),
         (Kind::LAN, Entry::Lan(MAC, Mac([4; 6])), &[&MAC.0, &[4; 6]]),
         (Kind::TC, Entry::Neighbor(NodeId::new(0x12345).unwrap()), &[&[0, 1, 0x23, 0x45]]),

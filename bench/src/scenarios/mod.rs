@@ -1,6 +1,7 @@
 //! What is measured against what.
 
 mod events;
+mod multicast;
 
 use std::net::Ipv6Addr;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -17,13 +18,14 @@ use crate::rig::{Cpus, EAST, GATEWAYS, Loop, Rig, SOURCE, pin};
 use crate::tcp::Tcp;
 use crate::{Product, bare, peers, table};
 
-pub const SCENARIOS: [&str; 11] = [
+pub const SCENARIOS: [&str; 12] = [
     "transit",
     "mesh",
     "one-route",
     "sizes",
     "latency",
     "tcp",
+    "multicast",
     "repair",
     "roaming",
     "saturation",
@@ -70,6 +72,9 @@ pub fn run(options: &Options<'_>) -> Result<Report> {
     }
     if bench.wants("tcp") {
         bench.tcp()?;
+    }
+    if bench.wants("multicast") {
+        bench.multicast()?;
     }
     if bench.wants("repair") {
         bench.repair()?;

@@ -38,6 +38,12 @@ pub enum Warning {
     OtherVersion { router: Ipv6Addr },
 }
 
+impl Warning {
+    pub fn is_refusal(&self) -> bool {
+        !matches!(self, Self::OtherVersion { .. })
+    }
+}
+
 impl fmt::Display for Warning {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

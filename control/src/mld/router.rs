@@ -178,7 +178,7 @@ impl Router {
         // RFC 4605, 4.2: only the querier forwards onto a link.
         let served = wishes.iter().filter(|(_, querier, _)| *querier);
         let served: Vec<_> = served.map(|(id, _, filter)| (*id, filter)).collect();
-        let changes = self.entries.update(group, &served, self.upstream_port());
+        let changes = self.entries.update(group, &served, self.upstream_port().as_slice());
         self.outputs.extend(changes.into_iter().map(Output::Change));
 
         // RFC 4605, 4.1: every link counts, so the stream is at hand if we take one over.

@@ -31,6 +31,8 @@ impl Address {
 #[derive(Default)]
 pub(super) struct Addresses {
     all: Vec<Address>,
+    /// The groups wider than a link that the host has joined.
+    groups: Vec<Ipv6Addr>,
     routes: BTreeMap<(Source, Ipv6Net), Target>,
 }
 
@@ -79,6 +81,11 @@ impl Router {
         self.follow_addresses(now);
     }
 
+    pub fn set_groups(&mut self, now: Instant, groups: Vec<Ipv6Addr>) {
+        self.addresses.groups = groups;
+        self.follow_addresses(now);
+    }
+
     pub(super) fn follow_addresses(&mut self, now: Instant) {
         let mut routes = BTreeMap::new();
         for own in self.addresses.all.iter().filter(|it| it.is_routable()) {
@@ -94,9 +101,9 @@ impl Router {
                     .or_insert(Target::Paths(vec![Path::OnLink(port)]));
             }
         }
-        self.writer.set_local_addresses(
-            routes.keys().filter(|(source, _)| *source == Source::Local).map(|(_, it)| it.addr()),
-        );
+        let own =
+            routes.keys().filter(|(source, _)| *source == Source::Local).map(|(_, it)| it.addr());
+        self.writer.set_local_addresses(own.chain(self.addresses.groups.iter().copied()));
 
         let old = std::mem::take(&mut self.addresses.routes);
         for (key @ &(source, prefix), target) in &routes {
@@ -113,5 +120,6 @@ impl Router {
         self.addresses.routes = routes;
         self.commit(now);
         self.follow_advertising(now);
+        self.follow_multicast(now);
     }
 }

@@ -19,10 +19,11 @@ impl Router {
         let Ok((header, payload)) = Ipv6Header::split(packet) else { return };
         let destination = Ipv6Addr::from(header.source);
         let Some(source) = self.addresses.error_source(port, destination) else { return };
+        let Some(own) = self.ports.get(&port) else { return };
         let payload = &payload[..payload.len().min(header.payload_len.get().into())];
         if outer.source.is_station() && icmpv6::may_cause_error(header.next_header, payload) {
             let envelope =
-                Envelope { destination: outer.source, source: outer.destination, vlan: Vlan::NONE };
+                Envelope { destination: outer.source, source: own.mac, vlan: Vlan::NONE };
             let message = error.message(&packet[..IPV6_HEADER_LEN + payload.len()]);
             self.send(
                 port,

@@ -8,7 +8,7 @@
 //! `addresses` turns the host's addresses into local and connected routes.
 //! `neighbors` resolves and watches link-layer addresses (RFC 4861, 7), `advertise`
 //! sends Router Advertisements (6), and `icmp` answers for the packets that the
-//! workers could not forward (RFC 4443).
+//! workers could not forward (RFC 4443). `multicast` runs MLD.
 
 mod addresses;
 mod advertise;
@@ -17,6 +17,7 @@ mod filter;
 mod groups;
 mod hosts;
 mod icmp;
+mod multicast;
 mod neighbors;
 mod rib;
 mod route;
@@ -35,6 +36,7 @@ pub use addresses::Address;
 pub use advertise::Advertising;
 pub use export::{Export, ExportId};
 pub use filter::{Filter, Rule};
+pub use multicast::Multicast;
 pub use route::{Path, Refusal, Route, Source, Target};
 pub use view::{NeighborView, RouteView, Usage};
 
@@ -58,6 +60,7 @@ pub struct Port {
     pub mac: Mac,
     pub mtu: u16,
     pub advertising: Option<Advertising>,
+    pub multicast: Option<Multicast>,
 }
 
 pub struct Router {
@@ -74,6 +77,7 @@ pub struct Router {
     advertisers: BTreeMap<PortId, advertise::Advertiser>,
     /// What hosts may still believe, on ports that cannot advertise at present.
     last_advertised: BTreeMap<PortId, Vec<Ipv6Net>>,
+    multicast: multicast::State,
     unreachable_limit: RateLimit,
     tick_at: Instant,
     counters: Vec<Counters>,
@@ -96,6 +100,7 @@ impl Router {
             hosts: hosts::Hosts::default(),
             advertisers: BTreeMap::new(),
             last_advertised: BTreeMap::new(),
+            multicast: multicast::State::new(!seed, now),
             unreachable_limit: RateLimit::new(config.icmp_rate, now),
             tick_at: now,
             counters: vec![Counters::ZERO; MAX_PORTS],
@@ -128,6 +133,7 @@ impl Router {
                     self.hear_solicitation(now, port, source, nd.source);
                 }
             }
+            RoutingEvent::Mld(port, mld) => self.multicast.mld.receive(now, port, &mld),
             RoutingEvent::Unresolved(port, adjacency, frame) => {
                 self.hold(now, port, adjacency, frame)
             }
@@ -146,7 +152,10 @@ impl Router {
         }
         let tick_at = (!self.ports.is_empty()).then_some(self.tick_at);
         let reclaim_at = self.writer.trie().reclaim().then(|| now + RECLAIM);
-        [tick_at, reclaim_at, self.advertise(now)].into_iter().flatten().min()
+        [tick_at, reclaim_at, self.advertise(now), self.poll_multicast(now)]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     pub fn next_injection(&mut self) -> Option<Injection> {

@@ -17,6 +17,7 @@ use wire::{NodeId, ethernet};
 use super::ping::{Pings, Pong};
 use super::{Handle, Next, Service, Watcher};
 use crate::Output;
+use crate::mld::AccessSettings;
 use crate::wmrp::{Config, Port, TRAFFIC_INTERVAL, Wmrp};
 
 /// From each source in one turn, so that none can starve the others or the timers.
@@ -77,6 +78,10 @@ impl WmrpService {
     /// Where it names the ports that carry data, or have received a frame while thought down.
     pub fn busy_ports(&self) -> Arc<Queue<PortId>> {
         self.busy.clone()
+    }
+
+    pub fn configure_multicast(&mut self, port: PortId, settings: AccessSettings) {
+        self.wmrp.configure_multicast(port, settings);
     }
 
     /// Gives a port its socket. Opening and closing one can take

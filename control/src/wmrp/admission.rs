@@ -123,10 +123,19 @@ impl Wmrp {
         header: ethernet::Header,
         frame: &'a [u8],
     ) -> Result<&'a [u8], DropReason> {
+        let (source, payload) = (header.source, &frame[ethernet::HEADER_LEN..]);
         if self.config.keys.is_empty() {
-            return Ok(&frame[ethernet::HEADER_LEN..]);
+            if Message::parse_all(payload).flatten().all(|it| it.header.key.kind != Kind::SEAL) {
+                return Ok(payload);
+            }
+            if self.may_warn(now) {
+                warn!(
+                    "{}: {source} is in a mesh that has a key: give this node the same key_file to join it",
+                    self.port_name(port)
+                );
+            }
+            return Err(DropReason::Unauthenticated);
         }
-        let source = header.source;
         let Some((seal, messages)) = self.config.keys.open(frame) else {
             if self.may_warn(now) {
                 warn!(
@@ -150,7 +159,8 @@ impl Wmrp {
 
         // Only the handshake is unicast. It needs no counter, and may overtake or lag behind the rest.
         let handshake = !header.destination.is_group();
-        let mut answers = if handshake { peer.shake_hands(now, seal, messages) } else { None };
+        let mut answers = Vec::new();
+        let believed_now = handshake && peer.shake_hands(now, seal, messages, &mut answers);
         let verdict = match peer.believed.as_mut() {
             Some(last) if last.run == seal.run => {
                 if !handshake && seal.counter <= last.counter {
@@ -164,17 +174,17 @@ impl Wmrp {
                 let reason =
                     if known.is_some() { DropReason::Replayed } else { DropReason::NotNeighbor };
                 if let Some(nonce) = peer.challenge(now, || self.random.u128(..).to_be_bytes()) {
-                    answers.get_or_insert_default().push((Kind::CHALLENGE, nonce));
+                    answers.push((Kind::CHALLENGE, nonce));
                 }
                 if handshake { Ok(&[][..]) } else { Err(reason) }
             }
         };
-        if let Some(answers) = answers {
+        if believed_now || !answers.is_empty() {
             self.send_handshake(port, source, &answers);
-            if handshake {
-                self.hello_soon(now, port);
-            }
-            self.expect_rival(now, port, handshake);
+            self.expect_rival(now, port, believed_now);
+        }
+        if believed_now {
+            self.hello_soon(now, port);
         }
         verdict
     }
@@ -194,20 +204,21 @@ impl Wmrp {
 }
 
 impl Peer {
-    /// Returns what to answer, which may be nothing, if the handshake has got any further.
+    /// Returns whether it has answered our challenge.
     fn shake_hands(
         &mut self,
         now: Instant,
         seal: Seal,
         messages: &[u8],
-    ) -> Option<Vec<(Kind, Nonce)>> {
-        let mut answers = None;
+        answers: &mut Vec<(Kind, Nonce)>,
+    ) -> bool {
+        let mut answered = false;
         for message in Message::parse_all(messages).map_while(Result::ok) {
             let Ok(nonce) = Nonce::try_from(message.body) else { continue };
             match message.header.key.kind {
                 Kind::CHALLENGE if now >= self.respond_at => {
                     self.respond_at = now + RESPONSE_GAP;
-                    answers = Some(vec![(Kind::RESPONSE, nonce)]);
+                    answers.push((Kind::RESPONSE, nonce));
                 }
                 Kind::RESPONSE
                     if self
@@ -219,12 +230,12 @@ impl Peer {
                     let counter = same_run.map_or(0, |last| last.counter).max(seal.counter);
                     (self.believed, self.until) =
                         (Some(Seal { counter, ..seal }), now + PEER_LIFETIME);
-                    answers.get_or_insert_default();
+                    answered = true;
                 }
                 _ => {}
             }
         }
-        answers
+        answered
     }
 
     /// A challenge that is out is repeated, so that a slow answer to it still counts.

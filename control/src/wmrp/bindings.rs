@@ -271,9 +271,10 @@ impl Wmrp {
             self.bindings.on_port.remove(lease.port);
         }
         for (gone, fact) in [(observed, Fact::Binding(address)), (lease, Fact::Lease(address))] {
-            if let Some(gone) = gone {
-                self.bindings
-                    .end_check(Terminal { vlan: address.0, mac: gone.holder.mac }, address.1);
+            if let Some(Announced { holder: Holder { mac, .. }, .. }) = gone {
+                if self.bindings.observed_on(address, mac).is_none() {
+                    self.bindings.end_check(Terminal { vlan: address.0, mac }, address.1);
+                }
                 self.origin.withdraw(fact);
             }
         }

@@ -132,6 +132,7 @@ impl Wmrp {
                 let entries = [Kind::TC, Kind::COST].map(|kind| self.database.entries(node, kind));
                 self.routes.stale |= self.topology.set(node, &entries.concat());
             }
+            Kind::INTEREST => self.apply_interests(header, old, new),
             Kind::MC | Kind::VLAN_MC => self.apply_terminals(now, header, old, new),
             Kind::IC | Kind::VLAN_IC | Kind::BINDING => self.apply_bindings(now, header, old, new),
             _ => {}

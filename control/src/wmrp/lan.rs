@@ -1,18 +1,12 @@
-//! Electing one forwarder for each access LAN.
+//! The LAN behind a port that faces terminals, and the other Rbridges on it.
 //!
-//! Each port that faces terminals sends beacons, and listens for a moment before it
-//! forwards. It stands by for a rival that outranks it, but not on a beacon's word
-//! alone, which any terminal could send: the rival must be a node of this mesh that
-//! says, through the mesh, that it hears us too. So a forwarder that loses its port or
-//! its core is replaced as soon as the mesh hears of that.
+//! Each such port sends beacons, and listens for a moment before the `election` lets it forward.
 
-use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use fib::{DropReason, Duty, Injection, PortId, Update};
-use tracing::info;
-use wire::wmrp::{Beacon, Entry, Kind, Message, Vtime};
+use wire::wmrp::{Beacon, Kind, Message, Vtime};
 use wire::{Mac, NodeId};
 
 use super::Wmrp;
@@ -27,9 +21,9 @@ const LISTEN_AT_START: Duration = Duration::from_millis(100);
 const LISTEN_FOR_RIVAL: Duration = Duration::from_millis(300);
 const STARTING: Duration = Duration::from_secs(1);
 /// How long the mesh is given to confirm a rival, when the port or the path to the rival is new.
-const CONFIRMATION: Duration = Duration::from_secs(2);
+pub(super) const CONFIRMATION: Duration = Duration::from_secs(2);
 /// The least time between two beacons, which is also their period while listening.
-const BEACON_GAP: Duration = Duration::from_millis(10);
+pub(super) const BEACON_GAP: Duration = Duration::from_millis(10);
 /// The period and the validity, 1.5 s, when a rival has only our beacons to go by.
 const WATCHED: (Duration, Vtime) = (Duration::from_millis(250), Vtime(0x84));
 /// Terminals that move in bring a beacon forward at most this often.
@@ -38,32 +32,41 @@ const MAX_RIVALS: usize = 512;
 const MAX_EARLY_FRAMES: usize = 128;
 
 /// Another port on the LAN.
-struct Rival {
-    node: NodeId,
-    beacon: Beacon,
+pub(super) struct Rival {
+    pub node: NodeId,
+    pub beacon: Beacon,
     until: Instant,
-    reachable: bool,
+    pub reachable: bool,
     /// It has just become reachable, and counts unconfirmed until then.
-    presumed_until: Instant,
+    pub presumed_until: Instant,
     /// The address with which we have told the mesh that we hear it.
     announced: Option<Mac>,
 }
 
 pub(super) struct Lan {
     pub duty: Duty,
-    up_since: Instant,
-    listen_until: Instant,
+    pub up_since: Instant,
+    pub listen_until: Instant,
     beacon_at: Instant,
     sent_at: Option<Instant>,
-    rivals: BTreeMap<Mac, Rival>,
+    pub rivals: BTreeMap<Mac, Rival>,
     /// The rival that this port stands by for.
     pub forwarder: Option<(Mac, NodeId)>,
-    early: Vec<Injection>,
+    pub early: Vec<Injection>,
+    /// The last station whose beacon lacked our key, the node that it named, and until when it counts.
+    stranger: Option<(Mac, NodeId, Instant)>,
 }
 
 impl Lan {
-    fn beacon_within(&mut self, now: Instant, gap: Duration) {
+    pub fn beacon_within(&mut self, now: Instant, gap: Duration) {
         self.beacon_at = self.beacon_at.min(self.sent_at.map_or(now, |at| now.max(at + gap)));
+    }
+
+    /// The Rbridges on the LAN to which the mesh has no path.
+    pub fn outsiders(&self) -> impl Iterator<Item = (Mac, NodeId)> {
+        let unreachable =
+            self.rivals.iter().filter(|(_, it)| !it.reachable).map(|(mac, it)| (*mac, it.node));
+        unreachable.chain(self.stranger.map(|(mac, node, _)| (mac, node)))
     }
 
     pub fn has_rival(&self, mac: Mac) -> bool {
@@ -89,6 +92,7 @@ impl Wmrp {
             rivals: BTreeMap::new(),
             forwarder: None,
             early: Vec::new(),
+            stranger: None,
         });
         lan.beacon_within(now, BEACON_GAP);
     }
@@ -96,6 +100,7 @@ impl Wmrp {
     pub(super) fn close_lan(&mut self, port: PortId) {
         let Some(lan) = self.lans.remove(&port) else { return };
         self.outputs.push_back(Output::Update(Update::Duty(port, Duty::Listening)));
+        self.multicast.close(port);
         self.drop_terminals(|terminal| terminal.port == port);
         for (mac, rival) in lan.rivals {
             if let Some(own) = rival.announced {
@@ -125,6 +130,25 @@ impl Wmrp {
         lan.listen_until = lan.listen_until.max(lan.up_since + LISTEN_FOR_RIVAL);
         if greet {
             lan.beacon_within(now, BEACON_GAP);
+        }
+    }
+
+    /// A frame had no good seal. If it is a beacon, an Rbridge of another mesh is on the LAN.
+    pub(super) fn hear_stranger(
+        &mut self,
+        now: Instant,
+        port: PortId,
+        source: Mac,
+        payload: &[u8],
+    ) {
+        if let Some(lan) = self.lans.get_mut(&port)
+            && let Some(Ok(Message { header, .. })) = Message::parse_all(payload).next()
+            && header.key.kind == Kind::BEACON
+        {
+            if lan.stranger.is_none() {
+                lan.beacon_within(now, BEACON_GAP);
+            }
+            lan.stranger = Some((source, header.key.originator, now + HOLD.duration()));
         }
     }
 
@@ -160,9 +184,26 @@ impl Wmrp {
             now + message.header.vtime.duration().min(HOLD.duration()),
         );
         let reachable = self.is_reachable(node);
+        let Some(lan) = self.lans.get(&port) else { return Ok(()) };
+        // Forged beacons must not crowd out a real rival, or give its place to another node.
+        let displaced = match lan.rivals.get(&source) {
+            Some(rival) if rival.node != node && self.is_confirmed(port, source) => {
+                return Err(DropReason::BadSource);
+            }
+            Some(rival) => (rival.node != node).then_some(source),
+            None if lan.rivals.len() < MAX_RIVALS => None,
+            None => Some(
+                *lan.rivals
+                    .keys()
+                    .find(|mac| !self.is_confirmed(port, **mac))
+                    .ok_or(DropReason::TableFull)?,
+            ),
+        };
         let Some(lan) = self.lans.get_mut(&port) else { return Ok(()) };
-        if lan.rivals.len() >= MAX_RIVALS && !lan.has_rival(source) {
-            return Err(DropReason::TableFull);
+        if let Some(mac) = displaced
+            && let Some(own) = lan.rivals.remove(&mac).and_then(|it| it.announced)
+        {
+            self.origin.withdraw(Fact::Lan(own, mac));
         }
         if beacon.listening || !lan.has_rival(source) {
             lan.beacon_within(now, BEACON_GAP);
@@ -170,7 +211,7 @@ impl Wmrp {
         let new = Rival { node, beacon, until, reachable, presumed_until: now, announced: None };
         let rival = lan.rivals.entry(source).or_insert(new);
         let has_yielded = rival.beacon.forwarding && !beacon.forwarding;
-        (rival.node, rival.beacon, rival.until) = (node, beacon, until);
+        (rival.beacon, rival.until) = (beacon, until);
         if has_yielded && self.forwards_on(port) && self.is_confirmed(port, source) {
             self.take_over(now, port, source, node);
         }
@@ -208,9 +249,15 @@ impl Wmrp {
             if reachable {
                 self.contested.insert(port);
             }
-            // Two ports that take Rbridges confirm each other by being neighbours.
-            let wanted =
-                (now < rival.until && reachable && !(core && rival.beacon.core)).then_some(own_mac);
+            // Beacons may be lost where echoes get through, or where nearly nothing does.
+            if let Some(until) =
+                self.linked_until(port, mac, rival.node).filter(|_| rival.beacon.core)
+            {
+                rival.until = rival.until.max(until);
+            }
+            // Two nodes' ports that take Rbridges confirm each other by being neighbours.
+            let neighborly = core && rival.beacon.core && rival.node != self.config.node_id;
+            let wanted = (now < rival.until && reachable && !neighborly).then_some(own_mac);
             let before = std::mem::replace(&mut rival.announced, wanted);
             if before != wanted {
                 if let Some(own) = before {
@@ -223,90 +270,11 @@ impl Wmrp {
         }
         rivals.retain(|_, rival| now < rival.until);
         let times = rivals.values().flat_map(|rival| [rival.until, rival.presumed_until]);
-        let next = times.filter(|at| *at > now).min();
-        self.lans.get_mut(&port)?.rivals = rivals;
-        next
-    }
-
-    /// Returns when listening ends.
-    fn decide(&mut self, now: Instant, port: PortId) -> Option<Instant> {
-        let lan = &self.lans[&port];
-        // A forwarder is not displaced by a newcomer.
-        let own_rank =
-            (lan.duty == Duty::Forwarding, Reverse((self.config.node_id, self.ports[&port].mac)));
-        let mut better = lan
-            .rivals
-            .iter()
-            .filter(|&(&mac, it)| (it.beacon.forwarding, Reverse((it.node, mac))) > own_rank);
-        let listen_until = if better.clone().next().is_some() {
-            lan.up_since + CONFIRMATION
-        } else {
-            lan.listen_until
-        };
-        let confirmed = better.clone().find(|(mac, _)| self.is_confirmed(port, **mac));
-        let is_confirmed = confirmed.is_some();
-        let forwarder = confirmed
-            .or_else(|| better.find(|(_, it)| it.reachable && now < it.presumed_until))
-            .or_else(|| lan.rivals.iter().find(|(_, it)| self.would_loop(port, it)))
-            .map(|(mac, it)| (*mac, it.node));
-        let duty = match lan.duty {
-            _ if forwarder.is_some() => Duty::Standby,
-            Duty::Listening if now < listen_until => return Some(listen_until),
-            _ => Duty::Forwarding,
-        };
-
         let lan = self.lans.get_mut(&port)?;
-        if let Some(rival) =
-            forwarder.filter(|_| is_confirmed).and_then(|(mac, _)| lan.rivals.get_mut(&mac))
-        {
-            rival.presumed_until = now;
-        }
-        let former = std::mem::replace(&mut lan.forwarder, forwarder);
-        if std::mem::replace(&mut lan.duty, duty) == duty {
-            return None;
-        }
-        lan.beacon_within(now, BEACON_GAP);
-        // If another port has been forwarding, it has seen to these.
-        let alone = duty == Duty::Forwarding && lan.rivals.values().all(|it| !it.beacon.forwarding);
-        let early = std::mem::take(&mut lan.early);
-        self.outputs.push_back(Output::Update(Update::Duty(port, duty)));
-        for deed in early {
-            if alone {
-                self.outputs.push_back(Output::Inject(deed));
-            } else {
-                self.count_drop(port, DropReason::Standby);
-            }
-        }
-        if let Some((_, node)) = forwarder {
-            info!(
-                "{}: node {node} forwards for this LAN, so this port stands by",
-                self.port_name(port)
-            );
-            self.drop_terminals(|terminal| terminal.port == port);
-        } else if let Some((mac, node)) = former {
-            info!("{}: taking this LAN over from node {node}", self.port_name(port));
-            self.take_over(now, port, mac, node);
-        }
-        None
-    }
-
-    fn is_confirmed(&self, port: PortId, mac: Mac) -> bool {
-        let Some(rival) = self.lans[&port].rivals.get(&mac) else { return false };
-        if self.neighbors.get(&(port, mac)).is_some_and(|it| it.node == rival.node) {
-            return rival.reachable;
-        }
-        let hears_us = Entry::Lan(mac, self.ports[&port].mac);
-        rival.reachable && self.database.entries(rival.node, Kind::LAN).contains(&hears_us)
-    }
-
-    /// Two nodes with no path between them may both bridge a LAN, but not two LANs.
-    fn would_loop(&self, port: PortId, rival: &Rival) -> bool {
-        let shares = |lan: &Lan| {
-            lan.duty == Duty::Forwarding && lan.rivals.values().any(|it| it.node == rival.node)
-        };
-        !rival.reachable
-            && rival.node < self.config.node_id
-            && self.lans.range(..port).any(|(_, lan)| shares(lan))
+        lan.stranger.take_if(|(.., until)| now >= *until);
+        let next = times.chain(lan.stranger.map(|(.., until)| until)).filter(|at| *at > now).min();
+        lan.rivals = rivals;
+        next
     }
 
     /// Returns when the next is due.

@@ -13,7 +13,7 @@
 //! Three tables are derived from the database. `topology`, `paths` and `routes` give
 //! the shortest paths and the distribution tree; `terminals` says where each station
 //! is; `bindings` says who holds each address, so that `proxy` can answer for it.
-//! Only their differences reach the FIB.
+//! Only their differences reach the FIB. `multicast` prunes the tree for each stream.
 
 mod admission;
 mod bindings;
@@ -21,10 +21,12 @@ mod census;
 mod claims;
 mod config;
 mod database;
+mod election;
 mod flood;
 mod identity;
 mod lan;
 mod links;
+mod multicast;
 mod neighbors;
 mod origin;
 mod paths;
@@ -48,7 +50,7 @@ use fib::{Counter, Counters, DropReason, Event, NextHopId, PortId};
 use wire::wmrp::{Clock, Header, Key, Kind, Vtime};
 use wire::{Mac, NodeId};
 
-use crate::Output;
+use crate::{Output, mld};
 pub use admission::Keys;
 pub use config::{Config, Port, PortSettings};
 use flood::Link;
@@ -88,6 +90,7 @@ pub struct Wmrp {
     routes: routes::Routes,
     terminals: terminals::Terminals,
     bindings: bindings::Bindings,
+    multicast: mld::Mesh,
     housekeeping_at: Instant,
     /// When an Rbridge was last heard on each access port.
     miscabled: BTreeMap<PortId, Instant>,
@@ -103,6 +106,7 @@ impl Wmrp {
         Self {
             config,
             admission: admission::Admission::new(random.u64(..)),
+            multicast: mld::Mesh::new(!seed),
             random,
             started: now,
             lans: BTreeMap::new(),
@@ -162,6 +166,7 @@ impl Wmrp {
                 self.observe_address(now, terminal, address, evidence)
             }
             Event::Lease(port, vlan, lease) => self.observe_lease(now, port, vlan, lease),
+            Event::Mld(port, sender, mld) => self.multicast.receive(now, port, sender, mld),
             Event::Request(request) => self.answer(request),
             Event::Early(port, frame) => self.keep_early(port, frame),
             // Whoever sent the ping takes its answer.
@@ -177,6 +182,7 @@ impl Wmrp {
             self.housekeeping_at = now + HOUSEKEEPING;
             self.age_terminals(now, was_active);
             self.age_bindings(now);
+            self.age_multicast_routers(now);
             self.expire_records(now);
             self.origin.schedule_refreshes(now);
             self.admission.expire(now);
@@ -187,14 +193,25 @@ impl Wmrp {
         // A port must stand by before there is a path to its LAN's forwarder, or frames would loop.
         let (updates, routes_at) = self.compute_routes(now);
         let lans_at = self.elect(now);
+        self.multicast.tree_stale |= !updates.is_empty();
         self.outputs.extend(updates.into_iter().map(Output::Update));
+        let multicast_at = self.poll_multicast(now);
         let takeovers_at = self.continue_takeovers(now);
         let origin_at = self.origin.next_at(now);
         let links_at = self.transmit(now);
-        [neighbors_at, probes_at, origin_at, routes_at, lans_at, takeovers_at, links_at]
-            .into_iter()
-            .flatten()
-            .fold(self.housekeeping_at, Instant::min)
+        [
+            neighbors_at,
+            probes_at,
+            origin_at,
+            routes_at,
+            lans_at,
+            takeovers_at,
+            multicast_at,
+            links_at,
+        ]
+        .into_iter()
+        .flatten()
+        .fold(self.housekeeping_at, Instant::min)
     }
 
     pub fn next_output(&mut self) -> Option<Output> {

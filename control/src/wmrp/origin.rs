@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use fib::Terminal;
 use hashbrown::HashMap;
-use wire::wmrp::{Entry, Key, Kind, MAX_BODY_LEN, Message, PARTS, Vtime};
+use wire::wmrp::{Entry, Interest, Key, Kind, MAX_BODY_LEN, Message, PARTS, Vtime};
 use wire::{Mac, NodeId, Vlan};
 
 use super::Wmrp;
@@ -42,6 +42,7 @@ pub(super) enum Fact {
     Terminal(Terminal),
     Lease(Address),
     Binding(Address),
+    Interest(Interest),
 }
 
 impl Fact {
@@ -55,6 +56,7 @@ impl Fact {
             Self::Lease((Vlan::NONE, _)) => Kind::IC,
             Self::Lease(_) => Kind::VLAN_IC,
             Self::Binding(_) => Kind::BINDING,
+            Self::Interest(_) => Kind::INTEREST,
         }
     }
 }
@@ -231,6 +233,7 @@ impl Wmrp {
             Fact::Cost(node) => self.costs.get(&node).map(|cost| Entry::Cost(node, *cost)),
             Fact::Lan(own, heard) => Some(Entry::Lan(own, heard)),
             Fact::Terminal(terminal) => self.terminals.entry(now, terminal),
+            Fact::Interest(interest) => Some(Entry::Interest(interest)),
             Fact::Lease(address) => self.bindings.lease_entry(now, address),
             Fact::Binding(address) => self.bindings.binding_entry(address),
         }

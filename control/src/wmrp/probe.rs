@@ -29,6 +29,8 @@ const WATCHING: Duration = Duration::from_secs(2);
 const PATIENCE: (f32, usize) = (14.0, 200);
 /// A failed link is taken back after this many answers.
 const RECOVERY: u8 = 3;
+/// Until one has come back (RFC 6298, 2.1).
+const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
 const FIRST_PROBES: u8 = 4;
 /// For a link that was thought clean and has lost a HELLO.
 const DOUBT_PROBES: u8 = 16;
@@ -90,20 +92,23 @@ impl Prober {
         if self.quality.is_clean() {
             return None;
         }
-        self.unanswered.iter().for_each(|_| self.quality.record(false));
+        // Unless the link is known well, its silence is the best evidence that there is.
+        if self.quality.is_unsure() || self.quality.loss().is_none() {
+            self.unanswered.iter().for_each(|_| self.quality.record(false));
+        }
         Some(self.quality)
     }
 
-    /// When a probe is taken for lost. `None` until one has come back.
-    fn timeout(&self) -> Option<Duration> {
-        self.round_trip.map(|(mean, deviation)| mean + deviation * 4 + URGENT)
+    /// When a probe is taken for lost.
+    fn timeout(&self) -> Duration {
+        self.round_trip.map_or(FIRST_TIMEOUT, |(mean, deviation)| mean + deviation * 4 + URGENT)
     }
 
     /// When the link will have failed, unless a probe comes back.
     fn fails_at(&self) -> Option<Instant> {
         let patience = ((PATIENCE.0 * self.quality.patience()) as usize).min(PATIENCE.1);
         let (_, last_chance) = self.unanswered.get(patience - 1)?;
-        Some(*last_chance + self.timeout()?).filter(|_| self.at_stake && !self.has_failed())
+        Some(*last_chance + self.timeout()).filter(|_| self.at_stake && !self.has_failed())
     }
 
     /// When the next probe is due. The neighbour's HELLO is late from `overdue_at`.
@@ -118,8 +123,7 @@ impl Prober {
         } else {
             self.quality.is_lossy().then_some(WATCHING)
         };
-        let first_lost =
-            self.unanswered.front().zip(self.timeout()).map(|((_, at), wait)| *at + wait);
+        let first_lost = self.unanswered.front().map(|(_, at)| *at + self.timeout());
         let urgent = first_lost.filter(|_| self.at_stake).map(|at| at.max(sent_at + URGENT));
         [gap.map(|gap| sent_at + gap), urgent]
             .into_iter()
@@ -128,7 +132,7 @@ impl Prober {
     }
 
     fn sent(&mut self, now: Instant, token: u64) {
-        if self.unanswered.len() > PATIENCE.1 {
+        if self.unanswered.len() > 2 * PATIENCE.1 {
             self.unanswered.pop_front();
         }
         self.unanswered.push_back((token, now));

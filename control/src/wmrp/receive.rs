@@ -44,7 +44,11 @@ impl Wmrp {
             }
             _ => {}
         }
-        for message in Message::parse_all(self.admit(now, port, header, frame)?) {
+        let admitted = self.admit(now, port, header, frame);
+        if admitted == Err(DropReason::Unauthenticated) {
+            self.hear_stranger(now, port, header.source, payload);
+        }
+        for message in Message::parse_all(admitted?) {
             let result = match message {
                 Ok(message)
                     if message.header.key.kind == Kind::BEACON

@@ -49,6 +49,11 @@ impl Routes {
         }
     }
 
+    /// The branch of the tree that leads to a node.
+    pub fn upstream(&self, node: NodeId) -> Option<NextHopId> {
+        self.nodes.get(&node).map(|(_, label)| label.upstream)
+    }
+
     /// Moves traffic off links that have gone, without waiting for new paths.
     pub fn repair(&mut self, gone: &[NextHopId], outputs: &mut VecDeque<Output>) {
         for ((_, alternate), shared) in &mut self.sets {

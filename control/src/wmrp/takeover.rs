@@ -58,7 +58,14 @@ impl Wmrp {
             for step in std::iter::from_fn(|| takeover.steps.pop_front()).take(BURST) {
                 match step {
                     Step::Ask(terminal, address) => self.probe_on(port, terminal, address),
-                    Step::Teach(terminal) => self.teach(port, takeover.former, terminal),
+                    Step::Teach(terminal)
+                        if self
+                            .reachable(terminal)
+                            .is_some_and(|at| at != Location::Local(port)) =>
+                    {
+                        self.teach(port, takeover.former, terminal)
+                    }
+                    Step::Teach(_) => {}
                     Step::Wait => {
                         takeover.next_at = now + ANSWER_TIME;
                         break;
@@ -70,20 +77,21 @@ impl Wmrp {
         self.takeovers.values().map(|it| it.next_at).min()
     }
 
-    fn teach(&mut self, port: PortId, former: Mac, terminal @ Terminal { vlan, mac }: Terminal) {
-        if self.reachable(terminal).is_some_and(|at| at != Location::Local(port)) {
-            let nobody = Ipv4Addr::UNSPECIFIED;
-            let arp = Arp {
-                operation: arp::REVERSE_REQUEST,
-                sender_mac: mac,
-                sender: nobody,
-                target_mac: mac,
-                target: nobody,
-            };
-            self.send_to_terminal(
-                port,
-                arp.frame(Envelope { destination: former, source: mac, vlan }),
-            );
-        }
+    /// Shows the switches on the way to `destination` that a terminal is behind this port.
+    pub(super) fn teach(
+        &mut self,
+        port: PortId,
+        destination: Mac,
+        Terminal { vlan, mac }: Terminal,
+    ) {
+        let nobody = Ipv4Addr::UNSPECIFIED;
+        let arp = Arp {
+            operation: arp::REVERSE_REQUEST,
+            sender_mac: mac,
+            sender: nobody,
+            target_mac: mac,
+            target: nobody,
+        };
+        self.send_to_terminal(port, arp.frame(Envelope { destination, source: mac, vlan }));
     }
 }

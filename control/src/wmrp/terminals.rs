@@ -22,6 +22,8 @@ pub(super) struct Local {
     pub last_seen: Instant,
     /// The logical clock when it arrived.
     since: Clock,
+    /// Until then, the node that it left may not have heard.
+    new_until: Instant,
 }
 
 #[derive(Default)]
@@ -71,9 +73,15 @@ impl Wmrp {
             self.terminals.on_port.remove(std::mem::replace(&mut local.port, port));
             local.last_seen = now;
         } else if self.has_room_for(terminal) && self.origin.announce(Fact::Terminal(terminal)) {
-            self.terminals
-                .local
-                .insert(terminal, Local { port, last_seen: now, since: self.clock.next() });
+            self.terminals.local.insert(
+                terminal,
+                Local {
+                    port,
+                    last_seen: now,
+                    since: self.clock.next(),
+                    new_until: now + IDLE_SLACK,
+                },
+            );
         } else {
             if self.may_warn(now) {
                 warn!(
@@ -83,6 +91,12 @@ impl Wmrp {
             return self.count_drop(port, DropReason::TableFull);
         }
         self.terminals.on_port.add(port);
+        if let Some(Location::Local(old)) = before.filter(|_| arrives) {
+            self.multicast.depart(now, old, terminal);
+        }
+        if arrives {
+            self.multicast.arrive(now, port, terminal);
+        }
         if arrives && before.is_some() {
             self.suspect_rival(now, port);
         }
@@ -135,7 +149,8 @@ impl Wmrp {
         }
         for (terminal, idle) in terminals_in(new) {
             self.terminals.remote.add(terminal, header, ());
-            self.consider_rival(now, terminal, Stamp::of(header), idle);
+            let repeated = || terminals_in(old).any(|(before, _)| before == terminal);
+            self.consider_rival(now, terminal, Stamp::of(header), idle, repeated);
         }
         for (terminal, _) in terminals_in(old).chain(terminals_in(new)) {
             self.publish(terminal);
@@ -143,25 +158,32 @@ impl Wmrp {
     }
 
     /// A later claim means that the terminal has moved, unless it is only the
-    /// refresh of a node that heard it longer ago than we did.
+    /// refresh of a node that heard it longer ago than we did, or it is `repeated`
+    /// in a part that changed for another's sake just as the terminal came here.
     fn consider_rival(
         &mut self,
         now: Instant,
         terminal: Terminal,
         rival: Stamp,
         rival_idle: Duration,
+        repeated: impl FnOnce() -> bool,
     ) {
         let Some(local) = self.terminals.local.get_mut(&terminal) else { return };
         if !rival.beats(Stamp { clock: local.since, node: self.config.node_id }) {
             return;
         }
-        if rival_idle > now - local.last_seen + IDLE_SLACK {
-            local.since = self.clock.next();
+        if rival_idle > now - local.last_seen + IDLE_SLACK || (now < local.new_until && repeated())
+        {
+            (local.since, local.new_until) = (self.clock.next(), now);
             self.origin.announce(Fact::Terminal(terminal));
         } else {
-            self.terminals.on_port.remove(local.port);
+            let port = local.port;
+            self.terminals.on_port.remove(port);
+            self.multicast.depart(now, port, terminal);
             // After a partition the claim may be an old one. If so, the terminal's answer undoes this.
             self.probe_any_address(terminal);
+            // A switch on the LAN would go on sending its frames to where it was.
+            self.teach(port, terminal.mac, terminal);
             self.terminals.local.remove(&terminal);
             self.origin.withdraw(Fact::Terminal(terminal));
         }

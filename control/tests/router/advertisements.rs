@@ -27,7 +27,7 @@ fn advertising() -> Rig {
     rig.router.set_port(
         rig.now,
         A,
-        Some(Port { mac: OWN_MAC, mtu: 1500, advertising: Some(advertising) }),
+        Some(Port { mac: OWN_MAC, mtu: 1500, multicast: None, advertising: Some(advertising) }),
     );
     rig
 }

@@ -70,7 +70,7 @@ impl Rig {
         self.router.set_port(
             self.now,
             port,
-            up.then_some(Port { mac: OWN_MAC, mtu: 1500, advertising: None }),
+            up.then_some(Port { mac: OWN_MAC, mtu: 1500, advertising: None, multicast: None }),
         );
     }
 

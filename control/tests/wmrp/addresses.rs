@@ -106,7 +106,11 @@ fn a_node_that_gives_a_terminal_up_asks_it_once_more() {
     mesh.run(0.1);
     mesh.attach(1, terminal(1));
     mesh.run(0.1);
-    assert_eq!((mesh.home(terminal(1)), mesh.node(9).injected.len()), (Some(1), 1));
+    assert_eq!(
+        (mesh.home(terminal(1)), mesh.node(9).injected.len()),
+        (Some(1), 2),
+        "a probe, and a frame for the LAN's switches"
+    );
 }
 
 #[test]

@@ -115,8 +115,10 @@ fn a_new_forwarder_turns_the_switches_round_for_terminals_elsewhere_only() {
 
 #[test]
 fn two_ports_of_one_node_and_two_lans_that_are_joined_later_elect_one() {
-    let mut mesh = with_lan(1, &[&[1, 5], &[1, 1]], Role::Access);
-    assert_eq!(run_safely(&mut mesh, 3.0), [1]);
+    for role in [Role::Access, Role::Auto] {
+        let mut mesh = with_lan(1, &[&[1, 5], &[1, 1]], role);
+        assert_eq!(run_safely(&mut mesh, 8.0), [1]);
+    }
 
     let mut mesh = with_lan(1, &[&[1, 5], &[1, 5]], Role::Access);
     mesh.links[1].loss = 1.0;
@@ -155,10 +157,15 @@ fn a_terminal_that_speaks_wmrp_changes_nothing() {
     let mut forged = [&[0xff; 6][..], &terminal(9).mac.0, &[0x12, 0x34]].concat();
     Message { header, body: &Beacon { forwarding: true, listening: false, core: true }.body() }
         .emit(&mut forged);
+    // The same, first under the name of a node that is not there.
+    frames.push([&forged[..21], &[2], &forged[22..]].concat());
     frames.push(forged);
     mesh.nodes.values_mut().for_each(|node| node.updates.clear());
     for _ in 0..20 {
-        frames.iter().for_each(|frame| mesh.hand(9, ACCESS, frame));
+        for frame in &frames {
+            mesh.hand(9, ACCESS, frame);
+            mesh.run(0.001);
+        }
         mesh.run(0.5);
     }
     assert!(mesh.nodes.values().all(|node| node.updates.is_empty() && node.injected.is_empty()));
@@ -175,4 +182,31 @@ fn frames_that_come_while_a_port_listens_are_kept_unless_it_stands_by() {
     mesh.run(1.0);
     assert_eq!(mesh.nodes[&1].injected, [Injection::Resume(lan_port(&mesh, 1), vec![7; 60])]);
     assert_eq!((mesh.nodes[&5].injected.len(), mesh.drops(5, DropReason::Standby)), (0, 1));
+}
+
+#[test]
+fn an_auto_link_that_is_lossy_or_one_way_has_one_forwarder() {
+    for (loss, lossy_from) in [(0.3, None), (0.75, None), (1.0, Some(1)), (1.0, Some(9))] {
+        let mut mesh = with_lan(1, TRIANGLE, Role::Auto);
+        mesh.run(3.0);
+        (mesh.links[2].loss, mesh.links[2].lossy_from) = (loss, lossy_from);
+        mesh.run(if loss == 0.75 { 120.0 } else { 8.0 });
+        assert_eq!(run_safely(&mut mesh, 300.0).len(), 1, "{loss} {lossy_from:?}");
+    }
+}
+
+#[test]
+fn a_node_with_the_wrong_key_or_none_closes_no_loop() {
+    for (keys, links) in
+        [&["wrong"][..], &[]].into_iter().flat_map(|keys| [[5, 5], [5, 7]].map(|ends| (keys, ends)))
+    {
+        let mut mesh = Mesh::new(1, &[&[5, 7], &[1, links[0]], &[1, links[1]]]);
+        mesh.links.iter_mut().for_each(|link| link.role = Role::Auto);
+        mesh.configs =
+            [(1, keyed(1, keys)), (5, keyed(5, &["right"])), (7, keyed(7, &["right"]))].into();
+        mesh.boot_all();
+        mesh.run(3.0);
+        let duties = [0, 1].map(|port| mesh.fib(1).duty(PortId::new(port)));
+        assert_eq!(duties, [Duty::Forwarding, Duty::Standby], "{keys:?} {links:?}");
+    }
 }

@@ -248,3 +248,15 @@ fn on_a_shared_segment_one_neighbour_fails_and_the_rest_stay() {
     until_path(&mut mesh, &[1, 2, 5], 1.0);
     assert_eq!(mesh.path(1, 3), Some(vec![1, 3]));
 }
+
+#[test]
+fn a_link_lost_just_after_other_news_leaves_no_node_without_a_path() {
+    let mut mesh = Mesh::settled(TRIANGLE);
+    mesh.attach(1, terminal(1));
+    mesh.run(0.001);
+    mesh.set_port(1, PortId::new(1), false);
+    for _ in 0..100 {
+        mesh.run(0.001);
+        assert_eq!(mesh.path(1, 9), Some(vec![1, 5, 9]));
+    }
+}

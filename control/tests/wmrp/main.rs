@@ -5,5 +5,6 @@ mod admission;
 mod lan;
 mod links;
 mod mesh;
+mod multicast;
 mod routing;
 mod terminals;

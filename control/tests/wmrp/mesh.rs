@@ -6,6 +6,8 @@ use std::time::{Duration, Instant};
 use fib::*;
 use rbridge_control::Output;
 use rbridge_control::wmrp::{Config, Keys, Port, PortSettings, TRAFFIC_INTERVAL, Wmrp};
+use wire::ethernet::Ethernet;
+use wire::mld::Mld;
 use wire::tunnel::Tunnel;
 use wire::wmrp::{Kind, Message};
 use wire::{Mac, NodeId, Vlan};
@@ -36,6 +38,8 @@ pub struct Node {
     pub wmrp: Wmrp,
     pub writer: Writer,
     pub injected: Vec<Injection>,
+    /// With the port and the destination. These are not in `injected`.
+    pub mld: Vec<(PortId, Mac, Mld)>,
     pub updates: Vec<Update>,
     /// The terminals that keep sending.
     pub active: BTreeSet<Terminal>,
@@ -125,6 +129,7 @@ impl Mesh {
                 wmrp,
                 writer,
                 injected: Vec::new(),
+                mld: Vec::new(),
                 updates: Vec::new(),
                 active: BTreeSet::new(),
                 due: self.now,
@@ -230,6 +235,9 @@ impl Mesh {
             match output {
                 Output::Update(update) => {
                     node.writer.apply(node.updates.push_mut(update).clone()).unwrap()
+                }
+                Output::Inject(Injection::Send(port, frame)) if let Some(mld) = mld_in(&frame) => {
+                    node.mld.push((port, frame[..6].try_into().map(Mac).unwrap(), mld))
                 }
                 Output::Inject(injection) => node.injected.push(injection),
                 Output::Transmit(port, frame) => {
@@ -344,4 +352,8 @@ impl Mesh {
 
 fn node_of(mac: Mac) -> u32 {
     u32::from(mac.0[3]) << 8 | u32::from(mac.0[4])
+}
+
+fn mld_in(frame: &[u8]) -> Option<Mld> {
+    Mld::parse(Ethernet::parse(frame).ok()?.payload).ok()?
 }

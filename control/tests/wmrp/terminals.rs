@@ -164,3 +164,22 @@ fn a_port_at_its_limits_refuses_more_and_the_other_ports_do_not() {
         mesh.run(310.0);
     }
 }
+
+#[test]
+fn terminals_that_move_together_all_arrive() {
+    for gap in 0..12 {
+        let mut mesh = Mesh::settled(LINE);
+        (0..4).for_each(|number| mesh.attach(9, terminal(number)));
+        mesh.run(1.0);
+        for number in 0..4 {
+            mesh.attach(1, terminal(number));
+            mesh.run(gap as f64 / 1000.0);
+        }
+        mesh.run(0.1);
+        assert_eq!(
+            [0, 1, 2, 3].map(|number| mesh.home(terminal(number))),
+            [Some(1); 4],
+            "{gap} ms"
+        );
+    }
+}

@@ -7,7 +7,6 @@ use wire::wmrp::Kind;
 use wire::{Mac, NodeId};
 
 use super::classify::Content;
-use super::flood::Class;
 use super::{Frame, Outcome, Output, Pass, Verdict, flow, guard, offload};
 
 impl<O: Output> Pass<'_, O> {
@@ -52,8 +51,7 @@ impl<O: Output> Pass<'_, O> {
             Duty::Forwarding => {}
             Duty::Listening => {
                 let id = self.id;
-                return self
-                    .keep_for_later(id, sender.mac, || Injection::Resume(id, frame.to_vec()));
+                return self.keep_for_later(id, || Injection::Resume(id, frame.to_vec()));
             }
             Duty::Standby => return Err(DropReason::Standby),
         }
@@ -65,6 +63,13 @@ impl<O: Output> Pass<'_, O> {
             self.report_terminal(sender);
         }
 
+        if ethernet.destination.is_group() {
+            if matches!(content, Content::Mld) {
+                return self.snoop_mld(&ethernet, frame);
+            } else if let Some(outlets) = self.mesh_outlets(&ethernet) {
+                return self.start_stream(frame, ethernet.required_mtu(), outlets);
+            }
+        }
         let held = self.snoop(&ethernet, &content, frame)?;
         if held || NodeId::is_agent_mac(ethernet.destination) {
             self.count(Counter::ToControl);
@@ -78,10 +83,9 @@ impl<O: Output> Pass<'_, O> {
     pub(super) fn keep_for_later(
         &mut self,
         port: PortId,
-        sender: Mac,
         deed: impl FnOnce() -> Injection,
     ) -> Outcome {
-        let kept = self.state.flood.admit(self.now, port, sender, Class::Early)
+        let kept = self.state.flood.early[port.index()].admit(self.now)
             && self.out.report(Event::Early(port, deed()));
         if !kept {
             return Err(DropReason::Standby);

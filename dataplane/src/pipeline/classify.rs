@@ -4,7 +4,7 @@ use wire::arp::{self, Arp};
 use wire::ethernet::{self, Ethernet};
 use wire::ip::Ip;
 use wire::nd::{self, Nd};
-use wire::{Malformed, dhcp};
+use wire::{Malformed, dhcp, mld};
 
 use super::flood::Class;
 
@@ -14,6 +14,8 @@ pub(super) enum Content {
     Nd(Nd),
     /// With what it does to a lease, unless a relay stands between.
     Dhcp(Option<dhcp::Lease>),
+    /// It claims to be. Only control's copy is parsed.
+    Mld,
     Data,
 }
 
@@ -34,6 +36,9 @@ impl Content {
                 if frame.destination.is_group() =>
             {
                 Self::Dhcp(None)
+            }
+            _ if frame.destination.is_group() && !frame.stacked && mld::is_mld(&packet) => {
+                Self::Mld
             }
             _ => Nd::parse(&packet)?.map_or(Self::Data, Self::Nd),
         })
@@ -61,6 +66,7 @@ impl Content {
                     Class::RouterDiscovery
                 }
             },
+            Self::Mld => Class::Query,
             Self::Data => Class::Other,
         }
     }

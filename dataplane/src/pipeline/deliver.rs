@@ -1,6 +1,6 @@
 //! The end of a tunnel.
 
-use fib::{Counter, DropReason, Event, Location};
+use fib::{Counter, Domain, DropReason, Event, Location};
 use wire::ethernet::Ethernet;
 use wire::tunnel::{Fragment, OVERHEAD, TREE_LABEL, Tunnel};
 
@@ -37,6 +37,22 @@ impl<O: Output> Pass<'_, O> {
     fn deliver(&mut self, frame: &mut Frame<'_>, tunnel: Tunnel) -> Outcome {
         let ethernet = Ethernet::parse(frame).map_err(|_| DropReason::Malformed)?;
         let on_tree = tunnel.egress == TREE_LABEL;
+        // A tree frame is whole at each node, so that the node can see whether to prune it.
+        if on_tree {
+            let (onward, upstream) =
+                (after_hop(tunnel).ok(), self.fib().label(tunnel.ingress).upstream);
+            let outlets = match Content::of(&ethernet) {
+                Ok(Content::Mld) => Some(self.fib().default_outlets(Domain::Mesh(ethernet.vlan))),
+                _ => self.mesh_outlets(&ethernet),
+            };
+            if let Some(outlets) = outlets {
+                return self.replicate(frame, ethernet.required_mtu(), outlets, onward, upstream);
+            }
+            if let Some(onward) = onward {
+                self.flood_tree(onward, frame, upstream);
+            }
+            self.count(Counter::Flooded);
+        }
         if (tunnel.inspect || on_tree)
             && !ethernet.stacked
             && let Ok(content @ Content::Dhcp(Some(lease))) = Content::of(&ethernet)

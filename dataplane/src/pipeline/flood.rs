@@ -20,11 +20,12 @@ pub(super) enum Class {
     UnknownUnicast,
     Announcement,
     RouterDiscovery,
-    /// Not flooded: kept by control while the port listens.
-    Early,
+    /// A multicast router's General Query, which goes to the other routers.
+    Query,
     Other,
 }
 
+const EARLY_RATE: u32 = 256;
 /// Terminals whose addresses hash alike share a budget.
 const TERMINAL_BUCKETS: usize = 64;
 
@@ -38,15 +39,18 @@ struct Budgets {
 pub(super) struct Limits {
     everything: bool,
     rates: [u32; MAX_PORTS],
+    /// By port, for the frames that control keeps while it listens.
+    pub early: [RateLimit; MAX_PORTS],
     /// Made when a port first floods.
     budgets: [Option<Box<[Budgets]>>; MAX_PORTS],
 }
 
 impl Limits {
-    pub fn new(policy: &Policy) -> Self {
+    pub fn new(policy: &Policy, now: Instant) -> Self {
         Self {
             everything: policy.flood_everything,
             rates: policy.flood_rates,
+            early: [RateLimit::new(EARLY_RATE, now); _],
             budgets: [const { None }; _],
         }
     }
@@ -76,7 +80,7 @@ impl<O: Output> Pass<'_, O> {
             return Err(DropReason::FloodLimit);
         }
         let tunnel = Tunnel::new(tunnel::TREE_LABEL, self.fib().node_id());
-        self.flood_tree(tunnel, Cargo::whole(frame), NextHopId::NONE);
+        self.flood_tree(tunnel, frame, NextHopId::NONE);
         self.count(Counter::Flooded);
         Ok(Verdict::Done)
     }
@@ -93,19 +97,18 @@ impl<O: Output> Pass<'_, O> {
                 Duty::Forwarding if fits => self.out.send(id, &[], frame),
                 Duty::Listening if fits => {
                     // One port's loss must not stop the rest.
-                    let _ = self
-                        .keep_for_later(id, addressed.from, || Injection::Send(id, frame.to_vec()));
+                    let _ = self.keep_for_later(id, || Injection::Send(id, frame.to_vec()));
                 }
                 _ => {}
             }
         }
     }
 
-    pub(super) fn flood_tree(&mut self, tunnel: Tunnel, cargo: Cargo<'_>, except: NextHopId) {
+    pub(super) fn flood_tree(&mut self, tunnel: Tunnel, frame: &[u8], except: NextHopId) {
         for branch in self.fib().branches().filter(|&branch| branch != except) {
             if let Some(hop) = self.fib().take_next_hop(branch) {
                 // A branch that is down is about to leave the tree, and must not stop the rest.
-                let _ = self.send_copy(tunnel, cargo, hop);
+                let _ = self.send_copy(tunnel, Cargo::whole(frame), hop);
             }
         }
     }

@@ -14,6 +14,11 @@ pub(super) fn needs_trust(frame: &Ethernet<'_>) -> bool {
         ethernet::IPV6 => ipv6(frame.payload),
         // A third tag. Hosts strip any number of those that name no VLAN.
         ethernet::CUSTOMER_TAG | ethernet::SERVICE_TAG => None,
+        // An IEEE 802.3 length. Some hosts take IP inside SNAP (RFC 1042).
+        0..0x600 => Some(matches!(
+            frame.payload,
+            [0xaa, 0xaa, 3, _, _, _, 0x08, 0x00, ..] | [0xaa, 0xaa, 3, _, _, _, 0x86, 0xdd, ..]
+        )),
         _ => Some(false),
     };
     verdict.unwrap_or(true)

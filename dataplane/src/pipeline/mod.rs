@@ -4,7 +4,8 @@
 //! classified, its sender and addresses are reported to control, and it is bridged, pushed into
 //! a tunnel, or flooded. A frame from another Rbridge goes through [`transit`]:
 //! it is switched, or copied along the tree, or popped and handed to
-//! [`deliver`]. A frame on a routed port goes through [`route`].
+//! [`deliver`]. A frame on a routed port goes through [`route`]. Multicast
+//! from any of the three goes through [`stream`].
 //! Each stage is one file.
 
 mod access;
@@ -19,6 +20,7 @@ mod ping;
 mod reassembly;
 mod route;
 mod snoop;
+mod stream;
 mod transit;
 mod tunnel;
 
@@ -100,7 +102,7 @@ impl Pipeline {
         Self {
             routes: RouteReader::new(&fib),
             fib,
-            flood: flood::Limits::new(policy),
+            flood: flood::Limits::new(policy, now),
             errors: route::Limits::new(policy.icmp_rate, now),
             recent: snoop::Recent::default(),
             reassembly: reassembly::Reassembly::default(),

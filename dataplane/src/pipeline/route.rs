@@ -10,9 +10,10 @@ use wire::Mac;
 use wire::ethernet::{self, HEADER_LEN, Header};
 use wire::icmpv6::{self, Error};
 use wire::ip::{self, IPV6_HEADER_LEN, Ip, Ipv6Header};
+use wire::mld::{self, Mld};
 use wire::nd::Nd;
 
-use super::{Frame, Outcome, Output, Pass, Verdict, offload};
+use super::{Frame, Outcome, Output, Pass, Verdict, offload, stream};
 
 /// Packets a second that may wait for their next hop's address. Next hops are hashed to
 /// several such budgets, so that a stream to a dead one leaves the others theirs.
@@ -53,7 +54,12 @@ impl<O: Output> Pass<'_, O> {
             return Err(DropReason::NotForUs);
         }
         if outer.destination != self.port.mac || outer.ether_type != ethernet::IPV6 {
-            return self.leave_to_host(outer, packet);
+            let is_mld =
+                || Ip::parse(ethernet::IPV6, packet).is_ok_and(|packet| mld::is_mld(&packet));
+            return match stream::header(outer.destination, outer.ether_type.get(), packet) {
+                Some(header) if !is_mld() => self.route_stream(frame, &header),
+                _ => self.leave_to_host(outer, packet),
+            };
         }
         let (header, rest) = Ipv6Header::split(packet).map_err(|_| DropReason::Malformed)?;
         let (source, destination) =
@@ -108,13 +114,19 @@ impl<O: Output> Pass<'_, O> {
         Ok(Verdict::Send(port))
     }
 
-    /// The kernel has the frame. Control needs neighbour discovery as well.
+    /// The kernel has the frame. Control needs neighbour discovery and MLD as well.
     fn leave_to_host(&mut self, outer: Header, packet: &[u8]) -> Outcome {
         if (outer.destination == self.port.mac || outer.destination.is_group())
-            && let Ok(packet) = Ip::parse(outer.ether_type.get(), packet)
-            && let Ok(Some(nd)) = Nd::parse(&packet)
+            && let Ok(ip) = Ip::parse(outer.ether_type.get(), packet)
         {
-            self.out.report_routing(RoutingEvent::Nd(self.id, outer.source, nd));
+            if let Ok(Some(nd)) = Nd::parse(&ip) {
+                self.out.report_routing(RoutingEvent::Nd(self.id, outer.source, nd));
+            } else if mld::is_mld(&ip) && outer.destination.is_group() {
+                let mld = Mld::parse(packet).ok().flatten().ok_or(DropReason::Malformed)?;
+                if !self.out.report_routing(RoutingEvent::Mld(self.id, mld)) {
+                    return Err(DropReason::ControlFull);
+                }
+            }
         }
         Ok(Verdict::Host)
     }
@@ -140,7 +152,7 @@ impl<O: Output> Pass<'_, O> {
     }
 
     #[cold]
-    fn refuse(&mut self, frame: &[u8], error: Error, reason: DropReason) -> Outcome {
+    pub(super) fn refuse(&mut self, frame: &[u8], error: Error, reason: DropReason) -> Outcome {
         let limits = &mut self.state.errors;
         let limit = match error {
             Error::PacketTooBig { .. } => &mut limits.too_big,

@@ -1,16 +1,21 @@
-//! Telling control what terminals reveal: where they are, and which addresses they hold.
+//! Telling control what terminals reveal: where they are, which addresses they hold,
+//! and which groups they want.
 
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use fib::{DropReason, Event, Evidence, HeldFrame, PortId, Request, Terminal};
+use fib::{
+    Counter, Domain, DropReason, Event, Evidence, HeldFrame, PortFlags, PortId, Request, Terminal,
+};
 use wire::Mac;
 use wire::arp::{self, Arp};
 use wire::ethernet::Ethernet;
+use wire::mld::{self, Mld, Query};
 use wire::nd::{Message, Nd};
 
 use super::classify::Content;
-use super::{Output, Pass};
+use super::flood::Class;
+use super::{Outcome, Output, Pass, Verdict};
 
 /// How long control is given to act on a report before it is made again.
 const REPORT_AGAIN: Duration = Duration::from_millis(20);
@@ -50,7 +55,7 @@ impl<O: Output> Pass<'_, O> {
                 self.out.report(Event::Lease(self.id, frame.vlan, *lease));
                 None
             }
-            Content::Dhcp(None) | Content::Data => None,
+            Content::Dhcp(None) | Content::Mld | Content::Data => None,
         };
         let Some((from, target)) = question else { return Ok(false) };
         let Ok(frame) = HeldFrame::try_from(bytes) else { return Ok(false) };
@@ -60,6 +65,30 @@ impl<O: Output> Pass<'_, O> {
         } else {
             Err(DropReason::ControlFull)
         }
+    }
+
+    /// MLD ends here, but for a General Query, by which the mesh's routers elect their querier.
+    pub(super) fn snoop_mld(&mut self, frame: &Ethernet<'_>, bytes: &[u8]) -> Outcome {
+        let mld = Mld::parse(frame.payload).ok().flatten().ok_or(DropReason::Malformed)?;
+        if matches!(mld.message, mld::Message::Query(_))
+            && self.port.flags.has(PortFlags::UNTRUSTED)
+        {
+            return Err(DropReason::Untrusted);
+        }
+        let general = matches!(mld.message, mld::Message::Query(Query { group: None, .. }));
+        if !self.out.report(Event::Mld(
+            self.id,
+            Terminal { vlan: frame.vlan, mac: frame.source },
+            mld,
+        )) {
+            return Err(DropReason::ControlFull);
+        }
+        self.count(Counter::ToControl);
+        if general && self.state.flood.admit(self.now, self.id, frame.source, Class::Query) {
+            let routers = self.fib().default_outlets(Domain::Mesh(frame.vlan));
+            return self.start_stream(bytes, frame.required_mtu(), routers).or(Ok(Verdict::Done));
+        }
+        Ok(Verdict::Done)
     }
 
     fn snoop_arp(&mut self, sender: Terminal, arp: &Arp) -> Question {

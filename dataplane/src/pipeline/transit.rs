@@ -28,7 +28,7 @@ impl<O: Output> Pass<'_, O> {
             return self.answer_ping(tunnel, payload, arrived);
         }
         if tunnel.egress == TREE_LABEL {
-            self.follow_tree(outer, tunnel, Cargo::parse(tunnel, payload)?)?;
+            self.check_reverse_path(outer, tunnel)?;
         } else if !arrived {
             return self.switch(frame, tunnel);
         }
@@ -51,12 +51,10 @@ impl<O: Output> Pass<'_, O> {
     }
 
     /// The reverse-path check of RFC 6325, 4.5.2 keeps a changing tree from looping.
-    fn follow_tree(
-        &mut self,
-        outer: Header,
-        tunnel: Tunnel,
-        cargo: Cargo<'_>,
-    ) -> Result<(), DropReason> {
+    fn check_reverse_path(&self, outer: Header, tunnel: Tunnel) -> Result<(), DropReason> {
+        if tunnel.ping {
+            return Err(DropReason::Malformed);
+        }
         let upstream = self.fib().label(tunnel.ingress).upstream;
         // The neighbour may use any of its links to us.
         let (expected, sender) =
@@ -64,10 +62,6 @@ impl<O: Output> Pass<'_, O> {
         if expected.zip(sender).is_none_or(|(expected, sender)| expected.node != sender.node) {
             return Err(DropReason::ReversePath);
         }
-        if let Ok(tunnel) = after_hop(tunnel) {
-            self.flood_tree(tunnel, cargo, upstream);
-        }
-        self.count(Counter::Flooded);
         Ok(())
     }
 }

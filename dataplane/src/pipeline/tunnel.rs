@@ -19,7 +19,7 @@ impl<'a> Cargo<'a> {
     }
 
     pub fn parse(tunnel: Tunnel, payload: &'a [u8]) -> Result<Self, DropReason> {
-        // A ping is short and has one destination, so it is never copied.
+        // A ping is short, and has no place for a fragment's bits.
         if tunnel.ping {
             return Err(DropReason::Malformed);
         }

@@ -54,24 +54,26 @@ pub struct Received {
 pub struct PacketSocket(Socket);
 
 impl PacketSocket {
-    pub fn open(ifindex: u32, role: Role) -> io::Result<Self> {
+    pub fn open(ifindex: u32, role: Role, multicast: bool) -> io::Result<Self> {
         // With no protocol, it receives nothing until it is bound.
         let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
-        socket.attach_filter(&filter(role))?;
+        socket.attach_filter(&filter(role, multicast))?;
         for option in [libc::PACKET_VNET_HDR, libc::PACKET_AUXDATA, libc::PACKET_IGNORE_OUTGOING] {
             set_option(&socket, SOL_PACKET, option, &1)?;
         }
         for buffer in [libc::SO_RCVBUFFORCE, libc::SO_SNDBUFFORCE] {
             set_option(&socket, libc::SOL_SOCKET, buffer, &SOCKET_BUFFER)?;
         }
-        let promiscuous = libc::packet_mreq {
+        let kind =
+            if role == Role::Routed { libc::PACKET_MR_ALLMULTI } else { libc::PACKET_MR_PROMISC };
+        let membership = libc::packet_mreq {
             mr_ifindex: ifindex as i32,
-            mr_type: libc::PACKET_MR_PROMISC as u16,
+            mr_type: kind as u16,
             mr_alen: 0,
             mr_address: [0; 8],
         };
-        if role != Role::Routed {
-            set_option(&socket, SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &promiscuous)?;
+        if role != Role::Routed || multicast {
+            set_option(&socket, SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &membership)?;
         }
         let address = libc::sockaddr_ll {
             sll_family: libc::AF_PACKET as u16,
@@ -143,7 +145,7 @@ impl AsFd for PacketSocket {
 }
 
 /// Of what XDP passes to the kernel, keeps out the frames that are only for the host.
-fn filter(role: Role) -> Vec<SockFilter> {
+fn filter(role: Role, multicast: bool) -> Vec<SockFilter> {
     let load = |size: u32, at: i32| {
         SockFilter::new((libc::BPF_LD | size | libc::BPF_ABS) as u16, 0, 0, at as u32)
     };
@@ -165,7 +167,9 @@ fn filter(role: Role) -> Vec<SockFilter> {
         ],
         Role::Routed => vec![
             fact(libc::SKF_AD_PROTOCOL),
-            equal(ethernet::IPV6.into(), 0, 10),
+            equal(ethernet::IPV6.into(), 0, 12),
+            load(libc::BPF_B, 0),
+            jump(libc::BPF_JSET, multicast.into(), 9, 0),
             // XDP clears the destination of the frames that it means for the workers.
             load(libc::BPF_W, 0),
             equal(0, 0, 2),

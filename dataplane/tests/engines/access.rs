@@ -32,6 +32,7 @@ fn an_untrusted_port_keeps_in_servers_and_routers_however_they_wrap_their_packet
         let offer = dhcp(from, 68, 2, remote(5));
         [
             [&offer[..12], &[0x81, 0, 0, 0].repeat(3), &offer[12..]].concat(),
+            [&offer[..12], &[1, 40, 0xaa, 0xaa, 3, 0, 0, 0], &offer[12..]].concat(),
             offer,
             fragmented,
             unfinished(from, true, ip::UDP, 546, b"advertise"),

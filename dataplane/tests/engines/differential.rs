@@ -15,7 +15,7 @@ use wire::{Mac, Vlan, ip};
 use crate::frames;
 use crate::node::*;
 
-const FRAMES_PER_PORT: usize = 12_000;
+const FRAMES_PER_PORT: usize = 15_000;
 
 fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
     choices[random.usize(..choices.len())]
@@ -74,6 +74,34 @@ fn routed_frame(random: &mut Rng, id: PortId) -> Vec<u8> {
     frame
 }
 
+fn stream_frame(random: &mut Rng, id: PortId) -> Vec<u8> {
+    let group = if random.u8(..8) == 0 {
+        pick(random, &["ff02::1", "ff05::1"]).parse().unwrap()
+    } else {
+        group(random.u16(1..6))
+    };
+    let vlan = if port(id).flags.has(PortFlags::ROUTED) {
+        Vlan::NONE
+    } else {
+        pick(random, &[Vlan::NONE, Vlan::NONE, TAGGED])
+    };
+    let len = pick(random, &[0, 20, 1190, 1220, 1440]) + random.usize(..24);
+    let mut frame = frames::stream(local(id), vlan, routed(random.u16(1..10)), group, len);
+    if vlan == Vlan::NONE {
+        frame[21] = pick(random, &[64, 64, 2, 1]);
+    }
+    if port(id).flags.has(PortFlags::CORE) {
+        frame = frames::tunnelled(
+            id,
+            TREE_LABEL,
+            pick(random, &[5, 5, 9, 30]),
+            pick(random, &[64, 64, 2, 1]),
+            &frame,
+        );
+    }
+    frame
+}
+
 fn generate(random: &mut Rng, id: PortId) -> Vec<u8> {
     let routed = port(id).flags.has(PortFlags::ROUTED) && random.u8(..8) > 0;
     let mut frame = if routed { routed_frame(random, id) } else { terminal_frame(random, id) };
@@ -86,6 +114,9 @@ fn generate(random: &mut Rng, id: PortId) -> Vec<u8> {
             frame[22..26].copy_from_slice(&PING_CHANNEL.to_be_bytes());
             frame[26] = random.u8(1..4);
         }
+    }
+    if random.u8(..4) == 0 {
+        frame = stream_frame(random, id);
     }
     if random.u8(..3) == 0 {
         for _ in 0..random.u8(1..4) {
@@ -169,8 +200,13 @@ fn both_engines_treat_every_frame_alike() {
             );
             match xdp {
                 Ok(xdp) => {
-                    // Neighbour discovery for the host reaches the workers too, as a copy.
-                    let workers = if xdp.counted == [Counter::ToKernel] {
+                    // Multicast for the host reaches the workers too, as a copy, and so does neighbour discovery.
+                    let is_copied = port(id).flags.has(PortFlags::ROUTED)
+                        && frame[0] & 1 == 1
+                        && matches!(frame.get(20), Some(0 | 58 | 60));
+                    let workers = if xdp.counted == [Counter::ToKernel] && is_copied {
+                        continue;
+                    } else if xdp.counted == [Counter::ToKernel] {
                         Effects { routing_events: Vec::new(), ..workers }
                     } else {
                         workers
@@ -202,8 +238,16 @@ fn both_engines_treat_every_frame_alike() {
         }
         engines.writer.apply(Update::Port(id, Some(port(id)))).unwrap();
     }
-    let forwarded =
-        ["pushed", "switched", "popped", "bridged", "routed", "to_kernel", "to_workers"];
+    let forwarded = [
+        "pushed",
+        "switched",
+        "popped",
+        "bridged",
+        "routed",
+        "multicast",
+        "to_kernel",
+        "to_workers",
+    ];
     for fate in forwarded.into_iter().chain([
         "same_port",
         "not_for_us",
@@ -211,6 +255,7 @@ fn both_engines_treat_every_frame_alike() {
         "unknown_node",
         "blackhole",
         "not_neighbor",
+        "no_listener",
     ]) {
         assert!(fates.get(fate) > Some(&100), "too few frames were {fate}: {fates:?}");
     }

@@ -40,6 +40,12 @@ pub fn to_route(
     packet(envelope(port_mac(arrival), peer_mac(arrival)), addresses, ip::UDP, port, data)
 }
 
+/// The same, to a group.
+pub fn stream(from: Mac, vlan: Vlan, source: Ipv6Addr, group: Ipv6Addr, len: usize) -> Vec<u8> {
+    let envelope = Envelope { destination: Mac::of_group(group), source: from, vlan };
+    packet(envelope, [source.octets(), group.octets()].concat(), ip::UDP, 5000, &vec![7; len])
+}
+
 fn packet(envelope: Envelope, addresses: Vec<u8>, protocol: u8, port: u16, data: &[u8]) -> Vec<u8> {
     let (header_len, checksum_at) = if protocol == ip::TCP { (20, 16) } else { (8, 6) };
     let mut segment = [&[0; 20][..header_len], data].concat();

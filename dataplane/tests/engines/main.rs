@@ -8,3 +8,4 @@ mod node;
 mod paths;
 mod pipeline;
 mod routing;
+mod streams;

@@ -25,6 +25,8 @@ pub const ROUTED_NARROW: PortId = PortId::new(8);
 /// Guarded and untrusted, with a terminal, and a second link to node 5.
 pub const AUTO: PortId = PortId::new(9);
 
+pub const ROUTED_THIRD: PortId = PortId::new(10);
+
 pub const CAPACITY: Capacity = Capacity { terminals: 64, routes: 1000 };
 pub const TAGGED: Vlan = Vlan::of_tag(7);
 
@@ -57,7 +59,7 @@ pub fn port(id: PortId) -> Port {
         NARROW => (Role::Core, 1280),
         JUMBO => (Role::Core, 9100),
         AUTO => (Role::Auto, 1600),
-        ROUTED => (Role::Routed, 1500),
+        ROUTED | ROUTED_THIRD => (Role::Routed, 1500),
         ROUTED_NARROW => (Role::Routed, 1280),
         _ => (Role::Access, 1500),
     };
@@ -109,10 +111,50 @@ fn fill_routes(writer: &mut Writer) {
     writer.set_local_addresses([routed(7)].into_iter());
 }
 
+/// A group of global scope, whose entry is that one of [`fill_streams`].
+pub fn group(number: u16) -> Ipv6Addr {
+    Ipv6Addr::new(0xff0e, 0, 0, 0, 0, 0, 0, number)
+}
+
+/// On the mesh, 1 goes to a port, 2 to node 5, 3 to nodes 5 and 9, and 4 to all of those but
+/// nowhere from `routed(1)`. Routed, 1 goes to `ROUTED_NARROW` and 2 to all three ports.
+/// `ROUTED` is upstream, and VLAN 7 has a router behind node 9. Scope 5 does not pass `ROUTED_NARROW`.
+fn fill_streams(writer: &mut Writer) {
+    let to = |ports: &[PortId], lanes| {
+        Some(Outlets { ports: ports.iter().map(|it| 1 << it.index()).sum(), lanes })
+    };
+    let mesh = Domain::Mesh(Vlan::NONE);
+    let updates = [
+        Update::Lanes(NextHopId::all().zip([3, 40]).collect()),
+        Update::Stream(Stream::Group(mesh, group(1)), to(&[OTHER_ACCESS], 0)),
+        Update::Stream(Stream::Group(mesh, group(2)), to(&[], 1 << 3)),
+        Update::Stream(Stream::Group(mesh, group(3)), to(&[], 1 << 3 | 1 << 40)),
+        Update::Stream(
+            Stream::Group(mesh, group(4)),
+            to(&[ACCESS, OTHER_ACCESS, DOWN], 1 << 3 | 1 << 40),
+        ),
+        Update::Stream(
+            Stream::Channel { domain: mesh, group: group(4), source: routed(1) },
+            to(&[], 0),
+        ),
+        Update::Stream(Stream::Default(Domain::Mesh(TAGGED)), to(&[], 1 << 40)),
+        Update::Stream(Stream::Default(Domain::Routed), to(&[ROUTED], 0)),
+        Update::Stream(Stream::Group(Domain::Routed, group(1)), to(&[ROUTED, ROUTED_NARROW], 0)),
+        Update::Stream(
+            Stream::Group(Domain::Routed, group(2)),
+            to(&[ROUTED, ROUTED_NARROW, ROUTED_THIRD], 0),
+        ),
+    ];
+    updates.into_iter().for_each(|update| writer.apply(update).unwrap());
+    writer.set_zone(0xe, to(&[ROUTED, ROUTED_NARROW, ROUTED_THIRD], 0).unwrap().ports);
+    writer.set_zone(5, to(&[ROUTED, ROUTED_THIRD], 0).unwrap().ports);
+}
+
 pub fn fill(writer: &mut Writer) {
     fill_routes(writer);
+    fill_streams(writer);
     let mut apply = |update| writer.apply(update).unwrap();
-    for id in (0..=AUTO.index()).map(PortId::new) {
+    for id in (0..=ROUTED_THIRD.index()).map(PortId::new) {
         apply(Update::Port(id, Some(port(id))));
         if port(id).flags.has(PortFlags::ACCESS) {
             apply(Update::Duty(id, Duty::Forwarding));

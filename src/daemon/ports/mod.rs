@@ -6,11 +6,12 @@
 mod carrier;
 
 use std::collections::BTreeMap;
+use std::net::Ipv6Addr;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
-use control::router::{self, Address, Advertising};
+use control::router::{self, Address, Advertising, Multicast};
 use control::runtime::netlink::Netlink;
 use control::runtime::rib::RibService;
 use control::runtime::wmrp::{ControlSocket, WmrpService};
@@ -51,6 +52,7 @@ pub struct Port {
     /// After a failure to open this interface: when to try again, and how long that wait is.
     retry: Option<(u32, Instant, Duration)>,
     advertising: Option<Advertising>,
+    multicast: Option<Multicast>,
     entry: Option<fib::Port>,
     carrier_changes: u32,
     /// The interface that was last set up, so that one that the operator sets down stays down.
@@ -77,6 +79,7 @@ pub struct Ports {
     has_mesh_interface: bool,
     /// As the router last heard them. `None` on a node that does not route.
     addresses: Option<Vec<Address>>,
+    groups: Vec<Ipv6Addr>,
     running: bool,
     recheck_at: Instant,
 }
@@ -89,6 +92,12 @@ impl Ports {
         rib: Handle<RibService>,
         wmrp: Handle<WmrpService>,
     ) -> Self {
+        let routes_multicast = config.ports().iter().any(|port| port.multicast().is_some());
+        for (index, port) in config.ports().iter().enumerate() {
+            if let Some(settings) = port.mesh_multicast() {
+                wmrp.call(move |wmrp| wmrp.configure_multicast(PortId::new(index), settings));
+            }
+        }
         let ports = config.ports().into_iter().enumerate().map(|(index, port)| Port {
             id: PortId::new(index),
             name: port.name().to_owned(),
@@ -101,6 +110,7 @@ impl Ports {
                 role: port.role.into(),
                 zero_copy: config.dataplane.zero_copy,
                 redirect: port.redirect,
+                multicast: routes_multicast,
             },
             mesh_settings: port.mesh_settings(),
             flags: PortFlags::from(Role::from(port.role))
@@ -111,6 +121,7 @@ impl Ports {
                 .with(PortFlags::UNTRUSTED, port.trusted == Some(false)),
             retry: None,
             advertising: port.ra.as_ref().and_then(|ra| ra.settings().ok()),
+            multicast: port.multicast(),
             entry: None,
             carrier_changes: 0,
             enabled: None,
@@ -126,6 +137,7 @@ impl Ports {
             sysctls: BTreeMap::new(),
             has_mesh_interface: config.mesh.interface.is_some(),
             addresses: config.is_router().then(Vec::new),
+            groups: Vec::new(),
             running: false,
             recheck_at: Instant::now(),
         }
@@ -182,6 +194,11 @@ impl Ports {
     }
 
     fn follow_addresses(&mut self, ports: &[Port]) -> Result<()> {
+        let groups = host::groups();
+        if groups != self.groups {
+            self.groups.clone_from(&groups);
+            self.rib.call(|rib| rib.router().set_groups(Instant::now(), groups));
+        }
         let Some(known) = &mut self.addresses else { return Ok(()) };
         let is = |port: &Port, ifindex: u32| {
             port.role == Role::Routed
@@ -308,6 +325,7 @@ impl Ports {
                 mac: it.mac,
                 mtu: it.mtu,
                 advertising: port.advertising.clone(),
+                multicast: port.multicast.clone(),
             });
             self.rib.call(move |rib| rib.router().set_port(Instant::now(), id, up));
         } else {

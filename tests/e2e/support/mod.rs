@@ -4,6 +4,7 @@ mod daemon;
 pub mod frames;
 mod site;
 mod station;
+mod streams;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -13,6 +14,7 @@ pub use daemon::Daemon;
 use lab::{Host, Lab, Process};
 pub use site::{ip, routed_port, snmp};
 pub use station::Station;
+pub use streams::{ANY, is_mld};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_rbridge");
 /// Only a failing test waits this long.

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use lab::{Host, Tap};
 use wire::Mac;
 
-use super::{Daemon, PATIENCE, frames, until};
+use super::{Daemon, PATIENCE, frames, is_mld, until};
 
 pub struct Station {
     pub host: Host,
@@ -22,8 +22,10 @@ impl Station {
 
     /// For a host that has its `eth0` already.
     pub fn on(host: Host, number: u8) -> Self {
-        // Every access port sends beacons.
-        let tap = Tap::open(&host, "eth0").unwrap().ignoring(wire::ethernet::WMRP);
+        // Every access port sends beacons and MLD queries.
+        let tap = Tap::open(&host, "eth0")
+            .unwrap()
+            .ignoring(|frame| frame[12..14] == [0x12, 0x34] || is_mld(frame));
         Self { mac: Mac(tap.mac()), host, tap, number }
     }
 

@@ -5,9 +5,10 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use zerocopy::network_endian::{U16, U32};
 
 use super::Kind;
-use crate::{Mac, Malformed, NodeId, Vlan, require, split};
+use crate::{Mac, Malformed, NodeId, Vlan, mld, require, split};
 
 const ROUTER_FLAG: u16 = 1 << 15;
+const EXCLUDE_FLAG: u16 = 1 << 15;
 
 /// A terminal behind the originator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,6 +37,17 @@ pub struct Binding {
     pub router: bool,
 }
 
+/// One line of the source filter that the originator's listeners have for a group.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Interest {
+    pub vlan: Vlan,
+    /// `::` is every group, as a multicast router needs.
+    pub group: Ipv6Addr,
+    /// With `exclude`, `::` says that the filter is in EXCLUDE mode.
+    pub source: Ipv6Addr,
+    pub exclude: bool,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Entry {
     Neighbor(NodeId),
@@ -46,6 +58,7 @@ pub enum Entry {
     Terminal(Terminal),
     Lease(Lease),
     Binding(Binding),
+    Interest(Interest),
 }
 
 impl Entry {
@@ -60,6 +73,7 @@ impl Entry {
             Kind::IC => Some(14),
             Kind::VLAN_IC => Some(16),
             Kind::BINDING => Some(24),
+            Kind::INTEREST => Some(34),
             _ => None,
         }
     }
@@ -72,7 +86,7 @@ impl Entry {
 
     fn parse(kind: Kind, bytes: &[u8]) -> Result<Self, Malformed> {
         let (tag, bytes) = match kind {
-            Kind::VLAN_MC | Kind::VLAN_IC | Kind::BINDING => split::<U16>(bytes)?,
+            Kind::VLAN_MC | Kind::VLAN_IC | Kind::BINDING | Kind::INTEREST => split::<U16>(bytes)?,
             _ => (U16::ZERO, bytes),
         };
         let vlan = Vlan::of_tag(tag.get());
@@ -83,6 +97,16 @@ impl Entry {
                 let cost = split::<U16>(rest)?.0.get();
                 require(cost > 0)?;
                 Ok(Self::Cost(neighbor, cost))
+            }
+            Kind::INTEREST => {
+                let [group, source] = split::<[[u8; 16]; 2]>(bytes)?.0.map(Ipv6Addr::from);
+                require(group.is_unspecified() || mld::is_routable(group))?;
+                Ok(Self::Interest(Interest {
+                    vlan,
+                    group,
+                    source,
+                    exclude: tag.get() & EXCLUDE_FLAG != 0,
+                }))
             }
             Kind::LAN => {
                 let (own, rest) = station(bytes)?;
@@ -122,6 +146,10 @@ impl Entry {
                 body.extend(cost.to_be_bytes());
             }
             Self::Lan(own, heard) => body.extend([own.0, heard.0].as_flattened()),
+            Self::Interest(Interest { vlan, group, source, exclude }) => {
+                body.extend((vlan.get() | (u16::from(exclude) * EXCLUDE_FLAG)).to_be_bytes());
+                body.extend([group.octets(), source.octets()].as_flattened());
+            }
             Self::Terminal(terminal) => {
                 body.extend(terminal.mac.0);
                 body.extend(terminal.idle_seconds.to_be_bytes());

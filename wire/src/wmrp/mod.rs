@@ -13,7 +13,7 @@ mod time;
 use zerocopy::network_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-pub use entry::{Binding, Entry, Lease, Terminal};
+pub use entry::{Binding, Entry, Interest, Lease, Terminal};
 pub use link::{Beacon, Digest, Hello, Link, Summary, VERSION};
 pub use seal::{Nonce, Seal};
 pub use time::{Clock, Vtime};
@@ -54,6 +54,7 @@ impl Kind {
     pub const SEAL: Self = Self(15);
     pub const CHALLENGE: Self = Self(16);
     pub const RESPONSE: Self = Self(17);
+    pub const INTEREST: Self = Self(18);
 }
 
 /// Names a flooded message: a newer message with the same key replaces it.

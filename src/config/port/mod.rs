@@ -1,10 +1,15 @@
 //! A `[[port]]` table.
 
+mod mld;
+
+use control::mld::AccessSettings;
+use control::router::Multicast;
 use control::wmrp::PortSettings;
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
-use super::{FloodRate, Number, PortName, Ra, Role};
+use super::{FloodRate, Mesh, Number, PortName, Ra, Role};
+pub use mld::Mld;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -19,6 +24,7 @@ pub struct Port {
     pub flood_rate: Option<FloodRate>,
     pub trusted: Option<bool>,
     pub ra: Option<Ra>,
+    mld: Option<Mld>,
 }
 
 impl Port {
@@ -33,6 +39,7 @@ impl Port {
             flood_rate: None,
             trusted: None,
             ra: None,
+            mld: None,
         }
     }
 
@@ -49,8 +56,18 @@ impl Port {
         }
     }
 
+    /// On a routed port that has MLD.
+    pub fn multicast(&self) -> Option<Multicast> {
+        self.mld.as_ref().filter(|_| self.role == Role::Routed)?.for_routed_port().ok()?
+    }
+
+    /// On a port that faces terminals, if it does not have the defaults.
+    pub fn mesh_multicast(&self) -> Option<AccessSettings> {
+        self.mld.as_ref().filter(|_| self.role != Role::Routed)?.for_access_port().ok()
+    }
+
     /// Fills in the defaults of the keys that apply to its role.
-    pub(super) fn complete(&mut self, flood_rate: FloodRate, trusted: bool) {
+    pub(super) fn complete(&mut self, mesh: &Mesh, trusted: bool) {
         let (role, settings) = (fib::Role::from(self.role), self.mesh_settings());
         if role.faces_rbridges() {
             self.cost = Some(Number(settings.cost.into()));
@@ -58,7 +75,8 @@ impl Port {
         if role.faces_terminals() {
             self.max_terminals = Some(Number(settings.max_terminals as u32));
             self.max_bindings = Some(Number(settings.max_bindings as u32));
-            self.flood_rate.get_or_insert(flood_rate);
+            self.flood_rate.get_or_insert(mesh.flood_rate);
+            self.mld = self.mld.take().or_else(|| mesh.mld.clone());
             self.trusted.get_or_insert(trusted);
         }
     }
@@ -74,11 +92,23 @@ impl Port {
             ("max_bindings", self.max_bindings.is_some(), access),
             ("flood_rate", self.flood_rate.is_some(), access),
             ("trusted", self.trusted.is_some(), access),
+            (
+                "mld",
+                self.mld.is_some(),
+                (self.role != Role::Core, "\"routed\", \"access\" or \"auto\""),
+            ),
             ("ra", self.ra.is_some(), (self.role == Role::Routed, "\"routed\"")),
         ];
-        match keys.into_iter().find(|(_, given, (applies, _))| *given && !applies) {
-            Some((key, _, (_, roles))) => Err(format!("{key} needs the role {roles}")),
-            None => self.ra.as_ref().map_or(Ok(()), |ra| ra.settings().map(drop)),
+        if let Some((key, _, (_, roles))) =
+            keys.into_iter().find(|(_, given, (applies, _))| *given && !applies)
+        {
+            return Err(format!("{key} needs the role {roles}"));
+        }
+        self.ra.as_ref().map(Ra::settings).transpose()?;
+        match &self.mld {
+            Some(mld) if self.role == Role::Routed => mld.for_routed_port().map(drop),
+            Some(mld) => mld.for_access_port().map(drop),
+            None => Ok(()),
         }
     }
 }

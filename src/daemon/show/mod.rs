@@ -1,5 +1,7 @@
 //! The tables of `rbridge show`. Their column names are the JSON fields, which never change.
 
+mod groups;
+
 use std::time::Instant;
 
 use anyhow::Result;
@@ -26,6 +28,8 @@ impl Daemon {
             TableName::Routes => self.show_routes(),
             TableName::NeighborCache => self.show_neighbor_cache(),
             TableName::Fib => self.show_fib(),
+            TableName::Groups => self.show_groups(),
+            TableName::Queriers => self.show_queriers(),
             TableName::Counters => self.show_counters()?,
         })
     }
@@ -39,8 +43,9 @@ impl Daemon {
     }
 
     fn show_ports(&self) -> Table {
-        let lans = self.view(Wmrp::lans);
-        let rows = self.ports.call(|ports| ports.ports.clone()).into_iter().map(|mut port| {
+        // In this order, a port that is up has its duty.
+        let (ports, lans) = (self.ports.call(|ports| ports.ports.clone()), self.view(Wmrp::lans));
+        let rows = ports.into_iter().map(|mut port| {
             let lan = lans.iter().find(|lan| lan.port == port.id);
             if lan.is_some_and(|lan| lan.miscabled) {
                 port.notes.push("an Rbridge's core port is cabled to this access port".into());

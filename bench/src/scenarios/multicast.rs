@@ -1,0 +1,117 @@
+//! One stream in, and copies out of several ports.
+
+use std::fs;
+use std::net::Ipv6Addr;
+
+use anyhow::{Context, Result, ensure};
+use wire::Mac;
+
+use super::{Bench, Contender};
+use crate::frames::{Head, SMALLEST};
+use crate::report::Comparison;
+use crate::rig::{EAST, Rig, SOURCE};
+
+const RBRIDGE: &str = "rbridge";
+const BRIDGE: &str = "Linux bridge with snooping";
+const MANY: usize = 10_000;
+/// A port that has no listener, and must get nothing.
+const IDLE: &str = "idle";
+
+impl Bench<'_> {
+    pub(super) fn multicast(&mut self) -> Result<()> {
+        let many = ["rbridge, one group", "rbridge, 10,000 groups"];
+        let against_linux = [1, 4, 8].map(|ports| (ports, [(RBRIDGE, 1), (BRIDGE, 1)], BRIDGE));
+        let against_itself = [1, 4].map(|ports| (ports, [(many[0], 1), (many[1], MANY)], many[0]));
+        for (ports, contenders, baseline) in against_linux.into_iter().chain(against_itself) {
+            let build = |&(name, groups): &(&'static str, usize)| {
+                self.fan_out(name, ports, groups).with_context(|| format!("cannot set up {name}"))
+            };
+            let contenders = contenders.iter().map(build).collect::<Result<Vec<Contender>>>()?;
+            let title = format!(
+                "Multicast to {ports} port{}, frames in",
+                if ports == 1 { "" } else { "s" }
+            );
+            self.throughput(
+                Comparison::new("multicast", &title, "Mpps", baseline),
+                &contenders,
+                &[SMALLEST],
+                self.options.rounds,
+            )?;
+            contenders
+                .iter()
+                .try_for_each(|(name, it)| check_copies(&it.rig, ports).context(*name))?;
+        }
+        Ok(())
+    }
+
+    /// The copy on `EAST` closes the loop. The others end at the tester's kernel, which counts them.
+    fn fan_out(&self, name: &'static str, ports: usize, groups: usize) -> Result<Contender> {
+        (self.options.progress)(&format!("setting up {name}"))?;
+        let mut rig = Rig::new(1, 1500)?;
+        let listening: Vec<String> = sinks(ports).chain([EAST.into()]).collect();
+        rig.tester.sysctl("ipv6/conf/default/disable_ipv6", "1")?;
+        for port in sinks(ports).chain([IDLE.into()]) {
+            lab::cable((&rig.nodes[0], &port), (&rig.tester, &port))?;
+        }
+        let groups: Vec<Ipv6Addr> = (1..=groups as u128)
+            .map(|number| Ipv6Addr::from_bits(0xff05 << 112 | 1 << 32 | number))
+            .collect();
+        if name == BRIDGE {
+            snooping_bridge(&rig, &listening, &groups)?;
+        } else {
+            self.options.product.fan_out(&mut rig, &listening, IDLE, &groups)?;
+        }
+        // Both go by the IPv6 address, so one Ethernet address does for all groups.
+        let head = Head::ipv6(Mac::of_group(groups[0]), rig.macs.out, SOURCE, 64);
+        Ok((name, rig.close([head.clone(), head], &groups)?))
+    }
+}
+
+fn sinks(ports: usize) -> impl Iterator<Item = String> {
+    (1..ports).map(|number| format!("sink{number}"))
+}
+
+fn snooping_bridge(rig: &Rig, listening: &[String], groups: &[Ipv6Addr]) -> Result<()> {
+    let (node, file) = (&rig.nodes[0], rig.lab.folder().join("groups"));
+    // A kernel without bridge netfilter has no such setting, and none of its cost.
+    let _ = node.sysctl("bridge/bridge-nf-call-ip6tables", "0");
+    node.ip("link add bridge0 type bridge mcast_snooping 1 mcast_hash_max 65536 mcast_query_response_interval 1")?;
+    for port in listening.iter().map(String::as_str).chain([&*rig.entry, IDLE]) {
+        node.ip(&format!("link set {port} master bridge0"))?;
+        node.ip(&format!("link set {port} type bridge_slave mcast_flood off"))?;
+    }
+    node.ip("link set bridge0 up")?;
+    node.ip("address add fe80::1/64 dev bridge0 nodad")?;
+    // It snoops only where there is a querier.
+    node.ip("link set bridge0 type bridge mcast_querier 1")?;
+    let entries = listening.iter().flat_map(|port| {
+        groups
+            .iter()
+            .map(move |group| format!("mdb add dev bridge0 port {port} grp {group} permanent\n"))
+    });
+    fs::write(&file, entries.collect::<String>())?;
+    node.run(&format!("bridge -batch {}", file.display())).map(drop)
+}
+
+/// Every listener must have had nearly all that the loop had, and the idle port next to nothing.
+fn check_copies(rig: &Rig, ports: usize) -> Result<()> {
+    let table = rig.tester.run("cat /proc/net/dev")?;
+    let received = |port: &str| -> Result<u64> {
+        let counts =
+            table.lines().find_map(|line| line.trim_start().strip_prefix(port)?.strip_prefix(':'));
+        Ok(counts
+            .and_then(|it| it.split_whitespace().nth(1))
+            .context("cannot read a port's counters")?
+            .parse()?)
+    };
+    let (circled, stray) = (received(&rig.back)?, received(IDLE)?);
+    ensure!(stray < 100, "{stray} frames went to a port with no listener");
+    sinks(ports).try_for_each(|port| {
+        let copies = received(&port)?;
+        ensure!(
+            copies + circled / 100 + 100 >= circled,
+            "{port} got only {copies} of {circled} frames"
+        );
+        Ok(())
+    })
+}

@@ -1,0 +1,221 @@
+//! MLD on one VLAN of a mesh's access port.
+//!
+//! The node is the querier there, under an address so high that any real router wins the election.
+//! Where there is such a router, the node is also a listener, and asks it for what the mesh wants.
+
+use std::collections::BTreeSet;
+use std::net::Ipv6Addr;
+use std::time::{Duration, Instant};
+
+use wire::mld::{self, Message, Mld, Query, Record, RecordKind};
+use wire::{Mac, NodeId, Vlan};
+
+use super::settings::Timing;
+use super::{Event, Filter, Interface, Link, Listener, Settings, Warning};
+
+/// A terminal that has just arrived is asked to answer within this time.
+const ARRIVAL_RESPONSE: Duration = Duration::from_millis(10);
+/// MaxAdvertisementInterval (RFC 4286, 3.1.1).
+const ADVERTISE_INTERVAL: Duration = Duration::from_secs(20);
+const MAX_REPORTERS: usize = 65_536;
+
+/// What an access port does about multicast.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct AccessSettings {
+    pub settings: Settings,
+    pub mode: Mode,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Mode {
+    /// Streams go there if they have listeners, or if a router's queries are heard.
+    #[default]
+    Listeners,
+    /// A router is taken to be there.
+    Router,
+    /// No MLD is spoken, and every stream goes there.
+    Flood,
+}
+
+pub(super) enum News {
+    Send(Vec<u8>),
+    Group(Ipv6Addr),
+    Warning(Warning),
+}
+
+pub(super) struct Access {
+    pub link: Link,
+    pub mode: Mode,
+    /// The station whose query was last heard, and when it is due to have sent another.
+    pub router: Option<(Mac, Instant)>,
+    /// While there is a router.
+    listener: Option<Listener>,
+    /// Who has asked for what, so that a terminal's groups can be checked when it moves away.
+    reporters: BTreeSet<(Mac, Ipv6Addr)>,
+    agent: Mac,
+    vlan: Vlan,
+    advertise_at: Instant,
+}
+
+impl Access {
+    pub fn new(
+        now: Instant,
+        node: NodeId,
+        vlan: Vlan,
+        mtu: u16,
+        settings: &AccessSettings,
+    ) -> Self {
+        let address =
+            Ipv6Addr::from_bits(0xfe80 << 112 | u128::from(u64::MAX << 20 | u64::from(node.get())));
+        Self {
+            link: Link::new(settings.settings.clone(), Interface { address, mtu }, now),
+            mode: settings.mode,
+            router: None,
+            listener: None,
+            reporters: BTreeSet::new(),
+            agent: node.agent_mac(),
+            vlan,
+            advertise_at: now,
+        }
+    }
+
+    pub fn wants_everything(&self) -> bool {
+        self.mode != Mode::Listeners || self.router.is_some()
+    }
+
+    /// Starts or stops listening, as a router comes or goes. Returns true if it has just started.
+    pub fn follow_router(&mut self, seed: impl FnOnce() -> u64) -> bool {
+        let (wanted, had) =
+            (self.mode != Mode::Flood && self.wants_everything(), self.listener.is_some());
+        if wanted != had {
+            self.listener = wanted
+                .then(|| Listener::new(self.link.settings.clone(), self.link.interface, seed()));
+        }
+        wanted && !had
+    }
+
+    pub fn is_listening(&self) -> bool {
+        self.listener.is_some()
+    }
+
+    /// Tells the router what the rest of the mesh wants of a group.
+    pub fn ask_for<'a>(
+        &mut self,
+        now: Instant,
+        group: Ipv6Addr,
+        wishes: impl Iterator<Item = &'a Filter>,
+    ) {
+        // Another port may have another SSM range.
+        let ssm = self.link.settings.is_ssm(group);
+        let merged =
+            wishes.filter(|it| !(ssm && it.excludes())).fold(Filter::NONE, |all, it| all.merge(it));
+        if let Some(listener) = &mut self.listener {
+            listener
+                .listen(now, group, merged)
+                .expect("only INCLUDE mode is asked for in the SSM range");
+        }
+    }
+
+    /// A query for one terminal alone, inside a unicast frame (RFC 6085).
+    pub fn greet(&self, terminal: Mac) -> Option<Vec<u8>> {
+        let Settings { version, robustness, query_interval: interval, .. } = self.link.settings;
+        let query = Query {
+            version,
+            group: None,
+            max_response_delay: ARRIVAL_RESPONSE,
+            suppress: false,
+            robustness,
+            interval,
+            sources: Vec::new(),
+        };
+        let mut frame = self.frame(Message::Query(query));
+        frame[..6].copy_from_slice(&terminal.0);
+        Some(frame).filter(|_| self.mode != Mode::Flood)
+    }
+
+    /// Does as if a terminal that has gone had left its groups.
+    pub fn part_with(&mut self, now: Instant, terminal: Mac) {
+        let own = (terminal, Ipv6Addr::UNSPECIFIED)..=(terminal, Ipv6Addr::from_bits(u128::MAX));
+        let leave = |(_, group)| Record { kind: RecordKind::ToInclude, group, sources: Vec::new() };
+        let records: Vec<Record> = self.reporters.extract_if(own, |_| true).map(leave).collect();
+        if !records.is_empty() {
+            self.link.receive(
+                now,
+                &Mld { source: terminal.link_local(), message: Message::Report(records) },
+            );
+        }
+    }
+
+    /// Groups that stay on the link are not pruned, so they are not tracked either.
+    pub fn receive(&mut self, now: Instant, sender: Mac, mut mld: Mld) {
+        let mut note = |group: Ipv6Addr| {
+            if mld::is_routable(group) && self.reporters.len() < MAX_REPORTERS {
+                self.reporters.insert((sender, group));
+            }
+            mld::is_routable(group)
+        };
+        let relevant = match &mut mld.message {
+            _ if self.mode == Mode::Flood => false,
+            Message::Report(records) => {
+                records.retain(|record| note(record.group));
+                true
+            }
+            Message::ReportV1(group) | Message::Done(group) => note(*group),
+            Message::Query(query) => {
+                let timing = Timing::new(&self.link.settings, query.robustness, query.interval);
+                self.router = Some((sender, now + timing.other_querier_timeout()));
+                true
+            }
+        };
+        if relevant {
+            self.link.receive(now, &mld);
+            self.listener.iter_mut().for_each(|listener| listener.receive(now, &mld));
+        }
+    }
+
+    /// Returns when to call again.
+    pub fn poll(&mut self, now: Instant, mut tell: impl FnMut(News)) -> Option<Instant> {
+        if self.mode == Mode::Flood {
+            return None;
+        }
+        let link_at = self.link.poll(now);
+        while let Some(event) = self.link.next_event() {
+            match event {
+                Event::Send(mld) => {
+                    // A router that lost to one elsewhere on the mesh asks nothing, and must still be told.
+                    self.listener.iter_mut().for_each(|listener| listener.receive(now, &mld));
+                    tell(News::Send(self.frame(mld.message)));
+                }
+                Event::Filter(group, _) => tell(News::Group(group)),
+                Event::Querier(_) => {}
+                Event::Warning(warning) => tell(News::Warning(warning)),
+            }
+        }
+        if self.reporters.len() == MAX_REPORTERS && now >= self.advertise_at {
+            self.reporters.retain(|(_, group)| self.link.groups.contains_key(group));
+            self.advertise_at = now + ADVERTISE_INTERVAL;
+        }
+        // A snooping switch sends everything to a querier. Any other has to say that it needs that too.
+        let advertise_at = (!self.link.is_querier()).then(|| {
+            if now >= self.advertise_at {
+                self.advertise_at = now + ADVERTISE_INTERVAL;
+                tell(News::Send(mld::router_advertisement(
+                    self.link.interface.address,
+                    self.agent,
+                    self.vlan,
+                    ADVERTISE_INTERVAL,
+                )));
+            }
+            self.advertise_at
+        });
+        let listener_at = self.listener.as_mut().and_then(|listener| listener.poll(now));
+        while let Some(mld) = self.listener.as_mut().and_then(Listener::next_message) {
+            tell(News::Send(self.frame(mld.message)));
+        }
+        [Some(link_at), advertise_at, listener_at].into_iter().flatten().min()
+    }
+
+    fn frame(&self, message: Message) -> Vec<u8> {
+        Mld { source: self.link.interface.address, message }.frame(self.agent, self.vlan)
+    }
+}

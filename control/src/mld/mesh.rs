@@ -1,0 +1,301 @@
+//! Multicast across the mesh, after RFC 4541.
+//!
+//! Reports end at the `access` port where they are heard. What a node's ports want
+//! together is announced in WMRP, and the other nodes' `interests` prune the tree.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Instant;
+
+use fib::{Domain, NextHopId, Outlets, PortId, Stream, Terminal, Update};
+use wire::mld::Mld;
+use wire::wmrp::Interest;
+use wire::{NodeId, Vlan};
+
+use super::access::{Access, AccessSettings, Mode, News};
+use super::entries::Entries;
+use super::interests::{EVERYTHING, Interests, Subject, spell};
+use super::{Change, Filter, Link, Warning};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum MeshOutput {
+    Send(PortId, Vec<u8>),
+    Update(Update),
+    Announce(Interest),
+    Withdraw(Interest),
+    Warning(PortId, Warning),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Outlet {
+    Port(PortId),
+    Lane(u8),
+}
+
+pub struct Mesh {
+    random: fastrand::Rng,
+    /// For ports that do not have the defaults.
+    settings: BTreeMap<PortId, AccessSettings>,
+    /// The ports that forward for their LANs, each with its MTU and the node's ID.
+    ports: BTreeMap<PortId, (u16, NodeId)>,
+    links: BTreeMap<(Vlan, PortId), Access>,
+    interests: Interests,
+    announced: BTreeMap<Subject, BTreeSet<Interest>>,
+    entries: BTreeMap<Vlan, Entries<Outlet>>,
+    /// The outlets that get every stream of a VLAN.
+    defaults: BTreeMap<Vlan, Vec<Outlet>>,
+    stale: BTreeSet<Subject>,
+    /// The tree or the set of nodes with a wish has changed.
+    pub tree_stale: bool,
+    /// Something has happened to a link since the last poll.
+    stirred: bool,
+    due_at: Option<Instant>,
+    outputs: VecDeque<MeshOutput>,
+}
+
+impl Mesh {
+    pub fn new(seed: u64) -> Self {
+        Self {
+            random: fastrand::Rng::with_seed(seed),
+            settings: BTreeMap::new(),
+            ports: BTreeMap::new(),
+            links: BTreeMap::new(),
+            interests: Interests::default(),
+            announced: BTreeMap::new(),
+            entries: BTreeMap::new(),
+            defaults: BTreeMap::new(),
+            stale: BTreeSet::new(),
+            tree_stale: false,
+            stirred: false,
+            due_at: None,
+            outputs: VecDeque::new(),
+        }
+    }
+
+    /// For when the port next opens. The settings must have passed their check.
+    pub fn configure(&mut self, port: PortId, settings: AccessSettings) {
+        self.settings.insert(port, settings);
+    }
+
+    /// A port has begun to forward for its LAN.
+    pub fn open(&mut self, now: Instant, port: PortId, mtu: u16, node: NodeId) {
+        self.ports.insert(port, (mtu, node));
+        self.access(now, port, Vlan::NONE);
+    }
+
+    pub fn close(&mut self, port: PortId) {
+        self.ports.remove(&port);
+        for ((vlan, _), access) in self.links.extract_if(.., |(_, on), _| *on == port) {
+            let groups = access.link.known_groups().into_iter().chain([EVERYTHING]);
+            self.stale.extend(groups.map(|group| (vlan, group)));
+        }
+    }
+
+    /// A terminal is new on a port, and may be in the middle of a stream.
+    pub fn arrive(&mut self, now: Instant, port: PortId, terminal: Terminal) {
+        let query =
+            self.access(now, port, terminal.vlan).and_then(|access| access.greet(terminal.mac));
+        self.outputs.extend(query.map(|frame| MeshOutput::Send(port, frame)));
+    }
+
+    pub fn depart(&mut self, now: Instant, port: PortId, terminal: Terminal) {
+        if let Some(access) = self.links.get_mut(&(terminal.vlan, port)) {
+            access.part_with(now, terminal.mac);
+            self.stirred = true;
+        }
+    }
+
+    pub fn receive(&mut self, now: Instant, port: PortId, sender: Terminal, mld: Mld) {
+        let Some(access) = self.access(now, port, sender.vlan) else { return };
+        let had_router = access.wants_everything();
+        access.receive(now, sender.mac, mld);
+        if access.wants_everything() != had_router {
+            self.stale.insert((sender.vlan, EVERYTHING));
+        }
+    }
+
+    /// One of another node's messages has changed.
+    pub fn hear(&mut self, node: NodeId, old: &[Interest], new: &[Interest]) {
+        for interest in new {
+            self.interests.add(node, *interest);
+        }
+        for interest in old {
+            self.interests.remove(node, *interest);
+        }
+        self.stale.extend(old.iter().chain(new).map(|it| (it.vlan, it.group)));
+        self.tree_stale = true;
+    }
+
+    /// A router that has stopped querying is gone, unless it is still on its port and has lost to another.
+    pub fn age_routers(&mut self, now: Instant, is_on: impl Fn(PortId, Terminal) -> bool) {
+        for (&(vlan, port), access) in &mut self.links {
+            let has_rival = || self.defaults.get(&vlan).is_some_and(|all| all.len() > 1);
+            if access
+                .router
+                .take_if(|(mac, until)| {
+                    now >= *until && !(has_rival() && is_on(port, Terminal { vlan, mac: *mac }))
+                })
+                .is_some()
+            {
+                self.stale.insert((vlan, EVERYTHING));
+            }
+        }
+    }
+
+    /// Does all that is due, and returns when to call again. `branch_to` gives the way to a node along the tree.
+    pub fn poll(
+        &mut self,
+        now: Instant,
+        branch_to: impl Fn(NodeId) -> Option<NextHopId>,
+    ) -> Option<Instant> {
+        if std::mem::take(&mut self.tree_stale)
+            && let Some(lanes) = self.interests.follow_tree(branch_to, &mut self.stale)
+        {
+            self.outputs.push_back(MeshOutput::Update(Update::Lanes(lanes)));
+        }
+        if std::mem::take(&mut self.stirred) || self.due_at.is_some_and(|at| at <= now) {
+            self.poll_links(now);
+        }
+        while !self.stale.is_empty() {
+            // A VLAN's default comes first in this order, and adds its groups.
+            while let Some(subject) = self.stale.pop_first() {
+                if subject.1 == EVERYTHING {
+                    self.refresh_default(subject.0)
+                } else {
+                    self.refresh(now, subject)
+                }
+            }
+            self.poll_links(now);
+        }
+        self.due_at
+    }
+
+    pub fn next_output(&mut self) -> Option<MeshOutput> {
+        self.outputs.pop_front()
+    }
+
+    /// Each link on which MLD is spoken, and whether a router is there.
+    pub fn links(&self) -> impl Iterator<Item = (PortId, Vlan, &Link, bool)> {
+        let speaking = self.links.iter().filter(|(_, it)| it.mode != Mode::Flood);
+        speaking.map(|(&(vlan, port), it)| (port, vlan, &it.link, it.wants_everything()))
+    }
+
+    /// What other nodes want. The group `::` stands for all.
+    pub fn wishes(&self) -> impl Iterator<Item = (NodeId, Subject, Filter)> {
+        self.interests.subjects().flat_map(|subject| {
+            self.interests.wishes(subject).map(move |(node, _, filter)| (node, subject, filter))
+        })
+    }
+
+    fn access(&mut self, now: Instant, port: PortId, vlan: Vlan) -> Option<&mut Access> {
+        let &(mtu, node) = self.ports.get(&port)?;
+        self.stirred = true;
+        Some(self.links.entry((vlan, port)).or_insert_with(|| {
+            self.stale.insert((vlan, EVERYTHING));
+            let mut settings = self.settings.get(&port).cloned().unwrap_or_default();
+            // Static joins are for untagged traffic.
+            settings.settings.static_joins.retain(|_, _| vlan == Vlan::NONE);
+            Access::new(now, node, vlan, mtu, &settings)
+        }))
+    }
+
+    fn poll_links(&mut self, now: Instant) {
+        let times = self.links.iter_mut().filter_map(|(&(vlan, port), access)| {
+            access.poll(now, |news| match news {
+                News::Send(frame) => self.outputs.push_back(MeshOutput::Send(port, frame)),
+                News::Group(group) => {
+                    self.stale.extend(wire::mld::is_routable(group).then_some((vlan, group)))
+                }
+                News::Warning(warning) => {
+                    self.outputs.push_back(MeshOutput::Warning(port, warning))
+                }
+            })
+        });
+        self.due_at = times.min();
+    }
+
+    fn refresh_default(&mut self, vlan: Vlan) {
+        let (subject, mut new_listener, mut outlets) = ((vlan, EVERYTHING), false, Vec::new());
+        for (&(_, port), access) in self.links.range_mut(of_vlan(vlan)) {
+            new_listener |= access.follow_router(|| self.random.u64(..));
+            outlets.extend(access.wants_everything().then_some(Outlet::Port(port)));
+        }
+        self.announce(subject, &if outlets.is_empty() { Filter::NONE } else { Filter::ANY });
+        outlets.extend(self.interests.wishes(subject).map(|(_, lane, _)| Outlet::Lane(lane)));
+        outlets.sort_unstable();
+        outlets.dedup();
+        let changed = self.defaults.get(&vlan).map_or(&[][..], Vec::as_slice) != outlets;
+        if changed {
+            let update = Update::Stream(
+                Stream::Default(Domain::Mesh(vlan)),
+                (!outlets.is_empty()).then(|| pack(&outlets)),
+            );
+            self.outputs.push_back(MeshOutput::Update(update));
+            self.defaults.insert(vlan, outlets);
+        }
+        if changed || new_listener {
+            let known = self.interests.subjects().chain(self.announced.keys().copied());
+            self.stale.extend(known.filter(|(its, group)| *its == vlan && *group != EVERYTHING));
+        }
+    }
+
+    fn refresh(&mut self, now: Instant, subject @ (vlan, group): Subject) {
+        let local = self
+            .links
+            .range(of_vlan(vlan))
+            .map(|(&(_, port), it)| (Outlet::Port(port), it.link.filter(group)));
+        let mut wishes: BTreeMap<Outlet, Filter> = local.collect();
+        self.announce(subject, &wishes.values().fold(Filter::NONE, |all, it| all.merge(it)));
+        for (_, lane, filter) in self.interests.wishes(subject) {
+            let merged = wishes.entry(Outlet::Lane(lane)).or_insert(Filter::NONE);
+            *merged = merged.merge(&filter);
+        }
+        for (&(_, port), access) in
+            self.links.range_mut(of_vlan(vlan)).filter(|(_, it)| it.is_listening())
+        {
+            access.ask_for(
+                now,
+                group,
+                wishes
+                    .iter()
+                    .filter(|(outlet, _)| **outlet != Outlet::Port(port))
+                    .map(|(_, it)| it),
+            );
+        }
+
+        let wishes: Vec<(Outlet, &Filter)> =
+            wishes.iter().map(|(outlet, filter)| (*outlet, filter)).collect();
+        let always = self.defaults.get(&vlan).map_or(&[][..], Vec::as_slice);
+        for change in self.entries.entry(vlan).or_default().update(group, &wishes, always) {
+            let (key, outlets) = match change {
+                Change::Set(key, outlets) => (key, Some(pack(&outlets))),
+                Change::Remove(key) => (key, None),
+                Change::Default(_) => continue,
+            };
+            self.outputs.push_back(MeshOutput::Update(Update::Stream(
+                key.in_domain(Domain::Mesh(vlan)),
+                outlets,
+            )));
+        }
+    }
+
+    fn announce(&mut self, subject: Subject, filter: &Filter) {
+        let (old, new) =
+            (self.announced.remove(&subject).unwrap_or_default(), spell(subject, filter));
+        self.outputs.extend(new.difference(&old).copied().map(MeshOutput::Announce));
+        self.outputs.extend(old.difference(&new).copied().map(MeshOutput::Withdraw));
+        if !new.is_empty() {
+            self.announced.insert(subject, new);
+        }
+    }
+}
+
+fn of_vlan(vlan: Vlan) -> std::ops::RangeInclusive<(Vlan, PortId)> {
+    (vlan, PortId::new(0))..=(vlan, PortId::new(fib::layout::MAX_PORTS - 1))
+}
+
+fn pack(outlets: &[Outlet]) -> Outlets {
+    outlets.iter().fold(Outlets::default(), |all, outlet| match outlet {
+        Outlet::Port(port) => Outlets { ports: all.ports | 1 << port.index(), ..all },
+        Outlet::Lane(lane) => Outlets { lanes: all.lanes | 1 << lane, ..all },
+    })
+}

@@ -1,0 +1,115 @@
+//! Running MLD on the routed ports, and writing what it finds into the FIB.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use fib::{Domain, DropReason, Outlets, PortId, Stream, Update};
+use tracing::warn;
+use wire::mld::LINK_LOCAL_SCOPE;
+
+use super::Router;
+use crate::mld::{self, Change, Interface, Output, Settings};
+
+const WARN_AGAIN: Duration = Duration::from_secs(60);
+
+/// What a routed port does about multicast.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Multicast {
+    pub settings: Settings,
+    pub upstream: bool,
+    /// Groups of this scope or a narrower one do not pass the port (RFC 4007, 9).
+    pub boundary: u8,
+}
+
+pub(super) struct State {
+    pub mld: mld::Router,
+    /// What `mld` has been told.
+    ports: BTreeMap<PortId, mld::Port>,
+    warn_at: Instant,
+}
+
+impl State {
+    pub fn new(seed: u64, now: Instant) -> Self {
+        Self { mld: mld::Router::new(seed), ports: BTreeMap::new(), warn_at: now }
+    }
+}
+
+impl Router {
+    /// The ports or their addresses may have changed.
+    pub(super) fn follow_multicast(&mut self, now: Instant) {
+        let wanted = self.ports.iter().filter_map(|(&id, port)| {
+            let Multicast { settings, upstream, .. } = port.multicast.clone()?;
+            let interface =
+                Interface { address: self.addresses.link_locals(id).min()?, mtu: port.mtu };
+            Some((id, mld::Port { mac: port.mac, interface, upstream, settings }))
+        });
+        let old = std::mem::replace(&mut self.multicast.ports, wanted.collect());
+        let State { mld, ports, .. } = &mut self.multicast;
+        for &id in old.keys().filter(|id| !ports.contains_key(id)).chain(ports.keys()) {
+            if old.get(&id) != ports.get(&id)
+                && let Err(why) = mld.set_port(now, id, ports.get(&id).cloned())
+            {
+                warn!("cannot run MLD on a port: {why}");
+            }
+        }
+        // A source may be on any routed port, once there is one with MLD.
+        let routes_multicast = self.ports.values().any(|port| port.multicast.is_some());
+        for scope in LINK_LOCAL_SCOPE + 1..=0xf {
+            let inside = self.ports.iter().filter(|(_, port)| {
+                routes_multicast && port.multicast.as_ref().is_none_or(|it| it.boundary < scope)
+            });
+            self.writer.set_zone(scope, bits(inside.map(|(id, _)| *id)));
+        }
+    }
+
+    /// Returns when to call again.
+    pub(super) fn poll_multicast(&mut self, now: Instant) -> Option<Instant> {
+        let next = self.multicast.mld.poll(now);
+        while let Some(output) = self.multicast.mld.next_output() {
+            let complaint = match output {
+                Output::Transmit(port, frame) => {
+                    self.send(port, frame);
+                    None
+                }
+                Output::Change(change) => self
+                    .writer
+                    .apply(update(change))
+                    .err()
+                    .map(|_| "the multicast table is full".to_owned()),
+                Output::Warning(port, warning) => {
+                    if warning.is_refusal() {
+                        self.count_drop(port, DropReason::GroupRefused);
+                    }
+                    Some(warning.to_string())
+                }
+            };
+            if let Some(complaint) = complaint.filter(|_| now >= self.multicast.warn_at) {
+                self.multicast.warn_at = now + WARN_AGAIN;
+                warn!("MLD: {complaint}");
+            }
+        }
+        next
+    }
+
+    /// The links of the ports that are not upstream, for their views.
+    pub fn multicast_links(&self) -> impl Iterator<Item = (PortId, &mld::Link)> {
+        self.multicast.mld.links()
+    }
+}
+
+fn bits(ports: impl IntoIterator<Item = PortId>) -> u64 {
+    ports.into_iter().fold(0, |bits, port| bits | 1 << port.index())
+}
+
+fn update(change: Change) -> Update {
+    let to = |ports: u64| Outlets { ports, lanes: 0 };
+    match change {
+        Change::Set(key, ports) => {
+            Update::Stream(key.in_domain(Domain::Routed), Some(to(bits(ports))))
+        }
+        Change::Remove(key) => Update::Stream(key.in_domain(Domain::Routed), None),
+        Change::Default(port) => {
+            Update::Stream(Stream::Default(Domain::Routed), port.map(|port| to(bits([port]))))
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! Carrying the wishes of multicast listeners through the mesh.
+
+use std::time::Instant;
+
+use fib::{DropReason, NextHopId, PortId};
+use tracing::warn;
+use wire::wmrp::{Entry, Header, Interest};
+
+use super::Wmrp;
+use super::origin::Fact;
+use crate::Output;
+use crate::mld::{AccessSettings, Mesh, MeshOutput};
+
+impl Wmrp {
+    /// For a port that is not yet up.
+    pub fn configure_multicast(&mut self, port: PortId, settings: AccessSettings) {
+        self.multicast.configure(port, settings);
+    }
+
+    pub fn multicast(&self) -> &Mesh {
+        &self.multicast
+    }
+
+    /// Another version of an INTEREST was stored.
+    pub(super) fn apply_interests(&mut self, header: Header, old: &[Entry], new: &[Entry]) {
+        let [old, new] = [old, new].map(|entries| {
+            let interests = entries
+                .iter()
+                .filter_map(|entry| if let Entry::Interest(it) = entry { Some(*it) } else { None });
+            interests.collect::<Vec<Interest>>()
+        });
+        if header.key.originator != self.config.node_id && old != new {
+            self.multicast.hear(header.key.originator, &old, &new);
+        }
+    }
+
+    pub(super) fn age_multicast_routers(&mut self, now: Instant) {
+        let local = &self.terminals.local;
+        self.multicast
+            .age_routers(now, |port, router| local.get(&router).is_some_and(|it| it.port == port));
+    }
+
+    /// Returns when to call again.
+    pub(super) fn poll_multicast(&mut self, now: Instant) -> Option<Instant> {
+        let routes = &self.routes;
+        let next = self
+            .multicast
+            .poll(now, |node| routes.upstream(node).filter(|id| *id != NextHopId::NONE));
+        while let Some(output) = self.multicast.next_output() {
+            match output {
+                MeshOutput::Send(port, frame) => self.send_to_terminal(port, frame),
+                MeshOutput::Update(update) => self.outputs.push_back(Output::Update(update)),
+                MeshOutput::Withdraw(interest) => self.origin.withdraw(Fact::Interest(interest)),
+                MeshOutput::Announce(interest) => {
+                    if !self.origin.announce(Fact::Interest(interest)) && self.may_warn(now) {
+                        warn!(
+                            "this node's listeners want more than it can tell the mesh, so {} may not reach them",
+                            interest.group
+                        );
+                    }
+                }
+                MeshOutput::Warning(port, warning) => {
+                    if warning.is_refusal() {
+                        self.count_drop(port, DropReason::GroupRefused);
+                    }
+                    if self.may_warn(now) {
+                        warn!("{}: MLD: {warning}", self.port_name(port));
+                    }
+                }
+            }
+        }
+        next
+    }
+}

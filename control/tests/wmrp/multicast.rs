@@ -1,0 +1,223 @@
+//! Streams across the mesh.
+
+use std::collections::BTreeSet;
+use std::net::Ipv6Addr;
+use std::time::Duration;
+
+use fib::{Domain, DropReason, Event, NextHopId, PortId, Terminal};
+use rbridge_control::mld::{AccessSettings, Mode, Settings};
+use wire::Vlan;
+use wire::mld::{Message, Mld, Query, Record, RecordKind, Version};
+use wire::wmrp::Kind;
+
+use crate::mesh::*;
+
+const GROUP: Ipv6Addr = Ipv6Addr::new(0xff0e, 0, 0, 0, 0, 0, 0, 1);
+const SOURCES: [Ipv6Addr; 3] = [source(1), source(2), source(3)];
+/// Node 1 is the root, and 3 lies between it and 4 and 5.
+const TREE: &[&[u32]] = &[&[1, 2], &[1, 3], &[3, 4], &[3, 5], &[4, 5]];
+
+const fn source(number: u16) -> Ipv6Addr {
+    Ipv6Addr::new(0xfd00, 0, 0, 0, 0, 0, 0, number)
+}
+
+fn say(mesh: &mut Mesh, node: u32, terminal: Terminal, message: Message) {
+    mesh.attach(node, terminal);
+    mesh.observe(
+        node,
+        Event::Mld(ACCESS, terminal, Mld { source: terminal.mac.link_local(), message }),
+    );
+}
+
+fn report(mesh: &mut Mesh, node: u32, kind: RecordKind, group: Ipv6Addr, sources: &[Ipv6Addr]) {
+    say(
+        mesh,
+        node,
+        terminal(node as u16),
+        Message::Report(vec![Record { kind, group, sources: sources.to_vec() }]),
+    );
+    mesh.run(0.05);
+}
+
+/// By the FIBs: the nodes whose access port gets a stream from `from`, and those that it passes through.
+fn reach(
+    mesh: &Mesh,
+    from: u32,
+    vlan: Vlan,
+    group: Ipv6Addr,
+    source: Ipv6Addr,
+) -> (Vec<u32>, Vec<u32>) {
+    let (mut served, mut visited, mut pending) = (Vec::new(), Vec::new(), vec![from]);
+    while let Some(node) = pending.pop() {
+        assert!(!visited.contains(&node), "node {node} got two copies");
+        visited.push(node);
+        let fib = mesh.fib(node);
+        let outlets = fib.outlets(Domain::Mesh(vlan), group.octets(), source.octets());
+        served.extend(outlets.ports().any(|port| port == ACCESS).then_some(node));
+        let upstream = if node == from { NextHopId::NONE } else { fib.label(id(from)).upstream };
+        let branches =
+            fib.branches().filter(|it| *it != upstream && fib.is_in_lanes(*it, outlets.lanes));
+        pending.extend(branches.map(|it| fib.next_hop(it).unwrap().node.get()));
+    }
+    served.sort_unstable();
+    visited.sort_unstable();
+    (served, visited)
+}
+
+fn served(mesh: &Mesh, from: u32, source: Ipv6Addr) -> Vec<u32> {
+    reach(mesh, from, Vlan::NONE, GROUP, source).0
+}
+
+#[test]
+fn a_stream_follows_the_tree_to_its_listeners_only_and_stops_after_a_leave() {
+    let mut mesh = Mesh::settled(TREE);
+    assert_eq!(reach(&mesh, 2, Vlan::NONE, GROUP, SOURCES[0]), (vec![], vec![2]));
+    report(&mut mesh, 4, RecordKind::ToExclude, GROUP, &[]);
+    assert_eq!(reach(&mesh, 2, Vlan::NONE, GROUP, SOURCES[0]), (vec![4], vec![1, 2, 3, 4]));
+    assert_eq!(reach(&mesh, 5, Vlan::NONE, GROUP, SOURCES[0]), (vec![4], vec![3, 4, 5]));
+    assert_eq!(reach(&mesh, 2, Vlan::of_tag(7), GROUP, SOURCES[0]), (vec![], vec![2]));
+
+    mesh.set_port(4, PortId::new(0), false);
+    mesh.run(0.1);
+    assert_eq!(reach(&mesh, 2, Vlan::NONE, GROUP, SOURCES[0]), (vec![4], vec![1, 2, 3, 4, 5]));
+
+    report(&mut mesh, 4, RecordKind::ToInclude, GROUP, &[]);
+    mesh.run(1.9);
+    assert_eq!(served(&mesh, 2, SOURCES[0]), [4]);
+    mesh.run(0.1);
+    assert_eq!(reach(&mesh, 2, Vlan::NONE, GROUP, SOURCES[0]), (vec![], vec![2]));
+}
+
+#[test]
+fn each_source_goes_exactly_where_some_filter_admits_it() {
+    for seed in 0..20 {
+        let mut mesh = Mesh::settled(TREE);
+        let mut random = fastrand::Rng::with_seed(seed);
+        let filters = [2, 4, 5].map(|node| {
+            let (exclude, listed) =
+                (random.bool(), SOURCES.into_iter().filter(|_| random.bool()).collect::<Vec<_>>());
+            report(
+                &mut mesh,
+                node,
+                if exclude { RecordKind::IsExclude } else { RecordKind::IsInclude },
+                GROUP,
+                &listed,
+            );
+            (node, exclude, listed)
+        });
+        for source in SOURCES.into_iter().chain([source(9)]) {
+            let wanted: Vec<_> = filters
+                .iter()
+                .filter(|(_, exclude, listed)| listed.contains(&source) != *exclude)
+                .map(|it| it.0)
+                .collect();
+            let way: BTreeSet<_> =
+                wanted.iter().flat_map(|node| mesh.path(1, *node).unwrap()).chain([1]).collect();
+            assert_eq!(
+                reach(&mesh, 1, Vlan::NONE, GROUP, source),
+                (wanted, way.into_iter().collect()),
+                "seed {seed}"
+            );
+        }
+    }
+}
+
+#[test]
+fn groups_of_link_scope_and_repeated_reports_cost_the_mesh_nothing() {
+    let mut mesh = Mesh::settled(LINE);
+    report(&mut mesh, 9, RecordKind::ToExclude, GROUP, &[]);
+    mesh.sent.clear();
+    for group in [GROUP, "ff02::fb".parse().unwrap(), "ff02::1:ff00:9".parse().unwrap()] {
+        report(&mut mesh, 9, RecordKind::IsExclude, group, &[]);
+    }
+    assert_eq!(mesh.messages(Kind::INTEREST).len(), 0);
+}
+
+#[test]
+fn a_listener_that_roams_is_asked_on_arrival_and_its_old_port_is_checked() {
+    let mut mesh = Mesh::settled(LINE);
+    report(&mut mesh, 9, RecordKind::ToExclude, GROUP, &[]);
+    mesh.node(5).mld.clear();
+    mesh.attach(5, terminal(9));
+    mesh.run(0.0);
+    let [
+        (
+            ACCESS,
+            to,
+            Mld { message: Message::Query(Query { group: None, max_response_delay, .. }), .. },
+        ),
+    ] = mesh.nodes[&5].mld[..]
+    else {
+        panic!("{:?}", mesh.nodes[&5].mld)
+    };
+    assert_eq!((to, max_response_delay), (terminal(9).mac, Duration::from_millis(10)));
+    mesh.run(2.1);
+    assert_eq!(served(&mesh, 1, SOURCES[0]), []);
+}
+
+#[test]
+fn a_router_gets_every_stream_and_is_asked_for_what_the_mesh_wants_until_it_goes() {
+    let mut mesh = Mesh::settled(LINE);
+    report(&mut mesh, 9, RecordKind::IsInclude, GROUP, &SOURCES[..1]);
+    let query = Query {
+        version: Version::V2,
+        group: None,
+        max_response_delay: Duration::from_secs(1),
+        suppress: false,
+        robustness: 2,
+        interval: Duration::from_secs(20),
+        sources: vec![],
+    };
+    say(&mut mesh, 1, terminal(1), Message::Query(query));
+    mesh.run(0.1);
+    assert_eq!((served(&mesh, 5, SOURCES[0]), served(&mesh, 5, SOURCES[1])), (vec![1, 9], vec![1]));
+    assert_eq!(reach(&mesh, 9, Vlan::NONE, "ff05::77".parse().unwrap(), SOURCES[0]).0, [1]);
+    let asked = |mesh: &Mesh, kind| {
+        let record = Record { kind, group: GROUP, sources: vec![SOURCES[0]] };
+        mesh.nodes[&1].mld.iter().any(|(port, _, it)| {
+            *port == ACCESS && it.message == Message::Report(vec![record.clone()])
+        })
+    };
+    assert!(asked(&mesh, RecordKind::Allow) && !asked(&mesh, RecordKind::Block));
+    report(&mut mesh, 9, RecordKind::Block, GROUP, &SOURCES[..1]);
+    mesh.run(2.1);
+    assert!(asked(&mesh, RecordKind::Block));
+    mesh.run(45.0);
+    assert_eq!(served(&mesh, 5, SOURCES[1]), []);
+}
+
+#[test]
+fn a_port_may_be_given_everything_or_be_limited() {
+    let mut mesh = Mesh::settled(LINE);
+    let limited = Settings { max_groups: 1, ..Settings::default() };
+    for (node, settings, mode) in
+        [(1, Settings::default(), Mode::Flood), (9, limited, Mode::Listeners)]
+    {
+        mesh.set_port(node, ACCESS, false);
+        mesh.node(node).wmrp.configure_multicast(ACCESS, AccessSettings { settings, mode });
+        mesh.node(node).mld.clear();
+        mesh.set_port(node, ACCESS, true);
+    }
+    mesh.run(1.0);
+    report(&mut mesh, 9, RecordKind::ToExclude, "ff05::1".parse().unwrap(), &[]);
+    report(&mut mesh, 9, RecordKind::ToExclude, GROUP, &[]);
+    assert_eq!(
+        (served(&mesh, 5, SOURCES[0]), mesh.drops(9, DropReason::GroupRefused)),
+        (vec![1], 1)
+    );
+    assert!(mesh.nodes[&1].mld.iter().all(|(port, ..)| *port != ACCESS));
+}
+
+#[test]
+fn ten_thousand_groups_come_and_go() {
+    let mut mesh = Mesh::settled(LINE);
+    let groups: Vec<_> =
+        (0..10_000).map(|number| Ipv6Addr::from_bits(GROUP.to_bits() + number)).collect();
+    let records =
+        groups.iter().map(|&group| Record { kind: RecordKind::IsExclude, group, sources: vec![] });
+    Message::reports(records, 1500).into_iter().for_each(|it| say(&mut mesh, 9, terminal(9), it));
+    mesh.run(1.0);
+    assert!(groups.iter().all(|group| reach(&mesh, 1, Vlan::NONE, *group, SOURCES[0]).0 == [9]));
+    mesh.run(260.0);
+    assert!(groups.iter().all(|group| reach(&mesh, 1, Vlan::NONE, *group, SOURCES[0]).1 == [1]));
+}
