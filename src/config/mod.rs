@@ -78,6 +78,7 @@ pub struct Mesh {
     pub max_terminals: Number<1, 1_000_000>,
     pub flood: Flood,
     pub flood_rate: FloodRate,
+    pub fixed_periods: bool,
     trusted: Option<bool>,
 }
 
@@ -90,6 +91,7 @@ impl Default for Mesh {
             max_terminals: Number(wmrp::Config::DEFAULT_MAX_TERMINALS as u32),
             flood: Flood::Essential,
             flood_rate: Number(200),
+            fixed_periods: false,
             trusted: None,
         }
     }

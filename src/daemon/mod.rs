@@ -19,6 +19,7 @@ use control::runtime::mirror::Mirror;
 use control::runtime::netlink::Netlink;
 use control::runtime::rib::{self, RibService};
 use control::runtime::wmrp::{self, WmrpService};
+use control::wmrp::Refresh;
 use dataplane::pipeline::Policy;
 use dataplane::{Busy, Dataplane, EventQueues, Plan, ethtool};
 use fib::{Capacity, Interface, Queue, Role, Writer};
@@ -83,6 +84,7 @@ pub fn run(config: &Config, socket: &Path) -> Result<()> {
         keys: key_file.map(|it| it.keys).unwrap_or_default(),
         ageing: config.mesh.ageing.0,
         max_terminals: config.mesh.max_terminals.0 as usize,
+        refresh: if config.mesh.fixed_periods { Refresh::Fixed } else { Refresh::BackOff },
     };
     let mesh_interface = config
         .mesh

@@ -6,7 +6,7 @@ use fib::Role;
 use wire::wmrp::DEFAULT_COST;
 use wire::{Mac, NodeId};
 
-use super::Keys;
+use super::{Keys, Refresh};
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -18,6 +18,7 @@ pub struct Config {
     pub ageing: Duration,
     /// In the whole mesh.
     pub max_terminals: usize,
+    pub refresh: Refresh,
 }
 
 impl Config {
@@ -31,6 +32,7 @@ impl Config {
             keys: Keys::default(),
             ageing: Self::DEFAULT_AGEING,
             max_terminals: Self::DEFAULT_MAX_TERMINALS,
+            refresh: Refresh::default(),
         }
     }
 }

@@ -77,6 +77,11 @@ impl Database {
             .is_some_and(|(_, it)| it.header.key.originator == originator)
     }
 
+    /// Of all its messages, as they are on the wire.
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
     pub fn has_room_for(&self, message: &Message<'_>) -> bool {
         let replaced = self.get(message.header.key.ordinal()).map_or(0, |old| old.message().size());
         message.size() <= replaced || self.bytes - replaced + message.size() <= MAX_BYTES

@@ -128,9 +128,7 @@ impl Wmrp {
     fn apply(&mut self, now: Instant, header: Header, old: &[Entry], new: &[Entry]) {
         match header.key.kind {
             Kind::TC | Kind::COST if old != new => {
-                let node = header.key.originator;
-                let entries = [Kind::TC, Kind::COST].map(|kind| self.database.entries(node, kind));
-                self.routes.stale |= self.topology.set(node, &entries.concat());
+                self.routes.unread.insert(header.key.originator);
             }
             Kind::MC | Kind::VLAN_MC => self.apply_terminals(now, header, old, new),
             Kind::IC | Kind::VLAN_IC | Kind::BINDING => self.apply_bindings(now, header, old, new),

@@ -6,13 +6,14 @@
 //! elects the port that serves each LAN of terminals.
 //!
 //! What a node knows first hand (its neighbours, terminals, leases and
-//! bindings) `origin` packs into messages. `flood` carries those to every node's
-//! `database`, where the newest version of each stays until it expires, and
+//! bindings) `origin` packs into messages, and `refresh` says when to repeat them. `flood` carries
+//! them to every node's `database`, where the newest version of each stays until it expires, and
 //! `sync` compares databases across a link to repair what flooding lost.
 //!
 //! Three tables are derived from the database. `topology`, `paths` and `routes` give
-//! the shortest paths and the distribution tree; `terminals` says where each station
-//! is; `bindings` says who holds each address, so that `proxy` can answer for it.
+//! the shortest paths and the distribution tree, which `leaves` can often amend without
+//! a search; `terminals` says where each station is;
+//! `bindings` says who holds each address, so that `proxy` can answer for it.
 //! Only their differences reach the FIB.
 
 mod admission;
@@ -24,6 +25,7 @@ mod database;
 mod flood;
 mod identity;
 mod lan;
+mod leaves;
 mod links;
 mod neighbors;
 mod origin;
@@ -33,10 +35,12 @@ mod probe;
 mod proxy;
 mod quality;
 mod receive;
+mod refresh;
 mod routes;
 mod sync;
 mod takeover;
 mod terminals;
+mod throttle;
 mod topology;
 mod view;
 
@@ -52,7 +56,10 @@ use crate::Output;
 pub use admission::Keys;
 pub use config::{Config, Port, PortSettings};
 use flood::Link;
+pub use neighbors::MAX_NEIGHBORS;
 pub use probe::TRAFFIC_INTERVAL;
+pub use quality::USABLE_DELIVERY;
+pub use refresh::Refresh;
 pub use view::{BindingView, LanView, LinkState, NeighborView, NodeView, StatusView, TerminalView};
 
 /// How often ageing, expiry and refreshes are looked at.
@@ -178,7 +185,8 @@ impl Wmrp {
             self.age_terminals(now, was_active);
             self.age_bindings(now);
             self.expire_records(now);
-            self.origin.schedule_refreshes(now);
+            let least_wait: Duration = self.config.refresh.least_wait(self.database.bytes());
+            self.origin.schedule_refreshes(now, least_wait);
             self.admission.expire(now);
             self.lapsed.retain(|_, (_, until)| now < *until);
         }

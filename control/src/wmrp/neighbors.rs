@@ -24,7 +24,7 @@ const OVERDUE: Duration = Duration::from_millis(2500);
 const ECHOES_SUFFICE: Duration = Duration::from_secs(30);
 /// A poor link that falls silent and returns within this time is still thought poor.
 const GRUDGE: Duration = Duration::from_secs(600);
-const MAX_NEIGHBORS: usize = MAX_NEXT_HOPS / 2;
+pub const MAX_NEIGHBORS: usize = MAX_NEXT_HOPS / 2;
 
 pub(super) type Neighbors = BTreeMap<(PortId, Mac), Neighbor>;
 

@@ -13,18 +13,17 @@ use hashbrown::HashMap;
 use wire::wmrp::{Entry, Key, Kind, MAX_BODY_LEN, Message, PARTS, Vtime};
 use wire::{Mac, NodeId, Vlan};
 
-use super::Wmrp;
 use super::bindings::Address;
+use super::throttle::Throttle;
+use super::{Refresh, Wmrp};
 
 /// Changes that come closer together than this are sent together.
 const GAP: Duration = Duration::from_millis(5);
+/// Every node acts on news of links. After a few in quick succession, as when
+/// a hub's neighbours start one by one, it is sent only this often.
+const LINK_NEWS: (u32, Duration) = (4, Duration::from_millis(200));
 /// For what became due after this round's messages had gone.
 const SOON: Duration = Duration::from_micros(100);
-/// A TC is first refreshed after this long, and then half as often each time. It is valid
-/// for the longest time from the start, or a lost refresh would cut a working node off.
-const FIRST_REFRESH: Duration = Duration::from_secs(5);
-/// A third of that validity.
-const LONGEST_REFRESH: Duration = Duration::from_secs(Vtime::MAX.duration().as_secs().div_ceil(3));
 /// Sixty seconds, for the empty message that withdraws a part.
 const WITHDRAWAL: Vtime = Vtime(0xe9);
 /// Two nodes with one ID would otherwise outbid each other without pause.
@@ -71,6 +70,10 @@ pub(super) enum Contest {
 
 type Slot = (Kind, u16);
 
+fn is_link_news((kind, _): &Slot) -> bool {
+    matches!(*kind, Kind::TC | Kind::COST)
+}
+
 #[derive(Default)]
 struct Part {
     facts: Vec<Fact>,
@@ -83,6 +86,7 @@ pub(super) struct Origin {
     homes: HashMap<Fact, Slot>,
     due: BTreeSet<Slot>,
     send_at: Instant,
+    link_news: Throttle,
     /// Parts of which the mesh holds a version that this run did not send.
     contested: BTreeSet<Slot>,
     contest_at: Instant,
@@ -96,6 +100,7 @@ impl Origin {
             homes: HashMap::new(),
             due,
             send_at: now,
+            link_news: Throttle::new(now, LINK_NEWS.0, GAP),
             contested,
             contest_at: now,
         }
@@ -157,7 +162,9 @@ impl Origin {
 
     /// When there will next be something to send.
     pub fn next_at(&self, now: Instant) -> Option<Instant> {
-        let waiting = [(&self.due, self.send_at), (&self.contested, self.contest_at)];
+        let held: bool = self.due.iter().all(is_link_news);
+        let send_at = if held { self.send_at.max(self.link_news.ready_at) } else { self.send_at };
+        let waiting = [(&self.due, send_at), (&self.contested, self.contest_at)];
         waiting
             .into_iter()
             .filter(|(slots, _)| !slots.is_empty())
@@ -169,31 +176,38 @@ impl Origin {
         self.due.extend(self.parts.keys());
     }
 
-    pub fn schedule_refreshes(&mut self, now: Instant) {
-        let old = self
-            .parts
-            .iter()
-            .filter(|(_, part)| part.sent.is_some_and(|(at, wait)| now >= at + wait));
-        self.due.extend(old.map(|(slot, _)| slot));
+    pub fn schedule_refreshes(&mut self, now: Instant, least_wait: Duration) {
+        for (slot, part) in &mut self.parts {
+            if let Some((at, wait)) = &mut part.sent {
+                *wait = least_wait.max(*wait);
+                if now >= *at + *wait {
+                    self.due.insert(*slot);
+                }
+            }
+        }
     }
 
     /// The facts to send for a part, and their validity.
-    fn take(&mut self, now: Instant, slot: Slot) -> (Vec<Fact>, Vtime) {
+    fn take(&mut self, now: Instant, slot: Slot, refresh: Refresh) -> (Vec<Fact>, Vtime) {
         let Some(part) = self.parts.get_mut(&slot).filter(|part| !part.facts.is_empty()) else {
             self.parts.remove(&slot);
             return (Vec::new(), WITHDRAWAL);
         };
-        let wait = match (slot.0, part.sent) {
-            (Kind::TC, None) => FIRST_REFRESH,
-            (Kind::TC, Some((_, wait))) => (wait * 2).min(LONGEST_REFRESH),
-            _ => LONGEST_REFRESH,
-        };
+        let (wait, validity) = refresh.plan(slot.0, part.sent.map(|(_, wait)| wait));
         part.sent = Some((now, wait));
-        (part.facts.clone(), Vtime::MAX)
+        (part.facts.clone(), validity)
     }
 }
 
 impl Wmrp {
+    /// Whether some message's refreshes have yet to reach their final period.
+    pub fn is_backing_off(&self) -> bool {
+        let refresh: Refresh = self.config.refresh;
+        self.origin.parts.iter().any(|((kind, _), part)| {
+            part.sent.is_none_or(|(_, wait)| refresh.plan(*kind, Some(wait)).0 > wait)
+        })
+    }
+
     /// Floods the parts that are due.
     pub(super) fn originate(&mut self, now: Instant) {
         let origin = &mut self.origin;
@@ -202,15 +216,21 @@ impl Wmrp {
             origin.contest_at = now + CONTEST_GAP;
         }
         if !origin.due.is_empty() && now >= origin.send_at {
-            origin.send_at = now + GAP;
-            for slot in std::mem::take(&mut origin.due) {
-                self.originate_part(now, slot);
+            let ready: bool = now >= origin.link_news.ready_at;
+            let slots: Vec<Slot> =
+                origin.due.extract_if(.., |slot| ready || !is_link_news(slot)).collect();
+            if !slots.is_empty() {
+                origin.send_at = now + GAP;
             }
+            if slots.iter().any(is_link_news) {
+                origin.link_news.take_turn(now, LINK_NEWS.1);
+            }
+            slots.into_iter().for_each(|slot| self.originate_part(now, slot));
         }
     }
 
     fn originate_part(&mut self, now: Instant, slot @ (kind, part): Slot) {
-        let (facts, vtime) = self.origin.take(now, slot);
+        let (facts, vtime) = self.origin.take(now, slot, self.config.refresh);
         let entries: Vec<Entry> =
             facts.into_iter().filter_map(|fact| self.entry(now, fact)).collect();
         let mut body = Vec::new();

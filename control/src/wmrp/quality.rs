@@ -16,7 +16,9 @@ const HYSTERESIS: f32 = 1.3;
 /// A link that delivers this share or more counts as clean.
 const CLEAN: f32 = 0.97;
 /// A link is given up below the first share, and taken back above the second.
-const USABLE: (f32, f32) = (0.12, 0.22);
+const USABLE: (f32, f32) = (0.12, USABLE_DELIVERY);
+/// A link that delivers this share, there and back, is good enough to use.
+pub const USABLE_DELIVERY: f32 = 0.22;
 
 /// The share of flooded messages that may be left for digests to repair.
 const MISSED: f32 = 0.02;

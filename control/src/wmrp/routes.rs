@@ -8,14 +8,22 @@ use fib::layout::{MAX_NEXT_HOPS, MAX_PATH_SETS};
 use fib::{Label, NextHopId, PathSet, PathSetId, Update};
 use hashbrown::{HashMap, HashSet};
 use wire::NodeId;
+use wire::wmrp::Kind;
 
 use super::Wmrp;
 use super::paths::{self, FirstHop, Route};
 use super::pool::Pool;
+use super::throttle::Throttle;
+use super::topology::Changes;
 use crate::Output;
 
 /// The first change is acted on at once. Those that follow within this time share a run.
 const GAP: Duration = Duration::from_millis(10);
+/// While changes keep coming, runs are this far apart for each node of the
+/// mesh, which holds them to the same small share of a CPU at any size...
+const GAP_PER_NODE: Duration = Duration::from_micros(100);
+/// ...but this many may come first, as when a link fails and returns.
+const BURST: u32 = 3;
 
 /// The next hops of some labels, and their alternate.
 type Choice = (PathSet, Option<NextHopId>);
@@ -33,8 +41,13 @@ pub(super) struct Routes {
     sets: BTreeMap<Choice, Shared>,
     ids: Pool<PathSetId>,
     branches: BTreeSet<NextHopId>,
+    /// Of the tree.
+    pub root: Option<NodeId>,
+    /// The nodes whose TC or COST has changed since the topology last read it.
+    pub unread: BTreeSet<NodeId>,
+    /// A search is needed.
     pub stale: bool,
-    run_at: Instant,
+    throttle: Throttle,
 }
 
 impl Routes {
@@ -44,8 +57,10 @@ impl Routes {
             sets: BTreeMap::new(),
             ids: Pool::new(PathSetId::nth),
             branches: BTreeSet::new(),
+            root: None,
+            unread: BTreeSet::new(),
             stale: false,
-            run_at: now,
+            throttle: Throttle::new(now, BURST, GAP),
         }
     }
 
@@ -128,10 +143,33 @@ impl Routes {
 impl Wmrp {
     /// The changes that the FIB needs, and when to run again if some have to wait.
     pub(super) fn compute_routes(&mut self, now: Instant) -> (Vec<Update>, Option<Instant>) {
-        if !self.routes.stale || now < self.routes.run_at {
-            return (Vec::new(), self.routes.stale.then_some(self.routes.run_at));
+        if !self.routes.stale && !self.routes.unread.is_empty() {
+            let Changes { leaves, reshaped } = self.read_topology();
+            if !reshaped && let Some(updates) = self.move_leaves(leaves) {
+                return (updates, None);
+            }
+            self.routes.stale = true;
         }
-        (self.routes.stale, self.routes.run_at) = (false, now + GAP);
+        let run_at: Instant = self.routes.throttle.ready_at;
+        if !self.routes.stale || now < run_at {
+            return (Vec::new(), self.routes.stale.then_some(run_at));
+        }
+        self.read_topology();
+        self.routes.stale = false;
+        self.routes.throttle.take_turn(now, GAP_PER_NODE * self.topology.vertices.len() as u32);
+        (self.search(), None)
+    }
+
+    fn read_topology(&mut self) -> Changes {
+        let mut changes = Changes::default();
+        for node in std::mem::take(&mut self.routes.unread) {
+            let entries = [Kind::TC, Kind::COST].map(|kind| self.database.entries(node, kind));
+            self.topology.set(node, &entries.concat(), &mut changes);
+        }
+        changes
+    }
+
+    fn search(&mut self) -> Vec<Update> {
         let mut links: Vec<_> = (self.neighbors.iter())
             .filter_map(|(&(port, _), it)| Some((it.node, it.cost?, Reverse(it.mtu), it.id, port)))
             .collect();
@@ -151,6 +189,7 @@ impl Wmrp {
             &first_hops.collect::<Vec<FirstHop>>(),
         );
         let tree_links = to_each_node().map(|parallel| (parallel[0].0, parallel[0].3)).collect();
-        (self.routes.replace(routes, &tree_links), None)
+        self.routes.root = routes.iter().map(|(node, _)| *node).chain([self.config.node_id]).min();
+        self.routes.replace(routes, &tree_links)
     }
 }

@@ -2,7 +2,8 @@
 //!
 //! Each HELLO carries one summary of the whole database. Where two summaries
 //! differ, the range is split and summarised again, until it holds one
-//! message. Neither side keeps any state: if a step is lost, the next HELLO starts over.
+//! message or much of it is missing. Neither side keeps any state:
+//! if a step is lost, the next HELLO starts over.
 
 use std::ops::Range;
 use std::time::{Duration, Instant};
@@ -16,8 +17,11 @@ use super::database::Database;
 
 /// A range is split this many ways.
 const FANOUT: usize = 16;
+/// A split costs as many bytes as this many messages. So where one
+/// message in as many is missing, it is cheaper to send them all.
+const MESSAGES_PER_SPLIT: u64 = 8;
 /// More than this waiting on a link are left for the next round.
-const MAX_DIGESTS: usize = 128;
+const MAX_DIGESTS: usize = 1024;
 /// On a lossy link a frame is sent several times. The copies come within this time.
 const COPIES_WITHIN: Duration = Duration::from_millis(100);
 
@@ -61,16 +65,17 @@ impl Wmrp {
                 continue;
             }
             let settled = digest.last || theirs.count == 0;
-            let small = ours.count <= 1;
-            if settled || small {
+            let missing = u64::from(ours.count.abs_diff(theirs.count));
+            let whole = ours.count <= 1 || missing * MESSAGES_PER_SPLIT >= ours.count.into();
+            if settled || whole {
                 link.records.extend(self.database.ordinals(range.clone()));
             }
             if !settled && link.digests.len() < MAX_DIGESTS {
                 let ranges =
-                    if small { vec![ours] } else { split(&self.database, range.clone(), ours) };
+                    if whole { vec![ours] } else { split(&self.database, range.clone(), ours) };
                 link.digests.push(Digest {
                     to: Some(peer),
-                    last: small,
+                    last: whole,
                     start: range.start,
                     ranges,
                 });

@@ -29,6 +29,15 @@ impl Vertex {
     }
 }
 
+/// How the edges have changed.
+#[derive(Default)]
+pub(super) struct Changes {
+    /// Nodes that have lost their last edge, or gained their first.
+    pub leaves: Vec<NodeId>,
+    /// An edge has changed between two nodes that both have others.
+    pub reshaped: bool,
+}
+
 #[derive(Default)]
 pub(super) struct Topology {
     indices: HashMap<NodeId, Index>,
@@ -45,8 +54,8 @@ impl Topology {
         &self.vertices[index as usize]
     }
 
-    /// Takes all of a node's TC and COST entries. Returns whether any edge changed.
-    pub fn set(&mut self, node: NodeId, entries: &[Entry]) -> bool {
+    /// Takes all of a node's TC and COST entries.
+    pub fn set(&mut self, node: NodeId, entries: &[Entry], changes: &mut Changes) {
         let claims = claims_in(node, entries);
         let index = self.index(node).unwrap_or_else(|| self.add(node));
         let edges = claims.iter().filter_map(|&(neighbor, cost)| {
@@ -56,10 +65,15 @@ impl Topology {
         let mut edges: Vec<Edge> = edges.collect();
         edges.sort_unstable();
         let old = std::mem::take(&mut self.vertices[index as usize].edges);
+        let mut degree: usize = old.len();
         for edge in old.iter().filter(|edge| edges.binary_search(edge).is_err()) {
             self.vertices[edge.to as usize].edges.retain(|back| back.to != index);
+            degree -= 1;
+            changes.note((node, degree), self.vertex(edge.to));
         }
         for edge in edges.iter().filter(|edge| old.binary_search(edge).is_err()) {
+            changes.note((node, degree), self.vertex(edge.to));
+            degree += 1;
             let (theirs, back) =
                 (&mut self.vertices[edge.to as usize].edges, Edge { to: index, ..*edge });
             theirs.insert(theirs.partition_point(|other| *other < back), back);
@@ -68,9 +82,7 @@ impl Topology {
             self.indices.remove(&node);
             self.free.push(index);
         }
-        let changed = old != edges;
         self.vertices[index as usize] = Vertex { node, claims, edges };
-        changed
     }
 
     fn add(&mut self, node: NodeId) -> Index {
@@ -80,6 +92,15 @@ impl Topology {
         });
         self.indices.insert(node, index);
         index
+    }
+}
+
+impl Changes {
+    /// An edge has come or gone. Its ends are given as they are without it.
+    fn note(&mut self, (node, degree): (NodeId, usize), other: &Vertex) {
+        self.leaves.extend((degree == 0).then_some(node));
+        self.leaves.extend(other.edges.is_empty().then_some(other.node));
+        self.reshaped |= degree > 0 && !other.edges.is_empty();
     }
 }
 
