@@ -6,6 +6,7 @@ use clap::{Args, Parser, Subcommand, value_parser};
 use wire::Mac;
 
 use crate::config::{Address, Engine, Id, PortName, Prefix, Time};
+use crate::sim::SimFlags;
 use crate::socket::TableName;
 
 /// A mesh Rbridge and IPv6 router that forwards with XDP and AF_XDP
@@ -42,6 +43,8 @@ pub enum Command {
     Check { file: PathBuf },
     /// Measure rbridge beside Linux's own forwarders, in network namespaces
     Bench(BenchFlags),
+    /// Run the protocol and the forwarding on a simulated mesh, on a virtual clock
+    Sim(SimFlags),
     /// Build a mesh of three nodes in network namespaces, and put it through its paces
     Demo {
         /// Leave the network running, to explore

@@ -8,6 +8,7 @@ mod daemon;
 mod demo;
 mod ping;
 mod route;
+mod sim;
 mod socket;
 mod table;
 mod text;
@@ -48,6 +49,7 @@ fn run(cli: Cli) -> Result<()> {
             Some(BenchCommand::ZeroLoss(search)) => bench::zero_loss(search, flags.json),
             None => bench::run(&flags),
         },
+        Command::Sim(flags) => sim::run(&flags),
         Command::Demo { keep } => demo::run(keep),
     }
 }

@@ -1,0 +1,33 @@
+//! The simulator: the daemon's protocol and forwarding code, many times over, on a virtual clock.
+//!
+//! A [`Map`] says what is linked to what. A [`Network`] gives each of its nodes a WMRP,
+//! a FIB and a pipeline, and carries their frames over links that delay, lose and break.
+//! An [`Audit`] walks the FIBs, and compares what it finds with shortest paths of its own.
+//! A [`Scenario`] takes a network from a cold start, through some activity, to rest, and
+//! gives a [`Report`].
+//!
+//! Everything random comes from the seed, so a run can be repeated, on any number of threads.
+
+mod activity;
+mod audit;
+mod chart;
+mod map;
+mod network;
+mod report;
+mod scenario;
+
+pub use activity::Activity;
+pub use audit::Audit;
+pub use map::{Link, Map};
+pub use network::{Action, Break, Delivery, Network, Setup};
+pub use report::Report;
+pub use scenario::Scenario;
+
+/// Virtual time, in milliseconds, which is also how finely the daemon's timers run.
+pub type Millis = u64;
+
+const SECOND: Millis = 1000;
+
+fn seconds(time: Millis) -> f64 {
+    time as f64 / SECOND as f64
+}

@@ -1,0 +1,30 @@
+//! What terminals send.
+
+use fib::Terminal;
+use wire::ethernet::{self, Envelope, Header};
+use wire::{Mac, Vlan};
+
+/// IEEE 802's EtherType for experiments.
+const TEST: u16 = 0x88b5;
+
+pub fn terminal(number: usize) -> Terminal {
+    let [.., a, b, c] = number.to_be_bytes();
+    Terminal { vlan: Vlan::NONE, mac: Mac([2, 2, 0, a, b, c]) }
+}
+
+/// A frame that says which it is.
+pub fn numbered(from: usize, destination: Mac, serial: usize) -> Vec<u8> {
+    let Terminal { vlan, mac: source } = terminal(from);
+    let mut frame: Vec<u8> = Envelope { destination, source, vlan }.begin(TEST);
+    frame.extend(serial.to_be_bytes());
+    frame
+}
+
+pub fn serial(frame: &[u8]) -> Option<usize> {
+    let (header, payload) = Header::parse(frame).ok()?;
+    (header.ether_type == TEST).then_some(usize::from_be_bytes(*payload.first_chunk()?))
+}
+
+pub fn is_control(frame: &[u8]) -> bool {
+    Header::parse(frame).is_ok_and(|(header, _)| header.ether_type == ethernet::WMRP)
+}

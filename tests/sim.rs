@@ -1,0 +1,76 @@
+//! `rbridge sim`, as a user runs it.
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use serde_json::Value;
+
+fn sim(arguments: &str) -> anyhow::Result<String> {
+    let binary = env!("CARGO_BIN_EXE_rbridge");
+    lab::output(Command::new(binary).arg("sim").args(arguments.split_whitespace()))
+}
+
+fn report(arguments: &str) -> Value {
+    serde_json::from_str(&sim(&format!("{arguments} --json")).unwrap()).unwrap()
+}
+
+fn file(name: &str, contents: impl AsRef<[u8]>) -> String {
+    let path = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join(name);
+    std::fs::write(&path, contents).unwrap();
+    path.display().to_string()
+}
+
+#[test]
+fn a_map_saved_on_windows_is_simulated_and_reported() {
+    let text = "\u{feff}{\"links\": [{\"source\": 1, \"target\": 2},\r\n{\"source\": \"2\", \"target\": 3}]}";
+    let map =
+        file("windows.json", text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>());
+    let report = report(&format!("--topology {map} --terminals 30"));
+    let fields = ["nodes", "links", "terminals", "unreachable_pairs", "lost_terminals"];
+    assert_eq!(fields.map(|field| report[field].as_u64().unwrap()), [3, 2, 30, 0, 0]);
+    assert!(report["converged_s"].as_f64().unwrap() < 15.0);
+    assert!(report["idle_bytes_per_link_per_s"].as_f64().unwrap() < 100.0);
+    assert_eq!(report["rest"]["whole_cycle"], true);
+}
+
+#[test]
+fn a_link_of_quality_zero_is_dead_unless_loss_is_given() {
+    let map = file("dead.json", r#"{"links": [{"source": 1, "target": 2, "source_tq": 0}]}"#);
+    let islands =
+        |flags: &str| report(&format!("--topology {map} --rest 0 {flags}"))["islands"].clone();
+    assert_eq!([islands(""), islands("--loss 0%")], [2, 1]);
+}
+
+#[test]
+fn a_busy_run_prints_text_and_draws_a_chart() {
+    let chart = file("chart.svg", "");
+    let flags = "--random 12 --buses 3 --dwell 5 --faults 12 --roams 60 --duration 10 --rest 5";
+    let text = sim(&format!("{flags} --svg {chart}")).unwrap();
+    for expected in
+        ["15 nodes (3 on buses)", "to or from a bus arrived", "at rest", "no lost terminal"]
+    {
+        assert!(text.contains(expected), "{text}");
+    }
+    let svg = std::fs::read_to_string(chart).unwrap();
+    assert!(svg.matches("<polyline").count() == 2 && !svg.contains("NaN"), "{svg}");
+}
+
+#[test]
+fn mistakes_are_explained() {
+    let bad = file("bad.json", r#"{"links": [{"source": 1}]}"#);
+    let cases = [
+        ("", "--topology <FILE>|--grid <WxH>|--random <N>"),
+        ("--grid 2x2 --random 5", "cannot be used with"),
+        ("--grid 1x1", "a grid is written like 10x5"),
+        ("--grid 2x2 --loss 5", "a share is from 0 to 1"),
+        ("--grid 2x2 --buses 1 --travel 30", "--travel must be shorter than --dwell"),
+        ("--grid 2x2 --svg /nonexistent/chart.svg", "cannot write /nonexistent/chart.svg"),
+        ("--grid 200x100 --buses 20000 --terminals 65536", "GB is available"),
+        ("--topology /nonexistent.json", "cannot read /nonexistent.json"),
+        (&format!("--topology {bad}"), "bad.json: links[0]: there is no \"target\""),
+    ];
+    for (arguments, expected) in cases {
+        let error = sim(arguments).unwrap_err().to_string();
+        assert!(error.contains(expected), "{error}");
+    }
+}
