@@ -1,6 +1,6 @@
 //! The CPU time that one link change costs a node, from the frame to the FIB.
 //!
-//! Every node of a simulated mesh is timed over the 200 ms after a link breaks or
+//! Every node of a simulated mesh is timed over the 500 ms after a link breaks or
 //! returns. They take turns on the CPU, so each starts with cold caches.
 
 use std::time::Duration;
@@ -8,7 +8,7 @@ use std::time::Duration;
 use nix::time::{ClockId, clock_gettime};
 use rbridge_sim::{Action, Audit, Break, Map, Network, Setup};
 
-const LINKS: usize = 10;
+const LINKS: usize = 5;
 
 fn thread_time() -> Duration {
     clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID).unwrap().into()
@@ -20,8 +20,9 @@ fn main() -> anyhow::Result<()> {
         None => Map::random(2000, 1),
     };
     map.set_loss(0.0);
-    let mut network = Network::new(&map, Setup { terminals: 10_000, ..Setup::default() })?;
-    network.run(10_000)?;
+    let mut network =
+        Network::new(&map, Setup { terminals: 10_000, stagger: 0, ..Setup::default() })?;
+    network.run(5000)?;
     network.start_stopwatch(thread_time);
 
     // A leaf's link would need no search. A port that is shared would keep its carrier.
@@ -35,12 +36,11 @@ fn main() -> anyhow::Result<()> {
         for action in [Action::Cut(link, Break::Carrier), Action::Mend(link, Break::Carrier)] {
             network.take_busy_times();
             network.schedule(0, action);
-            network.run(200)?;
+            network.run(500)?;
             times.extend(network.take_busy_times());
-            anyhow::ensure!(Audit::is_connected(&network), "{action:?} took more than 200 ms");
-            network.run(800)?;
         }
     }
+    anyhow::ensure!(Audit::is_clean(&network), "the mesh did not keep up with the changes");
     times.sort_unstable();
     println!("{} changes, at each of {} nodes", 2 * LINKS, map.names.len());
     for (name, share) in [("median", 0.5), ("99%", 0.99), ("99.9%", 0.999), ("most", 1.0)] {

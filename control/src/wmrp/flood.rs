@@ -62,6 +62,18 @@ impl Packer {
 }
 
 impl Wmrp {
+    /// Whether the HELLOs that have come on a port since the last [`poll`](Self::poll) have given
+    /// it anything to do. At rest none does, and a poll looks at every neighbour.
+    pub fn has_hellos_to_act_on(&self, now: Instant, port: PortId) -> bool {
+        let is_idle = |link: &Link| {
+            link.hello_at > now + HELLO_GAP && link.records.is_empty() && link.digests.is_empty()
+        };
+        !self.links.get(&port).is_some_and(is_idle)
+            || self.routes.stale
+            || self.origin.next_at(now).is_some()
+            || !self.outputs.is_empty()
+    }
+
     pub(super) fn receive_flooded(
         &mut self,
         now: Instant,

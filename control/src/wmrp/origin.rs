@@ -162,6 +162,9 @@ impl Origin {
 
     /// When there will next be something to send.
     pub fn next_at(&self, now: Instant) -> Option<Instant> {
+        if self.due.is_empty() && self.contested.is_empty() {
+            return None;
+        }
         let held: bool = self.due.iter().all(is_link_news);
         let send_at = if held { self.send_at.max(self.link_news.ready_at) } else { self.send_at };
         let waiting = [(&self.due, send_at), (&self.contested, self.contest_at)];

@@ -2,6 +2,7 @@
 
 use fib::Terminal;
 use wire::ethernet::{self, Envelope, Header};
+use wire::wmrp::Kind;
 use wire::{Mac, Vlan};
 
 /// IEEE 802's EtherType for experiments.
@@ -27,4 +28,9 @@ pub fn serial(frame: &[u8]) -> Option<usize> {
 
 pub fn is_control(frame: &[u8]) -> bool {
     Header::parse(frame).is_ok_and(|(header, _)| header.ether_type == ethernet::WMRP)
+}
+
+/// Of a control frame. All that comes with a HELLO is about the link.
+pub fn is_hello(frame: &[u8]) -> bool {
+    frame.get(ethernet::HEADER_LEN) == Some(&Kind::HELLO.0)
 }

@@ -27,7 +27,7 @@ use plant::{ACCESS, End, Plant, RADIO, Socket, Wire};
 pub use traffic::Delivery;
 
 /// Fewer nodes than this in a step are not worth sharing out.
-const PARALLEL_FROM: usize = 8;
+const PARALLEL_FROM: usize = 32;
 
 #[derive(Clone, Debug)]
 pub struct Setup {

@@ -164,7 +164,9 @@ impl Node {
         for (port, frame) in inbox.drain(..) {
             if frames::is_control(&frame) {
                 self.wmrp.receive(now, port, &frame);
-                stirred = true;
+                stirred = stirred
+                    || !frames::is_hello(&frame)
+                    || self.wmrp.has_hellos_to_act_on(now, port);
             } else {
                 self.forward(clock, RECEIVE, port, &frame);
             }
