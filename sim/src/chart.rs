@@ -4,7 +4,7 @@ use crate::Report;
 use crate::report::{Phase, Sample};
 
 const WIDTH: f64 = 860.0;
-const HEIGHT: f64 = 560.0;
+const HEIGHT: f64 = 575.0;
 const LEFT: f64 = 70.0;
 const RIGHT: f64 = WIDTH - 30.0;
 const PANEL_HEIGHT: f64 = 180.0;
@@ -88,7 +88,7 @@ impl Chart {
                         right - left
                     );
                 }
-                let place: (f64, f64) = ((left + right) / 2.0, TOPS[0] + PANEL_HEIGHT - 8.0);
+                let place: (f64, f64) = ((left + right) / 2.0, TOPS[1] + PANEL_HEIGHT + 34.0);
                 self.text(place, "text-anchor=\"middle\" fill=\"#555\"", phase.name());
             }
             left = right;
