@@ -62,6 +62,18 @@ impl Packer {
 }
 
 impl Wmrp {
+    /// Whether the HELLOs that have come on a port since the last [`poll`](Self::poll) have given
+    /// it anything to do. At rest none does, and a poll looks at every neighbour.
+    pub fn has_hellos_to_act_on(&self, now: Instant, port: PortId) -> bool {
+        let is_idle = |link: &Link| {
+            link.hello_at > now + HELLO_GAP && link.records.is_empty() && link.digests.is_empty()
+        };
+        !self.links.get(&port).is_some_and(is_idle)
+            || self.routes.stale
+            || self.origin.next_at(now).is_some()
+            || !self.outputs.is_empty()
+    }
+
     pub(super) fn receive_flooded(
         &mut self,
         now: Instant,
@@ -128,9 +140,7 @@ impl Wmrp {
     fn apply(&mut self, now: Instant, header: Header, old: &[Entry], new: &[Entry]) {
         match header.key.kind {
             Kind::TC | Kind::COST if old != new => {
-                let node = header.key.originator;
-                let entries = [Kind::TC, Kind::COST].map(|kind| self.database.entries(node, kind));
-                self.routes.stale |= self.topology.set(node, &entries.concat());
+                self.routes.unread.insert(header.key.originator);
             }
             Kind::INTEREST => self.apply_interests(header, old, new),
             Kind::MC | Kind::VLAN_MC => self.apply_terminals(now, header, old, new),
