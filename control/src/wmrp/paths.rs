@@ -33,10 +33,13 @@ pub(super) struct Route {
 /// A route to every other node that `own` can reach.
 pub(super) fn routes(topology: &Topology, own: NodeId, links: &[FirstHop]) -> Vec<(NodeId, Route)> {
     let Some(own) = topology.index(own) else { return Vec::new() };
-    let paths = Paths::from(topology, own);
+    // This node's own TC may lag behind the loss of a link.
+    let mut live: Vec<Index> = links.iter().filter_map(|link| topology.index(link.node)).collect();
+    live.sort_unstable();
+    let paths = Paths::from(topology, own, |first| live.binary_search(&first).is_ok());
     // The tree's root is the lowest ID that is reachable, so all nodes pick the same.
     let root = paths.order.iter().copied().min_by_key(|index| topology.vertex(*index).node);
-    let upstream = Paths::from(topology, root.unwrap_or(own)).ways_from(own);
+    let upstream = Paths::from(topology, root.unwrap_or(own), |_| true).ways_from(own);
     let mut via = paths.first_hops(topology, own, links);
     let alternates = paths.alternates(topology, own, links);
 
@@ -73,7 +76,8 @@ struct Paths {
 
 impl Paths {
     /// Dijkstra's algorithm. Of equally good parents, a node takes the one with the lowest ID.
-    fn from(topology: &Topology, root: Index) -> Self {
+    /// Paths start only towards those of the root's neighbours that `may_start` accepts.
+    fn from(topology: &Topology, root: Index, may_start: impl Fn(Index) -> bool) -> Self {
         let count = topology.vertices.len();
         let mut paths = Self {
             order: Vec::with_capacity(count),
@@ -89,7 +93,7 @@ impl Paths {
             }
             paths.order.push(index);
             let vertex = topology.vertex(index);
-            for edge in &vertex.edges {
+            for edge in vertex.edges.iter().filter(|edge| index != root || may_start(edge.to)) {
                 let (through, next) = (cost.saturating_add(edge.cost.into()), edge.to as usize);
                 if through < paths.cost[next] {
                     (paths.cost[next], paths.parent[next]) = (through, index);
