@@ -9,8 +9,9 @@
 #define DHCP_CLIENT_PORT 68
 #define DHCPV6_CLIENT_PORT 546
 #define FIRST_ETHER_TYPE 0x600
-#define ND_FIRST_TYPE 133
-#define ND_LAST_TYPE 137
+/* The ICMPv6 types from MLD's Query to neighbour discovery's Redirect. */
+#define FIRST_SNOOPED_TYPE 130
+#define LAST_SNOOPED_TYPE 137
 
 /* A terminal's frame, seen through its tag. */
 struct inner {
@@ -62,7 +63,7 @@ INLINE bool admit_ipv6(struct frame *frame, struct inner *inner)
 	if (has_options(ip))
 		return false;
 	if (ip->next_header == IP_ICMPV6)
-		return *payload < ND_FIRST_TYPE || *payload > ND_LAST_TYPE;
+		return *payload < FIRST_SNOOPED_TYPE || *payload > LAST_SNOOPED_TYPE;
 	if (unlikely(link_has(frame->link, PORT_UNTRUSTED)) && ip->next_header != IP_TCP) {
 		u16 *ports = (void *)payload;
 

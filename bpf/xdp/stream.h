@@ -16,11 +16,11 @@ INLINE u32 scope_of(struct ipv6 *ip)
 	return ((u8 *)ip->addresses)[17] & 0xf;
 }
 
-/* Whether a packet is to a group wider than the link, and cannot be MLD, which has options. */
+/* Whether a packet is to a group wider than the link, and cannot be taken for MLD. */
 INLINE bool is_stream(struct frame *frame, struct ipv6 *ip)
 {
 	return HAS(frame, ip) && *(u8 *)ip >> 4 == 6 && ((u8 *)ip->addresses)[16] == 0xff &&
-	       scope_of(ip) > LINK_LOCAL_SCOPE && !has_options(ip);
+	       scope_of(ip) > LINK_LOCAL_SCOPE && !has_options(ip) && ip->next_header != IP_ICMPV6;
 }
 
 /* Returns the slot with this hash, or -1. Not static, so that the verifier checks it once. */

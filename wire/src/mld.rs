@@ -12,7 +12,7 @@ use crate::ethernet::{self, Envelope};
 use crate::ip::{self, Ip, Ipv6Header};
 use crate::{Mac, Malformed, Vlan, require, split};
 
-const QUERY: u8 = 130;
+pub const QUERY: u8 = 130;
 const REPORT_V1: u8 = 131;
 const DONE: u8 = 132;
 const REPORT: u8 = 143;

@@ -17,7 +17,8 @@ use super::{Event, Filter, Interface, Link, Listener, Settings, Warning};
 const ARRIVAL_RESPONSE: Duration = Duration::from_millis(10);
 /// MaxAdvertisementInterval (RFC 4286, 3.1.1).
 const ADVERTISE_INTERVAL: Duration = Duration::from_secs(20);
-const MAX_REPORTERS: usize = 65_536;
+/// Reporters are remembered up to this many for each of the link's groups, and a few more.
+const REPORTERS: (usize, usize) = (8, 64);
 
 /// What an access port does about multicast.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -33,7 +34,7 @@ pub enum Mode {
     Listeners,
     /// A router is taken to be there.
     Router,
-    /// No MLD is spoken, and every stream goes there.
+    /// Every stream goes there, and no MLD is sent. Answers to a router's queries are still passed on.
     Flood,
 }
 
@@ -55,6 +56,7 @@ pub(super) struct Access {
     agent: Mac,
     vlan: Vlan,
     advertise_at: Instant,
+    tidy_at: Instant,
 }
 
 impl Access {
@@ -76,6 +78,7 @@ impl Access {
             agent: node.agent_mac(),
             vlan,
             advertise_at: now,
+            tidy_at: now,
         }
     }
 
@@ -148,18 +151,20 @@ impl Access {
 
     /// Groups that stay on the link are not pruned, so they are not tracked either.
     pub fn receive(&mut self, now: Instant, sender: Mac, mut mld: Mld) {
-        let mut note = |group: Ipv6Addr| {
-            if mld::is_routable(group) && self.reporters.len() < MAX_REPORTERS {
-                self.reporters.insert((sender, group));
-            }
-            mld::is_routable(group)
-        };
+        // A bridge takes a report from a host that has no address yet (RFC 4541, 3).
+        if mld.source.is_unspecified() {
+            mld.source = sender.link_local();
+        }
+        let (mut groups, mute) = (Vec::new(), self.mode == Mode::Flood);
+        let mut note =
+            |group: Ipv6Addr| mld::is_routable(group).then(|| groups.push(group)).is_some();
         let relevant = match &mut mld.message {
-            _ if self.mode == Mode::Flood => false,
             Message::Report(records) => {
-                records.retain(|record| note(record.group));
+                records
+                    .retain_mut(|record| note(record.group) && (!mute || without_leaves(record)));
                 true
             }
+            Message::Done(_) | Message::Query(_) if mute => false,
             Message::ReportV1(group) | Message::Done(group) => note(*group),
             Message::Query(query) => {
                 let timing = Timing::new(&self.link.settings, query.robustness, query.interval);
@@ -171,16 +176,22 @@ impl Access {
             self.link.receive(now, &mld);
             self.listener.iter_mut().for_each(|listener| listener.receive(now, &mld));
         }
+        let limit = REPORTERS.0 * self.link.groups.len() + REPORTERS.1;
+        if self.reporters.len() >= limit && now >= self.tidy_at {
+            self.reporters.retain(|(_, group)| self.link.groups.contains_key(group));
+            self.tidy_at = now + ADVERTISE_INTERVAL;
+        }
+        let held = groups.into_iter().filter(|group| !mute && self.link.groups.contains_key(group));
+        let room = limit.saturating_sub(self.reporters.len());
+        self.reporters.extend(held.take(room).map(|group| (sender, group)));
     }
 
     /// Returns when to call again.
     pub fn poll(&mut self, now: Instant, mut tell: impl FnMut(News)) -> Option<Instant> {
-        if self.mode == Mode::Flood {
-            return None;
-        }
         let link_at = self.link.poll(now);
         while let Some(event) = self.link.next_event() {
             match event {
+                Event::Send(_) if self.mode == Mode::Flood => {}
                 Event::Send(mld) => {
                     // A router that lost to one elsewhere on the mesh asks nothing, and must still be told.
                     self.listener.iter_mut().for_each(|listener| listener.receive(now, &mld));
@@ -190,10 +201,6 @@ impl Access {
                 Event::Querier(_) => {}
                 Event::Warning(warning) => tell(News::Warning(warning)),
             }
-        }
-        if self.reporters.len() == MAX_REPORTERS && now >= self.advertise_at {
-            self.reporters.retain(|(_, group)| self.link.groups.contains_key(group));
-            self.advertise_at = now + ADVERTISE_INTERVAL;
         }
         // A snooping switch sends everything to a querier. Any other has to say that it needs that too.
         let advertise_at = (!self.link.is_querier()).then(|| {
@@ -218,4 +225,15 @@ impl Access {
     fn frame(&self, message: Message) -> Vec<u8> {
         Mld { source: self.link.interface.address, message }.frame(self.agent, self.vlan)
     }
+}
+
+/// Makes a record say only what is wanted, for a link where nobody can be asked. Returns false if nothing is left.
+fn without_leaves(record: &mut Record) -> bool {
+    record.kind = match record.kind {
+        RecordKind::Block => return false,
+        RecordKind::ToInclude => RecordKind::Allow,
+        RecordKind::ToExclude => RecordKind::IsExclude,
+        kind => kind,
+    };
+    true
 }

@@ -52,6 +52,10 @@ impl<T> Default for Entries<T> {
 }
 
 impl<T: Copy + Ord> Entries<T> {
+    pub fn count(&self, group: Ipv6Addr) -> usize {
+        self.0.get(&group).map_or(0, Rows::len)
+    }
+
     /// Brings a group's entries in line with the `filters` of the ports that we forward onto.
     /// Those in `always` get every stream.
     pub fn update(

@@ -51,7 +51,10 @@ impl fmt::Display for Warning {
                 write!(out, "refused {group}: too many groups; raise max_groups")
             }
             Self::TooManySources { group, refused } => {
-                write!(out, "refused {refused} sources of {group}: too many; raise max_sources")
+                write!(
+                    out,
+                    "refused {refused} sources of {group}: too many; raise max_sources or max_groups"
+                )
             }
             Self::SourceRequired { group } => {
                 write!(out, "refused {group}: it is in the SSM range; join it with a source")
@@ -68,6 +71,10 @@ pub struct Link {
     pub(super) interface: Interface,
     pub(super) election: Election,
     pub(super) groups: BTreeMap<Ipv6Addr, Group>,
+    /// What counts towards `max_groups`: each named source, and each group that names none.
+    pub(super) size: usize,
+    /// What counts towards it on other links, which share the limit.
+    pub(super) size_elsewhere: usize,
     deadlines: Deadlines,
     /// What the owner was last told.
     was_querier: bool,
@@ -85,6 +92,8 @@ impl Link {
             settings,
             interface,
             groups: BTreeMap::new(),
+            size: 0,
+            size_elsewhere: 0,
             deadlines: Deadlines::default(),
             was_querier: true,
             version_warning_allowed: now,
@@ -200,6 +209,10 @@ impl Link {
         if v1_host { Version::V1 } else { self.settings.version }
     }
 
+    fn room(&self) -> usize {
+        self.settings.max_groups.saturating_sub(self.size + self.size_elsewhere)
+    }
+
     fn hear_query(&mut self, now: Instant, sender: Ipv6Addr, query: &Query) {
         if query.version != self.settings.version && self.version_warning_allowed <= now {
             self.version_warning_allowed = now + VERSION_WARNING_GAP;
@@ -240,7 +253,7 @@ impl Link {
         if kind.excludes() && self.settings.is_ssm(group) {
             return self.warn(Warning::SourceRequired { group });
         }
-        if self.groups.len() >= self.settings.max_groups && !self.groups.contains_key(&group) {
+        if self.room() == 0 && !self.groups.contains_key(&group) {
             if kind.excludes() || (kind != RecordKind::Block && !listed.is_empty()) {
                 self.warn(Warning::TooManyGroups { group });
             }
@@ -256,6 +269,8 @@ impl Link {
 
     /// Changes a group, and then sees to its timers, its queries and the news of it.
     fn update(&mut self, now: Instant, group: Ipv6Addr, change: impl FnOnce(&mut Group, &Context)) {
+        let size_of = |state: Option<&Group>| state.map_or(0, |state| state.sources.len().max(1));
+        let size_before = size_of(self.groups.get(&group));
         let cx = Context {
             now,
             timing: self.election.timing(&self.settings),
@@ -264,7 +279,7 @@ impl Link {
                 (true, false) => OnLeave::Ask,
                 (false, _) => OnLeave::Wait,
             },
-            max_sources: self.settings.max_sources,
+            max_sources: self.settings.max_sources.min(size_before + self.room()),
         };
         let before = self.filter(group);
         let state = self.groups.entry(group).or_default();
@@ -273,6 +288,7 @@ impl Link {
         if state.is_empty() {
             self.groups.remove(&group);
         }
+        self.size = self.size - size_before + size_of(self.groups.get(&group));
         self.deadlines.set(group, self.groups.get(&group).and_then(Group::deadline));
         if self.is_querier() {
             questions.iter().for_each(|question| self.ask(group, question));

@@ -56,6 +56,10 @@ impl Listener {
         self.switch(|this| (this.settings, this.interface) = (settings, interface));
     }
 
+    pub(super) fn boundary(&self) -> u8 {
+        self.settings.boundary
+    }
+
     /// The Host Compatibility Mode (8.2.1).
     pub fn version(&self) -> Version {
         if self.v1_until.is_some() { Version::V1 } else { self.settings.version }

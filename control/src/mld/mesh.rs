@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Instant;
 
+use fib::layout::{MAX_PORTS, STREAM_BUCKETS};
 use fib::{Domain, NextHopId, Outlets, PortId, Stream, Terminal, Update};
 use wire::mld::Mld;
 use wire::wmrp::Interest;
@@ -14,7 +15,12 @@ use wire::{NodeId, Vlan};
 use super::access::{Access, AccessSettings, Mode, News};
 use super::entries::Entries;
 use super::interests::{EVERYTHING, Interests, Subject, spell};
-use super::{Change, Filter, Link, Warning};
+use super::{Change, Event, Filter, Link, Warning, is_routable};
+
+/// A new group waits while the node has this many entries, which is half of the FIB's slots.
+const MAX_ENTRIES: usize = STREAM_BUCKETS / 2;
+/// Of the VLANs that have terminals only elsewhere in the mesh, this many are queried on each port.
+const MAX_DISTANT_VLANS: usize = 256;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum MeshOutput {
@@ -23,6 +29,8 @@ pub enum MeshOutput {
     Announce(Interest),
     Withdraw(Interest),
     Warning(PortId, Warning),
+    /// The table has no room for some groups.
+    Full,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -44,6 +52,9 @@ pub struct Mesh {
     /// The outlets that get every stream of a VLAN.
     defaults: BTreeMap<Vlan, Vec<Outlet>>,
     stale: BTreeSet<Subject>,
+    entry_count: usize,
+    /// Groups that found no room.
+    waiting: BTreeSet<Subject>,
     /// The tree or the set of nodes with a wish has changed.
     pub tree_stale: bool,
     /// Something has happened to a link since the last poll.
@@ -64,6 +75,8 @@ impl Mesh {
             entries: BTreeMap::new(),
             defaults: BTreeMap::new(),
             stale: BTreeSet::new(),
+            entry_count: 0,
+            waiting: BTreeSet::new(),
             tree_stale: false,
             stirred: false,
             due_at: None,
@@ -84,9 +97,43 @@ impl Mesh {
 
     pub fn close(&mut self, port: PortId) {
         self.ports.remove(&port);
-        for ((vlan, _), access) in self.links.extract_if(.., |(_, on), _| *on == port) {
-            let groups = access.link.known_groups().into_iter().chain([EVERYTHING]);
-            self.stale.extend(groups.map(|group| (vlan, group)));
+        self.drop_links(|_, on, _| on == port);
+    }
+
+    fn drop_links(&mut self, chosen: impl Fn(Vlan, PortId, &Access) -> bool) {
+        for ((vlan, _), mut access) in
+            self.links.extract_if(.., |&(vlan, port), it| chosen(vlan, port, it))
+        {
+            // It may have news of groups that it has already forgotten.
+            let news: Vec<Event> = std::iter::from_fn(|| access.link.next_event()).collect();
+            let ended = news.into_iter().filter_map(|event| {
+                if let Event::Filter(group, _) = event { Some(group) } else { None }
+            });
+            let groups = access
+                .link
+                .known_groups()
+                .into_iter()
+                .chain(ended)
+                .filter(|group| is_routable(*group));
+            self.stale.extend(groups.chain([EVERYTHING]).map(|group| (vlan, group)));
+        }
+    }
+
+    /// Takes the VLANs in which the mesh has terminals. A listener in any may be silent on any port.
+    pub fn follow_vlans(&mut self, now: Instant, vlans: &BTreeMap<Vlan, usize>) {
+        self.drop_links(|vlan, _, it| {
+            vlan != Vlan::NONE && !vlans.contains_key(&vlan) && it.link.size == 0
+        });
+        for &vlan in vlans.keys().take(MAX_DISTANT_VLANS) {
+            let lacking: Vec<PortId> = self
+                .ports
+                .keys()
+                .copied()
+                .filter(|port| !self.links.contains_key(&(vlan, *port)))
+                .collect();
+            for port in lacking {
+                self.access(now, port, vlan);
+            }
         }
     }
 
@@ -105,7 +152,11 @@ impl Mesh {
     }
 
     pub fn receive(&mut self, now: Instant, port: PortId, sender: Terminal, mld: Mld) {
+        let others =
+            self.links.iter().filter(|((vlan, on), _)| *on == port && *vlan != sender.vlan);
+        let size_elsewhere = others.map(|(_, it)| it.link.size).sum();
         let Some(access) = self.access(now, port, sender.vlan) else { return };
+        access.link.size_elsewhere = size_elsewhere;
         let had_router = access.wants_everything();
         access.receive(now, sender.mac, mld);
         if access.wants_everything() != had_router {
@@ -155,6 +206,8 @@ impl Mesh {
         if std::mem::take(&mut self.stirred) || self.due_at.is_some_and(|at| at <= now) {
             self.poll_links(now);
         }
+        let room = MAX_ENTRIES.saturating_sub(self.entry_count);
+        self.stale.extend(std::iter::from_fn(|| self.waiting.pop_first()).take(room));
         while !self.stale.is_empty() {
             // A VLAN's default comes first in this order, and adds its groups.
             while let Some(subject) = self.stale.pop_first() {
@@ -203,7 +256,7 @@ impl Mesh {
             access.poll(now, |news| match news {
                 News::Send(frame) => self.outputs.push_back(MeshOutput::Send(port, frame)),
                 News::Group(group) => {
-                    self.stale.extend(wire::mld::is_routable(group).then_some((vlan, group)))
+                    self.stale.extend(is_routable(group).then_some((vlan, group)))
                 }
                 News::Warning(warning) => {
                     self.outputs.push_back(MeshOutput::Warning(port, warning))
@@ -265,7 +318,22 @@ impl Mesh {
         let wishes: Vec<(Outlet, &Filter)> =
             wishes.iter().map(|(outlet, filter)| (*outlet, filter)).collect();
         let always = self.defaults.get(&vlan).map_or(&[][..], Vec::as_slice);
-        for change in self.entries.entry(vlan).or_default().update(group, &wishes, always) {
+        let entries = self.entries.entry(vlan).or_default();
+        let before = entries.count(group);
+        if before == 0
+            && self.entry_count >= MAX_ENTRIES
+            && wishes.iter().any(|(_, it)| **it != Filter::NONE)
+        {
+            if self.waiting.is_empty() {
+                self.outputs.push_back(MeshOutput::Full);
+            }
+            self.waiting.insert(subject);
+            return;
+        }
+        self.waiting.remove(&subject);
+        let changes = entries.update(group, &wishes, always);
+        self.entry_count = self.entry_count - before + entries.count(group);
+        for change in changes {
             let (key, outlets) = match change {
                 Change::Set(key, outlets) => (key, Some(pack(&outlets))),
                 Change::Remove(key) => (key, None),
@@ -290,7 +358,7 @@ impl Mesh {
 }
 
 fn of_vlan(vlan: Vlan) -> std::ops::RangeInclusive<(Vlan, PortId)> {
-    (vlan, PortId::new(0))..=(vlan, PortId::new(fib::layout::MAX_PORTS - 1))
+    (vlan, PortId::new(0))..=(vlan, PortId::new(MAX_PORTS - 1))
 }
 
 fn pack(outlets: &[Outlet]) -> Outlets {

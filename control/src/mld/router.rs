@@ -9,7 +9,9 @@ use wire::mld::Mld;
 use wire::{Mac, Vlan};
 
 use super::entries::Entries;
-use super::{Change, Event, Filter, Interface, Link, Listener, Settings, Warning, is_routable};
+use super::{
+    Change, Event, Filter, Interface, Link, Listener, Settings, Warning, is_routable, scope,
+};
 
 /// A routed port that is up and has a link-local address.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -172,8 +174,20 @@ impl Router {
     }
 
     fn refresh(&mut self, now: Instant, group: Ipv6Addr) {
-        let wishes: Vec<_> =
-            self.links().map(|(id, link)| (id, link.is_querier(), link.filter(group))).collect();
+        let wishes: Vec<_> = self
+            .links()
+            .map(|(id, link)| {
+                (
+                    id,
+                    link.is_querier(),
+                    if scope(group) > link.settings.boundary {
+                        link.filter(group)
+                    } else {
+                        Filter::NONE
+                    },
+                )
+            })
+            .collect();
 
         // RFC 4605, 4.2: only the querier forwards onto a link.
         let served = wishes.iter().filter(|(_, querier, _)| *querier);
@@ -183,7 +197,8 @@ impl Router {
 
         // RFC 4605, 4.1: every link counts, so the stream is at hand if we take one over.
         let Some(Upstream { id, listener, .. }) = &mut self.upstream else { return };
-        let filters = wishes.iter().map(|(_, _, filter)| filter);
+        let passes = scope(group) > listener.boundary();
+        let filters = wishes.iter().map(|(_, _, filter)| filter).filter(|_| passes);
         let merge = |merged: Filter, filter: &Filter| merged.merge(filter);
         if listener.listen(now, group, filters.clone().fold(Filter::NONE, merge)).is_err() {
             // The ports disagree about the SSM range. Those that name sources can still be served.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use ipnet::Ipv6Net;
 use wire::mld::Version;
 
-use super::{Filter, is_reportable};
+use super::{Filter, LINK_LOCAL_SCOPE, is_reportable};
 
 /// The largest values that a query can carry (5.1.3, 5.1.9; RFC 2710, 3.4).
 const MAX_QUERY_INTERVAL: Duration = Duration::from_secs(31_744);
@@ -38,6 +38,9 @@ pub struct Settings {
     pub ssm_range: Vec<Ipv6Net>,
     /// Wanted whatever listeners say. They do not count towards the limits.
     pub static_joins: BTreeMap<Ipv6Addr, Filter>,
+    /// Groups of this scope or a narrower one do not pass a routed port (RFC 4007, 9).
+    pub boundary: u8,
+    /// A group counts once for each source that it names.
     pub max_groups: usize,
     /// For each group.
     pub max_sources: usize,
@@ -55,6 +58,7 @@ impl Default for Settings {
             fast_leave: false,
             ssm_range: (0..16).map(|scope| Ipv6Net::new_assert(ssm(scope), 32)).collect(),
             static_joins: BTreeMap::new(),
+            boundary: LINK_LOCAL_SCOPE,
             max_groups: 16_384,
             max_sources: 128,
         }

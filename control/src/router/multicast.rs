@@ -17,8 +17,6 @@ const WARN_AGAIN: Duration = Duration::from_secs(60);
 pub struct Multicast {
     pub settings: Settings,
     pub upstream: bool,
-    /// Groups of this scope or a narrower one do not pass the port (RFC 4007, 9).
-    pub boundary: u8,
 }
 
 pub(super) struct State {
@@ -38,7 +36,7 @@ impl Router {
     /// The ports or their addresses may have changed.
     pub(super) fn follow_multicast(&mut self, now: Instant) {
         let wanted = self.ports.iter().filter_map(|(&id, port)| {
-            let Multicast { settings, upstream, .. } = port.multicast.clone()?;
+            let Multicast { settings, upstream } = port.multicast.clone()?;
             let interface =
                 Interface { address: self.addresses.link_locals(id).min()?, mtu: port.mtu };
             Some((id, mld::Port { mac: port.mac, interface, upstream, settings }))
@@ -56,7 +54,8 @@ impl Router {
         let routes_multicast = self.ports.values().any(|port| port.multicast.is_some());
         for scope in LINK_LOCAL_SCOPE + 1..=0xf {
             let inside = self.ports.iter().filter(|(_, port)| {
-                routes_multicast && port.multicast.as_ref().is_none_or(|it| it.boundary < scope)
+                routes_multicast
+                    && port.multicast.as_ref().is_none_or(|it| it.settings.boundary < scope)
             });
             self.writer.set_zone(scope, bits(inside.map(|(id, _)| *id)));
         }

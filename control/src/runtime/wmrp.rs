@@ -118,7 +118,7 @@ impl WmrpService {
     /// Sends a ping along the label path. Returns where its answer will come, if there is a path.
     pub fn ping(&mut self, node: NodeId, ttl: u8, flow: u8) -> Option<Receiver<Pong>> {
         let (injection, answer) = self.pings.send(&self.fib, node, ttl, flow)?;
-        let _ = self.queues.injections.push(injection);
+        self.queues.injections.push_waiting(injection);
         Some(answer)
     }
 
@@ -145,8 +145,7 @@ impl WmrpService {
         while let Some(output) = self.wmrp.next_output() {
             match output {
                 Output::Update(update) => self.queues.updates.push_waiting(update),
-                // If the workers are that far behind, the terminal will ask again.
-                Output::Inject(injection) => drop(self.queues.injections.push(injection)),
+                Output::Inject(injection) => self.queues.injections.push_waiting(injection),
                 Output::Transmit(port, frame) => {
                     if let Some(Err(error)) =
                         self.sockets.get(&port).map(|socket| socket.send(&frame))

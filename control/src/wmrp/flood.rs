@@ -142,7 +142,7 @@ impl Wmrp {
             Kind::TC | Kind::COST if old != new => {
                 self.routes.unread.insert(header.key.originator);
             }
-            Kind::INTEREST => self.apply_interests(header, old, new),
+            Kind::INTEREST => self.apply_interests(header.key.originator, old, new),
             Kind::MC | Kind::VLAN_MC => self.apply_terminals(now, header, old, new),
             Kind::IC | Kind::VLAN_IC | Kind::BINDING => self.apply_bindings(now, header, old, new),
             _ => {}

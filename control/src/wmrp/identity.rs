@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use fib::{PortId, Update};
 use tracing::{error, warn};
 use wire::NodeId;
-use wire::wmrp::Key;
+use wire::wmrp::{Key, Kind};
 
 use super::Wmrp;
 use crate::Output;
@@ -80,6 +80,9 @@ impl Wmrp {
         let Some(id) = candidates.find(|id| !self.database.knows(*id)) else { return };
         let old = std::mem::replace(&mut self.config.node_id, id);
         warn!("another node has ID {old}, so this one is now node {id}");
+        // What was said under the old ID now counts as the twin's, until the twin replaces it.
+        let said = self.database.entries(old, Kind::INTEREST);
+        self.apply_interests(old, &[], &said);
         self.identity = Identity::new(now);
         self.outputs.push_back(Output::Update(Update::NodeId(id)));
         self.routes.stale = true;

@@ -189,7 +189,7 @@ impl Wmrp {
             self.housekeeping_at = now + HOUSEKEEPING;
             self.age_terminals(now, was_active);
             self.age_bindings(now);
-            self.age_multicast_routers(now);
+            self.age_multicast(now);
             self.expire_records(now);
             let least_wait: Duration = self.config.refresh.least_wait(self.database.bytes());
             self.origin.schedule_refreshes(now, least_wait);
@@ -202,8 +202,8 @@ impl Wmrp {
         let (updates, routes_at) = self.compute_routes(now);
         let lans_at = self.elect(now);
         self.multicast.tree_stale |= !updates.is_empty();
-        self.outputs.extend(updates.into_iter().map(Output::Update));
         let multicast_at = self.poll_multicast(now);
+        self.outputs.extend(updates.into_iter().map(Output::Update));
         let takeovers_at = self.continue_takeovers(now);
         let origin_at = self.origin.next_at(now);
         let links_at = self.transmit(now);

@@ -4,7 +4,8 @@ use std::time::Instant;
 
 use fib::{DropReason, NextHopId, PortId};
 use tracing::warn;
-use wire::wmrp::{Entry, Header, Interest};
+use wire::NodeId;
+use wire::wmrp::{Entry, Interest};
 
 use super::Wmrp;
 use super::origin::Fact;
@@ -22,19 +23,20 @@ impl Wmrp {
     }
 
     /// Another version of an INTEREST was stored.
-    pub(super) fn apply_interests(&mut self, header: Header, old: &[Entry], new: &[Entry]) {
+    pub(super) fn apply_interests(&mut self, node: NodeId, old: &[Entry], new: &[Entry]) {
         let [old, new] = [old, new].map(|entries| {
             let interests = entries
                 .iter()
                 .filter_map(|entry| if let Entry::Interest(it) = entry { Some(*it) } else { None });
             interests.collect::<Vec<Interest>>()
         });
-        if header.key.originator != self.config.node_id && old != new {
-            self.multicast.hear(header.key.originator, &old, &new);
+        if node != self.config.node_id && old != new {
+            self.multicast.hear(node, &old, &new);
         }
     }
 
-    pub(super) fn age_multicast_routers(&mut self, now: Instant) {
+    pub(super) fn age_multicast(&mut self, now: Instant) {
+        self.multicast.follow_vlans(now, &self.terminals.vlans);
         let local = &self.terminals.local;
         self.multicast
             .age_routers(now, |port, router| local.get(&router).is_some_and(|it| it.port == port));
@@ -57,6 +59,11 @@ impl Wmrp {
                             "this node's listeners want more than it can tell the mesh, so {} may not reach them",
                             interest.group
                         );
+                    }
+                }
+                MeshOutput::Full => {
+                    if self.may_warn(now) {
+                        warn!("the multicast table is full, so new groups wait for room");
                     }
                 }
                 MeshOutput::Warning(port, warning) => {

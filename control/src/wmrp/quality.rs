@@ -11,8 +11,8 @@ const MEMORY: f32 = 1024.0;
 const ENOUGH: f32 = 24.0;
 /// The logarithm of the odds at which a change is believed: a million to one.
 const BELIEF: f32 = 13.8;
-/// The cost follows the average only once it is off by this factor.
-const HYSTERESIS: f32 = 1.3;
+/// The cost follows the average only once that is off by this factor.
+const HYSTERESIS: f32 = 1.14;
 /// A link that delivers this share or more counts as clean.
 const CLEAN: f32 = 0.97;
 /// A link is given up below the first share, and taken back above the second.
@@ -82,7 +82,7 @@ impl Quality {
     fn conclude(&mut self) {
         let share = self.share();
         let noise = (self.accepted * (1.0 - self.accepted) / self.probes).sqrt();
-        let factor = (share / self.accepted).powi(2);
+        let factor = share / self.accepted;
         let moved = !(1.0 / HYSTERESIS..=HYSTERESIS).contains(&factor);
         if share >= CLEAN {
             self.accepted = if moved || self.probes >= SURE { 1.0 } else { self.accepted };
@@ -101,10 +101,11 @@ impl Quality {
         (self.probes > 0.0).then(|| 1.0 - self.share())
     }
 
-    /// `base` times the square of the expected transmission count. The count alone would
-    /// rate a lossy link too well, since here nothing below TCP sends a frame again.
+    /// `base` times the cube of the expected transmission count. The count alone would rate a lossy
+    /// link far too well, since here nothing below TCP sends a frame again. So a link
+    /// that loses a fifth of its probes is as bad as two clean ones.
     pub fn cost(&self, base: u16) -> u16 {
-        (f32::from(base) / self.accepted.powi(2)).round() as u16
+        (f32::from(base) / self.accepted.powi(3)).round() as u16
     }
 
     /// How many times more patient than with a clean link to be with this one.
@@ -165,7 +166,7 @@ mod tests {
                 (&mut Quality::NEW.clone(), &mut fastrand::Rng::with_seed(seed));
             assert_eq!(costs(quality, random, 0.998, 2000), [10]);
             costs(quality, random, 0.5, 200);
-            assert!((22..80).contains(&quality.cost(10)), "seed {seed}: {quality:?}");
+            assert!((33..230).contains(&quality.cost(10)), "seed {seed}: {quality:?}");
             changes += costs(quality, random, 0.5, 5000).len() - 1;
             assert_eq!(costs(quality, random, 1.0, 200).last(), Some(&10), "seed {seed}");
         }

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use fib::{DropReason, Location, PortId, Terminal, Update};
 use hashbrown::HashMap;
 use tracing::warn;
+use wire::Vlan;
 use wire::wmrp::{self, Clock, Entry, Header};
 
 use super::Wmrp;
@@ -35,6 +36,8 @@ pub(super) struct Terminals {
     overflowed: bool,
     /// What the FIB has been told.
     pub published: HashMap<Terminal, Location>,
+    /// How many of those each tagged VLAN has.
+    pub vlans: BTreeMap<Vlan, usize>,
 }
 
 impl Terminals {
@@ -208,6 +211,13 @@ impl Wmrp {
             Some(location) => self.terminals.published.insert(terminal, location),
             None => self.terminals.published.remove(&terminal),
         };
+        if before.is_some() != location.is_some() && terminal.vlan != Vlan::NONE {
+            let count = self.terminals.vlans.entry(terminal.vlan).or_default();
+            *count = *count + usize::from(location.is_some()) - usize::from(before.is_some());
+            if *count == 0 {
+                self.terminals.vlans.remove(&terminal.vlan);
+            }
+        }
         if before != location {
             self.outputs.push_back(Output::Update(Update::Terminal(terminal, location)));
         }

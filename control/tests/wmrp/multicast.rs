@@ -205,6 +205,17 @@ fn a_port_may_be_given_everything_or_be_limited() {
         (served(&mesh, 5, SOURCES[0]), mesh.drops(9, DropReason::GroupRefused)),
         (vec![1], 1)
     );
+    // Its listeners' wishes are still passed on, for a router's sake.
+    report(&mut mesh, 1, RecordKind::ToExclude, GROUP, &[]);
+    report(&mut mesh, 1, RecordKind::ToInclude, GROUP, &[]);
+    mesh.run(5.0);
+    assert!(
+        mesh.nodes[&5]
+            .wmrp
+            .multicast()
+            .wishes()
+            .any(|(node, (_, group), _)| (node, group) == (id(1), GROUP))
+    );
     assert!(mesh.nodes[&1].mld.iter().all(|(port, ..)| *port != ACCESS));
 }
 
@@ -220,4 +231,80 @@ fn ten_thousand_groups_come_and_go() {
     assert!(groups.iter().all(|group| reach(&mesh, 1, Vlan::NONE, *group, SOURCES[0]).0 == [9]));
     mesh.run(260.0);
     assert!(groups.iter().all(|group| reach(&mesh, 1, Vlan::NONE, *group, SOURCES[0]).1 == [1]));
+}
+
+#[test]
+fn one_port_cannot_fill_the_table_and_a_group_that_found_it_full_gets_in_later() {
+    let mut mesh = Mesh::settled(&[&[1, 2], &[1, 3], &[1, 4]]);
+    let sources: Vec<_> = (1..=64).map(source).collect();
+    let fill = |mesh: &mut Mesh, node: u32| {
+        for number in 0..400 {
+            let group = Ipv6Addr::new(0xff05, node as u16, 0, 0, 0, 0, 0, number);
+            let sender = Terminal { vlan: Vlan::of_tag(number % 3), ..terminal(node as u16) };
+            say(
+                mesh,
+                node,
+                sender,
+                Message::Report(vec![Record {
+                    kind: RecordKind::Allow,
+                    group,
+                    sources: sources.clone(),
+                }]),
+            );
+        }
+        mesh.run(1.0);
+    };
+    fill(&mut mesh, 2);
+    assert_eq!(mesh.drops(2, DropReason::GroupRefused), 400 - 256);
+    fill(&mut mesh, 3);
+    report(&mut mesh, 4, RecordKind::ToExclude, GROUP, &[]);
+    assert_eq!(served(&mesh, 1, SOURCES[0]), []);
+    mesh.set_port(3, ACCESS, false);
+    mesh.run(1.0);
+    assert_eq!(served(&mesh, 1, SOURCES[0]), [4]);
+}
+
+#[test]
+fn a_vlan_is_queried_on_every_port_for_as_long_as_the_mesh_has_a_terminal_in_it() {
+    let mut mesh = Mesh::settled(LINE);
+    let vlans = |mesh: &Mesh| {
+        mesh.nodes[&9]
+            .wmrp
+            .multicast()
+            .links()
+            .filter(|it| it.0 == ACCESS)
+            .map(|it| it.1.get())
+            .collect::<Vec<_>>()
+    };
+    mesh.attach(1, Terminal { vlan: Vlan::of_tag(7), ..terminal(1) });
+    mesh.run(1.5);
+    assert_eq!(vlans(&mesh), [0, 7]);
+    mesh.run(302.0);
+    assert_eq!(vlans(&mesh), [0]);
+}
+
+#[test]
+fn a_leave_just_before_the_port_goes_leaves_no_entry_behind() {
+    let mut mesh = Mesh::settled(LINE);
+    let settings = Settings { fast_leave: true, ..Settings::default() };
+    mesh.node(9)
+        .wmrp
+        .configure_multicast(ACCESS, AccessSettings { settings, mode: Mode::Listeners });
+    [false, true].into_iter().for_each(|up| mesh.set_port(9, ACCESS, up));
+    mesh.run(1.0);
+    report(&mut mesh, 9, RecordKind::ToExclude, GROUP, &[]);
+    assert_eq!(served(&mesh, 1, SOURCES[0]), [9]);
+    say(
+        &mut mesh,
+        9,
+        terminal(9),
+        Message::Report(vec![Record {
+            kind: RecordKind::ToInclude,
+            group: GROUP,
+            sources: vec![],
+        }]),
+    );
+    mesh.set_port(9, ACCESS, false);
+    mesh.run(0.1);
+    assert_eq!(served(&mesh, 1, SOURCES[0]), []);
 }

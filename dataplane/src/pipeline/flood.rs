@@ -20,12 +20,14 @@ pub(super) enum Class {
     UnknownUnicast,
     Announcement,
     RouterDiscovery,
-    /// A multicast router's General Query, which goes to the other routers.
+    /// MLD queries, of which the general ones go to the other multicast routers.
     Query,
     Other,
 }
 
 const EARLY_RATE: u32 = 256;
+/// Enough for every terminal that a port may have to answer a General Query.
+const REPORT_RATE: u32 = 4000;
 /// Terminals whose addresses hash alike share a budget.
 const TERMINAL_BUCKETS: usize = 64;
 
@@ -41,6 +43,8 @@ pub(super) struct Limits {
     rates: [u32; MAX_PORTS],
     /// By port, for the frames that control keeps while it listens.
     pub early: [RateLimit; MAX_PORTS],
+    /// By port, for MLD reports.
+    pub reports: [RateLimit; MAX_PORTS],
     /// Made when a port first floods.
     budgets: [Option<Box<[Budgets]>>; MAX_PORTS],
 }
@@ -51,6 +55,7 @@ impl Limits {
             everything: policy.flood_everything,
             rates: policy.flood_rates,
             early: [RateLimit::new(EARLY_RATE, now); _],
+            reports: [RateLimit::new(REPORT_RATE, now); _],
             budgets: [const { None }; _],
         }
     }

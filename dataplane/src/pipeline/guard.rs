@@ -1,12 +1,12 @@
 //! What only a trusted port may send: a DHCP server's answers (RFC 7610), and a
-//! router's advertisements and redirects (RFC 6105).
+//! router's advertisements, redirects (RFC 6105) and MLD queries.
 //!
 //! As RFC 7113 asks, it looks past every extension header, and refuses a first
 //! fragment that does not show what it carries. Lengths are not checked here,
 //! since a receiver may be more lenient than a parser.
 
 use wire::ethernet::{self, Ethernet};
-use wire::{dhcp, ip, nd};
+use wire::{dhcp, ip, mld, nd};
 
 pub(super) fn needs_trust(frame: &Ethernet<'_>) -> bool {
     let verdict = match frame.ether_type {
@@ -41,7 +41,10 @@ fn ipv6(packet: &[u8]) -> Option<bool> {
         let len = match next {
             ip::UDP => return Some(destination_port(rest)? == dhcp::V6_CLIENT_PORT),
             ip::ICMPV6 => {
-                return Some(matches!(*rest.first()?, nd::ROUTER_ADVERTISEMENT | nd::REDIRECT));
+                return Some(matches!(
+                    *rest.first()?,
+                    nd::ROUTER_ADVERTISEMENT | nd::REDIRECT | mld::QUERY
+                ));
             }
             ip::FRAGMENT if u16::from_be_bytes(*rest.get(2..)?.first_chunk()?) >> 3 != 0 => {
                 return Some(false);

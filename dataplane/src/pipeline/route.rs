@@ -121,7 +121,9 @@ impl<O: Output> Pass<'_, O> {
         {
             if let Ok(Some(nd)) = Nd::parse(&ip) {
                 self.out.report_routing(RoutingEvent::Nd(self.id, outer.source, nd));
-            } else if mld::is_mld(&ip) && outer.destination.is_group() {
+            } else if mld::is_mld(&ip)
+                && (outer.destination.is_group() || Mld::parse(packet).is_ok())
+            {
                 let mld = Mld::parse(packet).ok().flatten().ok_or(DropReason::Malformed)?;
                 if !self.out.report_routing(RoutingEvent::Mld(self.id, mld)) {
                     return Err(DropReason::ControlFull);

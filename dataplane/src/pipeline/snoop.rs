@@ -4,9 +4,7 @@
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use fib::{
-    Counter, Domain, DropReason, Event, Evidence, HeldFrame, PortFlags, PortId, Request, Terminal,
-};
+use fib::{Counter, Domain, DropReason, Event, Evidence, HeldFrame, PortId, Request, Terminal};
 use wire::Mac;
 use wire::arp::{self, Arp};
 use wire::ethernet::Ethernet;
@@ -70,10 +68,13 @@ impl<O: Output> Pass<'_, O> {
     /// MLD ends here, but for a General Query, by which the mesh's routers elect their querier.
     pub(super) fn snoop_mld(&mut self, frame: &Ethernet<'_>, bytes: &[u8]) -> Outcome {
         let mld = Mld::parse(frame.payload).ok().flatten().ok_or(DropReason::Malformed)?;
-        if matches!(mld.message, mld::Message::Query(_))
-            && self.port.flags.has(PortFlags::UNTRUSTED)
-        {
-            return Err(DropReason::Untrusted);
+        let limits = &mut self.state.flood;
+        let admitted = match mld.message {
+            mld::Message::Query(_) => limits.admit(self.now, self.id, frame.source, Class::Query),
+            _ => limits.reports[self.id.index()].admit(self.now),
+        };
+        if !admitted {
+            return Err(DropReason::FloodLimit);
         }
         let general = matches!(mld.message, mld::Message::Query(Query { group: None, .. }));
         if !self.out.report(Event::Mld(
@@ -84,7 +85,7 @@ impl<O: Output> Pass<'_, O> {
             return Err(DropReason::ControlFull);
         }
         self.count(Counter::ToControl);
-        if general && self.state.flood.admit(self.now, self.id, frame.source, Class::Query) {
+        if general {
             let routers = self.fib().default_outlets(Domain::Mesh(frame.vlan));
             return self.start_stream(bytes, frame.required_mtu(), routers).or(Ok(Verdict::Done));
         }

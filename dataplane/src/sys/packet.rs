@@ -167,15 +167,17 @@ fn filter(role: Role, multicast: bool) -> Vec<SockFilter> {
         ],
         Role::Routed => vec![
             fact(libc::SKF_AD_PROTOCOL),
-            equal(ethernet::IPV6.into(), 0, 12),
+            equal(ethernet::IPV6.into(), 0, 13),
             load(libc::BPF_B, 0),
-            jump(libc::BPF_JSET, multicast.into(), 9, 0),
+            jump(libc::BPF_JSET, multicast.into(), 10, 0),
             // XDP clears the destination of the frames that it means for the workers.
             load(libc::BPF_W, 0),
             equal(0, 0, 2),
             load(libc::BPF_H, 4),
-            equal(0, 5, 0),
+            equal(0, 6, 0),
             load(libc::BPF_B, ethernet::HEADER_LEN as i32 + 6),
+            // An MLD query may come by unicast too (RFC 3810, 5.1.15).
+            equal(ip::HOP_BY_HOP.into(), 4, 0),
             equal(ip::ICMPV6.into(), 0, 4),
             load(libc::BPF_B, (ethernet::HEADER_LEN + ip::IPV6_HEADER_LEN) as i32),
             jump(libc::BPF_JGE, nd::ROUTER_SOLICITATION.into(), 0, 2),

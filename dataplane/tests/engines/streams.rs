@@ -70,6 +70,14 @@ fn reports_stay_local_and_a_trusted_routers_query_goes_to_other_routers_only() {
         );
         assert_eq!(effects.ports(), ports);
     }
+    let mut unicast =
+        Mld { source: peer_mac(ROUTED).link_local(), message: Message::Query(query.clone()) }
+            .frame(peer_mac(ROUTED), Vlan::NONE);
+    unicast[..6].copy_from_slice(&port_mac(ROUTED).0);
+    assert!(matches!(
+        Node::new().receive(ROUTED, &unicast).routing_events[..],
+        [RoutingEvent::Mld(ROUTED, _)]
+    ));
     assert_eq!(
         say(AUTO, TAGGED, &Message::Query(query)),
         Effects { dropped: vec![DropReason::Untrusted], ..Effects::default() }

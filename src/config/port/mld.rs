@@ -71,14 +71,12 @@ impl Mld {
     pub fn for_routed_port(&self) -> Result<Option<Multicast>, String> {
         if self.router {
             return Err("mld.router is for a port that faces the mesh's terminals".into());
+        } else if !self.enabled && self.boundary != Self::default().boundary {
+            return Err("mld.boundary has no effect with mld.enabled = false".into());
         } else if self.upstream && !self.static_joins.is_empty() {
             return Err("mld.static_joins belong on the ports where the streams are wanted, and not on the upstream one".into());
         }
-        let multicast = Multicast {
-            settings: self.settings()?,
-            upstream: self.upstream,
-            boundary: self.boundary.0 as u8,
-        };
+        let multicast = Multicast { settings: self.settings()?, upstream: self.upstream };
         Ok(self.enabled.then_some(multicast))
     }
 
@@ -121,6 +119,7 @@ impl Mld {
                 .as_ref()
                 .map_or(rfc.ssm_range, |all| all.iter().map(|it| it.0).collect()),
             static_joins,
+            boundary: self.boundary.0 as u8,
             max_groups: self.max_groups.0 as usize,
             max_sources: self.max_sources.0 as usize,
         };
