@@ -10,7 +10,7 @@ use wire::wmrp::{Beacon, Kind, Message, Vtime};
 use wire::{Mac, NodeId};
 
 use super::Wmrp;
-use super::neighbors::{HELLO_INTERVAL, HOLD};
+use super::neighbors::HOLD;
 use super::origin::Fact;
 use crate::Output;
 
@@ -279,14 +279,15 @@ impl Wmrp {
 
     /// Returns when the next is due.
     fn beacon(&mut self, now: Instant, port: PortId) -> Instant {
-        let Some(lan) = self.lans.get_mut(&port) else { return now + HELLO_INTERVAL };
-        if now < lan.beacon_at {
+        if let Some(lan) = self.lans.get(&port).filter(|lan| now < lan.beacon_at) {
             return lan.beacon_at;
         }
+        let round_at = self.next_round(now);
+        let Some(lan) = self.lans.get_mut(&port) else { return round_at };
         let (period, validity) = match lan.duty {
             Duty::Listening if now < lan.listen_until => (BEACON_GAP, WATCHED.1),
             _ if lan.rivals.values().any(|it| it.announced.is_some()) => WATCHED,
-            _ => (HELLO_INTERVAL - Duration::from_millis(self.random.u64(..500)), HOLD),
+            _ => (round_at - now, HOLD),
         };
         (lan.sent_at, lan.beacon_at) = (Some(now), now + period);
         let duty = lan.duty;

@@ -98,6 +98,7 @@ pub struct Wmrp {
     terminals: terminals::Terminals,
     bindings: bindings::Bindings,
     multicast: mld::Mesh,
+    round_at: Instant,
     housekeeping_at: Instant,
     /// When an Rbridge was last heard on each access port.
     miscabled: BTreeMap<PortId, Instant>,
@@ -135,6 +136,7 @@ impl Wmrp {
             routes: routes::Routes::new(now),
             terminals: terminals::Terminals::default(),
             bindings: bindings::Bindings::default(),
+            round_at: now,
             housekeeping_at: now + HOUSEKEEPING,
             miscabled: BTreeMap::new(),
             warned_at: None,

@@ -14,8 +14,9 @@ use super::probe::Prober;
 use super::quality::Quality;
 use crate::Output;
 
-pub(super) const HELLO_INTERVAL: Duration = Duration::from_secs(2);
-const HELLO_JITTER_MS: u64 = 500;
+const HELLO_INTERVAL: Duration = Duration::from_secs(2);
+/// The interval is shortened by up to this many of these steps.
+const HELLO_JITTER: (u32, Duration) = (9, Duration::from_millis(50));
 /// Six seconds.
 pub(super) const HOLD: Vtime = Vtime(134);
 /// A HELLO has been lost when none has come for this long.
@@ -243,7 +244,18 @@ impl Wmrp {
         let mut messages = self.greeting(port, HOLD, &heard);
         messages.push((Kind::DIGEST, self.whole_digest().body()));
         self.send_link_local(port, HOLD, &messages);
-        now + HELLO_INTERVAL - Duration::from_millis(self.random.u64(..HELLO_JITTER_MS))
+        self.next_round(now)
+    }
+
+    /// When the periodic HELLOs and beacons are next due. All ports' go together, so that a node wakes once.
+    pub(super) fn next_round(&mut self, now: Instant) -> Instant {
+        if self.round_at + HELLO_INTERVAL / 2 <= now {
+            self.round_at = now;
+        }
+        if self.round_at <= now {
+            self.round_at += HELLO_INTERVAL - HELLO_JITTER.1 * self.random.u32(..=HELLO_JITTER.0);
+        }
+        self.round_at
     }
 
     pub(super) fn leave_neighbors(&mut self) {

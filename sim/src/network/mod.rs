@@ -27,7 +27,9 @@ use plant::{ACCESS, End, Plant, RADIO, Socket, Wire};
 pub use traffic::Delivery;
 
 /// Fewer nodes than this in a step are not worth sharing out.
-const PARALLEL_FROM: usize = 32;
+const PARALLEL_FROM: usize = 16;
+/// A node's periodic timers are multiples of this. If its start is too, many fall in one step.
+const BOOT_STEP: Millis = 50;
 
 #[derive(Clone, Debug)]
 pub struct Setup {
@@ -115,7 +117,8 @@ impl Network {
             setup,
         };
         for node in 0..count {
-            let at: Millis = network.random.u64(..=network.setup.stagger);
+            let at: Millis =
+                1 + network.random.u64(..=network.setup.stagger / BOOT_STEP) * BOOT_STEP;
             network.schedule(at, Action::Boot(node));
         }
         Ok(network)
