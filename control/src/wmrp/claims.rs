@@ -55,6 +55,16 @@ impl<K: Copy + Eq + Hash, V> Claims<K, V> {
         });
     }
 
+    /// Gives a claim the clock of a later version of its message. Returns true if it is the only claim.
+    pub fn restate(&mut self, subject: K, header: Header) -> bool {
+        let claims = self.0.get_mut(&subject).map_or(&mut [][..], SmallVec::as_mut_slice);
+        claims
+            .iter_mut()
+            .filter(|claim| claim.key == header.key)
+            .for_each(|claim| claim.clock = header.clock);
+        claims.len() == 1
+    }
+
     pub fn remove(&mut self, subject: K, key: Key) {
         if let Some(claims) = self.0.get_mut(&subject) {
             claims.retain(|claim| claim.key != key);

@@ -147,6 +147,19 @@ impl Wmrp {
         if header.key.originator == self.config.node_id {
             return;
         }
+        let listed = |entries| terminals_in(entries).map(|(terminal, _)| terminal);
+        if listed(old).eq(listed(new)) {
+            // A refresh, which changes nothing for a terminal that nobody else claims.
+            for (terminal, idle) in terminals_in(new) {
+                if !self.terminals.remote.restate(terminal, header)
+                    || self.terminals.local.contains_key(&terminal)
+                {
+                    self.consider_rival(now, terminal, Stamp::of(header), idle, || true);
+                    self.publish(terminal);
+                }
+            }
+            return;
+        }
         for (terminal, _) in terminals_in(old) {
             self.terminals.remote.remove(terminal, header.key);
         }

@@ -150,13 +150,14 @@ impl Network {
     /// For each link that both ends use, the higher of the costs that they give it.
     pub(crate) fn link_costs(&self) -> Vec<Option<u16>> {
         let mut costs: Vec<[Option<u16>; 2]> = vec![[None; 2]; self.link_count()];
-        for node in self.nodes.iter().flatten() {
-            for neighbor in node.wmrp.neighbors(self.clock.instant()) {
-                let end = End { node: node.index, port: neighbor.port };
-                if let Some((wire, side)) = self.plant.towards(end, neighbor.mac) {
-                    costs[wire][side] = neighbor.cost;
-                }
-            }
+        let (plant, now) = (&self.plant, self.clock.instant());
+        let ends = self.nodes.par_iter().flatten().flat_map_iter(|node| {
+            node.wmrp.neighbors(now).into_iter().filter_map(|it| {
+                Some((plant.towards(End { node: node.index, port: it.port }, it.mac)?, it.cost))
+            })
+        });
+        for ((wire, side), cost) in ends.collect::<Vec<(Socket, Option<u16>)>>() {
+            costs[wire][side] = cost;
         }
         costs.into_iter().map(|[a, b]| Some(a?.max(b?))).collect()
     }
