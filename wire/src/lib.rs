@@ -16,6 +16,7 @@ mod mac;
 pub mod mld;
 pub mod nd;
 mod node;
+pub mod ospf;
 pub mod ping;
 pub mod ra;
 pub mod tunnel;

@@ -1,0 +1,83 @@
+//! The OSPFv3 formats, against real routers' packets and against noise.
+
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::net::Ipv6Addr;
+
+use pcap_file::pcap::PcapReader;
+use pcap_file::pcapng::{Block, PcapNgReader};
+use proptest::collection::vec;
+use proptest::prelude::*;
+use rbridge_wire::ospf::*;
+
+/// The source, destination and payload of an untagged IPv6 frame.
+fn unwrap_frame(frame: &[u8]) -> (Ipv6Addr, Ipv6Addr, &[u8]) {
+    let address = |at: usize| Ipv6Addr::from(*frame[at..].first_chunk::<16>().unwrap());
+    let len = usize::from(u16::from_be_bytes([frame[18], frame[19]]));
+    (address(22), address(38), &frame[54..54 + len])
+}
+
+#[test]
+fn real_packets_and_lsas_encode_again_with_the_same_checksums() {
+    let Some(path) = lab::test_data("captures/ospfv3-broadcast.pcap") else { return };
+    let mut reader = PcapReader::new(File::open(path).unwrap()).unwrap();
+    let (mut kinds, mut types) = (BTreeSet::new(), BTreeSet::new());
+    while let Some(frame) = reader.next_raw_packet() {
+        let frame = frame.unwrap();
+        let (source, destination, bytes) = unwrap_frame(&frame.data);
+        let (packet, _) = Packet::parse(bytes).unwrap();
+        assert_eq!(checksum(source, destination, bytes), 0);
+        assert_eq!(packet.encode_between(source, destination), bytes);
+        kinds.insert(packet.body.kind());
+        let Body::Update(lsas) = packet.body else { continue };
+        for lsa in lsas {
+            let LsaHeader { key, sequence, checksum, .. } = lsa.header;
+            let again = Lsa::new(key, sequence, lsa.contents().unwrap().encode());
+            assert!(lsa.is_valid());
+            assert_eq!((again.header.checksum, again.body), (checksum, lsa.body));
+            types.insert(key.kind);
+        }
+    }
+    assert_eq!((kinds.len(), types.len()), (5, 5));
+}
+
+#[test]
+fn a_real_trailer_is_left_after_its_packet() {
+    let Some(path) = lab::test_data("captures/ospfv3-auth-trailer.pcapng") else { return };
+    let mut reader = PcapNgReader::new(File::open(path).unwrap()).unwrap();
+    let mut seen = 0;
+    while let Some(block) = reader.next_block() {
+        let Block::EnhancedPacket(frame) = block.unwrap() else { continue };
+        let (packet, trailer) = Packet::parse(unwrap_frame(&frame.data).2).unwrap();
+        assert_ne!(packet.body.options().unwrap() & options::TRAILER, 0);
+        assert_eq!(trailer[..4], [0, 1, 0, trailer.len() as u8]);
+        seen += 1;
+    }
+    assert_eq!(seen, 1);
+}
+
+proptest! {
+    #[test]
+    fn any_packet_that_parses_encodes_to_the_same(kind in 1..6u8, body in vec(0..3u8, 0..80)) {
+        let bytes = [&[3, kind, 0, 16 + body.len() as u8][..], &[0; 12], &body].concat();
+        if let Ok((packet, _)) = Packet::parse(&bytes) {
+            prop_assert_eq!(&Packet::parse(&packet.encode()).unwrap().0, &packet);
+        }
+        prop_assert!(Packet::parse(&bytes[..bytes.len() - 1]).is_err());
+    }
+
+    #[test]
+    fn any_lsa_that_parses_encodes_to_the_same(
+        kind in prop::sample::select(&[0x2001, 0x2002, 0x2003, 0x2004, 0x4005, 0x2007, 8, 0x2009][..]),
+        body in vec(prop_oneof![Just(0), any::<u8>()], 0..64),
+    ) {
+        let kind = LsaType(kind);
+        if let Ok(contents) = Contents::parse(kind, &body) {
+            let mut lsa = Lsa::new(LsaKey { kind, router: RouterId(1), id: 2 }, 3, contents.encode());
+            prop_assert!(lsa.is_valid());
+            prop_assert_eq!(lsa.contents(), Ok(contents));
+            lsa.body[0] ^= 1;
+            prop_assert!(!lsa.is_valid());
+        }
+    }
+}
