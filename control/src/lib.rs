@@ -6,6 +6,7 @@
 //! same code a virtual clock.
 
 pub mod mld;
+pub mod ospf;
 pub mod router;
 pub mod runtime;
 pub mod wmrp;

@@ -1,0 +1,112 @@
+//! The authentication trailer (RFC 7166).
+
+use std::fmt;
+use std::net::Ipv6Addr;
+
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::{Digest, Sha256, Sha384, Sha512};
+
+const HEADER_LEN: usize = 16;
+const HMAC: u16 = 1;
+const PROTOCOL_ID: [u8; 2] = [0, 1];
+const PADDING: [u8; 4] = [0x87, 0x8f, 0xe1, 0xf3];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Algorithm {
+    Sha256,
+    Sha384,
+    Sha512,
+}
+
+impl Algorithm {
+    fn hash(self, bytes: &[u8]) -> Vec<u8> {
+        match self {
+            Self::Sha256 => Sha256::digest(bytes).to_vec(),
+            Self::Sha384 => Sha384::digest(bytes).to_vec(),
+            Self::Sha512 => Sha512::digest(bytes).to_vec(),
+        }
+    }
+}
+
+/// A security association.
+#[derive(Clone)]
+pub struct Key {
+    id: u16,
+    algorithm: Algorithm,
+    /// Ko, which is as long as a digest.
+    secret: Vec<u8>,
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Key").field("id", &self.id).finish_non_exhaustive()
+    }
+}
+
+impl Key {
+    /// RFC 7166, 4.5, step 1.
+    pub fn new(id: u16, algorithm: Algorithm, secret: &[u8]) -> Self {
+        let mut secret = [secret, &PROTOCOL_ID].concat();
+        let hashed = algorithm.hash(&secret);
+        if secret.len() > hashed.len() {
+            secret = hashed;
+        } else {
+            secret.resize(hashed.len(), 0);
+        }
+        Self { id, algorithm, secret }
+    }
+
+    pub(super) fn trailer_len(&self) -> usize {
+        HEADER_LEN + self.secret.len()
+    }
+
+    pub(super) fn sign(&self, source: Ipv6Addr, sequence: u64, packet: &mut Vec<u8>) {
+        let fields = [HMAC, self.trailer_len() as u16, 0, self.id];
+        packet.extend(fields.into_iter().flat_map(u16::to_be_bytes));
+        packet.extend(sequence.to_be_bytes());
+        let digest = self.digest(source, packet);
+        packet.extend(digest);
+    }
+
+    /// Returns the sequence number. `trailer` is the end of `payload`.
+    pub(super) fn verify(
+        &self,
+        source: Ipv6Addr,
+        payload: &[u8],
+        trailer: &[u8],
+    ) -> Result<u64, String> {
+        let Some((header, given)) = trailer.split_first_chunk::<HEADER_LEN>() else {
+            return Err("it does not authenticate, and this router does".into());
+        };
+        let header = u128::from_be_bytes(*header);
+        let (kind, id) = ((header >> 112) as u16, (header >> 64) as u16);
+        if id != self.id {
+            return Err(format!("its key ID is {id}, and ours is {}", self.id));
+        } else if kind != HMAC || given.len() != self.secret.len() {
+            return Err("it authenticates with another algorithm".into());
+        }
+        let right = self.digest(source, &payload[..payload.len() - given.len()]);
+        // With no early exit, which would tell how much of a guess is right.
+        let difference = right.iter().zip(given).fold(0, |sum, (a, b)| sum | (a ^ b));
+        if std::hint::black_box(difference) == 0 {
+            Ok(header as u64)
+        } else {
+            Err("it authenticates with another key".into())
+        }
+    }
+
+    /// RFC 7166, 4.5, steps 2 and 3: Apad stands in for the digest.
+    fn digest(&self, source: Ipv6Addr, covered: &[u8]) -> Vec<u8> {
+        fn run<M: Mac + KeyInit>(key: &[u8], covered: &[u8], pad: &[u8]) -> Vec<u8> {
+            let mac = M::new_from_slice(key).expect("HMAC takes a key of any length");
+            mac.chain_update(covered).chain_update(pad).finalize().into_bytes().to_vec()
+        }
+        let pad = source.octets().into_iter().chain(PADDING.into_iter().cycle());
+        let pad: Vec<u8> = pad.take(self.secret.len()).collect();
+        match self.algorithm {
+            Algorithm::Sha256 => run::<Hmac<Sha256>>(&self.secret, covered, &pad),
+            Algorithm::Sha384 => run::<Hmac<Sha384>>(&self.secret, covered, &pad),
+            Algorithm::Sha512 => run::<Hmac<Sha512>>(&self.secret, covered, &pad),
+        }
+    }
+}

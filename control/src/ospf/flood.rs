@@ -1,0 +1,284 @@
+//! Reliable flooding (13).
+
+use std::cmp::Ordering;
+use std::net::Ipv6Addr;
+use std::time::{Duration, Instant};
+
+use wire::ospf::{Lsa, LsaHeader, LsaKey, LsaType, RouterId};
+
+use super::database::{Arrival, Database};
+use super::interface::Interface;
+use super::{InterfaceState, NeighborState, Ospf, Scope};
+
+const MIN_LS_ARRIVAL: Duration = Duration::from_secs(1);
+const ACK_DELAY: Duration = Duration::from_millis(100);
+/// Bytes of LSAs at a time, and the pause after them. More would overrun a peer's socket.
+const BURST: (usize, Duration) = (24_000, Duration::from_millis(5));
+/// The retransmission interval of a router that is stopping.
+const HURRIED: Duration = Duration::from_millis(300);
+
+/// The interface index and neighbour that an LSA came from.
+type Sender = (usize, RouterId);
+
+/// What becomes of a received LSA.
+enum Reply {
+    Nothing,
+    DelayedAck,
+    DirectAck,
+    Newer(Lsa),
+    BadRequest,
+}
+
+impl Interface {
+    /// The address of a neighbour that takes part in flooding.
+    pub fn flooding_neighbor(&self, router: RouterId) -> Option<Ipv6Addr> {
+        let neighbor = self.neighbors.get(&router)?;
+        (neighbor.state >= NeighborState::Exchange).then_some(neighbor.address)
+    }
+}
+
+impl Ospf {
+    pub(super) fn receive_update(
+        &mut self,
+        now: Instant,
+        index: usize,
+        router: RouterId,
+        lsas: Vec<Lsa>,
+    ) -> Result<(), String> {
+        let Some(address) = self.interfaces[index].flooding_neighbor(router) else { return Ok(()) };
+        let (mut acks, mut newer) = (Vec::new(), Vec::new());
+        for mut lsa in lsas {
+            lsa.header.age = lsa.header.age.min(LsaHeader::MAX_AGE);
+            let header = lsa.header;
+            let reply = self.receive_lsa(now, (index, router), lsa);
+            let interface = &mut self.interfaces[index];
+            match reply {
+                Ok(Reply::Nothing) => {}
+                Ok(Reply::DelayedAck) => {
+                    interface.to_acknowledge.push(header);
+                    interface.acknowledge_at.get_or_insert(now + ACK_DELAY);
+                }
+                Ok(Reply::DirectAck) => acks.push(header),
+                Ok(Reply::Newer(lsa)) => newer.push(lsa),
+                Ok(Reply::BadRequest) => {
+                    let reason = "it sent an older LSA than it had described";
+                    return self.start_over(now, index, router, reason);
+                }
+                Err(reason) => interface.complain(now, router, address, reason.into()),
+            }
+        }
+        self.send_acks(index, address, &acks);
+        self.send_updates(index, address, newer);
+        Ok(())
+    }
+
+    /// The steps of 13, with the acknowledgements of 13.5.
+    fn receive_lsa(
+        &mut self,
+        now: Instant,
+        sender: Sender,
+        lsa: Lsa,
+    ) -> Result<Reply, &'static str> {
+        let ((index, router), header) = (sender, lsa.header);
+        // Steps 1 to 3.
+        if !lsa.is_valid() {
+            self.interfaces[index].counters.malformed += 1;
+            return Err("it sent a malformed LSA");
+        }
+        let Some(scope) = self.interfaces[index].scope_of(header.key.kind) else {
+            return Ok(Reply::Nothing);
+        };
+        let held = self.database.entries.get(&(scope, header.key));
+        // Step 4.
+        if held.is_none() && header.is_max_age() {
+            let concerned = self.interfaces.iter().filter(|it| it.carries(scope));
+            if !concerned.flat_map(|it| it.neighbors.values()).any(|it| it.is_synchronizing()) {
+                return Ok(Reply::DirectAck);
+            }
+        }
+        let interface = &mut self.interfaces[index];
+        // Unacknowledged, it will come again, and by then there may be room.
+        if held.is_none() && self.database.entries.len() >= self.config.max_lsas {
+            interface.counters.over_limit += 1;
+            return Err("the database has no room for its LSAs: raise ospf.max_lsas");
+        }
+        let (is_backup, from_designated) =
+            (interface.state == InterfaceState::Backup, router == interface.designated);
+        let Some(neighbor) = interface.neighbors.get_mut(&router) else {
+            return Ok(Reply::Nothing);
+        };
+        let requested = neighbor.exchange.to_request.contains_key(&header.key);
+        let delayed_ack = |wanted: bool| if wanted { Reply::DelayedAck } else { Reply::Nothing };
+        Ok(match held.map(|held| (header.recency(&held.header(now)), held)) {
+            // Step 5.
+            Some((Ordering::Greater, held))
+                if held.arrival == Arrival::Flooded
+                    && now < held.installed + MIN_LS_ARRIVAL
+                    && !requested =>
+            {
+                Reply::Nothing
+            }
+            None | Some((Ordering::Greater, _)) => {
+                let arrival = if requested { Arrival::Requested } else { Arrival::Flooded };
+                let flooded_back = self.install_and_flood(now, scope, lsa, arrival, Some(sender));
+                // 13.4.
+                if header.key.router == self.config.router_id {
+                    self.origin.review(now, (scope, header.key));
+                }
+                delayed_ack(!flooded_back && (!is_backup || from_designated))
+            }
+            // Step 6.
+            Some(_) if requested => Reply::BadRequest,
+            // Step 7.
+            Some((Ordering::Equal, _)) => match neighbor.unacknowledged.remove(&header.key) {
+                true => delayed_ack(is_backup && from_designated),
+                false => Reply::DirectAck,
+            },
+            // Step 8.
+            Some((_, held)) if held.is_flushed() && held.lsa.header.sequence == i32::MAX => {
+                Reply::Nothing
+            }
+            Some((_, held)) => Reply::Newer(held.copy(now)),
+        })
+    }
+
+    /// 13.2 and 13.3. Returns whether it goes out where it came in.
+    pub(super) fn install_and_flood(
+        &mut self,
+        now: Instant,
+        scope: Scope,
+        lsa: Lsa,
+        arrival: Arrival,
+        sender: Option<Sender>,
+    ) -> bool {
+        let header @ LsaHeader { key, .. } = lsa.header;
+        if self.database.install(now, scope, lsa, arrival) {
+            self.note_news(now, key);
+        }
+        let mut flooded_back = false;
+        let interfaces = self.interfaces.iter_mut().enumerate();
+        for (index, interface) in interfaces.filter(|(_, it)| it.carries(scope)) {
+            let due = now + if self.stopping { HURRIED } else { interface.retransmit_interval() };
+            let mut needed = false;
+            for (&router, neighbor) in &mut interface.neighbors {
+                neighbor.unacknowledged.remove(&key);
+                let to_request = &mut neighbor.exchange.to_request;
+                let against_its = to_request.get(&key).map(|its| header.recency(its));
+                if against_its.is_some_and(Ordering::is_ge) {
+                    to_request.remove(&key);
+                }
+                if neighbor.state >= NeighborState::Exchange
+                    && against_its.is_none_or(Ordering::is_gt)
+                    && sender != Some((index, router))
+                {
+                    neighbor.unacknowledged.insert(key, due);
+                    needed = true;
+                }
+            }
+            // Steps 3 and 4: on the link that it came from, the designated router sees to it.
+            let from = sender.filter(|(on, _)| *on == index).map(|(_, router)| router);
+            let seen_to = from.is_some_and(|router| {
+                [interface.designated, interface.backup].contains(&router)
+                    || interface.state == InterfaceState::Backup
+            });
+            if needed && !seen_to {
+                interface.to_flood.insert(key);
+                flooded_back |= from.is_some();
+            }
+        }
+        flooded_back
+    }
+
+    fn note_news(&mut self, now: Instant, key: LsaKey) {
+        let is_own = key.router == self.config.router_id;
+        let affects_routes = match key.kind {
+            LsaType::ROUTER | LsaType::NETWORK | LsaType::INTRA_AREA_PREFIX => true,
+            LsaType::INTER_AREA_PREFIX | LsaType::INTER_AREA_ROUTER => !is_own,
+            LsaType::EXTERNAL | LsaType::NSSA => self.table.routes_to(key.router).next().is_some(),
+            _ => false,
+        };
+        if affects_routes {
+            self.calculation.request(now);
+        }
+        // A designated router speaks for the others on its link.
+        self.changed |= key.kind == LsaType::LINK && !is_own;
+    }
+
+    /// 13.7.
+    pub(super) fn receive_ack(
+        &mut self,
+        now: Instant,
+        index: usize,
+        router: RouterId,
+        headers: &[LsaHeader],
+    ) {
+        let interface = &mut self.interfaces[index];
+        for header in headers {
+            let scope = interface.scope_of(header.key.kind);
+            if let Some(held) = scope.and_then(|it| self.database.entries.get(&(it, header.key)))
+                && header.recency(&held.header(now)).is_eq()
+                && let Some(neighbor) = interface.neighbors.get_mut(&router)
+            {
+                neighbor.unacknowledged.remove(&header.key);
+            }
+        }
+    }
+
+    pub(super) fn poll_flooding(&mut self, now: Instant, index: usize) {
+        let interface = &mut self.interfaces[index];
+        let group = interface.flooding_address();
+        if !interface.to_flood.is_empty() && interface.flood_at <= now {
+            interface.flood_at = now + BURST.1;
+            let lsas = burst(now, &self.database, interface, |it| it.to_flood.pop_first());
+            self.send_updates(index, group, lsas);
+        }
+        let interface = &mut self.interfaces[index];
+        if interface.acknowledge_at.is_some_and(|at| at <= now)
+            || interface.to_acknowledge.len() * LsaHeader::LEN > BURST.0
+        {
+            interface.acknowledge_at = None;
+            let headers = std::mem::take(&mut interface.to_acknowledge);
+            self.send_acks(index, group, &headers);
+        }
+        self.retransmit(now, index);
+    }
+
+    /// 13.6.
+    fn retransmit(&mut self, now: Instant, index: usize) {
+        let interface = &mut self.interfaces[index];
+        let next = now + if self.stopping { HURRIED } else { interface.retransmit_interval() };
+        let mut waiting = Vec::new();
+        for (&router, neighbor) in &mut interface.neighbors {
+            if neighbor.unacknowledged.deadline().is_some_and(|at| at <= now) {
+                neighbor.unacknowledged.paused_until = Some(now + BURST.1);
+                waiting.push((router, neighbor.address));
+            }
+        }
+        for (router, address) in waiting {
+            let lsas = burst(now, &self.database, &mut self.interfaces[index], |it| {
+                it.neighbors.get_mut(&router)?.unacknowledged.next_due(now, next)
+            });
+            self.send_updates(index, address, lsas);
+        }
+    }
+}
+
+/// Copies of the LSAs that `next` names, until it has no more or there are enough.
+fn burst(
+    now: Instant,
+    database: &Database,
+    interface: &mut Interface,
+    mut next: impl FnMut(&mut Interface) -> Option<LsaKey>,
+) -> Vec<Lsa> {
+    let (mut lsas, mut len) = (Vec::new(), 0);
+    while len < BURST.0
+        && let Some(key) = next(interface)
+    {
+        let scope = interface.scope_of(key.kind);
+        if let Some(entry) = scope.and_then(|scope| database.entries.get(&(scope, key))) {
+            len += usize::from(entry.lsa.header.len);
+            lsas.push(entry.copy(now));
+        }
+    }
+    lsas
+}

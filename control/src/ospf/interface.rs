@@ -1,0 +1,233 @@
+//! An interface, and its coming and going (9).
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::Ipv6Addr;
+use std::time::{Duration, Instant};
+
+use fib::PortId;
+use tracing::warn;
+use wire::ip::IPV6_HEADER_LEN;
+use wire::ospf::{self, LsaHeader, LsaKey, LsaType, Packet, RouterId, options};
+
+use super::neighbor::Neighbor;
+use super::{AreaKind, Attachment, Key, Link, Network, Ospf, Scope, Settings};
+
+/// Every IPv6 path takes this much.
+pub(super) const MIN_MTU: u16 = 1280;
+const MAX_COMPLAINTS: usize = 32;
+/// Between two complaints about one router.
+const LOG_PAUSE: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum InterfaceState {
+    Down,
+    Passive,
+    Waiting,
+    PointToPoint,
+    Other,
+    Backup,
+    Designated,
+}
+
+impl InterfaceState {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Down => "down",
+            Self::Passive => "passive",
+            Self::Waiting => "waiting",
+            Self::PointToPoint => "point-to-point",
+            Self::Other => "dr-other",
+            Self::Backup => "bdr",
+            Self::Designated => "dr",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counters {
+    /// Packets and LSAs that break their format or checksum.
+    pub malformed: u64,
+    /// Packets that do not match the interface's settings or key.
+    pub rejected: u64,
+    /// LSAs for which the database had no room.
+    pub over_limit: u64,
+}
+
+/// What was last wrong with a router's packets.
+pub(super) struct Complaint {
+    pub address: Ipv6Addr,
+    pub reason: String,
+    pub until: Instant,
+    logged: (Instant, String),
+}
+
+pub(super) struct Interface {
+    pub id: u32,
+    pub settings: Settings,
+    pub area_kind: AreaKind,
+    pub link: Option<Link>,
+    /// The far end of a virtual link.
+    pub peer_address: Option<Ipv6Addr>,
+    pub state: InterfaceState,
+    pub designated: RouterId,
+    pub backup: RouterId,
+    pub neighbors: BTreeMap<RouterId, Neighbor>,
+    pub hello_at: Instant,
+    pub wait_until: Instant,
+    /// What is to be flooded, and when the next burst may go.
+    pub to_flood: BTreeSet<LsaKey>,
+    pub flood_at: Instant,
+    pub to_acknowledge: Vec<LsaHeader>,
+    pub acknowledge_at: Option<Instant>,
+    pub complaints: BTreeMap<RouterId, Complaint>,
+    pub counters: Counters,
+}
+
+impl Interface {
+    pub fn new(id: u32, settings: Settings, area_kind: AreaKind, now: Instant) -> Self {
+        Self {
+            id,
+            settings,
+            area_kind,
+            link: None,
+            peer_address: None,
+            state: InterfaceState::Down,
+            designated: RouterId::NONE,
+            backup: RouterId::NONE,
+            neighbors: BTreeMap::new(),
+            hello_at: now,
+            wait_until: now,
+            to_flood: BTreeSet::new(),
+            flood_at: now,
+            to_acknowledge: Vec::new(),
+            acknowledge_at: None,
+            complaints: BTreeMap::new(),
+            counters: Counters::default(),
+        }
+    }
+
+    pub fn port(&self) -> Option<PortId> {
+        if let Attachment::Port(port, _) = self.settings.attachment { Some(port) } else { None }
+    }
+
+    /// Whether it sends and accepts packets.
+    pub fn is_active(&self) -> bool {
+        !matches!(self.state, InterfaceState::Down | InterfaceState::Passive)
+    }
+
+    pub fn is_designated_or_backup(&self) -> bool {
+        matches!(self.state, InterfaceState::Designated | InterfaceState::Backup)
+    }
+
+    pub fn dead_interval(&self) -> Duration {
+        Duration::from_secs(self.settings.dead_interval.into())
+    }
+
+    pub fn retransmit_interval(&self) -> Duration {
+        Duration::from_secs(self.settings.retransmit_interval.into())
+    }
+
+    pub fn packet_options(&self) -> u32 {
+        self.area_kind.options() | self.settings.key.as_ref().map_or(0, |_| options::TRAILER)
+    }
+
+    pub fn mtu(&self) -> u16 {
+        self.link.as_ref().map_or(MIN_MTU, |link| link.mtu.max(MIN_MTU))
+    }
+
+    /// For a packet's body.
+    pub fn room(&self) -> usize {
+        let trailer = self.settings.key.as_ref().map_or(0, Key::trailer_len);
+        usize::from(self.mtu()) - IPV6_HEADER_LEN - Packet::HEADER_LEN - trailer
+    }
+
+    /// Where updates and delayed acknowledgements go (13.3, step 5).
+    pub fn flooding_address(&self) -> Ipv6Addr {
+        let other = self.state == InterfaceState::Other;
+        if other { ospf::ALL_D_ROUTERS } else { ospf::ALL_SPF_ROUTERS }
+    }
+
+    pub fn carries(&self, scope: Scope) -> bool {
+        match scope {
+            Scope::Link(id) => id == self.id,
+            Scope::Area(area) => area == self.settings.area,
+            Scope::System => self.area_kind == AreaKind::Normal && self.port().is_some(),
+        }
+    }
+
+    /// `None` if such an LSA has no business here (RFC 5340, 4.5.1).
+    pub fn scope_of(&self, kind: LsaType) -> Option<Scope> {
+        match kind.flooding_scope() {
+            _ if kind == LsaType::NSSA && self.area_kind != AreaKind::Nssa => None,
+            0 => Some(Scope::Link(self.id)),
+            1 => Some(Scope::Area(self.settings.area)),
+            2 => Some(Scope::System).filter(|scope| self.carries(*scope)),
+            _ => None,
+        }
+    }
+
+    pub fn forget_neighbors(&mut self) {
+        self.neighbors.clear();
+        self.to_flood.clear();
+        self.to_acknowledge.clear();
+        (self.designated, self.backup) = (RouterId::NONE, RouterId::NONE);
+    }
+
+    /// Keeps the reason for `show`, and logs it if it is new.
+    pub fn complain(&mut self, now: Instant, router: RouterId, address: Ipv6Addr, reason: String) {
+        self.complaints.retain(|_, it| now < it.until);
+        let last = self.complaints.remove(&router).map(|it| it.logged);
+        if self.complaints.len() == MAX_COMPLAINTS {
+            return;
+        }
+        let still_stands =
+            |(at, said): &(Instant, String)| *said == reason || now < *at + LOG_PAUSE;
+        let logged = last.filter(still_stands).unwrap_or_else(|| {
+            warn!("{}: OSPF router {router} at {address}: {reason}", self.settings.name);
+            (now, reason.clone())
+        });
+        let until = now + self.dead_interval().max(Duration::from_secs(60));
+        self.complaints.insert(router, Complaint { address, reason, until, logged });
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let own = [
+            self.is_active().then_some(self.hello_at),
+            (self.state == InterfaceState::Waiting).then_some(self.wait_until),
+            (!self.to_flood.is_empty()).then_some(self.flood_at),
+            self.acknowledge_at,
+        ];
+        own.into_iter().flatten().chain(self.neighbors.values().map(Neighbor::deadline)).min()
+    }
+}
+
+impl Ospf {
+    /// InterfaceUp and InterfaceDown (9.3). New addresses alone disturb no adjacency.
+    pub(super) fn attach(&mut self, now: Instant, index: usize, link: Option<Link>) {
+        let interface = &mut self.interfaces[index];
+        if interface.link == link {
+            return;
+        }
+        let first_state = match (&link, interface.settings.attachment) {
+            (None, _) => InterfaceState::Down,
+            (Some(Link { source: None, .. }), _) | (_, Attachment::Port(_, Network::Passive)) => {
+                InterfaceState::Passive
+            }
+            (_, Attachment::Port(_, Network::Broadcast)) => match interface.settings.priority {
+                0 => InterfaceState::Other,
+                _ => InterfaceState::Waiting,
+            },
+            _ => InterfaceState::PointToPoint,
+        };
+        let was_active = interface.is_active();
+        let state = std::mem::replace(&mut interface.state, first_state);
+        if was_active && interface.is_active() {
+            interface.state = state;
+        } else {
+            interface.forget_neighbors();
+            interface.wait_until = now + interface.dead_interval();
+            self.database.forget(Scope::Link(interface.id));
+        }
+        (interface.link, interface.hello_at, self.changed) = (link, now, true);
+    }
+}

@@ -1,0 +1,195 @@
+//! OSPFv3 (RFC 5340). Section numbers with no RFC named are those of RFC 2328.
+//!
+//! `receive` checks each packet, with `auth` for its trailer. `hello` finds the
+//! `neighbor`s on each `interface`, and `election` picks a link's designated routers.
+//! `exchange` brings a new adjacency's `database` up to date, and `flood` keeps it so.
+//!
+//! A change to the database starts a calculation: `spf` within each area, `routes`
+//! between areas, and `external` beyond them. This router's own LSAs are never edited.
+//! `describe` and `summarize` work out all that it should be saying, and `origin`
+//! makes the database match, which also settles refreshes and an earlier run's leavings.
+
+mod auth;
+mod config;
+mod database;
+mod describe;
+mod election;
+mod exchange;
+mod external;
+mod flood;
+mod hello;
+mod interface;
+mod neighbor;
+mod origin;
+mod receive;
+mod routes;
+mod send;
+mod spf;
+mod summarize;
+mod throttle;
+mod view;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::Ipv6Addr;
+use std::time::Instant;
+
+use fib::PortId;
+use ipnet::Ipv6Net;
+use wire::ospf::AreaId;
+
+pub use auth::{Algorithm, Key};
+pub use config::{
+    Area, AreaKind, Attachment, Config, Link, Network, Range, Redistributed, Settings,
+};
+pub use database::Scope;
+pub use interface::{Counters, InterfaceState};
+pub use neighbor::NeighborState;
+pub use routes::{Route, RouteKind};
+pub use view::{InterfaceView, LsaView, NeighborView};
+
+use interface::Interface;
+
+/// The payload of an IPv6 packet, and how to send it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Transmit {
+    /// `None` on a virtual link, whose packets are routed.
+    pub port: Option<PortId>,
+    pub source: Ipv6Addr,
+    pub destination: Ipv6Addr,
+    pub payload: Vec<u8>,
+}
+
+pub struct Ospf {
+    config: Config,
+    random: fastrand::Rng,
+    /// In the order of the configuration. An Interface ID is an index plus one.
+    interfaces: Vec<Interface>,
+    database: database::Database,
+    origin: origin::Origin,
+    redistributed: BTreeMap<Ipv6Net, Redistributed>,
+    /// An interface or neighbour has changed since this router last described itself.
+    changed: bool,
+    stopping: bool,
+    calculation: throttle::Throttle,
+    table: routes::Table,
+    route_changes: Vec<(Ipv6Net, Option<Route>)>,
+    transmits: VecDeque<Transmit>,
+}
+
+impl Ospf {
+    /// `seed` drives the random delays.
+    pub fn new(mut config: Config, seed: u64, now: Instant) -> Self {
+        let interfaces = std::mem::take(&mut config.interfaces).into_iter().enumerate();
+        let interfaces = interfaces.map(|(index, settings)| {
+            let kind = config.area(settings.area).kind;
+            Interface::new(index as u32 + 1, settings, kind, now)
+        });
+        Self {
+            interfaces: interfaces.collect(),
+            config,
+            random: fastrand::Rng::with_seed(seed),
+            database: database::Database::default(),
+            origin: origin::Origin::default(),
+            redistributed: BTreeMap::new(),
+            changed: false,
+            stopping: false,
+            calculation: throttle::Throttle::default(),
+            table: routes::Table::default(),
+            route_changes: Vec::new(),
+            transmits: VecDeque::new(),
+        }
+    }
+
+    /// A port came up or changed, or with `None` went down.
+    pub fn set_link(&mut self, now: Instant, port: PortId, link: Option<Link>) {
+        if let Some(index) = self.interface_on(port) {
+            self.attach(now, index, link);
+        }
+    }
+
+    /// Advertises a route from another source, or with `None` withdraws it.
+    pub fn redistribute(&mut self, now: Instant, prefix: Ipv6Net, route: Option<Redistributed>) {
+        match route.filter(|_| routes::is_routable(prefix)) {
+            Some(route) => self.redistributed.insert(prefix, route),
+            None => self.redistributed.remove(&prefix),
+        };
+        self.calculation.request(now);
+    }
+
+    /// Does all that is due, and returns when to call again.
+    pub fn poll(&mut self, now: Instant) -> Option<Instant> {
+        for index in 0..self.interfaces.len() {
+            self.poll_hello(now, index);
+            self.poll_exchanges(now, index);
+        }
+        self.age_database(now);
+        if self.calculation.is_due(now) && !self.stopping {
+            self.calculate(now);
+        }
+        if std::mem::take(&mut self.changed) && !self.stopping {
+            self.describe(now);
+            self.calculation.request(now);
+        }
+        self.originate(now);
+        for index in 0..self.interfaces.len() {
+            self.poll_flooding(now, index);
+        }
+        let own = [self.database.deadline(), self.origin.deadline(), self.calculation.deadline()];
+        own.into_iter().flatten().chain(self.interfaces.iter().flat_map(Interface::deadline)).min()
+    }
+
+    pub fn next_transmit(&mut self) -> Option<Transmit> {
+        self.transmits.pop_front()
+    }
+
+    /// What has changed since the last call, in order: a prefix's route, or `None` if it has gone.
+    pub fn take_route_changes(&mut self) -> Vec<(Ipv6Net, Option<Route>)> {
+        std::mem::take(&mut self.route_changes)
+    }
+
+    /// Flushes this router's LSAs (14.1). Poll until [`Self::is_flushed`], and then say goodbye.
+    pub fn stop(&mut self, now: Instant) {
+        self.stopping = true;
+        self.origin.withdraw_all(now);
+    }
+
+    /// Whether every neighbour has acknowledged all that it was sent.
+    pub fn is_flushed(&self) -> bool {
+        let mut neighbors = self.interfaces.iter().flat_map(|it| it.neighbors.values());
+        self.origin.deadline().is_none() && neighbors.all(|it| it.unacknowledged.is_empty())
+    }
+
+    /// Sends Hellos that name no neighbour, so that none waits for its dead interval.
+    pub fn say_goodbye(&mut self, now: Instant) {
+        for index in 0..self.interfaces.len() {
+            self.interfaces[index].forget_neighbors();
+            self.send_hello(now, index);
+            self.attach(now, index, None);
+        }
+    }
+
+    fn interface_on(&self, port: PortId) -> Option<usize> {
+        self.interfaces.iter().position(|it| it.port() == Some(port))
+    }
+
+    /// Those in which an interface is up.
+    fn areas(&self) -> BTreeSet<AreaId> {
+        self.interfaces.iter().filter(|it| it.link.is_some()).map(|it| it.settings.area).collect()
+    }
+
+    /// A virtual link does not make a border router: it needs one (15).
+    fn is_border_router(&self) -> bool {
+        let real = self.interfaces.iter().filter(|it| it.link.is_some() && it.port().is_some());
+        real.map(|it| it.settings.area).collect::<BTreeSet<AreaId>>().len() > 1
+    }
+
+    fn links_in(&self, area: AreaId) -> impl Iterator<Item = (&Interface, &Link)> {
+        let interfaces = self.interfaces.iter().filter(move |it| it.settings.area == area);
+        interfaces.filter_map(|it| Some((it, it.link.as_ref()?)))
+    }
+
+    /// One of this router's routable addresses in an area.
+    fn address_in(&self, area: AreaId) -> Option<Ipv6Addr> {
+        self.links_in(area).find_map(|(_, link)| link.addresses.first()).map(Ipv6Net::addr)
+    }
+}

@@ -1,0 +1,81 @@
+//! Making the database hold what this router wants to say, and nothing else in its name (12.4).
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Instant;
+
+use wire::ospf::{Lsa, LsaHeader, LsaType};
+
+use super::Ospf;
+use super::database::{Arrival, Id, REFRESH_AGE};
+
+/// The bodies of some of this router's LSAs.
+pub(super) type Wanted = BTreeMap<Id, Box<[u8]>>;
+
+#[derive(Default)]
+pub(super) struct Origin {
+    wanted: Wanted,
+    /// Where the database may differ, and when to look.
+    reviews: BTreeSet<(Instant, Id)>,
+    pub link_state_ids: super::summarize::LinkStateIds,
+}
+
+impl Origin {
+    /// Replaces all that is wanted of some types.
+    pub fn want(&mut self, now: Instant, types: fn(LsaType) -> bool, wanted: Wanted) {
+        let unwanted = |id: &Id, _: &mut _| types(id.1.kind) && !wanted.contains_key(id);
+        self.reviews.extend(self.wanted.extract_if(.., unwanted).map(|(id, _)| (now, id)));
+        for (id, body) in wanted {
+            // An interface that goes down loses its link's LSAs, however soon it is back.
+            if self.wanted.get(&id) != Some(&body) || id.1.kind == LsaType::LINK {
+                self.wanted.insert(id, body);
+                self.review(now, id);
+            }
+        }
+    }
+
+    pub fn review(&mut self, at: Instant, id: Id) {
+        self.reviews.insert((at, id));
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.reviews.first().map(|(at, _)| *at)
+    }
+
+    /// Nothing is wanted any more, so nothing need wait its turn.
+    pub fn withdraw_all(&mut self, now: Instant) {
+        self.reviews = self.reviews.iter().map(|&(_, id)| (now, id)).collect();
+        self.want(now, |_| true, Wanted::new());
+    }
+}
+
+impl Ospf {
+    pub(super) fn originate(&mut self, now: Instant) {
+        while self.origin.deadline().is_some_and(|at| at <= now)
+            && let Some((_, id)) = self.origin.reviews.pop_first()
+        {
+            self.reconcile(now, id);
+        }
+    }
+
+    fn reconcile(&mut self, now: Instant, id @ (scope, key): Id) {
+        let Some(body) = self.origin.wanted.get(&id) else { return self.flush(now, id) };
+        let held = self.database.entries.get(&id);
+        if let Some(held) = held.filter(|it| it.arrival == Arrival::Originated) {
+            let allowed = held.installed + self.config.lsa_interval;
+            if held.lsa.body == *body && held.header(now).age < REFRESH_AGE {
+                return;
+            } else if now < allowed {
+                return self.origin.review(allowed, id);
+            }
+        }
+        let next = |header: LsaHeader| header.sequence.checked_add(1);
+        match held.map_or(Some(LsaHeader::FIRST_SEQUENCE), |it| next(it.lsa.header)) {
+            Some(sequence) => {
+                let lsa = Lsa::new(key, sequence, body.clone());
+                self.install_and_flood(now, scope, lsa, Arrival::Originated, None);
+            }
+            // The numbers start again once this instance has left the database (12.1.6).
+            None => self.flush(now, id),
+        }
+    }
+}

@@ -1,0 +1,315 @@
+//! The routing table, and the routes within and between areas (16.1 to 16.3).
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::Ipv6Addr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use fib::layout::MAX_PATHS;
+use ipnet::Ipv6Net;
+use wire::ospf::{AreaId, Contents, INFINITY, LsaType, Prefix, RouterId, RouterLsa};
+
+use super::interface::MIN_MTU;
+use super::spf::Vertex;
+use super::{Attachment, Link, Ospf, Scope};
+use crate::router::Path;
+
+/// The most preferred first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum RouteKind {
+    IntraArea,
+    /// One of this router's ranges. What nothing longer matches is discarded (11.1).
+    Range,
+    InterArea,
+    External1,
+    External2,
+}
+
+impl RouteKind {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::IntraArea => "intra-area",
+            Self::Range => "range",
+            Self::InterArea => "inter-area",
+            Self::External1 => "external-1",
+            Self::External2 => "external-2",
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Route {
+    pub kind: RouteKind,
+    pub area: AreaId,
+    /// For an external route of type 2, only as far as the boundary router.
+    pub cost: u32,
+    pub type_2_cost: u32,
+    /// It leads to one of this router's own prefixes, which need no route from OSPF.
+    pub is_own: bool,
+    pub paths: Arc<[Path]>,
+}
+
+impl Route {
+    fn new(kind: RouteKind, area: AreaId, cost: u32, paths: Arc<[Path]>) -> Self {
+        Self { kind, area, cost, type_2_cost: 0, is_own: false, paths }
+    }
+
+    /// Keeps the better of two routes, or the paths of both.
+    fn offer(&mut self, other: Self) {
+        let (own, others) = ((self.kind, self.cost), (other.kind, other.cost));
+        if others < own {
+            *self = other;
+        } else if others == own && self.area == other.area {
+            merge(&mut self.paths, &other.paths);
+        }
+    }
+}
+
+pub(super) fn merge(paths: &mut Arc<[Path]>, more: &[Path]) {
+    let all: BTreeSet<Path> = paths.iter().chain(more).copied().collect();
+    *paths = all.into_iter().take(MAX_PATHS).collect();
+}
+
+pub(super) fn is_routable(prefix: Ipv6Net) -> bool {
+    !prefix.addr().is_multicast() && !prefix.addr().is_unicast_link_local()
+}
+
+pub(super) fn is_usable(prefix: &Prefix) -> bool {
+    prefix.options & Prefix::NO_UNICAST == 0 && is_routable(prefix.net)
+}
+
+/// The way to a border or boundary router.
+pub(super) struct RouterRoute {
+    pub route: Route,
+    pub flags: u8,
+    pub options: u32,
+    /// One that it has advertised as its own.
+    address: Option<Ipv6Addr>,
+}
+
+#[derive(Default)]
+pub(super) struct Table {
+    pub internal: BTreeMap<Ipv6Net, Route>,
+    /// In order. None has a prefix that is also internal.
+    pub external: Vec<(Ipv6Net, Route)>,
+    pub routers: BTreeMap<(RouterId, AreaId), RouterRoute>,
+    /// The areas that carry a virtual link.
+    pub transit: BTreeSet<AreaId>,
+    /// The ranges that contain anything, and the greatest cost within each.
+    pub ranges: BTreeMap<(AreaId, Ipv6Net), u32>,
+}
+
+impl Table {
+    fn offer(&mut self, prefix: Ipv6Net, route: Route) {
+        self.internal.entry(prefix).and_modify(|it| it.offer(route.clone())).or_insert(route);
+    }
+
+    pub fn routes_to(&self, router: RouterId) -> impl Iterator<Item = &RouterRoute> {
+        self.routers.range((router, AreaId(0))..=(router, AreaId(u32::MAX))).map(|(_, it)| it)
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = (Ipv6Net, &Route)> {
+        let internal = self.internal.iter().map(|(prefix, route)| (*prefix, route));
+        internal.chain(self.external.iter().map(|(prefix, route)| (*prefix, route)))
+    }
+
+    /// What the RIB has of it.
+    fn installed(&self, prefix: Ipv6Net) -> Option<&Route> {
+        let external = || {
+            let at = self.external.binary_search_by_key(&prefix, |(prefix, _)| *prefix).ok()?;
+            Some(&self.external[at].1)
+        };
+        self.internal.get(&prefix).or_else(external).filter(|route| !route.is_own)
+    }
+
+    /// By way of a border router in an area.
+    fn beyond(&self, border: RouterId, area: AreaId, metric: u32) -> Option<Route> {
+        let border = self.routers.get(&(border, area))?;
+        let (cost, paths) = (border.route.cost.saturating_add(metric), border.route.paths.clone());
+        let is_border = border.flags & RouterLsa::BORDER != 0;
+        (is_border && metric < INFINITY)
+            .then(|| Route::new(RouteKind::InterArea, area, cost, paths))
+    }
+}
+
+impl Ospf {
+    pub(super) fn calculate(&mut self, now: Instant) {
+        let (mut table, areas) = (Table::default(), self.areas());
+        // The backbone last, as its virtual links run through the others.
+        for &area in areas.iter().rev() {
+            self.add_intra_area(area, &mut table);
+        }
+        if self.is_border_router() {
+            self.add_ranges(&mut table);
+            self.add_inter_area(AreaId::BACKBONE, &mut table);
+            for area in table.transit.clone() {
+                self.shorten_through(area, &mut table);
+            }
+        } else {
+            areas.iter().for_each(|&area| self.add_inter_area(area, &mut table));
+        }
+        for address in self.own_addresses() {
+            table.internal.entry(address.trunc()).and_modify(|it| it.is_own = true);
+            table.internal.entry(address.addr().into()).and_modify(|it| it.is_own = true);
+        }
+        let translatable = self.add_external(&mut table);
+
+        let old = std::mem::replace(&mut self.table, table);
+        let gone =
+            old.all().filter(|(it, route)| !route.is_own && self.table.installed(*it).is_none());
+        self.route_changes.extend(gone.map(|(prefix, _)| (prefix, None)));
+        let new = self
+            .table
+            .all()
+            .filter(|&(it, route)| !route.is_own && old.installed(it) != Some(route));
+        self.route_changes.extend(new.map(|(prefix, route)| (prefix, Some(route.clone()))));
+        self.follow_virtual_links(now);
+        self.summarize(now, translatable);
+        // Whether it is a boundary router may have changed.
+        self.describe(now);
+    }
+
+    pub(super) fn own_addresses(&self) -> impl Iterator<Item = Ipv6Net> {
+        self.interfaces.iter().flat_map(|it| &it.link).flat_map(|link| &link.addresses).copied()
+    }
+
+    /// RFC 5340, 4.8.1.
+    fn add_intra_area(&self, area: AreaId, table: &mut Table) {
+        let (tree, own) = (self.shortest_paths(area, table), self.config.router_id);
+        for (&router, &RouterLsa { flags, options, .. }) in &tree.routers {
+            let Some((cost, paths)) = tree.reached.get(&Vertex::Router(router)) else { continue };
+            if flags & RouterLsa::VIRTUAL != 0 && area != AreaId::BACKBONE {
+                table.transit.insert(area);
+            }
+            if flags & (RouterLsa::BORDER | RouterLsa::BOUNDARY) != 0 && router != own {
+                let route = Route::new(RouteKind::IntraArea, area, *cost, paths.clone());
+                let entry = RouterRoute { route, flags, options, address: None };
+                table.routers.insert((router, area), entry);
+            }
+        }
+        for (key, contents) in self.database.read(Scope::Area(area), LsaType::INTRA_AREA_PREFIX) {
+            let Contents::IntraAreaPrefix { owner, prefixes } = contents else { continue };
+            let vertex = match owner.kind {
+                _ if owner.router != key.router => continue,
+                LsaType::ROUTER if owner.router != own => Vertex::Router(owner.router),
+                LsaType::NETWORK => Vertex::Network(owner.router, owner.id),
+                _ => continue,
+            };
+            let Some((cost, paths)) = tree.reached.get(&vertex) else { continue };
+            for prefix in prefixes.into_iter().filter(is_usable) {
+                let cost = cost.saturating_add(prefix.metric.into());
+                table
+                    .offer(prefix.net, Route::new(RouteKind::IntraArea, area, cost, paths.clone()));
+                if prefix.options & Prefix::LOCAL_ADDRESS != 0
+                    && prefix.net.prefix_len() == 128
+                    && let Some(entry) = table.routers.get_mut(&(key.router, area))
+                {
+                    entry.address.get_or_insert(prefix.net.addr());
+                }
+            }
+        }
+        // This router's own come from its interfaces, as its LSAs may lag.
+        for (interface, link) in self.links_in(area) {
+            let paths: Arc<[Path]> = interface.port().map(Path::OnLink).into_iter().collect();
+            for address in &link.addresses {
+                let cost = if address.prefix_len() == 128 { 0 } else { interface.settings.cost };
+                let route = Route::new(RouteKind::IntraArea, area, cost.into(), paths.clone());
+                table.offer(address.trunc(), route);
+            }
+        }
+    }
+
+    /// The narrowest of an area's ranges that contains a prefix.
+    pub(super) fn range_of(&self, area: AreaId, prefix: Ipv6Net) -> Option<Ipv6Net> {
+        let ranges = self.config.area(area).ranges.iter().map(|it| it.prefix);
+        ranges.filter(|range| range.contains(&prefix)).max_by_key(Ipv6Net::prefix_len)
+    }
+
+    fn add_ranges(&self, table: &mut Table) {
+        for (&prefix, route) in &table.internal {
+            if let Some(range) = self.range_of(route.area, prefix) {
+                let cost = table.ranges.entry((route.area, range)).or_default();
+                *cost = route.cost.max(*cost);
+            }
+        }
+        for ((area, range), cost) in table.ranges.clone() {
+            table.offer(range, Route::new(RouteKind::Range, area, cost, Arc::default()));
+        }
+    }
+
+    fn summaries(&self, area: AreaId) -> impl Iterator<Item = (RouterId, Contents)> {
+        [LsaType::INTER_AREA_PREFIX, LsaType::INTER_AREA_ROUTER]
+            .into_iter()
+            .flat_map(move |kind| self.database.read(Scope::Area(area), kind))
+            .map(|(key, contents)| (key.router, contents))
+    }
+
+    /// 16.2.
+    fn add_inter_area(&self, area: AreaId, table: &mut Table) {
+        for (border, contents) in self.summaries(area) {
+            match contents {
+                Contents::InterAreaPrefix { metric, prefix } if is_usable(&prefix) => {
+                    if let Some(route) = table.beyond(border, area, metric) {
+                        table.offer(prefix.net, route);
+                    }
+                }
+                Contents::InterAreaRouter { options, metric, router }
+                    if router != self.config.router_id =>
+                {
+                    let Some(route) = table.beyond(border, area, metric) else { continue };
+                    let flags = RouterLsa::BOUNDARY;
+                    let entry = table.routers.entry((router, area));
+                    entry.and_modify(|it| it.route.offer(route.clone())).or_insert(RouterRoute {
+                        route,
+                        flags,
+                        options,
+                        address: None,
+                    });
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// 16.3: a transit area may improve a backbone route, but never supplies one.
+    fn shorten_through(&self, area: AreaId, table: &mut Table) {
+        for (border, contents) in self.summaries(area) {
+            let (offered, known) = match contents {
+                Contents::InterAreaPrefix { metric, prefix } if is_usable(&prefix) => {
+                    (table.beyond(border, area, metric), table.internal.get_mut(&prefix.net))
+                }
+                Contents::InterAreaRouter { metric, router, .. } => (
+                    table.beyond(border, area, metric),
+                    table.routers.get_mut(&(router, AreaId::BACKBONE)).map(|it| &mut it.route),
+                ),
+                _ => continue,
+            };
+            if let Some((offered, known)) = offered.zip(known)
+                && known.area == AreaId::BACKBONE
+                && known.kind != RouteKind::Range
+            {
+                known.offer(Route { kind: known.kind, area: known.area, ..offered });
+            }
+        }
+    }
+
+    /// A virtual link is up while both ends are border routers with a path and addresses (15).
+    fn follow_virtual_links(&mut self, now: Instant) {
+        for index in 0..self.interfaces.len() {
+            let Attachment::Virtual { transit, peer } = self.interfaces[index].settings.attachment
+            else {
+                continue;
+            };
+            let source = self.address_in(transit).filter(|_| self.is_border_router());
+            let peer = self.table.routers.get(&(peer, transit));
+            let usable = peer
+                .filter(|it| it.flags & RouterLsa::BORDER != 0 && source.is_some())
+                .and_then(|it| Some((it.address?, u16::try_from(it.route.cost).ok()?)));
+            let interface = &mut self.interfaces[index];
+            interface.peer_address = usable.map(|(address, _)| address);
+            interface.settings.cost = usable.map_or(0, |(_, cost)| cost);
+            let link = usable.map(|_| Link { mtu: MIN_MTU, source, addresses: Vec::new() });
+            self.attach(now, index, link);
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! Making packets.
+
+use std::net::Ipv6Addr;
+
+use wire::ospf::{ALL_SPF_ROUTERS, Body, Lsa, LsaHeader, Packet};
+
+use super::{InterfaceState, Ospf, Transmit};
+
+/// An update's count of LSAs.
+const COUNT_LEN: usize = 4;
+
+impl Ospf {
+    /// A link with two ends has one destination, whatever is asked for (8.1).
+    pub(super) fn send(&mut self, index: usize, destination: Ipv6Addr, body: Body) {
+        let interface = &self.interfaces[index];
+        let source = interface.link.as_ref().and_then(|link| link.source);
+        let Some(source) = source.filter(|_| interface.is_active()) else { return };
+        let destination = match interface.state {
+            InterfaceState::PointToPoint => interface.peer_address.unwrap_or(ALL_SPF_ROUTERS),
+            _ => destination,
+        };
+        let (area, instance) = (interface.settings.area, interface.settings.instance);
+        let packet = Packet { router: self.config.router_id, area, instance, body };
+        let payload = match &interface.settings.key {
+            Some(key) => {
+                let mut payload = packet.encode();
+                self.config.trailer_sequence += 1;
+                key.sign(source, self.config.trailer_sequence, &mut payload);
+                payload
+            }
+            None => packet.encode_between(source, destination),
+        };
+        self.transmits.push_back(Transmit { port: interface.port(), source, destination, payload });
+    }
+
+    /// An LSA too large for the link goes alone, and IPv6 fragments it.
+    pub(super) fn send_updates(&mut self, index: usize, destination: Ipv6Addr, lsas: Vec<Lsa>) {
+        let room = self.interfaces[index].room() - COUNT_LEN;
+        let (mut batch, mut used) = (Vec::new(), 0);
+        for lsa in lsas {
+            let len = usize::from(lsa.header.len);
+            if used > 0 && used + len > room {
+                self.send(index, destination, Body::Update(std::mem::take(&mut batch)));
+                used = 0;
+            }
+            used += len;
+            batch.push(lsa);
+        }
+        if used > 0 {
+            self.send(index, destination, Body::Update(batch));
+        }
+    }
+
+    pub(super) fn send_acks(&mut self, index: usize, destination: Ipv6Addr, all: &[LsaHeader]) {
+        for headers in all.chunks(self.interfaces[index].room() / LsaHeader::LEN) {
+            self.send(index, destination, Body::Ack(headers.to_vec()));
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! One area's shortest-path tree (16.1; RFC 5340, 4.8.1 and 4.8.2).
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BinaryHeap};
+use std::sync::Arc;
+
+use wire::ospf::{AreaId, Contents, LinkKind, LsaType, RouterId, RouterLink, RouterLsa, options};
+
+use super::routes::{Table, merge};
+use super::{Attachment, NeighborState, Ospf, Scope};
+use crate::router::Path;
+
+/// Networks come first, so that a router has all its equal paths before it is expanded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Vertex {
+    Network(RouterId, u32),
+    Router(RouterId),
+}
+
+pub(super) struct Tree {
+    pub routers: BTreeMap<RouterId, RouterLsa>,
+    networks: BTreeMap<Vertex, Vec<RouterId>>,
+    /// The cost and first hops to each vertex that can be reached.
+    pub reached: BTreeMap<Vertex, (u32, Arc<[Path]>)>,
+}
+
+impl Tree {
+    /// The vertices next to one that also link back to it, and a router's link to each.
+    fn edges(&self, vertex: Vertex) -> Vec<(Vertex, Option<RouterLink>)> {
+        let links_to = |router: RouterId| {
+            let links = self.routers.get(&router).map_or(&[][..], |it| &it.links);
+            links.iter().any(|link| far_end(link) == Some(vertex))
+        };
+        match vertex {
+            Vertex::Network(..) => {
+                let routers = self.networks[&vertex].iter().filter(|router| links_to(**router));
+                routers.map(|router| (Vertex::Router(*router), None)).collect()
+            }
+            Vertex::Router(router) => {
+                let links = self.routers[&router].links.iter();
+                let edges = links.filter_map(|link| Some((far_end(link)?, Some(*link))));
+                let is_mutual = |(next, _): &(Vertex, _)| match *next {
+                    Vertex::Router(next) => links_to(next),
+                    next => self.networks.get(&next).is_some_and(|all| all.contains(&router)),
+                };
+                edges.filter(is_mutual).collect()
+            }
+        }
+    }
+}
+
+fn far_end(link: &RouterLink) -> Option<Vertex> {
+    match link.kind {
+        LinkKind::POINT_TO_POINT | LinkKind::VIRTUAL => Some(Vertex::Router(link.neighbor)),
+        LinkKind::TRANSIT => Some(Vertex::Network(link.neighbor, link.neighbor_interface)),
+        _ => None,
+    }
+}
+
+impl Ospf {
+    /// For the backbone, `table` must have the transit areas' routes already.
+    pub(super) fn shortest_paths(&self, area: AreaId, table: &Table) -> Tree {
+        let (mut tree, root) = (self.read_topology(area), Vertex::Router(self.config.router_id));
+        let mut candidates = BinaryHeap::new();
+        if tree.routers.contains_key(&self.config.router_id) {
+            tree.reached.insert(root, (0, Arc::default()));
+            candidates.push(Reverse((0, root)));
+        }
+        while let Some(Reverse((cost, vertex))) = candidates.pop() {
+            let (best, paths) = tree.reached[&vertex].clone();
+            let is_host = |router| tree.routers[&router].options & options::ROUTER == 0;
+            if cost > best || matches!(vertex, Vertex::Router(router) if is_host(router)) {
+                continue;
+            }
+            for (next, link) in tree.edges(vertex) {
+                let cost = cost.saturating_add(link.map_or(0, |it| it.metric.into()));
+                let paths = match (link, next) {
+                    _ if next == root => continue,
+                    (Some(link), _) if vertex == root => self.first_hops(area, &link, table),
+                    (None, Vertex::Router(router)) => self.across_network(&paths, router),
+                    _ => paths.clone(),
+                };
+                match tree.reached.get_mut(&next) {
+                    _ if paths.is_empty() => {}
+                    Some((known, _)) if *known < cost => {}
+                    Some((known, known_paths)) if *known == cost => merge(known_paths, &paths),
+                    _ => {
+                        tree.reached.insert(next, (cost, paths));
+                        candidates.push(Reverse((cost, next)));
+                    }
+                }
+            }
+        }
+        tree
+    }
+
+    fn read_topology(&self, area: AreaId) -> Tree {
+        let mut routers: BTreeMap<RouterId, RouterLsa> = BTreeMap::new();
+        // A router's LSAs are one, with the flags and options of the first.
+        for (key, contents) in self.database.read(Scope::Area(area), LsaType::ROUTER) {
+            if let Contents::Router(mut lsa) = contents {
+                let links = std::mem::take(&mut lsa.links);
+                routers.entry(key.router).or_insert(lsa).links.extend(links);
+            }
+        }
+        routers.retain(|_, it| it.options & options::V6 != 0);
+        let networks = self.database.read(Scope::Area(area), LsaType::NETWORK);
+        let networks = networks.filter_map(|(key, contents)| match contents {
+            Contents::Network { routers, .. } => {
+                Some((Vertex::Network(key.router, key.id), routers))
+            }
+            _ => None,
+        });
+        Tree { routers, networks: networks.collect(), reached: BTreeMap::new() }
+    }
+
+    /// Over one of this router's own links, if that still works: its LSA may lag.
+    fn first_hops(&self, area: AreaId, link: &RouterLink, table: &Table) -> Arc<[Path]> {
+        let found = self.links_in(area).find(|(it, _)| it.id == link.interface && it.is_active());
+        let paths = found.and_then(|(interface, _)| {
+            let neighbor = interface.neighbors.get(&link.neighbor).filter(|it| it.is_full());
+            Some(match interface.settings.attachment {
+                Attachment::Port(port, _) if link.kind == LinkKind::TRANSIT => {
+                    [Path::OnLink(port)].into()
+                }
+                Attachment::Port(port, _) => [Path::Gateway(port, neighbor?.address)].into(),
+                Attachment::Virtual { transit, peer } => {
+                    neighbor.and(table.routers.get(&(peer, transit)))?.route.paths.clone()
+                }
+            })
+        });
+        paths.unwrap_or_default()
+    }
+
+    /// A router on an attached network is its own next hop, at the address of its Hellos.
+    fn across_network(&self, paths: &[Path], router: RouterId) -> Arc<[Path]> {
+        let onward = paths.iter().filter_map(|&path| {
+            let Path::OnLink(port) = path else { return Some(path) };
+            let neighbor = self.interfaces[self.interface_on(port)?].neighbors.get(&router)?;
+            (neighbor.state >= NeighborState::TwoWay)
+                .then_some(Path::Gateway(port, neighbor.address))
+        });
+        let mut paths = Arc::default();
+        merge(&mut paths, &onward.collect::<Vec<Path>>());
+        paths
+    }
+}
