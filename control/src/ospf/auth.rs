@@ -35,6 +35,8 @@ pub struct Key {
     algorithm: Algorithm,
     /// Ko, which is as long as a digest.
     secret: Vec<u8>,
+    /// The RFC hashes a key of its length, and plain HMAC does not. BIRD uses plain HMAC.
+    disputed: bool,
 }
 
 impl fmt::Debug for Key {
@@ -48,12 +50,14 @@ impl Key {
     pub fn new(id: u16, algorithm: Algorithm, secret: &[u8]) -> Self {
         let mut secret = [secret, &PROTOCOL_ID].concat();
         let hashed = algorithm.hash(&secret);
+        let block_len = if algorithm == Algorithm::Sha256 { 64 } else { 128 };
+        let disputed = (hashed.len() + 1..=block_len).contains(&secret.len());
         if secret.len() > hashed.len() {
             secret = hashed;
         } else {
             secret.resize(hashed.len(), 0);
         }
-        Self { id, algorithm, secret }
+        Self { id, algorithm, secret, disputed }
     }
 
     pub(super) fn trailer_len(&self) -> usize {
@@ -90,6 +94,11 @@ impl Key {
         let difference = right.iter().zip(given).fold(0, |sum, (a, b)| sum | (a ^ b));
         if std::hint::black_box(difference) == 0 {
             Ok(header as u64)
+        } else if self.disputed {
+            let most = self.secret.len() - PROTOCOL_ID.len();
+            Err(format!(
+                "it has another key, or prepares a long one otherwise: use at most {most} bytes"
+            ))
         } else {
             Err("it authenticates with another key".into())
         }
