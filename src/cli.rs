@@ -7,7 +7,7 @@ use wire::Mac;
 
 use crate::config::{Address, Engine, Id, PortName, Prefix, Time};
 use crate::sim::SimFlags;
-use crate::socket::TableName;
+use crate::socket::{OspfTable, TableName};
 
 /// A mesh Rbridge and IPv6 router that forwards with XDP and AF_XDP
 #[derive(Parser)]
@@ -28,6 +28,9 @@ pub enum Command {
     Show {
         #[arg(ignore_case = true)]
         table: TableName,
+        /// After "ospf", which of its tables [default: neighbors]
+        #[arg(ignore_case = true)]
+        part: Option<OspfTable>,
         /// Print an array of objects
         #[arg(long)]
         json: bool,

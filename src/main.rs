@@ -17,13 +17,13 @@ use std::io::{self, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::Parser;
 
 use cli::{BenchCommand, Cli, Command};
 use config::{Config, KeyFile};
 use console::print;
-use socket::Request;
+use socket::{Request, TableName};
 
 fn main() -> ExitCode {
     match run(Cli::parse()) {
@@ -41,8 +41,13 @@ fn run(cli: Cli) -> Result<()> {
         Command::Check { file } => check(&file),
         Command::Ping(flags) => ping::ping(&cli.socket, &flags),
         Command::Traceroute(target) => ping::traceroute(&cli.socket, &target),
-        Command::Show { table, json } => {
-            print(&socket::ask(&cli.socket, &Request::Show(table))?.render(json))
+        Command::Show { table, part, json } => {
+            let request = match (table, part) {
+                (_, None) => Request::Show(table),
+                (TableName::Ospf, Some(part)) => Request::ShowOspf(part),
+                (_, Some(_)) => bail!("only `show ospf` takes a second word"),
+            };
+            print(&socket::ask(&cli.socket, &request)?.render(json))
         }
         Command::Route(command) => route::run(&cli.socket, command),
         Command::Bench(flags) => match &flags.command {
@@ -56,13 +61,17 @@ fn run(cli: Cli) -> Result<()> {
 
 fn check(file: &Path) -> Result<()> {
     let config = Config::read(file)?;
-    let warnings = match config.mesh.key_file.as_deref().map(KeyFile::read) {
-        None => Vec::new(),
-        Some(Ok(key_file)) => key_file.warnings,
-        // The check may be made on another box, or by a user who may not see the key.
-        Some(Err(error)) if error.is::<io::Error>() => vec![format!("{error:#}")],
-        Some(Err(error)) => return Err(error),
-    };
+    let mesh = config.mesh.key_file.as_deref().map(|path| Ok(KeyFile::read(path)?.warnings));
+    let ospf = config.ospf_settings(|| 1).map(|(_, warnings)| Vec::from_iter(warnings));
+    let mut warnings = Vec::new();
+    for result in mesh.into_iter().chain([ospf]) {
+        match result {
+            Ok(more) => warnings.extend(more),
+            // The check may be made on another box, or by a user who may not see the key.
+            Err(error) if error.is::<io::Error>() => warnings.push(format!("{error:#}")),
+            Err(error) => return Err(error),
+        }
+    }
     for warning in warnings {
         let _ = writeln!(io::stderr(), "rbridge: warning: {warning}");
     }

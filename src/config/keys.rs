@@ -21,6 +21,19 @@ pub struct KeyFile {
 
 impl KeyFile {
     pub fn read(path: &Path) -> Result<Self> {
+        let Secrets { secrets, warnings } = Secrets::read(path, Keys::MAX)?;
+        Ok(Self { keys: Keys::new(secrets.iter().map(Vec::as_slice)), warnings })
+    }
+}
+
+pub(super) struct Secrets {
+    /// At least one.
+    pub secrets: Vec<Vec<u8>>,
+    pub warnings: Vec<String>,
+}
+
+impl Secrets {
+    pub fn read(path: &Path, most: usize) -> Result<Self> {
         let (shown, mut bytes) = (path.display(), Vec::new());
         File::open(path)
             .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
@@ -35,10 +48,9 @@ impl KeyFile {
             "the key file {shown} has no key: make one with `openssl rand -hex 32`"
         );
         ensure!(
-            secrets.len() <= Keys::MAX,
-            "the key file {shown} has {} keys, one on each line, and may have {} at most",
-            secrets.len(),
-            Keys::MAX
+            secrets.len() <= most,
+            "the key file {shown} has {} keys, one on each line, and may have {most} at most",
+            secrets.len()
         );
 
         let mut warnings = Vec::new();
@@ -50,7 +62,7 @@ impl KeyFile {
         if fs::metadata(path)?.permissions().mode() & 0o004 != 0 {
             warnings.push(format!("every user can read {shown}: run `chmod 600` on it"));
         }
-        Ok(Self { keys: Keys::new(secrets.iter().map(Vec::as_slice)), warnings })
+        Ok(Self { secrets, warnings })
     }
 }
 

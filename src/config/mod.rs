@@ -1,6 +1,7 @@
 //! The configuration: a TOML file, flags, or both. `docs/configuration.md` describes each key.
 
 mod keys;
+mod ospf;
 mod port;
 mod routing;
 mod values;
@@ -34,10 +35,13 @@ type FloodRate = Number<1, 10_000_000>;
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
     pub node_id: Option<Id>,
+    router_id: Option<ospf::Dotted>,
     pub control: Control,
     pub dataplane: Dataplane,
     pub mesh: Mesh,
     pub routing: Routing,
+    #[serde(skip_serializing_if = "ospf::Ospf::is_default")]
+    pub ospf: ospf::Ospf,
     #[serde(rename = "port")]
     ports: Vec<Port>,
     #[serde(rename = "route", skip_serializing_if = "Vec::is_empty")]
@@ -139,9 +143,10 @@ impl Config {
     fn read_part(path: &Path) -> Result<Self> {
         let text = text::read(path, MAX_FILE_BYTES)?;
         let mut config = Self::parse(&text).map_err(|fault| fault.explain(path, &text))?;
-        if let Some(key_file) = &mut config.mesh.key_file {
-            *key_file = std::path::absolute(path)?.with_file_name("").join(&key_file);
-        }
+        let folder = std::path::absolute(path)?.with_file_name("");
+        let anchor = |key_file: &mut PathBuf| *key_file = folder.join(&key_file);
+        config.mesh.key_file.iter_mut().for_each(anchor);
+        config.ospf_key_files().for_each(anchor);
         Ok(config)
     }
 
@@ -228,6 +233,7 @@ impl Config {
             port.validate()
                 .map_err(|cause| Fault::at(&port.name, format!("port {}: {cause}", port.name())))?;
         }
+        self.validate_ospf()?;
         self.validate_routes(&ports)
     }
 
@@ -279,7 +285,7 @@ mod tests {
     #[test]
     fn what_check_prints_reads_back_the_same() {
         let text = format!(
-            "node_id = 9\n[mesh]\nageing = \"2500ms\"\nflood = \"ALL\"\n{PORT}{ROUTED}ra = {{}}\nmld.static_joins = [\"ff05::1\", {{ group = \"ff3e::1\", sources = [\"fd00::1\"] }}]\n{ROUTE}via = \"fd00::1\""
+            "node_id = 9\nrouter_id = \"10.0.0.1\"\nospf.area = [{{ id = \"0.0.0.1\", type = \"nssa\" }}]\n[mesh]\nageing = \"2500ms\"\nflood = \"ALL\"\n{PORT}{ROUTED}ra = {{}}\nospf = {{ area = 1, key_file = \"k\", key_algorithm = \"hmac-sha384\" }}\nmld.static_joins = [\"ff05::1\", {{ group = \"ff3e::1\", sources = [\"fd00::1\"] }}]\n{ROUTE}via = \"fd00::1\""
         );
         let config = parse(&text).unwrap();
         assert_eq!((config.mesh.ageing.0.as_millis(), config.mesh.flood), (2500, Flood::All));
@@ -358,6 +364,24 @@ mod tests {
                 "a static join is a group's address",
             ),
             ("mesh.mld.upstream = true", "mld.upstream and mld.boundary need the role"),
+            (&format!("{PORT}ospf = {{}}"), "port eth0: ospf needs the role"),
+            (&format!("{ROUTED}ospf.area = \"1.2\""), "line 4, column 13: \"1.2\" is no ID"),
+            (&format!("{ROUTED}ospf.dead_interval = 10"), "longer than hello_interval"),
+            (&format!("{ROUTED}ospf.hello_interval = 1.5"), "whole seconds"),
+            (&format!("{ROUTED}ospf.key_id = 2"), "need a key_file"),
+            ("router_id = 0", "router_id cannot be 0.0.0.0"),
+            ("ospf.max_lsas = 9", "no port has `ospf = {}`"),
+            (&format!("ospf.area = [{{ id = 1 }}]\n{ROUTED}ospf = {{}}"), "0.0.0.1 has no port"),
+            (
+                &format!("ospf.area = [{{ id = 0, type = \"stub\" }}]\n{ROUTED}ospf = {{}}"),
+                "is the backbone",
+            ),
+            (
+                &format!(
+                    "ospf.virtual_link = [{{ area = 0, router_id = 2 }}]\n{ROUTED}ospf = {{}}"
+                ),
+                "can only cross a normal area",
+            ),
             (&PORT.repeat(2), "line 5, column 8: port eth0 is given twice"),
         ];
         for (text, expected) in cases {

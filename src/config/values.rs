@@ -75,6 +75,40 @@ keyword! {
     }
 }
 
+keyword! {
+    NetworkType {
+        Broadcast,
+        PointToPoint,
+    }
+}
+
+keyword! {
+    #[derive(Default)]
+    AreaType {
+        #[default]
+        Normal,
+        Stub,
+        Nssa,
+    }
+}
+
+keyword! {
+    /// Whose routes are redistributed.
+    RouteSource {
+        Connected,
+        Static,
+    }
+}
+
+keyword! {
+    #[expect(clippy::enum_variant_names, reason = "they are the words in the file")]
+    KeyAlgorithm {
+        HmacSha256,
+        HmacSha384,
+        HmacSha512,
+    }
+}
+
 impl From<Engine> for dataplane::Engine {
     fn from(engine: Engine) -> Self {
         match engine {

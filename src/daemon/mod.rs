@@ -17,6 +17,7 @@ use control::router::{self, Filter};
 use control::runtime::Handle;
 use control::runtime::mirror::Mirror;
 use control::runtime::netlink::Netlink;
+use control::runtime::ospf::OspfService;
 use control::runtime::rib::{self, RibService};
 use control::runtime::wmrp::{self, WmrpService};
 use control::wmrp::Refresh;
@@ -47,6 +48,7 @@ struct Daemon {
     ports: Handle<Ports>,
     rib: Handle<RibService>,
     wmrp: Handle<WmrpService>,
+    ospf: Option<Handle<OspfService>>,
 }
 
 pub fn run(config: &Config, socket: &Path) -> Result<()> {
@@ -60,6 +62,7 @@ pub fn run(config: &Config, socket: &Path) -> Result<()> {
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
     let mut netlink = Netlink::open().context("cannot open netlink")?;
     let interfaces = look_up(config, &mut netlink)?;
+    let ospf = config.runs_ospf().then(|| ospf_settings(config, &interfaces)).transpose()?;
     let queues = interfaces.iter().map(|it| it.as_ref().map_or(1, |it| ethtool::queues(&it.name)));
     let plan = Plan::new(&config.dataplane.cpus, &queues.collect::<Vec<usize>>())?;
     patiently(|| check_free(config, socket, &mut netlink))?;
@@ -92,7 +95,7 @@ pub fn run(config: &Config, socket: &Path) -> Result<()> {
         .as_ref()
         .map(|name| MeshInterface::create(name.get_ref(), host_mac, &mut netlink));
     let _mesh_interface = mesh_interface.transpose()?;
-    let daemon = Daemon::start(config, protocol, &plan, netlink)?;
+    let daemon = Daemon::start(config, protocol, ospf, &plan, netlink)?;
     let result = daemon.bring_up(config).and_then(|()| {
         let answering = daemon.clone();
         server.serve(move |request| answering.answer(request))?;
@@ -110,6 +113,7 @@ impl Daemon {
     fn start(
         config: &Config,
         protocol: control::wmrp::Config,
+        ospf: Option<control::ospf::Config>,
         plan: &Plan,
         netlink: Netlink,
     ) -> Result<Self> {
@@ -161,8 +165,11 @@ impl Daemon {
             fib,
             wmrp::Queues { events: events.mesh, injections: dataplane.injections(), updates },
         )?;
-        let ports = Ports::new(config, netlink, dataplane, rib.clone(), wmrp.clone()).spawn()?;
-        Ok(Self { configured_ports, ports, rib, wmrp })
+        let ospf = ospf.map(|it| OspfService::spawn(it, config.ospf.redistribution(), &rib));
+        let ospf = ospf.transpose().context("cannot start OSPF")?;
+        let ports = Ports::new(config, netlink, dataplane, rib.clone(), wmrp.clone(), ospf.clone())
+            .spawn()?;
+        Ok(Self { configured_ports, ports, rib, wmrp, ospf })
     }
 
     fn bring_up(&self, config: &Config) -> Result<()> {
@@ -183,6 +190,7 @@ impl Daemon {
     fn answer(&self, request: Request) -> Result<Table> {
         match request {
             Request::Show(table) => self.show(table),
+            Request::ShowOspf(table) => self.show_ospf(table),
             Request::AddRoute(route) => self.add_route(&route),
             Request::DeleteRoutes(prefixes) => self.delete_routes(&prefixes),
             Request::GetRoute(address) => self.get_route(address),
@@ -194,13 +202,27 @@ impl Daemon {
     }
 
     fn stop(&self) {
-        // The router goes first, as its last advertisement may have to cross the mesh.
+        self.ospf.iter().for_each(OspfService::stop);
+        // The router goes before the mesh, as its last advertisement may have to cross the mesh.
         let mirror = self.rib.call(RibService::say_goodbye);
         self.ports.call(|ports| ports.release(|role| role == Role::Routed));
         self.wmrp.call(WmrpService::say_goodbye);
         self.ports.call(|ports| ports.release(|_| true));
         drop(mirror);
     }
+}
+
+fn ospf_settings(
+    config: &Config,
+    interfaces: &[Option<Interface>],
+) -> Result<control::ospf::Config> {
+    let (settings, warnings) = config.ospf_settings(|| {
+        let Mac([_, _, low @ ..]) = lowest_address(config, interfaces);
+        u32::from_be_bytes(low)
+    })?;
+    warnings.iter().for_each(|warning| warn!("{warning}"));
+    info!("OSPF's router ID is {}", settings.router_id);
+    Ok(settings)
 }
 
 fn look_up(config: &Config, netlink: &mut Netlink) -> Result<Vec<Option<Interface>>> {
@@ -259,7 +281,7 @@ fn lowest_address(config: &Config, interfaces: &[Option<Interface>]) -> Mac {
         .flatten()
         .filter(|it| own.iter().flatten().all(|name| name.as_str() != it.name));
     real.filter_map(|it| it.mac).min().unwrap_or_else(|| {
-        warn!("no port exists yet to derive a node ID from, so this run's is random");
+        warn!("no port exists yet to derive an ID from, so this run's is random");
         Mac(std::array::from_fn(|_| fastrand::u8(..)))
     })
 }

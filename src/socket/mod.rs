@@ -46,11 +46,27 @@ pub enum TableName {
     Queriers,
     /// Frames by port, engine and fate
     Counters,
+    /// OSPF's neighbors, interfaces, database or routes
+    Ospf,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum, Serialize, Deserialize)]
+pub enum OspfTable {
+    /// The routers heard, and what is wrong with any that is not adjacent
+    #[value(alias = "neighbours")]
+    Neighbors,
+    /// The ports and virtual links, and their designated routers
+    Interfaces,
+    /// Every LSA
+    Database,
+    /// The routes that OSPF has calculated
+    Routes,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
     Show(TableName),
+    ShowOspf(OspfTable),
     AddRoute(Route),
     DeleteRoutes(Vec<Prefix>),
     GetRoute(Address),

@@ -25,6 +25,7 @@ mod forwarding;
 mod lans;
 mod links;
 mod multicast;
+mod ospf;
 mod ports;
 mod roaming;
 mod routes;

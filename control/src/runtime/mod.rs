@@ -5,6 +5,7 @@
 
 pub mod mirror;
 pub mod netlink;
+pub mod ospf;
 pub mod ping;
 pub mod rib;
 pub mod wmrp;

@@ -6,13 +6,17 @@ use std::time::Instant;
 
 use fib::layout::MAX_PORTS;
 use fib::{Injection, PortId, Queue, RoutingEvent, Update, Writer};
+use ipnet::Ipv6Net;
 use tracing::warn;
 
 use super::mirror::Mirror;
 use super::{Handle, Next, Service};
-use crate::router::{Config, Export, ExportId, Filter, Router, Source};
+use crate::router::{Config, Export, ExportId, Filter, RouteView, Router, Source};
 
 const BATCH: usize = 256;
+
+/// Changes in order: a prefix's route as it now is, or `None` if it has gone.
+pub type Exported = Vec<(Ipv6Net, Option<RouteView>)>;
 
 /// The service's ends of the queues to the dataplane and the protocols.
 pub struct Queues {
@@ -25,6 +29,7 @@ pub struct RibService {
     router: Router,
     queues: Queues,
     mirror: Option<(ExportId, Mirror)>,
+    protocols: Vec<(Vec<ExportId>, Arc<Queue<Exported>>)>,
 }
 
 impl RibService {
@@ -36,6 +41,7 @@ impl RibService {
                 router: Router::new(config, writer, fastrand::u64(..), Instant::now()),
                 queues,
                 mirror: None,
+                protocols: Vec::new(),
             })
         })
     }
@@ -56,6 +62,12 @@ impl RibService {
         self.mirror = Some((self.router.subscribe(Export { sources, filter }), mirror));
     }
 
+    /// Sends a protocol the routes that it redistributes. Its thread must never wait for this one.
+    pub fn export_to(&mut self, exports: Vec<Export>, queue: Arc<Queue<Exported>>) {
+        let exports = exports.into_iter().map(|export| self.router.subscribe(export)).collect();
+        self.protocols.push((exports, queue));
+    }
+
     /// Tells the hosts that the router is leaving. Returns the mirror, to be stopped.
     pub fn say_goodbye(&mut self) -> Option<Mirror> {
         self.router.say_goodbye();
@@ -66,6 +78,15 @@ impl RibService {
     fn flush(&mut self) {
         while let Some(injection) = self.router.next_injection() {
             self.queues.injections.push_waiting(injection);
+        }
+        for (exports, queue) in &self.protocols {
+            let mut changes: Exported =
+                exports.iter().flat_map(|export| self.router.take_exported(*export)).collect();
+            // A prefix that passes from one export to another must end up present.
+            changes.sort_by_key(|(_, route)| route.is_some());
+            if !changes.is_empty() {
+                queue.push_waiting(changes);
+            }
         }
         if let Some((export, mirror)) = &self.mirror {
             let changes = self.router.take_exported(*export);

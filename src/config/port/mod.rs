@@ -8,7 +8,7 @@ use control::wmrp::PortSettings;
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
-use super::{FloodRate, Mesh, Number, PortName, Ra, Role};
+use super::{FloodRate, Mesh, Number, PortName, Ra, Role, ospf};
 pub use mld::Mld;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -25,6 +25,7 @@ pub struct Port {
     pub trusted: Option<bool>,
     pub ra: Option<Ra>,
     mld: Option<Mld>,
+    pub ospf: Option<ospf::Interface>,
 }
 
 impl Port {
@@ -40,6 +41,7 @@ impl Port {
             trusted: None,
             ra: None,
             mld: None,
+            ospf: None,
         }
     }
 
@@ -69,6 +71,7 @@ impl Port {
     /// Fills in the defaults of the keys that apply to its role.
     pub(super) fn complete(&mut self, mesh: &Mesh, trusted: bool) {
         let (role, settings) = (fib::Role::from(self.role), self.mesh_settings());
+        self.ospf.iter_mut().for_each(ospf::Interface::complete);
         if role.faces_rbridges() {
             self.cost = Some(Number(settings.cost.into()));
         }
@@ -98,6 +101,7 @@ impl Port {
                 (self.role != Role::Core, "\"routed\", \"access\" or \"auto\""),
             ),
             ("ra", self.ra.is_some(), (self.role == Role::Routed, "\"routed\"")),
+            ("ospf", self.ospf.is_some(), (self.role == Role::Routed, "\"routed\"")),
         ];
         if let Some((key, _, (_, roles))) =
             keys.into_iter().find(|(_, given, (applies, _))| *given && !applies)
@@ -105,6 +109,7 @@ impl Port {
             return Err(format!("{key} needs the role {roles}"));
         }
         self.ra.as_ref().map(Ra::settings).transpose()?;
+        self.ospf.as_ref().map(ospf::Interface::validate).transpose()?;
         match &self.mld {
             Some(mld) if self.role == Role::Routed => mld.for_routed_port().map(drop),
             Some(mld) => mld.for_access_port().map(drop),

@@ -4,6 +4,7 @@
 //! looked up again and the port is made to match, so no event can be missed.
 
 mod carrier;
+mod ospf;
 
 use std::collections::BTreeMap;
 use std::net::Ipv6Addr;
@@ -13,6 +14,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use control::router::{self, Address, Advertising, Multicast};
 use control::runtime::netlink::Netlink;
+use control::runtime::ospf::OspfService;
 use control::runtime::rib::RibService;
 use control::runtime::wmrp::{ControlSocket, WmrpService};
 use control::runtime::{Handle, Next, Service};
@@ -25,6 +27,7 @@ use wire::tunnel::OVERHEAD;
 use super::host::{self, Sysctl};
 use crate::config::Config;
 use carrier::CarrierWatch;
+use ospf::OspfLinks;
 
 /// For what netlink does not announce, such as a new number of queues.
 const RECHECK: Duration = Duration::from_secs(2);
@@ -74,6 +77,7 @@ pub struct Ports {
     carrier: CarrierWatch,
     rib: Handle<RibService>,
     wmrp: Handle<WmrpService>,
+    ospf: Option<OspfLinks>,
     /// What was changed in the host for each open port.
     sysctls: BTreeMap<PortId, Vec<Sysctl>>,
     has_mesh_interface: bool,
@@ -91,6 +95,7 @@ impl Ports {
         dataplane: Dataplane,
         rib: Handle<RibService>,
         wmrp: Handle<WmrpService>,
+        ospf: Option<Handle<OspfService>>,
     ) -> Self {
         let routes_multicast = config.ports().iter().any(|port| port.multicast().is_some());
         for (index, port) in config.ports().iter().enumerate() {
@@ -134,6 +139,7 @@ impl Ports {
             carrier: CarrierWatch::new(wmrp.call(|wmrp| wmrp.busy_ports())),
             rib,
             wmrp,
+            ospf: ospf.map(|service| OspfLinks::new(config, service)),
             sysctls: BTreeMap::new(),
             has_mesh_interface: config.mesh.interface.is_some(),
             addresses: config.is_router().then(Vec::new),
@@ -168,6 +174,9 @@ impl Ports {
             let passing = result.as_ref().is_err_and(|error| error.is::<Busy>());
             port.fault = result.as_ref().err().map(|error| format!("{error:#}"));
             self.publish(port);
+            if let Some(ospf) = &mut self.ospf {
+                ospf.follow(port, self.addresses.as_deref().unwrap_or_default());
+            }
             let notes = notes(port);
             for note in notes.iter().filter(|note| !port.notes.contains(note) && !passing) {
                 info!("{}: {note}", port.name);

@@ -1,6 +1,7 @@
 //! The tables of `rbridge show`. Their column names are the JSON fields, which never change.
 
 mod groups;
+mod ospf;
 
 use std::time::Instant;
 
@@ -13,7 +14,7 @@ use wire::{NodeId, Vlan};
 
 use super::Daemon;
 use super::ports::Port;
-use crate::socket::TableName;
+use crate::socket::{OspfTable, TableName};
 use crate::table::Table;
 
 impl Daemon {
@@ -31,6 +32,7 @@ impl Daemon {
             TableName::Groups => self.show_groups(),
             TableName::Queriers => self.show_queriers(),
             TableName::Counters => self.show_counters()?,
+            TableName::Ospf => self.show_ospf(OspfTable::Neighbors)?,
         })
     }
 
