@@ -101,7 +101,6 @@ keyword! {
 }
 
 keyword! {
-    #[expect(clippy::enum_variant_names, reason = "they are the words in the file")]
     KeyAlgorithm {
         HmacSha256,
         HmacSha384,

@@ -175,3 +175,21 @@ fn bird_is_adjacent_only_with_the_same_key_and_mtu() {
     let log = daemon.process.log();
     assert!(log.contains("its MTU is 1500") && !log.contains(short), "{log}");
 }
+
+#[test]
+fn routes_wait_for_room_in_the_rib_and_survive_a_new_link_local_address() {
+    let mut site = Site::new(&[(1, &[1, 2]), (4, &[1]), (5, &[2])]);
+    let areas = format!("area 0 {{ {} {} }};", bird_port(1, "type ptp;"), bird_port(5, "stub;"));
+    let bird = site.bird(2, &areas, "route fd01::/16 blackhole;");
+    let settings =
+        "routing.max_routes = 2\nroute = [{ prefix = \"fd02::/16\", type = \"blackhole\" }]";
+    let daemon = site.rbridge(1, settings, &[(1, POINT_TO_POINT), (4, PASSIVE)]);
+    eventually("the warning", || daemon.process.log().contains("raise routing.max_routes"));
+    daemon.ask("route del fd02::/16").unwrap();
+    eventually("both routes", || daemon.show("fib")[0]["routes"] == 2);
+
+    site.router(1).ip("address del fe80::1/64 dev l1").unwrap();
+    site.router(1).ip("address add fe80::11/64 dev l1").unwrap();
+    eventually("the new next hop", || bird.route("fd00:4::/64").contains("fe80::11"));
+    site.expect_path(4, 5, &[1, 2]);
+}
