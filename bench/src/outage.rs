@@ -42,6 +42,8 @@ impl Triangle {
             IDS.map(|id| lab.host(&format!("n{id}"))).into_iter().collect::<Result<Vec<Host>>>()?;
         let (bridge, sender, receiver) =
             (lab.host("bridge")?, lab.host("sender")?, lab.host("receiver")?);
+        // Or babeld may find no address on a link, and not look again for a long time.
+        nodes.iter().try_for_each(|node| node.sysctl("ipv6/conf/default/accept_dad", "0"))?;
         lab::cable((&nodes[0], "to5"), (&nodes[1], "to1"))?;
         lab::cable((&nodes[1], "to9"), (&nodes[2], "to5"))?;
         join(&bridge, &[(&nodes[0], "to9"), (&nodes[2], "to1")])?;
@@ -54,7 +56,8 @@ impl Triangle {
                 terminal.ip(&format!("route add fd00::/16 via fd00:{id}::a"))?;
             }
         }
-        let daemons = nodes.iter().zip(IDS).map(|(node, id)| {
+        let start = |index: usize| {
+            let (node, id) = (&nodes[index], IDS[index]);
             let cores =
                 IDS.into_iter().filter(|other| *other != id).map(|other| format!("to{other}"));
             match product {
@@ -70,8 +73,20 @@ impl Triangle {
                     Process::spawn(&mut babeld, &file("log"))
                 }
             }
-        });
-        let daemons = daemons.collect::<Result<Vec<Process>>>()?;
+        };
+        let routes = |(node, to, port): (usize, u16, &str)| {
+            nodes[node]
+                .ip(&format!("route get fd00:{to}::{to}"))
+                .is_ok_and(|route| route.contains(port))
+        };
+        let mut daemons = vec![start(0)?, start(2)?];
+        if product.is_none() {
+            // babeld can keep to the way round for minutes, if it hears of that first.
+            lab::wait_for("the direct link", PATIENCE, || {
+                (routes((0, 9, "to9")) && routes((2, 1, "to1"))).then_some(())
+            })?;
+        }
+        daemons.push(start(1)?);
         let address = Ipv6Addr::new(0xfd00, subnet(9), 0, 0, 0, 0, 0, 9);
         // Until the direct link is in use, and the way round is known.
         lab::wait_for("the triangle to form", PATIENCE, || {
@@ -81,16 +96,13 @@ impl Triangle {
                     .ok()?
                     .iter()
                     .any(|row| row["port"] == "to9" && row["alternate"].is_object()),
-                None => [(0, 9, "to9"), (1, 9, "to9"), (2, 1, "to1"), (1, 1, "to1")].iter().all(
-                    |(node, to, port)| {
-                        nodes[*node]
-                            .ip(&format!("route get fd00:{to}::{to}"))
-                            .is_ok_and(|route| route.contains(port))
-                    },
-                ),
+                None => [(0, 9, "to9"), (1, 9, "to9"), (2, 1, "to1"), (1, 1, "to1")]
+                    .into_iter()
+                    .all(routes),
             };
             formed.then_some(())
-        })?;
+        })
+        .with_context(|| daemons.iter().map(Process::log).collect::<String>())?;
         Ok(Self { _daemons: daemons, bridge, sender, receiver, address: address.into(), _lab: lab })
     }
 
