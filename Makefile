@@ -1,5 +1,5 @@
 BUILD_PACKAGES = clang gcc libc6-dev iproute2
-TEST_PACKAGES = babeld bird2 dnsmasq-base ethtool iperf3 iputils-arping iputils-ping ndisc6 nftables traceroute tshark udhcpc
+TEST_PACKAGES = babeld bird2 dnsmasq-base ethtool frr iperf3 iputils-arping iputils-ping ndisc6 nftables traceroute tshark udhcpc
 
 # Cargo builds as you, and runs what it has built as root.
 ifneq ($(shell id -u),0)

@@ -6,8 +6,11 @@ use clap::{Args, Parser, Subcommand, value_parser};
 use wire::Mac;
 
 use crate::config::{Address, Engine, Id, PortName, Prefix, Time};
+use crate::doctor::DoctorFlags;
+use crate::generate::GenerateFlags;
+use crate::loadng::LoadngCommand;
+use crate::show::ShowFlags;
 use crate::sim::SimFlags;
-use crate::socket::{OspfTable, TableName};
 
 /// A mesh Rbridge and IPv6 router that forwards with XDP and AF_XDP
 #[derive(Parser)]
@@ -25,16 +28,7 @@ pub enum Command {
     /// Run the daemon, in the foreground
     Run(RunFlags),
     /// Print one of a running daemon's tables
-    Show {
-        #[arg(ignore_case = true)]
-        table: TableName,
-        /// After "ospf", which of its tables [default: neighbors]
-        #[arg(ignore_case = true)]
-        part: Option<OspfTable>,
-        /// Print an array of objects
-        #[arg(long)]
-        json: bool,
-    },
+    Show(ShowFlags),
     /// Change or query a running daemon's IPv6 routes
     #[command(subcommand)]
     Route(RouteCommand),
@@ -42,6 +36,11 @@ pub enum Command {
     Ping(PingFlags),
     /// List the Rbridges on the label path to another
     Traceroute(Target),
+    /// Make LOADng look for a route
+    #[command(subcommand)]
+    Loadng(LoadngCommand),
+    /// Check this box and its ports, and say how to mend what is wrong
+    Doctor(DoctorFlags),
     /// Check a configuration file, and print it with its defaults filled in
     Check { file: PathBuf },
     /// Measure rbridge beside Linux's own forwarders, in network namespaces
@@ -54,6 +53,8 @@ pub enum Command {
         #[arg(long)]
         keep: bool,
     },
+    /// Print the manual page, or a shell's completions
+    Generate(GenerateFlags),
 }
 
 #[derive(Subcommand)]

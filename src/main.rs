@@ -6,8 +6,13 @@ mod config;
 mod console;
 mod daemon;
 mod demo;
+mod doctor;
+mod generate;
+mod http;
+mod loadng;
 mod ping;
 mod route;
+mod show;
 mod sim;
 mod socket;
 mod table;
@@ -17,13 +22,12 @@ use std::io::{self, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use clap::Parser;
 
 use cli::{BenchCommand, Cli, Command};
-use config::{Config, KeyFile};
+use config::Config;
 use console::print;
-use socket::{Request, TableName};
 
 fn main() -> ExitCode {
     match run(Cli::parse()) {
@@ -41,14 +45,10 @@ fn run(cli: Cli) -> Result<()> {
         Command::Check { file } => check(&file),
         Command::Ping(flags) => ping::ping(&cli.socket, &flags),
         Command::Traceroute(target) => ping::traceroute(&cli.socket, &target),
-        Command::Show { table, part, json } => {
-            let request = match (table, part) {
-                (_, None) => Request::Show(table),
-                (TableName::Ospf, Some(part)) => Request::ShowOspf(part),
-                (_, Some(_)) => bail!("only `show ospf` takes a second word"),
-            };
-            print(&socket::ask(&cli.socket, &request)?.render(json))
-        }
+        Command::Show(flags) => show::run(&cli.socket, flags),
+        Command::Loadng(command) => loadng::run(&cli.socket, command),
+        Command::Doctor(flags) => doctor::run(&cli.socket, &flags),
+        Command::Generate(flags) => generate::run(&flags),
         Command::Route(command) => route::run(&cli.socket, command),
         Command::Bench(flags) => match &flags.command {
             Some(BenchCommand::ZeroLoss(search)) => bench::zero_loss(search, flags.json),
@@ -61,18 +61,21 @@ fn run(cli: Cli) -> Result<()> {
 
 fn check(file: &Path) -> Result<()> {
     let config = Config::read(file)?;
-    let mesh = config.mesh.key_file.as_deref().map(|path| Ok(KeyFile::read(path)?.warnings));
-    let ospf = config.ospf_settings(|| 1).map(|(_, warnings)| Vec::from_iter(warnings));
-    let mut warnings = Vec::new();
-    for result in mesh.into_iter().chain([ospf]) {
-        match result {
-            Ok(more) => warnings.extend(more),
-            // The check may be made on another box, or by a user who may not see the key.
-            Err(error) if error.is::<io::Error>() => warnings.push(format!("{error:#}")),
-            Err(error) => return Err(error),
+    let mut files = config.files();
+    let results = [
+        config.mesh_keys(&mut files).map(drop),
+        config.ospf_settings(&mut files, || 1).map(drop),
+        config.ripng_settings(&mut files).map(drop),
+        config.loadng_settings(&mut files).map(drop),
+    ];
+    for error in results.into_iter().filter_map(Result::err) {
+        // The check may be made on another box, or by a user who may not see the key.
+        if !error.is::<io::Error>() {
+            return Err(error);
         }
+        files.warnings.insert(format!("{error:#}"));
     }
-    for warning in warnings {
+    for warning in files.warnings {
         let _ = writeln!(io::stderr(), "rbridge: warning: {warning}");
     }
     print(&config.to_toml()?)

@@ -5,8 +5,10 @@
 //! [`runtime`] gives each one a thread, sockets and real time. Tests give the
 //! same code a virtual clock.
 
+pub mod loadng;
 pub mod mld;
 pub mod ospf;
+pub mod ripng;
 pub mod router;
 pub mod runtime;
 pub mod wmrp;

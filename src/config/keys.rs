@@ -1,12 +1,12 @@
-//! The key file. Nothing of its content is ever quoted, in an error or anywhere else.
+//! Key files. Nothing of their content is ever quoted, in an error or anywhere else.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::Read;
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use control::wmrp::Keys;
 
 use crate::text;
 
@@ -14,26 +14,34 @@ const MAX_FILE_BYTES: u64 = 64 << 10;
 /// Anyone who hears one frame can try keys at leisure.
 const STRONG_LEN: usize = 16;
 
-pub struct KeyFile {
-    pub keys: Keys,
-    pub warnings: Vec<String>,
+/// Reads the key files that a configuration names.
+pub struct Files {
+    /// Where relative paths start.
+    folder: PathBuf,
+    /// What is unwise about those read so far.
+    pub warnings: BTreeSet<String>,
 }
 
-impl KeyFile {
-    pub fn read(path: &Path) -> Result<Self> {
-        let Secrets { secrets, warnings } = Secrets::read(path, Keys::MAX)?;
-        Ok(Self { keys: Keys::new(secrets.iter().map(Vec::as_slice)), warnings })
+impl Files {
+    pub(super) fn new(folder: PathBuf) -> Self {
+        Self { folder, warnings: BTreeSet::new() }
+    }
+
+    /// From one key to `most`.
+    pub fn keys(&mut self, path: &Path, most: usize) -> Result<Vec<Vec<u8>>> {
+        let Secrets { secrets, warnings } = Secrets::read(&self.folder.join(path), most)?;
+        self.warnings.extend(warnings);
+        Ok(secrets)
     }
 }
 
-pub(super) struct Secrets {
-    /// At least one.
-    pub secrets: Vec<Vec<u8>>,
-    pub warnings: Vec<String>,
+struct Secrets {
+    secrets: Vec<Vec<u8>>,
+    warnings: Vec<String>,
 }
 
 impl Secrets {
-    pub fn read(path: &Path, most: usize) -> Result<Self> {
+    fn read(path: &Path, most: usize) -> Result<Self> {
         let (shown, mut bytes) = (path.display(), Vec::new());
         File::open(path)
             .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))

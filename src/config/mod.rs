@@ -1,8 +1,11 @@
 //! The configuration: a TOML file, flags, or both. `docs/configuration.md` describes each key.
 
+mod http;
 mod keys;
+mod loadng;
 mod ospf;
 mod port;
+mod ripng;
 mod routing;
 mod values;
 
@@ -21,11 +24,14 @@ use toml::Spanned;
 
 use crate::cli::RunFlags;
 use crate::text;
-pub use keys::KeyFile;
+pub use http::Http;
+pub use keys::Files;
 use port::Mld;
 pub use port::Port;
 pub use routing::{Ra, Route, Routing};
-pub use values::{Address, Engine, Flood, Id, Number, PortName, Prefix, Role, RouteType, Time};
+pub use values::{
+    Address, Engine, Flood, Id, Number, PortName, Prefix, Role, RouteType, Time, parse_keyword,
+};
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
 
@@ -40,12 +46,24 @@ pub struct Config {
     pub dataplane: Dataplane,
     pub mesh: Mesh,
     pub routing: Routing,
-    #[serde(skip_serializing_if = "ospf::Ospf::is_default")]
-    pub ospf: ospf::Ospf,
+    pub http: Option<Http>,
+    #[serde(skip_serializing_if = "is_default")]
+    ospf: ospf::Ospf,
+    #[serde(skip_serializing_if = "is_default")]
+    ripng: ripng::Ripng,
+    #[serde(skip_serializing_if = "is_default")]
+    loadng: loadng::Loadng,
     #[serde(rename = "port")]
     ports: Vec<Port>,
     #[serde(rename = "route", skip_serializing_if = "Vec::is_empty")]
     pub routes: Vec<Spanned<Route>>,
+    /// The file's.
+    #[serde(skip)]
+    folder: PathBuf,
+}
+
+fn is_default<T: Default + PartialEq>(table: &T) -> bool {
+    *table == T::default()
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -143,10 +161,7 @@ impl Config {
     fn read_part(path: &Path) -> Result<Self> {
         let text = text::read(path, MAX_FILE_BYTES)?;
         let mut config = Self::parse(&text).map_err(|fault| fault.explain(path, &text))?;
-        let folder = std::path::absolute(path)?.with_file_name("");
-        let anchor = |key_file: &mut PathBuf| *key_file = folder.join(&key_file);
-        config.mesh.key_file.iter_mut().for_each(anchor);
-        config.ospf_key_files().for_each(anchor);
+        config.folder = std::path::absolute(path)?.with_file_name("");
         Ok(config)
     }
 
@@ -162,7 +177,8 @@ impl Config {
             flags.config.as_deref().map(Self::read_part).transpose()?.unwrap_or_default();
         config.node_id = flags.node_id.or(config.node_id);
         config.dataplane.engine = flags.engine.unwrap_or(config.dataplane.engine);
-        config.mesh.key_file = flags.key_file.clone().or(config.mesh.key_file);
+        let key_file = flags.key_file.as_deref().map(std::path::absolute).transpose()?;
+        config.mesh.key_file = key_file.or(config.mesh.key_file);
         for (names, role) in
             [(&flags.ports, Role::Auto), (&flags.core, Role::Core), (&flags.access, Role::Access)]
         {
@@ -188,11 +204,21 @@ impl Config {
             .iter()
             .map(|port| (port.clone(), trusted))
             .chain(self.mesh.interface.as_ref().map(far_end));
-        let completed = ports.map(|(mut port, trusted)| {
+        let completed = ports.enumerate().map(|(slot, (mut port, trusted))| {
+            port.slot = slot;
             port.complete(&self.mesh, trusted);
             port
         });
         completed.collect()
+    }
+
+    pub fn files(&self) -> Files {
+        Files::new(self.folder.clone())
+    }
+
+    pub fn mesh_keys(&self, files: &mut Files) -> Result<wmrp::Keys> {
+        let secrets = self.mesh.key_file.as_deref().map(|path| files.keys(path, wmrp::Keys::MAX));
+        Ok(wmrp::Keys::new(secrets.transpose()?.iter().flatten().map(Vec::as_slice)))
     }
 
     pub fn is_router(&self) -> bool {
@@ -234,6 +260,8 @@ impl Config {
                 .map_err(|cause| Fault::at(&port.name, format!("port {}: {cause}", port.name())))?;
         }
         self.validate_ospf()?;
+        self.validate_ripng()?;
+        self.validate_loadng()?;
         self.validate_routes(&ports)
     }
 
@@ -290,7 +318,10 @@ mod tests {
         let config = parse(&text).unwrap();
         assert_eq!((config.mesh.ageing.0.as_millis(), config.mesh.flood), (2500, Flood::All));
         let again = parse(&config.to_toml().unwrap()).unwrap();
-        assert_eq!(again, Config { ports: config.ports(), ..config });
+        assert_eq!(
+            Config { ports: again.ports(), ..again },
+            Config { ports: config.ports(), ..config }
+        );
     }
 
     #[test]

@@ -4,7 +4,7 @@ use std::net::Ipv6Addr;
 use std::time::Duration;
 
 use control::router::{self, Advertising, Path, Source, Target};
-use fib::PortId;
+
 use serde::{Deserialize, Serialize};
 use wire::ra::Advertisement;
 
@@ -111,15 +111,15 @@ pub struct Route {
 impl Route {
     /// As the RIB takes it, on a node with these ports.
     pub fn resolve(&self, ports: &[Port]) -> Result<router::Route, String> {
-        let routed = || ports.iter().enumerate().filter(|(_, port)| port.role == Role::Routed);
-        let names = routed().map(|(_, port)| port.name()).collect::<Vec<&str>>().join(", ");
+        let routed = || ports.iter().filter(|port| port.role == Role::Routed);
+        let names = routed().map(Port::name).collect::<Vec<&str>>().join(", ");
         if names.is_empty() {
             return Err("this node has no routed port, so it takes no routes".into());
         }
         let find = |name: &PortName| {
-            let found = routed().find(|(_, port)| port.name() == name.as_str());
+            let found = routed().find(|port| port.name() == name.as_str());
             found
-                .map(|(index, _)| PortId::new(index))
+                .map(Port::id)
                 .ok_or_else(|| format!("{name} is not a routed port; those are {names}"))
         };
         let is_station =

@@ -23,13 +23,13 @@ macro_rules! keyword {
             type Error = String;
 
             fn try_from(word: String) -> Result<Self, String> {
-                parse_keyword(&word)
+                $crate::config::parse_keyword(&word)
             }
         }
     };
 }
 
-fn parse_keyword<T: ValueEnum>(word: &str) -> Result<T, String> {
+pub fn parse_keyword<T: ValueEnum>(word: &str) -> Result<T, String> {
     T::from_str(word.trim(), true).map_err(|_| {
         let known = T::value_variants().iter().filter_map(T::to_possible_value);
         let known: Vec<String> = known.map(|value| format!("\"{}\"", value.get_name())).collect();
@@ -97,6 +97,21 @@ keyword! {
     RouteSource {
         Connected,
         Static,
+        Ospf,
+        Ripng,
+        Loadng,
+    }
+}
+
+impl From<RouteSource> for router::Source {
+    fn from(source: RouteSource) -> Self {
+        match source {
+            RouteSource::Connected => Self::Connected,
+            RouteSource::Static => Self::Static,
+            RouteSource::Ospf => Self::Ospf,
+            RouteSource::Ripng => Self::Ripng,
+            RouteSource::Loadng => Self::Loadng,
+        }
     }
 }
 

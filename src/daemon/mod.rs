@@ -3,6 +3,7 @@
 mod host;
 mod ping;
 mod ports;
+mod protocols;
 mod routes;
 mod show;
 
@@ -17,7 +18,7 @@ use control::router::{self, Filter};
 use control::runtime::Handle;
 use control::runtime::mirror::Mirror;
 use control::runtime::netlink::Netlink;
-use control::runtime::ospf::OspfService;
+
 use control::runtime::rib::{self, RibService};
 use control::runtime::wmrp::{self, WmrpService};
 use control::wmrp::Refresh;
@@ -29,11 +30,13 @@ use signal_hook::iterator::Signals;
 use tracing::{info, warn};
 use wire::{Mac, NodeId};
 
-use crate::config::{self, Config, Flood, KeyFile};
-use crate::socket::{Request, Server};
+use crate::config::{self, Config, Flood};
+use crate::http;
+use crate::socket::{Answer, Request, Server};
 use crate::table::Table;
 use host::MeshInterface;
 use ports::Ports;
+use protocols::Protocols;
 
 const EVENT_QUEUE: usize = 4096;
 const UPDATE_QUEUE: usize = 8192;
@@ -48,7 +51,7 @@ struct Daemon {
     ports: Handle<Ports>,
     rib: Handle<RibService>,
     wmrp: Handle<WmrpService>,
-    ospf: Option<Handle<OspfService>>,
+    protocols: Arc<Protocols>,
 }
 
 pub fn run(config: &Config, socket: &Path) -> Result<()> {
@@ -57,12 +60,16 @@ pub fn run(config: &Config, socket: &Path) -> Result<()> {
         .with_target(false)
         .log_internal_errors(false)
         .init();
-    let key_file = config.mesh.key_file.as_deref().map(KeyFile::read).transpose()?;
-    key_file.iter().flat_map(|it| &it.warnings).for_each(|warning| warn!("{warning}"));
+    let mut files = config.files();
+    let keys = config.mesh_keys(&mut files)?;
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
     let mut netlink = Netlink::open().context("cannot open netlink")?;
     let interfaces = look_up(config, &mut netlink)?;
-    let ospf = config.runs_ospf().then(|| ospf_settings(config, &interfaces)).transpose()?;
+    let routing = protocols::Settings::read(config, &mut files, || {
+        let Mac([_, _, low @ ..]) = lowest_address(config, &interfaces);
+        u32::from_be_bytes(low)
+    })?;
+    files.warnings.iter().for_each(|warning| warn!("{warning}"));
     let queues = interfaces.iter().map(|it| it.as_ref().map_or(1, |it| ethtool::queues(&it.name)));
     let plan = Plan::new(&config.dataplane.cpus, &queues.collect::<Vec<usize>>())?;
     patiently(|| check_free(config, socket, &mut netlink))?;
@@ -84,7 +91,7 @@ pub fn run(config: &Config, socket: &Path) -> Result<()> {
     let protocol = control::wmrp::Config {
         node_id,
         derived_id: config.node_id.is_none(),
-        keys: key_file.map(|it| it.keys).unwrap_or_default(),
+        keys,
         ageing: config.mesh.ageing.0,
         max_terminals: config.mesh.max_terminals.0 as usize,
         refresh: if config.mesh.fixed_periods { Refresh::Fixed } else { Refresh::BackOff },
@@ -95,10 +102,13 @@ pub fn run(config: &Config, socket: &Path) -> Result<()> {
         .as_ref()
         .map(|name| MeshInterface::create(name.get_ref(), host_mac, &mut netlink));
     let _mesh_interface = mesh_interface.transpose()?;
-    let daemon = Daemon::start(config, protocol, ospf, &plan, netlink)?;
+    let daemon = Daemon::start(config, protocol, routing, &plan, netlink)?;
     let result = daemon.bring_up(config).and_then(|()| {
         let answering = daemon.clone();
-        server.serve(move |request| answering.answer(request))?;
+        let answer: Arc<Answer> = Arc::new(move |request| answering.answer(request));
+        let _http =
+            config.http.as_ref().map(|it| http::Listener::start(it, answer.clone())).transpose()?;
+        server.serve(&answer)?;
         info!("node {node_id} is running; its control socket is {}", socket.display());
         signals.forever().next();
         info!("stopping");
@@ -113,7 +123,7 @@ impl Daemon {
     fn start(
         config: &Config,
         protocol: control::wmrp::Config,
-        ospf: Option<control::ospf::Config>,
+        settings: protocols::Settings,
         plan: &Plan,
         netlink: Netlink,
     ) -> Result<Self> {
@@ -165,11 +175,12 @@ impl Daemon {
             fib,
             wmrp::Queues { events: events.mesh, injections: dataplane.injections(), updates },
         )?;
-        let ospf = ospf.map(|it| OspfService::spawn(it, config.ospf.redistribution(), &rib));
-        let ospf = ospf.transpose().context("cannot start OSPF")?;
-        let ports = Ports::new(config, netlink, dataplane, rib.clone(), wmrp.clone(), ospf.clone())
-            .spawn()?;
-        Ok(Self { configured_ports, ports, rib, wmrp, ospf })
+        let protocols = Arc::new(Protocols::default());
+        protocols.configure(settings, &rib)?;
+        let ports =
+            Ports::new(config, netlink, dataplane, rib.clone(), wmrp.clone(), protocols.clone())
+                .spawn()?;
+        Ok(Self { configured_ports, ports, rib, wmrp, protocols })
     }
 
     fn bring_up(&self, config: &Config) -> Result<()> {
@@ -189,8 +200,8 @@ impl Daemon {
 
     fn answer(&self, request: Request) -> Result<Table> {
         match request {
-            Request::Show(table) => self.show(table),
-            Request::ShowOspf(table) => self.show_ospf(table),
+            Request::Show(table, part) => self.show(table, part.as_deref()),
+            Request::Discover(address) => self.discover(address),
             Request::AddRoute(route) => self.add_route(&route),
             Request::DeleteRoutes(prefixes) => self.delete_routes(&prefixes),
             Request::GetRoute(address) => self.get_route(address),
@@ -202,7 +213,7 @@ impl Daemon {
     }
 
     fn stop(&self) {
-        self.ospf.iter().for_each(OspfService::stop);
+        self.protocols.withdraw();
         // The router goes before the mesh, as its last advertisement may have to cross the mesh.
         let mirror = self.rib.call(RibService::say_goodbye);
         self.ports.call(|ports| ports.release(|role| role == Role::Routed));
@@ -210,19 +221,6 @@ impl Daemon {
         self.ports.call(|ports| ports.release(|_| true));
         drop(mirror);
     }
-}
-
-fn ospf_settings(
-    config: &Config,
-    interfaces: &[Option<Interface>],
-) -> Result<control::ospf::Config> {
-    let (settings, warnings) = config.ospf_settings(|| {
-        let Mac([_, _, low @ ..]) = lowest_address(config, interfaces);
-        u32::from_be_bytes(low)
-    })?;
-    warnings.iter().for_each(|warning| warn!("{warning}"));
-    info!("OSPF's router ID is {}", settings.router_id);
-    Ok(settings)
 }
 
 fn look_up(config: &Config, netlink: &mut Netlink) -> Result<Vec<Option<Interface>>> {

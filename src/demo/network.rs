@@ -128,7 +128,7 @@ impl Site {
     }
 
     pub fn show(&self, table: TableName) -> Result<Table> {
-        socket::ask(&self.socket, &Request::Show(table))
+        socket::ask(&self.socket, &Request::Show(table, None))
     }
 
     /// Waits until `show nodes` satisfies `wanted`.

@@ -30,6 +30,8 @@ pub enum TableName {
     Neighbors,
     /// Every other reachable Rbridge, and the way to it
     Nodes,
+    /// Every link of the mesh
+    Topology,
     /// Where each terminal is
     Terminals,
     /// Which terminal holds each IP address
@@ -48,25 +50,17 @@ pub enum TableName {
     Counters,
     /// OSPF's neighbors, interfaces, database or routes
     Ospf,
-}
-
-#[derive(Clone, Copy, Debug, ValueEnum, Serialize, Deserialize)]
-pub enum OspfTable {
-    /// The routers heard, and what is wrong with any that is not adjacent
-    #[value(alias = "neighbours")]
-    Neighbors,
-    /// The ports and virtual links, and their designated routers
-    Interfaces,
-    /// Every LSA
-    Database,
-    /// The routes that OSPF has calculated
-    Routes,
+    /// RIPng's routes, neighbors or interfaces
+    Ripng,
+    /// LOADng's routes and other sets
+    Loadng,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
-    Show(TableName),
-    ShowOspf(OspfTable),
+    /// A protocol has several tables, of which the word chooses one.
+    Show(TableName, Option<String>),
+    Discover(Address),
     AddRoute(Route),
     DeleteRoutes(Vec<Prefix>),
     GetRoute(Address),
@@ -83,6 +77,7 @@ pub enum Request {
     },
 }
 
+pub type Answer = dyn Fn(Request) -> Result<Table> + Send + Sync;
 type Response = Result<Table, String>;
 
 pub fn ask(path: &Path, request: &Request) -> Result<Table> {

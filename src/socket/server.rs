@@ -13,8 +13,7 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::stat::{Mode, umask};
 use nix::unistd::Group;
 
-use super::{Request, Response};
-use crate::table::Table;
+use super::{Answer, Response};
 
 /// Clients served at once. The rest wait their turn.
 const THREADS: usize = 4;
@@ -67,11 +66,7 @@ impl Server {
     }
 
     /// Answers in the background until the process ends.
-    pub fn serve(
-        &self,
-        answer: impl Fn(Request) -> Result<Table> + Send + Sync + 'static,
-    ) -> Result<()> {
-        let answer = Arc::new(answer);
+    pub fn serve(&self, answer: &Arc<Answer>) -> Result<()> {
         for _ in 0..THREADS {
             let (listener, answer) = (self.listener.try_clone()?, answer.clone());
             thread::Builder::new().name("socket".into()).spawn(move || {
@@ -95,7 +90,7 @@ impl Drop for Server {
     }
 }
 
-fn converse(mut client: UnixStream, answer: impl Fn(Request) -> Result<Table>) -> Result<()> {
+fn converse(mut client: UnixStream, answer: &Answer) -> Result<()> {
     client.set_read_timeout(Some(PATIENCE))?;
     client.set_write_timeout(Some(PATIENCE))?;
     let mut request = Vec::new();

@@ -12,6 +12,7 @@ pub mod dhcp;
 pub mod ethernet;
 pub mod icmpv6;
 pub mod ip;
+pub mod loadng;
 mod mac;
 pub mod mld;
 pub mod nd;
@@ -19,6 +20,8 @@ mod node;
 pub mod ospf;
 pub mod ping;
 pub mod ra;
+pub mod rfc5444;
+pub mod ripng;
 pub mod tunnel;
 pub mod wmrp;
 

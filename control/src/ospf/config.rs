@@ -135,16 +135,6 @@ impl Settings {
     }
 }
 
-/// An interface that is up.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Link {
-    pub mtu: u16,
-    /// What packets are sent from. Until there is one, the interface is passive.
-    pub source: Option<Ipv6Addr>,
-    /// The routable ones, each with the length of its prefix.
-    pub addresses: Vec<Ipv6Net>,
-}
-
 /// A route from another source.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Redistributed {

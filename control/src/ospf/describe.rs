@@ -11,7 +11,8 @@ use wire::ospf::{
 use super::interface::Interface;
 use super::origin::Wanted;
 use super::routes::is_routable;
-use super::{AreaKind, Attachment, InterfaceState, Link, Ospf, Scope};
+use super::{AreaKind, Attachment, InterfaceState, Ospf, Scope};
+use crate::router::Link;
 
 /// So that an LSA's length fits its field.
 const MAX_ITEMS: usize = 3000;

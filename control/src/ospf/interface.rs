@@ -10,7 +10,8 @@ use wire::ip::IPV6_HEADER_LEN;
 use wire::ospf::{self, LsaHeader, LsaKey, LsaType, Packet, RouterId, options};
 
 use super::neighbor::Neighbor;
-use super::{AreaKind, Attachment, Key, Link, Network, Ospf, Scope, Settings};
+use super::{AreaKind, Attachment, Key, Network, Ospf, Scope, Settings};
+use crate::router::Link;
 
 /// Every IPv6 path takes this much.
 pub(super) const MIN_MTU: u16 = 1280;

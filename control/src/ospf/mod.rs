@@ -37,10 +37,9 @@ use fib::PortId;
 use ipnet::Ipv6Net;
 use wire::ospf::AreaId;
 
+use crate::router::Link;
 pub use auth::{Algorithm, Key};
-pub use config::{
-    Area, AreaKind, Attachment, Config, Link, Network, Range, Redistributed, Settings,
-};
+pub use config::{Area, AreaKind, Attachment, Config, Network, Range, Redistributed, Settings};
 pub use database::Scope;
 pub use interface::{Counters, InterfaceState};
 pub use neighbor::NeighborState;

@@ -11,7 +11,8 @@ use wire::ospf::{AreaId, Contents, INFINITY, LsaType, Prefix, RouterId, RouterLs
 
 use super::interface::MIN_MTU;
 use super::spf::Vertex;
-use super::{Attachment, Link, Ospf, Scope};
+use super::{Attachment, Ospf, Scope};
+use crate::router::Link;
 use crate::router::Path;
 
 /// The most preferred first.

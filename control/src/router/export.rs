@@ -9,15 +9,18 @@ use super::rib::Candidate;
 use super::{Filter, Path, RouteView, Router, Source};
 
 /// Which routes somebody wants.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Export {
     pub sources: Vec<Source>,
     pub filter: Filter,
+    /// Routes with these tags are left out.
+    pub except_tags: Vec<u32>,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub struct ExportId(usize);
 
+#[derive(Default)]
 pub(super) struct Subscriber {
     export: Export,
     /// The prefixes that it has a route for, and those that it has yet to hear about.
@@ -27,15 +30,32 @@ pub(super) struct Subscriber {
 
 impl Export {
     fn wants(&self, prefix: Ipv6Net, route: Candidate) -> bool {
-        !route.private && self.sources.contains(&route.source) && self.filter.permits(prefix)
+        !route.private
+            && self.sources.contains(&route.source)
+            && self.filter.permits(prefix)
+            && !self.except_tags.contains(&route.tag)
     }
 }
 
 impl Router {
     pub fn subscribe(&mut self, export: Export) -> ExportId {
-        let pending = self.rib.prefixes.iter().map(|(prefix, _)| prefix).collect();
-        self.exports.push(Subscriber { export, sent: BTreeSet::new(), pending });
-        ExportId(self.exports.len() - 1)
+        let id = ExportId(self.exports.len());
+        self.exports.push(Subscriber::default());
+        self.resubscribe(id, export);
+        id
+    }
+
+    /// The subscriber hears again of all that it now wants, and of the end of what it no longer does.
+    pub fn resubscribe(&mut self, ExportId(index): ExportId, export: Export) {
+        let wanted = self
+            .rib
+            .prefixes
+            .iter()
+            .filter(|(prefix, all)| all.iter().any(|it| export.wants(*prefix, *it)));
+        let subscriber = &mut self.exports[index];
+        subscriber.pending =
+            wanted.map(|(prefix, _)| prefix).chain(subscriber.sent.iter().copied()).collect();
+        subscriber.export = export;
     }
 
     /// What has changed since the last call: a prefix's route as it now is, or `None` if it has gone.

@@ -24,6 +24,7 @@ mod route;
 mod view;
 
 use std::collections::{BTreeMap, VecDeque};
+use std::net::Ipv6Addr;
 use std::time::{Duration, Instant};
 
 use fib::layout::MAX_PORTS;
@@ -61,6 +62,16 @@ pub struct Port {
     pub mtu: u16,
     pub advertising: Option<Advertising>,
     pub multicast: Option<Multicast>,
+}
+
+/// A routed port that is up, as a routing protocol sees it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Link {
+    pub mtu: u16,
+    /// The link-local address that packets are sent from. Until there is one, the port is passive.
+    pub source: Option<Ipv6Addr>,
+    /// The routable ones, each with the length of its prefix.
+    pub addresses: Vec<Ipv6Net>,
 }
 
 pub struct Router {

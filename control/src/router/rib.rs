@@ -16,6 +16,7 @@ pub(super) struct Candidate {
     pub preference: u8,
     pub source: Source,
     pub metric: u32,
+    pub tag: u32,
     pub group: GroupId,
     pub private: bool,
 }
@@ -55,11 +56,12 @@ impl Router {
         prefixes: &[Ipv6Net],
         route: &Route,
     ) -> Result<usize, Refusal> {
-        let Route { source, preference, metric, private, .. } = *route;
+        let Route { source, preference, metric, tag, private, .. } = *route;
         let candidate = Candidate {
             preference,
             source,
             metric,
+            tag,
             group: self.group_for(now, &route.target)?,
             private,
         };
@@ -114,6 +116,13 @@ impl Router {
         }
         self.commit(now);
         removed
+    }
+
+    /// Removes all of a source's routes.
+    pub fn remove_source(&mut self, now: Instant, source: Source) {
+        let all =
+            self.rib.prefixes.iter().filter(|(_, all)| all.iter().any(|it| it.source == source));
+        self.remove_routes(now, &all.map(|(prefix, _)| prefix).collect::<Vec<Ipv6Net>>(), source);
     }
 
     /// Returns the route that had this preference and source.

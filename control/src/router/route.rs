@@ -70,19 +70,21 @@ impl Target {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Route {
     pub source: Source,
     pub preference: u8,
     pub metric: u32,
     pub target: Target,
+    /// Of no meaning to the RIB. It goes with the route to whoever redistributes it.
+    pub tag: u32,
     /// It is used, but never exported.
     pub private: bool,
 }
 
 impl Route {
     pub fn new(source: Source, target: Target) -> Self {
-        Self { source, preference: source.preference(), metric: 0, target, private: false }
+        Self { source, preference: source.preference(), metric: 0, target, tag: 0, private: false }
     }
 }
 

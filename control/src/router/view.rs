@@ -16,6 +16,7 @@ pub struct RouteView {
     pub source: Source,
     pub preference: u8,
     pub metric: u32,
+    pub tag: u32,
     /// As it resolved, or as it was given if it is unusable.
     pub target: Target,
     /// It is the one in use for its prefix.
@@ -58,13 +59,14 @@ impl Router {
     }
 
     pub(super) fn view(&self, prefix: Ipv6Net, route: Candidate, active: bool) -> RouteView {
-        let Candidate { source, preference, metric, .. } = route;
+        let Candidate { source, preference, metric, tag, .. } = route;
         let group = self.groups.get(route.group);
         RouteView {
             prefix,
             source,
             preference,
             metric,
+            tag,
             target: group.resolved.as_ref().unwrap_or(&group.target).clone(),
             active,
         }

@@ -1,88 +1,181 @@
-//! Gives OSPF's routes to the RIB, from a thread of its own, so that a busy RIB delays no Hello.
+//! A protocol's dealings with the RIB. They go through a thread of their own, so that a busy RIB
+//! delays none of the protocol's packets.
 
 use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
-use std::{io, thread};
 
 use crossbeam::channel::{self, Receiver, RecvTimeoutError, Sender};
+use fib::Queue;
 use ipnet::Ipv6Net;
 use tracing::warn;
 
-use crate::ospf::{self, RouteKind};
-use crate::router::{Refusal, Route, Router, Source, Target};
-use crate::runtime::Handle;
-use crate::runtime::rib::RibService;
+use super::rib::{Exported, RibService};
+use super::{Handle, Watcher};
+use crate::router::{Export, Refusal, Route, Router, Source};
 
 /// Routes in one call, so that the RIB's other work goes on.
 const BATCH: usize = 4096;
 /// For routes that the RIB had no room for.
 const RETRY: Duration = Duration::from_secs(2);
+const EXPORT_QUEUE: usize = 64;
 
-pub type Change = (Ipv6Net, Option<ospf::Route>);
+/// A prefix's route as it now is, or `None` if it has gone.
+pub type Change = (Ipv6Net, Option<Route>);
 
-pub fn start(rib: Handle<RibService>) -> io::Result<Sender<Vec<Change>>> {
-    let (sender, changes) = channel::unbounded();
-    thread::Builder::new().name("ospf-routes".into()).spawn(move || run(&rib, &changes))?;
-    Ok(sender)
+enum Order {
+    Change(Vec<Change>),
+    Subscribe(Vec<Export>),
+    Finish,
 }
 
-fn run(rib: &Handle<RibService>, news: &Receiver<Vec<Change>>) {
-    let mut refused: BTreeMap<Ipv6Net, Option<ospf::Route>> = BTreeMap::new();
-    loop {
-        let next = match refused.is_empty() {
-            true => news.recv().map_err(RecvTimeoutError::from),
-            false => news.recv_timeout(RETRY),
+/// Dropping it takes the protocol's routes out of the RIB.
+pub struct Feed {
+    orders: Sender<Order>,
+    exported: Arc<Queue<Exported>>,
+    thread: JoinHandle<()>,
+}
+
+impl Feed {
+    pub fn open(source: Source, rib: &Handle<RibService>, watcher: &Watcher) -> io::Result<Self> {
+        let exported = Arc::new(Queue::new(EXPORT_QUEUE)?);
+        watcher.watch(&*exported)?;
+        let (orders, receiver) = channel::unbounded();
+        let courier = Courier {
+            source,
+            rib: rib.clone(),
+            exported: exported.clone(),
+            refused: BTreeMap::new(),
         };
-        let was_full = !refused.is_empty();
-        let changes = match next {
-            Ok(changes) => changes,
-            Err(RecvTimeoutError::Timeout) => std::mem::take(&mut refused).into_iter().collect(),
-            Err(RecvTimeoutError::Disconnected) => return,
-        };
-        let mut cause = None;
+        let name = format!("{}-routes", source.name());
+        let thread = thread::Builder::new().name(name).spawn(move || courier.run(&receiver))?;
+        Ok(Self { orders, exported, thread })
+    }
+
+    pub fn change(&self, changes: Vec<Change>) {
+        if !changes.is_empty() {
+            self.order(Order::Change(changes));
+        }
+    }
+
+    /// Asks for other sources' routes, in place of those last asked for. No source is in two of the exports.
+    pub fn subscribe(&self, exports: Vec<Export>) {
+        self.order(Order::Subscribe(exports));
+    }
+
+    /// The RIB waits if these are not taken.
+    pub fn next_exported(&self) -> Option<Exported> {
+        self.exported.pop()
+    }
+
+    /// Whether the service will be woken when there are more of those.
+    pub fn may_sleep(&self) -> bool {
+        self.exported.may_sleep()
+    }
+
+    fn order(&self, order: Order) {
+        // The thread lives until it is told to finish.
+        let _ = self.orders.send(order);
+    }
+}
+
+impl Drop for Feed {
+    fn drop(&mut self) {
+        self.order(Order::Finish);
+        while !self.thread.is_finished() {
+            while self.next_exported().is_some() {}
+            thread::sleep(Duration::from_millis(1));
+        }
+    }
+}
+
+struct Courier {
+    source: Source,
+    rib: Handle<RibService>,
+    exported: Arc<Queue<Exported>>,
+    refused: BTreeMap<Ipv6Net, Option<Route>>,
+}
+
+impl Courier {
+    fn run(mut self, orders: &Receiver<Order>) {
+        let mut retry_at = Instant::now();
+        loop {
+            let was_full = !self.refused.is_empty();
+            let next = match was_full {
+                true => orders.recv_deadline(retry_at),
+                false => orders.recv().map_err(RecvTimeoutError::from),
+            };
+            let is_retry = next.is_err();
+            let changes = match next {
+                Ok(Order::Change(changes)) => changes,
+                Ok(Order::Subscribe(exports)) => {
+                    self.subscribe(exports);
+                    continue;
+                }
+                Err(RecvTimeoutError::Timeout) => {
+                    std::mem::take(&mut self.refused).into_iter().collect()
+                }
+                Ok(Order::Finish) | Err(RecvTimeoutError::Disconnected) => break,
+            };
+            if let Some(cause) = self.deliver(&changes).filter(|_| !was_full) {
+                warn!("{} {} routes are left out: {cause}", self.refused.len(), self.source.name());
+            }
+            if is_retry || !was_full {
+                retry_at = Instant::now() + RETRY;
+            }
+        }
+        self.subscribe(Vec::new());
+        self.rib.call(move |rib| rib.router().remove_source(Instant::now(), self.source));
+    }
+
+    fn subscribe(&self, exports: Vec<Export>) {
+        let (source, queue) = (self.source, self.exported.clone());
+        self.rib.call(move |rib| rib.export_to(source, exports, queue));
+    }
+
+    /// Returns why some were refused.
+    fn deliver(&mut self, changes: &[Change]) -> Option<Refusal> {
+        let (source, mut cause) = (self.source, None);
         for batch in changes.chunks(BATCH) {
             let batch: BTreeMap<_, _> = batch.iter().cloned().collect();
-            batch.keys().for_each(|prefix| drop(refused.remove(prefix)));
-            for (change, refusal) in rib.call(|rib| apply(rib.router(), batch)) {
-                refused.insert(change.0, change.1);
+            batch.keys().for_each(|prefix| drop(self.refused.remove(prefix)));
+            for ((prefix, route), refusal) in
+                self.rib.call(move |rib| apply(rib.router(), source, batch))
+            {
+                self.refused.insert(prefix, route);
                 cause = Some(refusal);
             }
         }
-        if let Some(cause) = cause.filter(|_| !was_full) {
-            warn!("{} OSPF routes are left out: {cause}", refused.len());
-        }
+        cause
     }
 }
 
-/// Returns the routes that did not fit. Their prefixes have no OSPF route.
+/// Returns the routes that did not fit. Their prefixes have no route from this source.
 fn apply(
     router: &mut Router,
-    changes: BTreeMap<Ipv6Net, Option<ospf::Route>>,
+    source: Source,
+    changes: BTreeMap<Ipv6Net, Option<Route>>,
 ) -> Vec<(Change, Refusal)> {
     // Removals sort first, and so make room.
-    let mut alike: BTreeMap<_, Vec<Ipv6Net>> = BTreeMap::new();
-    for (prefix, route) in &changes {
-        let key = route.as_ref().map(|it| match it.kind {
-            RouteKind::Range => (it.cost, Target::Unreachable),
-            RouteKind::External2 => (it.type_2_cost, Target::Paths(it.paths.to_vec())),
-            _ => (it.cost, Target::Paths(it.paths.to_vec())),
-        });
-        alike.entry(key).or_default().push(*prefix);
+    let mut alike: BTreeMap<Option<Route>, Vec<Ipv6Net>> = BTreeMap::new();
+    for (prefix, route) in changes {
+        alike.entry(route).or_default().push(prefix);
     }
     let (now, mut refused) = (Instant::now(), Vec::new());
-    for (key, prefixes) in alike {
-        let Some((metric, target)) = key else {
-            router.remove_routes(now, &prefixes, Source::Ospf);
+    for (route, prefixes) in alike {
+        let Some(route) = route else {
+            router.remove_routes(now, &prefixes, source);
             continue;
         };
-        let route = Route { metric, ..Route::new(Source::Ospf, target) };
         if router.set_routes(now, &prefixes, &route).is_ok() {
             continue;
         }
         for prefix in prefixes {
             if let Err(refusal) = router.set_routes(now, &[prefix], &route) {
-                router.remove_routes(now, &[prefix], Source::Ospf);
-                refused.push(((prefix, changes[&prefix].clone()), refusal));
+                router.remove_routes(now, &[prefix], source);
+                refused.push(((prefix, Some(route.clone())), refusal));
             }
         }
     }

@@ -3,11 +3,15 @@
 //! Each part of the control plane is a [`Service`] on a thread of its own. Other
 //! threads reach it through a [`Handle`], and the workers through a queue.
 
+mod feed;
+pub mod loadng;
 pub mod mirror;
 pub mod netlink;
 pub mod ospf;
 pub mod ping;
 pub mod rib;
+pub mod ripng;
+mod socket;
 pub mod wmrp;
 
 use std::io;
@@ -16,13 +20,17 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Instant;
 
-use fib::Queue;
+use fib::{PortId, Queue};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Registry, Token};
 
+use crate::router::Link;
+use rib::RibService;
+
 const CALL_QUEUE: usize = 256;
 
-type Call<S> = Box<dyn FnOnce(&mut S) + Send>;
+/// One that takes the service away ends its thread.
+type Call<S> = Box<dyn FnOnce(&mut Option<S>) + Send>;
 
 /// When a service has work again.
 #[derive(Clone, Copy, Debug)]
@@ -39,6 +47,24 @@ pub trait Service: Send + 'static {
     fn turn(&mut self, now: Instant) -> Next;
 }
 
+/// A routing protocol on real ports.
+pub trait Protocol: Service + Sized {
+    type Config: Send + 'static;
+    const NAME: &str;
+
+    fn spawn(config: Self::Config, rib: &Handle<RibService>) -> io::Result<Handle<Self>>;
+
+    /// Applies the difference, and disturbs no port that it does not concern. If only a new
+    /// service can do that, it gives the configuration back. A port that it gains is down at first.
+    fn reconfigure(&mut self, config: Self::Config) -> Option<Self::Config>;
+
+    /// One of its ports is up with this interface index, or with `None` is down.
+    fn set_link(&mut self, port: PortId, link: Option<(u32, Link)>) -> io::Result<()>;
+
+    /// Withdraws this router from the network, and returns once its neighbours have been told.
+    fn withdraw(handle: &Handle<Self>);
+}
+
 /// Runs code on a service's thread.
 pub struct Handle<S> {
     calls: Arc<Queue<Call<S>>>,
@@ -51,20 +77,21 @@ impl<S> Clone for Handle<S> {
 }
 
 impl<S: Service> Handle<S> {
-    /// Starts the service that `build` makes. It runs until the process ends.
+    /// Starts the service that `build` makes. It runs until [`Handle::finish`].
     pub fn spawn(name: &str, build: impl FnOnce(Watcher) -> io::Result<S>) -> io::Result<Self> {
         let mut poll = Poll::new()?;
         let calls: Arc<Queue<Call<S>>> = Arc::new(Queue::new(CALL_QUEUE)?);
         let watcher = Watcher(poll.registry().try_clone()?);
         watcher.watch(&*calls)?;
-        let mut service = build(watcher)?;
+        let mut slot = Some(build(watcher)?);
         let handle = Self { calls: calls.clone() };
         thread::Builder::new().name(name.into()).spawn(move || {
             let mut events = Events::with_capacity(16);
             loop {
                 if let Some(call) = calls.pop() {
-                    call(&mut service);
+                    call(&mut slot);
                 }
+                let Some(service) = &mut slot else { return };
                 let timeout = match service.turn(Instant::now()) {
                     Next::Now => continue,
                     Next::At(deadline) => Some(deadline - Instant::now()),
@@ -81,9 +108,21 @@ impl<S: Service> Handle<S> {
 
     /// Waits for the result.
     pub fn call<T: Send + 'static>(&self, work: impl FnOnce(&mut S) -> T + Send + 'static) -> T {
+        self.with_slot(|slot| work(slot.as_mut().expect("an empty slot ends the thread")))
+    }
+
+    /// Drops the service. No other handle to it may be used again.
+    pub fn finish(self) {
+        self.with_slot(|slot| *slot = None);
+    }
+
+    fn with_slot<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Option<S>) -> T + Send + 'static,
+    ) -> T {
         let (sender, result) = crossbeam::channel::bounded(1);
-        self.calls.push_waiting(Box::new(move |service| drop(sender.send(work(service)))));
-        result.recv().expect("a service runs as long as the process")
+        self.calls.push_waiting(Box::new(move |slot| drop(sender.send(work(slot)))));
+        result.recv().expect("a service answers every call")
     }
 }
 

@@ -1,28 +1,22 @@
 //! OSPFv3 on real ports.
 
-mod feed;
-mod socket;
-
-use std::collections::BTreeMap;
 use std::io;
-use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crossbeam::channel::Sender;
-use fib::{PortId, Queue};
+use fib::PortId;
 use ipnet::Ipv6Net;
 use tracing::debug;
+use wire::ospf::{ALL_D_ROUTERS, ALL_SPF_ROUTERS, PROTOCOL};
 
+use super::feed::Feed;
 use super::rib::{Exported, RibService};
-use super::{Handle, Next, Service};
-use crate::ospf::{Config, Link, Ospf, Redistributed};
-use crate::router::{Export, Path, Source};
-use socket::OspfSocket;
+use super::socket::{Packet, ProtocolSocket, Transport};
+use super::{Handle, Next, Protocol, Service};
+use crate::ospf::{self, Config, Ospf, Redistributed, RouteKind};
+use crate::router::{Export, Link, Path, Route, Source, Target};
 
-/// Packets in one turn, so that they cannot starve the timers.
-const BATCH: usize = 256;
-const EXPORT_QUEUE: usize = 64;
+const VIRTUAL_LINK_HOPS: u8 = 64;
 /// Neighbours ignore a flush that comes within a second of the LSA, so this allows for a second try.
 const FLUSH_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -36,66 +30,48 @@ pub struct Redistribution {
 
 pub struct OspfService {
     ospf: Ospf,
-    socket: OspfSocket,
-    /// Of the ports that are up.
-    ifindexes: BTreeMap<PortId, u32>,
-    routes: Sender<Vec<feed::Change>>,
+    socket: ProtocolSocket,
+    feed: Feed,
     redistribution: Redistribution,
-    exported: Arc<Queue<Exported>>,
-    buffer: Vec<u8>,
 }
 
-impl OspfService {
-    pub fn spawn(
-        config: Config,
-        redistribution: Redistribution,
+impl Protocol for OspfService {
+    type Config = (Config, Redistribution);
+    const NAME: &str = "OSPF";
+
+    fn spawn(
+        (config, redistribution): Self::Config,
         rib: &Handle<RibService>,
     ) -> io::Result<Handle<Self>> {
-        let exported = Arc::new(Queue::new(EXPORT_QUEUE)?);
-        let exports = redistribution.from_rib.iter().map(|(export, _)| export.clone()).collect();
-        let handle = Handle::spawn("ospf", |watcher| {
-            let (socket, now) = (OspfSocket::open()?, Instant::now());
+        Handle::spawn("ospf", |watcher| {
+            let socket =
+                ProtocolSocket::open(Transport::Raw(PROTOCOL), &[ALL_SPF_ROUTERS, ALL_D_ROUTERS])?;
             watcher.watch(&socket)?;
-            watcher.watch(&*exported)?;
+            let (feed, now) = (Feed::open(Source::Ospf, rib, &watcher)?, Instant::now());
+            feed.subscribe(
+                redistribution.from_rib.iter().map(|(export, _)| export.clone()).collect(),
+            );
             let mut ospf = Ospf::new(config, getrandom::u64()?, now);
             ospf.redistribute(now, Ipv6Net::default(), redistribution.default_route);
-            Ok(Self {
-                ospf,
-                socket,
-                ifindexes: BTreeMap::new(),
-                routes: feed::start(rib.clone())?,
-                redistribution,
-                exported: exported.clone(),
-                buffer: vec![0; 1 << 16],
-            })
-        })?;
-        rib.call(|rib| rib.export_to(exports, exported));
-        Ok(handle)
+            Ok(Self { ospf, socket, feed, redistribution })
+        })
     }
 
-    pub fn ospf(&self) -> &Ospf {
-        &self.ospf
+    fn reconfigure(&mut self, config: Self::Config) -> Option<Self::Config> {
+        Some(config)
     }
 
-    /// A port is up with this interface index, or with `None` is down.
-    pub fn set_link(&mut self, port: PortId, link: Option<(u32, Link)>) -> io::Result<()> {
+    fn set_link(&mut self, port: PortId, link: Option<(u32, Link)>) -> io::Result<()> {
         let (ifindex, link) = link.unzip();
-        if ifindex != self.ifindexes.get(&port).copied() {
-            if let Some(old) = self.ifindexes.remove(&port) {
-                self.socket.leave(old);
-                self.ospf.set_link(Instant::now(), port, None);
-            }
-            if let Some(ifindex) = ifindex {
-                self.socket.join(ifindex).inspect_err(|_| self.socket.leave(ifindex))?;
-                self.ifindexes.insert(port, ifindex);
-            }
+        if self.socket.is_other(port, ifindex) {
+            self.ospf.set_link(Instant::now(), port, None);
         }
+        self.socket.set_port(port, ifindex)?;
         self.ospf.set_link(Instant::now(), port, link);
         Ok(())
     }
 
-    /// Withdraws this router from the network, and returns once its neighbours know.
-    pub fn stop(handle: &Handle<Self>) {
+    fn withdraw(handle: &Handle<Self>) {
         let deadline = Instant::now() + FLUSH_PATIENCE;
         handle.call(|service| service.ospf.stop(Instant::now()));
         while !handle.call(|service| service.ospf.is_flushed()) && Instant::now() < deadline {
@@ -105,6 +81,12 @@ impl OspfService {
             service.ospf.say_goodbye(Instant::now());
             service.flush();
         });
+    }
+}
+
+impl OspfService {
+    pub fn ospf(&self) -> &Ospf {
+        &self.ospf
     }
 
     fn redistribute(&mut self, now: Instant, exported: Exported) {
@@ -126,40 +108,44 @@ impl OspfService {
     }
 
     fn flush(&mut self) {
-        while let Some(transmit) = self.ospf.next_transmit() {
-            let ifindex = transmit.port.and_then(|port| self.ifindexes.get(&port)).copied();
-            if ifindex.is_some() == transmit.port.is_some()
-                && let Err(error) = self.socket.send(ifindex, &transmit)
-            {
+        while let Some(it) = self.ospf.next_transmit() {
+            let packet = Packet {
+                source: it.source,
+                destination: it.destination,
+                udp_port: 0,
+                hop_limit: if it.port.is_some() { 1 } else { VIRTUAL_LINK_HOPS },
+                payload: &it.payload,
+            };
+            if let Err(error) = self.socket.send(it.port, packet) {
                 debug!("cannot send an OSPF packet: {error}");
             }
         }
-        let changes = self.ospf.take_route_changes();
-        if !changes.is_empty() {
-            // Its thread lives as long as this end.
-            let _ = self.routes.send(changes);
-        }
+        let changes = self.ospf.take_route_changes().into_iter();
+        self.feed
+            .change(changes.map(|(prefix, route)| (prefix, route.as_ref().map(for_rib))).collect());
     }
+}
+
+fn for_rib(route: &ospf::Route) -> Route {
+    let (metric, target) = match route.kind {
+        RouteKind::Range => (route.cost, Target::Unreachable),
+        RouteKind::External2 => (route.type_2_cost, Target::Paths(route.paths.to_vec())),
+        _ => (route.cost, Target::Paths(route.paths.to_vec())),
+    };
+    Route { metric, ..Route::new(Source::Ospf, target) }
 }
 
 impl Service for OspfService {
     fn turn(&mut self, now: Instant) -> Next {
-        let unread = (0..BATCH).all(|_| match self.socket.receive(&mut self.buffer) {
-            Ok(it) => {
-                if let Some((&port, _)) = self.ifindexes.iter().find(|port| *port.1 == it.ifindex) {
-                    let payload = &self.buffer[..it.len];
-                    self.ospf.receive(now, port, (it.source, it.destination), payload);
-                }
-                true
-            }
-            Err(error) => error.kind() != io::ErrorKind::WouldBlock,
+        let unread = self.socket.receive(|port, it| {
+            self.ospf.receive(now, port, (it.source, it.destination), it.payload)
         });
-        if let Some(exported) = self.exported.pop() {
+        if let Some(exported) = self.feed.next_exported() {
             self.redistribute(now, exported);
         }
         let deadline = self.ospf.poll(now);
         self.flush();
-        if !unread && self.exported.may_sleep() {
+        if !unread && self.feed.may_sleep() {
             deadline.map_or(Next::Woken, Next::At)
         } else {
             Next::Now

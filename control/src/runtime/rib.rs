@@ -1,5 +1,6 @@
 //! The one thread that writes the FIB. It runs the IPv6 router, and applies the mesh's updates.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::time::Instant;
@@ -29,7 +30,7 @@ pub struct RibService {
     router: Router,
     queues: Queues,
     mirror: Option<(ExportId, Mirror)>,
-    protocols: Vec<(Vec<ExportId>, Arc<Queue<Exported>>)>,
+    protocols: BTreeMap<Source, (Vec<ExportId>, Arc<Queue<Exported>>)>,
 }
 
 impl RibService {
@@ -41,7 +42,7 @@ impl RibService {
                 router: Router::new(config, writer, fastrand::u64(..), Instant::now()),
                 queues,
                 mirror: None,
-                protocols: Vec::new(),
+                protocols: BTreeMap::new(),
             })
         })
     }
@@ -59,13 +60,23 @@ impl RibService {
     /// Copies to the kernel the routes that pass `filter` and that it does not have by itself.
     pub fn mirror(&mut self, mirror: Mirror, filter: Filter) {
         let sources = vec![Source::Static, Source::Ospf, Source::Ripng, Source::Loadng];
-        self.mirror = Some((self.router.subscribe(Export { sources, filter }), mirror));
+        self.mirror =
+            Some((self.router.subscribe(Export { sources, filter, ..Export::default() }), mirror));
     }
 
-    /// Sends a protocol the routes that it redistributes. Its thread must never wait for this one.
-    pub fn export_to(&mut self, exports: Vec<Export>, queue: Arc<Queue<Exported>>) {
-        let exports = exports.into_iter().map(|export| self.router.subscribe(export)).collect();
-        self.protocols.push((exports, queue));
+    /// Sends a protocol the routes that it redistributes, in place of those that it last asked for.
+    /// Its thread must never wait for this one.
+    pub(super) fn export_to(
+        &mut self,
+        protocol: Source,
+        exports: Vec<Export>,
+        queue: Arc<Queue<Exported>>,
+    ) {
+        let mut ids = self.protocols.remove(&protocol).map(|(ids, _)| ids).unwrap_or_default();
+        let mut exports = exports.into_iter();
+        ids.iter().for_each(|id| self.router.resubscribe(*id, exports.next().unwrap_or_default()));
+        ids.extend(exports.map(|export| self.router.subscribe(export)));
+        self.protocols.insert(protocol, (ids, queue));
     }
 
     /// Tells the hosts that the router is leaving. Returns the mirror, to be stopped.
@@ -79,7 +90,7 @@ impl RibService {
         while let Some(injection) = self.router.next_injection() {
             self.queues.injections.push_waiting(injection);
         }
-        for (exports, queue) in &self.protocols {
+        for (exports, queue) in self.protocols.values() {
             let mut changes: Exported =
                 exports.iter().flat_map(|export| self.router.take_exported(*export)).collect();
             // A prefix that passes from one export to another must end up present.

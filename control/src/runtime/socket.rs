@@ -1,91 +1,151 @@
-//! One raw IPv6 socket for all of OSPF. XDP passes its packets to the kernel.
+//! One IPv6 socket for all of a routing protocol's ports. XDP passes its packets to the kernel.
 
+use std::collections::BTreeMap;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{Ipv6Addr, SocketAddrV6};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
+use fib::PortId;
 use nix::sys::socket::{
     ControlMessage, ControlMessageOwned, MsgFlags, SockaddrIn6, recvmsg, sendmsg, setsockopt,
     sockopt,
 };
 use socket2::{Domain, Protocol, Socket, Type};
-use wire::ospf::{ALL_D_ROUTERS, ALL_SPF_ROUTERS, PROTOCOL};
-
-use crate::ospf::Transmit;
 
 const BUFFER: usize = 4 << 20;
 /// CS6, the class for network control.
 const TRAFFIC_CLASS: u32 = 0xc0;
-const GROUPS: [Ipv6Addr; 2] = [ALL_SPF_ROUTERS, ALL_D_ROUTERS];
-const VIRTUAL_LINK_HOPS: i32 = 64;
+/// Packets in one turn, so that they cannot starve the timers.
+const BATCH: usize = 256;
 
-pub struct Received {
-    pub ifindex: u32,
-    pub source: Ipv6Addr,
-    pub destination: Ipv6Addr,
-    pub len: usize,
+#[derive(Clone, Copy)]
+pub enum Transport {
+    /// An IP protocol.
+    Raw(u8),
+    Udp(u16),
 }
 
-pub struct OspfSocket(Socket);
+#[derive(Clone, Copy, Debug)]
+pub struct Packet<'a> {
+    pub source: Ipv6Addr,
+    pub destination: Ipv6Addr,
+    /// The other end's, or 0 on a raw socket.
+    pub udp_port: u16,
+    pub hop_limit: u8,
+    pub payload: &'a [u8],
+}
 
-impl OspfSocket {
-    pub fn open() -> io::Result<Self> {
-        let protocol = Protocol::from(i32::from(PROTOCOL));
-        let socket = Socket::new(Domain::IPV6, Type::RAW.nonblocking(), Some(protocol))?;
+pub struct ProtocolSocket {
+    socket: Socket,
+    groups: &'static [Ipv6Addr],
+    /// Of the ports that are up.
+    ifindexes: BTreeMap<PortId, u32>,
+    buffer: Vec<u8>,
+}
+
+impl ProtocolSocket {
+    /// It will join `groups` on each port.
+    pub fn open(transport: Transport, groups: &'static [Ipv6Addr]) -> io::Result<Self> {
+        let socket = match transport {
+            Transport::Raw(protocol) => {
+                let protocol = Protocol::from(i32::from(protocol));
+                Socket::new(Domain::IPV6, Type::RAW.nonblocking(), Some(protocol))?
+            }
+            Transport::Udp(port) => {
+                let socket = Socket::new(Domain::IPV6, Type::DGRAM.nonblocking(), None)?;
+                socket.set_only_v6(true)?;
+                socket.bind(&SocketAddrV6::new(Ipv6Addr::UNSPECIFIED, port, 0, 0).into())?;
+                socket
+            }
+        };
         socket.set_multicast_loop_v6(false)?;
         socket.set_tclass_v6(TRAFFIC_CLASS)?;
+        socket.set_recv_hoplimit_v6(true)?;
         setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?;
         setsockopt(&socket, sockopt::RcvBufForce, &BUFFER)?;
         setsockopt(&socket, sockopt::SndBufForce, &BUFFER)?;
         // Ahead of data in the queueing discipline: TC_PRIO_CONTROL.
         setsockopt(&socket, sockopt::Priority, &7)?;
-        Ok(Self(socket))
+        Ok(Self { socket, groups, ifindexes: BTreeMap::new(), buffer: vec![0; 1 << 16] })
     }
 
-    pub fn join(&self, ifindex: u32) -> io::Result<()> {
-        GROUPS.iter().try_for_each(|group| self.0.join_multicast_v6(group, ifindex))
+    /// Whether the port is up as another interface than this, so that what was learned there is void.
+    pub fn is_other(&self, port: PortId, ifindex: Option<u32>) -> bool {
+        self.ifindexes.get(&port).is_some_and(|old| Some(*old) != ifindex)
     }
 
-    pub fn leave(&self, ifindex: u32) {
-        for group in &GROUPS {
-            // The interface may be gone.
-            let _ = self.0.leave_multicast_v6(group, ifindex);
+    /// A port is up with this interface index, or with `None` is down.
+    pub fn set_port(&mut self, port: PortId, ifindex: Option<u32>) -> io::Result<()> {
+        if ifindex == self.ifindexes.get(&port).copied() {
+            return Ok(());
         }
-    }
-
-    /// With no interface, the kernel routes it.
-    pub fn send(&self, ifindex: Option<u32>, transmit: &Transmit) -> io::Result<()> {
-        let from = libc::in6_pktinfo {
-            ipi6_addr: libc::in6_addr { s6_addr: transmit.source.octets() },
-            ipi6_ifindex: ifindex.unwrap_or(0),
-        };
-        let to = SocketAddrV6::new(transmit.destination, 0, 0, from.ipi6_ifindex);
-        let hops = if ifindex.is_some() { 1 } else { VIRTUAL_LINK_HOPS };
-        let control = [ControlMessage::Ipv6PacketInfo(&from), ControlMessage::Ipv6HopLimit(&hops)];
-        let (payload, to) = ([IoSlice::new(&transmit.payload)], SockaddrIn6::from(to));
-        sendmsg(self.0.as_raw_fd(), &payload, &control, MsgFlags::empty(), Some(&to))?;
+        if let Some(old) = self.ifindexes.remove(&port) {
+            self.leave(old);
+        }
+        let Some(ifindex) = ifindex else { return Ok(()) };
+        let join = |group: &Ipv6Addr| self.socket.join_multicast_v6(group, ifindex);
+        self.groups.iter().try_for_each(join).inspect_err(|_| self.leave(ifindex))?;
+        self.ifindexes.insert(port, ifindex);
         Ok(())
     }
 
-    pub fn receive(&self, buffer: &mut [u8]) -> io::Result<Received> {
-        let (mut buffers, mut control) =
-            ([IoSliceMut::new(buffer)], nix::cmsg_space!(libc::in6_pktinfo));
-        let (socket, flags) = (self.0.as_raw_fd(), MsgFlags::empty());
-        let message = recvmsg::<SockaddrIn6>(socket, &mut buffers, Some(&mut control), flags)?;
-        match (message.address, message.cmsgs()?.next()) {
-            (Some(from), Some(ControlMessageOwned::Ipv6PacketInfo(to))) => Ok(Received {
-                ifindex: to.ipi6_ifindex,
-                source: from.ip(),
-                destination: to.ipi6_addr.s6_addr.into(),
-                len: message.bytes,
-            }),
-            _ => Err(io::ErrorKind::InvalidData.into()),
+    fn leave(&self, ifindex: u32) {
+        for group in self.groups {
+            // The interface may be gone.
+            let _ = self.socket.leave_multicast_v6(group, ifindex);
         }
+    }
+
+    /// With no port, the kernel routes it.
+    pub fn send(&self, port: Option<PortId>, packet: Packet) -> io::Result<()> {
+        let ifindex = port.map_or(Some(0), |port| self.ifindexes.get(&port).copied());
+        let from = libc::in6_pktinfo {
+            ipi6_addr: libc::in6_addr { s6_addr: packet.source.octets() },
+            ipi6_ifindex: ifindex.ok_or(io::ErrorKind::NetworkDown)?,
+        };
+        let to = SocketAddrV6::new(packet.destination, packet.udp_port, 0, from.ipi6_ifindex);
+        let hops = i32::from(packet.hop_limit);
+        let control = [ControlMessage::Ipv6PacketInfo(&from), ControlMessage::Ipv6HopLimit(&hops)];
+        let (payload, to) = ([IoSlice::new(packet.payload)], SockaddrIn6::from(to));
+        sendmsg(self.socket.as_raw_fd(), &payload, &control, MsgFlags::empty(), Some(&to))?;
+        Ok(())
+    }
+
+    /// Passes on a batch of the packets that came on its ports. Returns whether more may be waiting.
+    pub fn receive(&mut self, mut handle: impl FnMut(PortId, Packet)) -> bool {
+        (0..BATCH).all(|_| match self.receive_one(&mut handle) {
+            Ok(()) => true,
+            Err(error) => error.kind() != io::ErrorKind::WouldBlock,
+        })
+    }
+
+    fn receive_one(&mut self, handle: &mut impl FnMut(PortId, Packet)) -> io::Result<()> {
+        let mut buffers = [IoSliceMut::new(&mut self.buffer)];
+        let mut control = nix::cmsg_space!(libc::in6_pktinfo, libc::c_int);
+        let (socket, flags) = (self.socket.as_raw_fd(), MsgFlags::empty());
+        let message = recvmsg::<SockaddrIn6>(socket, &mut buffers, Some(&mut control), flags)?;
+        let (mut to, mut hop_limit) = (None, 0);
+        for item in message.cmsgs()? {
+            match item {
+                ControlMessageOwned::Ipv6PacketInfo(info) => to = Some(info),
+                ControlMessageOwned::Ipv6HopLimit(hops) => hop_limit = hops as u8,
+                _ => {}
+            }
+        }
+        let (from, len) = (message.address, message.bytes);
+        if let Some((from, to)) = from.zip(to)
+            && let Some((&port, _)) = self.ifindexes.iter().find(|port| *port.1 == to.ipi6_ifindex)
+        {
+            let (source, destination) = (from.ip(), to.ipi6_addr.s6_addr.into());
+            let payload = &self.buffer[..len];
+            handle(port, Packet { source, destination, udp_port: from.port(), hop_limit, payload });
+        }
+        Ok(())
     }
 }
 
-impl AsFd for OspfSocket {
+impl AsFd for ProtocolSocket {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
+        self.socket.as_fd()
     }
 }

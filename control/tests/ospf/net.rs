@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use fib::PortId;
 use ipnet::Ipv6Net;
 use rbridge_control::ospf::*;
+use rbridge_control::router::Link;
 use rbridge_control::router::Path;
 use wire::ospf::{ALL_SPF_ROUTERS, AreaId, Body, Lsa, LsaHeader, LsaType, Packet, RouterId};
 

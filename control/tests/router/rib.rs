@@ -164,8 +164,11 @@ fn a_subscriber_gets_the_routes_in_use_from_its_sources_that_pass_its_filter() {
         .unwrap();
     let filter =
         Filter(vec!["deny fd02::/16".parse().unwrap(), "deny fd00:b::/64".parse().unwrap()]);
-    let id =
-        rig.router.subscribe(Export { sources: vec![Source::Connected, Source::Static], filter });
+    let id = rig.router.subscribe(Export {
+        sources: vec![Source::Connected, Source::Static],
+        filter,
+        ..Export::default()
+    });
     let changes = |rig: &mut Rig| -> Vec<_> {
         rig.router
             .take_exported(id)

@@ -4,20 +4,19 @@ mod interface;
 
 use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::SystemTime;
 
 use anyhow::Result;
 use control::ospf::{self, AreaKind, Range, Redistributed};
-use control::router::{Export, Filter, Source};
+use control::router::{Export, Filter};
 use control::runtime::ospf::Redistribution;
-use fib::PortId;
+
 use serde::{Deserialize, Serialize};
 use wire::ospf::{AreaId, INFINITY, RouterId};
 
-use super::keys::Secrets;
 use super::values::{AreaType, Number, Prefix, RouteSource, Rule, Time};
-use super::{Config, Fault};
+use super::{Config, Fault, Files, is_default};
 pub use interface::Interface;
 use interface::VirtualLink;
 
@@ -131,20 +130,12 @@ impl Area {
 }
 
 impl Ospf {
-    pub(super) fn is_default(&self) -> bool {
-        *self == Self::default()
-    }
-
-    pub fn redistribution(&self) -> Redistribution {
+    fn redistribution(&self) -> Redistribution {
         let from_rib = self.redistribute.iter().map(|it| {
-            let source = match it.from {
-                RouteSource::Connected => Source::Connected,
-                RouteSource::Static => Source::Static,
-            };
             let filter = Filter(it.filter.iter().map(|rule| rule.0).collect());
             let terms =
                 Redistributed { tag: it.tag.map(|it| it.0), ..terms(it.metric, it.metric_type) };
-            (Export { sources: vec![source], filter }, terms)
+            (Export { sources: vec![it.from.into()], filter, ..Export::default() }, terms)
         });
         let default_route = self.default_route.as_ref().map(|it| terms(it.metric, it.metric_type));
         Redistribution { from_rib: from_rib.collect(), default_route }
@@ -195,7 +186,7 @@ impl Ospf {
 }
 
 impl Config {
-    pub fn runs_ospf(&self) -> bool {
+    fn runs_ospf(&self) -> bool {
         self.ports.iter().any(|port| port.ospf.is_some())
     }
 
@@ -203,7 +194,7 @@ impl Config {
         let used = self.ports.iter().filter_map(|port| Some(port.ospf.as_ref()?.area.0)).collect();
         let result = if self.router_id == Some(Dotted(0)) {
             Err("router_id cannot be 0.0.0.0".into())
-        } else if !self.runs_ospf() && !self.ospf.is_default() {
+        } else if !self.runs_ospf() && !is_default(&self.ospf) {
             Err("[ospf] does nothing, as no port has `ospf = {}`".into())
         } else {
             self.ospf
@@ -213,26 +204,20 @@ impl Config {
         result.map_err(|cause| Fault { span: None, cause })
     }
 
-    pub(super) fn ospf_key_files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        let ports = self.ports.iter_mut().filter_map(|port| port.ospf.as_mut()?.key_file.as_mut());
-        ports.chain(self.ospf.virtual_links.iter_mut().flat_map(|link| &mut link.key_file))
-    }
-
-    /// Reads the key files, and also returns what is unwise about them.
+    /// `None` if no port runs it.
     pub fn ospf_settings(
         &self,
+        files: &mut Files,
         derive_id: impl FnOnce() -> u32,
-    ) -> Result<(ospf::Config, BTreeSet<String>)> {
-        let mut warnings = BTreeSet::new();
-        let mut read = |path: &Path| {
-            let mut file = Secrets::read(path, 1)?;
-            warnings.extend(file.warnings);
-            Ok(file.secrets.remove(0))
-        };
+    ) -> Result<Option<(ospf::Config, Redistribution)>> {
+        if !self.runs_ospf() {
+            return Ok(None);
+        }
+        let mut read = |path: &Path| Ok(files.keys(path, 1)?.remove(0));
         let mut interfaces = Vec::new();
-        for (index, port) in self.ports.iter().enumerate() {
+        for port in self.ports() {
             if let Some(it) = &port.ospf {
-                interfaces.push(it.settings(port.name(), PortId::new(index), &mut read)?);
+                interfaces.push(it.settings(port.name(), port.id(), &mut read)?);
             }
         }
         for link in &self.ospf.virtual_links {
@@ -247,6 +232,6 @@ impl Config {
             lsa_interval: self.ospf.lsa_interval.0,
             trailer_sequence: since_1970.as_nanos() as u64,
         };
-        Ok((config, warnings))
+        Ok(Some((config, self.ospf.redistribution())))
     }
 }

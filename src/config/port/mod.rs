@@ -5,10 +5,11 @@ mod mld;
 use control::mld::AccessSettings;
 use control::router::Multicast;
 use control::wmrp::PortSettings;
+use fib::PortId;
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
-use super::{FloodRate, Mesh, Number, PortName, Ra, Role, ospf};
+use super::{FloodRate, Mesh, Number, PortName, Ra, Role, loadng, ospf, ripng};
 pub use mld::Mld;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -26,6 +27,10 @@ pub struct Port {
     pub ra: Option<Ra>,
     mld: Option<Mld>,
     pub ospf: Option<ospf::Interface>,
+    pub ripng: Option<ripng::Interface>,
+    pub loadng: Option<loadng::Interface>,
+    #[serde(skip)]
+    pub(super) slot: usize,
 }
 
 impl Port {
@@ -42,7 +47,15 @@ impl Port {
             ra: None,
             mld: None,
             ospf: None,
+            ripng: None,
+            loadng: None,
+            slot: 0,
         }
+    }
+
+    /// Of a port from [`Config::ports`](super::Config::ports).
+    pub fn id(&self) -> PortId {
+        PortId::new(self.slot)
     }
 
     pub fn name(&self) -> &str {
@@ -89,6 +102,7 @@ impl Port {
         let role = fib::Role::from(self.role);
         let core = (role.faces_rbridges(), "\"core\" or \"auto\"");
         let access = (role.faces_terminals(), "\"access\" or \"auto\"");
+        let routed = (self.role == Role::Routed, "\"routed\"");
         let keys = [
             ("cost", self.cost.is_some(), core),
             ("max_terminals", self.max_terminals.is_some(), access),
@@ -100,8 +114,10 @@ impl Port {
                 self.mld.is_some(),
                 (self.role != Role::Core, "\"routed\", \"access\" or \"auto\""),
             ),
-            ("ra", self.ra.is_some(), (self.role == Role::Routed, "\"routed\"")),
-            ("ospf", self.ospf.is_some(), (self.role == Role::Routed, "\"routed\"")),
+            ("ra", self.ra.is_some(), routed),
+            ("ospf", self.ospf.is_some(), routed),
+            ("ripng", self.ripng.is_some(), routed),
+            ("loadng", self.loadng.is_some(), routed),
         ];
         if let Some((key, _, (_, roles))) =
             keys.into_iter().find(|(_, given, (applies, _))| *given && !applies)

@@ -4,17 +4,18 @@
 //! looked up again and the port is made to match, so no event can be missed.
 
 mod carrier;
-mod ospf;
+mod links;
 
 use std::collections::BTreeMap;
 use std::net::Ipv6Addr;
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use control::router::{self, Address, Advertising, Multicast};
 use control::runtime::netlink::Netlink;
-use control::runtime::ospf::OspfService;
+
 use control::runtime::rib::RibService;
 use control::runtime::wmrp::{ControlSocket, WmrpService};
 use control::runtime::{Handle, Next, Service};
@@ -25,9 +26,9 @@ use tracing::{info, warn};
 use wire::tunnel::OVERHEAD;
 
 use super::host::{self, Sysctl};
+use super::protocols::Protocols;
 use crate::config::Config;
 use carrier::CarrierWatch;
-use ospf::OspfLinks;
 
 /// For what netlink does not announce, such as a new number of queues.
 const RECHECK: Duration = Duration::from_secs(2);
@@ -77,7 +78,7 @@ pub struct Ports {
     carrier: CarrierWatch,
     rib: Handle<RibService>,
     wmrp: Handle<WmrpService>,
-    ospf: Option<OspfLinks>,
+    protocols: Arc<Protocols>,
     /// What was changed in the host for each open port.
     sysctls: BTreeMap<PortId, Vec<Sysctl>>,
     has_mesh_interface: bool,
@@ -95,7 +96,7 @@ impl Ports {
         dataplane: Dataplane,
         rib: Handle<RibService>,
         wmrp: Handle<WmrpService>,
-        ospf: Option<Handle<OspfService>>,
+        protocols: Arc<Protocols>,
     ) -> Self {
         let routes_multicast = config.ports().iter().any(|port| port.multicast().is_some());
         for (index, port) in config.ports().iter().enumerate() {
@@ -139,7 +140,7 @@ impl Ports {
             carrier: CarrierWatch::new(wmrp.call(|wmrp| wmrp.busy_ports())),
             rib,
             wmrp,
-            ospf: ospf.map(|service| OspfLinks::new(config, service)),
+            protocols,
             sysctls: BTreeMap::new(),
             has_mesh_interface: config.mesh.interface.is_some(),
             addresses: config.is_router().then(Vec::new),
@@ -174,9 +175,9 @@ impl Ports {
             let passing = result.as_ref().is_err_and(|error| error.is::<Busy>());
             port.fault = result.as_ref().err().map(|error| format!("{error:#}"));
             self.publish(port);
-            if let Some(ospf) = &mut self.ospf {
-                ospf.follow(port, self.addresses.as_deref().unwrap_or_default());
-            }
+            let addresses = self.addresses.as_deref().unwrap_or_default();
+            self.protocols
+                .follow(port.id, &port.name, &|known| links::describe(port, addresses, known));
             let notes = notes(port);
             for note in notes.iter().filter(|note| !port.notes.contains(note) && !passing) {
                 info!("{}: {note}", port.name);

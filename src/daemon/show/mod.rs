@@ -1,11 +1,15 @@
 //! The tables of `rbridge show`. Their column names are the JSON fields, which never change.
 
 mod groups;
+mod loadng;
 mod ospf;
+mod ripng;
+mod topology;
 
 use std::time::Instant;
 
-use anyhow::Result;
+use anyhow::{Error, Result, bail};
+use clap::ValueEnum;
 use control::wmrp::{LinkState, Wmrp};
 use dataplane::{Engine, Mode};
 use fib::{Counter, DropReason, Duty, Location, NextHop, PortId, Role};
@@ -14,12 +18,20 @@ use wire::{NodeId, Vlan};
 
 use super::Daemon;
 use super::ports::Port;
-use crate::socket::{OspfTable, TableName};
+use crate::config::parse_keyword;
+use crate::socket::TableName;
 use crate::table::Table;
 
 impl Daemon {
-    pub(super) fn show(&self, table: TableName) -> Result<Table> {
+    pub(super) fn show(&self, table: TableName, part: Option<&str>) -> Result<Table> {
         Ok(match table {
+            TableName::Ospf => self.show_ospf(part)?,
+            TableName::Ripng => self.show_ripng(part)?,
+            TableName::Loadng => self.show_loadng(part)?,
+            _ if part.is_some() => {
+                bail!("only `show ospf`, `show ripng` and `show loadng` take a second word")
+            }
+            TableName::Topology => self.show_topology(),
             TableName::Status => self.show_status(),
             TableName::Ports => self.show_ports(),
             TableName::Neighbors => self.show_neighbors(),
@@ -32,7 +44,6 @@ impl Daemon {
             TableName::Groups => self.show_groups(),
             TableName::Queriers => self.show_queriers(),
             TableName::Counters => self.show_counters()?,
-            TableName::Ospf => self.show_ospf(OspfTable::Neighbors)?,
         })
     }
 
@@ -211,6 +222,11 @@ impl Daemon {
         });
         Ok(Table::new(["port", "counter", "xdp", "af_xdp", "control"], rows).sparse())
     }
+}
+
+/// Which of a protocol's tables the word names. With none, it is the first.
+fn part<T: ValueEnum>(word: Option<&str>) -> Result<T> {
+    word.map_or_else(|| Ok(T::value_variants()[0].clone()), parse_keyword).map_err(Error::msg)
 }
 
 fn role(role: Role) -> &'static str {

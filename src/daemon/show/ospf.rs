@@ -3,22 +3,32 @@
 use std::net::Ipv4Addr;
 use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
+use clap::ValueEnum;
 use control::ospf::{NeighborState, Ospf, RouteKind, Scope};
 use control::router::Path;
 use serde_json::{Value, json};
 
 use crate::daemon::Daemon;
-use crate::socket::OspfTable;
+
 use crate::table::Table;
+
+#[derive(Clone, ValueEnum)]
+enum OspfTable {
+    #[value(alias = "neighbours")]
+    Neighbors,
+    Interfaces,
+    Database,
+    Routes,
+}
 
 fn text(value: impl ToString) -> Value {
     json!(value.to_string())
 }
 
 impl Daemon {
-    pub(in crate::daemon) fn show_ospf(&self, table: OspfTable) -> Result<Table> {
-        match table {
+    pub(super) fn show_ospf(&self, part: Option<&str>) -> Result<Table> {
+        match super::part(part)? {
             OspfTable::Neighbors => self.show_ospf_neighbors(),
             OspfTable::Interfaces => self.show_ospf_interfaces(),
             OspfTable::Database => self.show_ospf_database(),
@@ -27,8 +37,7 @@ impl Daemon {
     }
 
     fn view_ospf<T: Send + 'static>(&self, view: fn(&Ospf, Instant) -> T) -> Result<T> {
-        let ospf = self.ospf.as_ref().context("OSPF is not running: no port has `ospf = {}`")?;
-        Ok(ospf.call(move |service| view(service.ospf(), Instant::now())))
+        self.protocols.ospf.call(move |service| view(service.ospf(), Instant::now()))
     }
 
     fn show_ospf_neighbors(&self) -> Result<Table> {

@@ -1,0 +1,1 @@
+//! LOADng: routes on demand.

@@ -1,0 +1,37 @@
+//! RIPng on real ports.
+
+use std::io;
+use std::time::Instant;
+
+use fib::PortId;
+
+use super::rib::RibService;
+use super::{Handle, Next, Protocol, Service};
+use crate::router::Link;
+
+pub struct RipngService;
+
+impl Protocol for RipngService {
+    type Config = ();
+    const NAME: &str = "RIPng";
+
+    fn spawn((): Self::Config, _: &Handle<RibService>) -> io::Result<Handle<Self>> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    fn reconfigure(&mut self, config: Self::Config) -> Option<Self::Config> {
+        Some(config)
+    }
+
+    fn set_link(&mut self, _: PortId, _: Option<(u32, Link)>) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    fn withdraw(_: &Handle<Self>) {}
+}
+
+impl Service for RipngService {
+    fn turn(&mut self, _: Instant) -> Next {
+        Next::Woken
+    }
+}

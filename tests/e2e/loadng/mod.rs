@@ -1,0 +1,1 @@
+//! LOADng in the real daemon.

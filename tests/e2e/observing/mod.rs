@@ -1,0 +1,1 @@
+//! The topology, the HTTP listener, the dissector, the doctor and the package.

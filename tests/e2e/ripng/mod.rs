@@ -1,0 +1,1 @@
+//! RIPng in the real daemon.

@@ -1,0 +1,1 @@
+//! The generalised MANET packet format (RFC 5444).

@@ -1,0 +1,1 @@
+//! RIPng packets (RFC 2080, 2.1).
