@@ -25,6 +25,7 @@ use fib::{Counters, DropReason, Fib, Injection, Interface, PortId, Queue};
 use tracing::warn;
 
 pub use bpf::Mode;
+pub use offloads::harmful_offloads;
 pub use path::{Engine, Path};
 use pipeline::{Pipeline, Policy};
 pub use plan::Plan;

@@ -11,6 +11,14 @@ const MERGING: [&str; 2] = ["rx-lro", "rx-gro-hw"];
 const TAGGING: [&str; 4] =
     ["rx-vlan-hw-parse", "rx-vlan-stag-hw-parse", "rx-vlan-filter", "rx-vlan-stag-filter"];
 
+/// The features that must be off while the interface is a port.
+pub fn harmful_offloads(interface: &Interface, role: Role) -> impl Iterator<Item = &'static str> {
+    // On a software device the tagging features are only labels, and change nothing.
+    let tagging =
+        TAGGING.into_iter().filter(move |_| role != Role::Core && interface.kind.is_none());
+    MERGING.into_iter().chain(tagging)
+}
+
 /// The offloads that were turned off. Dropping this turns them on again.
 pub(crate) struct Offloads {
     interface: String,
@@ -19,10 +27,7 @@ pub(crate) struct Offloads {
 
 impl Offloads {
     pub fn disable(interface: &Interface, role: Role) -> Self {
-        // On a software device the tagging features are only labels, and change nothing.
-        let tagging =
-            TAGGING.into_iter().filter(|_| role != Role::Core && interface.kind.is_none());
-        Self::disable_named(&interface.name, MERGING.into_iter().chain(tagging))
+        Self::disable_named(&interface.name, harmful_offloads(interface, role))
     }
 
     fn disable_named(interface: &str, features: impl Iterator<Item = &'static str>) -> Self {

@@ -16,15 +16,20 @@ pub struct Interface {
     pub carrier_changes: u32,
     /// The kind of software device that it is, such as `veth`.
     pub kind: Option<String>,
+    /// It is a member of a bridge, a bond or a VRF.
+    pub has_master: bool,
     /// The ID of the XDP program on it.
     pub xdp_program: Option<u32>,
     /// `None` before Linux 6.3, which does not report them.
     pub xdp_features: Option<XdpFeatures>,
 }
 
-/// What the driver accepts from an XDP redirect, at this moment.
+/// What the driver can do with XDP, at this moment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct XdpFeatures {
+    /// It runs programs itself.
+    pub native: bool,
+    /// It accepts frames from a redirect.
     pub redirect: bool,
     pub redirect_large: bool,
 }

@@ -34,7 +34,7 @@ use crate::config::{self, Config, Flood};
 use crate::http;
 use crate::socket::{Answer, Request, Server};
 use crate::table::Table;
-use host::MeshInterface;
+pub use host::MeshInterface;
 use ports::Ports;
 use protocols::Protocols;
 

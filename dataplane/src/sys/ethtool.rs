@@ -47,18 +47,37 @@ pub fn driver(interface: &str) -> Option<String> {
     Some(text(&info[1..=STRING_WORDS]))
 }
 
-/// The receive queues in use. A driver that does not say has one.
-pub fn queues(interface: &str) -> usize {
+fn channels(interface: &str) -> [u32; 9] {
     let mut channels = [GET_CHANNELS, 0, 0, 0, 0, 0, 0, 0, 0];
     // SAFETY: `struct ethtool_channels` is 9 words.
     let _ = unsafe { request(interface, &mut channels) };
-    let [.., receive, _transmit, _other, combined] = channels;
+    channels
+}
+
+/// The receive queues in use. A driver that does not say has one.
+pub fn queues(interface: &str) -> usize {
+    let [.., receive, _transmit, _other, combined] = channels(interface);
     (receive + combined).max(1) as usize
 }
 
-/// Turns a feature such as `rx-gro` on or off. Returns whether that was a change.
-/// One that is fixed, or that the kernel does not know, is left alone.
-pub fn set_feature(interface: &str, name: &str, on: bool) -> io::Result<bool> {
+/// The kind of channel that receives, as `ethtool -L` calls it, and the most that there can be.
+pub fn max_queues(interface: &str) -> (&'static str, usize) {
+    match channels(interface) {
+        [_, receive, _, _, 0, ..] => ("rx", receive as usize),
+        [_, _, _, _, combined, ..] => ("combined", combined as usize),
+    }
+}
+
+/// Where a feature is in the kernel's blocks of 32, and whether it is wanted.
+struct Feature {
+    blocks: usize,
+    block: usize,
+    bit: u32,
+    on: bool,
+}
+
+/// `None` for one that is fixed, or that the kernel does not know.
+fn feature(interface: &str, name: &str) -> io::Result<Option<Feature>> {
     let mut count = [GET_STRING_COUNT, 0, 1 << FEATURE_NAMES, 0, 0];
     // SAFETY: the answer is 4 words, and one more for the one set that is asked about.
     unsafe { request(interface, &mut count) }?;
@@ -68,7 +87,7 @@ pub fn set_feature(interface: &str, name: &str, on: bool) -> io::Result<bool> {
     // SAFETY: the answer is 3 words and `count` strings. A kernel's features never change.
     unsafe { request(interface, &mut names) }?;
     let Some(index) = names[3..].chunks(STRING_WORDS).position(|words| text(words) == name) else {
-        return Ok(false);
+        return Ok(None);
     };
 
     let (blocks, block, bit) = (count.div_ceil(32), index / 32, 1 << (index % 32));
@@ -77,9 +96,19 @@ pub fn set_feature(interface: &str, name: &str, on: bool) -> io::Result<bool> {
     // SAFETY: the answer is 2 words and 4 for each block that is asked for.
     unsafe { request(interface, &mut state) }?;
     let (changeable, requested) = (state[2 + block * 4], state[3 + block * 4]);
-    if changeable & bit == 0 || (requested & bit != 0) == on {
-        return Ok(false);
-    }
+    Ok((changeable & bit != 0).then_some(Feature { blocks, block, bit, on: requested & bit != 0 }))
+}
+
+/// Whether a feature is on, and could be turned off.
+pub fn has_feature(interface: &str, name: &str) -> bool {
+    matches!(feature(interface, name), Ok(Some(Feature { on: true, .. })))
+}
+
+/// Turns a feature such as `rx-gro` on or off. Returns whether that was a change.
+/// One that is fixed, or that the kernel does not know, is left alone.
+pub fn set_feature(interface: &str, name: &str, on: bool) -> io::Result<bool> {
+    let differing = feature(interface, name)?.filter(|it| it.on != on);
+    let Some(Feature { blocks, block, bit, .. }) = differing else { return Ok(false) };
     let mut change = vec![0; 2 + blocks * 2];
     change[..2].copy_from_slice(&[SET_FEATURES, blocks as u32]);
     change[2 + block * 2..][..2].copy_from_slice(&[bit, if on { bit } else { 0 }]);

@@ -160,12 +160,14 @@ fn describe(link: LinkMessage) -> Interface {
         carrier: flags.contains(LinkFlags::LowerUp),
         carrier_changes: 0,
         kind: None,
+        has_master: false,
         xdp_program: None,
         xdp_features: None,
     };
     for attribute in link.attributes {
         match attribute {
             LinkAttribute::IfName(name) => interface.name = name,
+            LinkAttribute::Controller(_) => interface.has_master = true,
             LinkAttribute::CarrierChanges(count) => interface.carrier_changes = count,
             LinkAttribute::Mtu(mtu) => interface.mtu = mtu.try_into().unwrap_or(u16::MAX),
             LinkAttribute::Address(address)

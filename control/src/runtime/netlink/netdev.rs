@@ -14,6 +14,7 @@ use super::channel::Channel;
 const DEV_GET: u8 = 1;
 const IFINDEX: u16 = 1;
 const XDP_FEATURES: u16 = 3;
+const BASIC: u64 = 1;
 const NDO_XMIT: u64 = 1 << 2;
 const NDO_XMIT_SG: u64 = 1 << 6;
 
@@ -53,6 +54,7 @@ impl Netdev {
             ask(&mut self.channel, self.family, DEV_GET, (IFINDEX, &ifindex.to_ne_bytes()))?;
         let bits = number(&answer, XDP_FEATURES).map(u64::from_ne_bytes);
         Ok(bits.map(|bits| XdpFeatures {
+            native: bits & BASIC != 0,
             redirect: bits & NDO_XMIT != 0,
             redirect_large: bits & NDO_XMIT_SG != 0,
         }))
