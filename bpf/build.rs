@@ -6,13 +6,15 @@ use std::mem::offset_of;
 use fib::layout::{
     self, AdjacencySlot, Fixed, GroupSlot, NextHopSlot, PortSlot, Routing, StreamSlot, TerminalSlot,
 };
-use fib::{Counter, Counters, DropReason, PortFlags};
+use fib::{Counter, Counters, DropReason, PortFlags, Stage};
 use wire::wmrp::Kind;
 use wire::{NodeId, tunnel};
 
 mod clang;
 #[path = "src/limits.rs"]
 mod limits;
+#[path = "src/report.rs"]
+mod report;
 
 fn main() {
     for (name, text) in [("constants.h", constants()), ("layout_checks.h", layout_checks())] {
@@ -51,6 +53,7 @@ fn constants() -> String {
             NODE_PART, NODE_ENTRIES, GUARD_MASK, GUARD_HIT, GUARD_MISS, GUARD_LEN)
         .into_iter()
         .chain(named!("", limits: MAX_QUEUES, MAX_XSK_FRAME))
+        .chain(Stage::ALL.map(|it| (format!("STAGE_{}", it.name()), it as usize)))
         .chain(Counter::ALL.iter().map(|it| (format!("COUNT_{}", it.name()), it.slot())))
         .chain(DropReason::ALL.iter().map(|it| (format!("DROP_{}", it.name()), it.slot())));
     values.extend(sizes.map(|(name, value)| (name, value as u64)));
@@ -84,9 +87,11 @@ macro_rules! same_layout {
 fn layout_checks() -> String {
     [
         same_layout!("fixed", Fixed:
-            node_id, terminal_shift, seed, by_ifindex, ports, next_hops, by_address, path_sets,
+            watched_ports, node_id, terminal_shift, seed, by_ifindex, ports, next_hops, by_address, path_sets,
             lanes, zones, channels, streams, labels),
-        same_layout!("port_slot", PortSlot: link, mac),
+        same_layout!("report", report::Report:
+            nanoseconds, stages, len, missed, port, egress, fate, is_leaving),
+same_layout!("port_slot", PortSlot: link, mac),
         same_layout!("next_hop_slot", NextHopSlot: link, mtu, used, lane),
         same_layout!("stream_slot", StreamSlot: key, ports, lanes),
         same_layout!("routing", Routing: local_filter, adjacencies, groups),

@@ -5,12 +5,13 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand, value_parser};
 use wire::Mac;
 
-use crate::config::{Address, Engine, Id, PortName, Prefix, Time};
+use crate::config::{Address, Engine, Id, Level, LogFormat, PortName, Prefix, Time};
 use crate::doctor::DoctorFlags;
 use crate::generate::GenerateFlags;
 use crate::loadng::LoadngCommand;
 use crate::show::ShowFlags;
 use crate::sim::SimFlags;
+use crate::watch::{CaptureFlags, MonitorFlags, TraceFlags};
 
 /// A mesh Rbridge and IPv6 router that forwards with XDP and AF_XDP
 #[derive(Parser)]
@@ -27,6 +28,8 @@ pub struct Cli {
 pub enum Command {
     /// Run the daemon, in the foreground
     Run(RunFlags),
+    /// Make a running daemon read its configuration again, and apply the difference
+    Reload,
     /// Print one of a running daemon's tables
     Show(ShowFlags),
     /// Change or query a running daemon's IPv6 routes
@@ -36,6 +39,12 @@ pub enum Command {
     Ping(PingFlags),
     /// List the Rbridges on the label path to another
     Traceroute(Target),
+    /// Print the stages and the verdict of the next frames that match
+    Trace(TraceFlags),
+    /// Write a port's frames as pcapng, including those that tcpdump cannot see
+    Capture(CaptureFlags),
+    /// Print events as they happen
+    Monitor(MonitorFlags),
     /// Make LOADng look for a route
     #[command(subcommand)]
     Loadng(LoadngCommand),
@@ -55,6 +64,9 @@ pub enum Command {
     },
     /// Print the manual page, or a shell's completions
     Generate(GenerateFlags),
+    /// What a daemon starts to outlive it
+    #[command(hide = true)]
+    Keep,
 }
 
 #[derive(Subcommand)]
@@ -91,7 +103,7 @@ pub enum RouteCommand {
 /// Flags add to the file's ports, and override its settings.
 #[derive(Args)]
 pub struct RunFlags {
-    /// Ports that face Rbridges, terminals or both
+    /// Ports that face Rbridges, terminals or both. Any port may be a glob, such as "eth*"
     #[arg(value_name = "PORT")]
     pub ports: Vec<PortName>,
     /// A port that faces other Rbridges only; may be repeated
@@ -112,6 +124,12 @@ pub struct RunFlags {
     /// A file with the mesh's key, without which no node may join
     #[arg(long, value_name = "FILE")]
     pub key_file: Option<PathBuf>,
+    /// The least that is logged [default: info]
+    #[arg(long, value_name = "LEVEL", ignore_case = true)]
+    pub log_level: Option<Level>,
+    /// How the log is written [default: text]
+    #[arg(long, value_name = "FORMAT", ignore_case = true)]
+    pub log_format: Option<LogFormat>,
 }
 
 #[derive(Args)]

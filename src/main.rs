@@ -17,6 +17,7 @@ mod sim;
 mod socket;
 mod table;
 mod text;
+mod watch;
 
 use std::io::{self, Write};
 use std::path::Path;
@@ -28,6 +29,7 @@ use clap::Parser;
 use cli::{BenchCommand, Cli, Command};
 use config::Config;
 use console::print;
+use socket::Request;
 
 fn main() -> ExitCode {
     match run(Cli::parse()) {
@@ -41,7 +43,12 @@ fn main() -> ExitCode {
 
 fn run(cli: Cli) -> Result<()> {
     match cli.command {
-        Command::Run(flags) => daemon::run(&Config::from_flags(&flags)?, &cli.socket),
+        Command::Run(flags) => daemon::run(&flags, &cli.socket),
+        Command::Keep => daemon::keep(),
+        Command::Reload => socket::ask(&cli.socket, &Request::Reload).map(drop),
+        Command::Trace(flags) => watch::trace(&cli.socket, flags),
+        Command::Capture(flags) => watch::capture(&cli.socket, flags),
+        Command::Monitor(flags) => watch::monitor(&cli.socket, flags),
         Command::Check { file } => check(&file),
         Command::Ping(flags) => ping::ping(&cli.socket, &flags),
         Command::Traceroute(target) => ping::traceroute(&cli.socket, &target),

@@ -21,11 +21,18 @@ pub fn read(path: &Path, limit: u64) -> Result<String> {
     };
     read().with_context(|| format!("cannot read {}", path.display()))?;
     ensure!(bytes.len() as u64 <= limit, "{} is over the limit of {limit} bytes", path.display());
+    // UTF-16 has zeros. In anything else a stray byte is Latin-1, so that names which differ stay apart.
+    if !bytes.contains(&0) && str::from_utf8(&bytes).is_err() {
+        let chunks = bytes.utf8_chunks();
+        let latin = chunks.flat_map(|it| {
+            it.valid().chars().chain(it.invalid().iter().map(|&byte| char::from(byte)))
+        });
+        bytes = latin.collect::<String>().into_bytes();
+    }
     Ok(decode(&bytes))
 }
 
-/// Takes UTF-8 and UTF-16, and any line ending. Other bytes, as in a Latin-1
-/// comment, become U+FFFD, which no parser accepts where it would matter.
+/// Takes UTF-8 and UTF-16, and any line ending. Other bytes become U+FFFD.
 pub fn decode(bytes: &[u8]) -> String {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         String::from_utf16_lossy(

@@ -13,7 +13,6 @@
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";
 
-static u64 (*const bpf_ktime_get_ns)(void) = (void *)5;
 static long (*const bpf_fib_lookup)(void *ctx, void *query, int len, u32 flags) = (void *)69;
 
 /* src/programs.rs has the same structure, and says what the fields mean. */

@@ -5,40 +5,47 @@
 //! binary needs no compiler. Loading it creates the arrays that hold the FIB.
 
 mod limits;
+mod link;
+mod report;
 mod test_run;
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use anyhow::{Context, Result, bail};
-use aya::maps::{Map, MapData, PerCpuArray, XskMap};
-use aya::programs::xdp::XdpLink;
-use aya::programs::{ProgramError, Xdp, XdpMode};
+use aya::maps::{Map, MapData, PerCpuArray, RingBuf, XskMap};
+use aya::programs::Xdp;
 use aya::{Ebpf, EbpfLoader};
 use fib::layout::{MAX_PORTS, TRIE_LINE_WORDS};
 use fib::{Capacity, Counters, Memory, PortId, Table};
 
 pub use limits::{MAX_QUEUES, MAX_XSK_FRAME};
+pub use link::{Attachment, Mode};
+pub use report::Report;
 pub use test_run::Action;
 
-/// The name under which the kernel lists the program.
+/// How the name starts under which the kernel lists the program.
 pub const PROGRAM_NAME: &str = "rbridge";
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/rbridge.o"));
 
+pub type Reports = RingBuf<MapData>;
 type CounterSlots = [[u64; Counters::SLOTS]; MAX_PORTS];
 
-/// Where in the kernel the program runs.
+/// The two forms of the program. Both forward alike, by the same tables.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
-    /// In the driver.
-    Native,
-    /// After the driver has built a socket buffer. Every device has it, and it is slower.
-    Generic,
+pub enum Variant {
+    Plain,
+    /// It also reports on the frames of the ports that the FIB says are watched.
+    Watching,
 }
 
-/// The program on one interface. Dropping this detaches it, and so does the process's death.
-pub struct Attachment {
-    _link: XdpLink,
+impl Variant {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Plain => PROGRAM_NAME,
+            Self::Watching => "rbridge_watch",
+        }
+    }
 }
 
 /// The loaded program and its maps.
@@ -46,6 +53,7 @@ pub struct Program {
     ebpf: Ebpf,
     sockets: XskMap<MapData>,
     counters: PerCpuArray<MapData, CounterSlots>,
+    reports: Option<Map>,
     capacity: Capacity,
 }
 
@@ -61,15 +69,25 @@ impl Program {
         let mut take = |name: &str| ebpf.take_map(name).context("the XDP program lacks a map");
         let sockets = take("rb_sockets")?.try_into()?;
         let counters = take("rb_counters")?.try_into()?;
-        let mut this = Self { ebpf, sockets, counters, capacity };
-        if let Err(error) = this.xdp()?.load() {
+        let reports = Some(take("rb_reports")?);
+        let mut this = Self { ebpf, sockets, counters, reports, capacity };
+        this.prepare(Variant::Plain)?;
+        Ok(this)
+    }
+
+    /// Has the kernel verify a variant, unless it has already.
+    pub fn prepare(&mut self, variant: Variant) -> Result<()> {
+        let xdp = self.xdp(variant)?;
+        if xdp.fd().is_err()
+            && let Err(error) = xdp.load()
+        {
             // The verifier's log is thousands of lines, and ends with the reason.
             let text = error.to_string();
             let end =
                 text.trim_end().rmatch_indices('\n').nth(6).map_or(&*text, |(at, _)| &text[at..]);
             bail!("the kernel refused the XDP program; rbridge needs Linux 6.1 or later: {end}");
         }
-        Ok(this)
+        Ok(())
     }
 
     /// Maps the arrays that the program reads, for a [`fib::Writer`] to fill.
@@ -83,18 +101,24 @@ impl Program {
         })
     }
 
+    /// The arrays that [`fib::Remains`] reads.
+    pub fn remains(&self) -> Result<[BorrowedFd<'_>; 2]> {
+        Ok([self.array("rb_fixed")?, self.array("rb_terminals")?])
+    }
+
     /// Never replaces a program that is there already.
-    pub fn attach(&mut self, ifindex: u32, mode: Mode) -> Result<Attachment> {
-        let mode = match mode {
-            Mode::Native => XdpMode::Driver,
-            Mode::Generic => XdpMode::Skb,
-        };
-        let xdp = self.xdp()?;
-        match xdp.attach_to_if_index(ifindex, mode) {
-            Ok(id) => Ok(Attachment { _link: xdp.take_link(id)? }),
-            Err(ProgramError::SyscallError(error)) => Err(error.io_error.into()),
-            Err(error) => Err(error.into()),
-        }
+    pub fn attach(&mut self, variant: Variant, ifindex: u32, mode: Mode) -> Result<Attachment> {
+        Ok(Attachment::create(self.xdp(variant)?.fd()?.as_fd(), ifindex, mode)?)
+    }
+
+    /// Takes the place of whatever program is attached, with no frame lost.
+    pub fn replace(&mut self, variant: Variant, attachment: &Attachment) -> Result<()> {
+        Ok(attachment.replace(self.xdp(variant)?.fd()?.as_fd())?)
+    }
+
+    /// Where the watching variant puts each [`Report`]. It can be taken once.
+    pub fn take_reports(&mut self) -> Result<Reports> {
+        Ok(self.reports.take().context("the reports have been taken")?.try_into()?)
     }
 
     /// Gives a queue's frames to an AF_XDP socket, until the socket closes.
@@ -114,8 +138,12 @@ impl Program {
         Ok(sums)
     }
 
-    fn xdp(&mut self) -> Result<&mut Xdp> {
-        Ok(self.ebpf.program_mut(PROGRAM_NAME).context("the XDP program is missing")?.try_into()?)
+    fn xdp(&mut self, variant: Variant) -> Result<&mut Xdp> {
+        Ok(self
+            .ebpf
+            .program_mut(variant.name())
+            .context("the XDP program is missing")?
+            .try_into()?)
     }
 
     fn array(&self, name: &str) -> Result<BorrowedFd<'_>> {

@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 use aya::programs::{TestRun, TestRunOptions};
 
-use crate::Program;
+use crate::{Program, Variant};
 
 /// What the program told the kernel to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,7 +21,7 @@ impl Program {
         let mut out = vec![0; frame.len() + 256];
         let options =
             TestRunOptions { data_in: Some(frame), data_out: Some(&mut out), ..Default::default() };
-        let result = self.xdp()?.test_run(options)?;
+        let result = self.xdp(Variant::Plain)?.test_run(options)?;
         out.truncate(result.data_size_out as usize);
         let action = match result.return_value {
             1 => Action::Drop,

@@ -22,6 +22,7 @@ INLINE int push(struct frame *frame, struct next_hop_slot *hop, u32 node, u32 bo
 	u64 neighbor = READ_ONCE(hop->link);
 	struct egress egress;
 
+	stage(frame, STAGE_PUSH);
 	if (!neighbor || !open_egress(frame, neighbor >> 48, &egress) ||
 	    frame->len + sizeof(struct labels) > hop->mtu || bpf_xdp_adjust_head(frame->ctx, -TUNNEL_OVERHEAD))
 		return to_workers(frame);
@@ -45,6 +46,7 @@ INLINE int bridge(struct frame *frame, struct inner *inner, u32 port, u32 action
 {
 	struct egress egress;
 
+	stage(frame, STAGE_BRIDGE);
 	if (!open_egress(frame, port, &egress) || frame->len > link_mtu(egress.link) + inner->header_len)
 		return to_workers(frame);
 	return transmit(frame, &egress, frame->len, action);
@@ -66,6 +68,7 @@ INLINE int stream_from_access(struct frame *frame, struct ethernet *ethernet)
 	u32 here = LOCATION_LOCAL | frame->port;
 	struct inner inner;
 
+	stage(frame, STAGE_STREAM);
 	/* The host needs to see broadcasts too, such as ARP for its own address. */
 	if (*(u16 *)ethernet != 0x3333 || !parse_inner(frame, ethernet, &inner) || inner.type != be16(ETH_IPV6) ||
 	    !is_stream(frame, inner.payload) || host_may_listen(inner.payload))
@@ -89,6 +92,7 @@ INLINE int from_access(struct frame *frame, struct ethernet *ethernet)
 	u32 here = LOCATION_LOCAL | frame->port;
 	struct inner inner;
 
+	stage(frame, STAGE_ACCESS);
 	if (unlikely(destination & MAC_GROUP_BIT))
 		return stream_from_access(frame, ethernet);
 	if (unlikely(destination == frame->fixed->ports[frame->port].mac))
@@ -117,6 +121,7 @@ INLINE int deliver(struct frame *frame, struct inner *inner, u32 port, u32 actio
 	u32 len = frame->len - TUNNEL_OVERHEAD;
 	struct egress egress;
 
+	stage(frame, STAGE_BRIDGE);
 	if (!open_egress(frame, port, &egress) || len > link_mtu(egress.link) + inner->header_len ||
 	    bpf_xdp_adjust_head(frame->ctx, TUNNEL_OVERHEAD))
 		return to_workers(frame);
@@ -128,6 +133,7 @@ INLINE int pop(struct frame *frame, struct labels *labels)
 	struct ethernet *ethernet = (void *)(labels + 1);
 	struct inner inner;
 
+	stage(frame, STAGE_POP);
 	/* A fragment, a ping or a frame to inspect has bits set in its control word. */
 	if (unlikely(labels->control) || !parse_inner(frame, ethernet, &inner))
 		return to_workers(frame);
@@ -142,6 +148,7 @@ INLINE int switch_to(struct frame *frame, struct ethernet *outer, struct next_ho
 	struct labels *labels = (void *)(outer + 1);
 	struct egress egress;
 
+	stage(frame, STAGE_SWITCH);
 	if (!open_egress(frame, neighbor >> 48, &egress) || frame->len > hop->mtu + sizeof(*outer))
 		return to_workers(frame);
 	set_addresses(outer, neighbor, frame->fixed->ports[egress.port].mac);
@@ -158,6 +165,7 @@ INLINE int stream_from_core(struct frame *frame, struct ethernet *outer, u32 top
 	struct next_hop_slot *upstream = &frame->fixed->next_hops[id];
 	struct inner inner;
 
+	stage(frame, STAGE_STREAM);
 	if (labels->control || (top | bottom) & TRAFFIC_CLASS || (u8)top <= 1 || !id ||
 	    READ_ONCE(upstream->link) != (source_of(outer) | (u64)frame->port << 48) || !parse_inner(frame, ethernet, &inner) ||
 	    *(u16 *)ethernet != 0x3333 || ethernet->type == be16(ETH_SERVICE_TAG) || inner.type != be16(ETH_IPV6) ||
@@ -190,7 +198,9 @@ INLINE int echo(struct frame *frame, struct ethernet *outer)
 		return to_kernel(frame);
 	set_addresses(outer, source_of(outer), destination_of(outer));
 	*kind = WMRP_ECHO;
+	stage(frame, STAGE_ECHO);
 	count(frame, COUNT_ECHOED);
+	frame->egress = frame->port;
 	return XDP_TX;
 }
 
@@ -198,6 +208,7 @@ INLINE int from_core(struct frame *frame, struct ethernet *outer)
 {
 	struct labels *labels = (void *)(outer + 1);
 
+	stage(frame, STAGE_TRANSIT);
 	if (unlikely(outer->type != be16(ETH_MPLS)))
 		return echo(frame, outer);
 	if (!link_has(frame->link, PORT_SHORTCUTS))

@@ -31,6 +31,8 @@ struct terminal_slot {
 };
 
 struct fixed {
+	u32 version;
+	u64 watched_ports;
 	u32 node_id;
 	u32 terminal_shift;
 	u64 seed;
@@ -69,6 +71,17 @@ struct trie_line {
 
 struct counters {
 	u64 ports[MAX_PORTS][COUNTER_SLOTS];
+};
+
+struct report {
+	u64 nanoseconds;
+	u64 stages;
+	u32 len;
+	u32 missed;
+	u16 port;
+	u16 egress;
+	u16 fate;
+	u16 is_leaving;
 };
 
 #include "layout_checks.h"

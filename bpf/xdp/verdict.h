@@ -15,12 +15,22 @@ struct frame {
 	u64 link;
 	struct fixed *fixed;
 	struct counters *counters;
+	/* Only the watching program reads these, so the compiler leaves them out of the other. */
+	u64 stages;
+	u32 fate;
+	u32 egress;
 };
 
 #define HAS(frame, header) likely((void *)((header) + 1) <= (frame)->end)
 
+INLINE void stage(struct frame *frame, u8 number)
+{
+	frame->stages = frame->stages << 8 | number;
+}
+
 INLINE void count(struct frame *frame, u32 slot)
 {
+	frame->fate = slot;
 	frame->counters->ports[frame->port][slot]++;
 }
 
@@ -85,6 +95,7 @@ INLINE int transmit(struct frame *frame, struct egress *egress, u32 len, u32 act
 	u64 *counters = frame->counters->ports[egress->port];
 
 	count(frame, action);
+	frame->egress = egress->port;
 	counters[COUNT_TX_PACKETS]++;
 	counters[COUNT_TX_BYTES] += len;
 	return bpf_redirect(link_ifindex(egress->link), 0);

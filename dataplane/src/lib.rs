@@ -11,14 +11,17 @@ mod plan;
 mod port;
 mod privileges;
 mod sys;
+mod watch;
 mod worker;
 
+use std::collections::BTreeMap;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use bpf::Program;
+use bpf::{Attachment, Program, Variant};
 use core_affinity::CoreId;
 use fib::layout::MAX_PORTS;
 use fib::{Counters, DropReason, Fib, Injection, Interface, PortId, Queue};
@@ -30,12 +33,14 @@ pub use path::{Engine, Path};
 use pipeline::{Pipeline, Policy};
 pub use plan::Plan;
 use port::OpenPort;
-pub use port::{Busy, Settings, check_mtu, check_usable};
-pub use sys::ethtool;
+pub use port::{Busy, Inherited, Settings, check_mtu, check_usable};
 use sys::umem::{Area, Umem};
 use sys::xsk::Handle;
+pub use sys::{descriptors, ethtool};
+use watch::{Inbox, Witness};
+pub use watch::{Journey, Scope, Sighting, Sightings};
 pub use worker::EventQueues;
-use worker::{Command, Mailboxes, PortSockets, Tally, Worker};
+use worker::{Mailboxes, Tally, Worker};
 
 /// AF_XDP sockets by themselves, for the benchmark's generator and ceiling.
 pub mod xsk {
@@ -51,8 +56,24 @@ pub struct PortCounters {
     pub af_xdp: Counters,
 }
 
+/// What must outlive the daemon for an open port to go on forwarding, and what must then be undone.
+pub struct Holdings<'a> {
+    pub link: BorrowedFd<'a>,
+    /// It keeps the port promiscuous.
+    pub packet_socket: BorrowedFd<'a>,
+    pub offloads: &'a [&'static str],
+}
+
 pub struct Dataplane {
     program: Program,
+    fib: Fib,
+    variant: Variant,
+    inbox: Option<Arc<Inbox>>,
+    /// By interface index, for ports that are yet to be opened.
+    inherited: BTreeMap<u32, Inherited>,
+    /// An earlier daemon's program is still forwarding, by its own tables.
+    is_deferring: bool,
+    most_sockets: usize,
     engine: Engine,
     workers: Vec<Mailboxes>,
     areas: Vec<Area>,
@@ -66,8 +87,6 @@ impl Dataplane {
     pub fn start(
         program: Program,
         plan: &Plan,
-        engine: Engine,
-        busy_poll: Duration,
         policy: &Policy,
         fib: &Fib,
         events: &EventQueues,
@@ -88,10 +107,101 @@ impl Dataplane {
                 if !core_affinity::set_for_current(CoreId { id: cpu }) {
                     warn!("cannot pin worker {index} to CPU {cpu}");
                 }
-                worker.run(busy_poll)
+                worker.run()
             })?;
         }
-        Ok(Self { program, engine, workers, areas, ports: [const { None }; _], overruns: [0; _] })
+        Ok(Self {
+            program,
+            fib: fib.clone(),
+            variant: Variant::Plain,
+            inbox: None,
+            inherited: BTreeMap::new(),
+            is_deferring: false,
+            most_sockets: plan.most_sockets(),
+            engine: Engine::Xdp,
+            workers,
+            areas,
+            ports: [const { None }; _],
+            overruns: [0; _],
+        })
+    }
+
+    /// The engine takes effect as the ports' paths are next asked for and published.
+    pub fn configure(&mut self, engine: Engine, busy_poll: Duration, policy: &Policy) {
+        self.engine = engine;
+        for worker in &self.workers {
+            let policy = policy.clone();
+            call(worker, move |worker, now| worker.configure(now, &policy, busy_poll));
+        }
+    }
+
+    /// Returns once every worker has shown that it is not stuck.
+    pub fn await_workers(&self) {
+        self.workers.iter().for_each(|worker| call(worker, |_, _| ()));
+    }
+
+    /// These interfaces will be opened without disturbing the program that is on them,
+    /// until [`take_over`](Self::take_over). It hands what it cannot forward to the packet sockets.
+    pub fn inherit(&mut self, links: BTreeMap<u32, Inherited>) {
+        (self.inherited, self.is_deferring) = (links, true);
+    }
+
+    pub fn is_deferring(&self) -> bool {
+        self.is_deferring
+    }
+
+    pub fn has_inherited(&self, ifindex: u32) -> bool {
+        self.inherited.contains_key(&ifindex)
+    }
+
+    /// Puts this daemon's program, and so its tables, on every open port, and takes the old one off the rest.
+    pub fn take_over(&mut self) {
+        self.is_deferring = false;
+        std::mem::take(&mut self.inherited)
+            .into_values()
+            .for_each(|it| drop(Attachment::from(it.link)));
+        self.install();
+    }
+
+    fn install(&mut self) {
+        for port in self.ports.iter().flatten().filter(|_| !self.is_deferring) {
+            // This fails if the interface has gone, and then the port is about to close.
+            let _ = self.program.replace(self.variant, &port.attachment);
+        }
+    }
+
+    pub fn tables(&self) -> Result<[BorrowedFd<'_>; 2]> {
+        self.program.remains()
+    }
+
+    pub fn holdings(&self, id: PortId) -> Option<Holdings<'_>> {
+        let port = self.ports[id.index()].as_ref()?;
+        Some(Holdings {
+            link: port.attachment.as_fd(),
+            packet_socket: port.packet.as_fd(),
+            offloads: &port.offloads.changed,
+        })
+    }
+
+    /// Where watched frames will be reported. It can be had once.
+    pub fn sightings(&mut self) -> Result<Sightings> {
+        self.program.prepare(Variant::Watching)?;
+        let sightings = Sightings::new(self.program.take_reports()?)?;
+        self.inbox = Some(sightings.inbox.clone());
+        Ok(sightings)
+    }
+
+    /// With no ports in the scope, XDP runs a program that has no trace of watching.
+    pub fn watch(&mut self, scope: Scope) {
+        let witness =
+            self.inbox.clone().filter(|_| scope.0 != 0).map(|inbox| Witness { scope, inbox });
+        self.variant = if witness.is_some() { Variant::Watching } else { Variant::Plain };
+        self.fib.set_watched(scope.0);
+        self.install();
+        for worker in &self.workers {
+            let witness = witness.clone();
+            call(worker, |worker, _| worker.set_witness(witness));
+        }
     }
 
     /// Where control puts the frames that it wants sent.
@@ -102,13 +212,22 @@ impl Dataplane {
     /// Takes over an interface. Frames are forwarded once the port is in the FIB.
     /// An error that is [`Busy`] may pass in a moment.
     pub fn open(&mut self, id: PortId, settings: Settings, interface: &Interface) -> Result<()> {
-        let (port, shares) =
-            OpenPort::open(&mut self.program, &self.areas, id, settings, interface)?;
+        let bound: usize = self.ports.iter().flatten().map(|port| port.queues.len()).sum();
+        let (program, buffers) =
+            ((&mut self.program, self.variant), (&self.areas[..], self.most_sockets - bound));
+        let inherited = self.inherited.get(&interface.ifindex);
+        let (port, shares) = OpenPort::open(program, buffers, inherited, id, settings, interface)?;
+        self.inherited.remove(&interface.ifindex);
         for (worker, share) in self.workers.iter().zip(shares) {
-            exchange(worker, id, Some(share));
+            call(worker, move |worker, now| worker.exchange(now, id, Some(share)));
         }
         self.ports[id.index()] = Some(port);
         Ok(())
+    }
+
+    /// Changes an open port's settings to ones that they [can become](Settings::can_become).
+    pub fn adjust(&mut self, id: PortId, settings: Settings) -> Result<()> {
+        Ok(self.ports[id.index()].as_mut().map_or(Ok(()), |port| port.adjust(settings))?)
     }
 
     /// Gives an interface back as it was.
@@ -116,7 +235,7 @@ impl Dataplane {
         let Some(port) = self.ports[id.index()].take() else { return };
         self.overruns[id.index()] += port.packet.take_overruns() + queue_overruns(&port);
         for worker in &self.workers {
-            exchange(worker, id, None);
+            call(worker, move |worker, now| worker.exchange(now, id, None));
         }
     }
 
@@ -146,9 +265,12 @@ fn queue_overruns(port: &OpenPort) -> u64 {
     port.queues.iter().map(Handle::overruns).sum()
 }
 
-/// Swaps a worker's sockets for a port, and closes the old ones.
-fn exchange(worker: &Mailboxes, port: PortId, sockets: Option<PortSockets>) {
-    let (done, old) = crossbeam::channel::bounded(1);
-    worker.commands.push_waiting(Command { port, sockets, done });
-    drop(old.recv());
+/// Runs code on a worker's thread, and waits for the result.
+fn call<T: Send + 'static>(
+    worker: &Mailboxes,
+    work: impl FnOnce(&mut Worker, Instant) -> T + Send + 'static,
+) -> T {
+    let (sender, result) = crossbeam::channel::bounded(1);
+    worker.commands.push_waiting(Box::new(move |worker, now| drop(sender.send(work(worker, now)))));
+    result.recv().expect("a worker runs as long as the process")
 }

@@ -22,7 +22,7 @@ pub fn harmful_offloads(interface: &Interface, role: Role) -> impl Iterator<Item
 /// The offloads that were turned off. Dropping this turns them on again.
 pub(crate) struct Offloads {
     interface: String,
-    changed: Vec<&'static str>,
+    pub changed: Vec<&'static str>,
 }
 
 impl Offloads {

@@ -33,6 +33,8 @@ pub(crate) struct Findings {
     /// Why the driver refused the program.
     pub refusal: Option<String>,
     pub queues: usize,
+    /// Those that there were no buffers for.
+    pub unbound: usize,
     pub zero_copy: bool,
     pub is_virtual: bool,
     pub driver: String,
@@ -55,6 +57,9 @@ impl Path {
         let mut notes = Vec::new();
         if let Some(refusal) = &found.refusal {
             notes.push(format!("native XDP was refused ({refusal}), so generic mode is used"));
+        }
+        if found.unbound > 0 {
+            notes.push("there are no AF_XDP buffers left for it, so the workers use its slower packet socket until a restart".into());
         }
         if engine == Engine::AfXdp {
             notes.push("the engine is af-xdp".into());

@@ -7,7 +7,7 @@ use crate::sys::umem::CHUNK_SIZE;
 use crate::sys::xsk::MAX_SHARE;
 
 /// Buffers are spread over the sockets until they total this many...
-const TOTAL_CHUNKS: usize = 8192;
+const TOTAL_CHUNKS: usize = 6144;
 /// ...but each gets at least this many, half to receive and half to send.
 const MIN_CHUNKS_PER_SOCKET: usize = 512;
 
@@ -38,6 +38,12 @@ impl Plan {
         // The kernel charges a worker's memory once for each of its sockets.
         privileges::check((plan.chunks * CHUNK_SIZE * sockets) as u64)?;
         Ok(plan)
+    }
+
+    /// How many sockets the buffers can serve. Those in a fill ring cannot be taken
+    /// back, so each socket beyond the plan gets a smaller share of what is left.
+    pub(crate) fn most_sockets(&self) -> usize {
+        2 * self.sockets * self.cpus.len()
     }
 
     fn for_machine(cpus: &[usize], queues: &[usize], allowed: &[usize]) -> Self {

@@ -1,11 +1,11 @@
 //! Taking over an interface: the XDP program, a socket on every queue, and promiscuous mode.
 
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::{fmt, io};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use bpf::{Attachment, MAX_QUEUES, Mode, Program};
+use bpf::{Attachment, MAX_QUEUES, Mode, Program, Variant};
 use fib::{Interface, PortId, Role};
 use wire::wmrp::MIN_MTU;
 
@@ -21,7 +21,7 @@ use crate::worker::PortSockets;
 const PARAVIRTUAL: [&str; 4] = ["virtio_net", "hv_netvsc", "vif", "vmxnet3"];
 
 /// What the configuration says of a port.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Settings {
     pub role: Role,
     /// Use zero-copy if the driver has it.
@@ -30,6 +30,19 @@ pub struct Settings {
     pub redirect: Option<bool>,
     /// It is a routed port on a node that routes multicast.
     pub multicast: bool,
+}
+
+impl Settings {
+    /// Whether an open port can change from these to `other` without closing.
+    pub fn can_become(self, other: Self) -> bool {
+        (self.role, self.zero_copy) == (other.role, other.zero_copy)
+    }
+}
+
+/// The link by which an earlier daemon's program is on an interface.
+pub struct Inherited {
+    pub link: OwnedFd,
+    pub mode: Mode,
 }
 
 /// An error that passes by itself if the last user of the port has just gone.
@@ -47,8 +60,10 @@ pub(crate) struct OpenPort {
     pub findings: Findings,
     pub queues: Vec<Handle>,
     pub packet: Arc<PacketSocket>,
-    _attachment: Attachment,
-    _offloads: Offloads,
+    pub attachment: Attachment,
+    pub offloads: Offloads,
+    ifindex: u32,
+    multicast: bool,
 }
 
 /// Fails if the interface cannot be a port, without touching it.
@@ -57,7 +72,7 @@ pub fn check_usable(interface: &Interface, role: Role) -> Result<()> {
     check_mtu(interface, role)?;
     let Some(id) = interface.xdp_program else { return Ok(()) };
     match bpf::program_name(id) {
-        Some(name) if name != bpf::PROGRAM_NAME => bail!(
+        Some(name) if !name.starts_with(bpf::PROGRAM_NAME) => bail!(
             "it has another tool's XDP program, \"{name}\" (id {id}), which rbridge leaves alone: \
              stop that tool, or run `ip link set {} xdp off`",
             interface.name
@@ -78,30 +93,32 @@ pub fn check_mtu(interface: &Interface, role: Role) -> Result<()> {
 }
 
 impl OpenPort {
-    /// Also returns the sockets for each worker, whose memory is in `areas`.
+    /// Also returns the sockets for each worker, whose memory is in `areas`. Only the first
+    /// `room` queues get an AF_XDP socket. An inherited link is left as it is if this fails.
     pub fn open(
-        program: &mut Program,
-        areas: &[Area],
+        (program, variant): (&mut Program, Variant),
+        (areas, room): (&[Area], usize),
+        inherited: Option<&Inherited>,
         id: PortId,
         Settings { role, zero_copy, redirect, multicast }: Settings,
         interface: &Interface,
     ) -> Result<(Self, Vec<PortSockets>)> {
-        check_usable(interface, role)?;
         let count = ethtool::queues(&interface.name);
         ensure!(
             count <= MAX_QUEUES,
             "it has {count} queues, and rbridge serves {MAX_QUEUES}: see ethtool -L"
         );
         let offloads = Offloads::disable(interface, role);
-        let (attachment, mode, refusal) = match program.attach(interface.ifindex, Mode::Native) {
-            Ok(attachment) => (attachment, Mode::Native, None),
-            Err(refusal) => {
-                let attachment = program.attach(interface.ifindex, Mode::Generic);
-                (
-                    attachment.context("cannot attach the XDP program")?,
-                    Mode::Generic,
-                    Some(refusal.to_string()),
-                )
+        let mut attach = |mode: Mode| program.attach(variant, interface.ifindex, mode);
+        let (attachment, mode, refusal) = match inherited
+            .map(|it| it.mode)
+            .ok_or_else(|| attach(Mode::Native))
+        {
+            Ok(mode) => (None, mode, (mode == Mode::Generic).then(|| "before the restart".into())),
+            Err(Ok(attachment)) => (Some(attachment), Mode::Native, None),
+            Err(Err(refusal)) => {
+                let attachment = attach(Mode::Generic).context("cannot attach the XDP program")?;
+                (Some(attachment), Mode::Generic, Some(refusal.to_string()))
             }
         };
         let packet = Arc::new(
@@ -119,7 +136,7 @@ impl OpenPort {
         // A driver may accept zero-copy with no program of its own, and then never transmit.
         let zero_copy = zero_copy && mode == Mode::Native;
         let mut queues = Vec::new();
-        for queue in 0..count {
+        for queue in 0..count.min(room) {
             let (worker, borrower) =
                 (queue % areas.len(), (id.index() * MAX_QUEUES + queue) as Borrower);
             let socket =
@@ -135,15 +152,27 @@ impl OpenPort {
             mode,
             refusal,
             queues: count,
-            zero_copy: queues.iter().all(Handle::is_zero_copy),
+            unbound: count - queues.len(),
+            zero_copy: !queues.is_empty() && queues.iter().all(Handle::is_zero_copy),
             is_virtual: interface.kind.is_some() || PARAVIRTUAL.contains(&&*driver),
             driver,
             redirect,
         };
-        Ok((
-            Self { findings, queues, packet, _attachment: attachment, _offloads: offloads },
-            shares,
-        ))
+        let attachment = match (attachment, inherited) {
+            (Some(attachment), _) => attachment,
+            (None, link) => link.context("there is no link")?.link.try_clone()?.into(),
+        };
+        let ifindex = interface.ifindex;
+        Ok((Self { findings, queues, packet, attachment, offloads, ifindex, multicast }, shares))
+    }
+
+    pub fn adjust(&mut self, settings: Settings) -> io::Result<()> {
+        self.findings.redirect = settings.redirect;
+        if settings.role == Role::Routed && settings.multicast != self.multicast {
+            self.packet.route_multicast(self.ifindex, settings.multicast)?;
+            self.multicast = settings.multicast;
+        }
+        Ok(())
     }
 }
 

@@ -7,7 +7,7 @@ use crate::layout::{
     LOCATION_LOCAL, MAX_NEXT_HOPS, MAX_PATH_SETS, MAX_PORTS, PATH_SET_LEN, TERMINAL_IN_USE,
 };
 
-/// A port's place in the configuration.
+/// A port's slot in the tables. It keeps that for as long as the daemon runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PortId(u8);
 
@@ -165,6 +165,11 @@ impl Terminal {
     #[inline]
     pub(crate) fn pack(self) -> u64 {
         pack_mac(self.mac) | u64::from(self.vlan.get()) << 48 | TERMINAL_IN_USE
+    }
+
+    pub(crate) fn unpack(bits: u64) -> Option<Self> {
+        let vlan = Vlan::of_tag((bits >> 48) as u16);
+        (bits & TERMINAL_IN_USE != 0).then(|| Self { vlan, mac: unpack_mac(bits) })
     }
 }
 

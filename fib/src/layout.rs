@@ -21,6 +21,10 @@ use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 
 use zerocopy::FromBytes;
 
+/// What a daemon checks before it reads the tables that an earlier one left. Raise the
+/// number in the top byte when the meaning of anything in [`Fixed`] or [`TerminalSlot`] changes.
+pub const VERSION: u32 = 1 << 24 | size_of::<Fixed>() as u32;
+
 pub const MAX_PORTS: usize = 64;
 pub const MAX_NEXT_HOPS: usize = 1024;
 pub const MAX_PATH_SETS: usize = 1 << 14;
@@ -86,6 +90,10 @@ pub const GUARD_LEN: usize = 10;
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct Fixed {
+    /// First in every layout.
+    pub version: AtomicU32,
+    /// A bit for each port that the watching program reports on.
+    pub watched_ports: AtomicU64,
     pub node_id: AtomicU32,
     /// Turns a 64-bit hash into a slot of the terminal table.
     pub terminal_shift: AtomicU32,

@@ -52,6 +52,10 @@ impl<T> Queue<T> {
         self.items.pop()
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.items.is_empty()
+    }
+
     /// Whether the queue is empty. If so, the next push makes the descriptor readable.
     pub fn may_sleep(&self) -> bool {
         self.sleeping.store(true, SeqCst);

@@ -79,6 +79,11 @@ impl Fib {
         }
     }
 
+    /// Tells the watching program which ports to report on, as bits.
+    pub fn set_watched(&self, ports: u64) {
+        self.fixed().watched_ports.store(ports, Relaxed);
+    }
+
     /// The ports that face terminals and are up.
     pub fn access_ports(&self) -> impl Iterator<Item = PortId> + use<> {
         ones(self.tables.access_ports.load(Acquire)).map(|bit| PortId::unpack(bit.into()))

@@ -8,7 +8,7 @@ use std::{fmt, io};
 use wire::NodeId;
 
 use crate::entries::pack_mac;
-use crate::layout::{IFINDEX_BUCKETS, MAX_PORTS, TERMINAL_WINDOW};
+use crate::layout::{IFINDEX_BUCKETS, MAX_PORTS, TERMINAL_WINDOW, VERSION};
 use crate::reader::Tables;
 use crate::trie::{Readers, Trie};
 use crate::{
@@ -56,6 +56,7 @@ impl Writer {
     pub fn new(node_id: NodeId, memory: Memory) -> Self {
         let (fixed, hash_bits) =
             (&memory.fixed[0], (memory.terminals.len() - TERMINAL_WINDOW).ilog2());
+        fixed.version.store(VERSION, Relaxed);
         fixed.node_id.store(node_id.get(), Relaxed);
         fixed.terminal_shift.store(u64::BITS - hash_bits, Relaxed);
         fixed.seed.store(fastrand::u64(..), Relaxed);

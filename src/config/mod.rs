@@ -1,8 +1,11 @@
 //! The configuration: a TOML file, flags, or both. `docs/configuration.md` describes each key.
 
+mod fault;
+mod globs;
 mod http;
 mod keys;
 mod loadng;
+mod log;
 mod ospf;
 mod port;
 mod ripng;
@@ -11,7 +14,7 @@ mod values;
 
 use std::collections::HashMap;
 use std::fmt::Display;
-use std::ops::Range;
+
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -24,13 +27,16 @@ use toml::Spanned;
 
 use crate::cli::RunFlags;
 use crate::text;
+use fault::Fault;
 pub use http::Http;
 pub use keys::Files;
+pub use log::Log;
 use port::Mld;
 pub use port::Port;
 pub use routing::{Ra, Route, Routing};
 pub use values::{
-    Address, Engine, Flood, Id, Number, PortName, Prefix, Role, RouteType, Time, parse_keyword,
+    Address, Engine, Flood, Id, Level, LogFormat, LogSource, Number, PortName, Prefix, Role,
+    RouteType, Station, Time, parse_keyword,
 };
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
@@ -43,6 +49,8 @@ pub struct Config {
     pub node_id: Option<Id>,
     router_id: Option<ospf::Dotted>,
     pub control: Control,
+    pub log: Log,
+    pub restart: Restart,
     pub dataplane: Dataplane,
     pub mesh: Mesh,
     pub routing: Routing,
@@ -60,6 +68,12 @@ pub struct Config {
     /// The file's.
     #[serde(skip)]
     folder: PathBuf,
+    /// Those that have been expanded.
+    #[serde(skip)]
+    globs: Vec<Port>,
+    /// The name of the port in each. If empty, ports take them in order.
+    #[serde(skip)]
+    slots: Vec<String>,
 }
 
 fn is_default<T: Default + PartialEq>(table: &T) -> bool {
@@ -70,6 +84,18 @@ fn is_default<T: Default + PartialEq>(table: &T) -> bool {
 #[serde(default, deny_unknown_fields)]
 pub struct Control {
     pub group: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Restart {
+    pub grace: Time<0, 600>,
+}
+
+impl Default for Restart {
+    fn default() -> Self {
+        Self { grace: Time(Duration::from_secs(10)) }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -122,30 +148,6 @@ impl Default for Mesh {
     }
 }
 
-/// Something wrong, and where in the file it is.
-struct Fault {
-    span: Option<Range<usize>>,
-    cause: String,
-}
-
-impl Fault {
-    fn at<T>(value: &Spanned<T>, cause: String) -> Self {
-        Self { span: Some(value.span()), cause }
-    }
-
-    fn explain(self, path: &Path, text: &str) -> anyhow::Error {
-        let (path, cause) = (path.display(), self.cause);
-        let Some(before) = self.span.and_then(|span| text.get(..span.start)) else {
-            return anyhow!("{path}: {cause}");
-        };
-        let start = before.rfind('\n').map_or(0, |newline| newline + 1);
-        let (line, column) =
-            (before.matches('\n').count() + 1, before[start..].chars().count() + 1);
-        let quoted: String = text[start..].chars().take_while(|&c| c != '\n').take(120).collect();
-        anyhow!("{path}: line {line}, column {column}: {cause}\n    {}", quoted.trim())
-    }
-}
-
 impl Config {
     /// Reads a file that is a whole configuration.
     pub fn read(path: &Path) -> Result<Self> {
@@ -162,12 +164,12 @@ impl Config {
         let text = text::read(path, MAX_FILE_BYTES)?;
         let mut config = Self::parse(&text).map_err(|fault| fault.explain(path, &text))?;
         config.folder = std::path::absolute(path)?.with_file_name("");
+        config.mesh.key_file = config.mesh.key_file.map(|path| config.folder.join(path));
         Ok(config)
     }
 
     fn parse(text: &str) -> Result<Self, Fault> {
-        let config: Self = toml::from_str(text)
-            .map_err(|error| Fault { span: error.span(), cause: error.message().into() })?;
+        let config: Self = toml::from_str(text)?;
         config.validate()?;
         Ok(config)
     }
@@ -177,6 +179,8 @@ impl Config {
             flags.config.as_deref().map(Self::read_part).transpose()?.unwrap_or_default();
         config.node_id = flags.node_id.or(config.node_id);
         config.dataplane.engine = flags.engine.unwrap_or(config.dataplane.engine);
+        config.log.level = flags.log_level.unwrap_or(config.log.level);
+        config.log.format = flags.log_format.unwrap_or(config.log.format);
         let key_file = flags.key_file.as_deref().map(std::path::absolute).transpose()?;
         config.mesh.key_file = key_file.or(config.mesh.key_file);
         for (names, role) in
@@ -192,11 +196,13 @@ impl Config {
         Ok(config)
     }
 
-    /// In the order of their IDs, with their defaults. The far end of the mesh interface is the last.
+    /// With their defaults. The far end of the mesh interface is the last.
     pub fn ports(&self) -> Vec<Port> {
         // To trust one port is to distrust the others.
-        let trusted =
-            self.mesh.trusted.unwrap_or(self.ports.iter().all(|port| port.trusted != Some(true)));
+        let trusted = self
+            .mesh
+            .trusted
+            .unwrap_or(self.written_ports().all(|port| port.trusted != Some(true)));
         let far_end =
             |name: &Spanned<PortName>| (Port::new(name.get_ref().far_end(), Role::Access), true);
         let ports = self
@@ -204,8 +210,8 @@ impl Config {
             .iter()
             .map(|port| (port.clone(), trusted))
             .chain(self.mesh.interface.as_ref().map(far_end));
-        let completed = ports.enumerate().map(|(slot, (mut port, trusted))| {
-            port.slot = slot;
+        let completed = ports.enumerate().map(|(index, (mut port, trusted))| {
+            port.slot = self.slots.iter().position(|name| name == port.name()).unwrap_or(index);
             port.complete(&self.mesh, trusted);
             port
         });
@@ -222,7 +228,7 @@ impl Config {
     }
 
     pub fn is_router(&self) -> bool {
-        self.ports.iter().any(|port| port.role == Role::Routed)
+        self.written_ports().any(|port| port.role == Role::Routed)
     }
 
     /// The rules that span several values.
@@ -233,10 +239,17 @@ impl Config {
             .map(Mld::for_access_port)
             .transpose()
             .map_err(|cause| Fault { span: None, cause: format!("[mesh] {cause}") })?;
+        if let Some(name) = self.mesh.interface.as_ref().filter(|name| name.get_ref().is_glob()) {
+            return Err(Fault::at(name, "mesh.interface cannot be a glob".into()));
+        }
         let ports = self.ports();
         let mut upstreams =
             ports.iter().filter(|port| port.multicast().is_some_and(|it| it.upstream));
-        if let Some(port) = upstreams.nth(1) {
+        if let Some(port) = upstreams
+            .clone()
+            .find(|port| port.name.get_ref().is_glob())
+            .or_else(|| upstreams.nth(1))
+        {
             return Err(Fault::at(&port.name, "only one port can have mld.upstream".into()));
         }
         for (index, port) in ports.iter().enumerate() {
@@ -262,7 +275,8 @@ impl Config {
         self.validate_ospf()?;
         self.validate_ripng()?;
         self.validate_loadng()?;
-        self.validate_routes(&ports)
+        let named = self.expand(&[]);
+        self.validate_routes(&[named.ports(), named.globs].concat())
     }
 
     fn validate_routes(&self, ports: &[Port]) -> Result<(), Fault> {
@@ -352,7 +366,10 @@ mod tests {
     fn an_error_names_its_line_and_cause() {
         let cases = [
             ("\nnode_id = 0", "line 2, column 11: a node ID is a number from 1 to 1048559"),
-            ("nodeid = 1", "line 1, column 1: unknown field `nodeid`"),
+            ("nodeid = 1", "line 1, column 1: unknown key `nodeid`: did you mean `node_id`?"),
+            ("[mesh]\nAging = 9", "line 2, column 1: unknown key `Aging`: did you mean `ageing`?"),
+            ("control.x = 1", "unknown key `x`: the keys here are group"),
+            ("[[port]]\nname = \"eth[\"", "\"eth[\" is no glob"),
             ("[mesh]\nageing = \"soon\"", "line 2, column 10: \"soon\" is no duration"),
             ("[mesh]\nageing = nan", "line 2, column 10: nan is not from 2 to 86400 seconds"),
             ("[mesh]\nflood_rate = -1", "line 2, column 14: -1 is not from 1 to"),

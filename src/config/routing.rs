@@ -117,7 +117,7 @@ impl Route {
             return Err("this node has no routed port, so it takes no routes".into());
         }
         let find = |name: &PortName| {
-            let found = routed().find(|port| port.name() == name.as_str());
+            let found = routed().find(|port| port.name() == name.as_str() && !name.is_glob());
             found
                 .map(Port::id)
                 .ok_or_else(|| format!("{name} is not a routed port; those are {names}"))

@@ -123,6 +123,40 @@ keyword! {
     }
 }
 
+keyword! {
+    #[derive(Default, PartialOrd, Ord)]
+    Level {
+        Error,
+        Warn,
+        #[default]
+        Info,
+        Debug,
+    }
+}
+
+keyword! {
+    #[derive(Default)]
+    LogFormat {
+        #[default]
+        Text,
+        Json,
+    }
+}
+
+keyword! {
+    /// The part of the daemon that a message comes from.
+    LogSource {
+        Daemon,
+        Ports,
+        Wmrp,
+        Mld,
+        Router,
+        Ospf,
+        Ripng,
+        Loadng,
+    }
+}
+
 impl From<Engine> for dataplane::Engine {
     fn from(engine: Engine) -> Self {
         match engine {
@@ -176,7 +210,7 @@ impl FromStr for Id {
     }
 }
 
-/// The name of an interface, which need not exist yet.
+/// The name of an interface, which need not exist yet, or a glob.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct PortName(String);
@@ -184,6 +218,14 @@ pub struct PortName(String);
 impl PortName {
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    pub fn is_glob(&self) -> bool {
+        self.0.contains(['*', '?', '['])
+    }
+
+    pub fn matches(&self, name: &Self) -> bool {
+        glob::Pattern::new(&self.0).is_ok_and(|pattern| pattern.matches(&name.0))
     }
 
     /// The name of the other end of the mesh interface with this name.
@@ -197,8 +239,13 @@ impl TryFrom<String> for PortName {
 
     fn try_from(name: String) -> Result<Self, String> {
         let forbidden = |c: char| c.is_whitespace() || c.is_control() || "/:,\u{fffd}".contains(c);
-        if (1..=15).contains(&name.len()) && !name.contains(forbidden) {
-            Ok(Self(name))
+        let this = Self(name.clone());
+        if this.is_glob() {
+            glob::Pattern::new(&name)
+                .map(|_| this)
+                .map_err(|error| format!("{name:?} is no glob: {}", error.msg))
+        } else if (1..=15).contains(&name.len()) && !name.contains(forbidden) {
+            Ok(this)
         } else {
             Err(format!(
                 "{name:?} is no interface name: one has 1 to 15 characters, and no space, comma, / or :"
@@ -327,6 +374,9 @@ macro_rules! textual {
 textual!(Address(Ipv6Addr), |text: &str| text
     .parse()
     .map_err(|_| format!("{text:?} is no IPv6 address")));
+textual!(Station(wire::Mac), |text: &str| text
+    .parse()
+    .map_err(|_| format!("{text:?} is no MAC address")));
 textual!(Rule(router::Rule), str::parse);
 textual! {
     /// Host bits are cleared. A bare address is a /128, and `default` is ::/0.

@@ -1,12 +1,14 @@
-//! What the daemon changes in the host's own network stack. Each change is undone when dropped.
+//! What the daemon changes in the host's own network stack.
 
-use std::fs;
 use std::net::Ipv6Addr;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use anyhow::{Context, Result, ensure};
+use control::runtime::mirror::Mirror;
 use control::runtime::netlink::Netlink;
 use dataplane::ethtool;
+use serde::{Deserialize, Serialize};
 use wire::Mac;
 
 use crate::config::PortName;
@@ -14,47 +16,88 @@ use crate::config::PortName;
 const IPV4: &str = "/proc/sys/net/ipv4/conf";
 const IPV6: &str = "/proc/sys/net/ipv6/conf";
 
-/// A kernel parameter with a new value.
-pub struct Sysctl {
-    path: PathBuf,
-    before: &'static str,
+/// Something that was changed. It can be told to another process, which then has to undo it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Change {
+    Sysctl {
+        path: PathBuf,
+        before: String,
+    },
+    OffloadOff {
+        interface: String,
+        feature: String,
+    },
+    SetUp {
+        ifindex: u32,
+    },
+    Created {
+        ifindex: u32,
+    },
+    /// Routes were copied into the kernel.
+    Mirrored,
 }
 
-impl Sysctl {
-    /// Does nothing unless the value is now `before`.
-    fn change(path: PathBuf, before: &'static str, after: &str) -> Result<Option<Self>> {
-        let context = || format!("cannot set {}", path.display());
-        if fs::read_to_string(&path).with_context(context)?.trim() != before {
-            return Ok(None);
+impl Change {
+    /// An error means that the interface has gone, and then there is nothing to restore.
+    fn undo(&self) -> io::Result<()> {
+        match self {
+            Self::Sysctl { path, before } => fs::write(path, before),
+            Self::OffloadOff { interface, feature } => {
+                ethtool::set_feature(interface, feature, true).map(drop)
+            }
+            Self::SetUp { ifindex } => Netlink::open()?.set_enabled(*ifindex, false),
+            Self::Created { ifindex } => Netlink::open()?.delete(*ifindex),
+            Self::Mirrored => Mirror::start().map(drop),
         }
-        fs::write(&path, after).with_context(context)?;
-        Ok(Some(Self { path, before }))
     }
 }
 
-impl Drop for Sysctl {
+/// They are undone when this is dropped, the last first.
+#[derive(Default)]
+pub struct Changes(pub Vec<Change>);
+
+impl Drop for Changes {
     fn drop(&mut self) {
-        // This fails if the interface has gone, and then there is nothing to restore.
-        let _ = fs::write(&self.path, self.before);
+        self.0.iter().rev().for_each(|change| drop(change.undo()));
+    }
+}
+
+impl Changes {
+    pub fn append(&mut self, mut other: Self) {
+        other.0.retain(|change| !self.0.contains(change));
+        self.0.append(&mut other.0);
+    }
+
+    /// Does nothing unless the value is now `before`.
+    fn set(&mut self, path: PathBuf, before: &str, after: &str) -> Result<bool> {
+        let context = || format!("cannot set {}", path.display());
+        if fs::read_to_string(&path).with_context(context)?.trim() != before {
+            return Ok(false);
+        }
+        fs::write(&path, after).with_context(context)?;
+        self.0.push(Change::Sysctl { path, before: before.into() });
+        Ok(true)
     }
 }
 
 /// Makes the kernel's Neighbor Advertisements on a port carry the Router flag. The
 /// port's `forwarding` does only that: it is `all/forwarding` that makes the kernel forward.
-pub fn act_as_router(port: &str, advertises: bool) -> Result<Vec<Sysctl>> {
+pub fn act_as_router(port: &str, advertises: bool) -> Result<Changes> {
     // Setting it also makes the kernel drop the default routes that it learned from
     // advertisements, on every interface whose `accept_ra` is not 2.
     let interfaces = fs::read_dir(IPV6).context("IPv6 is turned off in this kernel")?.flatten();
     let interfaces = interfaces.filter(|it| it.file_name() != "all" && it.file_name() != "default");
-    let mut shields: Vec<Sysctl> = interfaces
-        .filter_map(|it| Sysctl::change(it.path().join("accept_ra"), "1", "2").ok()?)
-        .collect();
+    let mut shields = Changes::default();
+    interfaces.for_each(|it| drop(shields.set(it.path().join("accept_ra"), "1", "2")));
 
-    let own = Path::new(IPV6).join(port);
-    let forwarding = Sysctl::change(own.join("forwarding"), "0", "1")?;
+    let (own, mut changes) = (Path::new(IPV6).join(port), Changes::default());
     // A port that listened to other routers goes on doing so, unless it is now the router there.
-    shields.retain(|shield| shield.path.starts_with(&own) && forwarding.is_some() && !advertises);
-    Ok(forwarding.into_iter().chain(shields).collect())
+    if changes.set(own.join("forwarding"), "0", "1")? && !advertises {
+        let is_own =
+            |it: &mut Change| matches!(it, Change::Sysctl { path, .. } if path.starts_with(&own));
+        changes.0.extend(shields.0.extract_if(.., is_own));
+    }
+    Ok(changes)
 }
 
 /// Writing `all/forwarding`, even with the value that it has, undoes [`act_as_router`].
@@ -73,17 +116,14 @@ pub fn groups() -> Vec<Ipv6Addr> {
 }
 
 /// Keeps an access port from answering ARP for the addresses of the host's mesh interface.
-pub fn answer_arp_for_itself_only(port: &str) -> Result<Vec<Sysctl>> {
-    Ok(Sysctl::change(Path::new(IPV4).join(port).join("arp_ignore"), "0", "1")?
-        .into_iter()
-        .collect())
+pub fn answer_arp_for_itself_only(port: &str) -> Result<Changes> {
+    let mut changes = Changes::default();
+    changes.set(Path::new(IPV4).join(port).join("arp_ignore"), "0", "1")?;
+    Ok(changes)
 }
 
 /// The host's own port on the mesh: a veth pair, whose far end is an access port.
-pub struct MeshInterface {
-    /// `None` if the pair was there already, and so is to stay.
-    created: Option<u32>,
-}
+pub struct MeshInterface;
 
 impl MeshInterface {
     /// Fails if the name is taken by anything but such a pair. Returns whether it exists.
@@ -100,9 +140,10 @@ impl MeshInterface {
         Ok(is_pair)
     }
 
-    pub fn create(name: &PortName, mac: Mac, netlink: &mut Netlink) -> Result<Self> {
+    /// A pair that is there already is used, and is to stay.
+    pub fn create(name: &PortName, mac: Mac, netlink: &mut Netlink) -> Result<Changes> {
         if Self::check(name, netlink)? {
-            return Ok(Self { created: None });
+            return Ok(Changes::default());
         }
         let far_end = name.far_end();
         netlink
@@ -110,21 +151,12 @@ impl MeshInterface {
             .with_context(|| format!("cannot create {name}"))?;
         let ifindex =
             netlink.interface(name.as_str())?.with_context(|| format!("{name} vanished"))?.ifindex;
-        let this = Self { created: Some(ifindex) };
+        let changes = Changes(vec![Change::Created { ifindex }]);
         // The far end is a bridge port, with no voice of its own. This fails if there is no IPv6 to silence.
         let _ = fs::write(Path::new(IPV6).join(far_end.as_str()).join("disable_ipv6"), "1");
         // With GRO, it takes frames straight from XDP.
         ethtool::set_feature(name.as_str(), "rx-gro", true)?;
         netlink.set_enabled(ifindex, true)?;
-        Ok(this)
-    }
-}
-
-impl Drop for MeshInterface {
-    fn drop(&mut self) {
-        if let Some(ifindex) = self.created {
-            // This fails if somebody has deleted it already.
-            let _ = Netlink::open().and_then(|mut netlink| netlink.delete(ifindex));
-        }
+        Ok(changes)
     }
 }

@@ -1,78 +1,83 @@
-//! `rbridge run`: checks everything, starts the threads, and waits for a signal.
+//! `rbridge run`: checks everything, starts the threads, and hands over to the `supervisor`.
 
 mod host;
+mod keeper;
+mod log;
 mod ping;
 mod ports;
 mod protocols;
+mod restart;
 mod routes;
+mod settings;
 mod show;
+mod supervisor;
+mod watchers;
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::mpsc::{self, Sender};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use bpf::Program;
 use control::router::{self, Filter};
 use control::runtime::Handle;
 use control::runtime::mirror::Mirror;
 use control::runtime::netlink::Netlink;
-
 use control::runtime::rib::{self, RibService};
 use control::runtime::wmrp::{self, WmrpService};
-use control::wmrp::Refresh;
-use dataplane::pipeline::Policy;
 use dataplane::{Busy, Dataplane, EventQueues, Plan, ethtool};
-use fib::{Capacity, Interface, Queue, Role, Writer};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use fib::{Capacity, Queue, Role, Update, Writer};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR2};
 use signal_hook::iterator::Signals;
-use tracing::{info, warn};
-use wire::{Mac, NodeId};
+use tracing::info;
 
-use crate::config::{self, Config, Flood};
-use crate::http;
-use crate::socket::{Answer, Request, Server};
+use crate::cli::RunFlags;
+use crate::config::{self, Config};
+use crate::socket::{Answer, Request, Server, Streamer};
 use crate::table::Table;
 pub use host::MeshInterface;
+use host::{Change, Changes};
+use keeper::Inheritance;
+pub use keeper::keep;
+pub use log::line as log_line;
 use ports::Ports;
 use protocols::Protocols;
+use settings::{Constants, Settings, StaticRoutes};
+use supervisor::{Current, Ending, Order, Supervisor};
 
 const EVENT_QUEUE: usize = 4096;
 const UPDATE_QUEUE: usize = 8192;
 /// How long the last daemon's ports and socket may take to come free.
 const HANDOVER: Duration = Duration::from_secs(3);
+/// Buffers are planned for this many ports that a glob may match later.
+const SPARE_PORTS: usize = 4;
 
 /// The running threads.
 #[derive(Clone)]
 struct Daemon {
-    /// By port index.
     configured_ports: Vec<config::Port>,
     ports: Handle<Ports>,
     rib: Handle<RibService>,
     wmrp: Handle<WmrpService>,
     protocols: Arc<Protocols>,
+    watchers: Arc<watchers::LazyWatchers>,
+    updates: Arc<Queue<Update>>,
+    orders: Sender<Order>,
 }
 
-pub fn run(config: &Config, socket: &Path) -> Result<()> {
-    tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .with_target(false)
-        .log_internal_errors(false)
-        .init();
-    let mut files = config.files();
-    let keys = config.mesh_keys(&mut files)?;
-    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
-    let mut netlink = Netlink::open().context("cannot open netlink")?;
-    let interfaces = look_up(config, &mut netlink)?;
-    let routing = protocols::Settings::read(config, &mut files, || {
-        let Mac([_, _, low @ ..]) = lowest_address(config, &interfaces);
-        u32::from_be_bytes(low)
-    })?;
-    files.warnings.iter().for_each(|warning| warn!("{warning}"));
-    let queues = interfaces.iter().map(|it| it.as_ref().map_or(1, |it| ethtool::queues(&it.name)));
-    let plan = Plan::new(&config.dataplane.cpus, &queues.collect::<Vec<usize>>())?;
-    patiently(|| check_free(config, socket, &mut netlink))?;
+pub fn run(flags: &RunFlags, socket: &Path) -> Result<()> {
+    let config = Config::from_flags(flags)?;
+    log::start(config.log);
+    let signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGUSR2])?;
+    let (mut netlink, mut constants) =
+        (Netlink::open().context("cannot open netlink")?, Constants::default());
+    let settings = Settings::read(&config, &mut constants, &mut netlink)?;
+    let plan = plan(&settings)?;
+    patiently(|| check_socket(socket))?;
+    let mut inheritance = Inheritance::claim(socket);
+    patiently(|| check_ports(&settings.config, inheritance.as_ref(), &mut netlink))?;
     let server = Server::bind(socket, config.control.group.as_deref())?;
 
     // A daemon with a dead thread would look alive and forward nothing.
@@ -81,54 +86,80 @@ pub fn run(config: &Config, socket: &Path) -> Result<()> {
         report(panic);
         std::process::abort();
     }));
-    let (node_id, host_mac) = match config.node_id {
-        Some(id) => (id.0, id.0.host_mac()),
-        None => {
-            let mac = lowest_address(config, &interfaces);
-            (NodeId::derive(mac), NodeId::derive_host_mac(mac))
-        }
+    let (orders, received) = mpsc::channel();
+    let daemon = Daemon::start(&settings, &plan, orders.clone())?;
+    let (current, node_id) = (Current::new(daemon.clone()), settings.wmrp.node_id);
+    let (answering, streaming) = (current.clone(), current.clone());
+    let answer: Arc<Answer> = Arc::new(move |request| answering.get().answer(request));
+    let streamer: Arc<Streamer> = Arc::new(move |watch, sink| streaming.get().watch(watch, sink));
+    let (routes, http) = (StaticRoutes::new(), None);
+    let mut supervisor = Supervisor {
+        flags,
+        config,
+        constants,
+        netlink,
+        daemon: current,
+        answer: answer.clone(),
+        routes,
+        http,
     };
-    let protocol = control::wmrp::Config {
-        node_id,
-        derived_id: config.node_id.is_none(),
-        keys,
-        ageing: config.mesh.ageing.0,
-        max_terminals: config.mesh.max_terminals.0 as usize,
-        refresh: if config.mesh.fixed_periods { Refresh::Fixed } else { Refresh::BackOff },
-    };
-    let mesh_interface = config
-        .mesh
-        .interface
-        .as_ref()
-        .map(|name| MeshInterface::create(name.get_ref(), host_mac, &mut netlink));
-    let _mesh_interface = mesh_interface.transpose()?;
-    let daemon = Daemon::start(config, protocol, routing, &plan, netlink)?;
-    let result = daemon.bring_up(config).and_then(|()| {
-        let answering = daemon.clone();
-        let answer: Arc<Answer> = Arc::new(move |request| answering.answer(request));
-        let _http =
-            config.http.as_ref().map(|it| http::Listener::start(it, answer.clone())).transpose()?;
-        server.serve(&answer)?;
+
+    let bring_up = || -> Result<Ending> {
+        daemon.prepare_host(&settings, &mut supervisor.netlink)?;
+        let interfaces = settings::look_up(&settings.config, &mut supervisor.netlink)?;
+        let relearning =
+            inheritance.as_mut().and_then(|from| daemon.inherit(from, node_id, &interfaces));
+        supervisor.apply(settings)?;
+        patiently(|| daemon.ports.call(Ports::start))?;
+        let (is_fresh, path) = (relearning.is_none(), socket.to_owned());
+        daemon.ports.call(move |ports| {
+            if is_fresh {
+                ports.take_over();
+            }
+            ports.start_keeper(path);
+        });
+        inheritance.take().into_iter().for_each(Inheritance::accept);
+        server.serve(&answer, &streamer)?;
+        thread::Builder::new().name("signals".into()).spawn(|| relay(signals, orders))?;
         info!("node {node_id} is running; its control socket is {}", socket.display());
-        signals.forever().next();
-        info!("stopping");
-        Ok(())
-    });
-    daemon.stop();
-    result
+        Ok(supervisor.run(&received, relearning))
+    };
+    let ending = bring_up();
+    drop(received);
+    if matches!(ending, Ok(Ending::ForUpgrade)) {
+        info!("stopping, and leaving XDP to forward until the next daemon starts");
+        daemon.ports.call(Ports::tell_keeper);
+    } else {
+        ending.iter().for_each(|_| info!("stopping"));
+        daemon.stop();
+    }
+    ending.map(drop)
+}
+
+fn relay(mut signals: Signals, orders: Sender<Order>) {
+    let order = |signal: i32| match signal {
+        SIGHUP => Order::Reload(None),
+        SIGUSR2 => Order::Stop(Ending::ForUpgrade),
+        _ => Order::Stop(Ending::Clean),
+    };
+    // The receiver goes when the daemon stops.
+    let _ = signals.forever().try_for_each(|signal| orders.send(order(signal)));
+}
+
+fn plan(Settings { config, interfaces, .. }: &Settings) -> Result<Plan> {
+    let queues = interfaces.iter().map(|it| it.as_ref().map_or(1, |it| ethtool::queues(&it.name)));
+    let mut queues: Vec<usize> = queues.collect();
+    if config.has_globs() {
+        queues.extend([queues.iter().copied().min().unwrap_or(1); SPARE_PORTS]);
+    }
+    Plan::new(&config.dataplane.cpus, &queues)
 }
 
 impl Daemon {
-    /// Starts the threads, with no port open yet.
-    fn start(
-        config: &Config,
-        protocol: control::wmrp::Config,
-        settings: protocols::Settings,
-        plan: &Plan,
-        netlink: Netlink,
-    ) -> Result<Self> {
-        let (mesh, routing) = (&config.mesh, &config.routing);
-        let configured_ports = config.ports();
+    /// Starts the threads, with no port yet.
+    fn start(settings: &Settings, plan: &Plan, orders: Sender<Order>) -> Result<Self> {
+        let (config, protocol) = (&settings.config, settings.wmrp.clone());
+        let routing = &config.routing;
         let max_routes = if config.is_router() { routing.max_routes.0 as usize } else { 0 };
         let program =
             Program::load(Capacity { terminals: protocol.max_terminals, routes: max_routes })?;
@@ -139,30 +170,13 @@ impl Daemon {
             routing: Arc::new(Queue::new(EVENT_QUEUE)?),
         };
         let updates = Arc::new(Queue::new(UPDATE_QUEUE)?);
-
-        let icmp_rate = routing.icmp_rate.0;
-        let policy = Policy {
-            flood_rates: std::array::from_fn(|index| {
-                configured_ports
-                    .get(index)
-                    .and_then(|port| port.flood_rate)
-                    .unwrap_or(mesh.flood_rate)
-                    .0
-            }),
-            flood_everything: mesh.flood == Flood::All,
-            icmp_rate,
-        };
-        let dataplane = Dataplane::start(
-            program,
-            plan,
-            config.dataplane.engine.into(),
-            config.dataplane.busy_poll.0,
-            &policy,
-            &fib,
-            &events,
-        )?;
+        let dataplane = Dataplane::start(program, plan, &settings.policy, &fib, &events)?;
         let rib = RibService::spawn(
-            router::Config { max_routes, reachable_time: routing.reachable_time.0, icmp_rate },
+            router::Config {
+                max_routes,
+                reachable_time: routing.reachable_time.0,
+                icmp_rate: routing.icmp_rate.0,
+            },
             writer,
             rib::Queues {
                 events: events.routing,
@@ -173,35 +187,54 @@ impl Daemon {
         let wmrp = WmrpService::spawn(
             protocol,
             fib,
-            wmrp::Queues { events: events.mesh, injections: dataplane.injections(), updates },
+            wmrp::Queues {
+                events: events.mesh,
+                injections: dataplane.injections(),
+                updates: updates.clone(),
+            },
         )?;
         let protocols = Arc::new(Protocols::default());
-        protocols.configure(settings, &rib)?;
-        let ports =
-            Ports::new(config, netlink, dataplane, rib.clone(), wmrp.clone(), protocols.clone())
-                .spawn()?;
-        Ok(Self { configured_ports, ports, rib, wmrp, protocols })
+        let ports = Ports::spawn(
+            config,
+            dataplane,
+            rib.clone(),
+            wmrp.clone(),
+            protocols.clone(),
+            orders.clone(),
+        )?;
+        Ok(Self {
+            configured_ports: config.ports(),
+            ports,
+            rib,
+            wmrp,
+            protocols,
+            watchers: Arc::default(),
+            updates,
+            orders,
+        })
     }
 
-    fn bring_up(&self, config: &Config) -> Result<()> {
-        if config.is_router() {
-            // Started in any case, as that removes what an earlier run left.
+    fn prepare_host(&self, settings: &Settings, netlink: &mut Netlink) -> Result<()> {
+        let mut changes = match &settings.config.mesh.interface {
+            Some(name) => MeshInterface::create(name.get_ref(), settings.host_mac, netlink)?,
+            None => Changes::default(),
+        };
+        if settings.config.is_router() {
+            // That removes what an earlier run left, even if nothing is to be copied.
             let mirror = Mirror::start().context("cannot read the kernel's routes")?;
-            let filter = Filter(config.routing.mirror_filter.iter().map(|rule| rule.0).collect());
-            if config.routing.mirror {
-                self.rib.call(|rib| rib.mirror(mirror, filter));
-            }
+            self.rib.call(|rib| rib.mirror(mirror, Filter::default()));
+            changes.0.push(Change::Mirrored);
         }
-        for route in &config.routes {
-            self.add_route(route.get_ref())?;
-        }
-        patiently(|| self.ports.call(Ports::start))
+        self.ports.call(|ports| ports.host_changes.append(changes));
+        Ok(())
     }
 
     fn answer(&self, request: Request) -> Result<Table> {
         match request {
             Request::Show(table, part) => self.show(table, part.as_deref()),
             Request::Discover(address) => self.discover(address),
+            Request::Reload => supervisor::reload(&self.orders).map(|()| Table::default()),
+            Request::Watch(_) => bail!("a stream is no table"),
             Request::AddRoute(route) => self.add_route(&route),
             Request::DeleteRoutes(prefixes) => self.delete_routes(&prefixes),
             Request::GetRoute(address) => self.get_route(address),
@@ -212,42 +245,51 @@ impl Daemon {
         }
     }
 
+    /// Returns once each has shown that it is not stuck.
+    fn await_threads(&self) {
+        self.ports.call(|ports| ports.dataplane.await_workers());
+        self.rib.call(|_| ());
+        self.wmrp.call(|_| ());
+        self.protocols.await_threads();
+    }
+
     fn stop(&self) {
         self.protocols.withdraw();
         // The router goes before the mesh, as its last advertisement may have to cross the mesh.
         let mirror = self.rib.call(RibService::say_goodbye);
         self.ports.call(|ports| ports.release(|role| role == Role::Routed));
-        self.wmrp.call(WmrpService::say_goodbye);
+        self.wmrp.call(|service| service.change(|wmrp, _| wmrp.say_goodbye()));
         self.ports.call(|ports| ports.release(|_| true));
         drop(mirror);
+        drop(self.ports.call(|ports| std::mem::take(&mut ports.host_changes)));
     }
 }
 
-fn look_up(config: &Config, netlink: &mut Netlink) -> Result<Vec<Option<Interface>>> {
-    let ports = config.ports();
-    let names = ports.iter().map(|port| port.name());
-    names
-        .map(|name| netlink.interface(name).with_context(|| format!("cannot look up port {name}")))
-        .collect()
-}
-
-/// Fails if anything that the daemon needs is in use. Touches nothing.
-fn check_free(config: &Config, socket: &Path, netlink: &mut Netlink) -> Result<()> {
+fn check_socket(socket: &Path) -> Result<()> {
     if Server::is_taken(socket) {
         let socket = socket.display();
         return Err(anyhow!(Busy(format!(
             "another daemon is using {socket}: stop it, or give --socket"
         ))));
     }
-    config
-        .mesh
-        .interface
-        .as_ref()
-        .map(|name| MeshInterface::check(name.get_ref(), netlink))
-        .transpose()?;
-    for (port, interface) in config.ports().iter().zip(look_up(config, netlink)?) {
+    Ok(())
+}
+
+/// Fails if an interface cannot be used, or is in use. Touches nothing.
+fn check_ports(
+    config: &Config,
+    inheritance: Option<&Inheritance>,
+    netlink: &mut Netlink,
+) -> Result<()> {
+    if let Some(name) = &config.mesh.interface {
+        MeshInterface::check(name.get_ref(), netlink)?;
+    }
+    for (port, interface) in config.ports().iter().zip(settings::look_up(config, netlink)?) {
+        let is_free = |it: &fib::Interface| {
+            inheritance.is_none_or(|from| !from.links.contains_key(&it.ifindex))
+        };
         let usable =
-            interface.map(|interface| dataplane::check_usable(&interface, port.role.into()));
+            interface.filter(is_free).map(|it| dataplane::check_usable(&it, port.role.into()));
         usable.transpose().with_context(|| format!("cannot use port {}", port.name()))?;
     }
     Ok(())
@@ -264,22 +306,4 @@ fn patiently(mut attempt: impl FnMut() -> Result<()>) -> Result<()> {
             result => return result,
         }
     }
-}
-
-/// What an ID is derived from, so that the order of the ports does not matter.
-fn lowest_address(config: &Config, interfaces: &[Option<Interface>]) -> Mac {
-    // The mesh interface is there or not, as the last run ended, and must not change the ID.
-    let own = config
-        .mesh
-        .interface
-        .as_ref()
-        .map(|name| [name.get_ref().clone(), name.get_ref().far_end()]);
-    let real = interfaces
-        .iter()
-        .flatten()
-        .filter(|it| own.iter().flatten().all(|name| name.as_str() != it.name));
-    real.filter_map(|it| it.mac).min().unwrap_or_else(|| {
-        warn!("no port exists yet to derive an ID from, so this run's is random");
-        Mac(std::array::from_fn(|_| fastrand::u8(..)))
-    })
 }

@@ -66,6 +66,11 @@ impl Protocols {
         self.loadng.follow(port, name, link);
     }
 
+    /// Returns once those that are running have shown that they are not stuck.
+    pub fn await_threads(&self) {
+        drop([self.ospf.call(|_| ()), self.ripng.call(|_| ()), self.loadng.call(|_| ())]);
+    }
+
     pub fn withdraw(&self) {
         self.loadng.withdraw();
         self.ripng.withdraw();
@@ -116,8 +121,10 @@ impl<P: Protocol> Slot<P> {
                     .map(|(port, _)| port)
                     .collect();
                 let refused = running.call(move |service| {
+                    // In this order, it can say goodbye on the ports that it leaves.
+                    let refused = service.reconfigure(config);
                     lost.into_iter().for_each(|port| drop(service.set_link(port, None)));
-                    service.reconfigure(config)
+                    refused
                 });
                 (refused.is_none(), refused)
             }

@@ -1,7 +1,8 @@
 //! The control socket. A client sends one request as JSON and closes its half;
-//! the daemon answers with a table or an error. Only `rbridge` itself speaks it.
+//! the daemon answers with a table or an error, or with a `stream`. Only `rbridge` itself speaks it.
 
 mod server;
+mod stream;
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::Shutdown;
@@ -16,6 +17,7 @@ use serde::{Deserialize, Serialize};
 use crate::config::{Address, Id, Prefix, Route};
 use crate::table::Table;
 pub use server::Server;
+pub use stream::{Item, Sink, Streamer, Subscription, Watch};
 
 const PATIENCE: Duration = Duration::from_secs(120);
 
@@ -61,6 +63,9 @@ pub enum Request {
     /// A protocol has several tables, of which the word chooses one.
     Show(TableName, Option<String>),
     Discover(Address),
+    Reload,
+    /// It is answered by a stream.
+    Watch(Watch),
     AddRoute(Route),
     DeleteRoutes(Vec<Prefix>),
     GetRoute(Address),
@@ -80,9 +85,9 @@ pub enum Request {
 pub type Answer = dyn Fn(Request) -> Result<Table> + Send + Sync;
 type Response = Result<Table, String>;
 
-pub fn ask(path: &Path, request: &Request) -> Result<Table> {
+fn connect(path: &Path) -> Result<UnixStream> {
     let shown = path.display();
-    let mut stream = UnixStream::connect(path).map_err(|error| match error.kind() {
+    UnixStream::connect(path).map_err(|error| match error.kind() {
         ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
             anyhow!(
                 "no daemon is listening at {shown}: start one with `rbridge run`, or give --socket"
@@ -92,11 +97,19 @@ pub fn ask(path: &Path, request: &Request) -> Result<Table> {
             anyhow!("{shown} is for root and the daemon's control.group only: use sudo")
         }
         _ => anyhow!("cannot connect to {shown}: {error}"),
-    })?;
+    })
+}
+
+fn send(mut stream: &UnixStream, request: &Request) -> Result<()> {
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.write_all(&serde_json::to_vec(request)?)?;
+    Ok(stream.shutdown(Shutdown::Write)?)
+}
+
+pub fn ask(path: &Path, request: &Request) -> Result<Table> {
+    let (shown, mut stream) = (path.display(), connect(path)?);
     let mut exchange = || -> Result<Response> {
-        stream.set_read_timeout(Some(PATIENCE))?;
-        stream.write_all(&serde_json::to_vec(request)?)?;
-        stream.shutdown(Shutdown::Write)?;
+        send(&stream, request)?;
         let mut answer = Vec::new();
         stream.read_to_end(&mut answer)?;
         Ok(serde_json::from_slice(&answer)?)

@@ -13,12 +13,13 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::stat::{Mode, umask};
 use nix::unistd::Group;
 
-use super::{Answer, Response};
+use super::{Answer, Request, Response, Streamer, stream};
 
 /// Clients served at once. The rest wait their turn.
 const THREADS: usize = 4;
 /// How long a client may keep one of them waiting.
 const PATIENCE: Duration = Duration::from_secs(5);
+const MAX_STREAMS: usize = 16;
 const MAX_REQUEST_BYTES: u64 = 1 << 30;
 
 /// Removes the socket's file when dropped.
@@ -66,14 +67,16 @@ impl Server {
     }
 
     /// Answers in the background until the process ends.
-    pub fn serve(&self, answer: &Arc<Answer>) -> Result<()> {
+    pub fn serve(&self, answer: &Arc<Answer>, streamer: &Arc<Streamer>) -> Result<()> {
+        let streams = Arc::new(streamer.clone());
         for _ in 0..THREADS {
-            let (listener, answer) = (self.listener.try_clone()?, answer.clone());
+            let (listener, answer, streams) =
+                (self.listener.try_clone()?, answer.clone(), streams.clone());
             thread::Builder::new().name("socket".into()).spawn(move || {
                 for client in listener.incoming() {
                     match client {
                         // A client that leaves early has only itself to tell.
-                        Ok(client) => drop(converse(client, &*answer)),
+                        Ok(client) => drop(converse(client, &*answer, &streams)),
                         // Out of descriptors, most likely. Do not spin on it.
                         Err(_) => thread::sleep(Duration::from_millis(100)),
                     }
@@ -90,13 +93,28 @@ impl Drop for Server {
     }
 }
 
-fn converse(mut client: UnixStream, answer: &Answer) -> Result<()> {
+fn converse(mut client: UnixStream, answer: &Answer, streams: &Arc<Arc<Streamer>>) -> Result<()> {
     client.set_read_timeout(Some(PATIENCE))?;
     client.set_write_timeout(Some(PATIENCE))?;
     let mut request = Vec::new();
     (&client).take(MAX_REQUEST_BYTES).read_to_end(&mut request)?;
     let request = serde_json::from_slice(&request)
         .context("the daemon does not know this request; is it older?");
+    if let Ok(Request::Watch(watch)) = request {
+        // Each server thread has a reference, and so does each stream's.
+        let streams = streams.clone();
+        let has_room = Arc::strong_count(&streams) <= THREADS + MAX_STREAMS;
+        thread::Builder::new().name("stream".into()).spawn(move || {
+            stream::serve(client, |sink| {
+                ensure!(
+                    has_room,
+                    "{MAX_STREAMS} traces, captures and monitors are running already"
+                );
+                streams(watch, sink)
+            })
+        })?;
+        return Ok(());
+    }
     let response: Response = request.and_then(answer).map_err(|error| format!("{error:#}"));
     Ok(client.write_all(&serde_json::to_vec(&response)?)?)
 }

@@ -27,6 +27,7 @@ mod links;
 mod loadng;
 mod multicast;
 mod observing;
+mod operating;
 mod ospf;
 mod ports;
 mod ripng;

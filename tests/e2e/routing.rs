@@ -226,7 +226,7 @@ fn the_hosts_own_connections_survive_start_and_stop(engine: &'static str) {
     let mut net = Net::new(engine);
     let (router, a, _b) = two_lans(&mut net, "[[route]]\nprefix = \"::/0\"\ntype = \"blackhole\"");
     router.ip("address add 10.0.0.9/24 dev lan1").unwrap();
-    router.ip("address add fd00:9::1/128 dev lo").unwrap();
+    router.ip("address add fd00:9::1/128 dev lo nodad").unwrap();
     a.host.ip("address add 10.0.0.1/24 dev eth0").unwrap();
     let mut logins =
         ["[fd00:1::1]:22", "[fd00:2::1]:22", "[fd00:9::1]:22", "10.0.0.9:22"].map(|address| {

@@ -1,6 +1,6 @@
 //! IPv4 and IPv6 packets, as far as is needed to find what they carry.
 
-use std::net::Ipv6Addr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use zerocopy::network_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
@@ -127,6 +127,16 @@ impl<'a> Ip<'a> {
             this.protocol = next;
         }
         Ok(this)
+    }
+
+    /// The source and the destination.
+    pub fn addresses(&self) -> Option<[IpAddr; 2]> {
+        match self.addresses.as_chunks::<4>().0 {
+            &[source, destination] => Some([source.into(), destination.into()]),
+            _ => {
+                self.v6_addresses().map(|(source, destination)| [source.into(), destination.into()])
+            }
+        }
     }
 
     /// The source and destination, if this is IPv6.

@@ -85,8 +85,9 @@ impl Mesh {
     }
 
     /// For when the port next opens. The settings must have passed their check.
-    pub fn configure(&mut self, port: PortId, settings: AccessSettings) {
-        self.settings.insert(port, settings);
+    /// Returns whether they differ from the last.
+    pub fn configure(&mut self, port: PortId, settings: AccessSettings) -> bool {
+        self.settings.insert(port, settings.clone()).unwrap_or_default() != settings
     }
 
     /// A port has begun to forward for its LAN.

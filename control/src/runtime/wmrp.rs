@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::Receiver;
-use fib::{Event, Fib, Injection, PortId, Queue, Update};
+use fib::{Event, Fib, Injection, Location, PortId, Queue, Terminal, Update};
 use nix::ifaddrs::getifaddrs;
 use nix::sys::socket::{bind, setsockopt, sockopt};
 use socket2::{Domain, Protocol, Socket, Type};
@@ -17,8 +17,8 @@ use wire::{NodeId, ethernet};
 use super::ping::{Pings, Pong};
 use super::{Handle, Next, Service, Watcher};
 use crate::Output;
-use crate::mld::AccessSettings;
-use crate::wmrp::{Config, Port, TRAFFIC_INTERVAL, Wmrp};
+
+use crate::wmrp::{Config, Dependants, Port, TRAFFIC_INTERVAL, Wmrp};
 
 /// From each source in one turn, so that none can starve the others or the timers.
 const BATCH: usize = 256;
@@ -41,6 +41,8 @@ pub struct WmrpService {
     pings: Pings,
     /// The ports whose carrier matters just now.
     busy: Arc<Queue<PortId>>,
+    /// As last told, and where to tell of a change.
+    dependants: (Dependants, Arc<Queue<()>>),
     /// What came from ports before the news that they were up.
     premature: VecDeque<(Instant, PortId, Injection)>,
     up: BTreeSet<PortId>,
@@ -62,6 +64,7 @@ impl WmrpService {
                 watcher,
                 pings: Pings::default(),
                 busy: Arc::new(Queue::new(BATCH)?),
+                dependants: (Dependants::default(), Arc::new(Queue::new(1)?)),
                 premature: VecDeque::new(),
                 up: BTreeSet::new(),
                 traffic_at: Instant::now(),
@@ -80,8 +83,15 @@ impl WmrpService {
         self.busy.clone()
     }
 
-    pub fn configure_multicast(&mut self, port: PortId, settings: AccessSettings) {
-        self.wmrp.configure_multicast(port, settings);
+    /// Where it says that [`Wmrp::dependants`] has changed.
+    pub fn dependants_changed(&self) -> Arc<Queue<()>> {
+        self.dependants.1.clone()
+    }
+
+    /// Acts on the protocol, and carries out what comes of it.
+    pub fn change(&mut self, change: impl FnOnce(&mut Wmrp, Instant)) {
+        change(&mut self.wmrp, Instant::now());
+        self.flush();
     }
 
     /// Gives a port its socket. Opening and closing one can take
@@ -122,11 +132,6 @@ impl WmrpService {
         Some(answer)
     }
 
-    pub fn say_goodbye(&mut self) {
-        self.wmrp.say_goodbye();
-        self.flush();
-    }
-
     fn observe(&mut self, now: Instant, event: Event) {
         match event {
             Event::Pong(from, ping) => self.pings.receive(from, ping),
@@ -144,7 +149,10 @@ impl WmrpService {
     fn flush(&mut self) {
         while let Some(output) = self.wmrp.next_output() {
             match output {
-                Output::Update(update) => self.queues.updates.push_waiting(update),
+                Output::Update(update) => {
+                    tell_monitor(&update);
+                    self.queues.updates.push_waiting(update);
+                }
                 Output::Inject(injection) => self.queues.injections.push_waiting(injection),
                 Output::Transmit(port, frame) => {
                     if let Some(Err(error)) =
@@ -187,7 +195,27 @@ impl Service for WmrpService {
         let deadline =
             if self.wmrp.has_neighbors() { deadline.min(self.traffic_at) } else { deadline };
         self.flush();
+        let dependants = self.wmrp.dependants();
+        if std::mem::replace(&mut self.dependants.0, dependants) != dependants {
+            // If it is full, the news is on its way.
+            let _ = self.dependants.1.push(());
+        }
         if !unread && self.queues.events.may_sleep() { Next::At(deadline) } else { Next::Now }
+    }
+}
+
+fn tell_monitor(update: &Update) {
+    match *update {
+        Update::Terminal(Terminal { mac, .. }, Some(Location::Local(_))) => {
+            debug!(%mac, "terminal {mac} is at this node")
+        }
+        Update::Terminal(Terminal { mac, .. }, Some(Location::Remote(node))) => {
+            debug!(%mac, node_id = node.get(), "terminal {mac} is at node {node}")
+        }
+        Update::Terminal(Terminal { mac, .. }, None) => debug!(%mac, "terminal {mac} has gone"),
+        Update::Label(node, Some(_)) => debug!(node_id = node.get(), "node {node} has a new path"),
+        Update::Label(node, None) => debug!(node_id = node.get(), "node {node} is unreachable"),
+        _ => {}
     }
 }
 

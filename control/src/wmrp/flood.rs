@@ -92,6 +92,7 @@ impl Wmrp {
                 let entries =
                     Entry::parse_all(key.kind, message.body).map_err(|_| DropReason::Malformed)?;
                 self.clock = self.clock.latest(clock);
+                self.restart.iter_mut().for_each(|restart| restart.hear_news(now));
                 if key.originator == self.config.node_id {
                     match self.origin.contest(key, message.body.is_empty()) {
                         Contest::Stands => {}

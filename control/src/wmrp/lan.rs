@@ -69,6 +69,11 @@ impl Lan {
         unreachable.chain(self.stranger.map(|(mac, node, _)| (mac, node)))
     }
 
+    /// Whether a rival has only our beacons to go by.
+    pub fn is_watched(&self) -> bool {
+        self.rivals.values().any(|it| it.announced.is_some())
+    }
+
     pub fn has_rival(&self, mac: Mac) -> bool {
         self.rivals.contains_key(&mac)
     }
@@ -109,14 +114,12 @@ impl Wmrp {
         }
     }
 
-    /// Gives up every LAN, and tells the rivals.
-    pub(super) fn leave_lans(&mut self) {
-        for port in self.lans.keys().copied().collect::<Vec<PortId>>() {
-            let shared = !self.lans[&port].rivals.is_empty();
-            self.close_lan(port);
-            if shared {
-                self.send_beacon(port, Duty::Standby, Vtime(0));
-            }
+    /// Gives up a LAN, and tells the rivals.
+    pub(super) fn leave_lan(&mut self, port: PortId) {
+        let shared = self.lans.get(&port).is_some_and(|lan| !lan.rivals.is_empty());
+        self.close_lan(port);
+        if shared {
+            self.send_beacon(port, Duty::Standby, Vtime(0));
         }
     }
 
@@ -286,7 +289,7 @@ impl Wmrp {
         let Some(lan) = self.lans.get_mut(&port) else { return round_at };
         let (period, validity) = match lan.duty {
             Duty::Listening if now < lan.listen_until => (BEACON_GAP, WATCHED.1),
-            _ if lan.rivals.values().any(|it| it.announced.is_some()) => WATCHED,
+            _ if lan.is_watched() => WATCHED,
             _ => (round_at - now, HOLD),
         };
         (lan.sent_at, lan.beacon_at) = (Some(now), now + period);

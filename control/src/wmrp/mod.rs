@@ -14,7 +14,7 @@
 //! the shortest paths and the distribution tree, which `leaves` can often amend without
 //! a search; `terminals` says where each station is; `bindings` says who holds each
 //! address, so that `proxy` can answer for it. Only their differences reach the FIB.
-//! `multicast` prunes the tree for each stream.
+//! `multicast` prunes the tree for each stream. `restart` hides a new run from the mesh until it has caught up.
 
 mod admission;
 mod bindings;
@@ -38,6 +38,7 @@ mod proxy;
 mod quality;
 mod receive;
 mod refresh;
+mod restart;
 mod routes;
 mod sync;
 mod takeover;
@@ -62,6 +63,7 @@ pub use neighbors::MAX_NEIGHBORS;
 pub use probe::TRAFFIC_INTERVAL;
 pub use quality::USABLE_DELIVERY;
 pub use refresh::Refresh;
+pub use restart::Dependants;
 pub use view::{BindingView, LanView, LinkState, NeighborView, NodeView, StatusView, TerminalView};
 
 /// How often ageing, expiry and refreshes are looked at.
@@ -81,6 +83,7 @@ pub struct Wmrp {
     takeovers: BTreeMap<PortId, takeover::Takeover>,
     admission: admission::Admission,
     identity: identity::Identity,
+    restart: Option<restart::Restart>,
     clock: Clock,
     /// The clock has not yet been set from another node's.
     fresh: bool,
@@ -121,6 +124,7 @@ impl Wmrp {
             contested: BTreeSet::new(),
             takeovers: BTreeMap::new(),
             identity: identity::Identity::new(now),
+            restart: None,
             next_hop_ids: pool::Pool::new(NextHopId::nth),
             lapsed: BTreeMap::new(),
             costs: BTreeMap::new(),
@@ -160,6 +164,7 @@ impl Wmrp {
             self.links.entry(id).or_insert_with(|| Link::new(now)).hello_soon(now);
             for mac in self.neighbors_on(id).map(|(mac, _)| mac).collect::<Vec<Mac>>() {
                 self.install_next_hop((id, mac));
+                self.review_link((id, mac), "the link loses too much");
             }
         }
         if role.faces_terminals() {
@@ -199,7 +204,10 @@ impl Wmrp {
             self.lapsed.retain(|_, (_, until)| now < *until);
         }
         let probes_at = self.probe_links(now);
-        self.originate(now);
+        let restart_at = self.continue_restart(now);
+        if restart_at.is_none() {
+            self.originate(now);
+        }
         // A port must stand by before there is a path to its LAN's forwarder, or frames would loop.
         let (updates, routes_at) = self.compute_routes(now);
         let lans_at = self.elect(now);
@@ -207,7 +215,7 @@ impl Wmrp {
         let multicast_at = self.poll_multicast(now);
         self.outputs.extend(updates.into_iter().map(Output::Update));
         let takeovers_at = self.continue_takeovers(now);
-        let origin_at = self.origin.next_at(now);
+        let origin_at = restart_at.or_else(|| self.origin.next_at(now));
         let links_at = self.transmit(now);
         [
             neighbors_at,
@@ -230,8 +238,28 @@ impl Wmrp {
 
     /// Tells the neighbours that this node is leaving, so that they do without it at once.
     pub fn say_goodbye(&mut self) {
-        self.leave_lans();
-        self.leave_neighbors();
+        self.ports
+            .keys()
+            .copied()
+            .collect::<Vec<PortId>>()
+            .into_iter()
+            .for_each(|port| self.leave(port));
+    }
+
+    /// The same on one port, which is about to go down for good.
+    pub fn leave(&mut self, port: PortId) {
+        self.leave_lan(port);
+        self.leave_neighbors(port);
+    }
+
+    /// Takes all but the node's ID from a new configuration.
+    pub fn reconfigure(&mut self, config: Config) {
+        let before = self.config.refresh;
+        self.config =
+            Config { node_id: self.config.node_id, derived_id: self.config.derived_id, ..config };
+        if self.config.refresh != before {
+            self.origin.resend_all();
+        }
     }
 
     fn is_reachable(&self, node: NodeId) -> bool {

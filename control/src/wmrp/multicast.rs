@@ -13,9 +13,12 @@ use crate::Output;
 use crate::mld::{AccessSettings, Mesh, MeshOutput};
 
 impl Wmrp {
-    /// For a port that is not yet up.
-    pub fn configure_multicast(&mut self, port: PortId, settings: AccessSettings) {
-        self.multicast.configure(port, settings);
+    /// If they differ, the port's listeners are asked afresh.
+    pub fn configure_multicast(&mut self, now: Instant, port: PortId, settings: AccessSettings) {
+        if self.multicast.configure(port, settings) && self.forwards_on(port) {
+            self.multicast.close(port);
+            self.multicast.open(now, port, self.ports[&port].mtu, self.config.node_id);
+        }
     }
 
     pub fn multicast(&self) -> &Mesh {

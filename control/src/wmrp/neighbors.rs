@@ -25,6 +25,7 @@ const OVERDUE: Duration = Duration::from_millis(2500);
 const ECHOES_SUFFICE: Duration = Duration::from_secs(30);
 /// A poor link that falls silent and returns within this time is still thought poor.
 const GRUDGE: Duration = Duration::from_secs(600);
+const PROMPT_GAP: Duration = Duration::from_millis(200);
 pub const MAX_NEIGHBORS: usize = MAX_NEXT_HOPS / 2;
 
 pub(super) type Neighbors = BTreeMap<(PortId, Mac), Neighbor>;
@@ -43,6 +44,7 @@ pub(super) struct Neighbor {
     pub last_digest: Option<(u16, Instant)>,
     /// When a LINK without us may next bring our HELLO forward. A ring of one-way links would never stop.
     remind_at: Instant,
+    prompt_at: Instant,
 }
 
 #[derive(Clone, Copy)]
@@ -119,6 +121,7 @@ impl Wmrp {
                 cost: None,
                 last_digest: None,
                 remind_at: now,
+                prompt_at: now,
             },
         );
         self.install_next_hop((port, source));
@@ -138,6 +141,11 @@ impl Wmrp {
         let neighbor = self.neighbors.get_mut(&(port, source)).ok_or(DropReason::NotNeighbor)?;
         let hears_us = link.heard.contains(&self.ports[&port].mac);
         if !hears_us && link.partial {
+            // A node that is restarting names nobody, and is waiting to hear who is there.
+            if link.heard.is_empty() && now >= neighbor.prompt_at {
+                neighbor.prompt_at = now + PROMPT_GAP;
+                self.hello_soon(now, port);
+            }
             return Ok(());
         }
         let was_two_way = neighbor.hearing.is_some();
@@ -258,14 +266,15 @@ impl Wmrp {
         self.round_at
     }
 
-    pub(super) fn leave_neighbors(&mut self) {
-        for port in std::mem::take(&mut self.links).into_keys() {
+    pub(super) fn leave_neighbors(&mut self, port: PortId) {
+        if self.links.remove(&port).is_some() {
             self.send_link_local(port, HOLD, &self.greeting(port, Vtime(0), &[]));
         }
     }
 
     fn greeting(&self, port: PortId, htime: Vtime, heard: &[Mac]) -> Vec<(Kind, Vec<u8>)> {
-        let (mtu, partial) = (self.ports[&port].mtu, heard.len() > wmrp::Link::MAX_HEARD);
+        let (mtu, partial) =
+            (self.ports[&port].mtu, heard.len() > wmrp::Link::MAX_HEARD || self.restart.is_some());
         let lists = heard.chunks(wmrp::Link::MAX_HEARD).chain(heard.is_empty().then_some(heard));
         let links = lists.map(|list| wmrp::Link {
             version: wmrp::VERSION,

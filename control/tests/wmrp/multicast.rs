@@ -194,7 +194,8 @@ fn a_port_may_be_given_everything_or_be_limited() {
         [(1, Settings::default(), Mode::Flood), (9, limited, Mode::Listeners)]
     {
         mesh.set_port(node, ACCESS, false);
-        mesh.node(node).wmrp.configure_multicast(ACCESS, AccessSettings { settings, mode });
+        let now = mesh.now;
+        mesh.node(node).wmrp.configure_multicast(now, ACCESS, AccessSettings { settings, mode });
         mesh.node(node).mld.clear();
         mesh.set_port(node, ACCESS, true);
     }
@@ -287,9 +288,12 @@ fn a_vlan_is_queried_on_every_port_for_as_long_as_the_mesh_has_a_terminal_in_it(
 fn a_leave_just_before_the_port_goes_leaves_no_entry_behind() {
     let mut mesh = Mesh::settled(LINE);
     let settings = Settings { fast_leave: true, ..Settings::default() };
-    mesh.node(9)
-        .wmrp
-        .configure_multicast(ACCESS, AccessSettings { settings, mode: Mode::Listeners });
+    let now = mesh.now;
+    mesh.node(9).wmrp.configure_multicast(
+        now,
+        ACCESS,
+        AccessSettings { settings, mode: Mode::Listeners },
+    );
     [false, true].into_iter().for_each(|up| mesh.set_port(9, ACCESS, up));
     mesh.run(1.0);
     report(&mut mesh, 9, RecordKind::ToExclude, GROUP, &[]);

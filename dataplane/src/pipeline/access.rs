@@ -1,6 +1,8 @@
 //! A frame from a terminal.
 
-use fib::{Counter, DropReason, Duty, Event, Injection, Location, PortFlags, PortId, Terminal};
+use fib::{
+    Counter, DropReason, Duty, Event, Injection, Location, PortFlags, PortId, Stage, Terminal,
+};
 use wire::ethernet::{self, Ethernet};
 use wire::tunnel::Tunnel;
 use wire::wmrp::Kind;
@@ -141,6 +143,7 @@ impl<O: Output> Pass<'_, O> {
         addressed: Addressed,
         action: Counter,
     ) -> Outcome {
+        self.out.stage(Stage::Bridge);
         if addressed.required_mtu > self.egress(port)?.mtu.into() {
             return Err(DropReason::TooBig);
         }

@@ -1,6 +1,6 @@
 //! The end of a tunnel.
 
-use fib::{Counter, Domain, DropReason, Event, Location};
+use fib::{Counter, Domain, DropReason, Event, Location, Stage};
 use wire::ethernet::Ethernet;
 use wire::tunnel::{Fragment, OVERHEAD, TREE_LABEL, Tunnel};
 
@@ -12,11 +12,13 @@ use super::{Frame, Outcome, Output, Pass, Verdict};
 impl<O: Output> Pass<'_, O> {
     #[inline]
     pub(super) fn pop(&mut self, frame: &mut Frame<'_>, tunnel: Tunnel) -> Outcome {
+        self.out.stage(Stage::Pop);
         frame.pull(OVERHEAD);
         if tunnel.fragmented { self.reassemble(frame, tunnel) } else { self.deliver(frame, tunnel) }
     }
 
     fn reassemble(&mut self, payload: &[u8], tunnel: Tunnel) -> Outcome {
+        self.out.stage(Stage::Reassemble);
         let (fragment, data) = Fragment::parse(payload).map_err(|_| DropReason::Malformed)?;
         let (whole, abandoned) = self.state.reassembly.add(self.now, fragment, data);
         for _ in 0..abandoned {

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use fib::layout::MAX_PORTS;
-use fib::{Counter, DropReason, Duty, Injection, NextHopId, PortId, RateLimit};
+use fib::{Counter, DropReason, Duty, Injection, NextHopId, PortId, RateLimit, Stage};
 use wire::Mac;
 use wire::tunnel::{self, Tunnel};
 
@@ -76,6 +76,7 @@ impl Limits {
 impl<O: Output> Pass<'_, O> {
     /// A drop here means that the frame did not cross the core. Local ports still got it.
     pub(super) fn flood(&mut self, frame: &[u8], addressed: Addressed, class: Class) -> Outcome {
+        self.out.stage(Stage::Flood);
         self.flood_locally(frame, addressed, Some(self.id));
         let limits = &mut self.state.flood;
         if class == Class::Other && !limits.everything {
@@ -96,6 +97,7 @@ impl<O: Output> Pass<'_, O> {
         addressed: Addressed,
         except: Option<PortId>,
     ) {
+        self.out.stage(Stage::Flood);
         for id in self.fib().access_ports().filter(|id| Some(*id) != except) {
             let fits = self.egress(id).is_ok_and(|port| addressed.required_mtu <= port.mtu.into());
             match self.fib().duty(id) {
@@ -110,6 +112,7 @@ impl<O: Output> Pass<'_, O> {
     }
 
     pub(super) fn flood_tree(&mut self, tunnel: Tunnel, frame: &[u8], except: NextHopId) {
+        self.out.stage(Stage::Flood);
         for branch in self.fib().branches().filter(|&branch| branch != except) {
             if let Some(hop) = self.fib().take_next_hop(branch) {
                 // A branch that is down is about to leave the tree, and must not stop the rest.

@@ -30,7 +30,7 @@ use arrayvec::ArrayVec;
 use fib::layout::MAX_PORTS;
 use fib::{
     Counter, DropReason, Duty, Event, Fib, Port, PortFlags, PortId, Route, RouteReader,
-    RoutingEvent,
+    RoutingEvent, Stage,
 };
 
 use wire::ethernet;
@@ -41,7 +41,7 @@ pub use frame::Frame;
 pub const BATCH: usize = 64;
 
 /// What the configuration allows.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Policy {
     /// By port: the frames a second of each kind that may cross the core to every node.
     pub flood_rates: [u32; MAX_PORTS],
@@ -74,6 +74,9 @@ pub trait Output {
     fn count(&mut self, port: PortId, counter: Counter);
     /// Counts the loss of a frame other than the one in hand.
     fn dropped(&mut self, port: PortId, reason: DropReason);
+    /// For a trace.
+    #[inline]
+    fn stage(&mut self, _: Stage) {}
 }
 
 /// One worker's forwarding state.
@@ -109,6 +112,12 @@ impl Pipeline {
             // Workers number their fragments apart from each other and from the last run's.
             next_fragment_id: fastrand::u32(..),
         }
+    }
+
+    /// The budgets start afresh.
+    pub fn set_policy(&mut self, policy: &Policy, now: Instant) {
+        self.flood = flood::Limits::new(policy, now);
+        self.errors = route::Limits::new(policy.icmp_rate, now);
     }
 
     /// Looks up the routes of a batch together, if the port is routed, for [`receive`](Self::receive).
@@ -148,10 +157,13 @@ impl Pipeline {
         if pass.port.flags.has(PortFlags::ROUTED) {
             let route =
                 route.unwrap_or_else(|| pass.state.routes.lookup(&route::destination(frame)));
+            pass.out.stage(Stage::Route);
             pass.route(frame, route)
         } else if pass.is_from_core(frame) {
+            pass.out.stage(Stage::Transit);
             pass.transit(frame)
         } else {
+            pass.out.stage(Stage::Access);
             pass.access(frame)
         }
     }

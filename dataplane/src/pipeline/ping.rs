@@ -1,6 +1,6 @@
 //! A ping that has reached its node, or run out of TTL on the way.
 
-use fib::{Counter, DropReason, Event};
+use fib::{Counter, DropReason, Event, Stage};
 use wire::ping::{Kind, Ping};
 use wire::tunnel::Tunnel;
 
@@ -9,6 +9,7 @@ use super::{Outcome, Output, Pass, Verdict};
 
 impl<O: Output> Pass<'_, O> {
     pub(super) fn answer_ping(&mut self, tunnel: Tunnel, payload: &[u8], arrived: bool) -> Outcome {
+        self.out.stage(Stage::Echo);
         let ping = Ping::parse(payload).map_err(|_| DropReason::Malformed)?;
         let kind = match (ping.kind, arrived) {
             (Kind::Request, true) => Kind::Reply,

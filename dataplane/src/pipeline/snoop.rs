@@ -4,7 +4,9 @@
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use fib::{Counter, Domain, DropReason, Event, Evidence, HeldFrame, PortId, Request, Terminal};
+use fib::{
+    Counter, Domain, DropReason, Event, Evidence, HeldFrame, PortId, Request, Stage, Terminal,
+};
 use wire::Mac;
 use wire::arp::{self, Arp};
 use wire::ethernet::Ethernet;
@@ -67,6 +69,7 @@ impl<O: Output> Pass<'_, O> {
 
     /// MLD ends here, but for a General Query, by which the mesh's routers elect their querier.
     pub(super) fn snoop_mld(&mut self, frame: &Ethernet<'_>, bytes: &[u8]) -> Outcome {
+        self.out.stage(Stage::Snoop);
         let mld = Mld::parse(frame.payload).ok().flatten().ok_or(DropReason::Malformed)?;
         let limits = &mut self.state.flood;
         let admitted = match mld.message {
@@ -93,6 +96,7 @@ impl<O: Output> Pass<'_, O> {
     }
 
     fn snoop_arp(&mut self, sender: Terminal, arp: &Arp) -> Question {
+        self.out.stage(Stage::Snoop);
         if arp.sender_mac != sender.mac {
             return None;
         }
@@ -111,6 +115,7 @@ impl<O: Output> Pass<'_, O> {
     }
 
     fn snoop_nd(&mut self, sender: Terminal, nd: &Nd) -> Question {
+        self.out.stage(Stage::Snoop);
         let own = |mac: Mac| mac == sender.mac;
         let (address, evidence) = match nd.message {
             // Duplicate address detection (RFC 4862, 5.4), treated like an ARP probe.

@@ -4,7 +4,7 @@
 
 use std::net::Ipv6Addr;
 
-use fib::{Adjacency, Counter, Domain, DropReason, NextHopId, Outlets, PortFlags, PortId};
+use fib::{Adjacency, Counter, Domain, DropReason, NextHopId, Outlets, PortFlags, PortId, Stage};
 use wire::ethernet::{self, Ethernet, HEADER_LEN};
 use wire::icmpv6::Error;
 use wire::ip::{IPV6_HEADER_LEN, Ipv6Header};
@@ -56,6 +56,7 @@ impl<O: Output> Pass<'_, O> {
         tunnel: Option<Tunnel>,
         upstream: NextHopId,
     ) -> Outcome {
+        self.out.stage(Stage::Stream);
         let mut outcome = Err(DropReason::NoListener);
         if let Some(tunnel) = tunnel.filter(|_| outlets.lanes != 0) {
             for branch in self.fib().branches() {
@@ -85,6 +86,7 @@ impl<O: Output> Pass<'_, O> {
 
     /// Forwards a stream between routed ports.
     pub(super) fn route_stream(&mut self, frame: &mut Frame<'_>, header: &Ipv6Header) -> Outcome {
+        self.out.stage(Stage::Stream);
         let (source, group) = (Ipv6Addr::from(header.source), Ipv6Addr::from(header.destination));
         let (zone, here) = (self.fib().zone(mld::scope(group)), 1 << self.id.index());
         if zone & here == 0 {

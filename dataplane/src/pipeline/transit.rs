@@ -1,6 +1,6 @@
 //! A frame from another Rbridge.
 
-use fib::{Counter, DropReason, PortFlags};
+use fib::{Counter, DropReason, PortFlags, Stage};
 use wire::ethernet::{self, Header};
 use wire::tunnel::{TREE_LABEL, Tunnel};
 
@@ -37,6 +37,7 @@ impl<O: Output> Pass<'_, O> {
 
     #[inline]
     fn switch(&mut self, frame: &mut Frame<'_>, tunnel: Tunnel) -> Outcome {
+        self.out.stage(Stage::Switch);
         let tunnel = after_hop(tunnel)?;
         let hop = self.fib().take_path(&tunnel).ok_or(DropReason::UnknownNode)?;
         let payload = &frame[wire::tunnel::OVERHEAD..];

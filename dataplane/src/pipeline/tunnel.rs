@@ -1,6 +1,6 @@
 //! Sending into a tunnel, in fragments if the link is too small.
 
-use fib::{Counter, DropReason, NextHop};
+use fib::{Counter, DropReason, NextHop, Stage};
 use wire::ethernet;
 use wire::tunnel::{FRAGMENT_HEADER_LEN, Fragment, OVERHEAD, Tunnel};
 
@@ -41,6 +41,7 @@ impl<O: Output> Pass<'_, O> {
     /// Puts a terminal's frame into a tunnel, in place if it fits.
     #[inline]
     pub(super) fn push(&mut self, frame: &mut Frame<'_>, tunnel: Tunnel, hop: NextHop) -> Outcome {
+        self.out.stage(Stage::Push);
         if frame.len() > room(hop) {
             return self.send_copy(tunnel, Cargo::whole(frame), hop);
         }

@@ -3,6 +3,7 @@
 
 #![allow(unsafe_code)]
 
+pub mod descriptors;
 pub mod ethtool;
 pub mod packet;
 mod ring;

@@ -3,7 +3,7 @@
 //! Those are broadcasts and neighbour discovery, which the host must see too; frames larger than a
 //! chunk; and frames with offload state, which only this socket reports. The
 //! socket also keeps a mesh port promiscuous, and the kernel undoes that when it
-//! closes, however the process ends.
+//! closes, however its holders end.
 
 use std::io::{self, IoSlice};
 use std::ops::Range;
@@ -55,25 +55,34 @@ pub struct PacketSocket(Socket);
 
 impl PacketSocket {
     pub fn open(ifindex: u32, role: Role, multicast: bool) -> io::Result<Self> {
+        let this = Self::bound(ifindex, &filter(role, multicast), true)?;
+        if role != Role::Routed {
+            this.membership(libc::PACKET_ADD_MEMBERSHIP, ifindex, libc::PACKET_MR_PROMISC)?;
+        } else if multicast {
+            this.route_multicast(ifindex, true)?;
+        }
+        Ok(this)
+    }
+
+    /// One that hears only what the kernel sends. That leaves out what XDP and AF_XDP do.
+    pub fn outgoing(ifindex: u32) -> io::Result<Self> {
+        let test = [fact(libc::SKF_AD_PKTTYPE), equal(libc::PACKET_OUTGOING.into(), 0, 1)];
+        Self::bound(ifindex, &[test, VERDICTS].concat(), false)
+    }
+
+    fn bound(ifindex: u32, filter: &[Instruction], ignore_outgoing: bool) -> io::Result<Self> {
         // With no protocol, it receives nothing until it is bound.
-        let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
-        socket.attach_filter(&filter(role, multicast))?;
-        for option in [libc::PACKET_VNET_HDR, libc::PACKET_AUXDATA, libc::PACKET_IGNORE_OUTGOING] {
-            set_option(&socket, SOL_PACKET, option, &1)?;
+        let this = Self(Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?);
+        this.set_filter(filter)?;
+        for (option, on) in [
+            (libc::PACKET_VNET_HDR, true),
+            (libc::PACKET_AUXDATA, true),
+            (libc::PACKET_IGNORE_OUTGOING, ignore_outgoing),
+        ] {
+            set_option(&this.0, SOL_PACKET, option, &i32::from(on))?;
         }
         for buffer in [libc::SO_RCVBUFFORCE, libc::SO_SNDBUFFORCE] {
-            set_option(&socket, libc::SOL_SOCKET, buffer, &SOCKET_BUFFER)?;
-        }
-        let kind =
-            if role == Role::Routed { libc::PACKET_MR_ALLMULTI } else { libc::PACKET_MR_PROMISC };
-        let membership = libc::packet_mreq {
-            mr_ifindex: ifindex as i32,
-            mr_type: kind as u16,
-            mr_alen: 0,
-            mr_address: [0; 8],
-        };
-        if role != Role::Routed || multicast {
-            set_option(&socket, SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &membership)?;
+            set_option(&this.0, libc::SOL_SOCKET, buffer, &SOCKET_BUFFER)?;
         }
         let address = libc::sockaddr_ll {
             sll_family: libc::AF_PACKET as u16,
@@ -84,8 +93,32 @@ impl PacketSocket {
             sll_halen: 0,
             sll_addr: [0; 8],
         };
-        bind(&socket, &address)?;
-        Ok(Self(socket))
+        bind(&this.0, &address)?;
+        Ok(this)
+    }
+
+    /// A routed port begins or ceases to take all multicast.
+    pub fn route_multicast(&self, ifindex: u32, on: bool) -> io::Result<()> {
+        self.set_filter(&filter(Role::Routed, on))?;
+        let change = if on { libc::PACKET_ADD_MEMBERSHIP } else { libc::PACKET_DROP_MEMBERSHIP };
+        self.membership(change, ifindex, libc::PACKET_MR_ALLMULTI)
+    }
+
+    fn set_filter(&self, program: &[Instruction]) -> io::Result<()> {
+        let program = program
+            .iter()
+            .map(|&(code, yes, no, value)| SockFilter::new(code as u16, yes, no, value));
+        self.0.attach_filter(&program.collect::<Vec<SockFilter>>())
+    }
+
+    fn membership(&self, change: i32, ifindex: u32, kind: i32) -> io::Result<()> {
+        let request = libc::packet_mreq {
+            mr_ifindex: ifindex as i32,
+            mr_type: kind as u16,
+            mr_alen: 0,
+            mr_address: [0; 8],
+        };
+        set_option(&self.0, SOL_PACKET, change, &request)
     }
 
     pub fn send(&self, header: &[u8], payload: &[u8]) -> io::Result<()> {
@@ -144,17 +177,31 @@ impl AsFd for PacketSocket {
     }
 }
 
+/// Of classic BPF.
+type Instruction = (u32, u8, u8, u32);
+
+/// Accept, and then reject.
+const VERDICTS: [Instruction; 2] = [(libc::BPF_RET, 0, 0, u32::MAX), (libc::BPF_RET, 0, 0, 0)];
+
+fn load(size: u32, at: i32) -> Instruction {
+    (libc::BPF_LD | size | libc::BPF_ABS, 0, 0, at as u32)
+}
+
+fn fact(which: i32) -> Instruction {
+    load(libc::BPF_W, libc::SKF_AD_OFF + which)
+}
+
+/// Skips `yes` instructions if the test holds, and `no` if not.
+fn jump(test: u32, value: u32, yes: u8, no: u8) -> Instruction {
+    (libc::BPF_JMP | test, yes, no, value)
+}
+
+fn equal(value: u32, yes: u8, no: u8) -> Instruction {
+    jump(libc::BPF_JEQ, value, yes, no)
+}
+
 /// Of what XDP passes to the kernel, keeps out the frames that are only for the host.
-fn filter(role: Role, multicast: bool) -> Vec<SockFilter> {
-    let load = |size: u32, at: i32| {
-        SockFilter::new((libc::BPF_LD | size | libc::BPF_ABS) as u16, 0, 0, at as u32)
-    };
-    let fact = |which: i32| load(libc::BPF_W, libc::SKF_AD_OFF + which);
-    // Skips `yes` instructions if the test holds, and `no` if not.
-    let jump = |test: u32, value: u32, yes: u8, no: u8| {
-        SockFilter::new((libc::BPF_JMP | test) as u16, yes, no, value)
-    };
-    let equal = |value: u32, yes: u8, no: u8| jump(libc::BPF_JEQ, value, yes, no);
+fn filter(role: Role, multicast: bool) -> Vec<Instruction> {
     let mut program = match role {
         Role::Core => vec![fact(libc::SKF_AD_PROTOCOL), equal(ethernet::MPLS.into(), 0, 1)],
         Role::Access => vec![fact(libc::SKF_AD_PKTTYPE), equal(libc::PACKET_HOST.into(), 1, 0)],
@@ -184,7 +231,6 @@ fn filter(role: Role, multicast: bool) -> Vec<SockFilter> {
             jump(libc::BPF_JGT, nd::NEIGHBOR_ADVERTISEMENT.into(), 1, 0),
         ],
     };
-    // Accept, and then reject.
-    program.extend([u32::MAX, 0].map(|len| SockFilter::new(libc::BPF_RET as u16, 0, 0, len)));
+    program.extend(VERDICTS);
     program
 }

@@ -5,6 +5,7 @@
 
 mod sockets;
 mod tally;
+mod watched;
 
 use std::io::ErrorKind;
 use std::os::fd::AsFd;
@@ -12,14 +13,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arrayvec::ArrayVec;
-use crossbeam::channel::Sender;
+
 use fib::layout::MAX_PORTS;
-use fib::{Counter, DropReason, Event, Injection, PortId, Queue, RoutingEvent};
+use fib::{Counter, DropReason, Event, Injection, PortId, Queue, Route, RoutingEvent};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-use crate::pipeline::{BATCH, Frame, Output, Pipeline, offload};
+use crate::pipeline::{BATCH, Frame, Outcome, Output, Pipeline, Policy, offload};
 use crate::sys::packet::{BUFFER_LEN, Received};
 use crate::sys::umem::Umem;
+use crate::watch::Witness;
 pub use sockets::PortSockets;
 use sockets::Sockets;
 pub use tally::Tally;
@@ -27,13 +29,8 @@ pub use tally::Tally;
 /// A busy worker asks after its packet sockets once in this many rounds.
 const ROUNDS_PER_POLL: u32 = 16;
 
-/// Gives a worker a port's sockets, or takes them away. The old ones come back
-/// through `done`, because closing a socket would stall forwarding for milliseconds.
-pub struct Command {
-    pub port: PortId,
-    pub sockets: Option<PortSockets>,
-    pub done: Sender<Option<PortSockets>>,
-}
+/// Work for a worker's thread, between two rounds.
+pub type Command = Box<dyn FnOnce(&mut Worker, Instant) + Send>;
 
 /// How the workers reach control.
 #[derive(Clone)]
@@ -59,6 +56,8 @@ pub struct Worker {
     readable: ArrayVec<PortId, MAX_PORTS>,
     packet_buffer: Box<[u8; BUFFER_LEN]>,
     scratch: Vec<u8>,
+    /// After a frame, it keeps looking for this long before it sleeps.
+    busy_poll: Duration,
 }
 
 impl Worker {
@@ -77,11 +76,39 @@ impl Worker {
             readable: ArrayVec::new(),
             packet_buffer: Box::new([0; _]),
             scratch: Vec::new(),
+            busy_poll: Duration::ZERO,
         }
     }
 
-    /// After a frame, it keeps looking for `busy_poll` before it sleeps.
-    pub fn run(mut self, busy_poll: Duration) -> ! {
+    pub fn configure(&mut self, now: Instant, policy: &Policy, busy_poll: Duration) {
+        self.pipeline.set_policy(policy, now);
+        self.busy_poll = busy_poll;
+    }
+
+    pub fn set_witness(&mut self, witness: Option<Witness>) {
+        self.sockets.witness = witness;
+    }
+
+    /// Gives it a port's sockets, or takes them away. The old ones are returned,
+    /// because closing a socket would stall forwarding for milliseconds.
+    pub fn exchange(
+        &mut self,
+        now: Instant,
+        port: PortId,
+        sockets: Option<PortSockets>,
+    ) -> Option<PortSockets> {
+        // What control sent before it gave the port up, such as a last advertisement, goes first.
+        while self.inject(now) == BATCH {}
+        self.flush();
+        self.open.retain(|open| *open != port);
+        self.open.extend(sockets.is_some().then_some(port));
+        let old = self.sockets.replace(now, port, sockets);
+        // The port must have buffers before anyone is told that it is open.
+        self.flush();
+        old
+    }
+
+    pub fn run(mut self) -> ! {
         let (mut rounds, mut awake_until): (u32, Instant) = (0, Instant::now());
         loop {
             let now = Instant::now();
@@ -90,7 +117,7 @@ impl Worker {
             let unsent = self.flush();
             rounds += 1;
             if handled > 0 {
-                awake_until = now + busy_poll;
+                awake_until = now + self.busy_poll;
             }
             let busy = handled > 0 || now < awake_until;
             if !busy || rounds == ROUNDS_PER_POLL {
@@ -109,16 +136,8 @@ impl Worker {
     }
 
     fn obey(&mut self, now: Instant) {
-        while let Some(Command { port, sockets, done }) = self.mailboxes.commands.pop() {
-            // What control sent before it gave the port up, such as a last advertisement, goes first.
-            while self.inject(now) == BATCH {}
-            self.flush();
-            self.open.retain(|open| *open != port);
-            self.open.extend(sockets.is_some().then_some(port));
-            let old = self.sockets.replace(now, port, sockets);
-            // The port must have buffers before anyone is told that it is open.
-            self.flush();
-            let _ = done.send(old);
+        while let Some(command) = self.mailboxes.commands.pop() {
+            command(self, now);
         }
         if !self.sockets.quarantine.is_empty() {
             self.sockets.end_quarantine(now);
@@ -163,13 +182,8 @@ impl Worker {
                 for (index, (mut chunk, range)) in batch.drain(..).enumerate() {
                     count_received(sockets, id, range.len());
                     let mut frame = Frame::new(&mut *chunk, range);
-                    let outcome = pipeline.receive(
-                        now,
-                        id,
-                        routes.as_ref().map(|all| all[index]),
-                        &mut frame,
-                        sockets,
-                    );
+                    let route = routes.as_ref().map(|all| all[index]);
+                    let outcome = receive(pipeline, now, id, route, &mut frame, sockets);
                     let range = frame.range();
                     sockets.finish_chunk(id, outcome, chunk, range);
                 }
@@ -208,7 +222,7 @@ impl Worker {
         pipeline.undivert(id, &mut frame);
         let mut forward = |frame: &mut Frame<'_>| {
             count_received(sockets, id, frame.len());
-            let outcome = pipeline.receive(now, id, None, frame, sockets);
+            let outcome = receive(pipeline, now, id, None, frame, sockets);
             sockets.finish(id, outcome, frame);
         };
         if let Some(segmentation) = segmentation {
@@ -269,6 +283,21 @@ impl Worker {
             .map(|((id, _), _)| id)
             .collect();
     }
+}
+
+#[inline]
+fn receive(
+    pipeline: &mut Pipeline,
+    now: Instant,
+    id: PortId,
+    route: Option<Route>,
+    frame: &mut Frame<'_>,
+    sockets: &mut Sockets,
+) -> Outcome {
+    if sockets.witness.is_some() {
+        return watched::receive(pipeline, now, id, frame, sockets);
+    }
+    pipeline.receive(now, id, route, frame, sockets)
 }
 
 #[inline]

@@ -13,6 +13,7 @@ use crate::pipeline::{Outcome, Output, Verdict};
 use crate::sys::packet::PacketSocket;
 use crate::sys::umem::{Chunk, FRAME_START, Orphans, Umem};
 use crate::sys::xsk::Xsk;
+use crate::watch::{Sighting, Witness};
 
 /// The kernel frees a closed socket's queue later, in a worker thread of its own.
 const QUARANTINE: Duration = Duration::from_secs(1);
@@ -36,6 +37,7 @@ pub(super) struct Sockets {
     planned: usize,
     pub quarantine: Vec<(Instant, Orphans)>,
     pub tally: Arc<Tally>,
+    pub witness: Option<Witness>,
     events: EventQueues,
 }
 
@@ -48,6 +50,7 @@ impl Sockets {
             planned,
             quarantine: Vec::new(),
             tally,
+            witness: None,
             events,
         }
     }
@@ -110,6 +113,9 @@ impl Sockets {
     #[inline]
     fn enqueue(&mut self, id: PortId, chunk: Chunk, frame: Range<usize>) {
         let len = frame.len();
+        if let Some(witness) = self.witness.as_ref().filter(|it| it.scope.covers(id)) {
+            witness.report(Sighting::of(id, &chunk[frame.clone()]));
+        }
         match self.ports[id.index()].as_mut().and_then(|port| port.queues.first_mut()) {
             Some(queue) => {
                 let sent = queue.send(&mut self.umem, self.share, chunk, frame);

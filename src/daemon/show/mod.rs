@@ -52,7 +52,7 @@ impl Daemon {
     }
 
     pub(super) fn port_name(&self, id: PortId) -> Value {
-        json!(self.configured_ports[id.index()].name())
+        json!(self.configured_ports.iter().find(|port| port.id() == id).map(|port| port.name()))
     }
 
     fn show_ports(&self) -> Table {
@@ -100,10 +100,17 @@ impl Daemon {
 
     fn show_status(&self) -> Table {
         let it = self.view(Wmrp::status);
+        let restarting = self.ports.call(|ports| ports.dataplane.is_deferring());
         let source = if it.derived_id { "derived" } else { "configured" };
         Table::new(
-            ["node_id", "id_source", "id_conflict", "keys"],
-            [[json!(it.node.get()), json!(source), json!(it.id_conflict), json!(it.keys)]],
+            ["node_id", "id_source", "id_conflict", "keys", "restarting"],
+            [[
+                json!(it.node.get()),
+                json!(source),
+                json!(it.id_conflict),
+                json!(it.keys),
+                json!(restarting),
+            ]],
         )
     }
 
@@ -206,13 +213,11 @@ impl Daemon {
             sum.add(router.0);
         }
         let events = Counter::ALL.iter().map(|it| (it.name().to_owned(), it.slot()));
-        let drops = DropReason::ALL.iter().map(|it| (format!("drop_{}", it.name()), it.slot()));
+        let drops = DropReason::ALL.iter().map(|it| (drop_name(*it), it.slot()));
         let counters: Vec<(String, usize)> = events.chain(drops).collect();
-        let ports = self
-            .configured_ports
-            .iter()
-            .map(|port| port.name())
-            .zip(dataplane.iter().zip(&control));
+        let ports = self.configured_ports.iter().map(|port| {
+            (port.name(), (&dataplane[port.id().index()], &control[port.id().index()]))
+        });
         let rows = ports.flat_map(|(port, (dataplane, control))| {
             counters.iter().map(move |&(ref name, slot)| {
                 let [xdp, af_xdp, control] =
@@ -255,7 +260,11 @@ fn state(port: &Port) -> &'static str {
     }
 }
 
-fn engine(engine: Engine) -> &'static str {
+pub(super) fn drop_name(reason: DropReason) -> String {
+    format!("drop_{}", reason.name())
+}
+
+pub(super) fn engine(engine: Engine) -> &'static str {
     match engine {
         Engine::Xdp => "xdp",
         Engine::AfXdp => "af-xdp",

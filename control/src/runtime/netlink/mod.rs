@@ -91,6 +91,22 @@ impl Netlink {
         Ok(Some(interface))
     }
 
+    /// The names of the Ethernet interfaces, in order.
+    pub fn ethernet_names(&mut self) -> io::Result<Vec<String>> {
+        let mut request = LinkMessage::default();
+        request.attributes.push(LinkAttribute::ExtMask(vec![LinkExtentMask::SkipStats]));
+        let answers = self.route.dump(&RouteNetlinkMessage::GetLink(request))?;
+        let names = answers.into_iter().filter_map(|answer| match answer {
+            RouteNetlinkMessage::NewLink(link) => {
+                Some(describe(link)).filter(|it| it.mac.is_some()).map(|it| it.name)
+            }
+            _ => None,
+        });
+        let mut names: Vec<String> = names.collect();
+        names.sort_unstable();
+        Ok(names)
+    }
+
     /// The host's IPv6 addresses. `port_of` says which routed port an interface index is.
     pub fn addresses(
         &mut self,

@@ -1,0 +1,69 @@
+//! The BPF link that holds a program on an interface. aya cannot take one over from a descriptor.
+
+#![allow(unsafe_code)]
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+
+const LINK_CREATE: u32 = 28;
+const LINK_UPDATE: u32 = 29;
+const LINK_DETACH: u32 = 34;
+const ATTACH_XDP: u32 = 37;
+
+/// Where in the kernel the program runs. The values are its `XDP_FLAGS`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// In the driver.
+    Native = 4,
+    /// After the driver has built a socket buffer. Every device has it, and it is slower.
+    Generic = 2,
+}
+
+/// A program on one interface. Dropping this detaches it. When the process dies,
+/// it stays for as long as another has the descriptor.
+pub struct Attachment(OwnedFd);
+
+impl Attachment {
+    pub(crate) fn create(program: BorrowedFd<'_>, ifindex: u32, mode: Mode) -> io::Result<Self> {
+        let link = bpf(LINK_CREATE, [number(program), ifindex, ATTACH_XDP, mode as u32])?;
+        // SAFETY: the kernel has just made this descriptor, and nothing else knows of it.
+        Ok(Self(unsafe { OwnedFd::from_raw_fd(link) }))
+    }
+
+    /// Each frame sees either the old program or the new.
+    pub(crate) fn replace(&self, program: BorrowedFd<'_>) -> io::Result<()> {
+        bpf(LINK_UPDATE, [number(self.as_fd()), number(program), 0, 0]).map(drop)
+    }
+}
+
+/// Takes over one that another process made.
+impl From<OwnedFd> for Attachment {
+    fn from(link: OwnedFd) -> Self {
+        Self(link)
+    }
+}
+
+impl AsFd for Attachment {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+impl Drop for Attachment {
+    fn drop(&mut self) {
+        // It has gone already if its interface has.
+        let _ = bpf(LINK_DETACH, [number(self.as_fd()), 0, 0, 0]);
+    }
+}
+
+fn number(descriptor: BorrowedFd<'_>) -> u32 {
+    descriptor.as_raw_fd().cast_unsigned()
+}
+
+fn bpf(command: u32, attributes: [u32; 4]) -> io::Result<i32> {
+    // SAFETY: the pointer and the length describe `attributes`, which for these commands hold no pointer and are only read.
+    let result = unsafe {
+        libc::syscall(libc::SYS_bpf, command, attributes.as_ptr(), size_of_val(&attributes))
+    };
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result as i32) }
+}

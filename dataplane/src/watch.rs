@@ -1,0 +1,159 @@
+//! Watching frames, for `rbridge trace` and `rbridge capture`.
+//!
+//! There are three sources. XDP's watching variant reports what arrives and what it sends, the
+//! workers report what they do and send, and a packet socket hears what the kernel sends.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, SystemTime};
+
+use bpf::{Report, Reports};
+use fib::layout::MAX_PORTS;
+use fib::{PortId, Queue, Stage};
+use nix::time::{ClockId, clock_gettime};
+use zerocopy::FromBytes;
+
+use crate::Engine;
+use crate::sys::packet::{BUFFER_LEN, PacketSocket};
+
+const QUEUE: usize = 4096;
+/// From each source at a time.
+const BATCH: usize = 256;
+
+#[derive(Clone, Debug)]
+pub struct Sighting {
+    pub at: SystemTime,
+    pub port: PortId,
+    pub len: usize,
+    /// XDP reports no more than 10,240.
+    pub bytes: Vec<u8>,
+    /// `None` for a frame that is leaving.
+    pub journey: Option<Journey>,
+}
+
+impl Sighting {
+    pub(crate) fn of(port: PortId, frame: &[u8]) -> Self {
+        Self { at: SystemTime::now(), port, len: frame.len(), bytes: frame.to_vec(), journey: None }
+    }
+}
+
+/// What an engine did with a frame that arrived.
+#[derive(Clone, Debug)]
+pub struct Journey {
+    pub engine: Engine,
+    pub stages: Vec<Stage>,
+    /// The slot of the counter that says what became of it.
+    pub fate: Option<usize>,
+    /// Where it was sent, or its copies or fragments.
+    pub egress: Vec<PortId>,
+}
+
+/// The ports that are watched, a bit for each.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Scope(pub u64);
+
+impl Scope {
+    pub fn covers(self, port: PortId) -> bool {
+        self.0 >> port.index() & 1 == 1
+    }
+}
+
+/// Where the workers report.
+pub(crate) struct Inbox {
+    sightings: Queue<Sighting>,
+    missed: AtomicU64,
+}
+
+/// A worker's means to report.
+#[derive(Clone)]
+pub(crate) struct Witness {
+    pub scope: Scope,
+    pub inbox: Arc<Inbox>,
+}
+
+impl Witness {
+    pub fn report(&self, sighting: Sighting) {
+        if self.inbox.sightings.push(sighting).is_err() {
+            self.inbox.missed.fetch_add(1, Relaxed);
+        }
+    }
+}
+
+/// The reader's end of all three sources.
+pub struct Sightings {
+    xdp: Reports,
+    pub(crate) inbox: Arc<Inbox>,
+    kernel: BTreeMap<PortId, PacketSocket>,
+    buffer: Box<[u8; BUFFER_LEN]>,
+}
+
+impl Sightings {
+    pub(crate) fn new(xdp: Reports) -> io::Result<Self> {
+        let inbox = Arc::new(Inbox { sightings: Queue::new(QUEUE)?, missed: AtomicU64::new(0) });
+        Ok(Self { xdp, inbox, kernel: BTreeMap::new(), buffer: Box::new([0; _]) })
+    }
+
+    /// Those of XDP and the workers.
+    pub fn descriptors(&self) -> [BorrowedFd<'_>; 2] {
+        [self.xdp.as_fd(), self.inbox.sightings.as_fd()]
+    }
+
+    /// Begins to hear what the kernel sends on a port. Returns the descriptor to watch.
+    pub fn tap(&mut self, port: PortId, ifindex: u32) -> io::Result<BorrowedFd<'_>> {
+        self.kernel.insert(port, PacketSocket::outgoing(ifindex)?);
+        Ok(self.kernel[&port].as_fd())
+    }
+
+    pub fn retain_taps(&mut self, keep: impl Fn(PortId) -> bool) {
+        self.kernel.retain(|port, _| keep(*port));
+    }
+
+    /// A batch in the order of time, and how many were lost for want of room. If the
+    /// batch is empty, the next sighting will make a descriptor readable.
+    pub fn take(&mut self) -> (Vec<Sighting>, u64) {
+        let (mut all, mut missed) = (Vec::new(), self.inbox.missed.swap(0, Relaxed));
+        let uptime = clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(Duration::ZERO, Duration::from);
+        let booted = SystemTime::now() - uptime;
+        for _ in 0..BATCH {
+            let Some(item) = self.xdp.next() else { break };
+            if let Ok((report, bytes)) = Report::read_from_prefix(&item) {
+                missed += u64::from(report.missed);
+                all.extend(from_xdp(report, bytes, booted));
+            }
+        }
+        for (&port, socket) in &self.kernel {
+            missed += socket.take_overruns();
+            for _ in 0..BATCH {
+                let Ok(received) = socket.receive(&mut self.buffer) else { break };
+                all.push(Sighting::of(port, &self.buffer[received.frame]));
+            }
+        }
+        if !self.inbox.sightings.may_sleep() {
+            all.extend(std::iter::from_fn(|| self.inbox.sightings.pop()).take(BATCH));
+        }
+        all.sort_by_key(|it| it.at);
+        (all, missed)
+    }
+}
+
+fn from_xdp(report: Report, bytes: &[u8], booted: SystemTime) -> Option<Sighting> {
+    let port = |index: u16| (usize::from(index) < MAX_PORTS).then(|| PortId::new(index.into()));
+    let journey = (report.is_leaving == 0).then(|| Journey {
+        engine: Engine::Xdp,
+        stages: Stage::unpack_all(report.stages),
+        fate: Some(report.fate.into()),
+        egress: Vec::from_iter(port(report.egress)),
+    });
+    let at = booted + Duration::from_nanos(report.nanoseconds);
+    Some(Sighting {
+        at,
+        port: port(report.port)?,
+        len: report.len as usize,
+        bytes: bytes.to_vec(),
+        journey,
+    })
+}

@@ -1,0 +1,74 @@
+//! Running a frame through the pipeline while somebody watches. Other frames take a
+//! copy of the pipeline that has none of this in it.
+
+use std::time::Instant;
+
+use fib::{Counter, DropReason, Event, PortId, RoutingEvent, Stage};
+
+use super::Sockets;
+use crate::Engine;
+use crate::pipeline::{Frame, Outcome, Output, Pipeline, Verdict};
+use crate::watch::{Journey, Sighting};
+
+struct Recorder<'a> {
+    sockets: &'a mut Sockets,
+    journey: Journey,
+}
+
+/// [`Pipeline::receive`], with a report if the port is watched.
+#[cold]
+pub(super) fn receive(
+    pipeline: &mut Pipeline,
+    now: Instant,
+    id: PortId,
+    frame: &mut Frame<'_>,
+    sockets: &mut Sockets,
+) -> Outcome {
+    let witness = sockets.witness.clone().filter(|it| it.scope.covers(id));
+    let arrival = witness.as_ref().map(|_| Sighting::of(id, frame));
+    let journey =
+        Journey { engine: Engine::AfXdp, stages: Vec::new(), fate: None, egress: Vec::new() };
+    let mut recorder = Recorder { sockets, journey };
+    let outcome = pipeline.receive(now, id, None, frame, &mut recorder);
+    let mut journey = recorder.journey;
+    match outcome {
+        Ok(Verdict::Send(port)) => journey.egress.push(port),
+        Ok(Verdict::Done) => {}
+        Ok(Verdict::Host) => journey.fate = Some(Counter::ToKernel.slot()),
+        Err(reason) => journey.fate = Some(reason.slot()),
+    }
+    if let Some((witness, arrival)) = witness.zip(arrival) {
+        witness.report(Sighting { journey: Some(journey), ..arrival });
+    }
+    outcome
+}
+
+impl Output for Recorder<'_> {
+    fn send(&mut self, port: PortId, header: &[u8], payload: &[u8]) {
+        self.journey.egress.push(port);
+        self.sockets.send(port, header, payload);
+    }
+
+    fn report(&mut self, event: Event) -> bool {
+        self.sockets.report(event)
+    }
+
+    fn report_routing(&mut self, event: RoutingEvent) -> bool {
+        self.sockets.report_routing(event)
+    }
+
+    fn count(&mut self, port: PortId, counter: Counter) {
+        self.journey.fate = Some(counter.slot());
+        self.sockets.count(port, counter);
+    }
+
+    fn dropped(&mut self, port: PortId, reason: DropReason) {
+        self.sockets.dropped(port, reason);
+    }
+
+    fn stage(&mut self, stage: Stage) {
+        if self.journey.stages.last() != Some(&stage) {
+            self.journey.stages.push(stage);
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! From the ports as written, which may be globs, to ports with a name and a slot.
+
+use fib::layout::MAX_PORTS;
+use toml::Spanned;
+use tracing::warn;
+
+use super::{Config, Port, PortName};
+
+impl Config {
+    pub fn has_globs(&self) -> bool {
+        self.written_ports().any(|port| port.name.get_ref().is_glob())
+    }
+
+    /// With a port for each of these interfaces that a glob matches, and for each that a route names.
+    /// A port's own table comes before any glob, and an earlier glob before a later.
+    pub fn expand(&self, interfaces: &[String]) -> Self {
+        let (globs, mut ports): (Vec<Port>, Vec<Port>) =
+            self.ports.iter().cloned().partition(|port| port.name.get_ref().is_glob());
+        let in_routes = self.routes.iter().filter_map(|route| route.get_ref().port.clone());
+        let present = interfaces.iter().filter_map(|name| name.parse::<PortName>().ok());
+        let own: Vec<PortName> = self
+            .mesh
+            .interface
+            .iter()
+            .flat_map(|name| [name.get_ref().clone(), name.get_ref().far_end()])
+            .collect();
+        for name in in_routes.chain(present).filter(|name| !name.is_glob() && !own.contains(name)) {
+            let Some(glob) = globs.iter().find(|glob| glob.name.get_ref().matches(&name)) else {
+                continue;
+            };
+            if ports.iter().any(|port| *port.name.get_ref() == name) {
+                continue;
+            } else if ports.len() + own.len() / 2 >= MAX_PORTS {
+                warn!(
+                    "{name} matches {}, but is left out: a node has at most {MAX_PORTS} ports",
+                    glob.name()
+                );
+                continue;
+            }
+            let mut port = glob.clone();
+            port.name = Spanned::new(glob.name.span(), name);
+            ports.push(port);
+        }
+        Self { ports, globs, ..self.clone() }
+    }
+
+    /// Gives each port the slot that it has had before. `slots` is who had each last.
+    pub fn assign_slots(&mut self, slots: &mut Vec<String>) {
+        let names: Vec<String> = self.ports().iter().map(|port| port.name().to_owned()).collect();
+        for name in &names {
+            if slots.contains(name) {
+                continue;
+            }
+            // As late as possible, since counters and hand-made routes stay with the slot.
+            match slots.iter().position(|old| !names.contains(old)) {
+                Some(free) if slots.len() == MAX_PORTS => slots[free].clone_from(name),
+                _ => slots.push(name.clone()),
+            }
+        }
+        self.slots.clone_from(slots);
+    }
+
+    /// Including the globs, whether or not they match anything.
+    pub(super) fn written_ports(&self) -> impl Iterator<Item = &Port> {
+        self.ports.iter().chain(&self.globs)
+    }
+}

@@ -1,0 +1,64 @@
+//! Claiming what the last daemon left with its keeper.
+
+use std::collections::BTreeMap;
+use std::io::Read;
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::Path;
+use std::time::Duration;
+
+use dataplane::{Inherited, Mode, descriptors};
+use fib::Remains;
+use socket2::{Domain, SockAddr, Socket, Type};
+use tracing::info;
+
+use super::{Estate, REFUSED, TAKEN, address};
+
+/// A keeper answers once its daemon is quite dead.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+/// If this is dropped and not accepted, the keeper carries on for the rest of the grace time.
+pub struct Inheritance {
+    keeper: Socket,
+    pub estate: Estate,
+    /// `None` if the tables have an unknown layout.
+    pub remains: Option<Remains>,
+    /// By interface index.
+    pub links: BTreeMap<u32, Inherited>,
+    /// They keep the ports promiscuous until they are open again.
+    _packet_sockets: Vec<OwnedFd>,
+}
+
+impl Inheritance {
+    /// `None` if there is no keeper, or is none any more.
+    pub fn claim(socket: &Path) -> Option<Self> {
+        let mut keeper = Socket::new(Domain::UNIX, Type::SEQPACKET, None).ok()?;
+        keeper.set_read_timeout(Some(PATIENCE)).ok()?;
+        keeper.set_write_timeout(Some(PATIENCE)).ok()?;
+        keeper.connect(&SockAddr::unix(address(socket)).ok()?).ok()?;
+        let (message, held) =
+            descriptors::receive(&keeper).ok().filter(|(message, _)| !message.is_empty())?;
+        let estate = serde_json::from_slice::<Estate>(&message).ok();
+        let Some(estate) = estate.filter(|it| held.len() == 2 + 2 * it.ports.len()) else {
+            info!("the last daemon was of a version that this one cannot take over from");
+            drop(held);
+            keeper.send(&[REFUSED]).ok()?;
+            let _ = keeper.read(&mut [0]);
+            return None;
+        };
+        let remains = Remains::read(held[0].as_fd(), held[1].as_fd());
+        let (mut held, mut links, mut packet_sockets) =
+            (held.into_iter().skip(2), BTreeMap::new(), Vec::new());
+        for port in &estate.ports {
+            let mode = if port.is_generic { Mode::Generic } else { Mode::Native };
+            links.insert(port.ifindex, Inherited { link: held.next()?, mode });
+            packet_sockets.extend(held.next());
+        }
+        Some(Self { keeper, estate, remains, links, _packet_sockets: packet_sockets })
+    }
+
+    /// The keeper ends, and undoes nothing.
+    pub fn accept(self) {
+        // If it has gone already, so much the better.
+        let _ = self.keeper.send(&[TAKEN]);
+    }
+}

@@ -1,0 +1,76 @@
+//! The keeper's own process. Its input is the daemon's channel, and its output the socket where an heir calls.
+
+use std::ffi::CStr;
+use std::fs;
+use std::io::{self, Read};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::fs::MetadataExt;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use bpf::Attachment;
+use dataplane::descriptors;
+use socket2::Socket;
+
+use super::{Estate, REFUSED, TAKEN};
+use crate::daemon::host::Changes;
+
+/// Not the daemon's, so that whatever kills that by name spares this.
+pub const NAME: &CStr = c"rb-keeper";
+/// How often it looks whether it can still be found.
+const TICK: Duration = Duration::from_millis(100);
+/// For an heir to start up.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+pub fn keep() -> Result<()> {
+    nix::sys::prctl::set_name(NAME)?;
+    let listener = Socket::from(io::stdout().as_fd().try_clone_to_owned()?);
+    let address = listener.local_addr().ok().and_then(|it| Some(it.as_pathname()?.to_owned()));
+    let address = address.context("only the daemon can start this")?;
+    let identity = || fs::metadata(&address).map(|it| it.ino()).ok();
+    let own = identity();
+
+    let (mut message, mut held) = (Vec::new(), Vec::new());
+    // A daemon that dies leaves its last message to be read.
+    while let Ok(next) = descriptors::receive(&io::stdin())
+        && !next.0.is_empty()
+    {
+        (message, held) = next;
+    }
+    let estate: Estate = serde_json::from_slice(&message).unwrap_or_default();
+    let deadline = Instant::now() + estate.grace;
+    listener.set_read_timeout(Some(TICK))?;
+    while Instant::now() < deadline && identity() == own {
+        match listener.accept().and_then(|(heir, _)| offer(heir, &message, &held)) {
+            Ok(TAKEN) => return Ok(()),
+            Ok(REFUSED) => break,
+            // Nobody has come, or one has failed to start.
+            _ => {}
+        }
+    }
+
+    // An heir that comes now waits until this process has ended.
+    held.into_iter().skip(2).step_by(2).for_each(|link| drop(Attachment::from(link)));
+    let changes = estate.ports.into_iter().flat_map(|port| port.changes);
+    drop(Changes(estate.changes.into_iter().chain(changes).collect()));
+    if identity() == own {
+        fs::remove_file(&address)?;
+    }
+    Ok(())
+}
+
+fn offer(mut heir: Socket, message: &[u8], held: &[OwnedFd]) -> io::Result<u8> {
+    descriptors::send(
+        &heir,
+        message,
+        &held.iter().map(AsFd::as_fd).collect::<Vec<BorrowedFd<'_>>>(),
+    )?;
+    let mut answer = [0];
+    heir.set_read_timeout(Some(PATIENCE))?;
+    heir.read_exact(&mut answer)?;
+    if answer == [REFUSED] {
+        // It waits for this to close, which must not be until all is undone.
+        std::mem::forget(heir);
+    }
+    Ok(answer[0])
+}

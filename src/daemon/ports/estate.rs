@@ -1,0 +1,129 @@
+//! What the ports leave with the keeper, and what they take over from the last daemon's.
+
+use std::collections::BTreeMap;
+use std::os::fd::BorrowedFd;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use control::wmrp::Dependants;
+use dataplane::{Engine, Holdings, Inherited, Mode};
+use fib::PortId;
+use tracing::warn;
+
+use super::{Port, Ports};
+use crate::daemon::host::{Change, Changes};
+use crate::daemon::keeper::{Estate, Keeper, KeptPort};
+
+/// Less than a port that stands by waits for a silent forwarder, so that no frame is forwarded by both.
+const BEFORE_TAKEOVER: Duration = Duration::from_secs(1);
+
+pub(super) struct Bequest {
+    socket: PathBuf,
+    keeper: Option<Keeper>,
+    /// What it was last told. `None` once a descriptor has changed.
+    pub told: Option<Estate>,
+    has_warned: bool,
+}
+
+impl Ports {
+    /// `kept` has the changes to each of the old ports, and the port that now has its interface and role.
+    pub fn inherit(
+        &mut self,
+        links: BTreeMap<u32, Inherited>,
+        kept: Vec<(Option<PortId>, Vec<Change>)>,
+        changes: Vec<Change>,
+    ) {
+        self.dataplane.inherit(links);
+        self.host_changes.append(Changes(changes));
+        for (successor, changes) in kept {
+            let changes = Changes(changes);
+            self.changes.extend(successor.map(|id| (id, changes)));
+        }
+    }
+
+    pub fn take_over(&mut self) {
+        self.dataplane.take_over();
+        self.tell_keeper();
+    }
+
+    pub fn start_keeper(&mut self, socket: PathBuf) {
+        self.bequest = Some(Bequest { socket, keeper: None, told: None, has_warned: false });
+        self.tell_keeper();
+    }
+
+    /// If anything has changed. A keeper that has died is replaced.
+    pub fn tell_keeper(&mut self) {
+        let Some(mut bequest) = self.bequest.take() else { return };
+        if bequest.keeper.take_if(|keeper| !keeper.is_alive()).is_some() {
+            bequest.told = None;
+        }
+        let open: Vec<(&Port, Holdings<'_>)> = self
+            .ports
+            .iter()
+            .filter_map(|port| Some((port, self.dataplane.holdings(port.id)?)))
+            .collect();
+        let estate = Estate {
+            grace: self.grace(),
+            routes: self.rib.call(|rib| rib.router().usage().routes),
+            ports: open.iter().map(|(port, holdings)| self.kept(port, holdings)).collect(),
+            changes: self.host_changes.0.clone(),
+        };
+        if bequest.told.as_ref() != Some(&estate) {
+            let mut tell = || -> anyhow::Result<()> {
+                let sockets = open.iter().flat_map(|(_, it)| [it.link, it.packet_socket]);
+                let held: Vec<BorrowedFd<'_>> =
+                    self.dataplane.tables()?.into_iter().chain(sockets).collect();
+                let keeper =
+                    bequest.keeper.take().map_or_else(|| Keeper::spawn(&bequest.socket), Ok)?;
+                keeper.tell(&estate, &held)?;
+                bequest.keeper = Some(keeper);
+                Ok(())
+            };
+            match tell() {
+                Ok(()) => bequest.told = Some(estate),
+                Err(error) if !std::mem::replace(&mut bequest.has_warned, true) => {
+                    warn!("forwarding will not outlive the daemon, as there is no keeper: {error}")
+                }
+                Err(_) => {}
+            }
+        }
+        self.bequest = Some(bequest);
+    }
+
+    /// Neighbours send to a node for as long as it echoes their probes. That must not go on where XDP cannot forward for them.
+    fn grace(&self) -> Duration {
+        let Dependants { ports, has_standby } =
+            self.wmrp.call(|service| service.wmrp().dependants());
+        let forwards =
+            |port: &Port| port.path.as_ref().is_some_and(|it| it.receive() == Engine::Xdp);
+        let sends = |port: &Port| port.path.as_ref().is_some_and(|it| it.transmit() == Engine::Xdp);
+        let serves_neighbors = self
+            .ports
+            .iter()
+            .filter(|port| ports >> port.id.index() & 1 == 1)
+            .all(|port| forwards(port) && sends(port));
+        // Tables that are two daemons old are not handed on again.
+        if self.dataplane.is_deferring() || !serves_neighbors || !self.ports.iter().any(forwards) {
+            Duration::ZERO
+        } else if has_standby {
+            self.grace.min(BEFORE_TAKEOVER)
+        } else {
+            self.grace
+        }
+    }
+
+    fn kept(&self, port: &Port, holdings: &Holdings<'_>) -> KeptPort {
+        let set_up = port.restore_down.map(|ifindex| Change::SetUp { ifindex });
+        let offloads = holdings.offloads.iter().map(|feature| Change::OffloadOff {
+            interface: port.name.clone(),
+            feature: (*feature).into(),
+        });
+        let others = self.changes.get(&port.id).into_iter().flat_map(|it| it.0.iter().cloned());
+        KeptPort {
+            ifindex: port.interface.as_ref().map_or(0, |it| it.ifindex),
+            role: port.wishes.role,
+            is_generic: port.path.as_ref().is_some_and(|it| it.mode == Mode::Generic),
+            changes: set_up.into_iter().chain(offloads).chain(others).collect(),
+        }
+    }
+}

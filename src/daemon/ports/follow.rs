@@ -1,0 +1,176 @@
+//! Making one port match its interface, and telling the FIB and the protocols.
+
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use control::router;
+use control::runtime::wmrp::ControlSocket;
+use dataplane::{Mode, ethtool};
+use fib::{Interface, PortFlags, Role, Update};
+use tracing::{info, warn};
+
+use super::{Port, Ports};
+use crate::daemon::host::{self, Changes};
+
+/// The wait after a failure doubles from the first to the second. A try may reset the link.
+pub(super) const RETRY: Range<Duration> = Duration::from_millis(25)..Duration::from_secs(60);
+
+impl Port {
+    /// Whether it is open, and can stay so now that its interface is as given.
+    fn suits(&self, now: &Interface) -> bool {
+        self.path.as_ref().zip(self.interface.as_ref()).is_some_and(|(path, before)| {
+            // With another MTU, a driver that refused the program may take it.
+            let retry_native = path.mode == Mode::Generic && now.mtu != before.mtu;
+            now.ifindex == before.ifindex
+                && ethtool::queues(&now.name) == path.queues
+                && dataplane::check_mtu(now, self.role).is_ok()
+                && !retry_native
+        })
+    }
+}
+
+impl Ports {
+    pub(super) fn follow(&mut self, port: &mut Port) -> Result<()> {
+        let now = self.netlink.interface(&port.name)?;
+        let suits = now.as_ref().is_some_and(|it| port.suits(it));
+        port.interface = now;
+        if !suits {
+            self.close(port);
+            self.open_unless_waiting(port)?;
+        }
+        if let Some(interface) = &port.interface
+            && port.role == Role::Routed
+            && host::has_stopped_acting_as_router(&interface.name)
+        {
+            let changes = host::act_as_router(&interface.name, port.wishes.advertising.is_some())?;
+            self.changes.entry(port.id).or_default().append(changes);
+        }
+        port.path = port.interface.as_ref().and_then(|it| self.dataplane.path(port.id, it));
+        Ok(())
+    }
+
+    fn open_unless_waiting(&mut self, port: &mut Port) -> Result<()> {
+        let ifindex = port.interface.as_ref().map_or(0, |it| it.ifindex);
+        let retry = port.retry.take().filter(|(failed, ..)| *failed == ifindex && self.running);
+        // A try changes the interface, and the news of that must not cause the next.
+        if retry.is_some_and(|(_, at, _)| Instant::now() < at) {
+            port.retry = retry;
+            bail!("{}", port.fault.as_deref().unwrap_or_default());
+        }
+        // Again, since closing it took our program off.
+        port.interface = self.netlink.interface(&port.name)?;
+        match &port.interface {
+            None => return Ok(()),
+            Some(it) if self.dataplane.has_inherited(it.ifindex) => {
+                dataplane::check_mtu(it, port.role)?
+            }
+            Some(it) => dataplane::check_usable(it, port.role)?,
+        }
+        self.open(port).inspect_err(|_| {
+            let wait = retry.map_or(RETRY.start, |(.., wait)| (wait * 2).min(RETRY.end));
+            port.retry = Some((ifindex, Instant::now() + wait, wait));
+        })
+    }
+
+    fn open(&mut self, port: &mut Port) -> Result<()> {
+        let Some(interface) = &port.interface else { return Ok(()) };
+        let (id, ifindex) = (port.id, interface.ifindex);
+        if port.enabled.replace(ifindex) != Some(ifindex) && !interface.enabled {
+            self.netlink.set_enabled(ifindex, true).context("cannot set it up")?;
+            port.restore_down = (!self.running).then_some(ifindex);
+        }
+        let socket =
+            (port.role != Role::Routed).then(|| ControlSocket::open(ifindex)).transpose()?;
+        let changes = match port.role {
+            Role::Routed => {
+                host::act_as_router(&interface.name, port.wishes.advertising.is_some())?
+            }
+            Role::Access | Role::Auto if self.has_mesh_interface => {
+                host::answer_arp_for_itself_only(&interface.name)?
+            }
+            Role::Access | Role::Auto | Role::Core => Changes::default(),
+        };
+        self.dataplane.open(id, port.wishes.dataplane, interface)?;
+        self.changes.entry(id).or_default().append(changes);
+        self.bequest.iter_mut().for_each(|it| it.told = None);
+        // Attaching the program changes what a driver reports.
+        let refreshed =
+            self.netlink.interface(&port.name).ok().flatten().filter(|it| it.ifindex == ifindex);
+        port.path = self.dataplane.path(id, interface);
+        port.interface = refreshed.or(port.interface.take());
+        self.wmrp.call(move |wmrp| wmrp.set_socket(id, socket))?;
+        Ok(())
+    }
+
+    /// Gives its interface back as it was found.
+    pub(super) fn give_back(&mut self, mut port: Port) {
+        self.close(&mut port);
+        self.changes.remove(&port.id);
+        if let Some(ifindex) = port.restore_down
+            && port.interface.is_some_and(|it| it.ifindex == ifindex)
+            && let Err(error) = self.netlink.set_enabled(ifindex, false)
+        {
+            warn!("{}: cannot set it down again: {error}", port.name);
+        }
+    }
+
+    fn close(&mut self, port: &mut Port) {
+        if port.path.take().is_some() {
+            self.publish(port);
+            let id = port.id;
+            drop(self.wmrp.call(move |wmrp| wmrp.set_socket(id, None)));
+            self.dataplane.close(id);
+            self.changes.remove(&id);
+        }
+    }
+
+    /// Tells the FIB and the protocols, if the port has changed.
+    pub(super) fn publish(&self, port: &mut Port) {
+        let entry =
+            port.path.as_ref().zip(port.interface.as_ref()).and_then(|(path, interface)| {
+                let up = interface.enabled && interface.carrier;
+                let flags = path.flags.with(port.wishes.flags, true).with(PortFlags::UP, up);
+                Some(fib::Port {
+                    ifindex: interface.ifindex,
+                    mac: interface.mac?,
+                    mtu: interface.mtu,
+                    flags,
+                })
+            });
+        let changes = port.interface.as_ref().map_or(0, |it| it.carrier_changes);
+        let flapped = std::mem::replace(&mut port.carrier_changes, changes) != changes;
+        if !std::mem::take(&mut port.has_news) && entry == port.entry && !flapped {
+            return;
+        }
+        let (id, was_up) = (port.id, port.is_up());
+        port.entry = entry;
+        if was_up != port.is_up() {
+            info!("{}: {}", port.name, if was_up { "down" } else { "up" });
+        }
+        let up = entry.filter(|_| port.is_up());
+        let tell_fib = || self.rib.call(move |rib| rib.apply(Update::Port(id, entry)));
+        if port.role == Role::Routed {
+            // First, since the kernel's copy of the port's routes needs its interface index.
+            tell_fib();
+            let up = up.map(|it| router::Port {
+                mac: it.mac,
+                mtu: it.mtu,
+                advertising: port.wishes.advertising.clone(),
+                multicast: port.wishes.multicast.clone(),
+            });
+            self.rib.call(move |rib| rib.router().set_port(Instant::now(), id, up));
+        } else {
+            let up = up.map(|it| control::wmrp::Port {
+                name: port.name.clone(),
+                role: port.role,
+                mac: it.mac,
+                mtu: it.mtu,
+                settings: port.wishes.mesh,
+            });
+            self.wmrp.call(move |wmrp| wmrp.set_port(id, up));
+            // Last, so that WMRP knows the port when the workers report its first frame.
+            tell_fib();
+        }
+    }
+}

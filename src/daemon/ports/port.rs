@@ -1,0 +1,123 @@
+//! One configured port, as it now is.
+
+use std::time::{Duration, Instant};
+
+use control::mld::AccessSettings;
+use control::router::{Advertising, Multicast};
+use control::wmrp::PortSettings;
+use dataplane::{Path, Settings};
+use fib::{Interface, PortFlags, PortId, Role};
+use wire::tunnel::OVERHEAD;
+
+use crate::config::{self, Config};
+
+const ETHERNET_MTU: usize = 1500;
+
+/// What the configuration says of it.
+#[derive(Clone, PartialEq)]
+pub(super) struct Wishes {
+    pub role: config::Role,
+    pub dataplane: Settings,
+    pub mesh: PortSettings,
+    pub mesh_multicast: AccessSettings,
+    pub flags: PortFlags,
+    pub advertising: Option<Advertising>,
+    pub multicast: Option<Multicast>,
+}
+
+#[derive(Clone)]
+pub struct Port {
+    pub id: PortId,
+    pub name: String,
+    pub role: Role,
+    pub interface: Option<Interface>,
+    /// Set while it is open.
+    pub path: Option<Path>,
+    /// Why it is not open.
+    pub fault: Option<String>,
+    /// What the operator should know of it. Each is logged when it first holds.
+    pub notes: Vec<String>,
+    pub(super) wishes: Wishes,
+    /// They have changed since the protocols were told.
+    pub(super) has_news: bool,
+    /// After a failure to open this interface: when to try again, and how long that wait is.
+    pub(super) retry: Option<(u32, Instant, Duration)>,
+    pub(super) entry: Option<fib::Port>,
+    pub(super) carrier_changes: u32,
+    /// The interface that was last set up, so that one that the operator sets down stays down.
+    pub(super) enabled: Option<u32>,
+    /// It was down when the daemon started.
+    pub(super) restore_down: Option<u32>,
+}
+
+impl Port {
+    /// Each of a configuration's, closed.
+    pub(super) fn all(config: &Config) -> Vec<Self> {
+        let ports = config.ports();
+        let routes_multicast = ports.iter().any(|port| port.multicast().is_some());
+        let new = |port: &config::Port| {
+            let role = Role::from(port.role);
+            let wishes = Wishes {
+                role: port.role,
+                dataplane: Settings {
+                    role,
+                    zero_copy: config.dataplane.zero_copy,
+                    redirect: port.redirect,
+                    multicast: routes_multicast,
+                },
+                mesh: port.mesh_settings(),
+                mesh_multicast: port.mesh_multicast().unwrap_or_default(),
+                flags: PortFlags::from(role)
+                    .with(PortFlags::GUARDED, config.mesh.key_file.is_some() || role == Role::Auto)
+                    .with(PortFlags::UNTRUSTED, port.trusted == Some(false)),
+                advertising: port.ra.as_ref().and_then(|ra| ra.settings().ok()),
+                multicast: port.multicast(),
+            };
+            Self {
+                id: port.id(),
+                name: port.name().to_owned(),
+                role,
+                interface: None,
+                path: None,
+                fault: None,
+                notes: Vec::new(),
+                wishes,
+                has_news: false,
+                retry: None,
+                entry: None,
+                carrier_changes: 0,
+                enabled: None,
+                restore_down: None,
+            }
+        };
+        ports.iter().map(new).collect()
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.entry.is_some_and(|entry| entry.flags.has(PortFlags::UP))
+    }
+
+    /// Whether it can become `other` without closing.
+    pub(super) fn can_become(&self, other: &Self) -> bool {
+        (self.id, &self.name) == (other.id, &other.name)
+            && self.wishes.dataplane.can_become(other.wishes.dataplane)
+    }
+
+    pub(super) fn current_notes(&self) -> Vec<String> {
+        let (Some(interface), Some(path)) = (&self.interface, &self.path) else {
+            return vec![
+                self.fault.clone().unwrap_or_else(|| "no such interface; waiting for it".into()),
+            ];
+        };
+        let mut notes = path.notes.clone();
+        if self.role == Role::Core && usize::from(interface.mtu) < ETHERNET_MTU + OVERHEAD {
+            notes.push(format!(
+            "MTU {} has no room for the tunnel's {OVERHEAD} bytes, so the workers fragment full-size \
+             frames: set {} or more on both ends to keep them in XDP",
+            interface.mtu,
+            ETHERNET_MTU + OVERHEAD
+        ));
+        }
+        notes
+    }
+}

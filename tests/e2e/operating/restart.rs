@@ -1,0 +1,232 @@
+use std::fs::{self, OpenOptions};
+use std::mem::offset_of;
+use std::os::unix::fs::FileExt;
+use std::os::unix::net::UnixDatagram;
+use std::os::unix::process::ExitStatusExt;
+
+use fib::layout::Fixed;
+use lab::{Signal, traffic};
+
+use super::program;
+use crate::support::{
+    Daemon, Net, PATIENCE, Station, frames, ip, kernel_reports_xdp_features, routed_port, until,
+};
+
+/// Longer than any test, so that a slow machine is no reason to fail.
+const GRACE: &str = "restart.grace = 60\n";
+
+fn wait_for_new_tables(daemon: &Daemon) {
+    until("the new tables", || daemon.show("status")[0]["restarting"] == false);
+}
+
+/// The keeper is told when the ports are next looked at, as they are at a reload.
+fn wait_for_xdp(daemon: &Daemon, ports: &[&str]) {
+    until("XDP to send", || ports.iter().all(|port| daemon.port(port)["tx_path"] == "xdp"));
+    daemon.ask("reload").unwrap();
+}
+
+/// Overwrites a word of a daemon's tables.
+fn corrupt(daemon: &Daemon, offset: usize, word: u32) {
+    let process = format!("/proc/{}", daemon.process.id());
+    let maps = fs::read_to_string(format!("{process}/maps")).unwrap();
+    let start = maps.lines().filter(|line| line.contains("bpf-map")).find_map(|line| {
+        let (start, end) = line.split_whitespace().next()?.split_once('-')?;
+        let [start, end] = [start, end].map(|it| usize::from_str_radix(it, 16).unwrap());
+        (end - start == size_of::<Fixed>().next_multiple_of(4096)).then_some(start)
+    });
+    let memory = OpenOptions::new().write(true).open(format!("{process}/mem")).unwrap();
+    memory.write_all_at(&word.to_ne_bytes(), (start.unwrap() + offset) as u64).unwrap();
+}
+
+fn row_of_three(net: &mut Net) -> ([Daemon; 3], Station, Station) {
+    let nodes: [Daemon; 3] = net.line(&[1600, 1600]);
+    let (a, b) = (net.terminal_at(1, &nodes[0]), net.terminal_at(2, &nodes[2]));
+    [&a, &b].into_iter().for_each(|it| it.set_gro(true));
+    a.ping(b.v6());
+    wait_for_xdp(&nodes[1], &["west", "east"]);
+    wait_for_xdp(&nodes[2], &["west", "lan"]);
+    (nodes, a, b)
+}
+
+fn a_stream_loses_nothing_while_a_node_restarts(index: usize, keyed: bool) {
+    if !kernel_reports_xdp_features() {
+        return;
+    }
+    let mut net = Net::new("xdp");
+    fs::write(net.file("key"), "a key that is long enough").unwrap();
+    net.config = format!("{GRACE}{}", if keyed { "mesh.key_file = \"key\"" } else { "" });
+    let (mut nodes, a, b) = row_of_three(&mut net);
+    for signal in [Signal::SIGKILL, Signal::SIGUSR2] {
+        let (node, before) = (&mut nodes[index], a.tap.mac());
+        let old = program(&node.host, "west");
+        let stream = traffic::stream(&a.host, &b.host, b.v6(), || {
+            assert_eq!(node.stop(signal), signal == Signal::SIGUSR2);
+            // Long enough for probes to give up a link that did not answer.
+            a.host.run(&format!("ping -c 8 -i 0.1 -w 15 {}", b.v6()))?;
+            *node = net.daemon(&node.host, &Net::line_flags(index + 1));
+            wait_for_new_tables(node);
+            Ok(())
+        });
+        assert_eq!(stream.unwrap().lost, 0, "{signal}");
+        assert!(node.process.log().contains("adopted") && program(&node.host, "west") != old);
+        assert_eq!(node.home_of(wire::Mac(before)), Some(1));
+        until("the new program to forward", || {
+            a.ping(b.v6());
+            node.count("switched", "xdp") + node.count("popped", "xdp") > 0
+        });
+        wait_for_xdp(node, &["west"]);
+    }
+    assert!(nodes.iter().all(|node| !node.process.log().contains("lost node")));
+}
+
+#[test]
+fn a_transit_node_restarts_without_loss() {
+    a_stream_loses_nothing_while_a_node_restarts(1, false);
+}
+
+#[test]
+fn a_transit_node_with_a_key_restarts_without_loss() {
+    a_stream_loses_nothing_while_a_node_restarts(1, true);
+}
+
+#[test]
+fn a_silent_terminals_node_restarts_without_loss() {
+    a_stream_loses_nothing_while_a_node_restarts(2, false);
+}
+
+#[test]
+fn a_router_restarts_without_loss_and_sweeps_the_route_that_it_no_longer_has() {
+    if !kernel_reports_xdp_features() {
+        return;
+    }
+    let mut net = Net::new("xdp");
+    let router = net.lab.host("router").unwrap();
+    let (a, b) = (net.static_lan(1, (&router, "lan1")), net.static_lan(2, (&router, "lan2")));
+    let route = |number: u8| {
+        b.host.ip(&format!("address replace fd00:{number}::1/128 dev lo")).unwrap();
+        format!("[[route]]\nprefix = \"fd00:{number}::/32\"\nvia = \"fd00:2::2\"\n")
+    };
+    let common = GRACE.to_owned() + &routed_port("lan1", "") + &routed_port("lan2", "") + &route(7);
+    net.config = common.clone() + &route(8);
+    let mut daemon = net.daemon(&router, "");
+    [&a, &b].into_iter().for_each(|it| it.set_gro(true));
+    wait_for_xdp(&daemon, &["lan1", "lan2"]);
+    a.ping(ip("fd00:7::1"));
+
+    net.config = common + &route(9);
+    let stream = traffic::stream(&a.host, &b.host, ip("fd00:7::1"), || {
+        daemon.stop(Signal::SIGKILL);
+        a.ping(ip("fd00:8::1"));
+        daemon = net.daemon(&router, "");
+        wait_for_new_tables(&daemon);
+        Ok(())
+    });
+    assert_eq!(stream.unwrap().lost, 0);
+    a.ping(ip("fd00:9::1"));
+    assert!(a.host.run("ping -c 1 -W 10 fd00:8::1").unwrap_err().to_string().contains("No route"));
+
+    // The second daemon knows what the first changed.
+    let forwarding = || router.run("cat /proc/sys/net/ipv6/conf/lan1/forwarding").unwrap();
+    assert_eq!(forwarding(), "1\n");
+    assert!(daemon.stop(Signal::SIGTERM));
+    assert_eq!((forwarding(), program(&router, "lan1")), ("0\n".into(), None));
+}
+
+#[test]
+fn with_no_new_daemon_everything_is_undone_after_the_grace_time() {
+    let mut net = Net::new("xdp");
+    let router = net.lab.host("router").unwrap();
+    let _host = net.static_lan(1, (&router, "lan1"));
+    let state = || {
+        [
+            "ip -d link",
+            "ip -6 route",
+            "grep -r . /proc/sys/net/ipv6/conf/lan1/forwarding /proc/sys/net/ipv6/conf/lan1/accept_ra",
+        ]
+        .map(|command| router.run(command).unwrap())
+    };
+    let before = state();
+    net.config = format!(
+        "restart.grace = 1\nmesh.interface = \"m\"\n{}[[route]]\nprefix = \"fd00:7::/32\"\nport = \"lan1\"",
+        routed_port("lan1", "")
+    );
+    let mut daemon = net.daemon(&router, "");
+    until("the changes", || state().iter().zip(&before).all(|(now, before)| now != before));
+    daemon.stop(Signal::SIGKILL);
+    until("the keeper to give up", || !daemon.socket.with_added_extension("keep").exists());
+    assert_eq!(state(), before);
+}
+
+#[test]
+fn tables_of_an_unknown_layout_are_replaced() {
+    let mut net = Net::new("xdp");
+    net.config = GRACE.into();
+    let ([_west, mut middle, _east], a, b) = row_of_three(&mut net);
+    let old = program(&middle.host, "west");
+    corrupt(&middle, offset_of!(Fixed, version), u32::MAX);
+    middle.stop(Signal::SIGKILL);
+    let middle = net.daemon(&middle.host, &Net::line_flags(2));
+    assert!(middle.process.log().contains("have an unknown layout, and are replaced"));
+    assert!(
+        program(&middle.host, "west") != old && middle.show("status")[0]["restarting"] == false
+    );
+    until("the mesh to heal", || a.host.run(&format!("ping -c 1 -W 1 {}", b.v6())).is_ok());
+}
+
+#[test]
+fn a_start_that_fails_leaves_the_old_tables_forwarding() {
+    let mut net = Net::new("xdp");
+    net.config = GRACE.into();
+    let ([_west, mut middle, _east], a, b) = row_of_three(&mut net);
+    middle.stop(Signal::SIGKILL);
+    assert!(
+        net.launch(&middle.host, "", "--core west --core east --core lo")
+            .failure()
+            .contains("port lo")
+    );
+    a.ping(b.v6());
+
+    // With fewer ports, the one that is left over is given back.
+    let middle = net.daemon(&middle.host, "--node-id 2 --core west");
+    assert!(
+        middle.process.log().contains("are for other ports")
+            && program(&middle.host, "east").is_none()
+    );
+}
+
+#[test]
+fn a_workers_panic_ends_the_process() {
+    let mut net = Net::new("af-xdp");
+    let [mut west, east] = net.line(&[1600]);
+    let (a, b) = (net.station_at(1, &west, "lan"), net.station_at(2, &east, "lan"));
+    [&a, &b].into_iter().for_each(|it| it.introduce(&[&west, &east]));
+    corrupt(&west, offset_of!(Fixed, node_id), 0);
+    a.send(&frames::data(b.mac, a.mac, 60));
+    assert_eq!(west.process.wait(PATIENCE).unwrap().signal(), Some(Signal::SIGABRT as i32));
+    assert!(west.process.log().contains("'worker0'"), "{}", west.process.log());
+    // The workers were all that forwarded, so its neighbours are not kept waiting.
+    until("the program to go", || program(&west.host, "east").is_none());
+}
+
+#[test]
+fn systemd_is_told_of_readiness_health_and_stopping() {
+    let mut net = Net::new("xdp");
+    let (node, systemd) = (net.quiet_host("node"), UnixDatagram::bind(net.file("notify")).unwrap());
+    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+    let script = net.file("start");
+    fs::write(&script, "WATCHDOG_PID=$$ exec \"$@\"").unwrap();
+    let wrapper = format!(
+        "NOTIFY_SOCKET={} WATCHDOG_USEC=300000 sh {}",
+        net.file("notify").display(),
+        script.display()
+    );
+    let daemon = net.launch(&node, &wrapper, "lan");
+    let next = || {
+        let mut message = [0; 64];
+        let len = systemd.recv(&mut message).unwrap();
+        String::from_utf8_lossy(&message[..len]).trim().to_owned()
+    };
+    assert_eq!([next(), next(), next()], ["READY=1", "WATCHDOG=1", "WATCHDOG=1"]);
+    daemon.process.signal(Signal::SIGTERM).unwrap();
+    assert!((0..100).any(|_| next() == "STOPPING=1"));
+}
