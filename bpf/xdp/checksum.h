@@ -35,8 +35,12 @@ __attribute__((noinline)) int rb_sum(struct xdp_md *ctx, u32 offset, u32 len)
 			continue;
 		}
 		__builtin_memset(block, 0, CHECKSUM_STEP);
-		opaque(step);
-		if (step >= 1 && step < CHECKSUM_STEP && bpf_xdp_load_bytes(ctx, offset + done, block, step))
+
+		/* The verifier must see that the length is not 0, in the very register that is passed. */
+		u64 last = step - 1;
+
+		opaque(last);
+		if (last < CHECKSUM_STEP - 1 && bpf_xdp_load_bytes(ctx, offset + done, block, last + 1))
 			return -1;
 		return fold((u32)bpf_csum_diff(0, 0, block, CHECKSUM_STEP, sum));
 	}

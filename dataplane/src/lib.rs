@@ -4,6 +4,7 @@
 //! A worker runs it on whatever the XDP program hands over. [`Dataplane`] starts
 //! the workers, opens and closes ports while they run, and adds up the counters.
 
+mod drivers;
 mod offloads;
 mod path;
 pub mod pipeline;
@@ -212,9 +213,14 @@ impl Dataplane {
     /// Takes over an interface. Frames are forwarded once the port is in the FIB.
     /// An error that is [`Busy`] may pass in a moment.
     pub fn open(&mut self, id: PortId, settings: Settings, interface: &Interface) -> Result<()> {
-        let bound: usize = self.ports.iter().flatten().map(|port| port.queues.len()).sum();
-        let (program, buffers) =
-            ((&mut self.program, self.variant), (&self.areas[..], self.most_sockets - bound));
+        // Queues are dealt out from the first worker, which therefore has the most.
+        let workers = self.areas.len();
+        let bound: usize =
+            self.ports.iter().flatten().map(|port| port.queues.len().div_ceil(workers)).sum();
+        let (program, buffers) = (
+            (&mut self.program, self.variant),
+            (&self.areas[..], (self.most_sockets - bound) * workers),
+        );
         let inherited = self.inherited.get(&interface.ifindex);
         let (port, shares) = OpenPort::open(program, buffers, inherited, id, settings, interface)?;
         self.inherited.remove(&interface.ifindex);
@@ -236,6 +242,15 @@ impl Dataplane {
         self.overruns[id.index()] += port.packet.take_overruns() + queue_overruns(&port);
         for worker in &self.workers {
             call(worker, move |worker, now| worker.exchange(now, id, None));
+        }
+        let is_released = port.close(self.areas[0]);
+        if !is_released {
+            warn!(
+                "a driver has not given a closed port's buffers back, so the workers have fewer until a restart"
+            );
+        }
+        for worker in &self.workers {
+            call(worker, move |worker, _| worker.end_quarantine(is_released));
         }
     }
 

@@ -33,7 +33,12 @@ impl Offloads {
     fn disable_named(interface: &str, features: impl Iterator<Item = &'static str>) -> Self {
         let changed =
             features.filter(|feature| match ethtool::set_feature(interface, feature, false) {
-                Ok(changed) => changed,
+                Ok(changed) => {
+if ethtool::is_active(interface, feature) {
+warn!("{interface}: the driver keeps {feature} on, so frames may be changed or lost before XDP sees them");
+}
+changed
+}
                 Err(error) => {
                     warn!("{interface}: cannot turn {feature} off: {error}");
                     false

@@ -3,9 +3,7 @@
 use bpf::Mode;
 use fib::{Interface, PortFlags};
 
-/// Before Linux 6.3, which reports it, these drivers are taken to accept XDP redirects.
-const REDIRECT_DRIVERS: [&str; 8] =
-    ["bnxt_en", "i40e", "ice", "igb", "igc", "ixgbe", "mlx5_core", "virtio_net"];
+use crate::drivers;
 
 /// Who forwards known unicast.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,6 +19,8 @@ pub struct Path {
     pub mode: Mode,
     pub queues: usize,
     pub zero_copy: bool,
+    /// Above this it must be opened again, in another way.
+    pub max_mtu: u16,
     /// What the port can do, for its entry in the FIB.
     pub flags: PortFlags,
     /// Why it is slower than it could be.
@@ -50,7 +50,7 @@ impl Path {
         let offloaded = found.is_virtual && !native;
         let (redirect, redirect_large) = match interface.xdp_features {
             Some(features) => (features.redirect, features.redirect_large),
-            None => (native && REDIRECT_DRIVERS.contains(&&*found.driver), false),
+            None => (native && drivers::takes_redirects(&found.driver), false),
         };
         let redirect = found.redirect.unwrap_or(redirect);
 
@@ -82,7 +82,19 @@ impl Path {
             .with(PortFlags::SHORTCUTS, xdp && !offloaded)
             .with(PortFlags::REDIRECT, xdp && redirect)
             .with(PortFlags::REDIRECT_LARGE, xdp && redirect_large);
-        Self { mode: found.mode, queues: found.queues, zero_copy: found.zero_copy, flags, notes }
+        let max_mtu = match (found.zero_copy, native) {
+            (true, _) => drivers::zero_copy_mtu(&found.driver),
+            (_, true) => drivers::native_mtu(&found.driver),
+            _ => u16::MAX,
+        };
+        Self {
+            mode: found.mode,
+            queues: found.queues,
+            zero_copy: found.zero_copy,
+            max_mtu,
+            flags,
+            notes,
+        }
     }
 
     /// The engine that forwards known unicast which arrives on the port.

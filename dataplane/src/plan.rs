@@ -40,10 +40,10 @@ impl Plan {
         Ok(plan)
     }
 
-    /// How many sockets the buffers can serve. Those in a fill ring cannot be taken
+    /// How many sockets a worker's buffers can serve. Those in a fill ring cannot be taken
     /// back, so each socket beyond the plan gets a smaller share of what is left.
     pub(crate) fn most_sockets(&self) -> usize {
-        2 * self.sockets * self.cpus.len()
+        2 * self.sockets
     }
 
     fn for_machine(cpus: &[usize], queues: &[usize], allowed: &[usize]) -> Self {

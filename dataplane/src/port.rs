@@ -2,13 +2,15 @@
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
-use std::{fmt, io};
+use std::time::{Duration, Instant};
+use std::{fmt, io, thread};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use bpf::{Attachment, MAX_QUEUES, Mode, Program, Variant};
 use fib::{Interface, PortId, Role};
 use wire::wmrp::MIN_MTU;
 
+use crate::drivers;
 use crate::offloads::Offloads;
 use crate::path::Findings;
 use crate::sys::ethtool;
@@ -17,8 +19,8 @@ use crate::sys::umem::{Area, Borrower};
 use crate::sys::xsk::{Handle, Xsk};
 use crate::worker::PortSockets;
 
-/// Drivers of paravirtual cards, which pass unfinished checksums on as veth does.
-const PARAVIRTUAL: [&str; 4] = ["virtio_net", "hv_netvsc", "vif", "vmxnet3"];
+const BIND_PATIENCE: Duration = Duration::from_secs(1);
+const RELEASE_PATIENCE: Duration = Duration::from_secs(10);
 
 /// What the configuration says of a port.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,24 +105,27 @@ impl OpenPort {
         Settings { role, zero_copy, redirect, multicast }: Settings,
         interface: &Interface,
     ) -> Result<(Self, Vec<PortSockets>)> {
+        let driver = ethtool::driver(&interface.name).unwrap_or_default();
+        let offloads = Offloads::disable(interface, role);
+        let (attachment, mode, refusal) = match inherited {
+            Some(it) => {
+                (None, it.mode, (it.mode == Mode::Generic).then(|| "before the restart".into()))
+            }
+            None => {
+                let (attachment, refusal) = attach((program, variant), interface, &driver)?;
+                (
+                    Some(attachment),
+                    if refusal.is_some() { Mode::Generic } else { Mode::Native },
+                    refusal,
+                )
+            }
+        };
+        // Only now, since virtio_net adds queues for XDP.
         let count = ethtool::queues(&interface.name);
         ensure!(
             count <= MAX_QUEUES,
             "it has {count} queues, and rbridge serves {MAX_QUEUES}: see ethtool -L"
         );
-        let offloads = Offloads::disable(interface, role);
-        let mut attach = |mode: Mode| program.attach(variant, interface.ifindex, mode);
-        let (attachment, mode, refusal) = match inherited
-            .map(|it| it.mode)
-            .ok_or_else(|| attach(Mode::Native))
-        {
-            Ok(mode) => (None, mode, (mode == Mode::Generic).then(|| "before the restart".into())),
-            Err(Ok(attachment)) => (Some(attachment), Mode::Native, None),
-            Err(Err(refusal)) => {
-                let attachment = attach(Mode::Generic).context("cannot attach the XDP program")?;
-                (Some(attachment), Mode::Generic, Some(refusal.to_string()))
-            }
-        };
         let packet = Arc::new(
             PacketSocket::open(interface.ifindex, role, multicast)
                 .context("cannot open a packet socket")?,
@@ -134,27 +139,28 @@ impl OpenPort {
             })
             .collect();
         // A driver may accept zero-copy with no program of its own, and then never transmit.
-        let zero_copy = zero_copy && mode == Mode::Native;
+        let zero_copy =
+            zero_copy && mode == Mode::Native && interface.mtu <= drivers::zero_copy_mtu(&driver);
         let mut queues = Vec::new();
         for queue in 0..count.min(room) {
             let (worker, borrower) =
                 (queue % areas.len(), (id.index() * MAX_QUEUES + queue) as Borrower);
-            let socket =
+            let socket = while_busy(BIND_PATIENCE, || {
                 Xsk::open(areas[worker], interface.ifindex, queue as u32, borrower, zero_copy)
-                    .map_err(|error| explain(error, queue, areas[worker]))?;
+            })
+            .map_err(|error| explain(error, queue, areas[worker]))?;
             program.set_socket(id, queue, socket.handle().as_fd())?;
             queues.push(socket.handle().clone());
             shares[worker].queues.push(socket);
         }
 
-        let driver = ethtool::driver(&interface.name).unwrap_or_default();
         let findings = Findings {
             mode,
             refusal,
             queues: count,
             unbound: count - queues.len(),
             zero_copy: !queues.is_empty() && queues.iter().all(Handle::is_zero_copy),
-            is_virtual: interface.kind.is_some() || PARAVIRTUAL.contains(&&*driver),
+            is_virtual: interface.kind.is_some() || drivers::is_paravirtual(&driver),
             driver,
             redirect,
         };
@@ -166,6 +172,18 @@ impl OpenPort {
         Ok((Self { findings, queues, packet, attachment, offloads, ifindex, multicast }, shares))
     }
 
+    /// Closes it, once the workers' sockets have gone. Returns whether the kernel has finished with their buffers.
+    pub fn close(self, area: Area) -> bool {
+        let (ifindex, lent) =
+            (self.ifindex, self.queues.iter().map(Handle::is_zero_copy).collect::<Vec<bool>>());
+        drop(self);
+        // With zero-copy the card may write to them until a kernel thread has restarted the queue, which then takes another socket.
+        (0..).zip(lent).filter(|(_, lent)| *lent).all(|(queue, _)| {
+            let probe = while_busy(RELEASE_PATIENCE, || Xsk::open(area, ifindex, queue, 0, false));
+            !probe.is_err_and(|error| error.raw_os_error() == Some(libc::EBUSY))
+        })
+    }
+
     pub fn adjust(&mut self, settings: Settings) -> io::Result<()> {
         self.findings.redirect = settings.redirect;
         if settings.role == Role::Routed && settings.multicast != self.multicast {
@@ -173,6 +191,39 @@ impl OpenPort {
             self.multicast = settings.multicast;
         }
         Ok(())
+    }
+}
+
+/// Natively if it can. If not, also returns why.
+fn attach(
+    (program, variant): (&mut Program, Variant),
+    interface: &Interface,
+    driver: &str,
+) -> Result<(Attachment, Option<String>)> {
+    let native = match drivers::native_mtu(driver) {
+        most if interface.mtu > most => {
+            Err(anyhow!("{driver} hides frames from XDP above MTU {most}"))
+        }
+        _ => program.attach(variant, interface.ifindex, Mode::Native),
+    };
+    native.map(|attachment| (attachment, None)).or_else(|refusal| {
+        let generic = program.attach(variant, interface.ifindex, Mode::Generic);
+        Ok((generic.context("cannot attach the XDP program")?, Some(refusal.to_string())))
+    })
+}
+
+/// The kernel frees a closed socket's queue later, in a thread of its own.
+fn while_busy(patience: Duration, open: impl Fn() -> io::Result<Xsk>) -> io::Result<Xsk> {
+    let deadline = Instant::now() + patience;
+    loop {
+        match open() {
+            Err(error)
+                if error.raw_os_error() == Some(libc::EBUSY) && Instant::now() < deadline =>
+            {
+                thread::sleep(Duration::from_millis(5))
+            }
+            result => return result,
+        }
     }
 }
 

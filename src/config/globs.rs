@@ -60,6 +60,11 @@ impl Config {
         self.slots.clone_from(slots);
     }
 
+    /// A node may route though its globs match nothing.
+    pub fn ports_and_globs(&self) -> Vec<Port> {
+        [self.ports(), self.globs.clone()].concat()
+    }
+
     /// Including the globs, whether or not they match anything.
     pub(super) fn written_ports(&self) -> impl Iterator<Item = &Port> {
         self.ports.iter().chain(&self.globs)

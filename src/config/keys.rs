@@ -1,6 +1,6 @@
 //! Key files. Nothing of their content is ever quoted, in an error or anywhere else.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io::Read;
 use std::os::unix::fs::PermissionsExt;
@@ -14,23 +14,33 @@ const MAX_FILE_BYTES: u64 = 64 << 10;
 /// Anyone who hears one frame can try keys at leisure.
 const STRONG_LEN: usize = 16;
 
+/// By file.
+pub type Keys = BTreeMap<PathBuf, Vec<Vec<u8>>>;
+
 /// Reads the key files that a configuration names.
 pub struct Files {
     /// Where relative paths start.
     folder: PathBuf,
     /// What is unwise about those read so far.
     pub warnings: BTreeSet<String>,
+    /// These are not read again.
+    pub keys: Keys,
 }
 
 impl Files {
     pub(super) fn new(folder: PathBuf) -> Self {
-        Self { folder, warnings: BTreeSet::new() }
+        Self { folder, warnings: BTreeSet::new(), keys: Keys::new() }
     }
 
     /// From one key to `most`.
     pub fn keys(&mut self, path: &Path, most: usize) -> Result<Vec<Vec<u8>>> {
-        let Secrets { secrets, warnings } = Secrets::read(&self.folder.join(path), most)?;
+        let path = self.folder.join(path);
+        if let Some(known) = self.keys.get(&path).filter(|known| known.len() <= most) {
+            return Ok(known.clone());
+        }
+        let Secrets { secrets, warnings } = Secrets::read(&path, most)?;
         self.warnings.extend(warnings);
+        self.keys.insert(path, secrets.clone());
         Ok(secrets)
     }
 }

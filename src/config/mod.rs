@@ -29,7 +29,7 @@ use crate::cli::RunFlags;
 use crate::text;
 use fault::Fault;
 pub use http::Http;
-pub use keys::Files;
+pub use keys::{Files, Keys};
 pub use log::Log;
 use port::Mld;
 pub use port::Port;
@@ -275,8 +275,7 @@ impl Config {
         self.validate_ospf()?;
         self.validate_ripng()?;
         self.validate_loadng()?;
-        let named = self.expand(&[]);
-        self.validate_routes(&[named.ports(), named.globs].concat())
+        self.validate_routes(&self.expand(&[]).ports_and_globs())
     }
 
     fn validate_routes(&self, ports: &[Port]) -> Result<(), Fault> {

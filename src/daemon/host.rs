@@ -68,6 +68,19 @@ impl Changes {
         self.0.append(&mut other.0);
     }
 
+    /// For a port that is closed and may open again. Its link must stay up, or it would lose its addresses.
+    pub fn undo_all_but_set_up(&mut self) {
+        drop(Self(
+            self.0.extract_if(.., |change| !matches!(change, Change::SetUp { .. })).collect(),
+        ));
+    }
+
+    pub fn undo_sysctls(&mut self) {
+        drop(Self(
+            self.0.extract_if(.., |change| matches!(change, Change::Sysctl { .. })).collect(),
+        ));
+    }
+
     /// Does nothing unless the value is now `before`.
     fn set(&mut self, path: PathBuf, before: &str, after: &str) -> Result<bool> {
         let context = || format!("cannot set {}", path.display());

@@ -21,9 +21,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 use bpf::Program;
-use control::router::{self, Filter};
+use control::router;
 use control::runtime::Handle;
-use control::runtime::mirror::Mirror;
+
 use control::runtime::netlink::Netlink;
 use control::runtime::rib::{self, RibService};
 use control::runtime::wmrp::{self, WmrpService};
@@ -38,12 +38,13 @@ use crate::config::{self, Config};
 use crate::socket::{Answer, Request, Server, Streamer};
 use crate::table::Table;
 pub use host::MeshInterface;
-use host::{Change, Changes};
+
 use keeper::Inheritance;
 pub use keeper::keep;
 pub use log::line as log_line;
 use ports::Ports;
 use protocols::Protocols;
+use restart::Relearning;
 use settings::{Constants, Settings, StaticRoutes};
 use supervisor::{Current, Ending, Order, Supervisor};
 
@@ -104,33 +105,43 @@ pub fn run(flags: &RunFlags, socket: &Path) -> Result<()> {
         http,
     };
 
-    let bring_up = || -> Result<Ending> {
-        daemon.prepare_host(&settings, &mut supervisor.netlink)?;
+    let bring_up = || -> Result<Option<Relearning>> {
+        if let Some(name) = &settings.config.mesh.interface {
+            let changes =
+                MeshInterface::create(name.get_ref(), settings.host_mac, &mut supervisor.netlink)?;
+            daemon.ports.call(|ports| ports.host_changes.append(changes));
+        }
         let interfaces = settings::look_up(&settings.config, &mut supervisor.netlink)?;
         let relearning =
-            inheritance.as_mut().and_then(|from| daemon.inherit(from, node_id, &interfaces));
+            inheritance.as_mut().and_then(|from| daemon.inherit(from, &settings, &interfaces));
         supervisor.apply(settings)?;
         patiently(|| daemon.ports.call(Ports::start))?;
-        let (is_fresh, path) = (relearning.is_none(), socket.to_owned());
-        daemon.ports.call(move |ports| {
-            if is_fresh {
-                ports.take_over();
-            }
-            ports.start_keeper(path);
-        });
-        inheritance.take().into_iter().for_each(Inheritance::accept);
+        Ok(relearning)
+    };
+    let relearning = bring_up().inspect_err(|_| match &inheritance {
+        Some(from) => daemon.decline(from),
+        None => daemon.stop(),
+    })?;
+    let serve = || -> Result<Ending> {
+        let (changes, path) =
+            (inheritance.map(Inheritance::accept).unwrap_or_default(), socket.to_owned());
+        daemon.keep_wanted(changes, &supervisor.config, &mut supervisor.netlink)?;
+        if relearning.is_none() {
+            daemon.take_over(&supervisor.config);
+        }
+        daemon.ports.call(move |ports| ports.start_keeper(path));
         server.serve(&answer, &streamer)?;
         thread::Builder::new().name("signals".into()).spawn(|| relay(signals, orders))?;
         info!("node {node_id} is running; its control socket is {}", socket.display());
         Ok(supervisor.run(&received, relearning))
     };
-    let ending = bring_up();
+    let ending = serve();
     drop(received);
     if matches!(ending, Ok(Ending::ForUpgrade)) {
         info!("stopping, and leaving XDP to forward until the next daemon starts");
         daemon.ports.call(Ports::tell_keeper);
     } else {
-        ending.iter().for_each(|_| info!("stopping"));
+        info!("stopping");
         daemon.stop();
     }
     ending.map(drop)
@@ -212,21 +223,6 @@ impl Daemon {
             updates,
             orders,
         })
-    }
-
-    fn prepare_host(&self, settings: &Settings, netlink: &mut Netlink) -> Result<()> {
-        let mut changes = match &settings.config.mesh.interface {
-            Some(name) => MeshInterface::create(name.get_ref(), settings.host_mac, netlink)?,
-            None => Changes::default(),
-        };
-        if settings.config.is_router() {
-            // That removes what an earlier run left, even if nothing is to be copied.
-            let mirror = Mirror::start().context("cannot read the kernel's routes")?;
-            self.rib.call(|rib| rib.mirror(mirror, Filter::default()));
-            changes.0.push(Change::Mirrored);
-        }
-        self.ports.call(|ports| ports.host_changes.append(changes));
-        Ok(())
     }
 
     fn answer(&self, request: Request) -> Result<Table> {

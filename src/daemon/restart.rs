@@ -6,13 +6,19 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+use anyhow::Result;
+use control::router::Filter;
+use control::runtime::mirror::Mirror;
+use control::runtime::netlink::Netlink;
 use fib::{Interface, PortId};
-use tracing::info;
-use wire::NodeId;
+use tracing::{info, warn};
 
 use super::Daemon;
+use super::host::{Change, Changes};
 use super::keeper::Inheritance;
-use crate::config::Port;
+use super::ports::Ports;
+use super::settings::{self, Settings};
+use crate::config::{Config, Port};
 
 /// How often the new tables are looked at.
 pub const LOOK_AGAIN: Duration = Duration::from_millis(10);
@@ -21,6 +27,8 @@ pub const LOOK_AGAIN: Duration = Duration::from_millis(10);
 pub struct Relearning {
     routes: usize,
     until: Instant,
+    /// How things stood when the mesh had been learned again.
+    settled: Option<(u64, Vec<bool>)>,
 }
 
 impl Daemon {
@@ -28,29 +36,35 @@ impl Daemon {
     pub(super) fn inherit(
         &self,
         from: &mut Inheritance,
-        node_id: NodeId,
+        settings: &Settings,
         interfaces: &[Option<Interface>],
     ) -> Option<Relearning> {
         let present = self.configured_ports.iter().zip(interfaces);
         let ports: BTreeMap<u32, &Port> = present
             .filter_map(|(port, interface)| Some((interface.as_ref()?.ifindex, port)))
             .collect();
-        let successor = |ifindex: u32, role| {
-            ports.get(&ifindex).filter(|port| port.role == role).map(|port| port.id())
-        };
-        let kept: Vec<_> = from
+        let mut kept = Vec::new();
+        for old in &from.estate.ports {
+            let (successor, mut changes) = (ports.get(&old.ifindex), Changes(old.changes.clone()));
+            if successor.is_some_and(|port| port.role != old.role) {
+                changes.undo_all_but_set_up();
+            }
+            kept.extend(successor.map(|port| (port.id(), changes)));
+        }
+        let is_same = from
             .estate
             .ports
             .iter()
-            .map(|it| (successor(it.ifindex, it.role), it.changes.clone()))
-            .collect();
-        let is_same = kept.iter().all(|(id, _)| id.is_some());
-        let (links, changes) = (std::mem::take(&mut from.links), from.estate.changes.clone());
-        self.ports.call(|ports| ports.inherit(links, kept, changes));
+            .all(|old| ports.get(&old.ifindex).is_some_and(|port| port.role == old.role));
+        let mut links = std::mem::take(&mut from.links);
+        for bare in interfaces.iter().flatten().filter(|it| it.xdp_program.is_none()) {
+            links.remove(&bare.ifindex);
+        }
+        self.ports.call(|ports| ports.inherit(links, kept));
 
         let cause = match from.remains.take() {
             None => "have an unknown layout",
-            Some(old) if old.node_id != node_id => "are another node's",
+            Some(old) if old.node_id != settings.wmrp.node_id => "are another node's",
             Some(_) if !is_same => "are for other ports",
             Some(old) => {
                 let (neighbors, terminals) =
@@ -59,22 +73,66 @@ impl Daemon {
                     service.change(|wmrp, now| wmrp.resume(now, neighbors, terminals))
                 });
                 info!("adopted the last daemon's tables, which forward until new ones are ready");
-                return Some(Relearning {
-                    routes: from.estate.routes,
-                    until: Instant::now() + from.estate.grace,
-                });
+                let until = Instant::now() + settings.config.restart.grace.0;
+                return Some(Relearning { routes: from.estate.routes, until, settled: None });
             }
         };
         info!("the last daemon's tables {cause}, and are replaced");
         None
     }
 
-    pub(super) fn has_relearned(&self, goal: &Relearning) -> bool {
+    /// The start has failed. Undoes only what is not the keeper's, and says no goodbye.
+    pub(super) fn decline(&self, from: &Inheritance) {
+        let kept: Vec<u32> = from.estate.ports.iter().map(|port| port.ifindex).collect();
+        self.ports.call(move |ports| ports.release_all_but(&kept));
+    }
+
+    /// Undoes the rest of the last daemon's changes to the host.
+    pub(super) fn keep_wanted(
+        &self,
+        mut changes: Changes,
+        config: &Config,
+        netlink: &mut Netlink,
+    ) -> Result<()> {
+        let own =
+            config.mesh.interface.as_ref().map(|name| netlink.interface(name.get_ref().as_str()));
+        let own = own.transpose()?.flatten().map(|it| Change::Created { ifindex: it.ifindex });
+        let wanted: Vec<Change> =
+            own.into_iter().chain(config.is_router().then_some(Change::Mirrored)).collect();
+        let kept = Changes(changes.0.extract_if(.., |change| wanted.contains(change)).collect());
+        self.ports.call(|ports| ports.host_changes.append(kept));
+        Ok(())
+    }
+
+    pub(super) fn has_relearned(&self, goal: &mut Relearning) -> bool {
+        let (caught_up, moves) = self
+            .wmrp
+            .call(|service| (service.wmrp().has_caught_up(Instant::now()), service.moves()));
+        let state =
+            (moves, self.ports.call(|ports| ports.ports.iter().map(|port| port.is_up()).collect()));
+        if caught_up && self.updates.is_empty() {
+            goal.settled.get_or_insert_with(|| state.clone());
+        }
         let routes = self.rib.call(|rib| rib.router().usage().routes);
-        let caught_up = routes >= goal.routes
-            && self.view(control::wmrp::Wmrp::has_caught_up)
-            && self.updates.is_empty();
-        caught_up || Instant::now() >= goal.until
+        // The old tables follow nothing, so routes are waited for only while nothing else changes.
+        Instant::now() >= goal.until
+            || goal.settled.as_ref().is_some_and(|then| *then != state || routes >= goal.routes)
+    }
+
+    /// Puts the new tables into service, and their routes in the place of those that the kernel was left with.
+    pub(super) fn take_over(&self, config: &Config) {
+        if config.is_router() {
+            let filter = settings::mirror_filter(config);
+            match Mirror::start() {
+                Ok(mirror) => self.rib.call(|rib| {
+                    rib.mirror(mirror, Filter::default());
+                    rib.refilter_mirror(filter);
+                }),
+                Err(error) => warn!("cannot copy routes into the kernel: {error}"),
+            }
+            self.ports.call(|ports| ports.host_changes.append(Changes(vec![Change::Mirrored])));
+        }
+        self.ports.call(Ports::take_over);
     }
 }
 

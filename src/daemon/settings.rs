@@ -14,7 +14,7 @@ use tracing::warn;
 use wire::{Mac, NodeId};
 
 use super::{Daemon, log, protocols};
-use crate::config::{Config, Flood};
+use crate::config::{Config, Flood, Keys};
 
 /// By prefix and then by preference.
 pub type StaticRoutes = BTreeMap<Ipv6Net, BTreeMap<u8, router::Route>>;
@@ -39,6 +39,8 @@ pub struct Constants {
     slots: Vec<String>,
     /// What IDs are derived from.
     address: Option<Mac>,
+    /// As of the last reload, so that a key which is put in place early does not take effect early.
+    pub keys: Keys,
 }
 
 impl Settings {
@@ -52,6 +54,7 @@ impl Settings {
             written.expand(&names.context("cannot list the interfaces")?.unwrap_or_default());
         config.assign_slots(&mut constants.slots);
         let (ports, mesh, mut files) = (config.ports(), &config.mesh, config.files());
+        files.keys.clone_from(&constants.keys);
         let interfaces = look_up(&config, netlink)?;
         let mut address =
             || *constants.address.get_or_insert_with(|| lowest_address(&config, &interfaces));
@@ -72,6 +75,7 @@ impl Settings {
             u32::from_be_bytes(low)
         })?;
         files.warnings.iter().for_each(|warning| warn!("{warning}"));
+        constants.keys = files.keys;
         let flood_rate = |index: usize| {
             let port = ports.iter().find(|port| port.id() == PortId::new(index));
             port.and_then(|port| port.flood_rate).unwrap_or(mesh.flood_rate).0
@@ -114,11 +118,10 @@ impl Daemon {
         self.protocols.configure(protocols, &self.rib)?;
         log::configure(config.log);
         self.wmrp.call(|service| service.change(|protocol, _| protocol.reconfigure(wmrp)));
-        let routing = config.routing.clone();
+        let (routing, filter) = (config.routing.clone(), mirror_filter(&config));
         self.rib.call(move |rib| {
             rib.router().reconfigure(routing.reachable_time.0, routing.icmp_rate.0);
-            let filter = Filter(routing.mirror_filter.iter().map(|rule| rule.0).collect());
-            rib.refilter_mirror(routing.mirror.then_some(filter));
+            rib.refilter_mirror(filter);
         });
         self.ports.call(move |ports| ports.configure(&config, &policy));
 
@@ -130,6 +133,10 @@ impl Daemon {
         });
         result
     }
+}
+
+pub fn mirror_filter(Config { routing, .. }: &Config) -> Option<Filter> {
+    routing.mirror.then(|| Filter(routing.mirror_filter.iter().map(|rule| rule.0).collect()))
 }
 
 fn replace_routes(
@@ -159,7 +166,7 @@ fn replace_routes(
 }
 
 fn static_routes(config: &Config) -> Result<StaticRoutes> {
-    let (ports, mut all) = (config.ports(), StaticRoutes::new());
+    let (ports, mut all) = (config.ports_and_globs(), StaticRoutes::new());
     for written in config.routes.iter().map(|route| route.get_ref()) {
         let mut route = written.resolve(&ports).map_err(anyhow::Error::msg)?;
         let routes = all.entry(written.prefix.0).or_default();

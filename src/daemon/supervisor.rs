@@ -68,12 +68,17 @@ impl Supervisor<'_> {
         let watchdog =
             sd_notify::watchdog_enabled(false, &mut micros).then(|| Duration::from_micros(micros));
         let period = watchdog.map_or(HOUSEKEEPING, |limit| HOUSEKEEPING.min(limit / 3));
-        let mut housekeeping_at = Instant::now();
+        let (mut housekeeping_at, mut ending) = (Instant::now(), None);
         loop {
             let daemon = self.daemon.get();
             if relearning.take_if(|goal| daemon.has_relearned(goal)).is_some() {
-                daemon.ports.call(|ports| ports.take_over());
+                daemon.take_over(&self.config);
                 info!("the new tables are in use, and what was not learned again has gone");
+            }
+            // Tables are handed on only once they are this daemon's own.
+            if let Some(ending) = ending.filter(|it| *it == Ending::Clean || relearning.is_none()) {
+                let _ = sd_notify::notify(false, &[NotifyState::Stopping]);
+                return ending;
             }
             if Instant::now() >= housekeeping_at {
                 housekeeping_at = Instant::now() + period;
@@ -102,10 +107,7 @@ impl Supervisor<'_> {
                         error!("cannot follow the interfaces that globs match: {error:#}");
                     }
                 }
-                Ok(Order::Stop(ending)) => {
-                    let _ = sd_notify::notify(false, &[NotifyState::Stopping]);
-                    return ending;
-                }
+                Ok(Order::Stop(how)) => ending = Some(how),
                 Err(_) => {}
             }
         }
@@ -115,19 +117,22 @@ impl Supervisor<'_> {
         let config = Config::from_flags(self.flags)?;
         settings::check_reloadable(&self.config, &config)?;
         let mut constants = self.constants.clone();
+        let old_keys = std::mem::take(&mut constants.keys);
         let settings = Settings::read(&config, &mut constants, &mut self.netlink)?;
         let open = self.daemon.get().configured_ports;
         for (port, interface) in settings.config.ports().iter().zip(&settings.interfaces) {
-            if let Some(interface) =
-                interface.as_ref().filter(|_| open.iter().all(|it| it.name() != port.name()))
-            {
-                dataplane::check_usable(interface, port.role.into())
-                    .with_context(|| format!("cannot use port {}", port.name()))?;
-            }
+            let is_new = open.iter().all(|it| it.name() != port.name());
+            let check = if is_new { dataplane::check_usable } else { dataplane::check_mtu };
+            let is_changed =
+                |_: &&_| open.iter().all(|it| (it.name(), it.role) != (port.name(), port.role));
+            let usable =
+                interface.as_ref().filter(is_changed).map(|it| check(it, port.role.into()));
+            usable.transpose().with_context(|| format!("cannot use port {}", port.name()))?;
         }
         self.constants = constants;
         if let Err(error) = self.apply(settings) {
             // Such as a socket's address being in use, which shows only when it is tried.
+            self.constants.keys = old_keys;
             self.apply_again().context("nor can the old configuration be restored")?;
             return Err(error);
         }

@@ -4,7 +4,7 @@ use std::os::fd::AsFd;
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use control::runtime::{Handle, Next, Service, Watcher};
 use dataplane::{Engine, Journey, Scope, Sighting, Sightings};
 use fib::{Counter, DropReason, PortId};
@@ -50,6 +50,10 @@ impl Daemon {
             }
             Watch::Capture(name) => Interest::Capture(self.port_id(&name)?, None),
         };
+        ensure!(
+            !self.ports.call(|ports| ports.dataplane.is_deferring()),
+            "the daemon is restarting, and the last one's XDP program cannot be watched: try again in a moment"
+        );
         let mut service = self.watchers.lock().unwrap_or_else(PoisonError::into_inner);
         let service = match &mut *service {
             Some(running) => running,

@@ -201,8 +201,6 @@ fn what_a_killed_daemon_left_in_the_kernel_is_swept_at_start() {
     daemon.stop(Signal::SIGKILL);
     net.config = format!("routing.mirror = false\n{}", net.config);
     let daemon = net.daemon(&router, "");
-    assert!(
-        in_kernel(&daemon).is_empty()
-            && daemon.row("routes", "prefix", "fd00:7::/32")["active"] == true
-    );
+    until("the sweep", || in_kernel(&daemon).is_empty());
+    assert_eq!(daemon.row("routes", "prefix", "fd00:7::/32")["active"], true);
 }

@@ -47,6 +47,7 @@ pub struct WmrpService {
     premature: VecDeque<(Instant, PortId, Injection)>,
     up: BTreeSet<PortId>,
     traffic_at: Instant,
+    moves: u64,
     /// One for each port of the mesh.
     sockets: BTreeMap<PortId, Socket>,
     buffer: Vec<u8>,
@@ -68,6 +69,7 @@ impl WmrpService {
                 premature: VecDeque::new(),
                 up: BTreeSet::new(),
                 traffic_at: Instant::now(),
+                moves: 0,
                 sockets: BTreeMap::new(),
                 buffer: vec![0; 1 << 16],
             })
@@ -86,6 +88,11 @@ impl WmrpService {
     /// Where it says that [`Wmrp::dependants`] has changed.
     pub fn dependants_changed(&self) -> Arc<Queue<()>> {
         self.dependants.1.clone()
+    }
+
+    /// How often a path or a terminal has changed in the FIB.
+    pub fn moves(&self) -> u64 {
+        self.moves
     }
 
     /// Acts on the protocol, and carries out what comes of it.
@@ -150,6 +157,10 @@ impl WmrpService {
         while let Some(output) = self.wmrp.next_output() {
             match output {
                 Output::Update(update) => {
+                    self.moves += u64::from(matches!(
+                        update,
+                        Update::Label(..) | Update::PathSet(..) | Update::Terminal(..)
+                    ));
                     tell_monitor(&update);
                     self.queues.updates.push_waiting(update);
                 }

@@ -74,9 +74,12 @@ struct Feature {
     block: usize,
     bit: u32,
     on: bool,
+    is_changeable: bool,
+    /// It is on, whether wanted or not.
+    is_active: bool,
 }
 
-/// `None` for one that is fixed, or that the kernel does not know.
+/// `None` for one that the kernel does not know.
 fn feature(interface: &str, name: &str) -> io::Result<Option<Feature>> {
     let mut count = [GET_STRING_COUNT, 0, 1 << FEATURE_NAMES, 0, 0];
     // SAFETY: the answer is 4 words, and one more for the one set that is asked about.
@@ -95,19 +98,23 @@ fn feature(interface: &str, name: &str) -> io::Result<Option<Feature>> {
     state[..2].copy_from_slice(&[GET_FEATURES, blocks as u32]);
     // SAFETY: the answer is 2 words and 4 for each block that is asked for.
     unsafe { request(interface, &mut state) }?;
-    let (changeable, requested) = (state[2 + block * 4], state[3 + block * 4]);
-    Ok((changeable & bit != 0).then_some(Feature { blocks, block, bit, on: requested & bit != 0 }))
+    let [is_changeable, on, is_active] = [2, 3, 4].map(|word| state[word + block * 4] & bit != 0);
+    Ok(Some(Feature { blocks, block, bit, on, is_changeable, is_active }))
 }
 
 /// Whether a feature is on, and could be turned off.
 pub fn has_feature(interface: &str, name: &str) -> bool {
-    matches!(feature(interface, name), Ok(Some(Feature { on: true, .. })))
+    matches!(feature(interface, name), Ok(Some(Feature { on: true, is_changeable: true, .. })))
+}
+
+pub(crate) fn is_active(interface: &str, name: &str) -> bool {
+    matches!(feature(interface, name), Ok(Some(Feature { is_active: true, .. })))
 }
 
 /// Turns a feature such as `rx-gro` on or off. Returns whether that was a change.
 /// One that is fixed, or that the kernel does not know, is left alone.
 pub fn set_feature(interface: &str, name: &str, on: bool) -> io::Result<bool> {
-    let differing = feature(interface, name)?.filter(|it| it.on != on);
+    let differing = feature(interface, name)?.filter(|it| it.is_changeable && it.on != on);
     let Some(Feature { blocks, block, bit, .. }) = differing else { return Ok(false) };
     let mut change = vec![0; 2 + blocks * 2];
     change[..2].copy_from_slice(&[SET_FEATURES, blocks as u32]);

@@ -30,7 +30,8 @@ struct Descriptor {
 pub struct Handle(Arc<Socket>);
 
 impl Handle {
-    /// Frames that the kernel dropped for want of a buffer or of room in the ring.
+    /// Frames that the kernel dropped for want of a buffer or of room in the ring. With
+    /// zero-copy the card drops the first kind, and only `ethtool -S` shows them.
     pub fn overruns(&self) -> u64 {
         let statistics = option::<[u64; 6]>(&*self.0, SOL_XDP, libc::XDP_STATISTICS);
         statistics.map_or(0, |[no_buffer, _, _, ring_full, ..]| no_buffer + ring_full)
@@ -130,18 +131,18 @@ impl Xsk {
     #[inline]
     pub fn refill(&mut self, umem: &mut Umem, share: u32) {
         self.rx.release();
-        if self.receiving >= share.min(MAX_SHARE) {
-            return;
+        if self.receiving < share.min(MAX_SHARE) {
+            while self.receiving < share.min(MAX_SHARE)
+                && self.fill.has_room()
+                && let Some(chunk) = umem.take()
+            {
+                self.fill.push(umem.lend(chunk, self.borrower));
+                self.receiving += 1;
+            }
+            self.fill.submit();
         }
-        while self.receiving < share.min(MAX_SHARE)
-            && self.fill.has_room()
-            && let Some(chunk) = umem.take()
-        {
-            self.fill.push(umem.lend(chunk, self.borrower));
-            self.receiving += 1;
-        }
-        self.fill.submit();
-        if self.zero_copy && self.fill.needs_wakeup() {
+        // In every round, as the driver may ask only after the last buffer was lent.
+        if self.zero_copy && self.fill.needs_wakeup() && self.fill.unread() > 0 {
             let _ = self.handle.0.recv_with_flags(&mut [], libc::MSG_DONTWAIT);
         }
     }

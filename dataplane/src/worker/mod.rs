@@ -102,10 +102,19 @@ impl Worker {
         self.flush();
         self.open.retain(|open| *open != port);
         self.open.extend(sockets.is_some().then_some(port));
-        let old = self.sockets.replace(now, port, sockets);
+        let old = self.sockets.replace(port, sockets);
         // The port must have buffers before anyone is told that it is open.
         self.flush();
         old
+    }
+
+    /// The buffers that closed sockets had are used again, or else never.
+    pub fn end_quarantine(&mut self, is_released: bool) {
+        for orphans in
+            std::mem::take(&mut self.sockets.quarantine).into_iter().filter(|_| is_released)
+        {
+            self.sockets.umem.adopt(orphans);
+        }
     }
 
     pub fn run(mut self) -> ! {
@@ -126,8 +135,6 @@ impl Worker {
                     PollTimeout::ZERO
                 } else if unsent {
                     PollTimeout::from(1u8)
-                } else if !self.sockets.quarantine.is_empty() {
-                    PollTimeout::from(100u8)
                 } else {
                     PollTimeout::NONE
                 });
@@ -138,9 +145,6 @@ impl Worker {
     fn obey(&mut self, now: Instant) {
         while let Some(command) = self.mailboxes.commands.pop() {
             command(self, now);
-        }
-        if !self.sockets.quarantine.is_empty() {
-            self.sockets.end_quarantine(now);
         }
     }
 

@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use bpf::MAX_XSK_FRAME;
 use fib::layout::MAX_PORTS;
@@ -14,9 +13,6 @@ use crate::sys::packet::PacketSocket;
 use crate::sys::umem::{Chunk, FRAME_START, Orphans, Umem};
 use crate::sys::xsk::Xsk;
 use crate::watch::{Sighting, Witness};
-
-/// The kernel frees a closed socket's queue later, in a worker thread of its own.
-const QUARANTINE: Duration = Duration::from_secs(1);
 
 /// One worker's part of one port.
 pub struct PortSockets {
@@ -35,7 +31,7 @@ pub(super) struct Sockets {
     pub share: u32,
     /// Chunks in a fill ring cannot be taken back, so the first ports must leave room for these.
     planned: usize,
-    pub quarantine: Vec<(Instant, Orphans)>,
+    pub quarantine: Vec<Orphans>,
     pub tally: Arc<Tally>,
     pub witness: Option<Witness>,
     events: EventQueues,
@@ -56,25 +52,14 @@ impl Sockets {
     }
 
     /// Returns the port's old sockets, which must be closed at once.
-    pub fn replace(
-        &mut self,
-        now: Instant,
-        id: PortId,
-        sockets: Option<PortSockets>,
-    ) -> Option<PortSockets> {
+    pub fn replace(&mut self, id: PortId, sockets: Option<PortSockets>) -> Option<PortSockets> {
         let old = std::mem::replace(&mut self.ports[id.index()], sockets);
         for queue in old.iter().flat_map(|port| &port.queues) {
-            self.quarantine.push((now + QUARANTINE, queue.write_off(&mut self.umem)));
+            self.quarantine.push(queue.write_off(&mut self.umem));
         }
         let queues: usize = self.ports.iter().flatten().map(|port| port.queues.len()).sum();
         self.share = (self.umem.chunks() / (2 * queues.max(self.planned))) as u32;
         old
-    }
-
-    pub fn end_quarantine(&mut self, now: Instant) {
-        for (_, orphans) in self.quarantine.extract_if(.., |(until, _)| *until <= now) {
-            self.umem.adopt(orphans);
-        }
     }
 
     /// Carries out the verdict on a frame that lies in a chunk.

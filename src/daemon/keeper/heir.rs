@@ -12,6 +12,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use tracing::info;
 
 use super::{Estate, REFUSED, TAKEN, address};
+use crate::daemon::host::Changes;
 
 /// A keeper answers once its daemon is quite dead.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -56,9 +57,10 @@ impl Inheritance {
         Some(Self { keeper, estate, remains, links, _packet_sockets: packet_sockets })
     }
 
-    /// The keeper ends, and undoes nothing.
-    pub fn accept(self) {
+    /// The keeper ends, and undoes nothing. Returns the changes that belong to no port.
+    pub fn accept(self) -> Changes {
         // If it has gone already, so much the better.
         let _ = self.keeper.send(&[TAKEN]);
+        Changes(self.estate.changes)
     }
 }

@@ -20,7 +20,7 @@ pub const NAME: &CStr = c"rb-keeper";
 /// How often it looks whether it can still be found.
 const TICK: Duration = Duration::from_millis(100);
 /// For an heir to start up.
-const PATIENCE: Duration = Duration::from_secs(10);
+const PATIENCE: Duration = Duration::from_secs(120);
 
 pub fn keep() -> Result<()> {
     nix::sys::prctl::set_name(NAME)?;

@@ -26,19 +26,20 @@ pub(super) struct Bequest {
 }
 
 impl Ports {
-    /// `kept` has the changes to each of the old ports, and the port that now has its interface and role.
-    pub fn inherit(
-        &mut self,
-        links: BTreeMap<u32, Inherited>,
-        kept: Vec<(Option<PortId>, Vec<Change>)>,
-        changes: Vec<Change>,
-    ) {
+    pub fn inherit(&mut self, links: BTreeMap<u32, Inherited>, changes: Vec<(PortId, Changes)>) {
         self.dataplane.inherit(links);
-        self.host_changes.append(Changes(changes));
-        for (successor, changes) in kept {
-            let changes = Changes(changes);
-            self.changes.extend(successor.map(|id| (id, changes)));
+        self.changes.extend(changes);
+    }
+
+    /// Leaves these interfaces as they are, for the process to end.
+    pub fn release_all_but(&mut self, kept: &[u32]) {
+        self.running = false;
+        let is_ours =
+            |port: &mut Port| port.interface.as_ref().is_none_or(|it| !kept.contains(&it.ifindex));
+        for port in self.ports.extract_if(.., is_ours).collect::<Vec<Port>>() {
+            self.give_back(port);
         }
+        self.host_changes = Changes::default();
     }
 
     pub fn take_over(&mut self) {
@@ -113,7 +114,6 @@ impl Ports {
     }
 
     fn kept(&self, port: &Port, holdings: &Holdings<'_>) -> KeptPort {
-        let set_up = port.restore_down.map(|ifindex| Change::SetUp { ifindex });
         let offloads = holdings.offloads.iter().map(|feature| Change::OffloadOff {
             interface: port.name.clone(),
             feature: (*feature).into(),
@@ -123,7 +123,7 @@ impl Ports {
             ifindex: port.interface.as_ref().map_or(0, |it| it.ifindex),
             role: port.wishes.role,
             is_generic: port.path.as_ref().is_some_and(|it| it.mode == Mode::Generic),
-            changes: set_up.into_iter().chain(offloads).chain(others).collect(),
+            changes: others.chain(offloads).collect(),
         }
     }
 }

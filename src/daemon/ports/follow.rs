@@ -8,10 +8,10 @@ use control::router;
 use control::runtime::wmrp::ControlSocket;
 use dataplane::{Mode, ethtool};
 use fib::{Interface, PortFlags, Role, Update};
-use tracing::{info, warn};
+use tracing::info;
 
 use super::{Port, Ports};
-use crate::daemon::host::{self, Changes};
+use crate::daemon::host::{self, Change, Changes};
 
 /// The wait after a failure doubles from the first to the second. A try may reset the link.
 pub(super) const RETRY: Range<Duration> = Duration::from_millis(25)..Duration::from_secs(60);
@@ -23,8 +23,10 @@ impl Port {
             // With another MTU, a driver that refused the program may take it.
             let retry_native = path.mode == Mode::Generic && now.mtu != before.mtu;
             now.ifindex == before.ifindex
+                && now.xdp_program.is_some()
                 && ethtool::queues(&now.name) == path.queues
                 && dataplane::check_mtu(now, self.role).is_ok()
+                && now.mtu <= path.max_mtu
                 && !retry_native
         })
     }
@@ -78,7 +80,12 @@ impl Ports {
         let (id, ifindex) = (port.id, interface.ifindex);
         if port.enabled.replace(ifindex) != Some(ifindex) && !interface.enabled {
             self.netlink.set_enabled(ifindex, true).context("cannot set it up")?;
-            port.restore_down = (!self.running).then_some(ifindex);
+            if !self.running {
+                self.changes
+                    .entry(id)
+                    .or_default()
+                    .append(Changes(vec![Change::SetUp { ifindex }]));
+            }
         }
         let socket =
             (port.role != Role::Routed).then(|| ControlSocket::open(ifindex)).transpose()?;
@@ -107,21 +114,15 @@ impl Ports {
     pub(super) fn give_back(&mut self, mut port: Port) {
         self.close(&mut port);
         self.changes.remove(&port.id);
-        if let Some(ifindex) = port.restore_down
-            && port.interface.is_some_and(|it| it.ifindex == ifindex)
-            && let Err(error) = self.netlink.set_enabled(ifindex, false)
-        {
-            warn!("{}: cannot set it down again: {error}", port.name);
-        }
     }
 
-    fn close(&mut self, port: &mut Port) {
+    pub(super) fn close(&mut self, port: &mut Port) {
         if port.path.take().is_some() {
             self.publish(port);
             let id = port.id;
             drop(self.wmrp.call(move |wmrp| wmrp.set_socket(id, None)));
             self.dataplane.close(id);
-            self.changes.remove(&id);
+            self.changes.entry(id).or_default().undo_all_but_set_up();
         }
     }
 

@@ -119,13 +119,23 @@ impl Ports {
         self.names = config.has_globs().then(|| self.names.take().unwrap_or_default());
         let mut ports = Port::all(config);
         for mut old in std::mem::take(&mut self.ports) {
-            let Some(new) = ports.iter_mut().find(|new| old.can_become(new)) else {
-                let id = old.id;
+            let (id, new) =
+                (old.id, ports.iter_mut().find(|new| (new.id, &new.name) == (old.id, &old.name)));
+            if new.as_ref().is_none_or(|new| !old.wishes.dataplane.can_become(new.wishes.dataplane))
+            {
                 self.wmrp.call(move |service| service.change(|wmrp, _| wmrp.leave(id)));
+                self.close(&mut old);
+            }
+            let Some(new) = new else {
                 self.give_back(old);
                 continue;
             };
+            if old.wishes.advertising.is_some() != new.wishes.advertising.is_some() {
+                // Following the port makes it a router again, in the new way.
+                self.changes.entry(id).or_default().undo_sysctls();
+            }
             old.has_news |= old.wishes != new.wishes;
+            old.role = new.role;
             old.wishes = new.wishes.clone();
             if let Err(error) = self.dataplane.adjust(old.id, old.wishes.dataplane) {
                 warn!("{}: cannot change its settings: {error}", old.name);

@@ -46,8 +46,6 @@ pub struct Port {
     pub(super) carrier_changes: u32,
     /// The interface that was last set up, so that one that the operator sets down stays down.
     pub(super) enabled: Option<u32>,
-    /// It was down when the daemon started.
-    pub(super) restore_down: Option<u32>,
 }
 
 impl Port {
@@ -87,7 +85,6 @@ impl Port {
                 entry: None,
                 carrier_changes: 0,
                 enabled: None,
-                restore_down: None,
             }
         };
         ports.iter().map(new).collect()
@@ -95,12 +92,6 @@ impl Port {
 
     pub fn is_up(&self) -> bool {
         self.entry.is_some_and(|entry| entry.flags.has(PortFlags::UP))
-    }
-
-    /// Whether it can become `other` without closing.
-    pub(super) fn can_become(&self, other: &Self) -> bool {
-        (self.id, &self.name) == (other.id, &other.name)
-            && self.wishes.dataplane.can_become(other.wishes.dataplane)
     }
 
     pub(super) fn current_notes(&self) -> Vec<String> {

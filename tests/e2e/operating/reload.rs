@@ -1,4 +1,6 @@
+use std::ffi::OsStr;
 use std::fs;
+use std::os::unix::ffi::OsStrExt;
 
 use lab::{Signal, traffic};
 
@@ -130,6 +132,12 @@ fn a_glob_follows_the_interfaces_that_come_and_go() {
     let node = net.quiet_host("node");
     let first = net.terminal(1, (&node, "tap1"));
     let _other = net.terminal(99, (&node, "uplink"));
+    lab::output(
+        node.command("ip")
+            .args(["link", "set", "uplink", "alias"])
+            .arg(OsStr::from_bytes(b"caf\xe9")),
+    )
+    .unwrap();
     net.config = port("tap*", "access", "") + &port("tap0", "core", "");
     let daemon = net.daemon(&node, "");
     // More than there are buffers for.
@@ -144,6 +152,22 @@ fn a_glob_follows_the_interfaces_that_come_and_go() {
     later[12].exchange_bulk(&later[10]);
     node.ip("link delete tap2").unwrap();
     until("the port to go", || daemon.port("tap2").is_null());
+}
+
+#[test]
+fn a_glob_needs_no_match_and_a_new_match_reads_no_key() {
+    let mut net = Net::new("xdp");
+    let node = net.lab.host("node").unwrap();
+    fs::write(net.file("key"), "a key that is long enough").unwrap();
+    net.config = format!(
+        "mesh.key_file = \"key\"\nroute = [{{ prefix = \"::/0\", type = \"blackhole\" }}]\n{}",
+        routed_port("tap?", "")
+    );
+    let daemon = net.daemon(&node, "");
+    fs::remove_file(net.file("key")).unwrap();
+    let host = net.static_lan(1, (&node, "tap1"));
+    daemon.wait_for_port("tap1");
+    host.ping(ip("fd00:1::1"));
 }
 
 #[test]

@@ -7,6 +7,8 @@ use std::os::unix::process::ExitStatusExt;
 use fib::layout::Fixed;
 use lab::{Signal, traffic};
 
+use wire::Mac;
+
 use super::program;
 use crate::support::{
     Daemon, Net, PATIENCE, Station, frames, ip, kernel_reports_xdp_features, routed_port, until,
@@ -69,7 +71,7 @@ fn a_stream_loses_nothing_while_a_node_restarts(index: usize, keyed: bool) {
         });
         assert_eq!(stream.unwrap().lost, 0, "{signal}");
         assert!(node.process.log().contains("adopted") && program(&node.host, "west") != old);
-        assert_eq!(node.home_of(wire::Mac(before)), Some(1));
+        assert_eq!(node.home_of(Mac(before)), Some(1));
         until("the new program to forward", || {
             a.ping(b.v6());
             node.count("switched", "xdp") + node.count("popped", "xdp") > 0
@@ -185,6 +187,16 @@ fn a_start_that_fails_leaves_the_old_tables_forwarding() {
             .contains("port lo")
     );
     a.ping(b.v6());
+    // This one fails only after it has opened the others.
+    lab::cable_with(
+        (&middle.host, "wide"),
+        (&middle.host, "peer"),
+        "numrxqueues 300 numtxqueues 300",
+    )
+    .unwrap();
+    let flags = format!("{} --access wide", Net::line_flags(2));
+    assert!(net.launch(&middle.host, "", &flags).failure().contains("it has 300 queues"));
+    a.ping(b.v6());
 
     // With fewer ports, the one that is left over is given back.
     let middle = net.daemon(&middle.host, "--node-id 2 --core west");
@@ -192,6 +204,45 @@ fn a_start_that_fails_leaves_the_old_tables_forwarding() {
         middle.process.log().contains("are for other ports")
             && program(&middle.host, "east").is_none()
     );
+}
+
+#[test]
+fn what_the_first_daemon_changed_is_the_seconds_to_undo() {
+    let mut net = Net::new("xdp");
+    let node = net.quiet_host("node");
+    lab::cable_with((&node, "lan"), (&node, "peer"), "numrxqueues 2 numtxqueues 2").unwrap();
+    node.ip("link set lan down").unwrap();
+    net.config = format!("{GRACE}mesh.interface = \"old\"");
+    net.daemon(&node, "--access lan").stop(Signal::SIGUSR2);
+    net.config = format!("{GRACE}mesh.interface = \"new\"");
+    let mut daemon = net.daemon(&node, "--access lan");
+    assert!(node.ip("link show old").is_err() && node.ip("link show new").is_ok());
+
+    // Neither of these, which open the port again, sets it down.
+    node.run("ethtool -L lan rx 1").unwrap();
+    until("the port to open again", || daemon.port("lan")["queues"] == 1);
+    net.reload(&daemon, &format!("{}\ndataplane.zero_copy = false", net.config));
+    daemon.wait_for_port("lan");
+    daemon.stop(Signal::SIGTERM);
+    assert!(node.ip("link show lan up").unwrap().is_empty());
+}
+
+#[test]
+fn a_change_in_the_mesh_ends_the_wait_for_routes() {
+    let mut net = Net::new("xdp");
+    net.config = GRACE.to_owned() + &routed_port("uplink", "");
+    let [west, mut east] = net.line(&[1600]);
+    east.ask("route add fd00:7::/32 blackhole").unwrap();
+    wait_for_xdp(&east, &["west"]);
+    east.stop(Signal::SIGUSR2);
+    let east = net.daemon(&east.host, &Net::line_flags(2));
+    assert_eq!(east.show("status")[0]["restarting"], true);
+    let (station, mut number) = (net.station_at(1, &west, "lan"), 0);
+    until("the new tables", || {
+        number = u8::wrapping_add(number, 1);
+        station.send(&frames::data(Mac::BROADCAST, Mac([2, 0, 0, 0, 0, number]), 60));
+        east.show("status")[0]["restarting"] == false
+    });
 }
 
 #[test]

@@ -3,8 +3,8 @@
 use std::io;
 
 use netlink_packet_core::{
-    NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkDeserializable, NetlinkHeader,
-    NetlinkMessage, NetlinkPayload, NetlinkSerializable,
+    NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NLMSG_OVERRUN, NetlinkBuffer,
+    NetlinkDeserializable, NetlinkHeader, NetlinkMessage, NetlinkPayload, NetlinkSerializable,
 };
 use netlink_sys::Socket;
 
@@ -51,15 +51,21 @@ impl Channel {
             let (datagram, _) = self.socket.recv_from_full()?;
             let mut rest = &datagram[..];
             while !rest.is_empty() {
-                let answer = NetlinkMessage::<T>::deserialize(rest)
-                    .map_err(|error| io::Error::other(error.to_string()))?;
-                rest = rest
-                    .get((answer.header.length as usize).next_multiple_of(4)..)
-                    .unwrap_or_default();
-                consistent &= answer.header.flags & NLM_F_DUMP_INTR == 0;
+                let raw = NetlinkBuffer::new_checked(rest).map_err(io::Error::other)?;
+                let (this, sequence) = (rest, raw.sequence_number());
+                rest = rest.get((raw.length() as usize).next_multiple_of(4)..).unwrap_or_default();
+                // Left over from a request that failed half way.
+                if sequence != self.sequence {
+                    continue;
+                }
+                consistent &= raw.flags() & NLM_F_DUMP_INTR == 0;
+                let answer = match NetlinkMessage::<T>::deserialize(this) {
+                    Ok(answer) => answer,
+                    // Such as a link whose alias is not UTF-8, which must not hide the others.
+                    Err(_) if flags == NLM_F_DUMP && raw.message_type() > NLMSG_OVERRUN => continue,
+                    Err(error) => return Err(io::Error::other(error.to_string())),
+                };
                 match answer.payload {
-                    // Left over from a request that failed half way.
-                    _ if answer.header.sequence_number != self.sequence => {}
                     NetlinkPayload::InnerMessage(inner) => answers.push(inner),
                     NetlinkPayload::Error(error) if error.code.is_some() => {
                         return Err(error.to_io());
