@@ -1,5 +1,6 @@
 //! What `show` prints: a table, aligned for people or as JSON for programs.
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Map, Value};
@@ -36,6 +37,12 @@ impl Table {
 
     pub fn objects(&self) -> Vec<Map<String, Value>> {
         self.cells().map(|row| self.columns.iter().cloned().zip(row).collect()).collect()
+    }
+
+    /// Each row as a structure, whose fields are some of the columns.
+    pub fn parse<T: DeserializeOwned>(&self) -> serde_json::Result<Vec<T>> {
+        let object = |row| Value::Object(self.columns.iter().cloned().zip(row).collect());
+        self.cells().map(|row| serde_json::from_value(object(row))).collect()
     }
 
     pub fn render(&self, json: bool) -> String {

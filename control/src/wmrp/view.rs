@@ -144,6 +144,20 @@ impl Wmrp {
         views
     }
 
+    /// The links among the reachable nodes, in order: their ends, the lower first, and their cost.
+    pub fn links(&self) -> Vec<([NodeId; 2], u16)> {
+        // What a lost part of the mesh last said is kept for an hour.
+        let reachable = self.routes.nodes.keys().chain([&self.config.node_id]);
+        let vertices = reachable.filter_map(|node| self.topology.index(*node));
+        let links = vertices.map(|index| self.topology.vertex(index)).flat_map(|vertex| {
+            let edges = vertex.edges.iter();
+            edges.map(|edge| ([vertex.node, self.topology.vertex(edge.to).node], edge.cost))
+        });
+        let mut links: Vec<([NodeId; 2], u16)> = links.filter(|([a, b], _)| a < b).collect();
+        links.sort_unstable();
+        links
+    }
+
     /// Every terminal that is reachable.
     pub fn terminals(&self, now: Instant) -> Vec<TerminalView> {
         let views = self.terminals.published.keys().filter_map(|&terminal| {
