@@ -1,13 +1,75 @@
-//! `rbridge doctor`.
+//! `rbridge doctor`: what would stop or slow the daemon on this box, and how to mend it.
+//!
+//! It changes nothing. Where it can, it makes the daemon's own checks, so that the two agree.
+
+mod host;
+mod port;
+mod report;
+mod running;
+mod settings;
 
 use std::path::Path;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, ensure};
 use clap::Args;
+use control::runtime::netlink::Netlink;
+
+use crate::cli::RunFlags;
+use crate::config::Config;
+use crate::console::print;
+use report::Report;
+use running::Running;
 
 #[derive(Args)]
-pub struct DoctorFlags {}
+#[command(
+    after_help = "Give it what you give `rbridge run`. With no ports, it takes the running daemon's."
+)]
+pub struct DoctorFlags {
+    #[command(flatten)]
+    run: RunFlags,
+    /// Print an array of objects
+    #[arg(long)]
+    json: bool,
+}
 
-pub fn run(_socket: &Path, _: &DoctorFlags) -> Result<()> {
-    bail!("there is no doctor")
+pub fn run(socket: &Path, flags: &DoctorFlags) -> Result<()> {
+    let report = examine(socket, &flags.run)?;
+    print(&report.render(flags.json))?;
+    ensure!(!report.has_errors(), "the daemon cannot run until the errors are mended");
+    Ok(())
+}
+
+fn examine(socket: &Path, flags: &RunFlags) -> Result<Report> {
+    let mut netlink = Netlink::open().context("cannot open netlink")?;
+    let mut report = Report::default();
+    let running = Running::ask(socket, &mut report)?;
+    if running.as_ref().is_some_and(|it| !it.is_in_this_namespace(&mut netlink)) {
+        let text = "the daemon's ports are in another network namespace";
+        report.host("namespace").warning(text, "run this under `ip netns exec NAME`");
+        return Ok(report);
+    }
+    let config: Option<Config> = settings::read(flags, &mut report);
+    let wanted = match (&config, &running) {
+        (Some(config), _) => settings::ports(config),
+        (None, Some(running)) => running.ports(),
+        (None, None) => Vec::new(),
+    };
+    let mut ports = Vec::new();
+    for (name, role) in wanted {
+        let interface =
+            netlink.interface(&name).with_context(|| format!("cannot look up {name}"))?;
+        ports.push(port::Port { name, role, interface });
+    }
+
+    let config = config.unwrap_or_default();
+    host::kernel(&mut report);
+    if running.is_none() {
+        host::privileges(&config, &ports, &mut report);
+    }
+    host::forwarding(&ports, &mut report);
+    settings::examine(&config, running.is_some(), &mut netlink, &mut report);
+    for port in ports.iter().filter(|port| !settings::will_create(&config, port)) {
+        port.examine(running.as_ref(), &mut report);
+    }
+    Ok(report)
 }

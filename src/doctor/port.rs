@@ -1,0 +1,210 @@
+//! One port: its driver, queues, offloads and MTU, and who else has a claim on it.
+
+use std::thread;
+
+use bpf::MAX_QUEUES;
+use dataplane::{Busy, ethtool};
+use fib::{Interface, Role};
+use wire::tunnel::OVERHEAD;
+
+use super::host::sysctl;
+use super::report::{Report, quoted};
+use super::running::{Neighbor, Running, Served};
+
+/// A full-size frame in a tunnel.
+const CORE_MTU: u16 = 1500 + OVERHEAD as u16;
+
+pub struct Port {
+    pub name: String,
+    pub role: Role,
+    pub interface: Option<Interface>,
+}
+
+/// A port that is there.
+struct Patient<'a> {
+    name: &'a str,
+    /// Its name, for a command.
+    word: String,
+    role: Role,
+    interface: &'a Interface,
+    /// If the running daemon has it open.
+    served: Option<&'a Served>,
+    neighbors: Vec<&'a Neighbor>,
+}
+
+impl Port {
+    pub fn examine(&self, running: Option<&Running>, report: &mut Report) {
+        let name = &self.name;
+        let row = running.and_then(|it| it.served.iter().find(|it| it.port == *name));
+        let Some(interface) = &self.interface else {
+            return report.port(name, "interface").warning(
+                "there is no such interface, and the daemon waits for it",
+                "take the name from `ip -brief link`",
+            );
+        };
+        let neighbors = running.iter().flat_map(|it| &it.neighbors);
+        let patient = Patient {
+            name,
+            word: quoted(name),
+            role: self.role,
+            interface,
+            served: row.filter(|it| it.xdp_mode.is_some()),
+            neighbors: neighbors.filter(|it| it.port == *name).collect(),
+        };
+        if interface.mac.is_none() {
+            let check = report.port(name, "interface");
+            return check.error("it is not an Ethernet interface", "leave it out");
+        }
+        patient.link(row, report);
+        patient.driver(report);
+        patient.queues(report);
+        patient.offloads(report);
+        patient.mtu(report);
+        patient.conflicts(report);
+        patient.neighbors(report);
+    }
+}
+
+impl Patient<'_> {
+    fn link(&self, row: Option<&Served>, report: &mut Report) {
+        let (check, word) = (report.port(self.name, "interface"), &self.word);
+        match (self.interface.enabled, self.interface.carrier) {
+            _ if let Some(row) = row.filter(|it| it.state == "failed") => check.warning(
+                format!("the daemon could not open it: {}", row.notes.join("; ")),
+                "mend that, and the daemon tries again",
+            ),
+            (true, true) => check.ok("it is up"),
+            (true, false) => check.warning("it has no carrier", "check its cable and the far end"),
+            (false, _) if row.is_none() => check.ok("it is down, and the daemon will set it up"),
+            (false, _) => {
+                check.warning("it has been set down", format!("ip link set dev {word} up"))
+            }
+        }
+    }
+
+    fn driver(&self, report: &mut Report) {
+        let driver = ethtool::driver(self.name).unwrap_or_else(|| "its driver".into());
+        let features = self.interface.xdp_features;
+        let native = match self.served {
+            Some(served) => Some(served.xdp_mode.as_deref() == Some("native")),
+            None => features.map(|it| it.native),
+        };
+        let check = report.port(self.name, "driver");
+        match native {
+            None => check.ok(format!("{driver}; its XDP mode shows once the daemon runs")),
+            Some(true) => check.ok(format!("{driver} runs XDP natively")),
+            Some(false) => {
+                // A driver that has XDP refuses it for too large an MTU, or for want of queues.
+                let fix = match features.is_some_and(|it| it.native) {
+                    true => "see why in `dmesg`; a lower MTU or fewer queues often helps",
+                    false => "use a card whose driver has XDP",
+                };
+                return check.warning(format!("{driver} has only the slow, generic mode"), fix);
+            }
+        }
+        // Most cards take redirects only once they have a program, so a veth alone can be foretold.
+        let check = report.port(self.name, "redirect");
+        let is_veth = self.interface.kind.as_deref() == Some("veth");
+        match (self.served, features) {
+            (Some(served), _) if served.tx_path.as_deref() == Some("xdp") => {
+                check.ok("XDP sends on it")
+            }
+            (_, Some(features)) if is_veth && !features.redirect => check.warning(
+                "the workers send on it, as its peer has neither GRO nor an XDP program",
+                "ethtool -K PEER gro on",
+            ),
+            (Some(served), _) => check.warning(
+                format!("the workers send on it: {}", served.notes.join("; ")),
+                "see `engine` in [dataplane], and `redirect` in its [[port]]",
+            ),
+            (None, _) => {}
+        }
+    }
+
+    fn queues(&self, report: &mut Report) {
+        let (count, (kind, most)) = (ethtool::queues(self.name), ethtool::max_queues(self.name));
+        let cpus = thread::available_parallelism().map_or(1, usize::from);
+        let useful = most.min(cpus).clamp(1, MAX_QUEUES);
+        let fix = format!("ethtool -L {} {kind} {useful}", self.word);
+        let check = report.port(self.name, "queues");
+        if count > MAX_QUEUES {
+            check.error(format!("it has {count}, and rbridge serves {MAX_QUEUES}"), fix);
+        } else if count == 1 && useful > 1 && self.interface.kind.is_none() {
+            check.warning(format!("it has 1 of a possible {most}, so one CPU does it all"), fix);
+        } else {
+            check.ok(format!("it receives on {count}"));
+        }
+    }
+
+    fn offloads(&self, report: &mut Report) {
+        let harmful = dataplane::harmful_offloads(self.interface, self.role);
+        let on: Vec<&str> = harmful.filter(|it| ethtool::has_feature(self.name, it)).collect();
+        let check = report.port(self.name, "offloads");
+        match self.served {
+            _ if on.is_empty() => check.ok("none changes frames before XDP sees them"),
+            None => check.ok(format!("the daemon will turn off {}", on.join(", "))),
+            Some(_) => check.warning(
+                format!("frames are changed before XDP sees them, by {}", on.join(", ")),
+                format!("ethtool -K {} {} off", self.word, on.join(" off ")),
+            ),
+        }
+    }
+
+    fn mtu(&self, report: &mut Report) {
+        let (check, mtu) = (report.port(self.name, "mtu"), self.interface.mtu);
+        let fix = format!("ip link set dev {} mtu {CORE_MTU}", self.word);
+        // An auto port may well have only terminals.
+        let tunnels = self.role == Role::Core || !self.neighbors.is_empty();
+        let cramped = format!("so the workers fragment full-size frames, which need {CORE_MTU}");
+        if let Err(error) = dataplane::check_mtu(self.interface, self.role) {
+            check.error(error, fix);
+        } else if tunnels && mtu < CORE_MTU {
+            check.warning(format!("it is {mtu}, {cramped}"), fix);
+        } else if let Some(it) = self.neighbors.iter().find(|it| it.mtu < CORE_MTU) {
+            check.warning(
+                format!("it is {} at node {}, {cramped}", it.mtu, it.node_id),
+                "run `rbridge doctor` there",
+            );
+        } else {
+            check.ok(mtu);
+        }
+    }
+
+    fn conflicts(&self, report: &mut Report) {
+        let word = &self.word;
+        // As an access port, so that the MTU has no say.
+        if let (None, Err(error)) =
+            (self.served, dataplane::check_usable(self.interface, Role::Access))
+        {
+            let fix = match error.is::<Busy>() {
+                true => "stop that daemon, or give its --socket to examine it".into(),
+                false => format!("ip link set dev {word} xdp off"),
+            };
+            report.port(self.name, "program").error(error, fix);
+        }
+        if self.interface.has_master {
+            report.port(self.name, "master").warning(
+                "it is in a bridge, bond or VRF, which would forward some of its frames too",
+                format!("ip link set dev {word} nomaster"),
+            );
+        }
+        let switch = format!("net/ipv6/conf/{}/disable_ipv6", self.interface.name);
+        if self.role == Role::Routed && sysctl(&switch).as_deref() == Some("1") {
+            report.port(self.name, "ipv6").warning(
+                "it is routed, and IPv6 is turned off on it",
+                format!("sysctl -w {}", quoted(&format!("{switch}=0"))),
+            );
+        }
+    }
+
+    fn neighbors(&self, report: &mut Report) {
+        for Neighbor { node_id, state, .. } in
+            self.neighbors.iter().filter(|it| it.state != "two-way")
+        {
+            report.port(self.name, "neighbor").warning(
+                format!("the link to node {node_id} is {state}, and carries nothing"),
+                "compare `rbridge show neighbors` and `rbridge show counters` at both ends",
+            );
+        }
+    }
+}

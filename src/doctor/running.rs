@@ -1,0 +1,74 @@
+//! What a running daemon knows, and nobody else can.
+
+use std::io::ErrorKind;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+
+use anyhow::Result;
+use control::runtime::netlink::Netlink;
+use serde::Deserialize;
+
+use super::report::Report;
+use crate::config::Role;
+use crate::socket::{self, Request, TableName};
+
+/// A row of `show ports`.
+#[derive(Deserialize)]
+pub struct Served {
+    pub port: String,
+    role: Role,
+    pub state: String,
+    mac: Option<String>,
+    pub xdp_mode: Option<String>,
+    pub tx_path: Option<String>,
+    pub notes: Vec<String>,
+}
+
+/// A row of `show neighbors`.
+#[derive(Deserialize)]
+pub struct Neighbor {
+    pub node_id: u32,
+    pub port: String,
+    pub state: String,
+    pub mtu: u16,
+}
+
+pub struct Running {
+    pub served: Vec<Served>,
+    pub neighbors: Vec<Neighbor>,
+}
+
+impl Running {
+    /// `None` if no daemon is there. Fails if one is there and cannot be asked.
+    pub fn ask(socket: &Path, report: &mut Report) -> Result<Option<Self>> {
+        let (check, shown) = (report.host("daemon"), socket.display());
+        if let Err(error) = UnixStream::connect(socket)
+            && matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused)
+        {
+            check.ok(format!("none is running at {shown}"));
+            return Ok(None);
+        }
+        let show = |table: TableName| socket::ask(socket, &Request::Show(table, None));
+        let status = show(TableName::Status)?.objects().pop().unwrap_or_default();
+        let id = &status["node_id"];
+        if status["id_conflict"] == true {
+            check.warning(format!("another node has the ID {id} too"), "change `node_id` on one");
+        } else {
+            check.ok(format!("node {id} is running at {shown}"));
+        }
+        let served = show(TableName::Ports)?.parse()?;
+        Ok(Some(Self { served, neighbors: show(TableName::Neighbors)?.parse()? }))
+    }
+
+    /// Whether its ports are the interfaces that have their names here.
+    pub fn is_in_this_namespace(&self, netlink: &mut Netlink) -> bool {
+        self.served.iter().filter(|it| it.mac.is_some()).all(|it| {
+            let here = netlink.interface(&it.port).ok().flatten();
+            here.and_then(|it| it.mac).map(|mac| mac.to_string()) == it.mac
+        })
+    }
+
+    pub fn ports(&self) -> Vec<(String, fib::Role)> {
+        self.served.iter().map(|it| (it.port.clone(), it.role.into())).collect()
+    }
+}

@@ -1,0 +1,80 @@
+//! The configuration, and what it needs from the box.
+
+use control::runtime::netlink::Netlink;
+use fib::Role;
+use nix::unistd::Group;
+
+use super::port::Port;
+use super::report::{Report, quoted};
+use crate::cli::RunFlags;
+use crate::config::Config;
+use crate::daemon::MeshInterface;
+use crate::http;
+
+/// `None` if there is none, or it is bad.
+pub fn read(flags: &RunFlags, report: &mut Report) -> Option<Config> {
+    let names = [&flags.ports, &flags.core, &flags.access];
+    if flags.config.is_none() && names.iter().all(|it| it.is_empty()) {
+        return None;
+    }
+    let config = Config::from_flags(flags);
+    match &config {
+        Ok(_) => report.host("configuration").ok("it is valid"),
+        Err(error) => report.host("configuration").error(error, "correct the file or the flags"),
+    }
+    config.ok()
+}
+
+pub fn ports(config: &Config) -> Vec<(String, Role)> {
+    config.ports().iter().map(|port| (port.name().into(), port.role.into())).collect()
+}
+
+/// Whether it is an end of the mesh interface, which the daemon makes if it is not there.
+pub fn will_create(config: &Config, port: &Port) -> bool {
+    let names = config.mesh.interface.iter().map(|name| name.get_ref());
+    port.interface.is_none()
+        && names.flat_map(|it| [it.clone(), it.far_end()]).any(|it| it.as_str() == port.name)
+}
+
+pub fn examine(config: &Config, is_running: bool, netlink: &mut Netlink, report: &mut Report) {
+    keys(config, report);
+    if let Some(name) = &config.control.group
+        && !Group::from_name(name).is_ok_and(|group| group.is_some())
+    {
+        report.host("group").error(
+            format!("control.group: there is no group \"{name}\""),
+            format!("groupadd --system {}", quoted(name)),
+        );
+    }
+    if let Some(name) = &config.mesh.interface
+        && let Err(error) = MeshInterface::check(name.get_ref(), netlink)
+    {
+        report.host("interface").error(error, "change `interface` in [mesh]");
+    }
+    if let Some(address) = config.http.as_ref().filter(|_| !is_running).map(|it| it.listen.0) {
+        let (check, fix) = (report.host("http"), "change `listen` in [http]");
+        match http::bind(address) {
+            Ok((_, true)) => check.ok(format!("{address} is free")),
+            Ok((_, false)) => check.warning(format!("no interface has {}", address.ip()), fix),
+            Err(error) => check.error(format!("cannot use {address}: {error}"), fix),
+        }
+    }
+}
+
+fn keys(config: &Config, report: &mut Report) {
+    let mut files = config.files();
+    let results = [
+        config.mesh_keys(&mut files).map(drop),
+        config.ospf_settings(&mut files, || 1).map(drop),
+        config.ripng_settings(&mut files).map(drop),
+        config.loadng_settings(&mut files).map(drop),
+    ];
+    let fix = "(umask 077; openssl rand -hex 32 >FILE), and copy it to the other nodes";
+    for error in results.into_iter().filter_map(Result::err) {
+        report.host("keys").error(error, fix);
+    }
+    for warning in files.warnings {
+        let fix = if warning.contains("chmod") { "chmod 600 FILE" } else { fix };
+        report.host("keys").warning(warning, fix);
+    }
+}
