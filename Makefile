@@ -1,15 +1,21 @@
 BUILD_PACKAGES = clang gcc libc6-dev iproute2
-TEST_PACKAGES = babeld bird2 dnsmasq-base ethtool frr iperf3 iputils-arping iputils-ping ndisc6 nftables traceroute tshark udhcpc
+TEST_PACKAGES = babeld bird2 chromium curl dnsmasq-base dpkg-dev ethtool frr graphviz iperf3 iputils-arping iputils-ping \
+	man-db ndisc6 nftables openssl procps strace systemd traceroute tshark udhcpc
+TARGET = $(or $(CARGO_TARGET_DIR),target)
 
 # Cargo builds as you, and runs what it has built as root.
 ifneq ($(shell id -u),0)
 AS_ROOT = --config 'target."cfg(unix)".runner = "sudo --preserve-env=RBRIDGE_TEST_DATA"'
 endif
 
-.PHONY: bench build demo test lint packages
+.PHONY: bench build deb demo test lint packages
 
 build: packages
 	cargo build --locked --release
+
+deb: build
+	@scripts/install-packages dpkg-dev
+	packaging/build-deb $(TARGET)/release/rbridge $(TARGET)
 
 demo: packages
 	cargo run --locked --release $(AS_ROOT) -- demo
