@@ -1,1 +1,25 @@
-//! The topology, the HTTP listener, the dissector, the doctor and the package.
+//! Installing the daemon, and seeing inside it.
+
+mod browser;
+mod deployment;
+mod dissector;
+mod doctor;
+mod files;
+mod http;
+mod impostor;
+mod package;
+mod page;
+mod topology;
+
+use std::path::{Path, PathBuf};
+
+use lab::Host;
+
+/// A file of the project's.
+fn source(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+fn shell(host: &Host, script: &str) -> anyhow::Result<String> {
+    lab::output(host.command("bash").args(["-e", "-o", "pipefail", "-c", script]))
+}

@@ -1,0 +1,106 @@
+//! The commands of `docs/deployment.md`, as they stand there.
+
+use std::fs;
+
+use lab::Host;
+
+use super::package::{Scratch, confined};
+use super::{shell, source};
+use crate::support::*;
+
+/// Each box has a folder for its /etc and its socket, and no systemd and no ssh.
+const STAND_INS: &str = r#"
+rbridge() { $BINARY --socket $BOX/socket "$@"; }
+scp() { cp -p $2 $BOX/../${3%%:*}/${3#*$BOX}; }
+drop_ins() { cat $BOX/etc/systemd/system/rbridge.service.d/* | sed -n "s/^$1=//p" | sh -e; }
+systemctl() {
+    case "$*" in
+    "enable --now rbridge")
+        drop_ins ExecStartPre
+        $CONFINED $BINARY --socket $BOX/socket run --config $BOX/etc/rbridge/rbridge.toml &>$BOX/log &
+        timeout 20 sh -c "until grep -q 'is running' $BOX/log; do sleep 0.05; done"
+        drop_ins ExecStartPost ;;
+    "restart dnsmasq")
+        dnsmasq --conf-file=/dev/null --conf-dir=$BOX/etc/dnsmasq.d --no-resolv --leasefile-ro --pid-file= ;;
+    "enable nftables") ;;
+    "restart nftables") nft -f $BOX/etc/nftables.conf ;;
+    *) false ;;
+    esac
+}
+"#;
+const DHCP_SCRIPT: &str = "#!/bin/sh\n[ $1 = bound ] || exit 0\n\
+    ip address add $ip/$mask dev eth0 && ip route add default via $router\n";
+
+/// Ends what the guide's commands started there.
+struct Machine(&'static str, Host);
+
+impl Drop for Machine {
+    fn drop(&mut self) {
+        let script = format!("kill $(ip netns pids {})", self.1.name());
+        let _ = lab::output(std::process::Command::new("sh").args(["-c", &script]));
+    }
+}
+
+#[test]
+fn the_guide_builds_three_boxes_with_a_gateway_and_dhcp() {
+    let mut net = Net::new("xdp");
+    let scratch = Scratch::new(&net);
+    let boxes @ [a, b, c] = &["a", "b", "c"].map(|it| Machine(it, net.lab.host(it).unwrap()));
+    for (from, to) in [(a, b), (b, c), (c, a)] {
+        lab::cable((&from.1, "eth0"), (&to.1, "eth1")).unwrap();
+    }
+    let terminals = [(2, b), (3, c)].map(|(number, at)| {
+        let host = net.lab.host(&format!("t{number}")).unwrap();
+        lab::cable((&at.1, "eth2"), (&host, "eth0")).unwrap();
+        Station::on(host, number)
+    });
+    let provider = net.lab.host("provider").unwrap();
+    lab::cable((&a.1, "eth3"), (&provider, "eth0")).unwrap();
+    let uplink = "ip address add 192.0.2.1/24 dev eth0; ip address add fe80::1/64 dev eth0 nodad
+        ip address add 2001:db8::1/64 dev eth0 nodad; ip route add 2001:db8:1::/48 via 2001:db8::2";
+    shell(&provider, uplink).unwrap();
+    let uplink =
+        "ip address add 192.0.2.2/24 dev eth3; ip address add 2001:db8::2/64 dev eth3 nodad";
+    shell(&a.1, uplink).unwrap();
+    for Machine(name, _) in boxes {
+        for folder in ["rbridge", "systemd/system", "sysctl.d", "dnsmasq.d"] {
+            fs::create_dir_all(net.file(name).join("etc").join(folder)).unwrap();
+        }
+    }
+    let script = scratch.0.join("lease");
+    fs::write(&script, DHCP_SCRIPT).unwrap();
+
+    let guide = fs::read_to_string(source("docs/deployment.md")).unwrap();
+    let blocks = guide.split("```sh\n# On ").skip(1).map(|it| it.split("```").next().unwrap());
+    let mut printed = String::new();
+    for (place, commands) in blocks.map(|it| it.split_once('\n').unwrap()) {
+        let places: &[&Machine] = match place {
+            "every box" => &[a, b, c],
+            "a" => &[a],
+            "b and c" => &[b, c],
+            "a terminal" => {
+                for it in &terminals {
+                    let lease =
+                        format!("chmod +x {0}; udhcpc -i eth0 -fqn -t 10 -s {0}", script.display());
+                    shell(&it.host, &lease).unwrap();
+                    it.autoconfigured();
+                    shell(&it.host, commands).unwrap();
+                }
+                continue;
+            }
+            _ => panic!("the guide has no place \"{place}\""),
+        };
+        for Machine(name, host) in places {
+            let folder = net.file(name).display().to_string();
+            let commands = commands.replace("/etc/", &format!("{folder}/etc/"));
+            let head = format!("BINARY={BINARY} BOX={folder} CONFINED='{}'", confined());
+            printed += &shell(host, &format!("{head}{STAND_INS}{commands}")).unwrap();
+        }
+    }
+    assert_eq!(printed.matches(" dhcp ").count(), 2, "{printed}");
+    assert!(printed.contains("rbridge_mesh_links 3"), "{printed}");
+
+    // With the link from b to the gateway gone, its terminal goes by way of c.
+    a.1.ip("link set eth0 down").unwrap();
+    until("a way round", || terminals[0].host.run("ping -c 1 -W 1 192.0.2.1").is_ok());
+}

@@ -1,0 +1,184 @@
+//! `rbridge doctor`.
+
+use std::fs;
+use std::net::TcpListener;
+
+use lab::Host;
+use serde_json::Value;
+
+use super::shell;
+use crate::support::*;
+
+struct Verdict {
+    passed: bool,
+    findings: Vec<Value>,
+}
+
+impl Verdict {
+    fn of(net: &Net, host: &Host, wrapper: &str, flags: &str) -> Self {
+        let mut command = host.command("env");
+        command.args(wrapper.split_whitespace()).args([BINARY, "doctor", "--json", "--socket"]);
+        command.arg(net.file(&format!("{}.sock", host.name()))).args(flags.split_whitespace());
+        let output = command.output().unwrap();
+        let findings =
+            serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"));
+        Self { passed: output.status.success(), findings }
+    }
+
+    /// Leaves out the kernel's, which the test cannot choose.
+    fn troubles(&self) -> Vec<&Value> {
+        let is_ours = |it: &&Value| it["check"] != "kernel" && it["check"] != "jit";
+        self.findings.iter().filter(|it| it["status"] != "ok").filter(is_ours).collect()
+    }
+
+    fn summary(&self) -> Vec<String> {
+        let line = |it: &&Value| {
+            ["status", "port", "check"].map(|key| it[key].as_str().unwrap_or("-")).join(" ")
+        };
+        self.troubles().iter().map(line).collect()
+    }
+
+    fn mend(&self, host: &Host) {
+        for trouble in self.troubles() {
+            shell(host, trouble["fix"].as_str().unwrap()).unwrap();
+        }
+    }
+}
+
+/// Ports with nothing wrong with them.
+fn cable(net: &mut Net, host: &Host, ports: &[&str]) -> Host {
+    let peer = net.quiet_host("peer");
+    for port in ports {
+        lab::cable_with((host, port), (&peer, port), "mtu 1600").unwrap();
+        peer.run(&format!("ethtool -K {port} gro on")).unwrap();
+    }
+    peer
+}
+
+#[test]
+fn it_changes_nothing_and_its_commands_mend_what_it_finds() {
+    let mut net = Net::new("xdp");
+    let host = net.quiet_host("node");
+    let _peer = cable(&mut net, &host, &["tiny", "a;b'c", "slave", "wan", "taken"]);
+    let (program, object) = (net.file("other.c"), net.file("other.o"));
+    fs::write(&program, "__attribute__((section(\"xdp\"))) int other(void *frame) { return 2; }")
+        .unwrap();
+    let (program, object) = (program.display(), object.display());
+    let damage = format!(
+        "ip link set tiny mtu 500; ip link set \"a;b'c\" mtu 1500
+         ip link add wide up mtu 1600 numrxqueues 300 type veth peer name w mtu 1600
+         ip link set w up; ethtool -K w gro on; ethtool -L w tx 1; ethtool -L wide rx 300 tx 1
+         ip link add br0 type bridge; ip link set slave master br0
+         sysctl -w net.ipv6.conf.all.forwarding=1
+         clang -target bpf -O2 -c {program} -o {object}
+         ip link set taken xdp object {object} section xdp"
+    );
+    shell(&host, &damage).unwrap();
+    net.config = format!("mesh.interface = 'mesh0'\n[http]\n{}", routed_port("wan", ""));
+    fs::write(net.file("file"), &net.config).unwrap();
+    let ports = "--core tiny --core a;b'c --access slave --access wide taken";
+    let flags = format!("{ports} --config {}", net.file("file").display());
+
+    let state = || {
+        shell(&host, "ip -d link | grep -v bridge; ethtool -k tiny; grep -r . /proc/sys/net/ipv6/conf/wan/[adf]*").unwrap()
+    };
+    let (before, verdict) = (state(), Verdict::of(&net, &host, "", &flags));
+    assert_eq!(state(), before);
+    let expected = [
+        "warning - forwarding",
+        "warning wan ipv6",
+        "error taken program",
+        "error tiny mtu",
+        "warning a;b'c mtu",
+        "warning slave master",
+        "error wide queues",
+    ];
+    assert_eq!((verdict.summary(), verdict.passed), (expected.map(String::from).into(), false));
+    net.launch(&host, "", ports).failure();
+
+    verdict.mend(&host);
+    let verdict = Verdict::of(&net, &host, "", &flags);
+    assert_eq!((verdict.summary(), verdict.passed), (vec![], true));
+    let _daemon = net.daemon(&host, ports);
+    until("a clean bill", || Verdict::of(&net, &host, "", &flags).summary().is_empty());
+}
+
+#[test]
+fn what_only_slows_the_daemon_is_no_error() {
+    if !kernel_reports_xdp_features() {
+        return;
+    }
+    let mut net = Net::new("xdp");
+    let host = net.quiet_host("node");
+    let peer = cable(&mut net, &host, &["plain", "dark"]);
+    shell(&peer, "ethtool -K plain gro off; ip link set dark down").unwrap();
+    host.ip("link add soft type bridge").unwrap();
+    let flags = "plain dark soft typo";
+    let verdict = Verdict::of(&net, &host, "", flags);
+    assert!(verdict.passed);
+    for expected in ["plain redirect", "dark interface", "soft driver", "typo interface"] {
+        assert!(
+            verdict.summary().contains(&format!("warning {expected}")),
+            "{:?}",
+            verdict.summary()
+        );
+    }
+    let daemon = net.daemon(&host, flags);
+    assert_eq!(daemon.port("soft")["xdp_mode"], "generic");
+    let text = host.run(&format!("{BINARY} doctor --socket {}", daemon.socket.display())).unwrap();
+    assert!(
+        text.contains("\nsoft\n") && text.contains("  fix: ethtool -K PEER gro on\n"),
+        "{text}"
+    );
+}
+
+#[test]
+fn it_fails_where_the_daemon_would() {
+    let mut net = Net::new("xdp");
+    let host = net.quiet_host("node");
+    let _peer = cable(&mut net, &host, &["eth0"]);
+    let _taken = host.enter(|| Ok(TcpListener::bind("127.0.0.1:4660")?)).unwrap();
+    let without = |it: &str| format!("setpriv --bounding-set -{it} --inh-caps -all");
+    let cases = [
+        (without("net_raw"), "", "- privileges"),
+        (format!("prlimit --memlock=65536 {}", without("ipc_lock")), "", "- memory"),
+        (String::new(), "dataplane.cpus = [4000]", "- cpus"),
+        (String::new(), "nodeid = 1", "- configuration"),
+        (String::new(), "mesh.key_file = 'absent'", "- keys"),
+        (String::new(), "control.group = 'no-such-group'", "- group"),
+        (String::new(), "mesh.interface = 'lo'", "- interface"),
+        (String::new(), "[http]", "- http"),
+        (String::new(), "port = [{ name = 'lo' }]", "lo interface"),
+    ];
+    for (wrapper, config, expected) in cases {
+        net.config = config.into();
+        net.launch(&host, &wrapper, "eth0").failure();
+        let file = net.file(&format!("{}.toml", host.name()));
+        let verdict =
+            Verdict::of(&net, &host, &wrapper, &format!("eth0 --config {}", file.display()));
+        assert!(
+            !verdict.passed && verdict.summary()[0] == format!("error {expected}"),
+            "{:?}",
+            verdict.findings
+        );
+    }
+}
+
+#[test]
+fn it_asks_a_running_daemon_about_its_neighbours() {
+    let mut net = Net::new("xdp");
+    let [one, two] = net.line(&[1600]);
+    two.host.ip("link set west mtu 1400").unwrap();
+    until("the far end's MTU", || {
+        let verdict = Verdict::of(&net, &one.host, "", "");
+        let finding = verdict.troubles().into_iter().find(|it| it["check"] == "mtu");
+        verdict.passed
+            && finding.is_some_and(|it| it["finding"].to_string().contains("1400 at node 2"))
+    });
+    // Without its socket, the daemon is a stranger that has the port.
+    let stranger =
+        one.host.run(&format!("{BINARY} doctor east --socket {}", net.file("none").display()));
+    assert!(stranger.unwrap_err().to_string().contains("another rbridge is using it"));
+    let elsewhere = two.host.run(&format!("{BINARY} doctor --socket {}", one.socket.display()));
+    assert!(elsewhere.unwrap().contains("another network namespace"));
+}

@@ -1,0 +1,69 @@
+//! A neighbour that tells a daemon whatever the test likes.
+
+use lab::{Host, Tap};
+use sim::Map;
+use wire::wmrp::{self, Clock, Entry, Header, Hello, Key, Kind, Link, Message, Vtime};
+use wire::{Mac, NodeId, ethernet};
+
+use crate::support::*;
+
+pub struct Impostor {
+    tap: Tap,
+    victim: Mac,
+}
+
+/// Scattered, as derived IDs are.
+pub fn id(node: usize) -> NodeId {
+    NodeId::new(16 + (node as u32 + 1) * 523).unwrap()
+}
+
+pub fn message(node: usize, kind: Kind, part: u16, ttl: u8, body: &[u8]) -> Vec<u8> {
+    let key = Key { originator: id(node), kind, part };
+    let header = Header { key, vtime: Vtime::MAX, ttl, hops: 0, sequence: 0, clock: Clock(1) };
+    let mut bytes = Vec::new();
+    Message { header, body }.emit(&mut bytes);
+    bytes
+}
+
+impl Impostor {
+    /// It is node 0 of any map, and is cabled to the host's `core`.
+    pub fn new(net: &mut Net, host: &Host) -> Self {
+        let own = net.quiet_host("impostor");
+        lab::cable_with((host, "core"), (&own, "eth0"), "mtu 1600").unwrap();
+        let victim = Mac(Tap::open(host, "core").unwrap().mac());
+        Self { tap: Tap::open(&own, "eth0").unwrap().deafen().unwrap(), victim }
+    }
+
+    fn send(&self, message: &[u8]) {
+        let head = frames::envelope(Mac::BROADCAST, Mac(self.tap.mac())).begin(ethernet::WMRP);
+        self.tap.send(&[&head, message].concat()).unwrap();
+    }
+
+    fn flood(&self, node: usize, kind: Kind, entries: &[Entry]) {
+        for (part, entries) in entries.chunks(60).enumerate() {
+            let mut body = Vec::new();
+            entries.iter().for_each(|entry| entry.emit(&mut body));
+            self.send(&message(node, kind, part as u16, 255, &body));
+        }
+    }
+
+    /// Until node 1 has all of a connected map. The links that lose half their frames cost 80.
+    pub fn tell(&self, daemon: &Daemon, map: &Map) {
+        let heard = vec![self.victim];
+        let link = Link { version: wmrp::VERSION, partial: false, mtu: 1600, heard };
+        until("the daemon to have the map", || {
+            self.send(&message(0, Kind::HELLO, 0, 1, &Hello { htime: Vtime::MAX }.body()));
+            self.send(&message(0, Kind::LINK, 0, 1, &link.body()));
+            for node in 0..map.names.len() {
+                let links = map.links.iter().filter(|link| link.ends.contains(&node));
+                let other = |link: &sim::Link| id(link.ends[0] + link.ends[1] - node);
+                let neighbors = links.clone().map(other).chain(NodeId::new((node == 0).into()));
+                self.flood(node, Kind::TC, &neighbors.map(Entry::Neighbor).collect::<Vec<_>>());
+                let lossy = links.filter(|link| link.delivery[0] < 0.5);
+                let costs: Vec<Entry> = lossy.map(|link| Entry::Cost(other(link), 80)).collect();
+                self.flood(node, Kind::COST, &costs);
+            }
+            daemon.show("topology").len() == map.links.len() + 1
+        });
+    }
+}
