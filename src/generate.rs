@@ -43,13 +43,23 @@ pub fn run(flags: &GenerateFlags) -> Result<()> {
         Product::Fish => Shell::Fish,
     };
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut Cli::command(), "rbridge", &mut script);
+    clap_complete::generate(shell, &mut visible(), "rbridge", &mut script);
     print(&String::from_utf8(script)?)
+}
+
+/// Without the hidden commands, which the completions would offer.
+fn visible() -> Command {
+    let all = Cli::command();
+    Command::new("rbridge")
+        .version(env!("CARGO_PKG_VERSION"))
+        .about(all.get_about().cloned().unwrap_or_default())
+        .args(all.get_arguments())
+        .subcommands(all.get_subcommands().filter(|command| !command.is_hide_set()))
 }
 
 /// One page, with a subsection for each command.
 fn manual() -> Result<String> {
-    let mut root = Cli::command().disable_help_subcommand(true);
+    let mut root = visible().disable_help_subcommand(true);
     root.build();
     let (man, mut page) = (Man::new(root.clone()).section("8"), Vec::new());
     man.render_title(&mut page)?;
@@ -57,13 +67,8 @@ fn manual() -> Result<String> {
     page.extend(b".SH SYNOPSIS\n\\fBrbridge\\fR \\fICOMMAND\\fR [\\fIOPTIONS\\fR]\n");
     man.render_options_section(&mut page)?;
     page.extend(b".SH COMMANDS\n");
-    describe_commands(&root, &mut page)?;
+    root.get_subcommands().try_for_each(|command| describe(command, &mut page))?;
     Ok(String::from_utf8(page)? + CLOSING)
-}
-
-fn describe_commands(parent: &Command, page: &mut Vec<u8>) -> Result<()> {
-    let mut commands = parent.get_subcommands().filter(|command| !command.is_hide_set());
-    commands.try_for_each(|command| describe(command, page))
 }
 
 fn describe(command: &Command, page: &mut Vec<u8>) -> Result<()> {
@@ -82,5 +87,5 @@ fn describe(command: &Command, page: &mut Vec<u8>) -> Result<()> {
     for line in String::from_utf8(sections)?.lines() {
         page.extend(if line.starts_with(".SH") { ".PP" } else { line }.bytes().chain([b'\n']));
     }
-    describe_commands(command, page)
+    command.get_subcommands().try_for_each(|command| describe(command, page))
 }

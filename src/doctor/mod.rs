@@ -48,7 +48,12 @@ fn examine(socket: &Path, flags: &RunFlags) -> Result<Report> {
         report.host("namespace").warning(text, "run this under `ip netns exec NAME`");
         return Ok(report);
     }
-    let config: Option<Config> = settings::read(flags, &mut report);
+    let names = netlink.ethernet_names().context("cannot list the interfaces")?;
+    let config: Option<Config> = settings::read(flags, &mut report).map(|it| it.expand(&names));
+    if config.as_ref().is_some_and(|it| it.ports().is_empty()) {
+        let text = "no interface matches, and the daemon waits for one";
+        report.host("ports").warning(text, "compare the globs with `ip -brief link`");
+    }
     let wanted = match (&config, &running) {
         (Some(config), _) => settings::ports(config),
         (None, Some(running)) => running.ports(),
@@ -68,8 +73,10 @@ fn examine(socket: &Path, flags: &RunFlags) -> Result<Report> {
     }
     host::forwarding(&ports, &mut report);
     settings::examine(&config, running.is_some(), &mut netlink, &mut report);
+    // Between two daemons, the ports have the last one's program, which the next takes over.
+    let is_kept = running.is_none() && socket.with_added_extension("keep").exists();
     for port in ports.iter().filter(|port| !settings::will_create(&config, port)) {
-        port.examine(running.as_ref(), &mut report);
+        port.examine(running.as_ref(), is_kept, &mut report);
     }
     Ok(report)
 }

@@ -33,7 +33,7 @@ struct Patient<'a> {
 }
 
 impl Port {
-    pub fn examine(&self, running: Option<&Running>, report: &mut Report) {
+    pub fn examine(&self, running: Option<&Running>, is_kept: bool, report: &mut Report) {
         let name = &self.name;
         let row = running.and_then(|it| it.served.iter().find(|it| it.port == *name));
         let Some(interface) = &self.interface else {
@@ -60,6 +60,7 @@ impl Port {
         patient.queues(report);
         patient.offloads(report);
         patient.mtu(report);
+        patient.program(is_kept, report);
         patient.conflicts(report);
         patient.neighbors(report);
     }
@@ -170,18 +171,22 @@ impl Patient<'_> {
         }
     }
 
+    fn program(&self, is_kept: bool, report: &mut Report) {
+        // As an access port, so that the MTU has no say.
+        let usable = dataplane::check_usable(self.interface, Role::Access);
+        let (None, Err(error)) = (self.served, usable) else { return };
+        let check = report.port(self.name, "program");
+        if !error.is::<Busy>() {
+            check.error(error, format!("ip link set dev {} xdp off", self.word));
+        } else if is_kept {
+            check.ok("the last daemon's is still forwarding");
+        } else {
+            check.error(error, "stop that daemon, or give its --socket to examine it");
+        }
+    }
+
     fn conflicts(&self, report: &mut Report) {
         let word = &self.word;
-        // As an access port, so that the MTU has no say.
-        if let (None, Err(error)) =
-            (self.served, dataplane::check_usable(self.interface, Role::Access))
-        {
-            let fix = match error.is::<Busy>() {
-                true => "stop that daemon, or give its --socket to examine it".into(),
-                false => format!("ip link set dev {word} xdp off"),
-            };
-            report.port(self.name, "program").error(error, fix);
-        }
         if self.interface.has_master {
             report.port(self.name, "master").warning(
                 "it is in a bridge, bond or VRF, which would forward some of its frames too",

@@ -182,3 +182,17 @@ fn it_asks_a_running_daemon_about_its_neighbours() {
     let elsewhere = two.host.run(&format!("{BINARY} doctor --socket {}", one.socket.display()));
     assert!(elsewhere.unwrap().contains("another network namespace"));
 }
+
+#[test]
+fn it_follows_globs_and_does_not_mind_a_restart_in_progress() {
+    let mut net = Net::new("xdp");
+    let host = net.quiet_host("node");
+    let _peer = cable(&mut net, &host, &["eth0", "eth1"]);
+    assert_eq!(Verdict::of(&net, &host, "", "wlan*").summary(), ["warning - ports"]);
+    net.config = "restart.grace = 60".into();
+    assert!(net.daemon(&host, "eth*").stop(lab::Signal::SIGUSR2));
+    let verdict = Verdict::of(&net, &host, "", "eth*");
+    let kept =
+        verdict.findings.iter().filter(|it| it["finding"].to_string().contains("last daemon"));
+    assert_eq!((verdict.passed, kept.count()), (true, 2), "{:?}", verdict.findings);
+}

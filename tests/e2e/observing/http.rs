@@ -147,6 +147,19 @@ fn it_listens_only_where_it_is_told_to() {
 }
 
 #[test]
+fn a_reload_moves_it_and_turns_it_off() {
+    let (daemon, net) = lone_node("[http]");
+    let reload = |config: &str| {
+        fs::write(net.file(&format!("{}.toml", daemon.host.name())), config).unwrap();
+        daemon.ask("reload").unwrap();
+        [ADDRESS, "127.0.0.2:4660", "127.0.0.1:80"].map(|it| connect(&daemon.host, it).is_ok())
+    };
+    assert_eq!(reload("http.listen = '0.0.0.0'"), [true, true, false]);
+    assert_eq!(reload("http.listen = 80"), [false, false, true]);
+    assert_eq!(reload(""), [false; 3]);
+}
+
+#[test]
 fn bad_requests_are_refused_with_their_cause() {
     let (daemon, _net) = lone_node("http.listen = '[::]:4660'");
     let get = |target: &str, host: &str| format!("GET {target} HTTP/1.1\r\nHost: {host}\r\n\r\n");

@@ -115,10 +115,10 @@ fn the_daemon_stays_within_what_the_unit_allows() {
     let _far = net.static_lan(3, (&host, "wan"));
     let protocols = "ra = {}\nmld = {}\nospf = {}";
     net.config = format!(
-        "control.group = 'nogroup'\nmesh.interface = 'mesh0'\n[http]\n{}",
+        "control.group = 'nogroup'\nrestart.grace = 60\nmesh.interface = 'mesh0'\n[http]\n{}",
         routed_port("wan", protocols)
     );
-    let wrapper = format!("{} strace -D -f -o {}", confined(), trace.display());
+    let wrapper = format!("{} strace -D -f -A -o {}", confined(), trace.display());
     let mut daemon = net.launch(&host, &wrapper, "lan lan2");
     daemon.wait_until_ready();
     ["lan", "lan2", "wan", "mesh0-rb"].into_iter().for_each(|port| daemon.wait_for_port(port));
@@ -128,12 +128,29 @@ fn the_daemon_stays_within_what_the_unit_allows() {
     until("OSPF", || daemon.show("ospf interfaces")[0]["state"] != "down");
     daemon.ask("route del fd00:9::/32").unwrap();
     host.run("curl --fail --silent --noproxy * http://127.0.0.1:4660/metrics").unwrap();
-    assert!(daemon.stop(Signal::SIGTERM));
-    let log = daemon.process.log();
+    daemon.ask("reload").unwrap();
+    let watched = std::thread::scope(|scope| {
+        let trace = scope.spawn(|| daemon.ask("trace --port lan -c 1"));
+        until("a frame to be traced", || {
+            a.ping(b.v4());
+            trace.is_finished()
+        });
+        trace.join().unwrap()
+    });
+    watched.unwrap();
+    assert!(daemon.stop(Signal::SIGUSR2));
+    let mut next = net.launch(&host, &wrapper, "lan lan2");
+    next.wait_until_ready();
+    assert!(next.process.log().contains("adopted the last daemon's tables"));
+    assert!(next.stop(Signal::SIGTERM));
+    let log = daemon.process.log() + &next.process.log();
     assert!(!log.contains("not permitted") && !log.contains("denied"), "{log}");
 
     let read = || fs::read_to_string(&trace).unwrap();
-    until("the trace to end", || read().contains("exit_group"));
+    let last = format!("{} ", next.process.id());
+    until("the trace to end", || {
+        read().lines().any(|line| line.starts_with(&last) && line.contains("exit_group"))
+    });
     let allowed: BTreeSet<String> =
         setting("SystemCallFilter").iter().flat_map(|it| system_calls(it)).collect();
     let (families, trace) = (setting("RestrictAddressFamilies"), read());
