@@ -108,3 +108,22 @@ fn a_reader_that_has_left_is_no_error() {
         assert!(output.status.success() && !complaint.contains("pipe"), "{arguments}: {output:?}");
     }
 }
+
+#[test]
+fn a_stream_ends_quietly_when_its_reader_leaves() {
+    let mut net = Net::new("xdp");
+    let [one, two] = net.line(&[1600]);
+    for arguments in ["trace -c 1000000", "capture east", "monitor"] {
+        let line = format!("{BINARY} {arguments} --socket {} | head -c 1", one.socket.display());
+        let mut pipeline = net.spawn(Command::new("bash").args(["-o", "pipefail", "-c", &line]));
+        until("the stream to end", || {
+            for state in ["down", "up"] {
+                two.host.ip(&format!("link set west {state}")).unwrap();
+            }
+            converge(&[&one, &two]);
+            pipeline.status().is_some()
+        });
+        assert!(pipeline.status().unwrap().success(), "{arguments}: {}", pipeline.log());
+        assert!(!pipeline.log().contains("pipe"), "{arguments}: {}", pipeline.log());
+    }
+}

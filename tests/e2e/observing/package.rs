@@ -110,7 +110,7 @@ fn system_calls(name: &str) -> BTreeSet<String> {
 #[test]
 fn the_daemon_stays_within_what_the_unit_allows() {
     let mut net = Net::new("xdp");
-    let (host, trace) = (net.lab.host("node").unwrap(), net.file("trace"));
+    let (host, traces) = (net.lab.host("node").unwrap(), ["1", "2"].map(|it| net.file(it)));
     let (a, b) = (net.terminal(1, (&host, "lan")), net.terminal(2, (&host, "lan2")));
     let _far = net.static_lan(3, (&host, "wan"));
     let protocols = "ra = {}\nmld = {}\nospf = {}";
@@ -118,8 +118,8 @@ fn the_daemon_stays_within_what_the_unit_allows() {
         "control.group = 'nogroup'\nrestart.grace = 60\nmesh.interface = 'mesh0'\n[http]\n{}",
         routed_port("wan", protocols)
     );
-    let wrapper = format!("{} strace -D -f -A -o {}", confined(), trace.display());
-    let mut daemon = net.launch(&host, &wrapper, "lan lan2");
+    let wrapper = |run: usize| format!("{} strace -D -f -o {}", confined(), traces[run].display());
+    let mut daemon = net.launch(&host, &wrapper(0), "lan lan2");
     daemon.wait_until_ready();
     ["lan", "lan2", "wan", "mesh0-rb"].into_iter().for_each(|port| daemon.wait_for_port(port));
     a.ping(b.v4());
@@ -139,14 +139,14 @@ fn the_daemon_stays_within_what_the_unit_allows() {
     });
     watched.unwrap();
     assert!(daemon.stop(Signal::SIGUSR2));
-    let mut next = net.launch(&host, &wrapper, "lan lan2");
+    let mut next = net.launch(&host, &wrapper(1), "lan lan2");
     next.wait_until_ready();
     assert!(next.process.log().contains("adopted the last daemon's tables"));
     assert!(next.stop(Signal::SIGTERM));
     let log = daemon.process.log() + &next.process.log();
     assert!(!log.contains("not permitted") && !log.contains("denied"), "{log}");
 
-    let read = || fs::read_to_string(&trace).unwrap();
+    let read = || traces.each_ref().map(|it| fs::read_to_string(it).unwrap()).join("\n");
     let last = format!("{} ", next.process.id());
     until("the trace to end", || {
         read().lines().any(|line| line.starts_with(&last) && line.contains("exit_group"))
@@ -161,7 +161,7 @@ fn the_daemon_stays_within_what_the_unit_allows() {
         setting("DeviceAllow")[0].clone().into(),
     ]);
     let calls = trace.lines().filter_map(|line| line.split_once(' ')?.1.trim().split_once('('));
-    let calls: Vec<(&str, &str)> = calls.filter(|(name, _)| !name.contains(' ')).collect();
+    let calls: Vec<(&str, &str)> = calls.filter(|(name, _)| !name.contains([' ', '?'])).collect();
     assert!(calls.iter().any(|(name, _)| *name == "bpf"));
     for (name, arguments) in calls {
         let is_allowed = match name {
