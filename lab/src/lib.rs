@@ -7,6 +7,7 @@
 mod host;
 mod member;
 mod process;
+mod routers;
 mod tap;
 pub mod traffic;
 
@@ -21,6 +22,7 @@ use anyhow::{Context, Result, bail, ensure};
 pub use host::Host;
 pub use member::{Sources, join};
 pub use process::{Process, Signal, has, output};
+pub use routers::{Bird, Frr};
 pub use tap::Tap;
 
 /// A set of hosts and a scratch folder.
