@@ -42,13 +42,19 @@ fn real_packets_and_lsas_encode_again_with_the_same_checksums() {
 }
 
 #[test]
-fn a_real_trailer_is_left_after_its_packet() {
+fn a_real_packet_with_a_trailer_encodes_again_with_the_same_checksum() {
     let Some(path) = lab::test_data("captures/ospfv3-auth-trailer.pcapng") else { return };
     let mut reader = PcapNgReader::new(File::open(path).unwrap()).unwrap();
     let mut seen = 0;
     while let Some(block) = reader.next_block() {
         let Block::EnhancedPacket(frame) = block.unwrap() else { continue };
-        let (packet, trailer) = Packet::parse(unwrap_frame(&frame.data).2).unwrap();
+        let (source, destination, bytes) = unwrap_frame(&frame.data);
+        let (packet, trailer) = Packet::parse(bytes).unwrap();
+        // RFC 7166, 4.2 asks for no checksum. This router sends one, over the trailer too.
+        let mut again = [&packet.encode(), trailer].concat();
+        let sum = checksum(source, destination, &again);
+        again[12..14].copy_from_slice(&sum.to_be_bytes());
+        assert_eq!(again, bytes);
         assert_ne!(packet.body.options().unwrap() & options::TRAILER, 0);
         assert_eq!(trailer[..4], [0, 1, 0, trailer.len() as u8]);
         seen += 1;
