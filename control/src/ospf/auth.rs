@@ -29,7 +29,7 @@ impl Algorithm {
 }
 
 /// A security association.
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct Key {
     id: u16,
     algorithm: Algorithm,

@@ -34,7 +34,7 @@ impl Config {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum AreaKind {
     Normal,
     Stub,
@@ -66,7 +66,7 @@ impl AreaKind {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Area {
     pub kind: AreaKind,
     /// Whether it is told of other areas' prefixes.
@@ -82,7 +82,7 @@ impl Area {
 }
 
 /// It stands for all of an area's prefixes that it contains.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Range {
     pub prefix: Ipv6Net,
     pub advertise: bool,
@@ -103,7 +103,7 @@ pub enum Attachment {
 }
 
 /// One interface's (C.3).
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
     pub name: String,
     pub attachment: Attachment,

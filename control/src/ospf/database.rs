@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use wire::ospf::{AreaId, Contents, Lsa, LsaHeader, LsaKey, LsaType, RouterId};
+use ipnet::Ipv6Net;
+use wire::ospf::{AreaId, Contents, External, Lsa, LsaHeader, LsaKey, LsaType, RouterId};
 
 use super::Ospf;
 
@@ -53,6 +54,16 @@ impl Entry {
         self.lsa.header.is_max_age()
     }
 
+    /// What it says, if it is another router's live route to somewhere outside.
+    fn external(&self) -> Option<External> {
+        let is_external = matches!(self.lsa.header.key.kind, LsaType::EXTERNAL | LsaType::NSSA);
+        let counts = is_external && !self.is_flushed() && self.arrival != Arrival::Originated;
+        let Contents::External(lsa) = counts.then(|| self.lsa.contents())?.ok()? else {
+            return None;
+        };
+        Some(lsa)
+    }
+
     /// When it is to be refreshed or flushed.
     fn expiry(&self) -> Option<Instant> {
         let own = self.arrival == Arrival::Originated;
@@ -65,6 +76,9 @@ impl Entry {
 #[derive(Default)]
 pub(super) struct Database {
     pub entries: BTreeMap<Id, Entry>,
+    /// The entries that have an [`Entry::external`], and the prefixes whose entries have changed.
+    by_prefix: BTreeSet<(Ipv6Net, Id)>,
+    changed_prefixes: Vec<Ipv6Net>,
     flushed: BTreeSet<Id>,
     sweep_at: Option<Instant>,
     /// No entry expires before this.
@@ -84,14 +98,43 @@ impl Database {
         self.age_at = self.age_at.into_iter().chain(entry.expiry()).min();
         let old = self.entries.get(&id).filter(|it| !it.is_flushed()).map(|it| &it.lsa.body);
         let news = old != (!entry.is_flushed()).then_some(&entry.lsa.body);
-        self.entries.insert(id, entry);
+        let prefix = entry.external().map(|it| it.prefix.net);
+        let old = self.entries.insert(id, entry);
+        self.index(id, old, prefix);
         news
+    }
+
+    fn index(&mut self, id: Id, old: Option<Entry>, prefix: Option<Ipv6Net>) {
+        if let Some(old) = old.and_then(|it| it.external()) {
+            self.by_prefix.remove(&(old.prefix.net, id));
+            self.changed_prefixes.push(old.prefix.net);
+        }
+        self.by_prefix.extend(prefix.map(|prefix| (prefix, id)));
+        self.changed_prefixes.extend(prefix);
+    }
+
+    /// The external and NSSA LSAs for a prefix.
+    pub fn externals_for(&self, prefix: Ipv6Net) -> impl Iterator<Item = (Id, External)> {
+        let first = (Scope::Link(0), LsaKey { kind: LsaType(0), router: RouterId::NONE, id: 0 });
+        let ids = self.by_prefix.range((prefix, first)..).take_while(move |it| it.0 == prefix);
+        ids.filter_map(|(_, id)| Some((*id, self.entries.get(id)?.external()?)))
+    }
+
+    pub fn change_all_prefixes(&mut self) {
+        self.changed_prefixes.extend(self.by_prefix.iter().map(|(prefix, _)| *prefix));
+    }
+
+    pub fn take_changed_prefixes(&mut self) -> Vec<Ipv6Net> {
+        let mut prefixes = std::mem::take(&mut self.changed_prefixes);
+        prefixes.dedup();
+        prefixes
     }
 
     pub fn forget(&mut self, scope: Scope) {
         let ids: Vec<Id> = self.in_scope(scope).map(|it| (scope, it.lsa.header.key)).collect();
         for id in ids {
-            self.entries.remove(&id);
+            let old = self.entries.remove(&id);
+            self.index(id, old, None);
             self.flushed.remove(&id);
         }
     }

@@ -1,11 +1,11 @@
 //! Routes to destinations outside the autonomous system (16.4; RFC 3101, 2.5).
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv6Addr;
 
 use ipnet::Ipv6Net;
-use wire::ospf::{AreaId, Contents, External, INFINITY, LsaType, Prefix, RouterId, RouterLsa};
+use wire::ospf::{AreaId, External, INFINITY, Prefix, RouterId, RouterLsa};
 
 use super::routes::{RouterRoute, Table, is_usable, merge};
 use super::{AreaKind, Ospf, Route, RouteKind, Scope};
@@ -17,6 +17,14 @@ type Rank = (RouteKind, u32, bool, u32);
 /// 16.4.1: a path within an area other than the backbone beats any other.
 fn is_second_best(route: &Route) -> bool {
     route.kind != RouteKind::IntraArea || route.area == AreaId::BACKBONE
+}
+
+#[derive(Default)]
+pub(super) struct Externals {
+    /// None has a prefix that is also internal.
+    pub routes: BTreeMap<Ipv6Net, Route>,
+    /// The NSSA routes in use that this router is to pass on (RFC 3101, 3.2).
+    pub translated: BTreeMap<Ipv6Net, External>,
 }
 
 impl Ospf {
@@ -33,54 +41,66 @@ impl Ospf {
             .min_by_key(|it| (is_second_best(&it.route), it.route.cost, Reverse(it.route.area)))
     }
 
-    /// Returns the NSSA routes in use that this router is to pass on (RFC 3101, 3.2).
-    pub(super) fn add_external(&self, table: &mut Table) -> BTreeMap<Ipv6Net, External> {
-        let nssas =
-            self.areas().into_iter().filter(|it| self.config.area(*it).kind == AreaKind::Nssa);
+    /// Works out the routes to the prefixes whose LSAs have changed, and to no others (16.6).
+    /// Returns whether what is translated has changed.
+    pub(super) fn update_externals(&mut self) -> bool {
+        let (prefixes, mut translates_anew) = (self.database.take_changed_prefixes(), false);
+        if prefixes.is_empty() {
+            return false;
+        }
         let is_border = self.is_border_router();
-        let (mut found, mut translatable) = (Vec::new(), Vec::new());
-        for nssa in nssas.map(Some).chain([None]) {
-            let (scope, kind) = match nssa {
-                Some(area) => (Scope::Area(area), LsaType::NSSA),
-                None => (Scope::System, LsaType::EXTERNAL),
-            };
-            let translates = is_border && nssa.is_some_and(|area| self.is_translator(table, area));
-            for (key, contents) in self.database.read(scope, kind) {
-                let Contents::External(lsa) = contents else { continue };
-                let (prefix, propagate) =
-                    (lsa.prefix.net, lsa.prefix.options & Prefix::PROPAGATE != 0);
-                // Two routers that each offer a default route must not point it at each other.
-                let offers_default = || {
-                    self.redistributed.contains_key(&prefix)
-                        || (is_border && nssa.is_some() && !propagate)
-                };
-                if table.internal.contains_key(&prefix)
-                    || (prefix.prefix_len() == 0 && offers_default())
-                {
-                    continue;
-                }
-                let Some((rank, route)) = self.external_route(table, nssa, key.router, &lsa) else {
-                    continue;
-                };
-                found.push((prefix, rank, route));
-                if translates && propagate && lsa.forwarding.is_some() {
-                    translatable.push((rank, lsa));
-                }
+        let mut translating = self.areas();
+        translating.retain(|area| is_border && self.is_translator(&self.table, *area));
+        for prefix in prefixes {
+            let (route, translated) = self.best_external(prefix, is_border, &translating).unzip();
+            translates_anew |= set(&mut self.externals.translated, prefix, translated.flatten());
+            if set(&mut self.externals.routes, prefix, route.clone())
+                && self.table.installed(prefix).is_none()
+            {
+                self.route_changes.push((prefix, route));
             }
         }
-        found.sort_unstable_by_key(|(prefix, rank, route)| (*prefix, *rank, route.area));
-        found.dedup_by(|(prefix, rank, route), (kept_prefix, kept_rank, kept)| {
-            if (*prefix, *rank) == (*kept_prefix, *kept_rank) {
-                merge(&mut kept.paths, &route.paths);
+        translates_anew
+    }
+
+    /// Steps 5 and 6. Also returns the LSA to translate, if there is one.
+    fn best_external(
+        &self,
+        prefix: Ipv6Net,
+        is_border: bool,
+        translating: &BTreeSet<AreaId>,
+    ) -> Option<(Route, Option<External>)> {
+        if self.table.internal.contains_key(&prefix) {
+            return None;
+        }
+        let mut best: Option<(Rank, Route, Option<External>)> = None;
+        for ((scope, key), lsa) in self.database.externals_for(prefix) {
+            let nssa = if let Scope::Area(area) = scope { Some(area) } else { None };
+            let propagate = lsa.prefix.options & Prefix::PROPAGATE != 0;
+            // Two routers that each offer a default route must not point it at each other.
+            let offers_default = || {
+                self.redistributed.contains_key(&prefix)
+                    || (is_border && nssa.is_some() && !propagate)
+            };
+            if prefix.prefix_len() == 0 && offers_default() {
+                continue;
             }
-            prefix == kept_prefix
-        });
-        translatable.retain(|(rank, lsa)| {
-            found.binary_search_by_key(&(lsa.prefix.net, *rank), |it| (it.0, it.1)).is_ok()
-        });
-        table.external = found.into_iter().map(|(prefix, _, route)| (prefix, route)).collect();
-        table.external.shrink_to_fit();
-        translatable.into_iter().map(|(_, lsa)| (lsa.prefix.net, lsa)).collect()
+            let Some((rank, route)) = self.external_route(&self.table, nssa, key.router, &lsa)
+            else {
+                continue;
+            };
+            let translates = nssa.is_some_and(|area| translating.contains(&area));
+            let translated = (translates && propagate && lsa.forwarding.is_some()).then_some(lsa);
+            match &mut best {
+                Some((known, ..)) if *known < rank => {}
+                Some((known, kept, kept_translated)) if *known == rank => {
+                    merge(&mut kept.paths, &route.paths);
+                    *kept_translated = translated.or(*kept_translated);
+                }
+                _ => best = Some((rank, route, translated)),
+            }
+        }
+        best.map(|(_, route, translated)| (route, translated))
     }
 
     /// Steps 1 to 4.
@@ -110,7 +130,8 @@ impl Ospf {
             false => (RouteKind::External1, 0, way.cost.saturating_add(lsa.metric)),
         };
         let rank = (kind, type_2_cost, is_second_best(&way), cost);
-        Some((rank, Route { kind, cost, type_2_cost, is_own: false, ..way }))
+        let tag = lsa.tag.unwrap_or(0);
+        Some((rank, Route { kind, cost, type_2_cost, tag, is_own: false, ..way }))
     }
 
     fn forwarding_route(&self, table: &Table, nssa: Option<AreaId>, to: Ipv6Addr) -> Option<Route> {
@@ -142,4 +163,13 @@ impl Ospf {
                 && self.boundary_route(table, router).is_some()
         })
     }
+}
+
+/// Returns whether that changed anything.
+fn set<T: Clone + PartialEq>(map: &mut BTreeMap<Ipv6Net, T>, key: Ipv6Net, new: Option<T>) -> bool {
+    let old = match new.clone() {
+        Some(new) => map.insert(key, new),
+        None => map.remove(&key),
+    };
+    old != new
 }

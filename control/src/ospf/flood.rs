@@ -194,7 +194,7 @@ impl Ospf {
         let affects_routes = match key.kind {
             LsaType::ROUTER | LsaType::NETWORK | LsaType::INTRA_AREA_PREFIX => true,
             LsaType::INTER_AREA_PREFIX | LsaType::INTER_AREA_ROUTER => !is_own,
-            LsaType::EXTERNAL | LsaType::NSSA => self.table.routes_to(key.router).next().is_some(),
+
             _ => false,
         };
         if affects_routes {

@@ -221,14 +221,22 @@ impl Ospf {
             _ => InterfaceState::PointToPoint,
         };
         let was_active = interface.is_active();
+        (interface.link, interface.hello_at, self.changed) = (link, now, true);
         let state = std::mem::replace(&mut interface.state, first_state);
         if was_active && interface.is_active() {
             interface.state = state;
         } else {
             interface.forget_neighbors();
             interface.wait_until = now + interface.dead_interval();
-            self.database.forget(Scope::Link(interface.id));
+            let scope = Scope::Link(interface.id);
+            self.forget(scope);
         }
-        (interface.link, interface.hello_at, self.changed) = (link, now, true);
+    }
+
+    /// Takes it down, with a Hello that names no neighbour, so that none waits for its dead interval.
+    pub(super) fn leave(&mut self, now: Instant, index: usize) {
+        self.interfaces[index].forget_neighbors();
+        self.send_hello(now, index);
+        self.attach(now, index, None);
     }
 }

@@ -5,9 +5,11 @@
 //! `exchange` brings a new adjacency's `database` up to date, and `flood` keeps it so.
 //!
 //! A change to the database starts a calculation: `spf` within each area, `routes`
-//! between areas, and `external` beyond them. This router's own LSAs are never edited.
+//! between areas, and `external` beyond them, which also follows each external LSA as
+//! it comes. This router's own LSAs are never edited.
 //! `describe` and `summarize` work out all that it should be saying, and `origin`
-//! makes the database match, which also settles refreshes and an earlier run's leavings.
+//! makes the database match, which also settles refreshes and an earlier run's leavings
+//! and most of what `reconfigure` changes.
 
 mod auth;
 mod config;
@@ -22,6 +24,7 @@ mod interface;
 mod neighbor;
 mod origin;
 mod receive;
+mod reconfigure;
 mod routes;
 mod send;
 mod spf;
@@ -61,8 +64,10 @@ pub struct Transmit {
 pub struct Ospf {
     config: Config,
     random: fastrand::Rng,
-    /// In the order of the configuration. An Interface ID is an index plus one.
+    /// In the order in which they were configured.
     interfaces: Vec<Interface>,
+    /// The last that was given out. None is given twice.
+    interface_id: u32,
     database: database::Database,
     origin: origin::Origin,
     redistributed: BTreeMap<Ipv6Net, Redistributed>,
@@ -71,6 +76,7 @@ pub struct Ospf {
     stopping: bool,
     calculation: throttle::Throttle,
     table: routes::Table,
+    externals: external::Externals,
     route_changes: Vec<(Ipv6Net, Option<Route>)>,
     transmits: VecDeque<Transmit>,
 }
@@ -78,13 +84,10 @@ pub struct Ospf {
 impl Ospf {
     /// `seed` drives the random delays.
     pub fn new(mut config: Config, seed: u64, now: Instant) -> Self {
-        let interfaces = std::mem::take(&mut config.interfaces).into_iter().enumerate();
-        let interfaces = interfaces.map(|(index, settings)| {
-            let kind = config.area(settings.area).kind;
-            Interface::new(index as u32 + 1, settings, kind, now)
-        });
-        Self {
-            interfaces: interfaces.collect(),
+        let interfaces = std::mem::take(&mut config.interfaces);
+        let mut ospf = Self {
+            interfaces: Vec::new(),
+            interface_id: 0,
             config,
             random: fastrand::Rng::with_seed(seed),
             database: database::Database::default(),
@@ -94,9 +97,12 @@ impl Ospf {
             stopping: false,
             calculation: throttle::Throttle::default(),
             table: routes::Table::default(),
+            externals: external::Externals::default(),
             route_changes: Vec::new(),
             transmits: VecDeque::new(),
-        }
+        };
+        interfaces.into_iter().for_each(|settings| ospf.add_interface(now, settings));
+        ospf
     }
 
     /// A port came up or changed, or with `None` went down.
@@ -124,6 +130,9 @@ impl Ospf {
         self.age_database(now);
         if self.calculation.is_due(now) && !self.stopping {
             self.calculate(now);
+        }
+        if self.update_externals() {
+            self.calculation.request(now);
         }
         if std::mem::take(&mut self.changed) && !self.stopping {
             self.describe(now);
@@ -160,11 +169,7 @@ impl Ospf {
 
     /// Sends Hellos that name no neighbour, so that none waits for its dead interval.
     pub fn say_goodbye(&mut self, now: Instant) {
-        for index in 0..self.interfaces.len() {
-            self.interfaces[index].forget_neighbors();
-            self.send_hello(now, index);
-            self.attach(now, index, None);
-        }
+        (0..self.interfaces.len()).for_each(|index| self.leave(now, index));
     }
 
     fn interface_on(&self, port: PortId) -> Option<usize> {

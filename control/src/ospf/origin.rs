@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use wire::ospf::{Lsa, LsaHeader, LsaType};
 
-use super::Ospf;
 use super::database::{Arrival, Id, REFRESH_AGE};
+use super::{Ospf, Scope};
 
 /// The bodies of some of this router's LSAs.
 pub(super) type Wanted = BTreeMap<Id, Box<[u8]>>;
@@ -25,8 +25,7 @@ impl Origin {
         let unwanted = |id: &Id, _: &mut _| types(id.1.kind) && !wanted.contains_key(id);
         self.reviews.extend(self.wanted.extract_if(.., unwanted).map(|(id, _)| (now, id)));
         for (id, body) in wanted {
-            // An interface that goes down loses its link's LSAs, however soon it is back.
-            if self.wanted.get(&id) != Some(&body) || id.1.kind == LsaType::LINK {
+            if self.wanted.get(&id) != Some(&body) {
                 self.wanted.insert(id, body);
                 self.review(now, id);
             }
@@ -49,6 +48,12 @@ impl Origin {
 }
 
 impl Ospf {
+    /// Drops a scope's LSAs. Any of this router's that are wanted again start afresh.
+    pub(super) fn forget(&mut self, scope: Scope) {
+        self.database.forget(scope);
+        self.origin.wanted.retain(|id, _| id.0 != scope);
+    }
+
     pub(super) fn originate(&mut self, now: Instant) {
         while self.origin.deadline().is_some_and(|at| at <= now)
             && let Some((_, id)) = self.origin.reviews.pop_first()

@@ -45,6 +45,8 @@ pub struct Route {
     /// For an external route of type 2, only as far as the boundary router.
     pub cost: u32,
     pub type_2_cost: u32,
+    /// An external route's, or 0.
+    pub tag: u32,
     /// It leads to one of this router's own prefixes, which need no route from OSPF.
     pub is_own: bool,
     pub paths: Arc<[Path]>,
@@ -52,7 +54,7 @@ pub struct Route {
 
 impl Route {
     fn new(kind: RouteKind, area: AreaId, cost: u32, paths: Arc<[Path]>) -> Self {
-        Self { kind, area, cost, type_2_cost: 0, is_own: false, paths }
+        Self { kind, area, cost, type_2_cost: 0, tag: 0, is_own: false, paths }
     }
 
     /// Keeps the better of two routes, or the paths of both.
@@ -91,8 +93,7 @@ pub(super) struct RouterRoute {
 #[derive(Default)]
 pub(super) struct Table {
     pub internal: BTreeMap<Ipv6Net, Route>,
-    /// In order. None has a prefix that is also internal.
-    pub external: Vec<(Ipv6Net, Route)>,
+
     pub routers: BTreeMap<(RouterId, AreaId), RouterRoute>,
     /// The areas that carry a virtual link.
     pub transit: BTreeSet<AreaId>,
@@ -109,18 +110,9 @@ impl Table {
         self.routers.range((router, AreaId(0))..=(router, AreaId(u32::MAX))).map(|(_, it)| it)
     }
 
-    pub fn all(&self) -> impl Iterator<Item = (Ipv6Net, &Route)> {
-        let internal = self.internal.iter().map(|(prefix, route)| (*prefix, route));
-        internal.chain(self.external.iter().map(|(prefix, route)| (*prefix, route)))
-    }
-
     /// What the RIB has of it.
-    fn installed(&self, prefix: Ipv6Net) -> Option<&Route> {
-        let external = || {
-            let at = self.external.binary_search_by_key(&prefix, |(prefix, _)| *prefix).ok()?;
-            Some(&self.external[at].1)
-        };
-        self.internal.get(&prefix).or_else(external).filter(|route| !route.is_own)
+    pub fn installed(&self, prefix: Ipv6Net) -> Option<&Route> {
+        self.internal.get(&prefix).filter(|route| !route.is_own)
     }
 
     /// By way of a border router in an area.
@@ -153,19 +145,25 @@ impl Ospf {
             table.internal.entry(address.trunc()).and_modify(|it| it.is_own = true);
             table.internal.entry(address.addr().into()).and_modify(|it| it.is_own = true);
         }
-        let translatable = self.add_external(&mut table);
 
         let old = std::mem::replace(&mut self.table, table);
-        let gone =
-            old.all().filter(|(it, route)| !route.is_own && self.table.installed(*it).is_none());
-        self.route_changes.extend(gone.map(|(prefix, _)| (prefix, None)));
-        let new = self
-            .table
-            .all()
-            .filter(|&(it, route)| !route.is_own && old.installed(it) != Some(route));
-        self.route_changes.extend(new.map(|(prefix, route)| (prefix, Some(route.clone()))));
+        self.database.change_all_prefixes();
+        self.update_externals();
+        for (&prefix, route) in &old.internal {
+            if !route.is_own
+                && self.table.installed(prefix).is_none()
+                && !self.externals.routes.contains_key(&prefix)
+            {
+                self.route_changes.push((prefix, None));
+            }
+        }
+        for (&prefix, route) in &self.table.internal {
+            if !route.is_own && old.installed(prefix) != Some(route) {
+                self.route_changes.push((prefix, Some(route.clone())));
+            }
+        }
         self.follow_virtual_links(now);
-        self.summarize(now, translatable);
+        self.summarize(now);
         // Whether it is a boundary router may have changed.
         self.describe(now);
     }

@@ -36,7 +36,7 @@ fn external(prefix: Ipv6Net, route: &Redistributed, forwarding: Option<Ipv6Addr>
 }
 
 impl Ospf {
-    pub(super) fn summarize(&mut self, now: Instant, translatable: BTreeMap<Ipv6Net, External>) {
+    pub(super) fn summarize(&mut self, now: Instant) {
         let (mut ids, mut wanted) =
             (std::mem::take(&mut self.origin.link_state_ids), Wanted::new());
         let (areas, is_border) = (self.areas(), self.is_border_router());
@@ -56,7 +56,7 @@ impl Ospf {
         let of_kind = |kind| areas.iter().copied().filter(move |it| config.area(*it).kind == kind);
         let normal: Vec<AreaId> = of_kind(AreaKind::Normal).collect();
         if !normal.is_empty() {
-            let translated = translatable.into_values().map(|lsa| {
+            let translated = self.externals.translated.values().map(|&lsa| {
                 let options = lsa.prefix.options & !Prefix::PROPAGATE;
                 External { prefix: Prefix { options, ..lsa.prefix }, ..lsa }
             });

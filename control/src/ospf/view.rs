@@ -119,7 +119,8 @@ impl Ospf {
     }
 
     pub fn routes(&self) -> Vec<(Ipv6Net, Route)> {
-        self.table.all().map(|(prefix, route)| (prefix, route.clone())).collect()
+        let all = self.table.internal.iter().chain(&self.externals.routes);
+        all.map(|(prefix, route)| (*prefix, route.clone())).collect()
     }
 }
 

@@ -21,9 +21,9 @@ const VIRTUAL_LINK_HOPS: u8 = 64;
 const FLUSH_PATIENCE: Duration = Duration::from_secs(2);
 
 /// What OSPF advertises besides its own links.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Redistribution {
-    /// No source is in more than one.
+    /// No source is in more than one. Without a tag here, a route keeps the one that it has.
     pub from_rib: Vec<(Export, Redistributed)>,
     pub default_route: Option<Redistributed>,
 }
@@ -33,6 +33,8 @@ pub struct OspfService {
     socket: ProtocolSocket,
     feed: Feed,
     redistribution: Redistribution,
+    /// It gives way to `redistribution.default_route`.
+    default_from_rib: Option<Redistributed>,
 }
 
 impl Protocol for OspfService {
@@ -48,17 +50,28 @@ impl Protocol for OspfService {
                 ProtocolSocket::open(Transport::Raw(PROTOCOL), &[ALL_SPF_ROUTERS, ALL_D_ROUTERS])?;
             watcher.watch(&socket)?;
             let (feed, now) = (Feed::open(Source::Ospf, rib, &watcher)?, Instant::now());
-            feed.subscribe(
-                redistribution.from_rib.iter().map(|(export, _)| export.clone()).collect(),
-            );
-            let mut ospf = Ospf::new(config, getrandom::u64()?, now);
-            ospf.redistribute(now, Ipv6Net::default(), redistribution.default_route);
-            Ok(Self { ospf, socket, feed, redistribution })
+            let mut service = Self {
+                ospf: Ospf::new(config, getrandom::u64()?, now),
+                socket,
+                feed,
+                redistribution: Redistribution::default(),
+                default_from_rib: None,
+            };
+            service.set_redistribution(now, redistribution);
+            Ok(service)
         })
     }
 
-    fn reconfigure(&mut self, config: Self::Config) -> Option<Self::Config> {
-        Some(config)
+    fn reconfigure(&mut self, (config, redistribution): Self::Config) -> Option<Self::Config> {
+        if config.router_id != self.ospf.router_id() {
+            return Some((config, redistribution));
+        }
+        let now = Instant::now();
+        self.ospf.reconfigure(now, config);
+        self.set_redistribution(now, redistribution);
+        // While the socket still has the ports that are being left.
+        self.flush();
+        None
     }
 
     fn set_link(&mut self, port: PortId, link: Option<(u32, Link)>) -> io::Result<()> {
@@ -89,6 +102,18 @@ impl OspfService {
         &self.ospf
     }
 
+    fn set_redistribution(&mut self, now: Instant, new: Redistribution) {
+        if new.from_rib != self.redistribution.from_rib {
+            // The RIB sends every route again, so each gets its new terms.
+            self.feed.subscribe(new.from_rib.iter().map(|(export, _)| export.clone()).collect());
+        }
+        if new.default_route != self.redistribution.default_route {
+            let route = new.default_route.or(self.default_from_rib);
+            self.ospf.redistribute(now, Ipv6Net::default(), route);
+        }
+        self.redistribution = new;
+    }
+
     fn redistribute(&mut self, now: Instant, exported: Exported) {
         let Redistribution { from_rib, default_route } = &self.redistribution;
         let terms = |source: Source| {
@@ -100,8 +125,13 @@ impl OspfService {
                     [Path::Gateway(_, via)] => Some(via),
                     _ => None,
                 };
-                Some(Redistributed { via, ..terms(route.source)? })
+                let terms = terms(route.source)?;
+                let tag = terms.tag.or((route.tag != 0).then_some(route.tag));
+                Some(Redistributed { via, tag, ..terms })
             });
+            if prefix.prefix_len() == 0 {
+                self.default_from_rib = route;
+            }
             let fixed = default_route.filter(|_| prefix.prefix_len() == 0);
             self.ospf.redistribute(now, prefix, fixed.or(route));
         }
@@ -132,7 +162,7 @@ fn for_rib(route: &ospf::Route) -> Route {
         RouteKind::External2 => (route.type_2_cost, Target::Paths(route.paths.to_vec())),
         _ => (route.cost, Target::Paths(route.paths.to_vec())),
     };
-    Route { metric, ..Route::new(Source::Ospf, target) }
+    Route { metric, tag: route.tag, ..Route::new(Source::Ospf, target) }
 }
 
 impl Service for OspfService {

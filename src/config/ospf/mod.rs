@@ -21,6 +21,7 @@ pub use interface::Interface;
 use interface::VirtualLink;
 
 type Metric = Number<0, { INFINITY - 1 }>;
+type Tag = Number<0, { u32::MAX }>;
 
 /// A router's or an area's ID: a number, or one written like an IPv4 address.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -88,9 +89,11 @@ struct Redistribute {
     from: RouteSource,
     metric: Option<Metric>,
     metric_type: Option<Number<1, 2>>,
-    tag: Option<Number<0, { u32::MAX }>>,
+    tag: Option<Tag>,
     #[serde(default)]
     filter: Vec<Rule>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    except_tags: Vec<Tag>,
 }
 
 fn terms(metric: Option<Metric>, metric_type: Option<Number<1, 2>>) -> Redistributed {
@@ -135,7 +138,8 @@ impl Ospf {
             let filter = Filter(it.filter.iter().map(|rule| rule.0).collect());
             let terms =
                 Redistributed { tag: it.tag.map(|it| it.0), ..terms(it.metric, it.metric_type) };
-            (Export { sources: vec![it.from.into()], filter, ..Export::default() }, terms)
+            let except_tags = it.except_tags.iter().map(|tag| tag.0).collect();
+            (Export { sources: vec![it.from.into()], filter, except_tags }, terms)
         });
         let default_route = self.default_route.as_ref().map(|it| terms(it.metric, it.metric_type));
         Redistribution { from_rib: from_rib.collect(), default_route }
@@ -174,6 +178,9 @@ impl Ospf {
             };
             let peer = RouterId(link.router_id.0);
             result.map_err(|cause| format!("the virtual link to {peer}: {cause}"))?;
+        }
+        if self.redistribute.iter().any(|it| it.from == RouteSource::Ospf) {
+            return Err("cannot redistribute its own routes: remove `from = \"ospf\"`".into());
         }
         let mut entries = self.redistribute.iter().enumerate();
         if entries

@@ -133,9 +133,10 @@ impl Daemon {
                 json!((it.kind < RouteKind::External1).then(|| text(it.area))),
                 json!(it.cost),
                 json!((it.kind == RouteKind::External2).then_some(it.type_2_cost)),
+                json!((it.tag != 0).then_some(it.tag)),
                 it.paths.iter().map(hop).collect(),
             ]
         });
-        Ok(Table::new(["prefix", "type", "area", "cost", "type_2_cost", "next_hops"], rows))
+        Ok(Table::new(["prefix", "type", "area", "cost", "type_2_cost", "tag", "next_hops"], rows))
     }
 }

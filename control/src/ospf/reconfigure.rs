@@ -1,0 +1,84 @@
+//! Changing the configuration of a running router.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use super::interface::Interface;
+use super::{AreaKind, Attachment, Config, InterfaceState, Ospf, Scope, Settings};
+
+impl Ospf {
+    /// Applies the difference. The router ID stays as it is, and a new port is down at first.
+    pub fn reconfigure(&mut self, now: Instant, mut config: Config) {
+        let mut added = std::mem::take(&mut config.interfaces);
+        if config.areas != self.config.areas {
+            self.calculation.request(now);
+        }
+        let (router_id, trailer_sequence) = (self.config.router_id, self.config.trailer_sequence);
+        let scopes = self.configured_scopes();
+        self.config = Config { router_id, trailer_sequence, ..config };
+        for index in (0..self.interfaces.len()).rev() {
+            if let Some(at) = added.iter().position(|it| self.interfaces[index].is_meant_by(it)) {
+                self.change_interface(now, index, added.remove(at));
+            } else {
+                self.leave(now, index);
+                self.interfaces.remove(index);
+                self.changed = true;
+            }
+        }
+        added.into_iter().for_each(|settings| self.add_interface(now, settings));
+        // An area of another type has other LSAs, so it counts as a new one.
+        for &(scope, _) in scopes.difference(&self.configured_scopes()) {
+            self.forget(scope);
+            self.changed = true;
+        }
+    }
+
+    pub(super) fn add_interface(&mut self, now: Instant, settings: Settings) {
+        self.interface_id += 1;
+        if let Attachment::Virtual { .. } = settings.attachment {
+            // The far end must hear of an address, and may have told its own already.
+            self.changed = true;
+        }
+        let kind = self.config.area(settings.area).kind;
+        self.interfaces.push(Interface::new(self.interface_id, settings, kind, now));
+    }
+
+    fn configured_scopes(&self) -> BTreeSet<(Scope, AreaKind)> {
+        let scopes = self.interfaces.iter().flat_map(|it| {
+            let carried = [Scope::Area(it.settings.area), Scope::System].into_iter();
+            carried.filter(|scope| it.carries(*scope)).map(|scope| (scope, it.area_kind))
+        });
+        scopes.collect()
+    }
+
+    fn change_interface(&mut self, now: Instant, index: usize, mut settings: Settings) {
+        let (interface, kind) = (&mut self.interfaces[index], self.config.area(settings.area).kind);
+        if interface.port().is_none() {
+            // A virtual link's is calculated.
+            settings.cost = interface.settings.cost;
+        }
+        let place = |it: &Settings| (it.attachment, it.area, it.instance);
+        if (place(&settings), kind) != (place(&interface.settings), interface.area_kind) {
+            let link = interface.link.clone();
+            self.leave(now, index);
+            (self.interfaces[index].settings, self.interfaces[index].area_kind) = (settings, kind);
+            self.attach(now, index, link);
+        } else if settings != interface.settings {
+            // Neighbours last if they follow a new key or interval within their dead interval.
+            let stands_down = interface.state == InterfaceState::Waiting && settings.priority == 0;
+            interface.wait_until =
+                interface.wait_until.min(now + Duration::from_secs(settings.dead_interval.into()));
+            (interface.settings, interface.hello_at) = (settings, now);
+            if stands_down { self.elect(now, index) } else { self.neighbor_change(now, index) }
+        }
+    }
+}
+
+impl Interface {
+    fn is_meant_by(&self, settings: &Settings) -> bool {
+        match settings.attachment {
+            Attachment::Port(port, _) => self.port() == Some(port),
+            link @ Attachment::Virtual { .. } => self.settings.attachment == link,
+        }
+    }
+}
