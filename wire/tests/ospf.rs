@@ -33,7 +33,7 @@ fn real_packets_and_lsas_encode_again_with_the_same_checksums() {
         for lsa in lsas {
             let LsaHeader { key, sequence, checksum, .. } = lsa.header;
             let again = Lsa::new(key, sequence, lsa.contents().unwrap().encode());
-            assert!(lsa.is_valid());
+            assert!(lsa.has_right_checksum() && lsa.is_well_formed());
             assert_eq!((again.header.checksum, again.body), (checksum, lsa.body));
             types.insert(key.kind);
         }
@@ -80,10 +80,10 @@ proptest! {
         let kind = LsaType(kind);
         if let Ok(contents) = Contents::parse(kind, &body) {
             let mut lsa = Lsa::new(LsaKey { kind, router: RouterId(1), id: 2 }, 3, contents.encode());
-            prop_assert!(lsa.is_valid());
+            prop_assert!(lsa.has_right_checksum() && lsa.is_well_formed());
             prop_assert_eq!(lsa.contents(), Ok(contents));
             lsa.body[0] ^= 1;
-            prop_assert!(!lsa.is_valid());
+            prop_assert!(!lsa.has_right_checksum());
         }
     }
 }

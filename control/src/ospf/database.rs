@@ -10,6 +10,10 @@ use super::Ospf;
 
 /// LSRefreshTime.
 pub(super) const REFRESH_AGE: u16 = 1800;
+pub(super) const MIN_LS_ARRIVAL: Duration = Duration::from_secs(1);
+/// What each of `max_lsas` adds to the room for bodies, and the least that there is.
+const BYTES_PER_LSA: usize = 256;
+const MIN_BYTES: usize = 1 << 20;
 /// How often MaxAge LSAs are looked at, while there are any.
 const SWEEP: Duration = Duration::from_millis(500);
 
@@ -35,6 +39,8 @@ pub(super) struct Entry {
     pub lsa: Lsa,
     pub installed: Instant,
     pub arrival: Arrival,
+    /// In milliseconds after `installed`, which is smaller than an `Instant`.
+    next_send_back: u32,
 }
 
 impl Entry {
@@ -48,6 +54,16 @@ impl Entry {
         let header = self.header(now);
         let age = LsaHeader::MAX_AGE.min(header.age + 1);
         Lsa { header: LsaHeader { age, ..header }, body: self.lsa.body.clone() }
+    }
+
+    /// To a neighbour that has an older instance (13, step 8). If so, it counts as sent.
+    pub fn may_send_back(&mut self, now: Instant) -> bool {
+        let millis = |at: Instant| (at - self.installed).as_millis().try_into().unwrap_or(u32::MAX);
+        let may = millis(now) >= self.next_send_back;
+        if may {
+            self.next_send_back = millis(now + MIN_LS_ARRIVAL);
+        }
+        may
     }
 
     pub fn is_flushed(&self) -> bool {
@@ -76,6 +92,8 @@ impl Entry {
 #[derive(Default)]
 pub(super) struct Database {
     pub entries: BTreeMap<Id, Entry>,
+    /// Of their bodies.
+    bytes: usize,
     /// The entries that have an [`Entry::external`], and the prefixes whose entries have changed.
     by_prefix: BTreeSet<(Ipv6Net, Id)>,
     changed_prefixes: Vec<Ipv6Net>,
@@ -88,23 +106,30 @@ pub(super) struct Database {
 impl Database {
     /// Returns whether it says anything new (13.2).
     pub fn install(&mut self, now: Instant, scope: Scope, lsa: Lsa, arrival: Arrival) -> bool {
-        let (id, entry) = ((scope, lsa.header.key), Entry { lsa, installed: now, arrival });
+        let (id, entry) =
+            ((scope, lsa.header.key), Entry { lsa, installed: now, arrival, next_send_back: 0 });
         if entry.is_flushed() {
-            self.flushed.insert(id);
             self.sweep_at.get_or_insert(now + SWEEP);
-        } else {
-            self.flushed.remove(&id);
         }
         self.age_at = self.age_at.into_iter().chain(entry.expiry()).min();
         let old = self.entries.get(&id).filter(|it| !it.is_flushed()).map(|it| &it.lsa.body);
         let news = old != (!entry.is_flushed()).then_some(&entry.lsa.body);
-        let prefix = entry.external().map(|it| it.prefix.net);
-        let old = self.entries.insert(id, entry);
-        self.index(id, old, prefix);
+        self.set(id, Some(entry));
         news
     }
 
-    fn index(&mut self, id: Id, old: Option<Entry>, prefix: Option<Ipv6Net>) {
+    fn set(&mut self, id: Id, new: Option<Entry>) {
+        let prefix = new.as_ref().and_then(Entry::external).map(|it| it.prefix.net);
+        match new.as_ref().is_some_and(Entry::is_flushed) {
+            true => self.flushed.insert(id),
+            false => self.flushed.remove(&id),
+        };
+        self.bytes += new.as_ref().map_or(0, |it| it.lsa.body.len());
+        let old = match new {
+            Some(new) => self.entries.insert(id, new),
+            None => self.entries.remove(&id),
+        };
+        self.bytes -= old.as_ref().map_or(0, |it| it.lsa.body.len());
         if let Some(old) = old.and_then(|it| it.external()) {
             self.by_prefix.remove(&(old.prefix.net, id));
             self.changed_prefixes.push(old.prefix.net);
@@ -130,13 +155,17 @@ impl Database {
         prefixes
     }
 
+    pub fn has_room(&self, max_lsas: usize) -> bool {
+        self.entries.len() < max_lsas && self.has_bytes_left(max_lsas)
+    }
+
+    pub fn has_bytes_left(&self, max_lsas: usize) -> bool {
+        self.bytes < MIN_BYTES.max(max_lsas.saturating_mul(BYTES_PER_LSA))
+    }
+
     pub fn forget(&mut self, scope: Scope) {
         let ids: Vec<Id> = self.in_scope(scope).map(|it| (scope, it.lsa.header.key)).collect();
-        for id in ids {
-            let old = self.entries.remove(&id);
-            self.index(id, old, None);
-            self.flushed.remove(&id);
-        }
+        ids.into_iter().for_each(|id| self.set(id, None));
     }
 
     pub fn in_scope(&self, scope: Scope) -> impl Iterator<Item = &Entry> {
@@ -162,6 +191,11 @@ impl Database {
 }
 
 impl Ospf {
+    /// The instance of an LSA that an interface has to do with.
+    pub(super) fn held(&self, index: usize, key: LsaKey) -> Option<&Entry> {
+        self.database.entries.get(&(self.interfaces[index].scope_of(key.kind)?, key))
+    }
+
     pub(super) fn age_database(&mut self, now: Instant) {
         if self.database.age_at.take_if(|at| *at <= now).is_some() {
             self.expire_lsas(now);
@@ -189,21 +223,22 @@ impl Ospf {
     }
 
     /// Those that every neighbour has acknowledged, and none may yet ask for.
-    fn remove_flushed(&mut self, now: Instant) {
+    pub(super) fn remove_flushed(&mut self, now: Instant) {
         let Self { database, interfaces, origin, config, .. } = self;
-        database.flushed.retain(|id @ (scope, key)| {
+        // An exchange may be waiting for room, so room cannot wait for it.
+        let can_wait = database.has_room(config.max_lsas);
+        let is_needed = |(scope, key): &Id| {
             let concerned = interfaces.iter().filter(|it| it.carries(*scope));
-            let needed = concerned
+            concerned
                 .flat_map(|it| it.neighbors.values())
-                .any(|it| it.is_synchronizing() || it.unacknowledged.contains(key));
-            if !needed {
-                database.entries.remove(id);
-                if key.router == config.router_id {
-                    origin.review(now, *id);
-                }
+                .any(|it| (can_wait && it.is_synchronizing()) || it.unacknowledged.contains(key))
+        };
+        for id in Vec::from_iter(database.flushed.iter().copied().filter(|id| !is_needed(id))) {
+            database.set(id, None);
+            if id.1.router == config.router_id {
+                origin.review(now, id);
             }
-            needed
-        });
+        }
         database.sweep_at = (!database.flushed.is_empty()).then(|| now + SWEEP);
     }
 

@@ -9,6 +9,10 @@ use super::neighbor::Neighbor;
 use super::{NeighborState, Ospf, Scope};
 
 const OPENING: u8 = Description::INIT | Description::MORE | Description::MASTER;
+/// A neighbour may describe this many LSAs ahead of sending them, whatever the others do.
+const ASSURED_REQUESTS: usize = 1024;
+/// A slave gives up once its master has had at least this many tries.
+const MASTERS_TRIES: u32 = 4;
 
 impl Ospf {
     fn neighbor(&mut self, index: usize, router: RouterId) -> &mut Neighbor {
@@ -44,13 +48,28 @@ impl Ospf {
         router: RouterId,
         description: &Description,
     ) -> Result<(), String> {
-        let (own, interface) = (self.config.router_id, &self.interfaces[index]);
+        let (own, awaited) = (self.config.router_id, self.awaited_lsas());
+        let interface = &mut self.interfaces[index];
         let &Description { flags, options, sequence, mtu, .. } = description;
         let Some(neighbor) = interface.neighbors.get(&router) else { return Ok(()) };
-        if interface.port().is_some() && mtu > interface.mtu() {
-            return Err(format!("its MTU is {mtu}, and ours is {}", interface.mtu()));
+        let (state, address) = (neighbor.state, neighbor.address);
+        // Enough to replace the whole database and then overflow it. It will come again.
+        if awaited >= self.config.max_lsas * 2
+            && neighbor.exchange.to_request.len() >= ASSURED_REQUESTS
+            && flags != OPENING
+        {
+            return Err("it describes more LSAs than there is room for: raise ospf.max_lsas".into());
         }
-        if neighbor.state == NeighborState::Init {
+        if interface.port().is_some() && mtu != interface.mtu() {
+            let reason = format!("its MTU is {mtu}, and ours is {}", interface.mtu());
+            if mtu > interface.mtu() {
+                return Err(reason);
+            } else if flags == OPENING {
+                // It is for the other end to refuse, but both logs should say why.
+                interface.complain(now, router, address, reason);
+            }
+        }
+        if state == NeighborState::Init {
             self.neighbor(index, router).state = NeighborState::TwoWay;
             self.neighbor_change(now, index);
         }
@@ -89,6 +108,11 @@ impl Ospf {
         self.accept_description(now, index, router, description)
     }
 
+    fn awaited_lsas(&self) -> usize {
+        let neighbors = self.interfaces.iter().flat_map(|it| it.neighbors.values());
+        neighbors.map(|it| it.exchange.to_request.len()).sum()
+    }
+
     /// NegotiationDone.
     fn list_database(&mut self, now: Instant, index: usize, router: RouterId) {
         let interface = &self.interfaces[index];
@@ -113,18 +137,13 @@ impl Ospf {
         router: RouterId,
         description: &Description,
     ) -> Result<(), String> {
-        // Enough to replace the whole database and then overflow it.
-        let most = self.config.max_lsas * 2;
         for header in &description.headers {
             let Some(scope) = self.interfaces[index].scope_of(header.key.kind) else {
                 return self.start_over(now, index, router, "it has an LSA that the area forbids");
             };
             let held = self.database.entries.get(&(scope, header.key));
             if held.is_none_or(|it| header.recency(&it.header(now)).is_gt()) {
-                let to_request = &mut self.neighbor(index, router).exchange.to_request;
-                if to_request.len() < most {
-                    to_request.insert(header.key, *header);
-                }
+                self.neighbor(index, router).exchange.to_request.insert(header.key, *header);
             }
         }
         let &Description { flags, options, sequence, .. } = description;
@@ -146,7 +165,7 @@ impl Ospf {
         let neighbor = self.neighbor(index, router);
         if is_done(neighbor) {
             neighbor.state = NeighborState::Loading;
-            neighbor.exchange.resend_at = None;
+            neighbor.exchange.timer = None;
             neighbor.exchange.to_describe.shrink_to_fit();
         }
         Ok(())
@@ -166,26 +185,32 @@ impl Ospf {
             _ => more,
         };
         let interface = &self.interfaces[index];
-        let header = |key: LsaKey| {
-            Some(self.database.entries.get(&(interface.scope_of(key.kind)?, key))?.header(now))
-        };
+        let header = |key: LsaKey| Some(self.held(index, key)?.header(now));
         let description = Description {
             options: interface.packet_options(),
-            mtu: interface.port().map_or(0, |_| interface.mtu()),
+            mtu: 0,
             flags,
             sequence,
             headers: keys.into_iter().filter_map(header).collect(),
         };
-        self.neighbor(index, router).exchange.sent = Some(description);
+        let patience =
+            interface.dead_interval().max(interface.retransmit_interval() * MASTERS_TRIES);
+        let exchange = &mut self.neighbor(index, router).exchange;
+        (exchange.sent, exchange.timer) = (Some(description), Some(now + patience));
         self.resend_description(now, index, router);
     }
 
     fn resend_description(&mut self, now: Instant, index: usize, router: RouterId) {
-        let again = now + self.interfaces[index].retransmit_interval();
+        let interface = &self.interfaces[index];
+        let again = now + interface.retransmit_interval();
+        // As it is now: the operator may just have mended a mismatch.
+        let mtu = interface.port().map_or(0, |_| interface.mtu());
         let Neighbor { exchange, address, .. } = self.neighbor(index, router);
-        exchange.resend_at = exchange.we_lead.then_some(again);
+        if exchange.we_lead {
+            exchange.timer = Some(again);
+        }
         if let (Some(sent), address) = (exchange.sent.clone(), *address) {
-            self.send(index, address, Body::Description(sent));
+            self.send(index, address, Body::Description(Description { mtu, ..sent }));
         }
     }
 
@@ -193,8 +218,15 @@ impl Ospf {
         let neighbors = self.interfaces[index].neighbors.iter();
         let busy = neighbors.filter(|(_, it)| it.state > NeighborState::TwoWay && !it.is_full());
         for router in busy.map(|(router, _)| *router).collect::<Vec<RouterId>>() {
-            if self.neighbor(index, router).exchange.resend_at.is_some_and(|at| at <= now) {
-                self.resend_description(now, index, router);
+            let exchange = &self.neighbor(index, router).exchange;
+            match exchange.timer.filter(|at| *at <= now) {
+                Some(_) if exchange.we_lead => self.resend_description(now, index, router),
+                // An exchange that never ends would keep every flushed LSA in the database.
+                Some(_) => {
+                    self.start_exchange(now, index, router);
+                    self.remove_flushed(now);
+                }
+                None => {}
             }
             self.request_more(now, index, router);
         }
@@ -234,13 +266,10 @@ impl Ospf {
     ) -> Result<(), String> {
         let interface = &self.interfaces[index];
         let Some(address) = interface.flooding_neighbor(router) else { return Ok(()) };
-        let copy = |key: &LsaKey| {
-            Some(self.database.entries.get(&(interface.scope_of(key.kind)?, *key))?.copy(now))
-        };
-        let Some(lsas) = keys.iter().map(copy).collect() else {
+        if !keys.iter().all(|key| self.held(index, *key).is_some()) {
             return self.start_over(now, index, router, "it asked for an LSA that is not here");
-        };
-        self.send_updates(index, address, lsas);
+        }
+        self.send_copies(now, index, address, keys.iter().copied().collect());
         Ok(())
     }
 }

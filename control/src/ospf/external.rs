@@ -80,7 +80,9 @@ impl Ospf {
             // Two routers that each offer a default route must not point it at each other.
             let offers_default = || {
                 self.redistributed.contains_key(&prefix)
-                    || (is_border && nssa.is_some() && !propagate)
+                    || nssa.is_some_and(|area| {
+                        is_border && !(propagate && self.config.area(area).summaries)
+                    })
             };
             if prefix.prefix_len() == 0 && offers_default() {
                 continue;

@@ -1,16 +1,18 @@
 //! Reliable flooding (13).
 
 use std::cmp::Ordering;
+use std::collections::BTreeSet;
 use std::net::Ipv6Addr;
 use std::time::{Duration, Instant};
 
 use wire::ospf::{Lsa, LsaHeader, LsaKey, LsaType, RouterId};
 
-use super::database::{Arrival, Database};
+use super::database::{Arrival, Database, MIN_LS_ARRIVAL};
 use super::interface::Interface;
 use super::{InterfaceState, NeighborState, Ospf, Scope};
 
-const MIN_LS_ARRIVAL: Duration = Duration::from_secs(1);
+/// With the longest trailer, an update of one longer LSA would be too long for IPv6.
+const MAX_LSA_LEN: u16 = 65_435;
 const ACK_DELAY: Duration = Duration::from_millis(100);
 /// Bytes of LSAs at a time, and the pause after them. More would overrun a peer's socket.
 const BURST: (usize, Duration) = (24_000, Duration::from_millis(5));
@@ -25,7 +27,8 @@ enum Reply {
     Nothing,
     DelayedAck,
     DirectAck,
-    Newer(Lsa),
+    Newer,
+    Malformed,
     BadRequest,
 }
 
@@ -34,6 +37,13 @@ impl Interface {
     pub fn flooding_neighbor(&self, router: RouterId) -> Option<Ipv6Addr> {
         let neighbor = self.neighbors.get(&router)?;
         (neighbor.state >= NeighborState::Exchange).then_some(neighbor.address)
+    }
+
+    /// Stops asking a neighbour for an LSA that is not going to be kept.
+    fn do_without(&mut self, router: RouterId, header: &LsaHeader) {
+        if let Some(neighbor) = self.neighbors.get_mut(&router) {
+            neighbor.exchange.to_request.remove(&header.key);
+        }
     }
 }
 
@@ -46,7 +56,7 @@ impl Ospf {
         lsas: Vec<Lsa>,
     ) -> Result<(), String> {
         let Some(address) = self.interfaces[index].flooding_neighbor(router) else { return Ok(()) };
-        let (mut acks, mut newer) = (Vec::new(), Vec::new());
+        let (mut acks, mut newer) = (Vec::new(), BTreeSet::new());
         for mut lsa in lsas {
             lsa.header.age = lsa.header.age.min(LsaHeader::MAX_AGE);
             let header = lsa.header;
@@ -59,7 +69,13 @@ impl Ospf {
                     interface.acknowledge_at.get_or_insert(now + ACK_DELAY);
                 }
                 Ok(Reply::DirectAck) => acks.push(header),
-                Ok(Reply::Newer(lsa)) => newer.push(lsa),
+                Ok(Reply::Malformed) => {
+                    interface.do_without(router, &header);
+                    acks.push(header);
+                    let reason = format!("it sent a malformed LSA of {}'s", header.key.router);
+                    interface.complain(now, router, address, reason);
+                }
+                Ok(Reply::Newer) => _ = newer.insert(header.key),
                 Ok(Reply::BadRequest) => {
                     let reason = "it sent an older LSA than it had described";
                     return self.start_over(now, index, router, reason);
@@ -68,7 +84,7 @@ impl Ospf {
             }
         }
         self.send_acks(index, address, &acks);
-        self.send_updates(index, address, newer);
+        self.send_copies(now, index, address, newer);
         Ok(())
     }
 
@@ -81,24 +97,33 @@ impl Ospf {
     ) -> Result<Reply, &'static str> {
         let ((index, router), header) = (sender, lsa.header);
         // Steps 1 to 3.
-        if !lsa.is_valid() {
+        if !lsa.has_right_checksum() {
             self.interfaces[index].counters.malformed += 1;
-            return Err("it sent a malformed LSA");
+            return Err("it sent an LSA with a wrong checksum");
+        }
+        // Another copy would be no better, so the adjacency must not wait for one.
+        if !lsa.is_well_formed() || header.len > MAX_LSA_LEN {
+            self.interfaces[index].counters.malformed += 1;
+            return Ok(Reply::Malformed);
         }
         let Some(scope) = self.interfaces[index].scope_of(header.key.kind) else {
             return Ok(Reply::Nothing);
         };
-        let held = self.database.entries.get(&(scope, header.key));
+        let has_room = self.database.has_room(self.config.max_lsas);
+        let has_bytes = self.database.has_bytes_left(self.config.max_lsas);
+        let held = self.database.entries.get_mut(&(scope, header.key));
         // Step 4.
         if held.is_none() && header.is_max_age() {
             let concerned = self.interfaces.iter().filter(|it| it.carries(scope));
-            if !concerned.flat_map(|it| it.neighbors.values()).any(|it| it.is_synchronizing()) {
+            let mut neighbors = concerned.flat_map(|it| it.neighbors.values());
+            if !has_room || !neighbors.any(|it| it.is_synchronizing()) {
+                self.interfaces[index].do_without(router, &header);
                 return Ok(Reply::DirectAck);
             }
         }
         let interface = &mut self.interfaces[index];
         // Unacknowledged, it will come again, and by then there may be room.
-        if held.is_none() && self.database.entries.len() >= self.config.max_lsas {
+        if held.as_ref().map_or(!has_room, |it| header.len > it.lsa.header.len && !has_bytes) {
             interface.counters.over_limit += 1;
             return Err("the database has no room for its LSAs: raise ospf.max_lsas");
         }
@@ -138,7 +163,13 @@ impl Ospf {
             Some((_, held)) if held.is_flushed() && held.lsa.header.sequence == i32::MAX => {
                 Reply::Nothing
             }
-            Some((_, held)) => Reply::Newer(held.copy(now)),
+            Some((_, held)) => {
+                if held.may_send_back(now) {
+                    Reply::Newer
+                } else {
+                    Reply::Nothing
+                }
+            }
         })
     }
 
@@ -212,12 +243,11 @@ impl Ospf {
         router: RouterId,
         headers: &[LsaHeader],
     ) {
-        let interface = &mut self.interfaces[index];
         for header in headers {
-            let scope = interface.scope_of(header.key.kind);
-            if let Some(held) = scope.and_then(|it| self.database.entries.get(&(it, header.key)))
-                && header.recency(&held.header(now)).is_eq()
-                && let Some(neighbor) = interface.neighbors.get_mut(&router)
+            if self
+                .held(index, header.key)
+                .is_some_and(|it| header.recency(&it.header(now)).is_eq())
+                && let Some(neighbor) = self.interfaces[index].neighbors.get_mut(&router)
             {
                 neighbor.unacknowledged.remove(&header.key);
             }

@@ -15,6 +15,9 @@ const MAX_NEIGHBORS: usize = 256;
 
 impl Ospf {
     pub(super) fn poll_hello(&mut self, now: Instant, index: usize) {
+        if self.interfaces[index].standby.take_if(|it| it.until <= now).is_some() {
+            self.review_state(now, index);
+        }
         let interface = &mut self.interfaces[index];
         let mut lost = false;
         for (router, _) in interface.neighbors.extract_if(.., |_, it| it.dead_at <= now) {

@@ -62,6 +62,13 @@ pub(super) struct Complaint {
     logged: (Instant, String),
 }
 
+/// Another of this router's ports is on the same link, and speaks for both (RFC 5340, 4.9).
+pub(super) struct Standby {
+    pub until: Instant,
+    /// Of that port's last Hello.
+    pub trailer_sequence: Option<u64>,
+}
+
 pub(super) struct Interface {
     pub id: u32,
     pub settings: Settings,
@@ -70,6 +77,7 @@ pub(super) struct Interface {
     /// The far end of a virtual link.
     pub peer_address: Option<Ipv6Addr>,
     pub state: InterfaceState,
+    pub standby: Option<Standby>,
     pub designated: RouterId,
     pub backup: RouterId,
     pub neighbors: BTreeMap<RouterId, Neighbor>,
@@ -93,6 +101,7 @@ impl Interface {
             link: None,
             peer_address: None,
             state: InterfaceState::Down,
+            standby: None,
             designated: RouterId::NONE,
             backup: RouterId::NONE,
             neighbors: BTreeMap::new(),
@@ -197,6 +206,7 @@ impl Interface {
             (self.state == InterfaceState::Waiting).then_some(self.wait_until),
             (!self.to_flood.is_empty()).then_some(self.flood_at),
             self.acknowledge_at,
+            self.standby.as_ref().map(|it| it.until),
         ];
         own.into_iter().flatten().chain(self.neighbors.values().map(Neighbor::deadline)).min()
     }
@@ -205,12 +215,18 @@ impl Interface {
 impl Ospf {
     /// InterfaceUp and InterfaceDown (9.3). New addresses alone disturb no adjacency.
     pub(super) fn attach(&mut self, now: Instant, index: usize, link: Option<Link>) {
-        let interface = &mut self.interfaces[index];
-        if interface.link == link {
-            return;
+        if self.interfaces[index].link != link {
+            self.interfaces[index].link = link;
+            self.review_state(now, index);
         }
-        let first_state = match (&link, interface.settings.attachment) {
+    }
+
+    /// Starts or stops it, if its link or its standby calls for that.
+    pub(super) fn review_state(&mut self, now: Instant, index: usize) {
+        let interface = &mut self.interfaces[index];
+        let first_state = match (&interface.link, interface.settings.attachment) {
             (None, _) => InterfaceState::Down,
+            _ if interface.standby.is_some() => InterfaceState::Passive,
             (Some(Link { source: None, .. }), _) | (_, Attachment::Port(_, Network::Passive)) => {
                 InterfaceState::Passive
             }
@@ -221,7 +237,7 @@ impl Ospf {
             _ => InterfaceState::PointToPoint,
         };
         let was_active = interface.is_active();
-        (interface.link, interface.hello_at, self.changed) = (link, now, true);
+        (interface.hello_at, self.changed) = (now, true);
         let state = std::mem::replace(&mut interface.state, first_state);
         if was_active && interface.is_active() {
             interface.state = state;

@@ -79,6 +79,8 @@ pub struct Ospf {
     externals: external::Externals,
     route_changes: Vec<(Ipv6Net, Option<Route>)>,
     transmits: VecDeque<Transmit>,
+    /// The bytes in those.
+    backlog: usize,
 }
 
 impl Ospf {
@@ -100,6 +102,7 @@ impl Ospf {
             externals: external::Externals::default(),
             route_changes: Vec::new(),
             transmits: VecDeque::new(),
+            backlog: 0,
         };
         interfaces.into_iter().for_each(|settings| ospf.add_interface(now, settings));
         ospf
@@ -147,7 +150,7 @@ impl Ospf {
     }
 
     pub fn next_transmit(&mut self) -> Option<Transmit> {
-        self.transmits.pop_front()
+        self.transmits.pop_front().inspect(|it| self.backlog -= it.payload.len())
     }
 
     /// What has changed since the last call, in order: a prefix's route, or `None` if it has gone.

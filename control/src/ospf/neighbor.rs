@@ -53,7 +53,8 @@ pub(super) struct Exchange {
     /// The flags, options and sequence number of its last description.
     pub received: Option<(u8, u32, u32)>,
     pub sent: Option<Description>,
-    pub resend_at: Option<Instant>,
+    /// When a master sends that again, or a slave gives up.
+    pub timer: Option<Instant>,
     pub to_describe: VecDeque<LsaKey>,
     pub to_request: BTreeMap<LsaKey, LsaHeader>,
     /// Those of them in the last request.
@@ -94,7 +95,7 @@ impl Neighbor {
     }
 
     pub fn deadline(&self) -> Instant {
-        [self.exchange.resend_at, self.exchange.request_at, self.unacknowledged.deadline()]
+        [self.exchange.timer, self.exchange.request_at, self.unacknowledged.deadline()]
             .into_iter()
             .flatten()
             .fold(self.dead_at, Instant::min)

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
+use tracing::warn;
 use wire::ospf::{Lsa, LsaHeader, LsaType};
 
 use super::database::{Arrival, Id, REFRESH_AGE};
@@ -16,12 +17,15 @@ pub(super) struct Origin {
     wanted: Wanted,
     /// Where the database may differ, and when to look.
     reviews: BTreeSet<(Instant, Id)>,
+    /// When an instance from elsewhere may next be superseded, for those that lately were.
+    superseded: BTreeMap<Id, Instant>,
     pub link_state_ids: super::summarize::LinkStateIds,
 }
 
 impl Origin {
     /// Replaces all that is wanted of some types.
     pub fn want(&mut self, now: Instant, types: fn(LsaType) -> bool, wanted: Wanted) {
+        self.superseded.retain(|_, allowed| now < *allowed);
         let unwanted = |id: &Id, _: &mut _| types(id.1.kind) && !wanted.contains_key(id);
         self.reviews.extend(self.wanted.extract_if(.., unwanted).map(|(id, _)| (now, id)));
         for (id, body) in wanted {
@@ -72,6 +76,16 @@ impl Ospf {
             } else if now < allowed {
                 return self.origin.review(allowed, id);
             }
+        } else if held.is_some() {
+            // An earlier run's is superseded at once (13.4). One that keeps coming is not.
+            let allowed = self.origin.superseded.entry(id).or_insert(now);
+            if now < *allowed {
+                if self.origin.reviews.insert((*allowed, id)) && key.kind == LsaType::ROUTER {
+                    warn!("OSPF: another router may have the ID {}: check router_id", key.router);
+                }
+                return;
+            }
+            *allowed = now + self.config.lsa_interval;
         }
         let next = |header: LsaHeader| header.sequence.checked_add(1);
         match held.map_or(Some(LsaHeader::FIRST_SEQUENCE), |it| next(it.lsa.header)) {

@@ -6,6 +6,7 @@ use std::time::Instant;
 use fib::PortId;
 use wire::ospf::{self, ALL_D_ROUTERS, AreaId, Body, Packet, RouterId, options};
 
+use super::interface::{Interface, Standby};
 use super::{Attachment, Ospf};
 
 impl Ospf {
@@ -24,10 +25,16 @@ impl Ospf {
         };
         let routed = !destination.is_multicast() && !destination.is_unicast_link_local();
         let index = self.virtual_link_for(arrival, &packet).filter(|_| routed).unwrap_or(arrival);
+        let sends_from =
+            |it: &Interface| it.link.as_ref().is_some_and(|it| it.source == Some(source));
+        if packet.router == self.config.router_id && self.interfaces.iter().any(sends_from) {
+            if let Ok(sequence) = self.authenticate(index, source, &packet, payload, rest) {
+                self.hear_own_packet(now, index, &packet, sequence);
+            }
+            return;
+        }
         let interface = &mut self.interfaces[index];
-        let own = interface.link.as_ref().is_some_and(|link| link.source == Some(source));
         if !interface.is_active()
-            || (own && packet.router == self.config.router_id)
             || (destination == ALL_D_ROUTERS && !interface.is_designated_or_backup())
         {
             return;
@@ -55,6 +62,29 @@ impl Ospf {
         if let Err(reason) = result {
             self.interfaces[index].counters.rejected += 1;
             self.interfaces[index].complain(now, router, source, reason);
+        }
+    }
+
+    /// Of two ports on one link, the later falls silent for as long as it hears the earlier.
+    fn hear_own_packet(
+        &mut self,
+        now: Instant,
+        index: usize,
+        packet: &Packet,
+        trailer_sequence: Option<u64>,
+    ) {
+        let (Body::Hello(hello), interface) = (&packet.body, &self.interfaces[index]) else {
+            return;
+        };
+        let last = interface.standby.as_ref().and_then(|it| it.trailer_sequence);
+        if (packet.area, packet.instance) == (interface.settings.area, interface.settings.instance)
+            && self.interfaces[..index].iter().any(|it| it.id == hello.interface && it.is_active())
+            && last.zip(trailer_sequence).is_none_or(|(last, this)| last < this)
+        {
+            let standby = Standby { until: now + interface.dead_interval(), trailer_sequence };
+            if self.interfaces[index].standby.replace(standby).is_none() {
+                self.review_state(now, index);
+            }
         }
     }
 

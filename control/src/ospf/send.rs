@@ -1,13 +1,17 @@
 //! Making packets.
 
+use std::collections::BTreeSet;
 use std::net::Ipv6Addr;
+use std::time::Instant;
 
-use wire::ospf::{ALL_SPF_ROUTERS, Body, Lsa, LsaHeader, Packet};
+use wire::ospf::{ALL_SPF_ROUTERS, Body, Lsa, LsaHeader, LsaKey, Packet};
 
 use super::{InterfaceState, Ospf, Transmit};
 
 /// An update's count of LSAs.
 const COUNT_LEN: usize = 4;
+/// A small packet can ask for many large LSAs. None is sent while this many bytes are waiting.
+const MAX_BACKLOG: usize = 2 << 20;
 
 impl Ospf {
     /// A link with two ends has one destination, whatever is asked for (8.1).
@@ -30,6 +34,7 @@ impl Ospf {
             }
             None => packet.encode_between(source, destination),
         };
+        self.backlog += payload.len();
         self.transmits.push_back(Transmit { port: interface.port(), source, destination, payload });
     }
 
@@ -49,6 +54,24 @@ impl Ospf {
         if used > 0 {
             self.send(index, destination, Body::Update(batch));
         }
+    }
+
+    /// Answers a neighbour from the database. It will ask again for any that are left out.
+    pub(super) fn send_copies(
+        &mut self,
+        now: Instant,
+        index: usize,
+        destination: Ipv6Addr,
+        keys: BTreeSet<LsaKey>,
+    ) {
+        let mut backlog = self.backlog;
+        let held = keys.into_iter().filter_map(|key| self.held(index, key));
+        let copies = held.map_while(|entry| {
+            backlog += usize::from(entry.lsa.header.len);
+            (backlog <= MAX_BACKLOG).then(|| entry.copy(now))
+        });
+        let copies = copies.collect();
+        self.send_updates(index, destination, copies);
     }
 
     pub(super) fn send_acks(&mut self, index: usize, destination: Ipv6Addr, all: &[LsaHeader]) {

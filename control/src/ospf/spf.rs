@@ -20,6 +20,8 @@ pub(super) enum Vertex {
 pub(super) struct Tree {
     pub routers: BTreeMap<RouterId, RouterLsa>,
     networks: BTreeMap<Vertex, Vec<RouterId>>,
+    /// Each vertex with each that it claims a link to, in order.
+    arcs: Vec<(Vertex, Vertex)>,
     /// The cost and first hops to each vertex that can be reached.
     pub reached: BTreeMap<Vertex, (u32, Arc<[Path]>)>,
 }
@@ -27,25 +29,18 @@ pub(super) struct Tree {
 impl Tree {
     /// The vertices next to one that also link back to it, and a router's link to each.
     fn edges(&self, vertex: Vertex) -> Vec<(Vertex, Option<RouterLink>)> {
-        let links_to = |router: RouterId| {
-            let links = self.routers.get(&router).map_or(&[][..], |it| &it.links);
-            links.iter().any(|link| far_end(link) == Some(vertex))
-        };
-        match vertex {
-            Vertex::Network(..) => {
-                let routers = self.networks[&vertex].iter().filter(|router| links_to(**router));
-                routers.map(|router| (Vertex::Router(*router), None)).collect()
-            }
+        let mut edges: Vec<(Vertex, Option<RouterLink>)> = match vertex {
+            Vertex::Network(..) => self.networks[&vertex]
+                .iter()
+                .map(|router| (Vertex::Router(*router), None))
+                .collect(),
             Vertex::Router(router) => {
                 let links = self.routers[&router].links.iter();
-                let edges = links.filter_map(|link| Some((far_end(link)?, Some(*link))));
-                let is_mutual = |(next, _): &(Vertex, _)| match *next {
-                    Vertex::Router(next) => links_to(next),
-                    next => self.networks.get(&next).is_some_and(|all| all.contains(&router)),
-                };
-                edges.filter(is_mutual).collect()
+                links.filter_map(|link| Some((far_end(link)?, Some(*link)))).collect()
             }
-        }
+        };
+        edges.retain(|(next, _)| self.arcs.binary_search(&(*next, vertex)).is_ok());
+        edges
     }
 }
 
@@ -111,7 +106,18 @@ impl Ospf {
             }
             _ => None,
         });
-        Tree { routers, networks: networks.collect(), reached: BTreeMap::new() }
+        let networks: BTreeMap<Vertex, Vec<RouterId>> = networks.collect();
+        let mut arcs = Vec::new();
+        for (&router, lsa) in &routers {
+            arcs.extend(
+                lsa.links.iter().filter_map(far_end).map(|to| (Vertex::Router(router), to)),
+            );
+        }
+        for (&network, attached) in &networks {
+            arcs.extend(attached.iter().map(|router| (network, Vertex::Router(*router))));
+        }
+        arcs.sort_unstable();
+        Tree { routers, networks, arcs, reached: BTreeMap::new() }
     }
 
     /// Over one of this router's own links, if that still works: its LSA may lag.

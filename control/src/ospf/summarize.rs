@@ -143,7 +143,10 @@ impl Ospf {
     /// A route that is to leave the NSSA needs a forwarding address inside it (RFC 3101, 2.3).
     fn nssa_routes_for(&self, area: AreaId, propagate: bool) -> Vec<External> {
         let (settings, own_address) = (self.config.area(area), self.address_in(area));
+        let is_border = self.is_border_router();
         let own = self.redistributed.iter().map(|(&prefix, route)| {
+            // RFC 3101, 2.4.
+            let propagate = propagate && !(is_border && prefix.prefix_len() == 0);
             let forwarding = self.on_link(&[area], route.via).or(own_address.filter(|_| propagate));
             let mut lsa = external(prefix, route, forwarding);
             if propagate && forwarding.is_some() {
@@ -151,7 +154,7 @@ impl Ospf {
             }
             lsa
         });
-        let default = (self.is_border_router() && settings.summaries).then(|| {
+        let default = (is_border && settings.summaries).then(|| {
             let metric = settings.default_cost;
             let route = Redistributed { type_2: true, metric, tag: None, via: None };
             external(Ipv6Net::default(), &route, None)

@@ -68,6 +68,9 @@ impl Ospf {
     fn why_idle(&self, interface: &Interface) -> Option<&'static str> {
         Some(match (interface.state, interface.settings.attachment) {
             (_, Attachment::Port(_, Network::Passive)) => return None,
+            (InterfaceState::Passive, _) if interface.standby.is_some() => {
+                "another port is on the same link, and speaks for both"
+            }
             (InterfaceState::Passive, _) => "it has no usable link-local address yet",
             (InterfaceState::Down, Attachment::Virtual { transit, .. }) => {
                 if !self.is_border_router() {

@@ -5,14 +5,6 @@ use wire::ospf::{ALL_SPF_ROUTERS, LsaType};
 
 use crate::net::*;
 
-fn pair() -> Net {
-    Net::new(&[(1, 0, &[1, 2]), (11, 0, &[1]), (12, 0, &[2])])
-}
-
-fn note(net: &Net, router: u8, other: u8) -> String {
-    net.neighbor(router, other).unwrap().note.unwrap()
-}
-
 #[test]
 fn master_and_slave_synchronize_under_heavy_loss() {
     for seed in 0..20 {
@@ -38,16 +30,27 @@ fn master_and_slave_synchronize_under_heavy_loss() {
 
 #[test]
 fn an_mtu_mismatch_is_named_until_it_is_mended() {
-    for (small, large) in [(1, 2), (2, 1)] {
+    for (small, large, mended) in [(1, 2, 1500), (2, 1, 1500), (1, 2, 1400), (2, 1, 1400)] {
         let mut net = pair();
         net.change_link(small, 1, |link| link.mtu = 1400);
         net.start_all();
-        assert_eq!(note(&net, small, large), "its MTU is 1500, and ours is 1400");
-        assert!(note(&net, large, small).contains("MTU"));
-        net.change_link(small, 1, |link| link.mtu = 1500);
+        assert_eq!(net.note(small, large), "its MTU is 1500, and ours is 1400");
+        assert_eq!(net.note(large, small), "its MTU is 1400, and ours is 1500");
+        [1, 2].into_iter().for_each(|it| net.change_link(it, 1, |link| link.mtu = mended));
         net.run(20);
         assert!(net.is_full(1, 2) && net.neighbor(small, large).unwrap().note.is_none());
     }
+}
+
+#[test]
+fn a_stuck_exchange_does_not_keep_flushed_lsas() {
+    let mut net = pair();
+    net.change_link(2, 1, |link| link.mtu = 1400);
+    net.redistribute(1, prefix(20), Some(type_2(1)));
+    net.start_all();
+    net.redistribute(1, prefix(20), None);
+    net.run(60);
+    assert!(!net.is_full(1, 2) && net.lsas(1, LsaType::EXTERNAL).is_empty());
 }
 
 #[test]
@@ -96,7 +99,7 @@ fn other_instances_area_types_and_a_shared_id_are_named() {
         change(&mut net);
         net.start_all();
         assert_eq!(net.interface(1, 1).neighbors, 0);
-        note(&net, 1, other)
+        net.note(1, other)
     };
     assert_eq!(
         reason(|net| net.settings(2, 1).instance = 3, 2),
@@ -123,7 +126,7 @@ fn only_the_same_key_makes_a_neighbour() {
         net.settings(1, 1).key = key(1, Algorithm::Sha256, "right");
         net.settings(2, 1).key = theirs;
         net.start_all();
-        assert_eq!((note(&net, 1, 2).as_str(), net.path(1, 12)), (reason, None));
+        assert_eq!((net.note(1, 2).as_str(), net.path(1, 12)), (reason, None));
         assert!(net.neighbor(2, 1).unwrap().state.is_none());
     }
 }
@@ -140,7 +143,7 @@ fn a_replayed_hello_is_rejected_and_a_restart_is_not() {
     let (_, first) = sent.find(|(from, it)| *from == 2 && it.port == Some(port(1))).unwrap();
     let ends = (first.source, first.destination);
     net.act(1, |ospf, now| ospf.receive(now, port(1), ends, &first.payload));
-    assert!(net.is_full(1, 2) && note(&net, 1, 2).contains("replay"));
+    assert!(net.is_full(1, 2) && net.note(1, 2).contains("replay"));
     net.start(2);
     net.run(60);
     assert!(net.path(2, 11).is_some());
@@ -168,16 +171,18 @@ fn damaged_packets_are_counted_and_change_nothing() {
 }
 
 #[test]
-fn a_full_database_refuses_more_and_takes_them_when_there_is_room() {
-    let mut net = pair();
-    net.node(1).config.max_lsas = 30;
+fn of_two_ports_on_one_link_only_the_first_speaks() {
+    let mut net = Net::new(&[(1, 0, &[1, 2]), (2, 0, &[1])]);
     net.start_all();
-    (100..150).for_each(|link| net.redistribute(2, prefix(link), Some(type_2(1))));
-    net.run(20);
-    assert_eq!(net.ospf(1).database(net.now).len(), 30);
-    assert!(net.interface(1, 1).counters.over_limit > 0 && note(&net, 1, 2).contains("max_lsas"));
-    (100..145).for_each(|link| net.redistribute(2, prefix(link), None));
-    net.run(20);
-    assert_eq!(net.lsas(1, LsaType::EXTERNAL).len(), 5);
-    net.assert_synchronized();
+    let hello = |net: &mut Net, link| {
+        let mut sent = net.listen(10).into_iter();
+        sent.find(|it| (it.0, it.1, it.2.kind()) == (1, Some(port(link)), 1)).map(|it| it.2)
+    };
+    let (first, second) = (hello(&mut net, 1).unwrap(), hello(&mut net, 2).unwrap());
+    net.inject_packet(1, 1, 1, second);
+    net.inject_packet(2, 1, 1, first);
+    assert!(hello(&mut net, 2).is_none() && net.is_full(1, 2) && net.path(2, 2).is_some());
+    assert!(net.interface(1, 2).note.unwrap().contains("same link"));
+    net.run(30);
+    assert!(hello(&mut net, 2).is_some());
 }

@@ -125,3 +125,48 @@ fn two_sources_of_a_default_route_ignore_each_other() {
     assert!(prefixes(&net, 1).is_empty() && prefixes(&net, 2).is_empty());
     assert_eq!(net.nodes[&3].routes[&Ipv6Net::default()].paths.len(), 2);
 }
+
+#[test]
+fn a_border_router_that_gives_an_nssa_only_a_default_route_takes_none_from_it() {
+    for summaries in [true, false] {
+        let mut net = Net::new(&[(11, 0, &[1]), (1, 1, &[1, 2]), (2, 1, &[2, 3])]);
+        net.set_area(1, &Area { kind: AreaKind::Nssa, summaries, ..Area::DEFAULT });
+        net.redistribute(3, Ipv6Net::default(), Some(type_1(1)));
+        net.start_all();
+        assert_eq!(net.nodes[&1].routes.contains_key(&Ipv6Net::default()), summaries);
+    }
+}
+
+#[test]
+fn a_border_routers_default_route_never_leaves_an_nssa() {
+    let mut net = Net::new(&[(11, 2, &[1]), (1, 1, &[1, 2]), (2, 0, &[2, 3])]);
+    net.set_area(1, &Area { kind: AreaKind::Nssa, ..Area::DEFAULT });
+    net.set_area(2, &Area { kind: AreaKind::Stub, ..Area::DEFAULT });
+    net.redistribute(1, Ipv6Net::default(), Some(type_1(1)));
+    net.redistribute(1, prefix(20), Some(type_1(1)));
+    net.start_all();
+    assert_eq!(prefixes(&net, 3), [prefix(1), prefix(20)]);
+}
+
+#[test]
+fn an_external_route_follows_its_best_lsa_and_yields_to_an_internal_one() {
+    let mut net = row();
+    let mut after = |change: &dyn Fn(&mut Net)| {
+        change(&mut net);
+        net.run(10);
+        net.nodes[&2].routes.get(&prefix(20)).map(|it| (it.kind, it.tag, it.paths.len()))
+    };
+    let offer = |router, metric: Option<u32>| {
+        let route = metric.map(|metric| Redistributed { tag: Some(metric), ..type_2(metric) });
+        move |net: &mut Net| net.redistribute(router, prefix(20), route)
+    };
+    let external = |tag, paths| Some((RouteKind::External2, tag, paths));
+    assert_eq!(after(&offer(1, Some(7))), external(7, 1));
+    assert_eq!(after(&offer(3, Some(7))), external(7, 2));
+    assert_eq!(after(&offer(3, Some(5))), external(5, 1));
+    let added = |net: &mut Net| net.change_link(1, 11, |it| it.addresses.push(prefix(20)));
+    assert_eq!(after(&added), Some((RouteKind::IntraArea, 0, 1)));
+    assert_eq!(after(&offer(3, None)), Some((RouteKind::IntraArea, 0, 1)));
+    assert_eq!(after(&|net| net.unplug(1, 11)), external(7, 1));
+    assert_eq!(after(&offer(1, None)), None);
+}

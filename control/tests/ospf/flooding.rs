@@ -5,17 +5,6 @@ use wire::ospf::*;
 
 use crate::net::*;
 
-/// Routers 1, 2 and 3 in a row, with link 11 at one end and 13 at the other.
-fn row() -> Net {
-    let mut net = Net::new(&[(1, 0, &[1, 2]), (2, 0, &[2, 3]), (11, 0, &[1]), (13, 0, &[3])]);
-    net.start_all();
-    net
-}
-
-fn lsa(kind: LsaType, router: u8, number: u32, sequence: i32, contents: &Contents) -> Lsa {
-    Lsa::new(LsaKey { kind, router: id(router), id: number }, sequence, contents.encode())
-}
-
 #[test]
 fn a_restart_supersedes_or_flushes_what_the_last_run_said() {
     let mut net = row();

@@ -3,6 +3,8 @@
 mod adjacency;
 mod areas;
 mod flooding;
+mod limits;
 mod net;
 mod random;
+mod reload;
 mod suite;

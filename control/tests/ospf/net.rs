@@ -11,7 +11,9 @@ use ipnet::Ipv6Net;
 use rbridge_control::ospf::*;
 use rbridge_control::router::Link;
 use rbridge_control::router::Path;
-use wire::ospf::{ALL_SPF_ROUTERS, AreaId, Body, Lsa, LsaHeader, LsaType, Packet, RouterId};
+use wire::ospf::{
+    ALL_SPF_ROUTERS, AreaId, Body, Contents, Lsa, LsaHeader, LsaKey, LsaType, Packet, RouterId,
+};
 
 pub fn id(router: u8) -> RouterId {
     RouterId(router.into())
@@ -39,6 +41,22 @@ pub fn type_1(metric: u32) -> Redistributed {
 
 pub fn type_2(metric: u32) -> Redistributed {
     Redistributed { type_2: true, ..type_1(metric) }
+}
+
+pub fn lsa(kind: LsaType, router: u8, number: u32, sequence: i32, contents: &Contents) -> Lsa {
+    Lsa::new(LsaKey { kind, router: id(router), id: number }, sequence, contents.encode())
+}
+
+/// Routers 1 and 2 on link 1, with links 11 and 12 behind them.
+pub fn pair() -> Net {
+    Net::new(&[(1, 0, &[1, 2]), (11, 0, &[1]), (12, 0, &[2])])
+}
+
+/// Routers 1, 2 and 3 running in a row, with link 11 at one end and 13 at the other.
+pub fn row() -> Net {
+    let mut net = Net::new(&[(1, 0, &[1, 2]), (2, 0, &[2, 3]), (11, 0, &[1]), (13, 0, &[3])]);
+    net.start_all();
+    net
 }
 
 pub struct Node {
@@ -86,7 +104,7 @@ impl Net {
         self.nodes.get_mut(&router).unwrap()
     }
 
-    /// Changes take effect at the router's next start.
+    /// Changes take effect at the router's next start or reload.
     pub fn settings(&mut self, router: u8, link: u8) -> &mut Settings {
         let mut interfaces = self.node(router).config.interfaces.iter_mut();
         interfaces.find(|it| it.name == link.to_string()).unwrap()
@@ -123,6 +141,11 @@ impl Net {
             .into_iter()
             .for_each(|router| self.start(router));
         self.run(120);
+    }
+
+    pub fn reload(&mut self, router: u8) {
+        let config = self.node(router).config.clone();
+        self.act(router, |ospf, now| ospf.reconfigure(now, config));
     }
 
     pub fn kill(&mut self, router: u8) {
@@ -162,8 +185,11 @@ impl Net {
 
     /// Gives a router an update in the name of its neighbour on a backbone link.
     pub fn inject(&mut self, link: u8, from: u8, to: u8, lsas: Vec<Lsa>) {
-        let packet =
-            Packet { router: id(from), area: AreaId(0), instance: 0, body: Body::Update(lsas) };
+        self.inject_packet(link, from, to, Body::Update(lsas));
+    }
+
+    pub fn inject_packet(&mut self, link: u8, from: u8, to: u8, body: Body) {
+        let packet = Packet { router: id(from), area: AreaId(0), instance: 0, body };
         let ends = (link_local(from), ALL_SPF_ROUTERS);
         let payload = packet.encode_between(ends.0, ends.1);
         self.act(to, |ospf, now| ospf.receive(now, port(link), ends, &payload));
@@ -248,6 +274,18 @@ impl Net {
 
     pub fn neighbor(&self, router: u8, other: u8) -> Option<NeighborView> {
         self.ospf(router).neighbors(self.now).into_iter().find(|it| it.router == id(other))
+    }
+
+    pub fn note(&self, router: u8, other: u8) -> String {
+        self.neighbor(router, other).unwrap().note.unwrap()
+    }
+
+    /// Lets time pass, and returns each packet with its sender and port.
+    pub fn listen(&mut self, seconds: u64) -> Vec<(u8, Option<PortId>, Body)> {
+        self.capture = Some(Vec::new());
+        self.run(seconds);
+        let sent = self.capture.take().unwrap().into_iter();
+        sent.map(|(from, it)| (from, it.port, Packet::parse(&it.payload).unwrap().0.body)).collect()
     }
 
     pub fn is_full(&self, router: u8, other: u8) -> bool {

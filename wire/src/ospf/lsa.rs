@@ -134,9 +134,13 @@ impl Lsa {
         Contents::parse(self.header.key.kind, &self.body)
     }
 
-    /// Whether its checksum, sequence number and body are sound.
-    pub fn is_valid(&self) -> bool {
-        self.fletcher() == (0, 0) && self.header.sequence != i32::MIN && self.contents().is_ok()
+    pub fn has_right_checksum(&self) -> bool {
+        self.fletcher() == (0, 0)
+    }
+
+    /// Whether its sequence number and body are sound.
+    pub fn is_well_formed(&self) -> bool {
+        self.header.sequence != i32::MIN && self.contents().is_ok()
     }
 
     /// Over all but the age (RFC 2328, 12.1.7).
