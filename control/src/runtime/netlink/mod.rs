@@ -91,6 +91,22 @@ impl Netlink {
         Ok(Some(interface))
     }
 
+    /// The names of the Ethernet interfaces, in order.
+    pub fn ethernet_names(&mut self) -> io::Result<Vec<String>> {
+        let mut request = LinkMessage::default();
+        request.attributes.push(LinkAttribute::ExtMask(vec![LinkExtentMask::SkipStats]));
+        let answers = self.route.dump(&RouteNetlinkMessage::GetLink(request))?;
+        let names = answers.into_iter().filter_map(|answer| match answer {
+            RouteNetlinkMessage::NewLink(link) => {
+                Some(describe(link)).filter(|it| it.mac.is_some()).map(|it| it.name)
+            }
+            _ => None,
+        });
+        let mut names: Vec<String> = names.collect();
+        names.sort_unstable();
+        Ok(names)
+    }
+
     /// The host's IPv6 addresses. `port_of` says which routed port an interface index is.
     pub fn addresses(
         &mut self,
@@ -160,12 +176,14 @@ fn describe(link: LinkMessage) -> Interface {
         carrier: flags.contains(LinkFlags::LowerUp),
         carrier_changes: 0,
         kind: None,
+        has_master: false,
         xdp_program: None,
         xdp_features: None,
     };
     for attribute in link.attributes {
         match attribute {
             LinkAttribute::IfName(name) => interface.name = name,
+            LinkAttribute::Controller(_) => interface.has_master = true,
             LinkAttribute::CarrierChanges(count) => interface.carrier_changes = count,
             LinkAttribute::Mtu(mtu) => interface.mtu = mtu.try_into().unwrap_or(u16::MAX),
             LinkAttribute::Address(address)
