@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256, Sha384, Sha512};
 
 const HEADER_LEN: usize = 16;
 const HMAC: u16 = 1;
-const PROTOCOL_ID: [u8; 2] = [0, 1];
+const PROTOCOL_ID: u16 = 1;
 const PADDING: [u8; 4] = [0x87, 0x8f, 0xe1, 0xf3];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,6 +35,8 @@ pub struct Key {
     algorithm: Algorithm,
     /// Ko, which is as long as a digest.
     secret: Vec<u8>,
+    /// The same with the other byte order, to tell the operator of.
+    swapped: Vec<u8>,
     /// The RFC hashes a key of its length, and plain HMAC does not. BIRD uses plain HMAC.
     disputed: bool,
 }
@@ -48,16 +50,24 @@ impl fmt::Debug for Key {
 impl Key {
     /// RFC 7166, 4.5, step 1.
     pub fn new(id: u16, algorithm: Algorithm, secret: &[u8]) -> Self {
-        let mut secret = [secret, &PROTOCOL_ID].concat();
-        let hashed = algorithm.hash(&secret);
+        let digest_len = algorithm.hash(&[]).len();
         let block_len = if algorithm == Algorithm::Sha256 { 64 } else { 128 };
-        let disputed = (hashed.len() + 1..=block_len).contains(&secret.len());
-        if secret.len() > hashed.len() {
-            secret = hashed;
-        } else {
-            secret.resize(hashed.len(), 0);
-        }
-        Self { id, algorithm, secret, disputed }
+        let disputed = (digest_len + 1..=block_len).contains(&(secret.len() + size_of::<u16>()));
+        let [secret, swapped] = [PROTOCOL_ID, PROTOCOL_ID.swap_bytes()].map(|protocol| {
+            let mut secret = [secret, &protocol.to_be_bytes()].concat();
+            if secret.len() > digest_len {
+                secret = algorithm.hash(&secret);
+            }
+            secret.resize(digest_len, 0);
+            secret
+        });
+        Self { id, algorithm, secret, swapped, disputed }
+    }
+
+    /// With the bytes of the protocol ID the wrong way round, as FRR 8.4 has them.
+    #[must_use]
+    pub fn swapped(self) -> Self {
+        Self { secret: self.swapped, swapped: self.secret, ..self }
     }
 
     pub(super) fn trailer_len(&self) -> usize {
@@ -68,7 +78,7 @@ impl Key {
         let fields = [HMAC, self.trailer_len() as u16, 0, self.id];
         packet.extend(fields.into_iter().flat_map(u16::to_be_bytes));
         packet.extend(sequence.to_be_bytes());
-        let digest = self.digest(source, packet);
+        let digest = self.digest(&self.secret, source, packet);
         packet.extend(digest);
     }
 
@@ -89,13 +99,17 @@ impl Key {
         } else if kind != HMAC || given.len() != self.secret.len() {
             return Err("it authenticates with another algorithm".into());
         }
-        let right = self.digest(source, &payload[..payload.len() - given.len()]);
-        // With no early exit, which would tell how much of a guess is right.
-        let difference = right.iter().zip(given).fold(0, |sum, (a, b)| sum | (a ^ b));
-        if std::hint::black_box(difference) == 0 {
+        let is_made_with = |secret| {
+            let right = self.digest(secret, source, &payload[..payload.len() - given.len()]);
+            // With no early exit, which would tell how much of a guess is right.
+            std::hint::black_box(right.iter().zip(given).fold(0, |sum, (a, b)| sum | (a ^ b))) == 0
+        };
+        if is_made_with(&self.secret) {
             Ok(header as u64)
+        } else if is_made_with(&self.swapped) {
+            Err("it has the same key, with the other byte order: change key_as_frr_8".into())
         } else if self.disputed {
-            let most = self.secret.len() - PROTOCOL_ID.len();
+            let most = self.secret.len() - size_of::<u16>();
             Err(format!(
                 "it has another key, or prepares a long one otherwise: use at most {most} bytes"
             ))
@@ -105,7 +119,7 @@ impl Key {
     }
 
     /// RFC 7166, 4.5, steps 2 and 3: Apad stands in for the digest.
-    fn digest(&self, source: Ipv6Addr, covered: &[u8]) -> Vec<u8> {
+    fn digest(&self, secret: &[u8], source: Ipv6Addr, covered: &[u8]) -> Vec<u8> {
         fn run<M: Mac + KeyInit>(key: &[u8], covered: &[u8], pad: &[u8]) -> Vec<u8> {
             let mac = M::new_from_slice(key).expect("HMAC takes a key of any length");
             mac.chain_update(covered).chain_update(pad).finalize().into_bytes().to_vec()
@@ -113,9 +127,9 @@ impl Key {
         let pad = source.octets().into_iter().chain(PADDING.into_iter().cycle());
         let pad: Vec<u8> = pad.take(self.secret.len()).collect();
         match self.algorithm {
-            Algorithm::Sha256 => run::<Hmac<Sha256>>(&self.secret, covered, &pad),
-            Algorithm::Sha384 => run::<Hmac<Sha384>>(&self.secret, covered, &pad),
-            Algorithm::Sha512 => run::<Hmac<Sha512>>(&self.secret, covered, &pad),
+            Algorithm::Sha256 => run::<Hmac<Sha256>>(secret, covered, &pad),
+            Algorithm::Sha384 => run::<Hmac<Sha384>>(secret, covered, &pad),
+            Algorithm::Sha512 => run::<Hmac<Sha512>>(secret, covered, &pad),
         }
     }
 }

@@ -54,11 +54,13 @@ impl Ospf {
         }
         let crosses = |it: &&Interface| matches!(it.settings.attachment, Attachment::Virtual { transit, .. } if transit == area);
         let mut virtual_links = self.interfaces.iter().filter(crosses).peekable();
-        // For the far end to send to.
-        if virtual_links.peek().is_some() {
+        let (kind, is_border) = (self.config.area(area).kind, self.is_border_router());
+        // For a virtual link's far end to send to, or as an NSSA's forwarding address. Without
+        // a host route to that, an FRR 8.4 on the same link takes the destinations to be there too.
+        let forwards = kind == AreaKind::Nssa && !self.redistributed.is_empty() && !is_border;
+        if virtual_links.peek().is_some() || forwards {
             prefixes.extend(self.address_in(area).map(|address| prefix_of(address.into())));
         }
-        let (kind, is_border) = (self.config.area(area).kind, self.is_border_router());
         let borders_nssa = is_border
             && self.areas().into_iter().any(|it| self.config.area(it).kind == AreaKind::Nssa);
         let is_boundary =

@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use tracing::debug;
 use wire::ospf::RouterId;
 
 use super::interface::Interface;
@@ -28,6 +29,12 @@ impl Ospf {
             after = choose(interface, own, after);
         }
         (interface.designated, interface.backup) = after;
+        if after != before {
+            debug!(
+                "{}: the designated router is {}, and its backup {}",
+                interface.settings.name, after.0, after.1
+            );
+        }
         interface.state = match roles(after) {
             (true, _) => InterfaceState::Designated,
             (_, true) => InterfaceState::Backup,

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use tracing::info;
+use tracing::{debug, info};
 use wire::ospf::{Body, Description, LsaHeader, LsaKey, RouterId};
 
 use super::neighbor::Neighbor;
@@ -21,6 +21,7 @@ impl Ospf {
 
     /// Enters ExStart.
     pub(super) fn start_exchange(&mut self, now: Instant, index: usize, router: RouterId) {
+        debug!("{}: exchanging databases with {router}", self.interfaces[index].settings.name);
         let neighbor = self.neighbor(index, router);
         neighbor.reset(NeighborState::ExStart);
         neighbor.sequence = neighbor.sequence.wrapping_add(1);

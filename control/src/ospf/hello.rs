@@ -3,7 +3,7 @@
 use std::net::Ipv6Addr;
 use std::time::{Duration, Instant};
 
-use tracing::info;
+use tracing::{debug, info};
 use wire::ospf::{ALL_SPF_ROUTERS, Body, Hello, RouterId};
 
 use super::interface::Interface;
@@ -80,6 +80,8 @@ impl Ospf {
 
         let two_way = hello.neighbors.contains(&self.config.router_id);
         if two_way != was_two_way {
+            let hears = if two_way { "hears" } else { "no longer hears" };
+            debug!("{}: OSPF neighbour {router} {hears} this router", interface.settings.name);
             neighbor.reset(if two_way { NeighborState::TwoWay } else { NeighborState::Init });
         }
         let change = two_way != was_two_way || (two_way && claims(neighbor) != claimed);

@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use fib::layout::MAX_PATHS;
 use ipnet::Ipv6Net;
+use tracing::debug;
 use wire::ospf::{AreaId, Contents, INFINITY, LsaType, Prefix, RouterId, RouterLsa};
 
 use super::interface::MIN_MTU;
@@ -162,6 +163,8 @@ impl Ospf {
                 self.route_changes.push((prefix, Some(route.clone())));
             }
         }
+        let (internal, external) = (self.table.internal.len(), self.externals.routes.len());
+        debug!("calculated {internal} internal and {external} external routes");
         self.follow_virtual_links(now);
         self.summarize(now);
         // Whether it is a boundary router may have changed.

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use wire::ospf::{AreaId, RouterId};
 
 use super::Dotted;
+use crate::config::is_default;
 use crate::config::values::{KeyAlgorithm, NetworkType, Number, Time};
 
 type Interval = Time<1, 65_535>;
@@ -30,6 +31,8 @@ pub struct Interface {
     pub(super) key_file: Option<PathBuf>,
     key_id: Option<Number<0, 65_535>>,
     key_algorithm: Option<KeyAlgorithm>,
+    #[serde(skip_serializing_if = "is_default")]
+    key_as_frr_8: bool,
 }
 
 impl Default for Interface {
@@ -47,6 +50,7 @@ impl Default for Interface {
             key_file: None,
             key_id: None,
             key_algorithm: None,
+            key_as_frr_8: false,
         }
     }
 }
@@ -68,9 +72,10 @@ impl Interface {
             Err("OSPF's intervals are whole seconds".into())
         } else if self.dead_interval() <= self.hello_interval.0 {
             Err("dead_interval must be longer than hello_interval".into())
-        } else if self.key_file.is_none() && (self.key_id.is_some() || self.key_algorithm.is_some())
+        } else if self.key_file.is_none()
+            && (self.key_id.is_some() || self.key_algorithm.is_some() || self.key_as_frr_8)
         {
-            Err("key_id and key_algorithm need a key_file".into())
+            Err("key_id, key_algorithm and key_as_frr_8 need a key_file".into())
         } else {
             Ok(())
         }
@@ -103,6 +108,7 @@ impl Interface {
         };
         let secret = self.key_file.as_deref().map(read).transpose()?;
         let key_id = self.key_id.map_or(1, |id| id.0 as u16);
+        let key = secret.map(|secret| Key::new(key_id, algorithm, &secret));
         Ok(Settings {
             name,
             attachment,
@@ -113,7 +119,7 @@ impl Interface {
             hello_interval: self.hello_interval.0.as_secs() as u16,
             dead_interval: self.dead_interval().as_secs() as u16,
             retransmit_interval: self.retransmit_interval.0.as_secs() as u16,
-            key: secret.map(|secret| Key::new(key_id, algorithm, &secret)),
+            key: if self.key_as_frr_8 { key.map(Key::swapped) } else { key },
         })
     }
 }
