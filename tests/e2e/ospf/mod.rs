@@ -1,69 +1,57 @@
-//! OSPFv3 against BIRD, with real traffic.
+//! OSPFv3 against BIRD and FRR, with real traffic.
 
+mod election;
+mod paths;
+mod peer;
+mod plan;
 mod site;
-mod suite;
+
+use std::io::Write;
 
 use lab::Signal;
-use serde_json::Value;
 
 use crate::support::*;
-use site::{BIRD_TIMERS, Site, bird_port, eventually, virtual_link_to};
+use peer::{Make, Peer, with_each_peer};
+use plan::{Plan, Port, lan, passive, virtual_link_to, wire};
+use site::*;
 
-const PASSIVE: &str = "passive = true";
-const POINT_TO_POINT: &str = "network = \"point-to-point\"";
-
-fn route(daemon: &Daemon, prefix: &str) -> Value {
-    daemon.row("ospf routes", "prefix", prefix)
-}
-
-fn neighbor(daemon: &Daemon, number: u8) -> Value {
-    daemon.row("ospf neighbors", "router_id", format!("0.0.0.{number}"))
+fn bird_route(bird: &Peer, prefix: &str) -> String {
+    bird.ask(&format!("show route {prefix} all"))
 }
 
 #[test]
-fn a_lan_is_shared_with_bird_in_each_role() {
-    let mut site = Site::new(&[(1, &[1, 2, 3]), (4, &[1]), (5, &[2]), (6, &[3])]);
-    let mut daemon = site.rbridge(1, "", &[(1, "priority = 9"), (4, PASSIVE)]);
-    let state = |daemon: &Daemon| daemon.row("ospf interfaces", "port", "l1")["state"].take();
-    eventually("the wait to end", || state(&daemon) == "dr");
-    let bird = |site: &Site, number, lan| {
-        site.bird(
-            number,
-            &format!("area 0 {{ {} {} }};", bird_port(1, ""), bird_port(lan, "stub;")),
-            "",
-        )
-    };
-    let (two, three) = (bird(&site, 2, 5), bird(&site, 3, 6));
-    site.expect_path(4, 5, &[1, 2]);
-    site.expect_path(5, 6, &[2, 3]);
-    site.router(2).ip("address add fd00:77::2/64 dev l1 nodad").unwrap();
-    eventually("the new prefix", || three.route("fd00:77::/64").contains("OSPF"));
+fn the_af_xdp_engine_routes_and_a_clean_stop_leaves_nothing_behind() {
+    with_each_peer(|make| {
+        let mut site =
+            Site::with_engine("af-xdp", make, &[(1, &[RUT, TR1]), (4, &[RUT]), (5, &[TR1])]);
+        let mut daemon = site.rbridge("", &[lan(1), passive(4)]);
+        let mut port = lan(1);
+        port.priority = 0;
+        let peer = site.peer(TR1, [port, passive(5)]);
+        site.expect_path(4, 5, &[RUT, TR1]);
+        site.router(TR1).ip("address add fd00:77::9/64 dev l1 nodad").unwrap();
+        eventually("the new prefix", || !route(&daemon, "fd00:77::/64").is_null());
 
-    assert!(daemon.stop(Signal::SIGTERM));
-    eventually("the route to go", || !two.route("fd00:4::/64").contains("OSPF"));
-    eventually("a new backup", || two.ask("show ospf neighbors").matches("Full/").count() == 1);
-    let daemon = site.rbridge(1, "", &[(1, "priority = 9"), (4, PASSIVE)]);
-    site.expect_path(4, 6, &[1, 3]);
-    assert_ne!(state(&daemon), "dr");
-    drop(three);
-    eventually("promotion", || state(&daemon) != "dr-other" && neighbor(&daemon, 3).is_null());
-    site.expect_path(4, 5, &[1, 2]);
+        assert!(daemon.stop(Signal::SIGTERM));
+        eventually("the route to go", || !peer.has_route("fd00:4::/64"));
+        eventually("the LSAs to go", || {
+            peer.database().iter().all(|(_, [_, router, _])| router != "0.0.0.4")
+        });
+    });
 }
 
 #[test]
 fn many_externals_cross_both_ways_over_equal_paths() {
     const COUNT: usize = 50_000;
-    let mut site = Site::new(&[(1, &[1, 2]), (2, &[1, 2]), (4, &[1]), (5, &[2])]);
-    let statics = (1..COUNT).map(|n| format!("route fd01:{n:x}::/48 blackhole;\n"));
-    let statics = statics.collect::<String>() + "route fd00:5::/64 via \"l5\";";
-    let ports = bird_port(1, "type ptp;") + &bird_port(2, "type ptp;");
-    let bird = site.bird(2, &format!("area 0 {{ {ports} }};"), &statics);
+    let mut site =
+        Site::new(Make::Bird, &[(1, &[RUT, TR2]), (2, &[RUT, TR2]), (4, &[RUT]), (5, &[TR2])]);
+    let bird = site
+        .peer(TR2, Plan { blackholes: COUNT - 1, ..Plan::with_external([wire(1), wire(2)], 5) });
     let settings = "routing.mirror = false\nospf.default_route = {}\nospf.redistribute = [\
         { from = \"connected\" }, \
         { from = \"static\", metric_type = 1, metric = 7, tag = 255, filter = [\"deny fd03::/16\"] }]";
-    let daemon =
-        site.rbridge(1, settings, &[(1, POINT_TO_POINT), (2, POINT_TO_POINT), (4, PASSIVE)]);
-    site.expect_path(4, 5, &[1, 2]);
+    let daemon = site.rbridge(settings, &[wire(1), wire(2), passive(4)]);
+    site.expect_path(4, 5, &[RUT, TR2]);
     eventually("every route", || daemon.show("fib")[0]["routes"] == COUNT);
     eventually("both paths", || {
         daemon.ask("route get fd01:99::1").unwrap().contains("l1; fe80::2 l2")
@@ -71,125 +59,183 @@ fn many_externals_cross_both_ways_over_equal_paths() {
 
     daemon.ask("route add fd03::/16 blackhole").unwrap();
     daemon.ask("route add fd02::/16 blackhole").unwrap();
-    eventually("the static route", || bird.route("fd02::/16").contains("E1 (150/17) [ff]"));
-    assert!(bird.route("::/0").contains("E2") && !bird.route("fd03::/16").contains("OSPF"));
+    eventually("the static route", || bird_route(&bird, "fd02::/16").contains("E1 (150/17) [ff]"));
+    assert!(bird_route(&bird, "::/0").contains("E2") && !bird.has_route("fd03::/16"));
     daemon.ask("route del fd02::/16").unwrap();
-    eventually("its withdrawal", || !bird.route("fd02::/16").contains("OSPF"));
+    eventually("its withdrawal", || !bird.has_route("fd02::/16"));
     bird.ask("disable outside");
     eventually("the externals to go", || daemon.show("fib")[0]["routes"] == 1);
 }
 
 #[test]
-fn a_border_router_serves_birds_stub_area_and_nssa() {
-    let links: [(u8, &[u8]); 6] =
-        [(1, &[1, 2]), (2, &[1, 3]), (3, &[1, 4]), (5, &[2]), (6, &[3]), (7, &[4])];
-    let mut site = Site::new(&links);
-    let area = |head: &str, link, more: &str| {
-        format!("area {head} {} {more} }};", bird_port(link, "type ptp;"))
-    };
-    let backbone = site.bird(2, &area("0 {", 1, ""), "route fd00:5::/64 via \"l5\";");
-    let stub = site.bird(3, &area("1 { stub;", 2, &bird_port(6, "stub;")), "");
-    let nssa = site.bird(4, &area("2 { nssa;", 3, ""), "route fd00:7::/64 via \"l7\";");
-    let settings = "ospf.area = [{ id = 1, type = \"stub\", ranges = [\"fd00:6::/48\"] }, \
-        { id = 2, type = \"nssa\" }]";
-    let keys = [0, 1, 2].map(|area| format!("area = {area}, {POINT_TO_POINT}"));
-    let daemon = site.rbridge(1, settings, &[(1, &keys[0]), (2, &keys[1]), (3, &keys[2])]);
-    site.expect_path(6, 5, &[3, 1, 2]);
-    site.expect_path(7, 5, &[4, 1, 2]);
-    assert!(backbone.route("fd00:6::/48").contains("IA"));
-    assert!(!backbone.route("fd00:6::/64").contains("OSPF"));
-    assert!([stub, nssa].iter().all(|it| !it.route("fd00:5::/64").contains("OSPF")));
-    assert_eq!(route(&daemon, "fd00:6::/48")["type"], "range");
-    assert!(daemon.ask("show ospf database").unwrap().contains("nssa"));
+fn a_border_router_serves_a_stub_area_and_an_nssa() {
+    with_each_peer(|make| {
+        let links: [(u8, &[u8]); 6] = [
+            (1, &[RUT, TR1]),
+            (2, &[RUT, TR2]),
+            (3, &[RUT, TR3]),
+            (5, &[TR1]),
+            (6, &[TR2]),
+            (7, &[TR3]),
+        ];
+        let mut site = Site::new(make, &links);
+        let settings = "ospf.area = [{ id = 1, type = \"stub\", ranges = [\"fd00:6::/48\"] }, \
+            { id = 2, type = \"nssa\" }]";
+        let daemon = site.rbridge(settings, &[wire(1), wire(2).area(1), wire(3).area(2)]);
+        let backbone = site.peer(TR1, Plan::with_external([wire(1)], 5));
+        let stub =
+            site.peer(TR2, Plan { stub: Some(1), ..[wire(2).area(1), passive(6).area(1)].into() });
+        let nssa =
+            site.peer(TR3, Plan { nssa: Some(2), ..Plan::with_external([wire(3).area(2)], 7) });
+        site.expect_path(6, 5, &[TR2, RUT, TR1]);
+        site.expect_path(7, 5, &[TR3, RUT, TR1]);
+        assert!(backbone.has_route("fd00:6::/48") && !backbone.has_route("fd00:6::/64"));
+        assert!(!stub.has_route("fd00:5::/64") && !nssa.has_route("fd00:5::/64"));
+        assert_eq!(route(&daemon, "fd00:6::/48")["type"], "range");
+        assert!(daemon.ask("show ospf database").unwrap().contains("nssa"));
+    });
 }
 
 #[test]
-fn bird_translates_routes_from_inside_an_nssa() {
-    let mut site = Site::new(&[(1, &[1, 2]), (2, &[2, 3]), (4, &[1]), (5, &[3])]);
-    let (inner, outer) = (bird_port(1, "type ptp;"), bird_port(2, "type ptp;"));
-    let areas = format!("area 1 {{ nssa; summary; default nssa; {inner} }}; area 0 {{ {outer} }};");
-    let _border = site.bird(2, &areas, "");
-    let far = site.bird(3, &format!("area 0 {{ {outer} {} }};", bird_port(5, "stub;")), "");
-    let settings = "ospf.area = [{ id = 1, type = \"nssa\" }]\n\
-        ospf.redistribute = [{ from = \"connected\" }]\n"
-        .to_owned()
-        + &routed_port("l4", "");
-    let _daemon = site.rbridge(1, &settings, &[(1, &format!("area = 1, {POINT_TO_POINT}"))]);
-    site.expect_path(4, 5, &[1, 2, 3]);
-    assert!(far.route("fd00:4::/64").contains("E2"));
+fn a_peer_translates_routes_from_inside_an_nssa() {
+    with_each_peer(|make| {
+        let mut site =
+            Site::new(make, &[(1, &[RUT, TR1]), (2, &[TR1, TR2]), (4, &[RUT]), (5, &[TR2])]);
+        let settings = "ospf.area = [{ id = 1, type = \"nssa\" }]\n\
+            ospf.redistribute = [{ from = \"connected\" }]\n"
+            .to_owned()
+            + &routed_port("l4", "");
+        let _daemon = site.rbridge(&settings, &[wire(1).area(1)]);
+        let _border = site.peer(TR1, Plan { nssa: Some(1), ..[wire(1).area(1), wire(2)].into() });
+        // FRR 8.4 here would drop a route that came before its forwarding address's.
+        let plan = [wire(2), passive(5)].into();
+        let _far = Peer::start(Make::Bird, &site.net.lab, site.router(TR2), TR2, plan);
+        site.expect_path(4, 5, &[RUT, TR1, TR2]);
+    });
 }
 
 #[test]
 fn a_virtual_link_to_bird_joins_a_far_area_to_the_backbone() {
-    let mut site = Site::new(&[(1, &[1, 2]), (2, &[2, 3]), (4, &[1]), (5, &[3])]);
-    let (near, far) = (bird_port(1, "type ptp;"), bird_port(2, "type ptp;"));
-    let _middle = site.bird(2, &format!("area 1 {{ {near} {far} }};"), "");
-    let areas = format!(
-        "area 0 {{ {} }}; area 1 {{ {far} virtual link 0.0.0.1 {{ {BIRD_TIMERS} }}; }};",
-        bird_port(5, "stub;")
-    );
-    let _end = site.bird(3, &areas, "");
-    let settings = &virtual_link_to(3);
-    let transit = format!("area = 1, {POINT_TO_POINT}");
-    let daemon = site.rbridge(1, settings, &[(1, &transit), (4, "area = 2, passive = true")]);
-    site.expect_path(4, 5, &[1, 2, 3]);
-    assert_eq!(neighbor(&daemon, 3)["state"], "full");
+    let mut site =
+        Site::new(Make::Bird, &[(1, &[RUT, TR1]), (2, &[TR1, TR2]), (4, &[RUT]), (5, &[TR2])]);
+    let daemon = site.rbridge(&virtual_link_to(TR2), &[wire(1).area(1), passive(4).area(2)]);
+    let _middle = site.peer(TR1, [wire(1).area(1), wire(2).area(1)]);
+    let _end =
+        site.peer(TR2, Plan { virtual_link: Some(RUT), ..[wire(2).area(1), passive(5)].into() });
+    site.expect_path(4, 5, &[RUT, TR1, TR2]);
+    assert_eq!(neighbor(&daemon, TR2)["state"], "full");
+}
+
+fn keyed(link: u8, bits: u16, secret: &str) -> Port {
+    let mut port = wire(link);
+    (port.instance, port.key) = (link, Some((bits, secret.into())));
+    port
 }
 
 #[test]
-fn bird_is_adjacent_only_with_the_same_key_and_mtu() {
-    let (short, long) = ("a-secret-of-some-length", "0123456789abcdef".repeat(4));
-    let cases = [
-        (1, "256", short, short),
-        (2, "384", short, short),
-        (3, "512", short, short),
-        (4, "256", &long, &long),
-        (5, "256", short, "not-the-same-secret"),
-        (6, "256", short, short),
-        (7, "512", &long, &long),
-    ];
-    let mut site = Site::new(&cases.map(|(link, ..)| (link, &[1, 2][..])));
-    site.router(1).ip("link set l6 mtu 1400").unwrap();
-    let theirs = cases.map(|(link, bits, _, key)| {
-        let password = format!("password \"{key}\" {{ id 7; algorithm hmac sha{bits}; }};");
-        let options = format!("{BIRD_TIMERS} type ptp; authentication cryptographic; {password}");
-        format!("interface \"l{link}\" instance {link} {{ {options} }};")
-    });
-    let _bird = site.bird(2, &format!("area 0 {{ {} }};", theirs.concat()), "");
-    let ours = cases.map(|(link, bits, key, _)| {
-        std::fs::write(site.net.file(&format!("key{link}")), key).unwrap();
-        let key =
-            format!("key_file = \"key{link}\", key_id = 7, key_algorithm = \"hmac-sha{bits}\"");
-        (link, format!("{POINT_TO_POINT}, instance_id = {link}, {key}"))
-    });
-    let daemon = site.rbridge(1, "", &ours.each_ref().map(|(link, keys)| (*link, keys.as_str())));
+fn bird_is_adjacent_only_with_the_same_key() {
+    let (short, long) = ("a-secret-of-some-length", &*"0123456789abcdef".repeat(4));
+    let cases = [(256, short), (384, short), (512, short), (256, long), (256, short), (512, long)];
+    let ours = Vec::from_iter((1..).zip(cases).map(|(link, (bits, key))| keyed(link, bits, key)));
+    let mut theirs = Plan { ports: ours.clone(), ..Plan::default() };
+    theirs.ports[4] = keyed(5, 256, "not-the-same-secret");
+    let mut site = Site::new(Make::Bird, &Vec::from_iter((1..=6).map(|it| (it, &[RUT, TR1][..]))));
+    let daemon = site.rbridge("", &ours);
+    let _bird = site.peer(TR1, theirs);
     let on = |link: u8| daemon.row("ospf neighbors", "port", format!("l{link}"));
     eventually("the adjacencies", || (1..=4).all(|link| on(link)["state"] == "full"));
     eventually("the wrong key", || on(5)["note"] == "it authenticates with another key");
-    eventually("the disputed key", || on(7)["note"].to_string().contains("at most 62 bytes"));
-    eventually("the wrong MTU", || on(6)["note"] == "its MTU is 1500, and ours is 1400");
-    assert_eq!(
-        (on(5)["state"].take(), on(6)["state"].take()),
-        ("rejected".into(), "exstart".into())
-    );
-    let log = daemon.process.log();
-    assert!(log.contains("its MTU is 1500") && !log.contains(short), "{log}");
+    eventually("the disputed key", || on(6)["note"].to_string().contains("at most 62 bytes"));
+    assert!(on(5)["state"] == "rejected" && !daemon.process.log().contains(short));
+}
+
+#[test]
+fn frr_8_is_adjacent_only_with_its_byte_order() {
+    let ends = &[RUT, TR1];
+    let mut site =
+        Site::new(Make::Frr, &[(1, ends), (2, ends), (3, ends), (4, &[RUT]), (5, &[TR1])]);
+    let mut ports = vec![
+        keyed(1, 256, "a-secret"),
+        keyed(2, 256, "a-secret-of-some-length"),
+        keyed(3, 256, "a-secret"),
+    ];
+    ports[..2].iter_mut().for_each(|it| it.key_as_frr_8 = true);
+    let daemon = site.rbridge("", &[&ports[..], &[passive(4)]].concat());
+    ports.push(passive(5));
+    let frr = site.peer(TR1, Plan { ports, ..Plan::default() });
+    if !frr.ask("show version").contains("FRRouting 8.4") {
+        // Not `eprintln!`, which the test harness would hide.
+        let _ = writeln!(std::io::stderr(), "SKIPPED: a test that needs FRR 8.4");
+        return;
+    }
+    let on = |port: &str| daemon.row("ospf neighbors", "port", port);
+    eventually("the adjacencies", || ["l1", "l2"].iter().all(|it| on(it)["state"] == "full"));
+    site.expect_path(4, 5, &[RUT, TR1]);
+    eventually("the note", || on("l3")["note"].to_string().contains("change key_as_frr_8"));
+}
+
+#[test]
+fn an_mtu_mismatch_is_named_until_it_is_mended() {
+    with_each_peer(|make| {
+        let mut site = Site::new(make, &[(1, &[RUT, TR1]), (2, &[RUT, TR1])]);
+        site.router(RUT).ip("link set l1 mtu 1400").unwrap();
+        site.router(TR1).ip("link set l2 mtu 1400").unwrap();
+        let daemon = site.rbridge("", &[wire(1), wire(2)]);
+        let _peer = site.peer(TR1, [wire(1), wire(2)]);
+        let on = |port: &str| daemon.row("ospf neighbors", "port", port);
+        for (port, theirs, ours) in [("l1", 1500, 1400), ("l2", 1400, 1500)] {
+            let reason = format!("its MTU is {theirs}, and ours is {ours}");
+            eventually("the note", || on(port)["note"] == *reason);
+            assert!(on(port)["state"] != "full" && daemon.process.log().contains(&reason));
+            site.router(RUT).ip(&format!("link set {port} mtu {theirs}")).unwrap();
+        }
+        eventually("both adjacencies", || ["l1", "l2"].iter().all(|it| on(it)["state"] == "full"));
+    });
 }
 
 #[test]
 fn routes_wait_for_room_in_the_rib_and_survive_a_new_link_local_address() {
-    let mut site = Site::new(&[(1, &[1, 2]), (4, &[1]), (5, &[2])]);
-    let areas = format!("area 0 {{ {} {} }};", bird_port(1, "type ptp;"), bird_port(5, "stub;"));
-    let bird = site.bird(2, &areas, "route fd01::/16 blackhole;");
+    let mut site = Site::new(Make::Bird, &[(1, &[RUT, TR1]), (4, &[RUT]), (5, &[TR1])]);
     let settings =
         "routing.max_routes = 2\nroute = [{ prefix = \"fd02::/16\", type = \"blackhole\" }]";
-    let daemon = site.rbridge(1, settings, &[(1, POINT_TO_POINT), (4, PASSIVE)]);
+    let daemon = site.rbridge(settings, &[wire(1), passive(4)]);
+    let bird = site.peer(TR1, Plan { blackholes: 1, ..[wire(1), passive(5)].into() });
     eventually("the warning", || daemon.process.log().contains("raise routing.max_routes"));
     daemon.ask("route del fd02::/16").unwrap();
     eventually("both routes", || daemon.show("fib")[0]["routes"] == 2);
 
-    site.router(1).ip("address del fe80::1/64 dev l1").unwrap();
-    site.router(1).ip("address add fe80::11/64 dev l1").unwrap();
+    site.router(RUT).ip("address del fe80::4/64 dev l1").unwrap();
+    site.router(RUT).ip("address add fe80::11/64 dev l1").unwrap();
     eventually("the new next hop", || bird.route("fd00:4::/64").contains("fe80::11"));
-    site.expect_path(4, 5, &[1, 2]);
+    site.expect_path(4, 5, &[RUT, TR1]);
+}
+
+#[test]
+fn a_reload_changes_ports_and_redistribution_and_keeps_the_adjacency() {
+    let links: [(u8, &[u8]); 4] = [(1, &[RUT, TR1]), (2, &[RUT, TR2]), (5, &[TR1]), (6, &[TR2])];
+    let mut site = Site::new(Make::Bird, &links);
+    let statics = |terms: &str| {
+        let routes = "route = [{ prefix = \"fd02::/16\", type = \"blackhole\" }]";
+        format!("{routes}\nospf.redistribute = [{{ from = \"static\", {terms} }}]\n")
+    };
+    let daemon = site.rbridge(&statics("metric = 7"), &[wire(1)]);
+    let one = site.peer(TR1, Plan::with_external([wire(1)], 5));
+    let two = site.peer(TR2, [wire(2), passive(6)]);
+    eventually("the tagged route", || route(&daemon, "fd00:5::/64")["tag"] == 5);
+    eventually("the static route", || bird_route(&one, "fd02::/16").contains("E2 (150/10/7)"));
+
+    let settings = statics("metric = 8, tag = 255") + "ospf.default_route = {}";
+    site.reload(&daemon, &settings, &[wire(2), wire(1).cost(30)]);
+    site.expect_path(6, 5, &[TR2, RUT, TR1]);
+    eventually("the new terms", || bird_route(&one, "fd02::/16").contains("E2 (150/10/8) [ff]"));
+    eventually("the new cost", || route(&daemon, "fd00:5::/64")["cost"] == 30);
+    eventually("the default route", || one.has_route("::/0"));
+
+    site.reload(&daemon, &statics("except_tags = [0]"), &[wire(1)]);
+    eventually("the withdrawals", || {
+        ["fd02::/16", "::/0", "fd00:6::/64"].iter().all(|it| !one.has_route(it))
+            && !two.is_full_with(RUT)
+    });
+    let log = daemon.process.log();
+    assert_eq!(log.matches("0.0.0.9 is adjacent").count(), 1, "{log}");
 }

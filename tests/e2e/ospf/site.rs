@@ -1,46 +1,61 @@
-//! Numbered routers on numbered links, each run by rbridge or by BIRD.
+//! Numbered routers on numbered links.
 //!
 //! Router R has the ID 0.0.0.R. On link L it has the port `lL`, fd00:L::R and fe80::R.
 
-use std::path::PathBuf;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use lab::{Host, Process};
+use lab::{Host, Tap};
+use serde_json::Value;
 
+use super::peer::{Make, Peer};
+use super::plan::{Plan, Port};
 use crate::support::*;
 
+/// The router under test, which is rbridge. The others' IDs lie on both sides of its own.
+pub const RUT: u8 = 4;
+pub const TR1: u8 = 9;
+pub const TR2: u8 = 2;
+pub const TR3: u8 = 3;
+/// From this link up, each has a host, fd00:L::99.
 const FIRST_LAN: u8 = 4;
-/// The dead interval leaves room for a busy machine.
-const TIMERS: &str = "hello_interval = 1, dead_interval = 6, retransmit_interval = 1";
-pub const BIRD_TIMERS: &str = "hello 1; dead 6; wait 2; retransmit 2;";
 
 #[track_caller]
 pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
     lab::wait_for(what, Duration::from_secs(90), || {
         let met = condition();
         // Each look starts a process or two.
-        std::thread::sleep(Duration::from_millis(if met { 0 } else { 100 }));
+        std::thread::sleep(Duration::from_millis(if met { 0 } else { 200 }));
         met.then_some(())
     })
     .unwrap();
 }
 
+pub fn route(daemon: &Daemon, prefix: &str) -> Value {
+    daemon.row("ospf routes", "prefix", prefix)
+}
+
+pub fn neighbor(daemon: &Daemon, number: u8) -> Value {
+    daemon.row("ospf neighbors", "router_id", format!("0.0.0.{number}"))
+}
+
 pub struct Site {
     pub net: Net,
-    routers: Vec<Host>,
+    make: Make,
+    routers: BTreeMap<u8, Host>,
+    hosts: BTreeMap<u8, Host>,
+    links: BTreeMap<u8, (Hub, Vec<u8>)>,
 }
 
 impl Site {
-    /// Each link with the routers on it. From link 4 up, each also has a host, fd00:L::99.
-    pub fn new(links: &[(u8, &[u8])]) -> Self {
-        let mut net = Net::new("xdp");
-        let count = links.iter().flat_map(|(_, ends)| *ends).max().unwrap();
-        let routers = (1..=*count).map(|number| {
-            let host = net.lab.host(&format!("r{number}")).unwrap();
-            host.sysctl("ipv6/conf/default/addr_gen_mode", "1").unwrap();
-            host
-        });
-        let mut site = Self { routers: routers.collect(), net };
+    /// Each link with the routers on it. The first is its host's gateway.
+    pub fn new(make: Make, links: &[(u8, &[u8])]) -> Self {
+        Self::with_engine("xdp", make, links)
+    }
+
+    pub fn with_engine(engine: &'static str, make: Make, links: &[(u8, &[u8])]) -> Self {
+        let [routers, hosts] = Default::default();
+        let mut site = Self { net: Net::new(engine), make, routers, hosts, links: BTreeMap::new() };
         for &(link, ends) in links {
             site.connect(link, ends);
         }
@@ -48,109 +63,108 @@ impl Site {
     }
 
     fn connect(&mut self, link: u8, ends: &[u8]) {
-        let port = format!("l{link}");
-        let mut hosts: Vec<Host> = ends.iter().map(|it| self.router(*it).clone()).collect();
+        let (port, lab) = (format!("l{link}"), &mut self.net.lab);
+        let mut host = |name: String| {
+            let host = lab.host(&name).unwrap();
+            host.sysctl("ipv6/conf/default/addr_gen_mode", "1").unwrap();
+            // Or traceroute would wait for answers that were never sent.
+            host.sysctl("ipv6/icmp/ratelimit", "0").unwrap();
+            host
+        };
+        let routers = ends.iter().map(|number| {
+            self.routers.entry(*number).or_insert_with(|| host(format!("r{number}"))).clone()
+        });
+        let mut hosts: Vec<Host> = routers.collect();
         if link >= FIRST_LAN {
-            hosts.push(self.net.lab.host(&format!("h{link}")).unwrap());
+            hosts.push(self.hosts.entry(link).or_insert(host(format!("h{link}"))).clone());
         }
         // Always through a hub, whose ports take whatever XDP or a kernel sends.
         let cabled: Vec<(&Host, &str)> = hosts.iter().map(|host| (host, port.as_str())).collect();
-        self.net.hub(&format!("hub{link}"), &cabled);
+        self.links.insert(link, (self.net.hub(&format!("hub{link}"), &cabled), ends.into()));
         for (host, number) in hosts.iter().zip(ends.iter().chain(&[99])) {
             host.ip(&format!("address add fd00:{link}::{number}/64 dev {port} nodad")).unwrap();
             host.ip(&format!("address add fe80::{number}/64 dev {port} nodad")).unwrap();
         }
-        if let Some(host) = hosts.get(ends.len()) {
+        if let Some(host) = self.hosts.get(&link) {
             host.ip(&format!("route add default via fd00:{link}::{}", ends[0])).unwrap();
         }
     }
 
     pub fn router(&self, number: u8) -> &Host {
-        &self.routers[usize::from(number) - 1]
+        &self.routers[&number]
     }
 
-    /// `ports` has each link, and further keys for its `ospf` table.
-    pub fn rbridge(&mut self, number: u8, settings: &str, ports: &[(u8, &str)]) -> Daemon {
-        self.net.config = format!("router_id = {number}\nospf.lsa_interval = 1\n{settings}\n");
-        for (link, keys) in ports {
-            let table = format!("ospf = {{ {TIMERS}, {keys} }}");
-            self.net.config += &routed_port(&format!("l{link}"), &table);
+    /// Sees what a router sends on a link, if it is on it.
+    pub fn tap(&self, link: u8, router: u8) -> Option<Tap> {
+        let (hub, ends) = &self.links[&link];
+        Some(hub.tap(ends.iter().position(|it| *it == router)?))
+    }
+
+    /// Starts the router under test, with `settings` at the top of its file.
+    pub fn rbridge(&mut self, settings: &str, ports: &[Port]) -> Daemon {
+        self.configure(settings, ports);
+        self.net.daemon(self.router(RUT), "")
+    }
+
+    pub fn reload(&mut self, daemon: &Daemon, settings: &str, ports: &[Port]) {
+        self.configure(settings, ports);
+        std::fs::write(daemon.socket.with_extension("toml"), &self.net.config).unwrap();
+        daemon.ask("reload").unwrap();
+    }
+
+    fn configure(&mut self, settings: &str, ports: &[Port]) {
+        self.net.config = format!("router_id = {RUT}\nospf.lsa_interval = 1\n{settings}\n");
+        for port in ports {
+            self.net.config += &port.for_rbridge();
+            if let Some((_, secret)) = &port.key {
+                std::fs::write(self.net.file(&format!("key{}", port.link)), secret).unwrap();
+            }
         }
-        self.net.daemon(self.router(number), "")
     }
 
-    /// `areas` goes inside its OSPF protocol, and `statics` inside a static one that it exports.
-    pub fn bird(&self, number: u8, areas: &str, statics: &str) -> Bird {
-        let (host, file) = (self.router(number), |it| self.net.file(&format!("bird{number}.{it}")));
-        let export = if statics.is_empty() { "none" } else { "where source = RTS_STATIC" };
-        let config = format!(
-            "router id 0.0.0.{number};\nlog stderr all;\nprotocol device {{}}\n\
-             protocol kernel {{ ipv6 {{ export where source != RTS_STATIC; }}; }}\n\
-             protocol static outside {{ ipv6; {statics} }}\n\
-             protocol ospf v3 {{ ipv6 {{ export {export}; }};\n{areas} }}\n"
-        );
-        std::fs::write(file("conf"), config).unwrap();
-        host.sysctl("ipv6/conf/all/forwarding", "1").unwrap();
-        let mut command = host.command("bird");
-        command.arg("-f").arg("-c").arg(file("conf")).arg("-s").arg(file("ctl"));
-        Bird { process: self.net.spawn(&mut command), socket: file("ctl") }
+    pub fn peer(&self, number: u8, plan: impl Into<Plan>) -> Peer {
+        Peer::start(self.make, &self.net.lab, self.router(number), number, plan.into())
     }
 
-    fn host(&self, link: u8) -> &Host {
-        self.net.lab.hosts().iter().find(|it| it.name().ends_with(&format!("-h{link}"))).unwrap()
+    fn pings(&self, from: u8, to: u8) -> bool {
+        self.hosts[&from].run(&format!("ping -c 1 -W 0.5 fd00:{to}::99")).is_ok()
+    }
+
+    /// Who answers at each hop from one link's host to another's, and whether one has no route.
+    fn traceroute(&self, from: u8, to: u8) -> (Vec<Option<u8>>, bool) {
+        let command = format!("traceroute -6 -n -q 1 -N 1 -w 1 -m 5 fd00:{to}::99");
+        let trace = self.hosts[&from].run(&command).unwrap();
+        let hop = |line: &str| line.split_whitespace().nth(1)?.rsplit(':').next()?.parse().ok();
+        (trace.lines().skip(1).map(hop).collect(), trace.contains("!N"))
     }
 
     /// Waits until packets from one link's host reach another's, by way of these routers.
     #[track_caller]
     pub fn expect_path(&self, from: u8, to: u8, routers: &[u8]) {
-        let (host, target) = (self.host(from), format!("fd00:{to}::99"));
-        eventually("an answer", || host.run(&format!("ping -c 1 -W 0.5 {target}")).is_ok());
-        eventually("the path", || {
-            let trace =
-                host.run(&format!("traceroute -6 -n -q 1 -N 1 -w 1 -m 5 {target}")).unwrap();
-            let hops = trace
-                .lines()
-                .skip(1)
-                .map(|line| line.split_whitespace().nth(1)?.rsplit(':').next()?.parse::<u8>().ok());
-            hops.eq(routers.iter().chain(&[99]).map(|it| Some(*it)))
+        let hops = Vec::from_iter(routers.iter().chain(&[99]).map(|it| Some(*it)));
+        eventually("the path", || self.pings(from, to) && self.traceroute(from, to).0 == hops);
+    }
+
+    /// Waits until the router under test answers them with "no route".
+    #[track_caller]
+    pub fn expect_no_path(&self, from: u8, to: u8) {
+        eventually("the refusal", || self.traceroute(from, to) == (vec![Some(RUT)], true));
+        assert!(!self.pings(from, to));
+    }
+
+    /// Waits until the router under test sends them on this link, and on no other.
+    #[track_caller]
+    pub fn expect_exit(&self, from: u8, to: u8, link: u8) {
+        let target: std::net::Ipv6Addr = format!("fd00:{to}::99").parse().unwrap();
+        let taps = self.links.keys().filter_map(|it| Some((*it, self.tap(*it, RUT)?)));
+        let taps = Vec::from_iter(taps);
+        eventually("the way out", || {
+            let (answered, mut used) = (self.pings(from, to), Vec::new());
+            for (link, tap) in &taps {
+                let is_probe = |frame: &Vec<u8>| frame.get(38..54) == Some(&target.octets());
+                used.extend(tap.drain().iter().any(is_probe).then_some(*link));
+            }
+            answered && used == [link]
         });
-    }
-}
-
-/// Across area 1.
-pub fn virtual_link_to(router: u8) -> String {
-    format!("ospf.virtual_link = [{{ area = 1, router_id = {router}, {TIMERS} }}]")
-}
-
-/// One of BIRD's interfaces, with further options.
-pub fn bird_port(link: u8, options: &str) -> String {
-    format!("interface \"l{link}\" {{ {BIRD_TIMERS} {options} }};")
-}
-
-pub struct Bird {
-    process: Process,
-    socket: PathBuf,
-}
-
-impl Bird {
-    /// Empty if it does not answer.
-    pub fn ask(&self, command: &str) -> String {
-        let mut birdc = std::process::Command::new("birdc");
-        lab::output(birdc.arg("-s").arg(&self.socket).arg(command)).unwrap_or_default()
-    }
-
-    pub fn route(&self, prefix: &str) -> String {
-        self.ask(&format!("show route {prefix} all"))
-    }
-}
-
-impl Drop for Bird {
-    fn drop(&mut self) {
-        if std::thread::panicking() {
-            let tables =
-                ["ospf neighbors", "ospf state all"].map(|it| self.ask(&format!("show {it}")));
-            let lines = tables.iter().flat_map(|table| table.lines().take(80));
-            eprintln!("--- BIRD\n{}{}", self.process.log(), Vec::from_iter(lines).join("\n"));
-        }
     }
 }
