@@ -21,7 +21,8 @@ impl Report {
         );
         for comparison in &self.comparisons {
             y += ROW * 1.6;
-            let better = if ["us", "ms"].contains(&comparison.unit) { "less" } else { "more" };
+            let better =
+                if ["us", "ms", "MB"].contains(&comparison.unit) { "less" } else { "more" };
             let _ = writeln!(
                 body,
                 r#"<text x="12" y="{y}" font-weight="bold">{} ({}; {better} is better)</text>"#,

@@ -21,7 +21,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 pub use host::Host;
 pub use member::{Sources, join};
-pub use process::{Process, Signal, has, output};
+pub use process::{Memory, Process, Signal, has, output};
 pub use routers::{Bird, Frr};
 pub use tap::Tap;
 

@@ -1,5 +1,6 @@
 //! Programs that a lab runs.
 
+use std::collections::BTreeSet;
 use std::env;
 use std::fs::{self, File};
 use std::os::unix::process::CommandExt;
@@ -30,6 +31,15 @@ pub fn has(program: &str) -> bool {
         .any(|folder| folder.join(program).is_file())
 }
 
+/// What a process takes, in bytes.
+pub struct Memory {
+    pub peak_resident: u64,
+    /// What is resident of files, such as its libraries.
+    pub files: u64,
+    /// Its BPF maps and programs, but for what it has mapped, which is among the files.
+    pub bpf: u64,
+}
+
 /// A program in the background. It is killed when this is dropped.
 pub struct Process {
     child: Child,
@@ -52,6 +62,33 @@ impl Process {
     /// All that it has printed so far.
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into_owned()
+    }
+
+    pub fn memory(&self) -> Result<Memory> {
+        let field = |text: &str, name: &str| -> Option<u64> {
+            text.lines()
+                .find_map(|it| it.strip_prefix(name))?
+                .split_whitespace()
+                .next()?
+                .parse()
+                .ok()
+        };
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id()))?;
+        let bytes =
+            |name| Ok::<_, anyhow::Error>(field(&status, name).context("it has ended")? << 10);
+        let files = fs::read_dir(format!("/proc/{}/fdinfo", self.id()))?;
+        let infos = files.filter_map(|file| fs::read_to_string(file.ok()?.path()).ok());
+        // Several descriptors may be of one map.
+        let objects: BTreeSet<_> = infos
+            .filter_map(|it| {
+                Some((field(&it, "map_id:"), field(&it, "prog_id:"), field(&it, "memlock:")?))
+            })
+            .collect();
+        let mappings = fs::read_to_string(format!("/proc/{}/smaps", self.id()))?;
+        let mapped: u64 =
+            mappings.split("anon_inode:bpf-map").skip(1).filter_map(|it| field(it, "Rss:")).sum();
+        let bpf = objects.iter().map(|it| it.2).sum::<u64>().saturating_sub(mapped << 10);
+        Ok(Memory { peak_resident: bytes("VmHWM:")?, files: bytes("RssFile:")?, bpf })
     }
 
     pub fn signal(&self, signal: Signal) -> Result<()> {

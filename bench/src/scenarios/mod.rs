@@ -2,6 +2,7 @@
 
 mod events;
 mod multicast;
+mod ospf;
 
 use std::net::Ipv6Addr;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -18,7 +19,7 @@ use crate::rig::{Cpus, EAST, GATEWAYS, Loop, Rig, SOURCE, pin};
 use crate::tcp::Tcp;
 use crate::{Product, bare, peers, table};
 
-pub const SCENARIOS: [&str; 12] = [
+pub const SCENARIOS: [&str; 13] = [
     "transit",
     "mesh",
     "one-route",
@@ -31,6 +32,7 @@ pub const SCENARIOS: [&str; 12] = [
     "saturation",
     "full-table",
     "churn",
+    "ospf",
 ];
 
 const XDP: &str = "rbridge, XDP engine";
@@ -88,6 +90,9 @@ pub fn run(options: &Options<'_>) -> Result<Report> {
     // Last, as the kernel is slow to free a full table, and would do it during other scenarios.
     if bench.wants("full-table") || bench.wants("churn") {
         bench.full_table()?;
+    }
+    if bench.wants("ospf") {
+        bench.ospf()?;
     }
     Ok(bench.report)
 }

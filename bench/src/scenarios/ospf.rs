@@ -1,0 +1,210 @@
+//! How soon a router forwards by a flood of external routes, and in how much memory.
+//!
+//! A sender is cabled to the router under test, and that to BIRD, whose host owns every
+//! destination. Once the two are adjacent and at rest, BIRD is told to originate the routes.
+
+use std::fs;
+use std::net::{Ipv6Addr, UdpSocket};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use ipnet::Ipv6Net;
+use lab::{Bird, Frr, Host, Lab, Process};
+
+use super::Bench;
+use crate::report::Comparison;
+use crate::{Product, table};
+
+const RBRIDGE: &str = "rbridge";
+const SMALL: &str = "rbridge, max_routes = 100000";
+const BIRD: &str = "BIRD";
+const FRR: &str = "FRR";
+
+const ROUTES: usize = 50_000;
+const PATIENCE: Duration = Duration::from_secs(300);
+/// Between two probes of a route that is not there yet.
+const PAUSE: Duration = Duration::from_millis(2);
+/// BIRD originates a route to this from the start.
+const MARKER: Ipv6Addr = Ipv6Addr::new(0xfd00, 2, 0, 0, 0, 0, 0, 1);
+
+impl Bench<'_> {
+    pub(super) fn ospf(&mut self) -> Result<()> {
+        // None of them is inside another, so each destination needs its own route.
+        let mut routes = self.options.routes.clone();
+        routes.retain(|it| it.prefix_len() == 48);
+        let mut routes = table::into_lab(&routes);
+        routes.retain(|it| it.addr().segments()[0] != MARKER.segments()[0]);
+        fastrand::Rng::with_seed(4).shuffle(&mut routes);
+        routes.truncate(ROUTES);
+        if !Bird::is_installed() || routes.is_empty() {
+            let why =
+                if routes.is_empty() { "the table has no /48" } else { "BIRD is not installed" };
+            self.report.skipped.push(format!("ospf: {why}"));
+            return Ok(());
+        }
+        let mut names = vec![RBRIDGE, SMALL, BIRD];
+        match Frr::is_installed() {
+            true => names.push(FRR),
+            false => self.report.skipped.push("FRR, which is not installed".into()),
+        }
+        let title = |what: &str| format!("{} OSPF routes: {what}", routes.len());
+        let comparisons = [
+            Comparison::new("ospf", &title("until all forward"), "ms", BIRD),
+            Comparison::new("ospf", &title("peak memory"), "MB", names[names.len() - 1]),
+        ];
+        let product = &self.options.product;
+        self.interleave(comparisons, &names, self.fewer_rounds(), |index| {
+            Ok((trial(product, names[index], &routes)?, 0))
+        })
+    }
+}
+
+enum Router {
+    Rbridge(Process),
+    Bird(Bird),
+    Frr(Frr),
+}
+
+fn bird_config(id: u8, protocols: &str, export: &str) -> String {
+    format!(
+        "router id 0.0.0.{id};\nprotocol device {{}}\n{protocols}\n\
+         protocol ospf v3 {{ ipv6 {{ export {export}; }};\n\
+         area 0 {{ interface \"wan\" {{ type ptp; hello 1; dead 120; }}; }}; }}\n"
+    )
+}
+
+impl Router {
+    /// With its defaults, but for what it takes to meet the origin soon and never lose it.
+    fn start(product: &Product, name: &str, lab: &Lab, host: &Host) -> Result<Self> {
+        Ok(match name {
+            RBRIDGE | SMALL => {
+                let file = lab.folder().join("router.toml");
+                let config = "router_id = 1\nport = [{ name = \"lan\", role = \"routed\" }, \
+                    { name = \"wan\", role = \"routed\", ospf = \
+                    { network = \"point-to-point\", hello_interval = 1, dead_interval = 120 } }]";
+                let limit = if name == SMALL { "\nrouting.max_routes = 100000" } else { "" };
+                fs::write(&file, format!("{config}{limit}"))?;
+                Self::Rbridge(product.run(lab, host, &format!("--config {}", file.display()))?)
+            }
+            BIRD => {
+                let config = bird_config(1, "protocol kernel { ipv6 { export all; }; }", "none");
+                Self::Bird(Bird::start(lab, host, &config)?)
+            }
+            _ => {
+                let config = "router ospf6\nospf6 router-id 0.0.0.1\nexit\ninterface wan\n\
+                    ipv6 ospf6 network point-to-point\nipv6 ospf6 hello-interval 1\n\
+                    ipv6 ospf6 dead-interval 120\nipv6 ospf6 area 0";
+                Self::Frr(Frr::start(lab, host, &[("ospf6d", config)])?)
+            }
+        })
+    }
+
+    /// The most that its processes have had resident, and their BPF maps, each page once.
+    fn megabytes(&self) -> Result<f64> {
+        let processes = match self {
+            Self::Rbridge(process) | Self::Bird(Bird { process, .. }) => {
+                std::slice::from_ref(process)
+            }
+            Self::Frr(frr) => &frr.processes,
+        };
+        let all = processes.iter().map(Process::memory).collect::<Result<Vec<_>>>()?;
+        // FRR's daemons have the same libraries, which count once.
+        let files = all.iter().map(|it| it.files).max().unwrap_or(0);
+        let own: u64 = all.iter().map(|it| it.peak_resident - it.files + it.bpf).sum();
+        Ok((own + files) as f64 / 1e6)
+    }
+}
+
+/// Returns the milliseconds and the megabytes.
+fn trial(product: &Product, name: &str, routes: &[Ipv6Net]) -> Result<[f64; 2]> {
+    let mut lab = Lab::new("rbbench")?;
+    let (sender, host, origin) = (lab.host("sender")?, lab.host("router")?, lab.host("origin")?);
+    lab.hosts().iter().try_for_each(|it| it.sysctl("ipv6/conf/default/accept_dad", "0"))?;
+    lab::cable((&sender, "lan"), (&host, "lan"))?;
+    lab::cable((&host, "wan"), (&origin, "wan"))?;
+    host.ip("address add fd00:1::1/64 dev lan nodad")?;
+    sender.ip("address add fd00:1::2/64 dev lan nodad")?;
+    sender.ip("route add fd00::/8 via fd00:1::1")?;
+    origin.ip("-6 route add local fd00::/8 dev lo")?;
+
+    let statics: String = routes.iter().map(|it| format!("route {it} blackhole;\n")).collect();
+    let protocols = format!(
+        "protocol static {{ ipv6; route {MARKER}/128 blackhole; }}\n\
+         protocol static flood {{ ipv6; disabled; {statics} }}"
+    );
+    let router = Router::start(product, name, &lab, &host)?;
+    let bird = Bird::start(&lab, &origin, &bird_config(2, &protocols, "all"))?;
+    let prober = Prober::new(&sender, &origin)?;
+    lab::wait_for("the first route", PATIENCE, || prober.forwards(MARKER).ok())?;
+    // For the routers' throttles to rest, and to begin anywhere between BIRD's ticks of a second.
+    thread::sleep(Duration::from_millis(fastrand::u64(1000..2000)));
+
+    let mut destinations =
+        Vec::from_iter(routes.iter().map(|it| Ipv6Addr::from_bits(it.addr().to_bits() | 1)));
+    fastrand::shuffle(&mut destinations);
+    let started = Instant::now();
+    let done = thread::scope(|scope| {
+        scope.spawn(|| bird.ask("enable flood"));
+        prober.last_to_forward(&destinations, started + PATIENCE)
+    })?;
+    // The kernel's table counts for nobody, so rbridge must have filled it too.
+    lab::wait_for("the kernel's table", PATIENCE, || {
+        thread::sleep(Duration::from_millis(100));
+        (kernel_routes(&host).ok()? > routes.len()).then_some(())
+    })?;
+    Ok([(done - started).as_secs_f64() * 1e3, router.megabytes()?])
+}
+
+fn kernel_routes(host: &Host) -> Result<usize> {
+    Ok(host.ip("-6 route show root fd00::/8")?.lines().count())
+}
+
+/// Sends datagrams through the router.
+struct Prober {
+    from: UdpSocket,
+    to: UdpSocket,
+    port: u16,
+}
+
+impl Prober {
+    fn new(sender: &Host, origin: &Host) -> Result<Self> {
+        let bind = |host: &Host| host.enter(|| Ok(UdpSocket::bind("[::]:0")?));
+        let (from, to) = (bind(sender)?, bind(origin)?);
+        to.set_read_timeout(Some(Duration::from_millis(200)))?;
+        Ok(Self { port: to.local_addr()?.port(), from, to })
+    }
+
+    /// A datagram for the marker follows, so that a slow one is not taken for lost.
+    fn forwards(&self, destination: Ipv6Addr) -> Result<bool> {
+        let number = fastrand::u64(..) << 1;
+        for (to, number) in [(destination, number), (MARKER, number + 1)] {
+            self.from.send_to(&number.to_be_bytes(), (to, self.port))?;
+        }
+        let (mut bytes, mut arrived) = ([0; 8], false);
+        while u64::from_be_bytes(bytes) != number + 1 {
+            self.to.recv(&mut bytes)?;
+            arrived |= u64::from_be_bytes(bytes) == number;
+        }
+        Ok(arrived)
+    }
+
+    /// Tries each until it is forwarded. Returns when the last of those that had to be waited
+    /// for was, so the time that it takes to try all the rest does not count.
+    fn last_to_forward(&self, destinations: &[Ipv6Addr], deadline: Instant) -> Result<Instant> {
+        let mut last = None;
+        for &destination in destinations {
+            let mut waited = false;
+            loop {
+                match self.forwards(destination) {
+                    Ok(true) => break,
+                    outcome => waited |= outcome.is_ok(),
+                }
+                ensure!(Instant::now() < deadline, "{destination} was never forwarded");
+                thread::sleep(PAUSE);
+            }
+            last = last.filter(|_| !waited).or_else(|| Some(Instant::now()));
+        }
+        last.context("there are no routes")
+    }
+}
