@@ -1,30 +1,278 @@
 //! The `[ripng]` table, and a port's `ripng` table. `docs/ripng.md` describes each key.
 
+use std::net::Ipv6Addr;
+
 use anyhow::Result;
-use control::runtime::Protocol;
-use control::runtime::ripng::RipngService;
+use clap::ValueEnum;
+use control::ripng::{self, Settings, Terms, Timers};
+use control::router::{Export, Filter};
 use serde::{Deserialize, Serialize};
+use wire::ripng::INFINITY;
 
-use super::{Config, Fault, Files};
+use super::values::{Address, Number, RouteSource, Rule, Time};
+use super::{Config, Fault, Files, is_default, parse_keyword};
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+type Metric = Number<1, { INFINITY as u32 - 1 }>;
+type Tag = Number<0, 65_535>;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Ripng {}
+pub struct Ripng {
+    update_interval: Time<1, 3600>,
+    timeout: Option<Time<2, 86_400>>,
+    garbage_time: Option<Time<1, 86_400>>,
+    packet_gap: Time<0, 1>,
+    max_routes: Number<1, 16_000_000>,
+    default_route: Option<DefaultRoute>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    redistribute: Vec<Redistribute>,
+}
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+impl Default for Ripng {
+    fn default() -> Self {
+        let default = ripng::Config::default();
+        Self {
+            update_interval: Time(default.timers.update),
+            timeout: None,
+            garbage_time: None,
+            packet_gap: Time(default.timers.packet_gap),
+            max_routes: Number(default.max_routes as u32),
+            default_route: None,
+            redistribute: Vec::new(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct DefaultRoute {
+    metric: Option<Metric>,
+    tag: Option<Tag>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Redistribute {
+    from: RouteSource,
+    metric: Option<Metric>,
+    tag: Option<Tag>,
+    #[serde(default)]
+    filter: Vec<Rule>,
+    #[serde(default)]
+    except_tags: Vec<Number<0, { u32::MAX }>>,
+}
+
+impl Redistribute {
+    fn settings(&self) -> ripng::Redistribute {
+        let export = Export {
+            sources: vec![self.from.into()],
+            filter: filter(&self.filter),
+            except_tags: self.except_tags.iter().map(|it| it.0).collect(),
+        };
+        ripng::Redistribute { export, terms: terms(self.metric, self.tag) }
+    }
+}
+
+fn terms(metric: Option<Metric>, tag: Option<Tag>) -> Terms {
+    Terms { metric: metric.map_or(1, |it| it.0 as u8), tag: tag.map(|it| it.0 as u16) }
+}
+
+fn filter(rules: &[Rule]) -> Filter {
+    Filter(rules.iter().map(|rule| rule.0).collect())
+}
+
+impl Ripng {
+    /// The defaults keep the proportions of RFC 2080, 2.3.
+    fn timers(&self) -> Timers {
+        let update = self.update_interval.0;
+        Timers {
+            update,
+            timeout: self.timeout.map_or(update * 6, |it| it.0),
+            garbage: self.garbage_time.map_or(update * 4, |it| it.0),
+            packet_gap: self.packet_gap.0,
+        }
+    }
+
+    fn validate(&self) -> Result<(), &'static str> {
+        let (timers, entries) = (self.timers(), &self.redistribute);
+        let is_repeated =
+            |index: usize| entries[..index].iter().any(|it| it.from == entries[index].from);
+        if timers.timeout < timers.update * 2 {
+            Err("timeout must be at least twice update_interval, or routes expire between updates")
+        } else if entries.iter().any(|it| it.from == RouteSource::Ripng) {
+            Err("redistribute cannot be from \"ripng\", whose routes are passed on anyway")
+        } else if (0..entries.len()).any(is_repeated) {
+            Err("redistribute has the same source twice")
+        } else {
+            Ok(())
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum, Serialize, Deserialize)]
+#[serde(try_from = "String", rename_all = "kebab-case")]
+enum SplitHorizon {
+    PoisonedReverse,
+    Simple,
+    Off,
+}
+
+impl TryFrom<String> for SplitHorizon {
+    type Error = String;
+
+    fn try_from(word: String) -> Result<Self, String> {
+        parse_keyword(&word)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Interface {}
+pub struct Interface {
+    passive: bool,
+    cost: Metric,
+    split_horizon: SplitHorizon,
+    neighbors: Vec<Address>,
+    targets: Vec<Address>,
+    filter_in: Vec<Rule>,
+    filter_out: Vec<Rule>,
+}
+
+impl Default for Interface {
+    fn default() -> Self {
+        Self {
+            passive: false,
+            cost: Number(1),
+            split_horizon: SplitHorizon::PoisonedReverse,
+            neighbors: Vec::new(),
+            targets: Vec::new(),
+            filter_in: Vec::new(),
+            filter_out: Vec::new(),
+        }
+    }
+}
+
+impl Interface {
+    fn validate(&self) -> Result<(), String> {
+        let is_no_station = |it: &&Address| it.0.is_multicast() || it.0.is_unspecified();
+        if let Some(Address(bad)) = self.neighbors.iter().find(is_no_station) {
+            Err(format!("ripng.neighbors has {bad}, which nobody can send from"))
+        } else if let Some(Address(bad)) =
+            self.targets.iter().find(|it| !it.0.is_unicast_link_local())
+        {
+            Err(format!("ripng.targets has {bad}, and needs each router's link-local address"))
+        } else if self.passive
+            && *self != (Self { passive: true, cost: self.cost, ..Self::default() })
+        {
+            Err("a passive port sends and accepts nothing, so its ripng takes only cost".into())
+        } else {
+            Ok(())
+        }
+    }
+
+    fn settings(&self, name: &str) -> Settings {
+        let set = |addresses: &[Address]| {
+            let mut all: Vec<Ipv6Addr> = addresses.iter().map(|it| it.0).collect();
+            all.sort_unstable();
+            all.dedup();
+            all
+        };
+        Settings {
+            name: name.into(),
+            passive: self.passive,
+            cost: self.cost.0 as u8,
+            split_horizon: match self.split_horizon {
+                SplitHorizon::PoisonedReverse => ripng::SplitHorizon::PoisonedReverse,
+                SplitHorizon::Simple => ripng::SplitHorizon::Simple,
+                SplitHorizon::Off => ripng::SplitHorizon::Off,
+            },
+            neighbors: set(&self.neighbors),
+            targets: set(&self.targets),
+            filter_in: filter(&self.filter_in),
+            filter_out: filter(&self.filter_out),
+        }
+    }
+}
 
 impl Config {
+    fn runs_ripng(&self) -> bool {
+        self.ports.iter().any(|port| port.ripng.is_some())
+    }
+
     pub(super) fn validate_ripng(&self) -> Result<(), Fault> {
-        Ok(())
+        for port in &self.ports {
+            let fault = |cause| Fault::at(&port.name, format!("port {}: {cause}", port.name()));
+            port.ripng.as_ref().map(Interface::validate).transpose().map_err(fault)?;
+        }
+        let result = if !self.runs_ripng() && !is_default(&self.ripng) {
+            Err("does nothing, as no port has `ripng = {}`")
+        } else {
+            self.ripng.validate()
+        };
+        result.map_err(|cause| Fault { span: None, cause: format!("[ripng] {cause}") })
     }
 
     /// `None` if no port runs it.
-    pub fn ripng_settings(
-        &self,
-        _: &mut Files,
-    ) -> Result<Option<<RipngService as Protocol>::Config>> {
-        Ok(self.ports.iter().any(|port| port.ripng.is_some()).then_some(()))
+    pub fn ripng_settings(&self, _: &mut Files) -> Result<Option<ripng::Config>> {
+        let interfaces = self
+            .ports()
+            .into_iter()
+            .filter_map(|port| Some((port.id(), port.ripng.as_ref()?.settings(port.name()))));
+        Ok(self.runs_ripng().then(|| ripng::Config {
+            interfaces: interfaces.collect(),
+            timers: self.ripng.timers(),
+            max_routes: self.ripng.max_routes.0 as usize,
+            default_route: self.ripng.default_route.as_ref().map(|it| terms(it.metric, it.tag)),
+            redistribute: self.ripng.redistribute.iter().map(Redistribute::settings).collect(),
+        }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PORT: &str = "[[port]]\nname = \"eth0\"\nrole = \"routed\"\n";
+
+    fn settings(text: &str) -> Result<ripng::Config, String> {
+        let config = Config::parse(text).map_err(|fault| fault.cause)?;
+        Ok(config.ripng_settings(&mut config.files()).unwrap().unwrap())
+    }
+
+    #[test]
+    fn an_empty_table_means_the_rfcs_defaults() {
+        let interfaces = [(fib::PortId::new(0), Settings::new("eth0"))].into();
+        let expected = ripng::Config { interfaces, ..ripng::Config::default() };
+        assert_eq!(settings(&format!("{PORT}ripng = {{}}")), Ok(expected));
+    }
+
+    #[test]
+    fn the_manuals_examples_are_valid_and_read_back_the_same() {
+        let blocks = include_str!("../../docs/ripng.md").split("```toml\n").skip(1);
+        let examples = Vec::from_iter(blocks.filter_map(|it| it.split("```").next()));
+        assert_eq!(examples.len(), 2);
+        for text in examples {
+            let printed = Config::parse(text).ok().unwrap().to_toml().unwrap();
+            assert_eq!(settings(&printed).unwrap(), settings(text).unwrap());
+        }
+    }
+
+    #[test]
+    fn mistakes_are_explained() {
+        let cases = [
+            ("", "cost = 16", "16 is not from 1 to 15"),
+            ("", "split_horizon = \"on\"", "not one of \"poisoned-reverse\", \"simple\", \"off\""),
+            ("", "targets = [\"fd00::1\"]", "port eth0: ripng.targets has fd00::1"),
+            ("", "neighbors = [\"ff02::9\"]", "ripng.neighbors has ff02::9"),
+            ("", "passive = true, filter_in = [\"deny ::/0\"]", "takes only cost"),
+            ("ripng.timeout = 40", "", "at least twice update_interval"),
+            ("ripng.default_route.tag = 65536", "", "not from 0 to 65535"),
+            ("ripng.redistribute = [{ from = \"ripng\" }]", "", "cannot be from \"ripng\""),
+            ("ripng.redistribute = [{ from = \"ospf\" }, { from = \"OSPF\" }]", "", "twice"),
+        ];
+        for (top, keys, expected) in cases {
+            let error = settings(&format!("{top}\n{PORT}ripng = {{ {keys} }}")).unwrap_err();
+            assert!(error.contains(expected), "{error}");
+        }
+        assert!(settings("ripng.max_routes = 9").unwrap_err().contains("no port has `ripng"));
     }
 }

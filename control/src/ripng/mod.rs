@@ -1,1 +1,167 @@
-//! RIPng (RFC 2080).
+//! RIPng (RFC 2080, whose section numbers these are).
+//!
+//! `receive` checks each packet, and notes its sender as a `neighbor` of the `interface`.
+//! `routes` keeps the best offer for each prefix until it times out, and gives it to the RIB.
+//!
+//! The `database` is what this router advertises: its ports' prefixes, and what the RIB
+//! says that it uses. So a learned route is passed on only once packets follow it, and not
+//! while another source's route outranks it. `send` makes each packet from the database
+//! as its turn comes, so that a long update never says what has stopped being true.
+
+mod config;
+mod database;
+mod interface;
+mod neighbor;
+mod receive;
+mod routes;
+mod send;
+mod view;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::SocketAddrV6;
+use std::time::Instant;
+
+use fib::PortId;
+use ipnet::Ipv6Net;
+
+use crate::router::{Link, Route};
+pub use config::{Config, Redistribute, Settings, SplitHorizon, Terms, Timers};
+pub use interface::Counters;
+pub use view::{InterfaceView, NeighborView, RouteView};
+
+use interface::Interface;
+
+/// What is sent has it, and what is multicast must still have it (2.4.2).
+const HOP_LIMIT: u8 = 255;
+
+/// A UDP datagram, in either direction.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Datagram {
+    pub source: SocketAddrV6,
+    pub destination: SocketAddrV6,
+    pub hop_limit: u8,
+    pub payload: Vec<u8>,
+}
+
+pub struct Ripng {
+    /// Without its interfaces.
+    config: Config,
+    random: fastrand::Rng,
+    interfaces: BTreeMap<PortId, Interface>,
+    routes: routes::Routes,
+    database: database::Database,
+    route_changes: Vec<(Ipv6Net, Option<Route>)>,
+    transmits: VecDeque<(PortId, Datagram)>,
+}
+
+impl Ripng {
+    /// `seed` drives the random delays.
+    pub fn new(config: Config, seed: u64, now: Instant) -> Self {
+        let mut this = Self {
+            config: Config::default(),
+            random: fastrand::Rng::with_seed(seed),
+            interfaces: BTreeMap::new(),
+            routes: routes::Routes::default(),
+            database: database::Database::default(),
+            route_changes: Vec::new(),
+            transmits: VecDeque::new(),
+        };
+        this.reconfigure(now, config);
+        this
+    }
+
+    /// Applies the difference. A new port is down, and one that is left out withdraws its routes.
+    /// Returns whether the RIB must be asked again for [`Self::exports`].
+    pub fn reconfigure(&mut self, now: Instant, mut config: Config) -> bool {
+        let wanted = std::mem::take(&mut config.interfaces);
+        let old = std::mem::replace(&mut self.config, config);
+        let mut lost_routes = false;
+        for port in Vec::from_iter(self.interfaces.keys().copied()) {
+            if !wanted.contains_key(&port) {
+                self.change_interface(now, port, |it| it.leaving = true);
+                lost_routes |= self.review_routes(now, port);
+            }
+        }
+        for (port, settings) in wanted {
+            match self.interfaces.get(&port).filter(|it| !it.leaving) {
+                None => drop(self.interfaces.insert(port, Interface::new(port, settings, now))),
+                Some(known) if known.settings == settings => {}
+                Some(_) => {
+                    self.change_interface(now, port, |it| {
+                        it.settings = settings;
+                        it.outbox.wants_tables = true;
+                    });
+                    lost_routes |= self.review_routes(now, port);
+                }
+            }
+        }
+        if old.timers.update != self.config.timers.update {
+            for it in self.interfaces.values_mut() {
+                it.outbox.hasten(now + self.config.timers.next_update(&mut self.random));
+            }
+        }
+        self.shed_routes(now);
+        self.originate(now);
+        self.seek_other_ways(lost_routes);
+        old.redistribute != self.config.redistribute
+    }
+
+    /// A port came up or changed, or with `None` went down.
+    pub fn set_link(&mut self, now: Instant, port: PortId, link: Option<Link>) {
+        self.change_interface(now, port, |it| it.link = link);
+        let lost_routes = self.review_routes(now, port);
+        self.originate(now);
+        self.seek_other_ways(lost_routes);
+    }
+
+    /// Does all that is due, and returns when to call again.
+    pub fn poll(&mut self, now: Instant) -> Option<Instant> {
+        self.time_out_routes(now);
+        let timers = self.config.timers;
+        self.database.collect_garbage(now, timers.garbage);
+        for it in self.interfaces.values_mut() {
+            let sent = it.poll(now, &self.database, &timers, &mut self.random);
+            self.transmits.extend(sent.map(|datagram| (it.port, datagram)));
+        }
+        self.interfaces.retain(|_, it| !it.leaving || !it.outbox.is_empty());
+        let own = [self.routes.deadline(timers.timeout), self.database.deadline(timers.garbage)];
+        let ports = self.interfaces.values().map(Interface::deadline);
+        own.into_iter().chain(ports).flatten().min()
+    }
+
+    pub fn next_transmit(&mut self) -> Option<(PortId, Datagram)> {
+        self.transmits.pop_front()
+    }
+
+    /// What has changed since the last call, in order: a prefix's route, or `None` if it has gone.
+    pub fn take_route_changes(&mut self) -> Vec<(Ipv6Net, Option<Route>)> {
+        std::mem::take(&mut self.route_changes)
+    }
+
+    /// Withdraws everything on every port, and goes on forwarding. Poll until [`Self::has_stopped`].
+    pub fn stop(&mut self, now: Instant) {
+        for port in Vec::from_iter(self.interfaces.keys().copied()) {
+            self.change_interface(now, port, |it| it.leaving = true);
+        }
+    }
+
+    pub fn has_stopped(&self) -> bool {
+        self.interfaces.is_empty()
+    }
+
+    /// Whether a port that was taken away is still withdrawing its routes.
+    pub fn is_leaving(&self, port: PortId) -> bool {
+        self.interfaces.get(&port).is_some_and(|it| it.leaving)
+    }
+
+    fn change_interface(&mut self, now: Instant, port: PortId, edit: impl FnOnce(&mut Interface)) {
+        if let Some(interface) = self.interfaces.get_mut(&port) {
+            interface.change(now, edit);
+        }
+    }
+
+    /// Only the best offer was kept, and the next best would wait for a regular update.
+    fn seek_other_ways(&mut self, lost_routes: bool) {
+        self.interfaces.values_mut().for_each(|it| it.outbox.wants_tables |= lost_routes);
+    }
+}

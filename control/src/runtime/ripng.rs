@@ -1,37 +1,140 @@
 //! RIPng on real ports.
 
 use std::io;
-use std::time::Instant;
+use std::net::SocketAddrV6;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use fib::PortId;
+use socket2::SockRef;
+use tracing::debug;
+use wire::ripng::{ALL_RIP_ROUTERS, PORT};
 
+use super::feed::Feed;
 use super::rib::RibService;
+use super::socket::{Packet, ProtocolSocket, Transport};
 use super::{Handle, Next, Protocol, Service};
-use crate::router::Link;
+use crate::ripng::{Config, Datagram, Ripng};
+use crate::router::{Link, Source};
 
-pub struct RipngService;
+/// What is not withdrawn by then is left to time out.
+const WITHDRAWAL_PATIENCE: Duration = Duration::from_secs(5);
+
+pub struct RipngService {
+    ripng: Ripng,
+    socket: ProtocolSocket,
+    feed: Feed,
+    /// Ports that go down at the next turn. A port is also said to be down just before it
+    /// is configured away, and must then stay until it has withdrawn its routes.
+    closing: Vec<PortId>,
+}
 
 impl Protocol for RipngService {
-    type Config = ();
+    type Config = Config;
     const NAME: &str = "RIPng";
 
-    fn spawn((): Self::Config, _: &Handle<RibService>) -> io::Result<Handle<Self>> {
-        Err(io::ErrorKind::Unsupported.into())
+    fn spawn(config: Config, rib: &Handle<RibService>) -> io::Result<Handle<Self>> {
+        Handle::spawn("ripng", |watcher| {
+            let socket = ProtocolSocket::open(Transport::Udp(PORT), &[ALL_RIP_ROUTERS])
+                .map_err(explain_port_in_use)?;
+            // Routes are withdrawn from the address that advertised them, even if it has just gone.
+            SockRef::from(&socket).set_freebind_v6(true)?;
+            watcher.watch(&socket)?;
+            let ripng = Ripng::new(config, getrandom::u64()?, Instant::now());
+            let feed = Feed::open(Source::Ripng, rib, &watcher)?;
+            feed.subscribe(ripng.exports());
+            Ok(Self { ripng, socket, feed, closing: Vec::new() })
+        })
     }
 
-    fn reconfigure(&mut self, config: Self::Config) -> Option<Self::Config> {
-        Some(config)
+    fn reconfigure(&mut self, config: Config) -> Option<Config> {
+        if self.ripng.reconfigure(Instant::now(), config) {
+            self.feed.subscribe(self.ripng.exports());
+        }
+        None
     }
 
-    fn set_link(&mut self, _: PortId, _: Option<(u32, Link)>) -> io::Result<()> {
-        Err(io::ErrorKind::Unsupported.into())
+    fn set_link(&mut self, port: PortId, link: Option<(u32, Link)>) -> io::Result<()> {
+        let Some((ifindex, link)) = link else {
+            self.closing.push(port);
+            return Ok(());
+        };
+        if self.socket.is_other(port, Some(ifindex)) {
+            self.ripng.set_link(Instant::now(), port, None);
+        }
+        self.socket.set_port(port, Some(ifindex))?;
+        self.ripng.set_link(Instant::now(), port, Some(link));
+        Ok(())
     }
 
-    fn withdraw(_: &Handle<Self>) {}
+    fn withdraw(handle: &Handle<Self>) {
+        let deadline = Instant::now() + WITHDRAWAL_PATIENCE;
+        handle.call(|service| service.ripng.stop(Instant::now()));
+        while !handle.call(|service| service.ripng.has_stopped()) && Instant::now() < deadline {
+            thread::sleep(Duration::from_millis(10));
+        }
+    }
+}
+
+fn explain_port_in_use(error: io::Error) -> io::Error {
+    if error.kind() == io::ErrorKind::AddrInUse {
+        io::Error::other(format!("UDP port {PORT} is in use: stop the other RIPng daemon"))
+    } else {
+        error
+    }
+}
+
+impl RipngService {
+    pub fn ripng(&self) -> &Ripng {
+        &self.ripng
+    }
+
+    fn close_ports(&mut self, now: Instant) {
+        for port in Vec::from_iter(self.closing.extract_if(.., |it| !self.ripng.is_leaving(*it))) {
+            self.ripng.set_link(now, port, None);
+            // Only joining a group can fail.
+            let _ = self.socket.set_port(port, None);
+        }
+    }
+
+    fn flush(&mut self) {
+        while let Some((port, it)) = self.ripng.next_transmit() {
+            let packet = Packet {
+                source: *it.source.ip(),
+                destination: *it.destination.ip(),
+                udp_port: it.destination.port(),
+                hop_limit: it.hop_limit,
+                payload: &it.payload,
+            };
+            if let Err(error) = self.socket.send(Some(port), packet) {
+                debug!("cannot send a RIPng packet: {error}");
+            }
+        }
+        self.feed.change(self.ripng.take_route_changes());
+    }
 }
 
 impl Service for RipngService {
-    fn turn(&mut self, _: Instant) -> Next {
-        Next::Woken
+    fn turn(&mut self, now: Instant) -> Next {
+        self.close_ports(now);
+        let unread = self.socket.receive(|port, it| {
+            let datagram = Datagram {
+                source: SocketAddrV6::new(it.source, it.udp_port, 0, 0),
+                destination: SocketAddrV6::new(it.destination, PORT, 0, 0),
+                hop_limit: it.hop_limit,
+                payload: it.payload.to_vec(),
+            };
+            self.ripng.receive(now, port, &datagram);
+        });
+        if let Some(exported) = self.feed.next_exported() {
+            self.ripng.import(now, exported);
+        }
+        let deadline = self.ripng.poll(now);
+        self.flush();
+        if !unread && self.feed.may_sleep() {
+            deadline.map_or(Next::Woken, Next::At)
+        } else {
+            Next::Now
+        }
     }
 }

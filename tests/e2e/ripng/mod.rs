@@ -1,1 +1,122 @@
-//! RIPng in the real daemon.
+//! RIPng against scripted routers, BIRD and FRR, with real traffic.
+//!
+//! Router R has, on link L, the port `lL` with fe80::R and fd00:L::R.
+
+mod peers;
+mod suite;
+mod tester;
+
+use std::net::UdpSocket;
+
+use lab::{Host, Signal};
+use serde_json::Value;
+use wire::ripng::{Command, Entry, PORT, Packet};
+
+use crate::support::*;
+
+/// A host that makes no link-local addresses of its own.
+fn router(net: &mut Net, name: &str) -> Host {
+    let host = net.lab.host(name).unwrap();
+    host.sysctl("ipv6/conf/default/addr_gen_mode", "1").unwrap();
+    host
+}
+
+fn number(host: &Host, link: u8, router: u8) {
+    for prefix in [format!("fd00:{link}"), "fe80".into()] {
+        host.ip(&format!("address add {prefix}::{router}/64 dev l{link} nodad")).unwrap();
+    }
+}
+
+/// Routers 1 to `N`, and each link with the routers on it.
+fn routers<const N: usize>(net: &mut Net, links: &[(u8, &[u8])]) -> [Host; N] {
+    let hosts: [Host; N] = std::array::from_fn(|index| router(net, &format!("r{}", index + 1)));
+    for &(link, ends) in links {
+        let (port, host) = (format!("l{link}"), |it: &u8| &hosts[usize::from(*it) - 1]);
+        net.hub(&format!("hub{link}"), &Vec::from_iter(ends.iter().map(|it| (host(it), &*port))));
+        ends.iter().for_each(|it| number(host(it), link, *it));
+    }
+    hosts
+}
+
+/// `ports` has each link, and its protocol's table.
+fn rbridge(net: &mut Net, host: &Host, settings: &str, ports: &[(u8, &str)]) -> Daemon {
+    let ports = ports.iter().map(|(link, table)| routed_port(&format!("l{link}"), table));
+    net.config = format!("{settings}\n{}", ports.collect::<String>());
+    net.daemon(host, "")
+}
+
+/// The next hop of the route in use for a prefix, or null.
+fn via(daemon: &Daemon, prefix: &str) -> Value {
+    let mut rows = daemon.show("routes").into_iter();
+    let row = rows.find(|it| it["prefix"] == prefix && it["active"] == true);
+    row.map_or(Value::Null, |mut it| it["next_hops"][0]["via"].take())
+}
+
+const RIPNG: &str = "ripng = {}";
+const PASSIVE: &str = "ripng = { passive = true }";
+
+/// With the RFC's timers, so nothing here can be the work of a timeout.
+#[test]
+fn routes_follow_addresses_carrier_and_a_clean_stop() {
+    let mut net = Net::new("xdp");
+    let [one, two] = &routers(&mut net, &[(1, &[1, 2])]);
+    let (near, far) = (net.static_lan(4, (one, "l4")), net.static_lan(5, (two, "l5")));
+    // Its only link-local address on the link is tentative when it starts.
+    two.ip("address del fe80::2/64 dev l1").unwrap();
+    two.sysctl("ipv6/conf/l1/dad_transmits", "3").unwrap();
+    let first = rbridge(&mut net, one, "", &[(1, RIPNG), (4, PASSIVE)]);
+    two.ip("address add fe80::2/64 dev l1").unwrap();
+    let mut second = rbridge(&mut net, two, "", &[(1, RIPNG), (5, PASSIVE)]);
+    until("the routes", || via(&first, "fd00:5::/64") == "fe80::2");
+    until("the way back", || via(&second, "fd00:4::/64") == "fe80::1");
+    near.ping(ip("fd00:5::2"));
+
+    two.ip("address add fe80::22/64 dev l1 nodad").unwrap();
+    two.ip("address del fe80::2/64 dev l1").unwrap();
+    until("the new next hop", || via(&first, "fd00:5::/64") == "fe80::22");
+    two.ip("address add fd00:9::9/128 dev l5 nodad").unwrap();
+    until("the host route", || via(&first, "fd00:9::9/128") == "fe80::22");
+    near.ping(ip("fd00:9::9"));
+
+    far.host.ip("link set eth0 down").unwrap();
+    until("the withdrawal", || via(&first, "fd00:5::/64").is_null());
+    assert_eq!(first.row("ripng", "prefix", "fd00:5::/64")["state"], "withdrawn");
+    far.host.ip("link set eth0 up").unwrap();
+    until("its return", || via(&first, "fd00:5::/64") == "fe80::22");
+
+    assert!(second.stop(Signal::SIGTERM));
+    until("the last withdrawal", || first.show("fib")[0]["routes"] == 0);
+}
+
+#[test]
+fn a_query_from_afar_is_answered_from_the_address_that_it_asked() {
+    let mut net = Net::new("xdp");
+    let [one, two] = &routers(&mut net, &[(1, &[1, 2])]);
+    let monitor = net.static_lan(4, (one, "l4"));
+    let first = rbridge(&mut net, one, "", &[(1, RIPNG), (4, PASSIVE)]);
+    let _second = rbridge(&mut net, two, "", &[(1, RIPNG)]);
+    first.wait_for_port("l4");
+    until("the way back", || two.ip("-6 route").unwrap().contains("fd00:4::/64"));
+
+    let socket = monitor.host.enter(|| Ok(UdpSocket::bind("[::]:0")?)).unwrap();
+    socket.connect(("fd00:1::2", PORT)).unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    let ask = |entries: Vec<Entry>| {
+        socket.send(&Packet { command: Command::Request, entries }.encode()).unwrap();
+        let mut buffer = [0; 1500];
+        let len = socket.recv(&mut buffer).unwrap();
+        Packet::parse(&buffer[..len]).unwrap().entries
+    };
+    let route = tester::route;
+    assert_eq!(ask(vec![route(4, 0), route(7, 0)]), [route(4, 2), route(7, 16)]);
+    assert_eq!(ask(vec![Entry::WHOLE_TABLE]), [route(1, 1), route(4, 16)]);
+}
+
+#[test]
+fn another_daemon_on_the_udp_port_is_named_as_the_cause() {
+    let mut net = Net::new("xdp");
+    let [host] = &routers(&mut net, &[(1, &[1])]);
+    let _other = host.enter(|| Ok(UdpSocket::bind(("::", PORT))?)).unwrap();
+    net.config = routed_port("l1", RIPNG);
+    assert!(net.launch(host, "", "").failure().contains("stop the other RIPng daemon"));
+}

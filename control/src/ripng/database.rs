@@ -1,0 +1,175 @@
+//! What this router advertises, and the garbage collection of what it has withdrawn (2.3).
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::Ipv6Addr;
+use std::time::{Duration, Instant};
+
+use fib::PortId;
+use ipnet::Ipv6Net;
+use wire::ripng::INFINITY;
+
+use super::routes::is_routable;
+use super::{Ripng, Terms};
+use crate::router::{Export, Path, RouteView, Source};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Origin {
+    Connected(PortId),
+    Default,
+    /// With its next hop, if it has just one and that is link-local.
+    Redistributed(Source, Option<(PortId, Ipv6Addr)>),
+    Learned(PortId),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Advert {
+    pub origin: Origin,
+    pub metric: u8,
+    pub tag: u16,
+    /// When its metric became infinity.
+    pub withdrawn_at: Option<Instant>,
+}
+
+impl Advert {
+    fn new(origin: Origin, metric: u8, tag: u16) -> Self {
+        Self { origin, metric, tag, withdrawn_at: None }
+    }
+
+    fn is_lost_route(&self) -> bool {
+        self.withdrawn_at.is_some() && matches!(self.origin, Origin::Learned(_))
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Database {
+    /// The outcome of the next three, in their order of precedence.
+    pub adverts: BTreeMap<Ipv6Net, Advert>,
+    /// The ports' prefixes, and the default route.
+    own: BTreeMap<Ipv6Net, Advert>,
+    redistributed: BTreeMap<Ipv6Net, Advert>,
+    /// The prefixes whose learned route the RIB uses.
+    in_use: BTreeSet<Ipv6Net>,
+    garbage: BTreeSet<(Instant, Ipv6Net)>,
+    /// How many of those had been learned.
+    lost_routes: usize,
+}
+
+impl Database {
+    /// An offer above the metric of a redistributed route may be its echo, which would loop.
+    pub fn may_learn(&self, prefix: Ipv6Net, offered: u8) -> bool {
+        !self.own.contains_key(&prefix)
+            && self.redistributed.get(&prefix).is_none_or(|it| offered <= it.metric)
+    }
+
+    pub fn lost_routes_besides(&self, prefix: Ipv6Net) -> usize {
+        self.lost_routes - usize::from(self.adverts.get(&prefix).is_some_and(Advert::is_lost_route))
+    }
+
+    pub fn deadline(&self, garbage_time: Duration) -> Option<Instant> {
+        self.garbage.first().map(|(withdrawn_at, _)| *withdrawn_at + garbage_time)
+    }
+
+    pub fn collect_garbage(&mut self, now: Instant, garbage_time: Duration) {
+        while let Some(&(withdrawn_at, prefix)) = self.garbage.first()
+            && now >= withdrawn_at + garbage_time
+        {
+            self.remove(prefix);
+        }
+    }
+
+    fn remove(&mut self, prefix: Ipv6Net) {
+        if let Some(old @ Advert { withdrawn_at: Some(at), .. }) = self.adverts.remove(&prefix) {
+            self.garbage.remove(&(at, prefix));
+            self.lost_routes -= usize::from(old.is_lost_route());
+        }
+    }
+
+    fn replace(&mut self, prefix: Ipv6Net, new: Advert) {
+        self.remove(prefix);
+        self.adverts.insert(prefix, new);
+        self.garbage.extend(new.withdrawn_at.map(|at| (at, prefix)));
+        self.lost_routes += usize::from(new.is_lost_route());
+    }
+}
+
+impl Ripng {
+    /// What the RIB is to pass to [`Self::import`].
+    pub fn exports(&self) -> Vec<Export> {
+        let learned = Export { sources: vec![Source::Ripng], ..Export::default() };
+        let others = self.config.redistribute.iter().map(|it| it.export.clone());
+        std::iter::once(learned).chain(others).collect()
+    }
+
+    /// The RIB uses these routes, or with `None` none that was asked for. A prefix's last counts.
+    pub fn import(&mut self, now: Instant, changes: Vec<(Ipv6Net, Option<RouteView>)>) {
+        for (prefix, route) in BTreeMap::from_iter(changes) {
+            let Database { redistributed, in_use, .. } = &mut self.database;
+            redistributed.remove(&prefix);
+            in_use.remove(&prefix);
+            match route.filter(|_| is_routable(prefix)) {
+                Some(route) if route.source == Source::Ripng => drop(in_use.insert(prefix)),
+                Some(route) => {
+                    let mut all = self.config.redistribute.iter();
+                    let entry = all.find(|it| it.export.sources.contains(&route.source));
+                    redistributed
+                        .extend(entry.map(|it| (prefix, for_other_source(&route, it.terms))));
+                }
+                None => {}
+            }
+            self.review_route(now, prefix);
+            self.advertise(now, prefix);
+        }
+    }
+
+    /// Follows the ports' prefixes (2) and the default route (2.2).
+    pub(super) fn originate(&mut self, now: Instant) {
+        let mut own: BTreeMap<Ipv6Net, Advert> = BTreeMap::new();
+        for it in self.interfaces.values().filter(|it| !it.leaving) {
+            let advert = Advert::new(Origin::Connected(it.port), it.settings.cost, 0);
+            let prefixes = it.link.iter().flat_map(|link| &link.addresses).map(Ipv6Net::trunc);
+            for prefix in prefixes.filter(|prefix| is_routable(*prefix)) {
+                if own.get(&prefix).is_none_or(|other| advert.metric < other.metric) {
+                    own.insert(prefix, advert);
+                }
+            }
+        }
+        if let Some(terms) = self.config.default_route {
+            let advert = Advert::new(Origin::Default, terms.metric, terms.tag.unwrap_or(0));
+            own.insert(Ipv6Net::default(), advert);
+        }
+        let old = std::mem::replace(&mut self.database.own, own.clone());
+        for prefix in old.into_keys().chain(own.into_keys()) {
+            self.review_route(now, prefix);
+            self.advertise(now, prefix);
+        }
+    }
+
+    /// Brings a prefix's advert up to date, and flags it on the ports where that shows (2.5.1).
+    pub(super) fn advertise(&mut self, now: Instant, prefix: Ipv6Net) {
+        let Database { adverts, own, redistributed, in_use, .. } = &self.database;
+        let learned = self.routes.learned.get(&prefix).filter(|_| in_use.contains(&prefix));
+        let learned =
+            learned.map(|it| Advert::new(Origin::Learned(it.offer.port), it.metric, it.offer.tag));
+        let old = adverts.get(&prefix).copied();
+        let withdrawn = old.map(|old| Advert {
+            metric: INFINITY,
+            withdrawn_at: old.withdrawn_at.or(Some(now)),
+            ..old
+        });
+        let new =
+            own.get(&prefix).or(redistributed.get(&prefix)).copied().or(learned).or(withdrawn);
+        if let Some(new) = new.filter(|new| Some(*new) != old) {
+            self.database.replace(prefix, new);
+            self.interfaces.values_mut().for_each(|it| it.flag_change(prefix, old, new));
+        }
+    }
+}
+
+fn for_other_source(route: &RouteView, terms: Terms) -> Advert {
+    let via = match *route.target.paths() {
+        [Path::Gateway(port, via)] if via.is_unicast_link_local() => Some((port, via)),
+        _ => None,
+    };
+    let tag = terms.tag.or(route.tag.try_into().ok()).unwrap_or(0);
+    Advert::new(Origin::Redistributed(route.source, via), terms.metric, tag)
+}

@@ -1,0 +1,95 @@
+//! A port that runs RIPng.
+
+use std::net::Ipv6Addr;
+use std::time::Instant;
+
+use fib::PortId;
+use wire::ripng::ALL_RIP_ROUTERS;
+
+use super::neighbor::Neighbors;
+use super::send::Outbox;
+use super::{Settings, SplitHorizon};
+use crate::router::{Filter, Link};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counters {
+    /// Packets, as are the next three.
+    pub sent: u64,
+    pub received: u64,
+    pub malformed: u64,
+    /// For their sender, UDP port or hop limit.
+    pub rejected: u64,
+    pub bad_entries: u64,
+    /// Routes and requests that there was no room for.
+    pub over_limit: u64,
+}
+
+pub(super) struct Interface {
+    pub port: PortId,
+    pub settings: Settings,
+    pub link: Option<Link>,
+    /// It is forgotten once it has withdrawn its routes.
+    pub leaving: bool,
+    pub neighbors: Neighbors,
+    pub outbox: Outbox,
+    pub counters: Counters,
+}
+
+/// All that decides what the neighbours believe of this port.
+#[derive(PartialEq)]
+pub(super) struct Voice {
+    pub source: Ipv6Addr,
+    pub destinations: Vec<Ipv6Addr>,
+    pub filter: Filter,
+    split_horizon: SplitHorizon,
+}
+
+impl Interface {
+    pub fn new(port: PortId, settings: Settings, now: Instant) -> Self {
+        Self {
+            port,
+            settings,
+            link: None,
+            leaving: false,
+            neighbors: Neighbors::default(),
+            outbox: Outbox::new(now),
+            counters: Counters::default(),
+        }
+    }
+
+    pub fn is_listening(&self) -> bool {
+        self.link.is_some() && !self.leaving && !self.settings.passive
+    }
+
+    /// The address that it speaks from, if it speaks (2.5.2).
+    pub fn source(&self) -> Option<Ipv6Addr> {
+        self.link.as_ref().filter(|_| self.is_listening())?.source
+    }
+
+    pub fn destinations(&self) -> &[Ipv6Addr] {
+        if self.settings.targets.is_empty() { &[ALL_RIP_ROUTERS] } else { &self.settings.targets }
+    }
+
+    fn voice(&self) -> Option<Voice> {
+        Some(Voice {
+            source: self.source()?,
+            destinations: self.destinations().to_vec(),
+            filter: self.settings.filter_out.clone(),
+            split_horizon: self.settings.split_horizon,
+        })
+    }
+
+    /// Changes its link or settings, and puts right what the neighbours were told.
+    pub fn change(&mut self, now: Instant, edit: impl FnOnce(&mut Self)) {
+        let old = self.voice();
+        edit(self);
+        if !self.is_listening() {
+            self.neighbors = Neighbors::default();
+        }
+        if self.link.is_none() {
+            self.outbox = Outbox::new(now);
+        } else if old != self.voice() {
+            self.outbox.start_again(now, old);
+        }
+    }
+}

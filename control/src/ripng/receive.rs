@@ -1,0 +1,128 @@
+//! Input processing (2.4).
+
+use std::net::Ipv6Addr;
+use std::time::Instant;
+
+use fib::PortId;
+use ipnet::Ipv6Net;
+use wire::ripng::{Command, Entry, INFINITY, PORT, Packet};
+
+use super::interface::Interface;
+use super::routes::{Offer, TableFull, is_routable};
+use super::{Datagram, HOP_LIMIT, Ripng};
+
+impl Ripng {
+    pub fn receive(&mut self, now: Instant, port: PortId, datagram: &Datagram) {
+        let is_own = self.is_own(now, port, datagram);
+        let Some(interface) = self.interfaces.get_mut(&port).filter(|it| it.is_listening()) else {
+            return;
+        };
+        let sender = *datagram.source.ip();
+        interface.counters.received += 1;
+        let Ok(packet) = Packet::parse(&datagram.payload) else {
+            interface.counters.malformed += 1;
+            return interface.complain(now, sender, "it sent a malformed packet");
+        };
+        if is_own {
+            interface.counters.rejected += 1;
+        } else if let Some(reason) = objection(interface, datagram, packet.command) {
+            interface.counters.rejected += 1;
+            interface.complain(now, sender, reason);
+        } else if packet.command == Command::Request {
+            self.hear_request(port, datagram, packet);
+        } else {
+            interface.neighbors.hear(now, sender);
+            self.hear_response(now, port, sender, &packet.entries);
+        }
+    }
+
+    /// A neighbour may have the address that this router has on another link. So what
+    /// comes from that address is this router's own only if that port has just sent it.
+    fn is_own(&self, now: Instant, port: PortId, datagram: &Datagram) -> bool {
+        let mut namesakes =
+            self.interfaces.values().filter(|it| it.source() == Some(*datagram.source.ip()));
+        namesakes.any(|it| it.port == port || it.outbox.has_just_sent(now, &datagram.payload))
+    }
+
+    /// 2.4.1.
+    fn hear_request(&mut self, port: PortId, datagram: &Datagram, request: Packet) {
+        let is_query = datagram.source.port() != PORT && !datagram.destination.ip().is_multicast();
+        let global = is_query.then(|| self.global_source(port, *datagram.destination.ip()));
+        if let Some(interface) = self.interfaces.get_mut(&port)
+            && let Some(source) = global.flatten().or(interface.source())
+            && !request.entries.is_empty()
+            && !interface.outbox.answer(source, datagram.source, request)
+        {
+            interface.counters.over_limit += 1;
+        }
+    }
+
+    /// The address that was asked if it can be, or else one on the same port, or else any.
+    fn global_source(&self, port: PortId, asked: Ipv6Addr) -> Option<Ipv6Addr> {
+        let links = self.interfaces.values().filter_map(|it| Some((it.port, it.link.as_ref()?)));
+        let own = links.flat_map(|(on, link)| link.addresses.iter().map(move |it| (on, it.addr())));
+        own.min_by_key(|&(on, address)| (address != asked, on != port)).map(|(_, address)| address)
+    }
+
+    /// 2.4.2.
+    fn hear_response(&mut self, now: Instant, port: PortId, sender: Ipv6Addr, entries: &[Entry]) {
+        let mut next_hop = sender;
+        for entry in entries {
+            if entry.is_next_hop() {
+                // 2.1.1.
+                next_hop =
+                    Some(entry.address).filter(Ipv6Addr::is_unicast_link_local).unwrap_or(sender);
+                continue;
+            }
+            let offer = Offer { port, sender, next_hop, metric: entry.metric, tag: entry.tag };
+            let outcome = validate(entry).map(|prefix| self.consider(now, prefix, offer));
+            let Some(interface) = self.interfaces.get_mut(&port) else { return };
+            match outcome {
+                Ok(Ok(())) => {}
+                Ok(Err(TableFull)) => {
+                    interface.counters.over_limit += 1;
+                    interface.complain(now, sender, "routes are left out: raise ripng.max_routes");
+                }
+                Err(reason) => {
+                    interface.counters.bad_entries += 1;
+                    interface.complain(now, sender, reason);
+                }
+            }
+        }
+    }
+}
+
+/// Why a whole datagram is ignored.
+fn objection(interface: &Interface, datagram: &Datagram, command: Command) -> Option<&'static str> {
+    let (sender, sender_port) = (*datagram.source.ip(), datagram.source.port());
+    Some(if datagram.destination.port() != PORT {
+        "it does not send to UDP port 521"
+    } else if !interface.settings.listens_to(sender) {
+        "it is not among this port's neighbors"
+    } else if command == Command::Request {
+        if sender.is_unspecified() || sender.is_multicast() || sender_port == 0 {
+            "its request has no address to answer to"
+        } else {
+            return None;
+        }
+    } else if sender_port != PORT {
+        "its response is not from UDP port 521"
+    } else if !sender.is_unicast_link_local() {
+        "its response is not from a link-local address"
+    } else if datagram.destination.ip().is_multicast() && datagram.hop_limit != HOP_LIMIT {
+        "its update's hop limit is not 255"
+    } else {
+        return None;
+    })
+}
+
+fn validate(entry: &Entry) -> Result<Ipv6Net, &'static str> {
+    let prefix = entry.prefix().map_err(|_| "it sent a prefix longer than 128 bits")?;
+    if !is_routable(prefix) {
+        Err("it sent a prefix that cannot be routed, such as a multicast or link-local one")
+    } else if !(1..=INFINITY).contains(&entry.metric) {
+        Err("it sent a metric that is not from 1 to 16")
+    } else {
+        Ok(prefix)
+    }
+}
