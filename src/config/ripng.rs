@@ -5,7 +5,7 @@ use std::net::Ipv6Addr;
 use anyhow::Result;
 use clap::ValueEnum;
 use control::ripng::{self, Settings, Terms, Timers};
-use control::router::{Export, Filter};
+use control::router::{Export, Filter, Source};
 use serde::{Deserialize, Serialize};
 use wire::ripng::INFINITY;
 
@@ -15,6 +15,9 @@ use super::{Config, Fault, Files, is_default, parse_keyword};
 type Metric = Number<1, { INFINITY as u32 - 1 }>;
 type Tag = Number<0, 65_535>;
 
+/// Below OSPF's.
+const BORDER_PREFERENCE: u8 = 100;
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Ripng {
@@ -23,6 +26,7 @@ pub struct Ripng {
     garbage_time: Option<Time<1, 86_400>>,
     packet_gap: Time<0, 1>,
     max_routes: Number<1, 16_000_000>,
+    preference: Option<Number<1, 255>>,
     default_route: Option<DefaultRoute>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     redistribute: Vec<Redistribute>,
@@ -37,6 +41,7 @@ impl Default for Ripng {
             garbage_time: None,
             packet_gap: Time(default.timers.packet_gap),
             max_routes: Number(default.max_routes as u32),
+            preference: None,
             default_route: None,
             redistribute: Vec::new(),
         }
@@ -91,6 +96,18 @@ impl Ripng {
             garbage: self.garbage_time.map_or(update * 4, |it| it.0),
             packet_gap: self.packet_gap.0,
         }
+    }
+
+    /// Two border routers that each preferred the other's OSPF copy of a RIPng route would loop.
+    fn preference(&self) -> u8 {
+        let has_copies_in_ospf = self.redistribute.iter().any(|it| {
+            it.from == RouteSource::Ospf
+                && it.tag.is_some_and(|tag| tag.0 != 0)
+                && !it.except_tags.is_empty()
+        });
+        let default =
+            if has_copies_in_ospf { BORDER_PREFERENCE } else { Source::Ripng.preference() };
+        self.preference.map_or(default, |it| it.0 as u8)
     }
 
     fn validate(&self) -> Result<(), &'static str> {
@@ -221,6 +238,7 @@ impl Config {
             interfaces: interfaces.collect(),
             timers: self.ripng.timers(),
             max_routes: self.ripng.max_routes.0 as usize,
+            preference: self.ripng.preference(),
             default_route: self.ripng.default_route.as_ref().map(|it| terms(it.metric, it.tag)),
             redistribute: self.ripng.redistribute.iter().map(Redistribute::settings).collect(),
         }))
@@ -250,7 +268,8 @@ mod tests {
         let blocks = include_str!("../../docs/ripng.md").split("```toml\n").skip(1);
         let examples = Vec::from_iter(blocks.filter_map(|it| it.split("```").next()));
         assert_eq!(examples.len(), 2);
-        for text in examples {
+        for (text, preference) in examples.into_iter().zip([120, 100]) {
+            assert_eq!(settings(text).unwrap().preference, preference);
             let printed = Config::parse(text).ok().unwrap().to_toml().unwrap();
             assert_eq!(settings(&printed).unwrap(), settings(text).unwrap());
         }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use fib::PortId;
 
-use crate::router::{Export, Filter};
+use crate::router::{Export, Filter, Source};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Config {
@@ -14,6 +14,8 @@ pub struct Config {
     pub timers: Timers,
     /// Learned routes, with those that are lost and still advertised as such.
     pub max_routes: usize,
+    /// Of learned routes, in the RIB.
+    pub preference: u8,
     pub default_route: Option<Terms>,
     /// No source is in more than one, and RIPng is in none.
     pub redistribute: Vec<Redistribute>,
@@ -25,9 +27,19 @@ impl Default for Config {
             interfaces: BTreeMap::new(),
             timers: Timers::DEFAULT,
             max_routes: 100_000,
+            preference: Source::Ripng.preference(),
             default_route: None,
             redistribute: Vec::new(),
         }
+    }
+}
+
+impl Config {
+    /// A route with a tag that this router gives is another border router's copy of a route
+    /// from outside. If it outranked the original, the two would send its packets to each other.
+    pub(super) fn preference_for(&self, tag: u16) -> u8 {
+        let is_copy = tag != 0 && self.redistribute.iter().any(|it| it.terms.tag == Some(tag));
+        self.preference.max(if is_copy { Source::Ripng.preference() } else { 0 })
     }
 }
 

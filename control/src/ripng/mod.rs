@@ -75,26 +75,22 @@ impl Ripng {
     pub fn reconfigure(&mut self, now: Instant, mut config: Config) -> bool {
         let wanted = std::mem::take(&mut config.interfaces);
         let old = std::mem::replace(&mut self.config, config);
-        let mut lost_routes = false;
         for port in Vec::from_iter(self.interfaces.keys().copied()) {
             if !wanted.contains_key(&port) {
                 self.change_interface(now, port, |it| it.leaving = true);
-                lost_routes |= self.review_routes(now, port);
             }
         }
         for (port, settings) in wanted {
             match self.interfaces.get(&port).filter(|it| !it.leaving) {
                 None => drop(self.interfaces.insert(port, Interface::new(port, settings, now))),
                 Some(known) if known.settings == settings => {}
-                Some(_) => {
-                    self.change_interface(now, port, |it| {
-                        it.settings = settings;
-                        it.outbox.wants_tables = true;
-                    });
-                    lost_routes |= self.review_routes(now, port);
-                }
+                Some(_) => self.change_interface(now, port, |it| {
+                    it.settings = settings;
+                    it.outbox.wants_tables = true;
+                }),
             }
         }
+        let lost_routes = self.review_routes(now, |_| true);
         if old.timers.update != self.config.timers.update {
             for it in self.interfaces.values_mut() {
                 it.outbox.hasten(now + self.config.timers.next_update(&mut self.random));
@@ -109,7 +105,7 @@ impl Ripng {
     /// A port came up or changed, or with `None` went down.
     pub fn set_link(&mut self, now: Instant, port: PortId, link: Option<Link>) {
         self.change_interface(now, port, |it| it.link = link);
-        let lost_routes = self.review_routes(now, port);
+        let lost_routes = self.review_routes(now, |on| on == port);
         self.originate(now);
         self.seek_other_ways(lost_routes);
     }

@@ -26,6 +26,7 @@ pub(super) struct Learned {
     pub offer: Offer,
     /// With the port's cost, and less than infinity.
     pub metric: u8,
+    preference: u8,
     pub heard_at: Instant,
 }
 
@@ -33,7 +34,7 @@ impl Learned {
     fn for_rib(&self) -> Route {
         let target = Target::Paths(vec![Path::Gateway(self.offer.port, self.offer.next_hop)]);
         let (metric, tag) = (self.metric.into(), self.offer.tag.into());
-        Route { metric, tag, ..Route::new(Source::Ripng, target) }
+        Route { metric, tag, preference: self.preference, ..Route::new(Source::Ripng, target) }
     }
 }
 
@@ -94,7 +95,8 @@ impl Ripng {
             && interface.settings.listens_to(offer.sender)
             && interface.settings.filter_in.permits(prefix)
             && self.database.may_learn(prefix, offer.metric);
-        is_usable.then_some(Learned { offer, metric, heard_at })
+        let preference = self.config.preference_for(offer.tag);
+        is_usable.then_some(Learned { offer, metric, preference, heard_at })
     }
 
     /// Lost routes count too, or a neighbour that kept changing its prefixes could fill the database.
@@ -113,7 +115,12 @@ impl Ripng {
             by_age.remove(&(old.heard_at, prefix));
         }
         by_age.extend(new.map(|new| (new.heard_at, prefix)));
-        if old.map(|it| (it.offer, it.metric)) != new.map(|it| (it.offer, it.metric)) {
+        if old.zip(new).is_some_and(|(old, new)| old.preference != new.preference) {
+            // The RIB replaces only a route of the same preference.
+            self.route_changes.push((prefix, None));
+        }
+        let substance = |it: Learned| (it.offer, it.metric, it.preference);
+        if old.map(substance) != new.map(substance) {
             self.route_changes.push((prefix, new.as_ref().map(Learned::for_rib)));
             self.advertise(now, prefix);
         }
@@ -127,9 +134,9 @@ impl Ripng {
         new.is_none()
     }
 
-    /// The same for all of a port's.
-    pub(super) fn review_routes(&mut self, now: Instant, port: PortId) -> bool {
-        let own = self.routes.learned.iter().filter(|(_, it)| it.offer.port == port);
+    /// The same for all of some ports'.
+    pub(super) fn review_routes(&mut self, now: Instant, on: impl Fn(PortId) -> bool) -> bool {
+        let own = self.routes.learned.iter().filter(|(_, it)| on(it.offer.port));
         let own = Vec::from_iter(own.map(|(prefix, _)| *prefix));
         own.into_iter().filter(|prefix| self.review_route(now, *prefix)).count() > 0
     }

@@ -24,8 +24,8 @@ pub struct RipngService {
     ripng: Ripng,
     socket: ProtocolSocket,
     feed: Feed,
-    /// Ports that go down at the next turn. A port is also said to be down just before it
-    /// is configured away, and must then stay until it has withdrawn its routes.
+    /// Ports that go down at the next turn. One that is configured away is also said to be
+    /// down, and must stay until it has withdrawn its routes.
     closing: Vec<PortId>,
 }
 
@@ -110,7 +110,10 @@ impl RipngService {
                 debug!("cannot send a RIPng packet: {error}");
             }
         }
-        self.feed.change(self.ripng.take_route_changes());
+        let changes = self.ripng.take_route_changes();
+        // The feed keeps a prefix's last change, and a new preference needs the removal before it.
+        self.feed.change(changes.iter().filter(|(_, route)| route.is_none()).cloned().collect());
+        self.feed.change(changes);
     }
 }
 

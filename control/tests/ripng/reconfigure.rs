@@ -164,3 +164,15 @@ fn a_lower_limit_sheds_routes() {
     net.configure(1, |it| it.max_routes = 2);
     assert_eq!(net.triggered(2, 6.0), [routes(5..8, 16)]);
 }
+
+#[test]
+fn a_new_preference_applies_to_all_but_another_border_routers_copies() {
+    let mut net =
+        Net::rut_with(|it| it.redistribute = vec![redistribute(Source::Ospf, 1, Some(7))]);
+    net.respond(TR1, &[Entry::route(n(3), 1, 0), Entry::route(n(4), 1, 7)]);
+    for (preference, expected) in [(100, [100, 120]), (200, [200, 200])] {
+        net.configure(1, |it| it.preference = preference);
+        net.run(6.0);
+        assert!(net.node(1).rib.routes().iter().map(|it| it.preference).eq(expected));
+    }
+}

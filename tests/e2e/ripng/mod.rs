@@ -120,3 +120,19 @@ fn another_daemon_on_the_udp_port_is_named_as_the_cause() {
     net.config = routed_port("l1", RIPNG);
     assert!(net.launch(host, "", "").failure().contains("stop the other RIPng daemon"));
 }
+
+#[test]
+fn a_route_that_changes_its_preference_leaves_nothing_in_the_rib() {
+    let keys = "preference = 100\nredistribute = [{ from = \"static\", tag = 7 }]";
+    let (tester, prefix) = (tester::Tester::with("xdp", keys), tester::n(3));
+    for (tag, preference) in [(0, 100), (7, 120), (0, 100)] {
+        tester.respond(tester::TR1, &[Entry::route(prefix, 1, tag)]);
+        until("one route", || {
+            let rows = tester.daemon.show("routes");
+            rows.iter()
+                .filter(|it| it["protocol"] == "ripng")
+                .map(|it| &it["preference"])
+                .eq([preference].iter())
+        });
+    }
+}

@@ -99,6 +99,9 @@ fn a_route_crosses_into_ospf_at_two_routers_and_back_into_ripng_without_a_loop()
     let hosts: [Host; 5] = routers(&mut net, &[(1, &[1, 2, 4]), (2, &[1, 2, 3]), (3, &[3, 5])]);
     let (west, _east) =
         (net.static_lan(6, (&hosts[3], "e6")), net.static_lan(7, (&hosts[4], "e7")));
+    for (host, port) in [(&hosts[3], "e6"), (&hosts[4], "e7")] {
+        host.ip(&format!("address add fe80::1/64 dev {port} nodad")).unwrap();
+    }
     // Each RIPng network has a tag of its own for what it gives to OSPF.
     let borders = [(1, 1), (2, 1), (3, 3)].map(|(number, link)| {
         let settings = format!(
@@ -109,15 +112,32 @@ fn a_route_crosses_into_ospf_at_two_routers_and_back_into_ripng_without_a_loop()
         );
         rbridge(&mut net, &hosts[number - 1], &settings, &[(link, RIPNG), (2, OSPF)])
     });
+    // So that both borders hear of the route at once, and race to give it to OSPF.
+    eventually("the adjacencies", || {
+        let full = |it: &Daemon| {
+            it.show("ospf neighbors").iter().filter(|it| it["state"] == "full").count()
+        };
+        borders.iter().all(|it| full(it) == 2)
+    });
     let origin = bird(&net, &hosts[3], "route fd00:6::/64 via \"e6\";");
     let far = bird(&net, &hosts[4], "route fd00:7::/64 via \"e7\";");
 
     let prefix = "fd00:6::/64";
-    eventually("one of the two borders to take the route", || {
-        let ways = [0, 1].map(|index| via(&borders[index], prefix));
-        ways == ["fe80::4", "fe80::1"] || ways == ["fe80::2", "fe80::4"]
+    eventually("both borders to advertise it", || {
+        borders[2].row("routes", "prefix", prefix)["next_hops"]
+            .as_array()
+            .is_some_and(|it| it.len() == 2)
     });
     eventually("an answer", || west.host.run("ping -c 1 -W 0.5 -t 5 fd00:7::2").is_ok());
+    let ways = || {
+        [&borders[0], &borders[1]].map(|border| [prefix, "fd00:7::/64"].map(|it| via(border, it)))
+    };
+    let direct = [["fe80::4", "fe80::3"]; 2];
+    eventually("both borders to go directly", || ways() == direct);
+    for _ in 0..10 {
+        thread::sleep(PAUSE);
+        assert_eq!(ways(), direct);
+    }
     assert!(far.ask(&format!("show route {prefix} all")).contains("RIP.tag: 006e"));
     let sources = |border: &Daemon| {
         let rows = border.show("ripng").into_iter().filter(|it| it["prefix"] == prefix);

@@ -49,6 +49,11 @@ pub struct Tester {
 
 impl Tester {
     pub fn new(engine: &'static str) -> Self {
+        Self::with(engine, "")
+    }
+
+    /// `keys` go into the `[ripng]` table.
+    pub fn with(engine: &'static str, keys: &str) -> Self {
         let mut net = Net::new(engine);
         let host = super::router(&mut net, "rut");
         let [n1, n2] = [1, 2].map(|number| {
@@ -60,6 +65,7 @@ impl Tester {
             station
         });
         net.config += "[ripng]\nupdate_interval = 1\ntimeout = 180\n";
+        net.config += keys;
         let daemon = net.daemon(&host, "");
         let [_, mac] = [&n1, &n2].map(|station| {
             let first = station.tap.receive(PATIENCE, |frame| response(frame).is_some());
