@@ -116,6 +116,10 @@ impl Ripng {
             |index: usize| entries[..index].iter().any(|it| it.from == entries[index].from);
         if timers.timeout < timers.update * 2 {
             Err("timeout must be at least twice update_interval, or routes expire between updates")
+        } else if timers.garbage < timers.update * 2 {
+            Err(
+                "garbage_time must be at least twice update_interval, or withdrawals may never be sent",
+            )
         } else if entries.iter().any(|it| it.from == RouteSource::Ripng) {
             Err("redistribute cannot be from \"ripng\", whose routes are passed on anyway")
         } else if (0..entries.len()).any(is_repeated) {
@@ -283,7 +287,8 @@ mod tests {
             ("", "targets = [\"fd00::1\"]", "port eth0: ripng.targets has fd00::1"),
             ("", "neighbors = [\"ff02::9\"]", "ripng.neighbors has ff02::9"),
             ("", "passive = true, filter_in = [\"deny ::/0\"]", "takes only cost"),
-            ("ripng.timeout = 40", "", "at least twice update_interval"),
+            ("ripng.timeout = 40", "", "timeout must be at least twice"),
+            ("ripng.garbage_time = 1", "", "garbage_time must be at least twice"),
             ("ripng.default_route.tag = 65536", "", "not from 0 to 65535"),
             ("ripng.redistribute = [{ from = \"ripng\" }]", "", "cannot be from \"ripng\""),
             ("ripng.redistribute = [{ from = \"ospf\" }, { from = \"OSPF\" }]", "", "twice"),

@@ -16,9 +16,25 @@ use crate::router::{Export, Path, RouteView, Source};
 pub(super) enum Origin {
     Connected(PortId),
     Default,
-    /// With its next hop, if it has just one and that is link-local.
-    Redistributed(Source, Option<(PortId, Ipv6Addr)>),
+    Redistributed {
+        from: Source,
+        /// Its next hop, if it has just one and that is link-local.
+        via: Option<(PortId, Ipv6Addr)>,
+        /// A bit for each port that has one of its next hops.
+        ports: u128,
+    },
     Learned(PortId),
+}
+
+impl Origin {
+    /// Whether packets go to a router on this port, which must not be drawn to send them back.
+    pub fn leads_to(self, port: PortId) -> bool {
+        match self {
+            Self::Learned(on) => on == port,
+            Self::Redistributed { ports, .. } => ports >> port.index() & 1 == 1,
+            Self::Connected(_) | Self::Default => false,
+        }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -138,6 +154,7 @@ impl Ripng {
             own.insert(Ipv6Net::default(), advert);
         }
         let old = std::mem::replace(&mut self.database.own, own.clone());
+        self.seek_other_ways(old.keys().any(|prefix| !own.contains_key(prefix)));
         for prefix in old.into_keys().chain(own.into_keys()) {
             self.review_route(now, prefix);
             self.advertise(now, prefix);
@@ -171,5 +188,9 @@ fn for_other_source(route: &RouteView, terms: Terms) -> Advert {
         _ => None,
     };
     let tag = terms.tag.or(route.tag.try_into().ok()).unwrap_or(0);
-    Advert::new(Origin::Redistributed(route.source, via), terms.metric, tag)
+    let ports = route.target.paths().iter().fold(0, |ports, path| match path {
+        Path::Gateway(port, _) => ports | 1 << port.index(),
+        _ => ports,
+    });
+    Advert::new(Origin::Redistributed { from: route.source, via, ports }, terms.metric, tag)
 }

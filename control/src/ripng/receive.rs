@@ -59,9 +59,12 @@ impl Ripng {
 
     /// The address that was asked if it can be, or else one on the same port, or else any.
     fn global_source(&self, port: PortId, asked: Ipv6Addr) -> Option<Ipv6Addr> {
+        if !asked.is_unicast_link_local() {
+            return Some(asked);
+        }
         let links = self.interfaces.values().filter_map(|it| Some((it.port, it.link.as_ref()?)));
-        let own = links.flat_map(|(on, link)| link.addresses.iter().map(move |it| (on, it.addr())));
-        own.min_by_key(|&(on, address)| (address != asked, on != port)).map(|(_, address)| address)
+        let own = links.filter_map(|(on, link)| Some((on, link.addresses.first()?.addr())));
+        own.min_by_key(|(on, _)| *on != port).map(|(_, address)| address)
     }
 
     /// 2.4.2.

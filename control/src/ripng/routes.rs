@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use fib::PortId;
 use ipnet::Ipv6Net;
+use tracing::debug;
 use wire::ripng::INFINITY;
 
 use super::Ripng;
@@ -121,6 +122,12 @@ impl Ripng {
         }
         let substance = |it: Learned| (it.offer, it.metric, it.preference);
         if old.map(substance) != new.map(substance) {
+            match new {
+                Some(Learned { offer, metric, .. }) => {
+                    debug!(%prefix, "RIPng reaches {prefix} via {}, at metric {metric}", offer.next_hop)
+                }
+                None => debug!(%prefix, "RIPng has lost {prefix}"),
+            }
             self.route_changes.push((prefix, new.as_ref().map(Learned::for_rib)));
             self.advertise(now, prefix);
         }

@@ -160,15 +160,15 @@ impl Interface {
         match advert.origin {
             _ if !self.settings.filter_out.permits(prefix) => None,
             _ if advert.metric == INFINITY => Some(told),
-            Origin::Learned(port) if port == self.port => match self.settings.split_horizon {
+            // It saves the neighbours a hop through this router (2.1.1).
+            Origin::Redistributed { via: Some((port, via)), .. } if port == self.port => {
+                Some(Told { next_hop: Some(via), ..told })
+            }
+            origin if origin.leads_to(self.port) => match self.settings.split_horizon {
                 SplitHorizon::PoisonedReverse => Some(Told { metric: INFINITY, ..told }),
                 SplitHorizon::Simple => None,
                 SplitHorizon::Off => Some(told),
             },
-            // It saves the neighbours a hop through this router (2.1.1).
-            Origin::Redistributed(_, Some((port, via))) if port == self.port => {
-                Some(Told { next_hop: Some(via), ..told })
-            }
             _ => Some(told),
         }
     }
@@ -210,6 +210,10 @@ impl Interface {
             let (source, destination) = (router(job.source), job.destination);
             let outbox = &mut self.outbox;
             let is_triggered = matches!(job.content, Content::Changes(_));
+            if job.content == Content::Table {
+                // Even if the filter left nothing to send, it took a walk through the database.
+                outbox.send_at = now + timers.packet_gap;
+            }
             if !is_last {
                 queue(outbox).push_front(job);
             }
@@ -282,12 +286,12 @@ impl Interface {
                 pack(room, prefixes.range(rest).filter_map(find).filter_map(tell))
             }
             Content::Withdrawal(filter) => {
-                let is_reached =
-                    self.destinations().iter().any(|it| [to, ALL_RIP_ROUTERS].contains(it));
+                // The targets would hear a withdrawal to the group, so the others are left to time out.
+                let is_reached = to.is_multicast()
+                    || self.destinations().iter().any(|it| [to, ALL_RIP_ROUTERS].contains(it));
                 let still_speaks = is_reached && self.source() == Some(job.source);
-                let gone = all.filter(|(prefix, _)| {
-                    filter.permits(*prefix)
-                        && !(still_speaks && self.settings.filter_out.permits(*prefix))
+                let gone = all.filter(|&(prefix, advert)| {
+                    filter.permits(prefix) && !(still_speaks && self.tell(prefix, advert).is_some())
                 });
                 let poisoned = |tag| Told { metric: INFINITY, tag, next_hop: None };
                 pack(room, gone.map(|(prefix, advert)| (prefix, poisoned(advert.tag))))

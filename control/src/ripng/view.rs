@@ -72,7 +72,9 @@ impl Ripng {
                 Origin::Learned(port) => (Source::Ripng.name(), Some(port), None),
                 Origin::Connected(port) => (Source::Connected.name(), Some(port), None),
                 Origin::Default => ("default", None, None),
-                Origin::Redistributed(from, via) => (from.name(), via.unzip().0, via.unzip().1),
+                Origin::Redistributed { from, via, .. } => {
+                    (from.name(), via.unzip().0, via.unzip().1)
+                }
             };
             Some(RouteView {
                 prefix,

@@ -19,6 +19,7 @@ use crate::router::{Link, Source};
 
 /// What is not withdrawn by then is left to time out.
 const WITHDRAWAL_PATIENCE: Duration = Duration::from_secs(5);
+const EXPORTS_A_TURN: usize = 64;
 
 pub struct RipngService {
     ripng: Ripng,
@@ -129,7 +130,8 @@ impl Service for RipngService {
             };
             self.ripng.receive(now, port, &datagram);
         });
-        if let Some(exported) = self.feed.next_exported() {
+        // Each batch of changes comes back as an export, and the RIB waits if they pile up.
+        for exported in std::iter::from_fn(|| self.feed.next_exported()).take(EXPORTS_A_TURN) {
             self.ripng.import(now, exported);
         }
         let deadline = self.ripng.poll(now);

@@ -29,7 +29,7 @@ fn a_request_for_certain_routes_is_answered_in_order_without_split_horizon() {
 fn only_a_unicast_query_from_another_udp_port_is_answered_from_a_global_address() {
     let mut net = Net::rut();
     let cases = [
-        (udp(ip("fd00:9::9"), 4000), ip("fd00:2::1"), ip("fd00:2::1")),
+        (udp(ip("fd00:9::9"), 4000), ip("fd00:7::1"), ip("fd00:7::1")),
         (udp(local(9), 4000), local(1), ip("fd00:1::1")),
         (udp(local(9), 4000), ALL_RIP_ROUTERS, local(1)),
         (udp(local(9), PORT), local(1), local(1)),

@@ -124,3 +124,12 @@ fn random_networks_settle_on_shortest_paths() {
         }
     }
 }
+
+#[test]
+fn a_lan_that_loses_carrier_is_reached_at_once_through_its_other_router() {
+    let mut net = Net::new(1, &[&[1, 5], &[1, 5]]);
+    net.run(60.0);
+    net.set_link(1, 5, None);
+    net.run(0.1);
+    assert_eq!(net.way_to(5), Some((1, 2)));
+}

@@ -159,3 +159,13 @@ fn a_redistributed_route_gives_way_to_a_better_offer_and_not_to_its_echo() {
     net.respond(TR1, &routes([3], 16));
     assert_eq!(net.regular(2), routes([3], 5));
 }
+
+#[test]
+fn a_redistributed_route_is_not_offered_to_a_gateway_that_it_cannot_name() {
+    let mut net = Net::rut_with(|it| it.redistribute = vec![redistribute(Source::Static, 1, None)]);
+    for (network, gateways) in [(3, vec![ip("fd00:1::9")]), (4, vec![local(8), local(9)])] {
+        let paths = gateways.into_iter().map(|it| Path::Gateway(port(1), it));
+        net.set_route(1, Source::Static, network, Some(Target::Paths(paths.collect())));
+    }
+    assert_eq!((net.regular(1), net.regular(2)), (routes([3, 4], 16), routes([3, 4], 1)));
+}

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use rbridge_control::ripng::{Settings, Terms};
+use rbridge_control::ripng::{Settings, SplitHorizon, Terms};
 use rbridge_control::router::{Source, Target};
 use wire::ripng::{Command, Entry};
 
@@ -102,6 +102,7 @@ fn a_change_that_concerns_one_port_is_not_seen_on_another() {
 #[test]
 fn a_router_that_stops_being_a_target_loses_its_routes() {
     let mut net = Net::new(1, &[&[1, 5], &[1], &[1]]);
+    net.run(60.0);
     for (targets, expected) in [(&[2, 3][..], [1, 1]), (&[2], [1, 0]), (&[], [1, 1])] {
         net.configure_port(1, |it| it.targets = targets.iter().copied().map(local).collect());
         net.run(1.0);
@@ -175,4 +176,14 @@ fn a_new_preference_applies_to_all_but_another_border_routers_copies() {
         net.run(6.0);
         assert!(net.node(1).rib.routes().iter().map(|it| it.preference).eq(expected));
     }
+}
+
+#[test]
+fn split_horizon_takes_back_what_was_said_without_it() {
+    let mut net = Net::rut();
+    net.configure_port(1, |it| it.split_horizon = SplitHorizon::Off);
+    net.respond(TR1, &routes([3], 1));
+    net.run(6.0);
+    net.configure_port(1, |it| it.split_horizon = SplitHorizon::Simple);
+    assert_eq!(net.triggered(1, 1.0), [routes([3], 16)]);
 }

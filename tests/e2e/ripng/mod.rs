@@ -136,3 +136,28 @@ fn a_route_that_changes_its_preference_leaves_nothing_in_the_rib() {
         });
     }
 }
+
+#[test]
+fn a_reload_changes_redistribution_and_withdraws_from_a_port_that_it_takes_away() {
+    let mut net = Net::new("xdp");
+    let [one, two] = &routers(&mut net, &[(1, &[1, 2]), (2, &[1, 2]), (3, &[2])]);
+    let first = rbridge(&mut net, one, "", &[(1, RIPNG), (2, "ripng.cost = 5")]);
+    let second = rbridge(&mut net, two, "", &[(1, RIPNG), (2, RIPNG), (3, PASSIVE)]);
+    let original = net.config.clone();
+    let reload = |text: &str| {
+        std::fs::write(net.file(&format!("{}.toml", two.name())), text).unwrap();
+        second.ask("reload").unwrap();
+    };
+    let is_on = |prefix: &str, port: &str| {
+        let route = first.row("ripng", "prefix", prefix);
+        route["state"] == "advertised" && route["port"] == port
+    };
+    second.ask("route add fd09::/16 blackhole").unwrap();
+    until("the route", || is_on("fd00:3::/64", "l1"));
+    reload(&format!("ripng.redistribute = [{{ from = \"static\" }}]\n{original}"));
+    until("the static route", || is_on("fd09::/16", "l1"));
+    reload(&original.replacen(RIPNG, "", 1));
+    until("the withdrawals", || !is_on("fd00:3::/64", "l1") && via(&first, "fd09::/16").is_null());
+    reload(&original);
+    until("the port's return", || is_on("fd00:3::/64", "l1"));
+}
