@@ -119,6 +119,14 @@ impl Router {
         }
     }
 
+    /// A neighbour keeps the reachable time that it has until it next answers.
+    pub fn reconfigure(&mut self, reachable_time: Duration, icmp_rate: u32) {
+        if icmp_rate != self.config.icmp_rate {
+            self.unreachable_limit = RateLimit::new(icmp_rate, self.tick_at - TICK);
+        }
+        self.config = Config { reachable_time, icmp_rate, ..self.config };
+    }
+
     /// For the tables that are not the router's.
     pub fn writer(&mut self) -> &mut Writer {
         &mut self.writer

@@ -59,9 +59,17 @@ impl RibService {
 
     /// Copies to the kernel the routes that pass `filter` and that it does not have by itself.
     pub fn mirror(&mut self, mirror: Mirror, filter: Filter) {
+        self.mirror = Some((self.router.subscribe(Export::default()), mirror));
+        self.refilter_mirror(Some(filter));
+    }
+
+    /// Changes which routes the mirror copies, if there is one. With `None` it copies none.
+    pub fn refilter_mirror(&mut self, filter: Option<Filter>) {
         let sources = vec![Source::Static, Source::Ospf, Source::Ripng, Source::Loadng];
-        self.mirror =
-            Some((self.router.subscribe(Export { sources, filter, ..Export::default() }), mirror));
+        let export = filter.map(|filter| Export { sources, filter, ..Export::default() });
+        if let Some((id, _)) = self.mirror {
+            self.router.resubscribe(id, export.unwrap_or_default());
+        }
     }
 
     /// Sends a protocol the routes that it redistributes, in place of those that it last asked for.
