@@ -1,1 +1,128 @@
-//! The generalised MANET packet format (RFC 5444).
+//! The packet format of MANET protocols (RFC 5444).
+//!
+//! The same information can be written in many ways, and an integrity check covers the
+//! bytes. So a message remembers how it was written, and encodes to what it was parsed from.
+
+mod block;
+mod tlv;
+
+use std::net::Ipv6Addr;
+
+pub use block::AddressBlock;
+pub use tlv::Tlv;
+
+use crate::{Malformed, require};
+
+/// RFC 5498.
+pub const UDP_PORT: u16 = 269;
+pub const ALL_MANET_ROUTERS: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0x6d);
+
+const PACKET_HAS_SEQUENCE: u8 = 0x08;
+const PACKET_HAS_TLVS: u8 = 0x04;
+
+const HAS_ORIGINATOR: u8 = 0x80;
+const HAS_HOP_LIMIT: u8 = 0x40;
+const HAS_HOP_COUNT: u8 = 0x20;
+const HAS_SEQUENCE: u8 = 0x10;
+
+/// The messages of a packet (5.1). A malformed one does not spoil the others (5.5), unless it is
+/// its size that is wrong.
+pub fn parse(
+    mut packet: &[u8],
+) -> Result<impl Iterator<Item = Result<Message, Malformed>>, Malformed> {
+    let flags = byte(&mut packet)?;
+    require(flags >> 4 == 0)?;
+    optional(flags & PACKET_HAS_SEQUENCE, || word(&mut packet))?;
+    optional(flags & PACKET_HAS_TLVS, || Tlv::read_block(&mut packet, None))?;
+    Ok(std::iter::from_fn(move || {
+        let size = match *packet {
+            [] => return None,
+            [_, _, high, low, ..] => usize::from(u16::from_be_bytes([high, low])),
+            _ => 0,
+        };
+        let size = if (4..=packet.len()).contains(&size) { size } else { packet.len() };
+        Some(take(&mut packet, size).and_then(Message::parse))
+    }))
+}
+
+/// 5.2.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Message {
+    pub kind: u8,
+    /// From 1 to 16, and that of every address in the message.
+    pub address_len: usize,
+    pub originator: Option<Vec<u8>>,
+    pub hop_limit: Option<u8>,
+    pub hop_count: Option<u8>,
+    pub sequence: Option<u16>,
+    pub tlvs: Vec<Tlv>,
+    pub blocks: Vec<AddressBlock>,
+}
+
+impl Message {
+    pub fn parse(mut bytes: &[u8]) -> Result<Self, Malformed> {
+        let (size, rest) = (bytes.len(), &mut bytes);
+        let (kind, flags) = (byte(rest)?, byte(rest)?);
+        require(usize::from(word(rest)?) == size)?;
+        let address_len = usize::from(flags & 0xf) + 1;
+        let mut message = Self {
+            kind,
+            address_len,
+            originator: optional(flags & HAS_ORIGINATOR, || take(rest, address_len))?.map(Vec::from),
+            hop_limit: optional(flags & HAS_HOP_LIMIT, || byte(rest))?,
+            hop_count: optional(flags & HAS_HOP_COUNT, || byte(rest))?,
+            sequence: optional(flags & HAS_SEQUENCE, || word(rest))?,
+            tlvs: Tlv::read_block(rest, None)?,
+            blocks: Vec::new(),
+        };
+        while !rest.is_empty() {
+            message.blocks.push(AddressBlock::read(rest, address_len)?);
+        }
+        Ok(message)
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let flags = flag(self.originator.is_some(), HAS_ORIGINATOR)
+            | flag(self.hop_limit.is_some(), HAS_HOP_LIMIT)
+            | flag(self.hop_count.is_some(), HAS_HOP_COUNT)
+            | flag(self.sequence.is_some(), HAS_SEQUENCE);
+        let mut out = vec![self.kind, flags | (self.address_len - 1) as u8, 0, 0];
+        out.extend(self.originator.iter().flatten());
+        out.extend(self.hop_limit.iter().chain(&self.hop_count));
+        out.extend(self.sequence.into_iter().flat_map(u16::to_be_bytes));
+        Tlv::write_block(&self.tlvs, &mut out);
+        self.blocks.iter().for_each(|block| block.write(&mut out));
+        let size = out.len() as u16;
+        out[2..4].copy_from_slice(&size.to_be_bytes());
+        out
+    }
+
+    /// A packet of this message alone, with the shortest header.
+    pub fn packet(&self) -> Vec<u8> {
+        [vec![0], self.encode()].concat()
+    }
+}
+
+fn take<'a>(bytes: &mut &'a [u8], len: usize) -> Result<&'a [u8], Malformed> {
+    bytes.split_off(..len).ok_or(Malformed)
+}
+
+fn byte(bytes: &mut &[u8]) -> Result<u8, Malformed> {
+    bytes.split_off_first().copied().ok_or(Malformed)
+}
+
+fn word(bytes: &mut &[u8]) -> Result<u16, Malformed> {
+    Ok(u16::from_be_bytes([byte(bytes)?, byte(bytes)?]))
+}
+
+/// A field that is there only if its flag is set.
+fn optional<T>(
+    flag: u8,
+    read: impl FnOnce() -> Result<T, Malformed>,
+) -> Result<Option<T>, Malformed> {
+    (flag != 0).then(read).transpose()
+}
+
+fn flag(set: bool, flag: u8) -> u8 {
+    if set { flag } else { 0 }
+}
