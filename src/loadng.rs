@@ -11,7 +11,7 @@ use crate::socket::{self, Request};
 
 #[derive(Subcommand)]
 pub enum LoadngCommand {
-    /// Look for a route, as a packet for that address would, and print it
+    /// Look for a route, even if there is one already, and print it
     Discover {
         address: Address,
         /// Print an array of one object

@@ -61,7 +61,8 @@ pub enum RoutingEvent {
     /// A neighbour discovery message, and its Ethernet source.
     Nd(PortId, Mac, Nd),
     Mld(PortId, Mld),
-    /// A frame that lacks only its next hop's address. Its hop limit is not yet lowered.
+    /// A frame that lacks only its next hop's address, or a route that is found on demand.
+    /// Its hop limit is not yet lowered.
     Unresolved(PortId, AdjacencyId, Vec<u8>),
     /// The start of a frame whose sender is owed an error.
     Undeliverable(PortId, IcmpError, Vec<u8>),

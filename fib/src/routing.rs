@@ -25,7 +25,9 @@ impl AdjacencyId {
     pub const UNREACHABLE: Self = Self(0);
     pub const BLACKHOLE: Self = Self(1);
     pub const LOCAL: Self = Self(2);
-    const FIRST_ON_LINK: usize = 3;
+    /// Unreachable as yet: the workers give its packets to control, which looks for a route.
+    pub const ON_DEMAND: Self = Self(3);
+    const FIRST_ON_LINK: usize = 4;
 
     pub fn on_link(port: PortId) -> Self {
         Self((Self::FIRST_ON_LINK + port.index()) as u16)

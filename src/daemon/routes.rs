@@ -71,7 +71,8 @@ impl Daemon {
         };
         let rows = routes.into_iter().map(|it| {
             let kind = match it.target {
-                Target::Paths(_) => "unicast",
+                Target::Paths(_) | Target::Watched(..) => "unicast",
+                Target::OnDemand => "on-demand",
                 Target::Blackhole => "blackhole",
                 Target::Unreachable => "unreachable",
                 Target::Local => "local",

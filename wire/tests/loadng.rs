@@ -22,7 +22,10 @@ const RERR: &str = "e3c3001e c0000201 1e 0000 028003 c00002 09 05 0009 804000 80
 
 fn hex(text: &str) -> Vec<u8> {
     let digits = text.replace(' ', "");
-    (0..digits.len()).step_by(2).map(|at| u8::from_str_radix(&digits[at..][..2], 16).unwrap()).collect()
+    (0..digits.len())
+        .step_by(2)
+        .map(|at| u8::from_str_radix(&digits[at..][..2], 16).unwrap())
+        .collect()
 }
 
 /// Whatever size the text gives.
@@ -58,7 +61,8 @@ fn the_drafts_examples_parse() {
 
 #[test]
 fn metrics_have_their_types_and_forms() {
-    for (metric, tlv) in [(Metric::Additive(1.5), "80900104 3fc00000"), (Metric::WeakLinks(3), "8090fc01 03")]
+    for (metric, tlv) in
+        [(Metric::Additive(1.5), "80900104 3fc00000"), (Metric::WeakLinks(3), "8090fc01 03")]
     {
         let message = Message::Request(Routing { metric, ..ROUTING });
         let len = hex(tlv).len();
@@ -74,7 +78,10 @@ fn another_valid_form_reads_the_same_and_is_passed_on_as_it_came() {
     let text = "e0f30000 c0000201 1e021234 000c c81001aa 8098fc0001 01 c900 \
                 0100 0a000001 0000 0250 020209 0a00 c000 20 0004 80c00001";
     let mut message = raw(text);
-    assert_eq!(read(&message), Ok(Message::Request(Routing { metric: Metric::WeakLinks(1), ..ROUTING })));
+    assert_eq!(
+        read(&message),
+        Ok(Message::Request(Routing { metric: Metric::WeakLinks(1), ..ROUTING }))
+    );
     let onward = Routing { metric: Metric::WeakLinks(2), hop_count: 3, hop_limit: 29, ..ROUTING };
     Message::Request(onward).rewrite(&mut message);
     let expected = text.replace("1e02", "1d03").replace("fc0001 01", "fc0001 02");
@@ -101,10 +108,9 @@ fn a_message_without_what_it_needs_is_malformed() {
 #[test]
 fn the_check_covers_all_but_what_changes_on_the_way() {
     let mut message = raw(RREP);
-    let covered = hex(
-        "030300 e1f3002a c0000201 00001234 0012 80900002 0000 81100100 06900104 00000063 \
-         0100 c0000209 0002 8000",
-    );
+    let covered =
+        hex("030300 e1f3002a c0000201 00001234 0012 80900002 0000 81100100 06900104 00000063 \
+         0100 c0000209 0002 8000");
     integrity::seal(&mut message, 99, |bytes| {
         assert_eq!(bytes, covered);
         vec![0xaa; 16]

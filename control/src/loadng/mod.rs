@@ -1,1 +1,221 @@
-//! LOADng: routes on demand.
+//! LOADng (draft-clausen-lln-loadng-15): routes found when a packet needs one.
+//!
+//! The router holds a packet that has no route, and says so in a [`Notice`]. That starts a
+//! `search`, whose RREQ is flooded. The destination's router answers with an RREP along the way
+//! that the RREQ came. `receive` handles both, and each leaves a route to its originator in
+//! `routes`. Data takes only routes whose next hop is known to hear us: `neighbors` waits for the
+//! acknowledgements that show it, and blacklists those who send none. `errors` tells sources of the
+//! routes that have broken. Nothing is sent at rest.
+//!
+//! Section numbers are the draft's. `docs/loadng.md` lists what it leaves open, and each choice.
+
+mod auth;
+mod config;
+mod errors;
+mod neighbors;
+mod receive;
+mod routes;
+mod search;
+mod send;
+mod view;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::Ipv6Addr;
+use std::time::{Duration, Instant};
+
+use fib::PortId;
+use ipnet::Ipv6Net;
+
+pub use auth::Keys;
+pub use config::{Config, Settings};
+pub use search::{Outcome, Refusal};
+pub use send::Transmit;
+pub use view::{AckView, Counter, RouteView, SearchView};
+
+use crate::router::{Link, Notice, Order, Route, Source, Target};
+
+/// A neighbour: its port, and its link-local address.
+pub type Hop = (PortId, Ipv6Addr);
+
+pub struct Loadng {
+    config: Config,
+    random: fastrand::Rng,
+    /// An instant, and the POSIX time then.
+    epoch: (Instant, Duration),
+    /// Of the ports that are up.
+    links: BTreeMap<PortId, Link>,
+    addresses: BTreeSet<Ipv6Addr>,
+    sequence: u16,
+    routes: routes::Routes,
+    neighbors: neighbors::Neighbors,
+    searches: search::Searches,
+    asked: receive::Asked,
+    errors: errors::Errors,
+    outbox: send::Outbox,
+    counters: BTreeMap<(Option<PortId>, Counter), u64>,
+    orders: Vec<Order>,
+    outcomes: VecDeque<(Ipv6Addr, Outcome)>,
+}
+
+impl Loadng {
+    /// `seed` gives the jitter, and the first sequence number.
+    pub fn new(config: Config, seed: u64, now: Instant) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut routes = routes::Routes::default();
+        routes.changed.extend(&config.prefixes);
+        Self {
+            sequence: random.u16(..),
+            random,
+            epoch: (now, Duration::ZERO),
+            links: BTreeMap::new(),
+            addresses: BTreeSet::new(),
+            routes,
+            neighbors: neighbors::Neighbors::default(),
+            searches: search::Searches::new(now),
+            asked: receive::Asked::new(),
+            errors: errors::Errors::new(now),
+            outbox: send::Outbox::default(),
+            counters: BTreeMap::new(),
+            orders: vec![Order::Serve(Some(config.demand()))],
+            outcomes: VecDeque::new(),
+            config,
+        }
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    /// Timers that are running keep their ends. Only a port that no longer speaks loses its routes.
+    pub fn reconfigure(&mut self, now: Instant, config: Config) {
+        let old = std::mem::replace(&mut self.config, config);
+        let [before, after] = [&old, &self.config].map(|it| BTreeSet::from_iter(&it.prefixes));
+        self.routes.changed.extend(before.symmetric_difference(&after).copied());
+        if old.demand() != self.config.demand() {
+            self.orders.push(Order::Serve(Some(self.config.demand())));
+        }
+        self.links.retain(|port, _| self.config.ports.contains_key(port));
+        self.counters
+            .retain(|(port, _), _| port.is_none_or(|it| self.config.ports.contains_key(&it)));
+        for port in old.ports.into_keys() {
+            if self.active(port).is_none() {
+                self.lose_port(now, port);
+            }
+        }
+    }
+
+    /// A port came up or changed, or with `None` went down.
+    pub fn set_link(&mut self, now: Instant, port: PortId, link: Option<Link>) {
+        match link.filter(|_| self.config.ports.contains_key(&port)) {
+            Some(link) => drop(self.links.insert(port, link)),
+            None => {
+                self.links.remove(&port);
+                self.lose_port(now, port);
+            }
+        }
+    }
+
+    /// The host has gained or lost an address, on any interface.
+    pub fn set_address(&mut self, address: Ipv6Addr, present: bool) {
+        if present {
+            self.addresses.insert(address);
+            self.routes.forget(address);
+        } else {
+            self.addresses.remove(&address);
+        }
+    }
+
+    /// The time of day, for the integrity check.
+    pub fn set_time(&mut self, now: Instant, posix: Duration) {
+        self.epoch = (now, posix);
+    }
+
+    /// The router saw something.
+    pub fn observe(&mut self, now: Instant, notice: Notice) {
+        match notice {
+            Notice::Miss(flow) => self.miss(now, flow),
+            Notice::Undelivered(flow) => self.undelivered(now, flow),
+            Notice::Used(destinations) => {
+                destinations.into_iter().for_each(|it| self.refresh(now, it))
+            }
+            Notice::Lost(port, address) => {
+                self.blacklist(now, (port, address));
+                self.lose_hops(now, |hop| hop == (port, address));
+            }
+            Notice::Heard(port, address) => self.hear_host(now, port, address),
+        }
+    }
+
+    /// Does all that is due, and returns when to call again.
+    pub fn poll(&mut self, now: Instant) -> Option<Instant> {
+        self.asked.retain(|_, it| now < it.until);
+        let deadlines = [
+            self.routes.expire(now, self.config.net_traversal_time),
+            self.expire_neighbors(now),
+            self.poll_searches(now),
+            self.send_floods(now),
+        ];
+        deadlines.into_iter().flatten().min()
+    }
+
+    /// Each prefix's route as it now is, or `None` if it has gone.
+    pub fn take_route_changes(&mut self) -> Vec<(Ipv6Net, Option<Route>)> {
+        let changed = std::mem::take(&mut self.routes.changed).into_iter();
+        let on_demand = |prefix: Ipv6Net| {
+            self.config
+                .prefixes
+                .contains(&prefix)
+                .then(|| Route::new(Source::Loadng, Target::OnDemand))
+        };
+        changed.map(|it| (it, self.routes.for_rib(it).or_else(|| on_demand(it)))).collect()
+    }
+
+    /// For the router, after the route changes.
+    pub fn take_orders(&mut self) -> Vec<Order> {
+        std::mem::take(&mut self.orders)
+    }
+
+    /// How a search has ended.
+    pub fn next_outcome(&mut self) -> Option<(Ipv6Addr, Outcome)> {
+        self.outcomes.pop_front()
+    }
+
+    /// The settings of a port that speaks LOADng.
+    fn active(&self, port: PortId) -> Option<Settings> {
+        self.config.ports.get(&port).copied().filter(|it| !it.passive)
+    }
+
+    /// The prefixes of the passive ports that are up.
+    fn served(&self) -> impl Iterator<Item = (PortId, Ipv6Net)> {
+        let passive = self.links.iter().filter(|(port, _)| self.active(**port).is_none());
+        passive.flat_map(|(port, link)| link.addresses.iter().map(|it| (*port, it.trunc())))
+    }
+
+    /// The passive port where a host with this address would be.
+    fn home_of(&self, address: Ipv6Addr) -> Option<PortId> {
+        self.served().find(|(_, prefix)| prefix.contains(&address)).map(|(port, _)| port)
+    }
+
+    /// An address of ours that `peer` is likely to look for: one in the prefixes, and the most alike.
+    fn address_for(&self, peer: Ipv6Addr) -> Option<Ipv6Addr> {
+        let is_outside = |it: &Ipv6Addr| !self.config.prefixes.iter().any(|net| net.contains(it));
+        self.addresses
+            .iter()
+            .copied()
+            .min_by_key(|it| (is_outside(it), it.to_bits() ^ peer.to_bits()))
+    }
+
+    fn next_sequence(&mut self) -> u16 {
+        self.sequence = self.sequence.wrapping_add(1);
+        self.sequence
+    }
+
+    fn count(&mut self, port: Option<PortId>, counter: Counter) {
+        *self.counters.entry((port, counter)).or_default() += 1;
+    }
+}
+
+/// Whether a route can lead there. All of ::/64 is reserved.
+fn is_routable(address: Ipv6Addr) -> bool {
+    !address.is_multicast() && !address.is_unicast_link_local() && address.to_bits() >> 64 != 0
+}

@@ -107,9 +107,12 @@ impl Router {
 
         let old = std::mem::take(&mut self.addresses.routes);
         for (key @ &(source, prefix), target) in &routes {
+            // Every router of a link has its anycast address, so that one is not exported as ours.
+            let private = source == Source::Local
+                && self.addresses.all.iter().all(|it| it.address != prefix.addr());
+            let route = Route { private, ..Route::new(source, target.clone()) };
             if old.get(key) != Some(target)
-                && let Err(refusal) =
-                    self.set_routes(now, &[prefix], &Route::new(source, target.clone()))
+                && let Err(refusal) = self.set_routes(now, &[prefix], &route)
             {
                 warn!("cannot add the {} route {prefix}: {refusal}", source.name());
             }

@@ -84,7 +84,7 @@ impl Router {
             return Ok(*id);
         } else if target.paths().len() > MAX_PATHS {
             return Err(Refusal::TooManyPaths);
-        } else if target.paths().len() > self.neighbors.room() {
+        } else if target.paths().len() + target.watched().iter().len() > self.neighbors.room() {
             return Err(Refusal::TooManyGroups);
         }
         let id = self.groups.free.pop_front().ok_or(Refusal::TooManyGroups)?;
@@ -142,10 +142,12 @@ impl Router {
     /// and those that have failed, so that none is tried twice.
     fn resolve(&self, id: GroupId, depth: usize, closed: &mut Vec<GroupId>) -> Option<Target> {
         let target = &self.groups.get(id).target;
-        let Target::Paths(paths) = target else { return Some(target.clone()) };
+        if !matches!(target, Target::Paths(_) | Target::Watched(..)) {
+            return Some(target.clone());
+        }
         closed.push(id);
         let mut resolved = Vec::new();
-        for &path in paths {
+        for &path in target.paths() {
             match path {
                 Path::OnLink(port) | Path::Gateway(port, _) => {
                     resolved.extend(self.ports.contains_key(&port).then_some(path))
@@ -185,8 +187,9 @@ impl Router {
     }
 
     fn set_resolved(&mut self, now: Instant, id: GroupId, resolved: Option<Target>) {
+        let watched = self.groups.get(id).target.watched();
         for neighbor in gateways(&resolved) {
-            self.pin_neighbor(now, neighbor);
+            self.pin_neighbor(now, neighbor, watched);
         }
         let Some(group) = self.groups.all.get_mut(&id) else { return };
         let old = std::mem::replace(&mut group.resolved, resolved);
@@ -196,15 +199,16 @@ impl Router {
             self.groups.multipath.remove(&id);
         }
         self.publish_group(id);
-        gateways(&old).for_each(|neighbor| self.unpin_neighbor(neighbor));
+        gateways(&old).for_each(|neighbor| self.unpin_neighbor(neighbor, watched));
     }
 
     /// Leaves out the neighbours that do not answer, unless that is all of them.
     fn publish_group(&mut self, id: GroupId) {
+        let watched = self.groups.get(id).target.watched();
         let member = |path: &Path| match *path {
             Path::OnLink(port) => Some((AdjacencyId::on_link(port), false)),
             Path::Gateway(port, address) => {
-                self.neighbors.get((port, address)).map(|it| (it.id, it.failed))
+                self.neighbors.get((port, address)).map(|it| (it.adjacency(watched), it.failed))
             }
             Path::Recursive(_) => None,
         };
@@ -212,7 +216,8 @@ impl Router {
             Some(Target::Paths(paths)) => paths.iter().filter_map(member).collect(),
             Some(Target::Blackhole) => vec![(AdjacencyId::BLACKHOLE, false)],
             Some(Target::Local) => vec![(AdjacencyId::LOCAL, false)],
-            Some(Target::Unreachable) | None => Vec::new(),
+            Some(Target::OnDemand) => vec![(AdjacencyId::ON_DEMAND, false)],
+            Some(Target::Unreachable | Target::Watched(..)) | None => Vec::new(),
         };
         let all_failed = members.iter().all(|(_, failed)| *failed);
         let members: Vec<AdjacencyId> = members
@@ -250,7 +255,8 @@ impl Router {
             self.groups.recursive.remove(&id);
             self.groups.multipath.remove(&id);
             self.groups.free.push_back(id);
-            gateways(&group.resolved).for_each(|neighbor| self.unpin_neighbor(neighbor));
+            let watched = group.target.watched();
+            gateways(&group.resolved).for_each(|neighbor| self.unpin_neighbor(neighbor, watched));
         }
     }
 }

@@ -1,38 +1,62 @@
 //! ICMPv6 errors (RFC 4443).
 
 use std::net::Ipv6Addr;
+use std::time::Instant;
 
-use fib::PortId;
+use fib::{DropReason, PortId};
 use wire::Vlan;
-use wire::ethernet::{Envelope, Header};
+use wire::ethernet::{self, Envelope, Header};
 use wire::icmpv6::{self, Error};
 use wire::ip::{IPV6_HEADER_LEN, Ipv6Header};
 
 use super::Router;
+use super::neighbors::Held;
 
 const HOP_LIMIT: u8 = 64;
 
 impl Router {
+    /// Drops a frame that has waited here, and tells its sender.
+    pub(super) fn refuse(&mut self, now: Instant, held: &Held, error: Error, reason: DropReason) {
+        self.drop_held(held, reason);
+        // As in the workers, a scan must not break path MTU discovery.
+        let limit = match error {
+            Error::PacketTooBig { .. } => &mut self.too_big_limit,
+            _ => &mut self.unreachable_limit,
+        };
+        if limit.admit(now) {
+            self.send_error(held.0, error, &held.1);
+        }
+    }
+
+    pub(super) fn drop_held(&mut self, (arrival, _): &Held, reason: DropReason) {
+        arrival.iter().for_each(|port| self.count_drop(*port, reason));
+    }
+
     /// The error goes back to the station that handed the frame over, so it needs no route.
-    pub(super) fn send_error(&mut self, port: PortId, error: Error, frame: &[u8]) {
+    pub(super) fn send_error(&mut self, arrival: Option<PortId>, error: Error, frame: &[u8]) {
         let Ok((outer, packet)) = Header::parse(frame) else { return };
         let Ok((header, payload)) = Ipv6Header::split(packet) else { return };
-        let destination = Ipv6Addr::from(header.source);
-        let Some(source) = self.addresses.error_source(port, destination) else { return };
-        let Some(own) = self.ports.get(&port) else { return };
         let payload = &payload[..payload.len().min(header.payload_len.get().into())];
-        if outer.source.is_station() && icmpv6::may_cause_error(header.next_header, payload) {
-            let envelope =
-                Envelope { destination: outer.source, source: own.mac, vlan: Vlan::NONE };
-            let message = error.message(&packet[..IPV6_HEADER_LEN + payload.len()]);
-            self.send(
-                port,
-                icmpv6::frame(
-                    envelope,
-                    icmpv6::Path { source, destination, hop_limit: HOP_LIMIT },
-                    &message,
-                ),
-            );
+        if !icmpv6::may_cause_error(header.next_header, payload) {
+            return;
+        }
+        let destination = Ipv6Addr::from(header.source);
+        let from = |source, mac| {
+            icmpv6::frame(
+                Envelope { destination: outer.source, source: mac, vlan: Vlan::NONE },
+                icmpv6::Path { source, destination, hop_limit: HOP_LIMIT },
+                &error.message(&packet[..IPV6_HEADER_LEN + payload.len()]),
+            )
+        };
+        let Some(port) = arrival else {
+            let packet = from(destination, outer.source).split_off(ethernet::HEADER_LEN);
+            return self.for_host.push_back(packet);
+        };
+        if let Some(source) = self.addresses.error_source(port, destination)
+            && let Some(own) = self.ports.get(&port)
+            && outer.source.is_station()
+        {
+            self.send(port, from(source, own.mac));
         }
     }
 }

@@ -8,10 +8,12 @@
 //! `addresses` turns the host's addresses into local and connected routes.
 //! `neighbors` resolves and watches link-layer addresses (RFC 4861, 7), `advertise`
 //! sends Router Advertisements (6), and `icmp` answers for the packets that the
-//! workers could not forward (RFC 4443). `multicast` runs MLD.
+//! workers could not forward (RFC 4443). `multicast` runs MLD, and `demand` holds
+//! the packets whose routes have yet to be found.
 
 mod addresses;
 mod advertise;
+mod demand;
 mod export;
 mod filter;
 mod groups;
@@ -28,13 +30,14 @@ use std::net::Ipv6Addr;
 use std::time::{Duration, Instant};
 
 use fib::layout::MAX_PORTS;
-use fib::{Counters, DropReason, Injection, PortId, RateLimit, RoutingEvent, Writer};
+use fib::{AdjacencyId, Counters, DropReason, Injection, PortId, RateLimit, RoutingEvent, Writer};
 use ipnet::Ipv6Net;
 use wire::Mac;
 use wire::nd::Message;
 
 pub use addresses::Address;
 pub use advertise::Advertising;
+pub use demand::{Demand, Flow, Notice, Order};
 pub use export::{Export, ExportId};
 pub use filter::{Filter, Rule};
 pub use multicast::Multicast;
@@ -51,7 +54,7 @@ pub struct Config {
     pub max_routes: usize,
     /// BaseReachableTime.
     pub reachable_time: Duration,
-    /// Address Unreachable errors a second.
+    /// Errors a second, of each type, about packets that have waited here.
     pub icmp_rate: u32,
 }
 
@@ -89,10 +92,13 @@ pub struct Router {
     /// What hosts may still believe, on ports that cannot advertise at present.
     last_advertised: BTreeMap<PortId, Vec<Ipv6Net>>,
     multicast: multicast::State,
+    demand: demand::State,
     unreachable_limit: RateLimit,
+    too_big_limit: RateLimit,
     tick_at: Instant,
     counters: Vec<Counters>,
     injections: VecDeque<Injection>,
+    for_host: VecDeque<Vec<u8>>,
 }
 
 impl Router {
@@ -112,10 +118,13 @@ impl Router {
             advertisers: BTreeMap::new(),
             last_advertised: BTreeMap::new(),
             multicast: multicast::State::new(!seed, now),
+            demand: demand::State::default(),
             unreachable_limit: RateLimit::new(config.icmp_rate, now),
+            too_big_limit: RateLimit::new(config.icmp_rate, now),
             tick_at: now,
             counters: vec![Counters::ZERO; MAX_PORTS],
             injections: VecDeque::new(),
+            for_host: VecDeque::new(),
         }
     }
 
@@ -123,6 +132,7 @@ impl Router {
     pub fn reconfigure(&mut self, reachable_time: Duration, icmp_rate: u32) {
         if icmp_rate != self.config.icmp_rate {
             self.unreachable_limit = RateLimit::new(icmp_rate, self.tick_at - TICK);
+            self.too_big_limit = self.unreachable_limit;
         }
         self.config = Config { reachable_time, icmp_rate, ..self.config };
     }
@@ -153,23 +163,30 @@ impl Router {
                 }
             }
             RoutingEvent::Mld(port, mld) => self.multicast.mld.receive(now, port, &mld),
-            RoutingEvent::Unresolved(port, adjacency, frame) => {
-                self.hold(now, port, adjacency, frame)
+            RoutingEvent::Unresolved(port, AdjacencyId::ON_DEMAND, frame) => {
+                self.route_here(now, (Some(port), frame))
             }
-            RoutingEvent::Undeliverable(port, error, frame) => self.send_error(port, error, &frame),
+            RoutingEvent::Unresolved(port, adjacency, frame) => {
+                self.hold(now, adjacency, (Some(port), frame))
+            }
+            RoutingEvent::Undeliverable(port, error, frame) => {
+                self.send_error(Some(port), error, &frame)
+            }
         }
     }
 
     /// Does all that is due, and returns when to call again.
     pub fn poll(&mut self, now: Instant) -> Option<Instant> {
+        self.release_waiting(now);
         if now >= self.tick_at {
             self.tick_at = now + TICK;
             self.age_neighbors(now);
             self.retry_failed_members(now);
             self.age_hosts(now);
+            self.age_waiting(now);
             self.commit(now);
         }
-        let tick_at = (!self.ports.is_empty()).then_some(self.tick_at);
+        let tick_at = (!self.ports.is_empty() || self.demand.has_waiting()).then_some(self.tick_at);
         let reclaim_at = self.writer.trie().reclaim().then(|| now + RECLAIM);
         [tick_at, reclaim_at, self.advertise(now), self.poll_multicast(now)]
             .into_iter()
@@ -179,6 +196,11 @@ impl Router {
 
     pub fn next_injection(&mut self) -> Option<Injection> {
         self.injections.pop_front()
+    }
+
+    /// An error about a packet of the host's own, without an Ethernet header.
+    pub fn next_for_host(&mut self) -> Option<Vec<u8>> {
+        self.for_host.pop_front()
     }
 
     fn send(&mut self, port: PortId, frame: Vec<u8>) {

@@ -2,12 +2,15 @@
 //!
 //! An entry exists while some group has the neighbour as a next hop. There is no
 //! DELAY state: it waits for an upper layer's confirmation, which a router never gets.
+//!
+//! The engines mark an adjacency when they send to it. A watched route has a copy of its
+//! neighbour's, so that its use shows at no cost to any packet.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::Ipv6Addr;
 use std::time::{Duration, Instant};
 
-use fib::{Adjacency, AdjacencyId, Counter, DropReason, PortId};
+use fib::{Adjacency, AdjacencyId, Counter, DropReason, PortId, Writer};
 use hashbrown::HashMap;
 use wire::ethernet::Envelope;
 use wire::icmpv6::Error;
@@ -15,7 +18,7 @@ use wire::ip::Ipv6Header;
 use wire::nd::{self, Message, Nd};
 use wire::{Mac, Vlan};
 
-use super::Router;
+use super::{Notice, Router};
 
 const RETRANS_TIMER: Duration = Duration::from_secs(1);
 /// MAX_MULTICAST_SOLICIT and MAX_UNICAST_SOLICIT.
@@ -24,10 +27,12 @@ const SOLICITATIONS: u8 = 3;
 const ADDRESS_PATIENCE: Duration = Duration::from_secs(5);
 const RETRY_FAILED: Duration = Duration::from_secs(2);
 /// Packets that wait for one neighbour, and the bytes for all beyond which each gets only one.
-const QUEUE_LEN: usize = 64;
+pub(super) const QUEUE_LEN: usize = 64;
 const QUEUE_BYTES: usize = 4 << 20;
 
 pub(super) type Key = (PortId, Ipv6Addr);
+/// A frame, and the port where it arrived unless the host sent it.
+pub(super) type Held = (Option<PortId>, Vec<u8>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum State {
@@ -43,17 +48,30 @@ pub(super) enum State {
 }
 
 pub(super) struct Neighbor {
-    pub id: AdjacencyId,
+    id: AdjacencyId,
+    /// The copies, by their routes' destinations.
+    copies: BTreeMap<Ipv6Addr, AdjacencyId>,
     pub mac: Option<Mac>,
     pub state: State,
     /// It has not been heard since it last failed to answer.
     pub failed: bool,
     pub used_at: Instant,
+    /// Packets have gone to it since it last answered.
+    in_doubt: bool,
     /// When the state's timer ends.
     due: Instant,
     pins: usize,
-    /// Frames, with the ports where they arrived.
-    queue: VecDeque<(PortId, Vec<u8>)>,
+    queue: VecDeque<Held>,
+}
+
+impl Neighbor {
+    pub fn adjacency(&self, watched: Option<Ipv6Addr>) -> AdjacencyId {
+        *watched.and_then(|destination| self.copies.get(&destination)).unwrap_or(&self.id)
+    }
+
+    fn publish(&self, writer: &mut Writer, adjacency: Adjacency) {
+        self.copies.values().chain([&self.id]).for_each(|id| writer.set_adjacency(*id, adjacency));
+    }
 }
 
 pub(super) struct Neighbors {
@@ -82,7 +100,13 @@ impl Neighbors {
         self.free.len()
     }
 
-    fn take_queue(&mut self, key: Key) -> VecDeque<(PortId, Vec<u8>)> {
+    pub fn link_local_of(&self, port: PortId, mac: Mac) -> Option<Ipv6Addr> {
+        let first = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0);
+        let mut all = self.all.range((port, first)..=(port, Ipv6Addr::from_bits(u128::MAX)));
+        all.find(|(_, it)| it.mac == Some(mac)).map(|((_, address), _)| *address)
+    }
+
+    fn take_queue(&mut self, key: Key) -> VecDeque<Held> {
         let queue =
             self.all.get_mut(&key).map(|it| std::mem::take(&mut it.queue)).unwrap_or_default();
         self.queued_bytes -= queue.iter().map(|(_, frame)| frame.len()).sum::<usize>();
@@ -91,17 +115,19 @@ impl Neighbors {
 }
 
 impl Router {
-    pub(super) fn pin_neighbor(&mut self, now: Instant, key: Key) {
+    pub(super) fn pin_neighbor(&mut self, now: Instant, key: Key, watched: Option<Ipv6Addr>) {
         if let Some(neighbor) = self.neighbors.all.get_mut(&key) {
             neighbor.pins += 1;
         } else if let Some(id) = self.neighbors.free.pop_front() {
             let (state, queue) = (State::Silent, VecDeque::new());
             let neighbor = Neighbor {
                 id,
+                copies: BTreeMap::new(),
                 mac: None,
                 state,
                 failed: false,
                 used_at: now,
+                in_doubt: false,
                 due: now,
                 pins: 1,
                 queue,
@@ -111,15 +137,26 @@ impl Router {
             self.writer.set_adjacency(id, Adjacency::Unresolved(key.0));
             self.start_asking(now, key);
         }
+        if let Some((destination, neighbor)) = watched.zip(self.neighbors.all.get_mut(&key))
+            && let Some(copy) = self.neighbors.free.pop_front()
+        {
+            self.writer.set_adjacency(copy, self.writer.fib().adjacency(neighbor.id));
+            neighbor.copies.insert(destination, copy);
+            self.neighbors.by_id.insert(copy, key);
+        }
     }
 
-    pub(super) fn unpin_neighbor(&mut self, key: Key) {
+    pub(super) fn unpin_neighbor(&mut self, key: Key, watched: Option<Ipv6Addr>) {
         let Some(neighbor) = self.neighbors.all.get_mut(&key) else { return };
+        if let Some(copy) = watched.and_then(|destination| neighbor.copies.remove(&destination)) {
+            self.neighbors.by_id.remove(&copy);
+            self.neighbors.free.push_back(copy);
+        }
         neighbor.pins -= 1;
         if neighbor.pins == 0 {
             let id = neighbor.id;
-            for (arrival, _) in self.neighbors.take_queue(key) {
-                self.count_drop(arrival, DropReason::Unresolved);
+            for held in self.neighbors.take_queue(key) {
+                self.drop_held(&held, DropReason::Unresolved);
             }
             self.neighbors.all.remove(&key);
             self.neighbors.by_id.remove(&id);
@@ -128,31 +165,25 @@ impl Router {
     }
 
     /// Keeps a frame until its next hop is resolved (7.2.2).
-    pub(super) fn hold(
-        &mut self,
-        now: Instant,
-        arrival: PortId,
-        adjacency: AdjacencyId,
-        frame: Vec<u8>,
-    ) {
+    pub(super) fn hold(&mut self, now: Instant, adjacency: AdjacencyId, held: Held) {
         let key = match self.writer.fib().adjacency(adjacency) {
-            Adjacency::OnLink(port) => self.add_host(now, port, &frame),
+            Adjacency::OnLink(port) => self.add_host(now, port, &held.1),
             _ => self.neighbors.by_id.get(&adjacency).copied(),
         };
         let Neighbors { all, queued_bytes, .. } = &mut self.neighbors;
         let found = key.and_then(|key| Some((key, all.get_mut(&key)?)));
         let Some((key, neighbor)) = found else {
-            return self.count_drop(arrival, DropReason::Unresolved);
+            return self.drop_held(&held, DropReason::Unresolved);
         };
-        *queued_bytes += frame.len();
-        neighbor.queue.push_back((arrival, frame));
+        *queued_bytes += held.1.len();
+        neighbor.queue.push_back(held);
         let (state, resolved) = (neighbor.state, neighbor.mac.is_some());
         let room = if *queued_bytes > QUEUE_BYTES { 1 } else { QUEUE_LEN };
         if neighbor.queue.len() > room
-            && let Some((arrival, oldest)) = neighbor.queue.pop_front()
+            && let Some(oldest) = neighbor.queue.pop_front()
         {
-            *queued_bytes -= oldest.len();
-            self.count_drop(arrival, DropReason::Unresolved);
+            *queued_bytes -= oldest.1.len();
+            self.drop_held(&oldest, DropReason::Unresolved);
         }
         if resolved {
             self.send_queue(key);
@@ -169,7 +200,10 @@ impl Router {
             // 6.2.6 and 7.2.3: a source link-layer address updates the entry, but confirms nothing.
             _ => (nd.source, false, true),
         };
-        let key = (port, address);
+        let (key, probe_interval) = ((port, address), self.demand.probe_interval(port));
+        if solicited && probe_interval.is_some() {
+            self.demand.notify(Notice::Heard(port, address));
+        }
         let Some(neighbor) = self.neighbors.all.get_mut(&key) else { return };
         let Some(mac) = nd.mac.or(neighbor.mac).filter(|mac| mac.is_station()) else { return };
         let differs = neighbor.mac != Some(mac);
@@ -182,14 +216,15 @@ impl Router {
         }
         // 7.2.5, II, with the random factor of 6.3.2.
         if solicited {
-            neighbor.state = State::Reachable;
-            neighbor.due = now + self.config.reachable_time.mul_f64(0.5 + self.random.f64());
+            (neighbor.state, neighbor.in_doubt) = (State::Reachable, false);
+            let base = self.config.reachable_time.min(probe_interval.unwrap_or(Duration::MAX));
+            neighbor.due = now + base.mul_f64(0.5 + self.random.f64());
         } else if differs {
             neighbor.state = State::Stale;
         }
         if differs {
             neighbor.mac = Some(mac);
-            self.writer.set_adjacency(neighbor.id, Adjacency::Neighbor(port, mac));
+            neighbor.publish(&mut self.writer, Adjacency::Neighbor(port, mac));
             let had_failed = std::mem::take(&mut neighbor.failed);
             self.send_queue(key);
             if had_failed {
@@ -199,22 +234,29 @@ impl Router {
     }
 
     pub(super) fn age_neighbors(&mut self, now: Instant) {
-        let mut due = Vec::new();
+        let (mut due, mut in_use) = (Vec::new(), Vec::new());
         for (key, neighbor) in &mut self.neighbors.all {
-            let used = self.writer.fib().take_used(neighbor.id);
+            let (fib, before) = (self.writer.fib(), in_use.len());
+            in_use.extend(neighbor.copies.iter().filter(|it| fib.take_used(*it.1)).map(|it| *it.0));
+            let used = fib.take_used(neighbor.id) || in_use.len() > before;
             if used {
-                neighbor.used_at = now;
+                (neighbor.used_at, neighbor.in_doubt) = (now, true);
             }
+            // Where nothing else finds a break, the last packets before a pause are reason enough.
+            let is_doubted = neighbor.in_doubt && self.demand.probe_interval(key.0).is_some();
             if neighbor.state == State::Reachable && now >= neighbor.due {
                 neighbor.state = State::Stale;
             }
-            if neighbor.state == State::Stale && used {
+            if neighbor.state == State::Stale && (used || is_doubted) {
                 (neighbor.state, neighbor.due) = (State::Asking { sent: 0, since: now }, now);
             }
             due.extend(
                 (matches!(neighbor.state, State::Asking { .. }) && now >= neighbor.due)
                     .then_some(*key),
             );
+        }
+        if !in_use.is_empty() {
+            self.demand.notify(Notice::Used(in_use));
         }
         due.into_iter().for_each(|key| self.solicit(now, key));
     }
@@ -232,9 +274,8 @@ impl Router {
         }
     }
 
-    fn solicit(&mut self, now: Instant, key @ (port, target): Key) {
-        let from =
-            self.ports.get(&port).map(|it| it.mac).zip(self.addresses.solicitation_source(port));
+    fn solicit(&mut self, now: Instant, key: Key) {
+        let from = self.solicitor(key.0);
         let Some(neighbor) = self.neighbors.all.get_mut(&key) else { return };
         let State::Asking { sent, since } = neighbor.state else { return };
         if sent == SOLICITATIONS {
@@ -246,10 +287,19 @@ impl Router {
         }
         (neighbor.state, neighbor.due) =
             (State::Asking { sent: sent + 1, since }, now + RETRANS_TIMER);
-        let Some((own_mac, source)) = from else { return };
+        let known = neighbor.mac;
+        self.send_solicitation(key, known);
+    }
+
+    fn solicitor(&self, port: PortId) -> Option<(Mac, Ipv6Addr)> {
+        self.ports.get(&port).map(|it| it.mac).zip(self.addresses.solicitation_source(port))
+    }
+
+    /// By unicast, if the link-layer address is known.
+    pub(super) fn send_solicitation(&mut self, (port, target): Key, known: Option<Mac>) {
+        let Some((own_mac, source)) = self.solicitor(port) else { return };
         let group = nd::solicited_node(target);
-        let (mac, destination) =
-            neighbor.mac.map_or((Mac::of_group(group), group), |mac| (mac, target));
+        let (mac, destination) = known.map_or((Mac::of_group(group), group), |mac| (mac, target));
         let solicitation = Nd {
             source,
             destination,
@@ -266,16 +316,17 @@ impl Router {
         let Some(neighbor) = self.neighbors.all.get_mut(&key) else { return };
         let newly_failed = !std::mem::replace(&mut neighbor.failed, true);
         (neighbor.state, neighbor.due) = (State::Silent, now + RETRY_FAILED);
+        if !neighbor.copies.is_empty() {
+            self.demand.notify(Notice::Lost(key.0, key.1));
+        }
         // It may only have changed its address, so ask the whole link at once.
         if neighbor.mac.take().is_some() {
-            self.writer.set_adjacency(neighbor.id, Adjacency::Unresolved(key.0));
+            neighbor.publish(&mut self.writer, Adjacency::Unresolved(key.0));
             self.start_asking(now, key);
         }
-        for (arrival, frame) in self.neighbors.take_queue(key) {
-            self.count_drop(arrival, DropReason::Unresolved);
-            if self.unreachable_limit.admit(now) {
-                self.send_error(arrival, Error::AddressUnreachable, &frame);
-            }
+        for held in self.neighbors.take_queue(key) {
+            self.report(Notice::Undelivered, &held);
+            self.refuse(now, &held, Error::AddressUnreachable, DropReason::Unresolved);
         }
         if newly_failed {
             self.rebalance();
@@ -290,8 +341,12 @@ impl Router {
             .zip(self.ports.get(&port).map(|it| it.mac));
         let Some((destination, source)) = addresses else { return };
         for (arrival, mut frame) in self.neighbors.take_queue(key) {
-            Ipv6Header::forward(&mut frame, destination, source);
-            self.counters[arrival.index()].count(Counter::Routed, 1);
+            if let Some(arrival) = arrival {
+                Ipv6Header::forward(&mut frame, destination, source);
+                self.counters[arrival.index()].count(Counter::Routed, 1);
+            } else {
+                frame[..12].copy_from_slice([destination.0, source.0].as_flattened());
+            }
             self.send(port, frame);
         }
     }

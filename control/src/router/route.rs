@@ -62,11 +62,23 @@ pub enum Target {
     Blackhole,
     Unreachable,
     Local,
+    /// Packets wait while a protocol looks for a better route.
+    OnDemand,
+    /// One path to this address, whose use is reported. It resolves to `Paths`.
+    Watched(Ipv6Addr, Path),
 }
 
 impl Target {
     pub fn paths(&self) -> &[Path] {
-        if let Self::Paths(paths) = self { paths } else { &[] }
+        match self {
+            Self::Paths(paths) => paths,
+            Self::Watched(_, path) => std::slice::from_ref(path),
+            _ => &[],
+        }
+    }
+
+    pub(super) fn watched(&self) -> Option<Ipv6Addr> {
+        if let Self::Watched(address, _) = *self { Some(address) } else { None }
     }
 }
 

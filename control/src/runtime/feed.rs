@@ -28,6 +28,7 @@ pub type Change = (Ipv6Net, Option<Route>);
 enum Order {
     Change(Vec<Change>),
     Subscribe(Vec<Export>),
+    Run(Box<dyn FnOnce(&mut RibService) + Send>),
     Finish,
 }
 
@@ -63,6 +64,11 @@ impl Feed {
     /// Asks for other sources' routes, in place of those last asked for. No source is in two of the exports.
     pub fn subscribe(&self, exports: Vec<Export>) {
         self.order(Order::Subscribe(exports));
+    }
+
+    /// Does this on the RIB's thread, once the changes so far have been made.
+    pub fn then(&self, work: impl FnOnce(&mut RibService) + Send + 'static) {
+        self.order(Order::Run(Box::new(work)));
     }
 
     /// The RIB waits if these are not taken.
@@ -112,6 +118,10 @@ impl Courier {
                 Ok(Order::Change(changes)) => changes,
                 Ok(Order::Subscribe(exports)) => {
                     self.subscribe(exports);
+                    continue;
+                }
+                Ok(Order::Run(work)) => {
+                    self.rib.call(work);
                     continue;
                 }
                 Err(RecvTimeoutError::Timeout) => {

@@ -61,9 +61,11 @@ impl Mirror {
             Path::Recursive(_) => None,
         };
         let convert = |route: RouteView| match route.target {
-            Target::Paths(paths) => KernelRoute::Via(paths.iter().filter_map(next_hop).collect()),
+            Target::Paths(_) | Target::Watched(..) => {
+                KernelRoute::Via(route.target.paths().iter().filter_map(next_hop).collect())
+            }
             Target::Blackhole => KernelRoute::Blackhole,
-            Target::Unreachable | Target::Local => KernelRoute::Unreachable,
+            Target::Unreachable | Target::Local | Target::OnDemand => KernelRoute::Unreachable,
         };
         self.shared
             .lock()

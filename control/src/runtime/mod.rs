@@ -12,6 +12,7 @@ pub mod ping;
 pub mod rib;
 pub mod ripng;
 mod socket;
+mod tun;
 pub mod wmrp;
 
 use std::io;

@@ -11,8 +11,9 @@ use ipnet::Ipv6Net;
 use tracing::warn;
 
 use super::mirror::Mirror;
-use super::{Handle, Next, Service};
-use crate::router::{Config, Export, ExportId, Filter, RouteView, Router, Source};
+use super::tun::Tun;
+use super::{Handle, Next, Service, Watcher};
+use crate::router::{Config, Export, ExportId, Filter, Notice, RouteView, Router, Source};
 
 const BATCH: usize = 256;
 
@@ -29,7 +30,12 @@ pub struct Queues {
 pub struct RibService {
     router: Router,
     queues: Queues,
+    watcher: Watcher,
     mirror: Option<(ExportId, Mirror)>,
+    mirrored: Export,
+    /// For the protocol that finds routes on demand.
+    notices: Option<Arc<Queue<Notice>>>,
+    tun: Option<Tun>,
     protocols: BTreeMap<Source, (Vec<ExportId>, Arc<Queue<Exported>>)>,
 }
 
@@ -41,7 +47,11 @@ impl RibService {
             Ok(Self {
                 router: Router::new(config, writer, fastrand::u64(..), Instant::now()),
                 queues,
+                watcher,
                 mirror: None,
+                mirrored: Export::default(),
+                notices: None,
+                tun: None,
                 protocols: BTreeMap::new(),
             })
         })
@@ -67,9 +77,37 @@ impl RibService {
     pub fn refilter_mirror(&mut self, filter: Option<Filter>) {
         let sources = vec![Source::Static, Source::Ospf, Source::Ripng, Source::Loadng];
         let export = filter.map(|filter| Export { sources, filter, ..Export::default() });
+        self.mirrored = export.unwrap_or_default();
+        self.mirror_again();
+    }
+
+    fn mirror_again(&mut self) {
         if let Some((id, _)) = self.mirror {
-            self.router.resubscribe(id, export.unwrap_or_default());
+            self.router.resubscribe(id, self.mirrored.clone());
         }
+    }
+
+    /// Notices that do not fit the queue are lost.
+    pub(super) fn notify(&mut self, queue: Option<Arc<Queue<Notice>>>) {
+        self.notices = queue;
+    }
+
+    /// Takes the host's own packets for these prefixes from the kernel, in place of those last given.
+    pub(super) fn catch(&mut self, prefixes: Vec<Ipv6Net>) {
+        let old = self.tun.take();
+        let open = || Tun::open().and_then(|tun| self.watcher.watch(&tun).map(|()| tun));
+        let tun = (!prefixes.is_empty()).then(|| {
+            let mut tun = old.map_or_else(open, Ok)?;
+            tun.set_prefixes(prefixes).map(|()| tun)
+        });
+        self.tun = tun.transpose().unwrap_or_else(|error| {
+            warn!(
+                "cannot make the device loadng0 through /dev/net/tun: {error}; this host's own \
+                 packets will use only the LOADng routes that exist already"
+            );
+            None
+        });
+        self.mirror_again();
     }
 
     /// Sends a protocol the routes that it redistributes, in place of those that it last asked for.
@@ -98,6 +136,12 @@ impl RibService {
         while let Some(injection) = self.router.next_injection() {
             self.queues.injections.push_waiting(injection);
         }
+        while let Some(packet) = self.router.next_for_host() {
+            self.tun.iter().for_each(|tun| tun.send(&packet));
+        }
+        for notice in self.router.take_notices() {
+            drop(self.notices.as_ref().map(|queue| queue.push(notice)));
+        }
         for (exports, queue) in self.protocols.values() {
             let mut changes: Exported =
                 exports.iter().flat_map(|export| self.router.take_exported(*export)).collect();
@@ -108,7 +152,12 @@ impl RibService {
             }
         }
         if let Some((export, mirror)) = &self.mirror {
-            let changes = self.router.take_exported(*export);
+            let mut changes = self.router.take_exported(*export);
+            // A route in the kernel would take the host's packets past the device.
+            for (prefix, route) in &mut changes {
+                let is_caught = || self.tun.as_ref().is_some_and(|tun| tun.covers(*prefix));
+                route.take_if(|route| route.source == Source::Loadng && is_caught());
+            }
             if !changes.is_empty() {
                 let fib = self.router.writer().fib();
                 let ifindexes = (0..MAX_PORTS)
@@ -128,9 +177,11 @@ impl Service for RibService {
         for event in std::iter::from_fn(|| self.queues.events.pop()).take(BATCH) {
             self.router.observe(now, event);
         }
+        let own = |tun: &Tun| tun.receive(BATCH, |packet| self.router.send_own(now, packet));
+        let unread = self.tun.as_ref().is_some_and(own);
         let deadline = self.router.poll(now);
         self.flush();
-        if self.queues.updates.may_sleep() && self.queues.events.may_sleep() {
+        if !unread && self.queues.updates.may_sleep() && self.queues.events.may_sleep() {
             deadline.map_or(Next::Woken, Next::At)
         } else {
             Next::Now

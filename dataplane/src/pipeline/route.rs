@@ -86,6 +86,9 @@ impl<O: Output> Pass<'_, O> {
             | Adjacency::Unresolved(port)
             | Adjacency::Neighbor(port, _) => port,
             Adjacency::Blackhole => return Err(DropReason::Blackhole),
+            Adjacency::Unreachable if id == AdjacencyId::ON_DEMAND => {
+                return self.await_route(frame, &header, len);
+            }
             Adjacency::Unreachable | Adjacency::Local => {
                 return self.refuse(frame, Error::NoRoute, DropReason::NoRoute);
             }
@@ -133,11 +136,26 @@ impl<O: Output> Pass<'_, O> {
         Ok(Verdict::Host)
     }
 
+    /// Control checks the size, once it knows the port.
+    #[cold]
+    fn await_route(&mut self, frame: &mut Frame<'_>, header: &Ipv6Header, len: usize) -> Outcome {
+        if Ipv6Addr::from(header.source).is_unicast_link_local() {
+            return self.refuse(frame, Error::BeyondScope, DropReason::Scope);
+        } else if header.hop_limit <= 1 {
+            return self.refuse(frame, Error::TimeExceeded, DropReason::TtlExpired);
+        }
+        frame.truncate(HEADER_LEN + len);
+        if self.port.flags.has(PortFlags::VIRTUAL) {
+            offload::finish_checksum(frame);
+        }
+        self.await_resolution(frame, AdjacencyId::ON_DEMAND)
+    }
+
     #[cold]
     fn await_resolution(&mut self, frame: &[u8], adjacency: AdjacencyId) -> Outcome {
         let next_hop = match self.fib().adjacency(adjacency) {
-            Adjacency::OnLink(_) => u128::from_be_bytes(destination(frame)) as usize,
-            _ => adjacency.index(),
+            Adjacency::Unresolved(_) | Adjacency::Neighbor(..) => adjacency.index(),
+            _ => u128::from_be_bytes(destination(frame)) as usize,
         };
         let admitted = self.state.errors.unresolved[next_hop % UNRESOLVED_BUDGETS].admit(self.now);
         if !(admitted

@@ -79,6 +79,22 @@ fn a_stream_to_a_dead_next_hop_leaves_others_room_to_wait() {
 }
 
 #[test]
+fn a_packet_for_a_route_on_demand_goes_to_control_as_it_came() {
+    let mut node = Node::new();
+    let group = GroupId::all().nth(50).unwrap();
+    node.writer.set_group(group, &[AdjacencyId::ON_DEMAND]);
+    let change = RouteChange { prefix: routed(9).into(), route: Route::new(128, group) };
+    node.writer.trie().change(&[change], true).unwrap();
+    let mut frame = to_route(ROUTED, routed(1), routed(9), 9, b"data");
+    let events = node.receive(ROUTED, &frame).routing_events;
+    assert_eq!(events, [RoutingEvent::Unresolved(ROUTED, AdjacencyId::ON_DEMAND, frame.clone())]);
+    frame[21] = 1;
+    assert_eq!(node.receive(ROUTED, &frame).dropped, [DropReason::TtlExpired]);
+    let from_link_local = to_route(ROUTED, address("fe80::1"), routed(9), 9, &[]);
+    assert_eq!(node.receive(ROUTED, &from_link_local).dropped, [DropReason::Scope]);
+}
+
+#[test]
 fn flows_are_spread_evenly_and_each_keeps_its_path() {
     let mut node = Node::new();
     let mut path = |flow, data: &[u8]| {

@@ -228,9 +228,11 @@ fn set_ack_required(raw: &mut rfc5444::Message, required: bool) {
 /// The one address of a type, and the value of the TLV that says so.
 fn address<A: Address>(raw: &rfc5444::Message, extension: u8) -> Result<(A, &[u8]), Malformed> {
     let tagged = raw.blocks.iter().flat_map(|block| {
-        let tags = block.tlvs.iter().filter(|it| (it.kind, it.extension()) == (ADDRESS_TYPE, extension));
+        let tags =
+            block.tlvs.iter().filter(|it| (it.kind, it.extension()) == (ADDRESS_TYPE, extension));
         tags.flat_map(move |tlv| {
-            (0..block.count()).filter_map(move |at| tlv.value_at(at).map(|it| (block.address(at), it)))
+            (0..block.count())
+                .filter_map(move |at| tlv.value_at(at).map(|it| (block.address(at), it)))
         })
     });
     let ((address, prefix_len), value) = at_most_one(tagged)?.ok_or(Malformed)?;

@@ -68,7 +68,8 @@ impl Message {
         let mut message = Self {
             kind,
             address_len,
-            originator: optional(flags & HAS_ORIGINATOR, || take(rest, address_len))?.map(Vec::from),
+            originator: optional(flags & HAS_ORIGINATOR, || take(rest, address_len))?
+                .map(Vec::from),
             hop_limit: optional(flags & HAS_HOP_LIMIT, || byte(rest))?,
             hop_count: optional(flags & HAS_HOP_COUNT, || byte(rest))?,
             sequence: optional(flags & HAS_SEQUENCE, || word(rest))?,

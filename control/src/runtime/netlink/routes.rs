@@ -5,6 +5,7 @@ use std::net::Ipv6Addr;
 
 use ipnet::Ipv6Net;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
+use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkMessage};
 use netlink_packet_route::route::{
     RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteNextHop,
     RouteNextHopFlags, RouteProtocol, RouteType,
@@ -35,12 +36,7 @@ impl Routes {
 
     /// Adds or replaces a route, or with `None` removes it.
     pub fn set(&mut self, prefix: Ipv6Net, route: Option<&KernelRoute>) -> io::Result<()> {
-        let mut message = ours();
-        message.header.destination_prefix_length = prefix.prefix_len();
-        message.attributes = vec![
-            RouteAttribute::Destination(prefix.addr().into()),
-            RouteAttribute::Priority(METRIC),
-        ];
+        let mut message = route_to(prefix, METRIC);
         message.header.kind = match route {
             None => return self.remove(message),
             Some(KernelRoute::Blackhole) => RouteType::BlackHole,
@@ -50,9 +46,26 @@ impl Routes {
                 RouteType::Unicast
             }
         };
-        self.0
-            .request(RouteNetlinkMessage::NewRoute(message), NLM_F_CREATE | NLM_F_REPLACE)
-            .map(drop)
+        self.add(message)
+    }
+
+    /// Adds or removes a route into a device of ours. It yields to a mirrored one, and is
+    /// not marked as they are, since it goes with the device.
+    pub fn set_catching(&mut self, prefix: Ipv6Net, ifindex: u32, present: bool) -> io::Result<()> {
+        let mut message = route_to(prefix, METRIC + 1);
+        (message.header.protocol, message.header.kind) =
+            (RouteProtocol::Static, RouteType::Unicast);
+        add_next_hops(&mut message, &[(ifindex, None)]);
+        if present { self.add(message) } else { self.remove(message) }
+    }
+
+    /// Sets such a device up.
+    pub fn raise(&mut self, ifindex: u32, mtu: u32) -> io::Result<()> {
+        let mut request = LinkMessage::default();
+        request.header.index = ifindex;
+        (request.header.change_mask, request.header.flags) = (LinkFlags::Up, LinkFlags::Up);
+        request.attributes.push(LinkAttribute::Mtu(mtu));
+        self.0.request(RouteNetlinkMessage::SetLink(request), 0).map(drop)
     }
 
     /// Returns how many there were.
@@ -74,6 +87,10 @@ impl Routes {
         Ok(removed)
     }
 
+    fn add(&mut self, route: RouteMessage) -> io::Result<()> {
+        self.0.request(RouteNetlinkMessage::NewRoute(route), NLM_F_CREATE | NLM_F_REPLACE).map(drop)
+    }
+
     fn remove(&mut self, route: RouteMessage) -> io::Result<()> {
         match self.0.request(RouteNetlinkMessage::DelRoute(route), 0) {
             // It went with its interface.
@@ -88,6 +105,14 @@ fn ours() -> RouteMessage {
     message.header.address_family = AddressFamily::Inet6;
     message.header.table = RouteHeader::RT_TABLE_MAIN;
     message.header.protocol = PROTOCOL;
+    message
+}
+
+fn route_to(prefix: Ipv6Net, metric: u32) -> RouteMessage {
+    let mut message = ours();
+    message.header.destination_prefix_length = prefix.prefix_len();
+    message.attributes =
+        vec![RouteAttribute::Destination(prefix.addr().into()), RouteAttribute::Priority(metric)];
     message
 }
 

@@ -1,0 +1,136 @@
+//! Broken routes, and the RERRs that tell their sources (14).
+
+use std::collections::BTreeMap;
+use std::net::Ipv6Addr;
+use std::time::{Duration, Instant};
+
+use fib::RateLimit;
+use wire::loadng::{Message, NO_ROUTE, RouteError};
+use wire::rfc5444::{self, ALL_MANET_ROUTERS};
+
+use super::{Counter, Hop, Loadng};
+use crate::router::Flow;
+
+/// RERRs that this router makes in a second, and the least time between two that say the same.
+const RATE: u32 = 100;
+const REPEAT: Duration = Duration::from_millis(200);
+
+pub(super) struct Errors {
+    limit: RateLimit,
+    /// By source and unreachable address.
+    recent: BTreeMap<(Ipv6Addr, Ipv6Addr), Instant>,
+}
+
+impl Errors {
+    pub fn new(now: Instant) -> Self {
+        Self { limit: RateLimit::new(RATE, now), recent: BTreeMap::new() }
+    }
+}
+
+impl Loadng {
+    /// These neighbours are gone. Whoever last searched through them is told at once, and any
+    /// other source when its next packet comes.
+    pub(super) fn lose_hops(&mut self, now: Instant, is_lost: impl Fn(Hop) -> bool) {
+        self.neighbors.all.retain(|hop, _| !is_lost(*hop));
+        self.neighbors.pending.retain(|it| !is_lost(it.hop));
+        let mut broken = Vec::new();
+        for destination in self.routes.all.keys().copied().collect::<Vec<Ipv6Addr>>() {
+            let route = self.routes.invalidate(now, destination, &is_lost).filter(|it| !it.lapsed);
+            broken.extend(route.and_then(|it| it.user).map(|user| (user, destination)));
+        }
+        for (source, unreachable) in broken {
+            if let Some(hop) = self.way_to(now, source) {
+                self.send_error(now, hop, source, unreachable);
+            }
+        }
+    }
+
+    /// A neighbour or a host did not answer for a packet.
+    pub(super) fn undelivered(&mut self, now: Instant, flow: Flow) {
+        if self.routes.all.contains_key(&flow.destination)
+            || self.home_of(flow.destination).is_some()
+        {
+            self.report_undelivered(now, flow);
+        }
+    }
+
+    /// Only the neighbour that sent the packet can stop. If the route to the source does not start
+    /// there, as after a restart, the whole link is told.
+    pub(super) fn report_undelivered(&mut self, now: Instant, flow: Flow) {
+        let Some(port) = flow.arrival.filter(|port| self.active(*port).is_some()) else { return };
+        let sender = flow.neighbor.map(|address| (port, address));
+        let hop = self.way_to(now, flow.source).filter(|hop| Some(*hop) == sender);
+        self.send_error(
+            now,
+            hop.unwrap_or((port, ALL_MANET_ROUTERS)),
+            flow.source,
+            flow.destination,
+        );
+    }
+
+    fn send_error(&mut self, now: Instant, hop: Hop, source: Ipv6Addr, unreachable: Ipv6Addr) {
+        let Errors { limit, recent } = &mut self.errors;
+        recent.retain(|_, until| now < *until);
+        if recent.contains_key(&(source, unreachable)) {
+            return;
+        } else if !limit.admit(now) {
+            return self.count(Some(hop.0), Counter::OverLimit);
+        }
+        recent.insert((source, unreachable), now + REPEAT);
+        let own = self.address_for(source).or_else(|| self.links.get(&hop.0)?.source);
+        let Some(originator) = own else { return };
+        let (code, hop_limit) = (NO_ROUTE, self.config.max_hop_limit);
+        let error = RouteError { originator, destination: source, unreachable, code, hop_limit };
+        self.send(now, hop, Message::Error(error), None);
+    }
+
+    /// Tells each link that this router's own address there is unreachable. Its kernel will go on
+    /// answering solicitations, so nothing else would.
+    pub fn say_goodbye(&mut self, now: Instant) {
+        for (port, own) in self.speakers() {
+            let error = RouteError {
+                originator: own,
+                destination: ALL_MANET_ROUTERS,
+                unreachable: own,
+                code: NO_ROUTE,
+                hop_limit: 1,
+            };
+            self.send(now, (port, ALL_MANET_ROUTERS), Message::Error(error), None);
+        }
+        self.links.clear();
+    }
+
+    /// 14.3.
+    pub(super) fn receive_error(
+        &mut self,
+        now: Instant,
+        from: Hop,
+        multicast: bool,
+        error: RouteError,
+        raw: rfc5444::Message,
+    ) {
+        if self.addresses.contains(&error.originator) {
+            return;
+        }
+        let is_hit = |hop: Hop| hop == from && error.code == NO_ROUTE;
+        if error.unreachable == from.1 {
+            return self.lose_hops(now, is_hit);
+        }
+        self.neighbors
+            .supersede(|destination, hop| destination == error.unreachable && is_hit(hop));
+        let was_used = self.routes.invalidate(now, error.unreachable, is_hit).is_some();
+        // Of those who hear a multicast, only one that sent data that way has anything to pass on.
+        if error.hop_limit <= 1 || multicast && !was_used || self.is_local(now, error.destination) {
+            return;
+        }
+        let onward = RouteError { hop_limit: error.hop_limit - 1, ..error };
+        match self.way_to(now, error.destination).filter(|hop| *hop != from) {
+            Some(hop) => self.send(now, hop, Message::Error(onward), Some(raw)),
+            None => self.count(None, Counter::NoWayBack),
+        }
+    }
+
+    fn way_to(&self, now: Instant, address: Ipv6Addr) -> Option<Hop> {
+        self.routes.verified(address).or_else(|| self.routes.latest(now, address)).map(|it| it.hop)
+    }
+}

@@ -1,0 +1,185 @@
+//! Which links work both ways (10): the routes to previous hops, the Pending Acknowledgment Set
+//! and the Blacklisted Neighbor Set.
+
+use std::collections::BTreeMap;
+use std::net::Ipv6Addr;
+use std::time::{Duration, Instant};
+
+use fib::PortId;
+use tracing::debug;
+use wire::loadng::{Message, Routing};
+use wire::rfc5444;
+
+use super::routes::Tuple;
+use super::{Counter, Hop, Loadng};
+
+/// In each of the three.
+const MAX_ENTRIES: usize = 1024;
+
+/// A next hop in use that has said nothing for this long is asked to, up to so many times.
+const SILENCE: Duration = Duration::from_secs(30);
+const CHECKS: u8 = 3;
+
+/// The route to a neighbour's link-local address, which has no sequence number.
+#[derive(Clone, Copy)]
+pub(super) struct Neighbor {
+    pub bidirectional: bool,
+    pub expires: Instant,
+    heard: Instant,
+    /// Since then.
+    checks: u8,
+}
+
+pub(super) struct Pending {
+    pub hop: Hop,
+    pub reply: Routing,
+    pub due: Instant,
+    /// The route that the RREP took, which its acknowledgement verifies unless another has won since.
+    route: Option<Tuple>,
+}
+
+#[derive(Default)]
+pub(super) struct Neighbors {
+    pub all: BTreeMap<Hop, Neighbor>,
+    pub pending: Vec<Pending>,
+    pub blacklist: BTreeMap<Hop, Instant>,
+}
+
+impl Neighbors {
+    pub fn is_blacklisted(&self, now: Instant, hop: Hop) -> bool {
+        self.blacklist.get(&hop).is_some_and(|until| now < *until)
+    }
+
+    /// Whether a route there is about to be verified.
+    pub fn is_verifying(&self, destination: Ipv6Addr) -> bool {
+        self.pending.iter().any(|it| it.reply.destination == destination && it.route.is_some())
+    }
+
+    /// No acknowledgement that is still to come verifies these routes.
+    pub fn supersede(&mut self, is_hit: impl Fn(Ipv6Addr, Hop) -> bool) {
+        let hit = self.pending.iter_mut().filter(|it| is_hit(it.reply.destination, it.hop));
+        hit.for_each(|it| it.route = None);
+    }
+}
+
+impl Loadng {
+    /// A message that it sent was taken. If that was an answer to ours, it hears us.
+    pub(super) fn hear(&mut self, now: Instant, hop: Hop, is_answer: bool) {
+        let Neighbors { all, blacklist, .. } = &mut self.neighbors;
+        if is_answer {
+            blacklist.remove(&hop);
+        }
+        if all.len() < MAX_ENTRIES || all.contains_key(&hop) {
+            let bidirectional = is_answer || all.get(&hop).is_some_and(|it| it.bidirectional);
+            let expires = now + self.config.hold_time;
+            all.insert(hop, Neighbor { bidirectional, expires, heard: now, checks: 0 });
+        }
+    }
+
+    /// Data for `destination` goes to this neighbour. If its daemon has died, its kernel still
+    /// answers solicitations. So it gets an RREP that goes no further, for the acknowledgement.
+    pub(super) fn use_neighbor(&mut self, now: Instant, hop: Hop, destination: Ipv6Addr) {
+        let Some(neighbor) = self.neighbors.all.get_mut(&hop) else { return };
+        neighbor.expires = now + self.config.hold_time;
+        if now < neighbor.heard + SILENCE || self.neighbors.pending.iter().any(|it| it.hop == hop) {
+            return;
+        } else if neighbor.checks == CHECKS {
+            return self.lose_hops(now, |other| other == hop);
+        }
+        let Some(own) = self.address_for(destination) else { return };
+        self.neighbors.all.entry(hop).and_modify(|it| it.checks += 1);
+        let reply = Routing { hop_limit: 1, ..self.originate(own, destination) };
+        if self.await_ack(now, hop, reply, None) {
+            self.send(now, hop, Message::Reply { routing: reply, ack_required: true }, None);
+        }
+    }
+
+    /// Returns whether there was room.
+    fn await_ack(&mut self, now: Instant, hop: Hop, reply: Routing, route: Option<Tuple>) -> bool {
+        let settings = self.active(hop.0).filter(|_| self.neighbors.pending.len() < MAX_ENTRIES);
+        match settings {
+            Some(it) => self.neighbors.pending.push(Pending {
+                hop,
+                reply,
+                due: now + it.ack_timeout,
+                route,
+            }),
+            None => self.count(Some(hop.0), Counter::OverLimit),
+        }
+        settings.is_some()
+    }
+
+    /// Sends an RREP towards its destination (13.4). `raw` is the one that came, if it is passed on.
+    pub(super) fn send_reply(
+        &mut self,
+        now: Instant,
+        reply: Routing,
+        raw: Option<rfc5444::Message>,
+    ) {
+        let route = self.routes.latest(now, reply.destination);
+        let Some((route, settings)) = route.and_then(|it| Some((it, self.active(it.hop.0)?)))
+        else {
+            return self.count(None, Counter::NoWayBack);
+        };
+        let (hop, ack_required) = (route.hop, settings.ack_required);
+        if ack_required && !self.await_ack(now, hop, reply, Some(route)) {
+            return;
+        }
+        // The router that sent the RREP is about to send data back through this one. With an
+        // older route that leads elsewhere, perhaps to that router, the data could loop.
+        self.routes.unverify(reply.destination, |other| other != hop);
+        self.neighbors.supersede(|to, other| to == reply.destination && other != hop);
+
+        self.send(now, hop, Message::Reply { routing: reply, ack_required }, raw);
+    }
+
+    /// 15.2. The acknowledgement also verifies the route that the RREP took, so the destination
+    /// needs no search of its own to answer.
+    pub(super) fn receive_ack(
+        &mut self,
+        now: Instant,
+        hop: Hop,
+        originator: Ipv6Addr,
+        sequence: u16,
+    ) {
+        self.hear(now, hop, true);
+        let key = |it: &Pending| (it.hop, it.reply.originator, it.reply.sequence);
+        let pending = &mut self.neighbors.pending;
+        let Some(at) = pending.iter().position(|it| key(it) == (hop, originator, sequence)) else {
+            return;
+        };
+        let Pending { reply, route, .. } = pending.remove(at);
+        if let Some(route) = route {
+            let route = Tuple { expires: now + self.config.hold_time, ..route };
+            self.verify(reply.destination, route, (reply.hop_count > 0).then_some(originator));
+        }
+    }
+
+    /// Its RREQs are ignored for a time.
+    pub(super) fn blacklist(&mut self, now: Instant, hop: Hop) {
+        debug!("LOADng: {} does not answer, and is blacklisted", hop.1);
+        self.neighbors.all.entry(hop).and_modify(|it| it.bidirectional = false);
+        if self.neighbors.blacklist.len() < MAX_ENTRIES {
+            self.neighbors.blacklist.insert(hop, now + self.config.blacklist_time);
+        } else {
+            self.count(Some(hop.0), Counter::OverLimit);
+        }
+    }
+
+    /// Nothing is held against a neighbour for the loss of the port.
+    pub(super) fn lose_port(&mut self, now: Instant, port: PortId) {
+        self.neighbors.blacklist.retain(|hop, _| hop.0 != port);
+        self.lose_hops(now, |hop| hop.0 == port);
+    }
+
+    pub(super) fn expire_neighbors(&mut self, now: Instant) -> Option<Instant> {
+        let Neighbors { all, pending, blacklist } = &mut self.neighbors;
+        all.retain(|_, it| now < it.expires);
+        blacklist.retain(|_, until| now < *until);
+        for late in pending.extract_if(.., |it| now >= it.due).collect::<Vec<Pending>>() {
+            self.count(Some(late.hop.0), Counter::Unacknowledged);
+            self.blacklist(now, late.hop);
+        }
+        self.neighbors.pending.iter().map(|it| it.due).min()
+    }
+}

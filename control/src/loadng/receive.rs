@@ -1,0 +1,182 @@
+//! Taking in packets, and what is done with an RREQ (12.2) and an RREP (13.2).
+
+use std::collections::BTreeMap;
+use std::net::Ipv6Addr;
+use std::time::{Duration, Instant};
+
+use fib::PortId;
+use wire::loadng::{Message, Routing};
+use wire::rfc5444;
+
+use super::config::zero;
+use super::routes::Tuple;
+use super::{Counter, Hop, Loadng, Settings, is_routable};
+use crate::router::Order;
+
+/// How long an RREQ waits for a host to answer, before it goes on to look elsewhere.
+const HOST_PATIENCE: Duration = Duration::from_millis(100);
+const MAX_ASKED: usize = 256;
+
+/// The RREQs for hosts that have been solicited, by host and originator.
+pub(super) type Asked = BTreeMap<(Ipv6Addr, Ipv6Addr), Question>;
+
+pub(super) struct Question {
+    request: Routing,
+    pub until: Instant,
+}
+
+impl Loadng {
+    /// The payload of a UDP datagram.
+    pub fn receive(&mut self, now: Instant, hop: Hop, destination: Ipv6Addr, packet: &[u8]) {
+        let (port, source) = hop;
+        let Some((settings, link)) = self.active(port).zip(self.links.get(&port)) else { return };
+        // No router forwards a packet with such a source, so it is a neighbour's.
+        let is_sound = source.is_unicast_link_local() && packet.len() <= link.mtu.into();
+        let Some(messages) = rfc5444::parse(packet).ok().filter(|_| is_sound) else {
+            return self.count(Some(port), Counter::Malformed);
+        };
+        for raw in messages {
+            let result = raw.map_err(|_| Counter::Malformed).and_then(|raw| {
+                self.receive_message(now, (hop, settings), destination.is_multicast(), raw)
+            });
+            if let Err(reason) = result {
+                self.count(Some(port), reason);
+            }
+        }
+    }
+
+    fn receive_message(
+        &mut self,
+        now: Instant,
+        from @ (hop, _): (Hop, Settings),
+        multicast: bool,
+        raw: rfc5444::Message,
+    ) -> Result<(), Counter> {
+        let kind = self.config.types.kind_of(raw.kind).ok_or(Counter::UnknownType)?;
+        let message = Message::read(kind, &raw).map_err(|_| Counter::Malformed)?;
+        self.check_seal(now, &raw)?;
+        self.count(Some(hop.0), Counter::Received(kind));
+        match message {
+            Message::Request(request) => self.receive_request(now, from, request, raw)?,
+            Message::Reply { routing, ack_required } => {
+                // Whatever becomes of the RREP, the link has carried it.
+                if ack_required {
+                    let (sequence, destination) = (routing.sequence, routing.originator);
+                    self.send(now, hop, Message::Ack { sequence, destination }, None);
+                }
+                self.receive_reply(now, from, routing, raw)?;
+            }
+            Message::Ack { sequence, destination } => {
+                self.receive_ack(now, hop, destination, sequence)
+            }
+            Message::Error(error) => self.receive_error(now, hop, multicast, error, raw),
+        }
+        Ok(())
+    }
+
+    /// 11.1 and 11.2. Returns the route to the originator, and the message as it would go on.
+    fn receive_routing(
+        &mut self,
+        now: Instant,
+        (hop, settings): (Hop, Settings),
+        message: Routing,
+    ) -> Result<(Tuple, Option<Routing>), Counter> {
+        let Routing { originator, sequence, .. } = message;
+        if !is_routable(originator) || !is_routable(message.destination) {
+            return Err(Counter::Malformed);
+        } else if self.addresses.contains(&originator)
+            || self.searches.has_sent(originator, sequence)
+        {
+            return Err(Counter::Duplicate);
+        }
+        let (metric, hop_count) =
+            (settings.extend(message.metric), message.hop_count.saturating_add(1));
+        let expires = now + self.config.hold_time;
+        let tuple = Tuple { hop, metric, hop_count, sequence, learned: now, expires };
+        self.learn(originator, tuple)?;
+        let hop_limit = message.hop_limit.saturating_sub(1);
+        let onward = Routing { metric, hop_count, hop_limit, ..message };
+        Ok((tuple, (hop_limit > 0 && hop_count < u8::MAX).then_some(onward)))
+    }
+
+    fn receive_request(
+        &mut self,
+        now: Instant,
+        from @ (hop, settings): (Hop, Settings),
+        request: Routing,
+        raw: rfc5444::Message,
+    ) -> Result<(), Counter> {
+        if self.neighbors.is_blacklisted(now, hop) {
+            return Err(Counter::Blacklisted);
+        }
+        let (tuple, onward) = self.receive_routing(now, from, request)?;
+        self.hear(now, hop, false);
+        if !settings.bidirectional_only {
+            self.verify(request.originator, tuple, None);
+        }
+        if self.addresses.contains(&request.destination) {
+            self.answer(now, request);
+            return Ok(());
+        }
+        // Another router may have the same prefix, so only a host that is here is answered for.
+        let home = self.home_of(request.destination);
+        if let Some(port) = home {
+            self.ask_host(now, port, request);
+        }
+        if let Some(onward) = onward {
+            self.flood_later(now + home.map_or(Duration::ZERO, |_| HOST_PATIENCE), onward, raw);
+        }
+        Ok(())
+    }
+
+    fn ask_host(&mut self, now: Instant, port: PortId, request: Routing) {
+        if self.asked.len() == MAX_ASKED {
+            return self.count(Some(port), Counter::OverLimit);
+        }
+        let question = Question { request, until: now + self.config.net_traversal_time };
+        self.asked.insert((request.destination, request.originator), question);
+        self.orders.push(Order::LookFor(port, request.destination));
+    }
+
+    pub(super) fn hear_host(&mut self, now: Instant, port: PortId, host: Ipv6Addr) {
+        if self.home_of(host) != Some(port) {
+            return;
+        }
+        self.routes.forget(host);
+        let about_it = (host, Ipv6Addr::UNSPECIFIED)..=(host, Ipv6Addr::from_bits(u128::MAX));
+        for (_, it) in self.asked.extract_if(about_it, |_, _| true).collect::<Vec<_>>() {
+            self.outbox.cancel_flood(&it.request);
+            self.answer(now, it.request);
+        }
+    }
+
+    /// 13.1. Each better copy of an RREQ is answered at once, and the later RREP wins.
+    fn answer(&mut self, now: Instant, request: Routing) {
+        let reply = self.originate(request.destination, request.originator);
+        self.send_reply(now, Routing { metric: zero(request.metric), ..reply }, None);
+    }
+
+    fn receive_reply(
+        &mut self,
+        now: Instant,
+        from @ (hop, _): (Hop, Settings),
+        reply: Routing,
+        raw: rfc5444::Message,
+    ) -> Result<(), Counter> {
+        let (tuple, onward) = self.receive_routing(now, from, reply)?;
+        self.hear(now, hop, true);
+        self.neighbors.supersede(|destination, _| destination == reply.originator);
+        let onward = onward.filter(|_| !self.is_local(now, reply.destination));
+        self.verify(reply.originator, tuple, onward.map(|it| it.destination));
+        if let Some(onward) = onward {
+            self.send_reply(now, onward, Some(raw));
+        }
+        Ok(())
+    }
+
+    /// Whether it is ours, or a host's that is not known to have moved away.
+    pub(super) fn is_local(&self, now: Instant, address: Ipv6Addr) -> bool {
+        self.addresses.contains(&address)
+            || self.home_of(address).is_some() && self.routes.latest(now, address).is_none()
+    }
+}

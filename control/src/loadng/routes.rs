@@ -1,0 +1,207 @@
+//! The Routing Set (7.1), and the rules that change it (11.2).
+//!
+//! The draft has one tuple for a destination. Then each flood that the destination starts moves
+//! its routes to whichever link was quickest, unverified, and stops the data on them. So an
+//! entry has two: the latest, which RREPs follow, and the verified one, which data follows.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::Ipv6Addr;
+use std::time::{Duration, Instant};
+
+use ipnet::Ipv6Net;
+use wire::loadng::Metric;
+
+use super::{Counter, Hop, Loadng, Outcome};
+use crate::router::{Path, Route, Source, Target};
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Tuple {
+    pub hop: Hop,
+    pub metric: Metric,
+    pub hop_count: u8,
+    pub sequence: u16,
+    pub learned: Instant,
+    pub expires: Instant,
+}
+
+impl Tuple {
+    /// 11.2, step 4. Any copy of a message is gone after `traversal`, so a lower number that
+    /// comes later is from a router that has restarted, or from a host's new router.
+    fn improves(&self, old: &Self, traversal: Duration) -> bool {
+        if self.sequence != old.sequence {
+            let is_newer = self.sequence.wrapping_sub(old.sequence).cast_signed() > 0;
+            return is_newer || self.learned >= old.learned + traversal;
+        }
+        let (new_hops, old_hops) = (self.hop_count, old.hop_count);
+        match (self.metric, old.metric) {
+            (Metric::HopCount, Metric::HopCount) => new_hops < old_hops,
+            (Metric::Additive(new), Metric::Additive(old)) => (new, new_hops) < (old, old_hops),
+            (Metric::WeakLinks(new), Metric::WeakLinks(old)) => (new, new_hops) < (old, old_hops),
+            (_, old) => old == Metric::HopCount,
+        }
+    }
+}
+
+/// A route that data may take.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Verified {
+    pub tuple: Tuple,
+    /// The far end of the last search that set it up through this router.
+    pub user: Option<Ipv6Addr>,
+    /// It has expired. Routers on one path do not agree to the millisecond on when, so for a
+    /// little longer a packet that is already on its way brings it back.
+    pub lapsed: bool,
+}
+
+pub(super) struct Entry {
+    pub latest: Tuple,
+    pub verified: Option<Verified>,
+}
+
+#[derive(Default)]
+pub(super) struct Routes {
+    pub all: BTreeMap<Ipv6Addr, Entry>,
+    /// Where the RIB may differ from this.
+    pub changed: BTreeSet<Ipv6Net>,
+    /// No later than the next expiry.
+    sweep_at: Option<Instant>,
+}
+
+impl Routes {
+    pub fn latest(&self, now: Instant, destination: Ipv6Addr) -> Option<Tuple> {
+        self.all.get(&destination).map(|it| it.latest).filter(|it| now < it.expires)
+    }
+
+    pub fn verified(&self, destination: Ipv6Addr) -> Option<Tuple> {
+        self.all.get(&destination)?.verified.filter(|it| !it.lapsed).map(|it| it.tuple)
+    }
+
+    pub fn for_rib(&self, prefix: Ipv6Net) -> Option<Route> {
+        let Tuple { hop: (port, via), hop_count, .. } =
+            self.verified(prefix.addr()).filter(|_| prefix.prefix_len() == 128)?;
+        let target = Target::Watched(prefix.addr(), Path::Gateway(port, via));
+        Some(Route { metric: hop_count.into(), ..Route::new(Source::Loadng, target) })
+    }
+
+    pub fn forget(&mut self, destination: Ipv6Addr) {
+        if self.all.remove(&destination).is_some_and(|it| it.verified.is_some()) {
+            self.changed.insert(destination.into());
+        }
+    }
+
+    /// Stops data from taking the route, if its next hop is one of these. Returns it if so.
+    pub fn unverify(
+        &mut self,
+        destination: Ipv6Addr,
+        is_hit: impl Fn(Hop) -> bool,
+    ) -> Option<Verified> {
+        let old = self.all.get_mut(&destination)?.verified.take_if(|it| is_hit(it.tuple.hop))?;
+        self.changed.insert(destination.into());
+        Some(old)
+    }
+
+    /// The same, for messages too. The sequence number is remembered a little longer.
+    pub fn invalidate(
+        &mut self,
+        now: Instant,
+        destination: Ipv6Addr,
+        is_hit: impl Fn(Hop) -> bool,
+    ) -> Option<Verified> {
+        let latest = &mut self.all.get_mut(&destination)?.latest;
+        if is_hit(latest.hop) {
+            latest.expires = latest.expires.min(now);
+            self.sweep_by(now);
+        }
+        self.unverify(destination, is_hit)
+    }
+
+    fn sweep_by(&mut self, time: Instant) {
+        self.sweep_at = Some(self.sweep_at.map_or(time, |it| it.min(time)));
+    }
+
+    /// What has expired is kept for `grace`. Returns when to call again.
+    pub fn expire(&mut self, now: Instant, grace: Duration) -> Option<Instant> {
+        if self.sweep_at.is_some_and(|at| now >= at) {
+            let mut ends = Vec::new();
+            self.all.retain(|destination, Entry { latest, verified }| {
+                if let Some(it) =
+                    verified.as_mut().filter(|it| !it.lapsed && now >= it.tuple.expires)
+                {
+                    it.lapsed = true;
+                    self.changed.insert((*destination).into());
+                }
+                verified.take_if(|it| now >= it.tuple.expires + grace);
+                let of_verified =
+                    verified.iter().flat_map(|it| [it.tuple.expires, it.tuple.expires + grace]);
+                let next =
+                    of_verified.chain([latest.expires + grace]).filter(|end| now < *end).min();
+                ends.extend(next);
+                next.is_some()
+            });
+            self.sweep_at = ends.into_iter().min();
+        }
+        self.sweep_at
+    }
+
+    /// Makes room by forgetting the oldest flood that led to no route here, if its copies are gone.
+    fn evict(&mut self, now: Instant, traversal: Duration) -> bool {
+        let idle = self.all.iter().filter(|(_, it)| it.verified.is_none());
+        let oldest = idle.map(|(destination, it)| (it.latest.learned, *destination)).min();
+        let over = oldest.filter(|(learned, _)| now >= *learned + traversal * 2);
+        over.is_some_and(|(_, destination)| self.all.remove(&destination).is_some())
+    }
+}
+
+impl Loadng {
+    /// Takes in what a message says of the way to its originator.
+    pub(super) fn learn(&mut self, originator: Ipv6Addr, tuple: Tuple) -> Result<(), Counter> {
+        let (routes, traversal) = (&mut self.routes, self.config.net_traversal_time);
+        if let Some(entry) = routes.all.get_mut(&originator) {
+            if !tuple.improves(&entry.latest, traversal) {
+                let is_copy = tuple.sequence == entry.latest.sequence;
+                return Err(if is_copy { Counter::Duplicate } else { Counter::Stale });
+            }
+            entry.latest = tuple;
+        } else if routes.all.len() < self.config.max_routes
+            || routes.evict(tuple.learned, traversal)
+        {
+            routes.all.insert(originator, Entry { latest: tuple, verified: None });
+        } else {
+            return Err(Counter::OverLimit);
+        }
+        routes.sweep_by(tuple.expires);
+        Ok(())
+    }
+
+    /// The tuple's next hop is known to hear us, so data may take it.
+    pub(super) fn verify(&mut self, destination: Ipv6Addr, tuple: Tuple, user: Option<Ipv6Addr>) {
+        let way = |it: Tuple| (it.hop, it.hop_count);
+        let is_new = self.routes.verified(destination).map(way) != Some(way(tuple));
+        let Some(entry) = self.routes.all.get_mut(&destination) else { return };
+        let user = user.or(entry.verified.and_then(|it| it.user));
+        entry.verified = Some(Verified { tuple, user, lapsed: false });
+        self.routes.changed.extend(is_new.then(|| Ipv6Net::from(destination)));
+        self.routes.sweep_by(tuple.expires);
+        self.end_search(destination, Outcome::Found);
+    }
+
+    /// Data has taken the route, or is about to (9).
+    pub(super) fn refresh(&mut self, now: Instant, destination: Ipv6Addr) {
+        let expires = now + self.config.hold_time;
+        let Some(Entry { latest, verified: Some(verified) }) =
+            self.routes.all.get_mut(&destination)
+        else {
+            return;
+        };
+        verified.tuple.expires = expires;
+        if latest.hop == verified.tuple.hop {
+            latest.expires = expires;
+        }
+        let hop = verified.tuple.hop;
+        if std::mem::take(&mut verified.lapsed) {
+            self.routes.changed.insert(destination.into());
+        }
+        self.routes.sweep_by(expires);
+        self.use_neighbor(now, hop, destination);
+    }
+}

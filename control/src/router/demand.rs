@@ -1,0 +1,238 @@
+//! What a protocol that finds routes on demand needs of the router.
+//!
+//! A packet whose best route is [`Target::OnDemand`](super::Target::OnDemand) waits here until it
+//! has a better one, or the protocol gives up. The protocol hears of that, and of the use and the
+//! failure of its routes, in [`Notice`]s, and answers with [`Order`]s.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::Ipv6Addr;
+use std::time::{Duration, Instant};
+
+use fib::{Adjacency, AdjacencyId, DropReason, PortId};
+use wire::ethernet::{self, Envelope, Header};
+use wire::icmpv6::Error;
+use wire::ip::Ipv6Header;
+use wire::{Mac, Vlan};
+
+use super::Router;
+use super::neighbors::{Held, QUEUE_LEN};
+
+/// Destinations that packets wait for. One source has only a share, so that a sweep keeps nobody else out.
+const MAX_WAITING: usize = 128;
+const MAX_WAITING_PER_SOURCE: usize = 32;
+/// Beyond this, a destination keeps only one packet.
+const WAITING_BYTES: usize = 2 << 20;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Demand {
+    /// The protocol's ports. It has no HELLOs, so neighbours in use there are probed this often.
+    pub ports: Vec<PortId>,
+    pub probe_interval: Duration,
+    /// The longest that a packet waits, whatever the protocol says.
+    pub patience: Duration,
+}
+
+/// A packet, and where it came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Flow {
+    pub source: Ipv6Addr,
+    pub destination: Ipv6Addr,
+    /// `None` for the host's own.
+    pub arrival: Option<PortId>,
+    /// The link-local address of the station that handed it over, if that is a next hop.
+    pub neighbor: Option<Ipv6Addr>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Notice {
+    /// A packet waits for a route. This is repeated while it does.
+    Miss(Flow),
+    /// A packet was dropped, as its next hop did not answer.
+    Undelivered(Flow),
+    /// The watched routes to these addresses have carried packets.
+    Used(Vec<Ipv6Addr>),
+    /// A next hop of watched routes has stopped answering.
+    Lost(PortId, Ipv6Addr),
+    /// A station has answered a solicitation.
+    Heard(PortId, Ipv6Addr),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Order {
+    /// With `None`, no more notices are made.
+    Serve(Option<Demand>),
+    /// The packets that wait for this address get an error.
+    Refuse(Ipv6Addr),
+    /// Those that came on this port are dropped without one.
+    Discard(Ipv6Addr, PortId),
+    /// Asks the port's link who has this address.
+    LookFor(PortId, Ipv6Addr),
+}
+
+struct Waiting {
+    source: Ipv6Addr,
+    since: Instant,
+    frames: VecDeque<Held>,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    settings: Option<Demand>,
+    waiting: BTreeMap<Ipv6Addr, Waiting>,
+    bytes: usize,
+    notices: Vec<Notice>,
+}
+
+impl State {
+    pub fn probe_interval(&self, port: PortId) -> Option<Duration> {
+        self.settings.as_ref().filter(|it| it.ports.contains(&port)).map(|it| it.probe_interval)
+    }
+
+    pub fn has_waiting(&self) -> bool {
+        !self.waiting.is_empty()
+    }
+
+    pub fn notify(&mut self, notice: Notice) {
+        self.notices.extend(self.settings.is_some().then_some(notice));
+    }
+
+    fn take(&mut self, destination: Ipv6Addr) -> VecDeque<Held> {
+        let frames = self.waiting.remove(&destination).map(|it| it.frames).unwrap_or_default();
+        self.bytes -= frames.iter().map(|(_, frame)| frame.len()).sum::<usize>();
+        frames
+    }
+}
+
+impl Router {
+    pub fn take_notices(&mut self) -> Vec<Notice> {
+        std::mem::take(&mut self.demand.notices)
+    }
+
+    pub fn carry_out(&mut self, now: Instant, order: Order) {
+        match order {
+            Order::Serve(settings) => self.demand.settings = settings,
+            Order::Refuse(destination) => self.refuse_waiting(now, destination),
+            Order::Discard(destination, port) => {
+                for (arrival, frame) in self.demand.take(destination) {
+                    if arrival == Some(port) {
+                        self.count_drop(port, DropReason::NoRoute);
+                    } else {
+                        self.route_here(now, (arrival, frame));
+                    }
+                }
+            }
+            Order::LookFor(port, address) => self.send_solicitation((port, address), None),
+        }
+    }
+
+    /// Routes a packet that this host sends.
+    pub fn send_own(&mut self, now: Instant, packet: &[u8]) {
+        let envelope = Envelope { destination: Mac::ZERO, source: Mac::ZERO, vlan: Vlan::NONE };
+        self.route_here(now, (None, [&envelope.begin(ethernet::IPV6), packet].concat()));
+    }
+
+    /// Does as the workers would, for a frame that has passed their checks of its header.
+    pub(super) fn route_here(&mut self, now: Instant, held: Held) {
+        let Some((_, header)) = headers(&held.1) else { return };
+        let id = self.adjacency_to(header.destination.into());
+        let port = match self.writer.fib().adjacency(id) {
+            _ if id == AdjacencyId::ON_DEMAND => return self.wait(now, held, &header),
+            Adjacency::OnLink(port)
+            | Adjacency::Unresolved(port)
+            | Adjacency::Neighbor(port, _) => port,
+            Adjacency::Blackhole => return self.drop_held(&held, DropReason::Blackhole),
+            Adjacency::Unreachable | Adjacency::Local => {
+                return self.refuse(now, &held, Error::NoRoute, DropReason::NoRoute);
+            }
+        };
+        let mtu = self.ports.get(&port).map_or(0, |it| it.mtu);
+        if held.1.len() > ethernet::HEADER_LEN + usize::from(mtu) {
+            return self.refuse(now, &held, Error::PacketTooBig { mtu }, DropReason::TooBig);
+        }
+        self.writer.fib().mark_used(id);
+        self.hold(now, id, held);
+    }
+
+    fn adjacency_to(&self, address: Ipv6Addr) -> AdjacencyId {
+        self.best_covering(address.into()).map_or(AdjacencyId::UNREACHABLE, |(_, best)| {
+            self.writer.fib().member(best.group, || [0; 5])
+        })
+    }
+
+    fn wait(&mut self, now: Instant, held: Held, header: &Ipv6Header) {
+        let (source, destination) = (header.source.into(), header.destination.into());
+        let waiting = &self.demand.waiting;
+        if !waiting.contains_key(&destination) {
+            if waiting.len() == MAX_WAITING
+                || waiting.values().filter(|it| it.source == source).count()
+                    == MAX_WAITING_PER_SOURCE
+            {
+                return self.refuse(now, &held, Error::NoRoute, DropReason::NoRoute);
+            }
+            self.report(Notice::Miss, &held);
+        }
+        let State { waiting, bytes, .. } = &mut self.demand;
+        let new = || Waiting { source, since: now, frames: VecDeque::new() };
+        let frames = &mut waiting.entry(destination).or_insert_with(new).frames;
+        *bytes += held.1.len();
+        frames.push_back(held);
+        let room = if *bytes > WAITING_BYTES { 1 } else { QUEUE_LEN };
+        if frames.len() > room
+            && let Some(oldest) = frames.pop_front()
+        {
+            *bytes -= oldest.1.len();
+            self.drop_held(&oldest, DropReason::NoRoute);
+        }
+    }
+
+    /// Sends on the packets that now have a route.
+    pub(super) fn release_waiting(&mut self, now: Instant) {
+        let is_routed = |address: &Ipv6Addr| self.adjacency_to(*address) != AdjacencyId::ON_DEMAND;
+        let routed: Vec<Ipv6Addr> = self.demand.waiting.keys().copied().filter(is_routed).collect();
+        for destination in routed {
+            self.demand.take(destination).into_iter().for_each(|held| self.route_here(now, held));
+        }
+    }
+
+    /// A notice may be lost, or may cross with the loss of a route, so each miss is told again.
+    pub(super) fn age_waiting(&mut self, now: Instant) {
+        let patience = self.demand.settings.as_ref().map_or(Duration::ZERO, |it| it.patience);
+        let (mut misses, mut overdue) = (Vec::new(), Vec::new());
+        for (destination, waiting) in &self.demand.waiting {
+            if now < waiting.since + patience {
+                misses.extend(waiting.frames.back().and_then(|held| self.flow(held)));
+            } else {
+                overdue.push(*destination);
+            }
+        }
+        misses.into_iter().for_each(|flow| self.demand.notify(Notice::Miss(flow)));
+        overdue.into_iter().for_each(|destination| self.refuse_waiting(now, destination));
+    }
+
+    fn refuse_waiting(&mut self, now: Instant, destination: Ipv6Addr) {
+        for held in self.demand.take(destination) {
+            self.refuse(now, &held, Error::NoRoute, DropReason::NoRoute);
+        }
+    }
+
+    pub(super) fn report(&mut self, notice: fn(Flow) -> Notice, held: &Held) {
+        if let Some(flow) = self.flow(held) {
+            self.demand.notify(notice(flow));
+        }
+    }
+
+    fn flow(&self, (arrival, frame): &Held) -> Option<Flow> {
+        let (outer, header) = headers(frame)?;
+        Some(Flow {
+            source: header.source.into(),
+            destination: header.destination.into(),
+            arrival: *arrival,
+            neighbor: arrival.and_then(|port| self.neighbors.link_local_of(port, outer.source)),
+        })
+    }
+}
+
+fn headers(frame: &[u8]) -> Option<(Header, Ipv6Header)> {
+    let (outer, packet) = Header::parse(frame).ok()?;
+    Some((outer, Ipv6Header::parse(packet).ok()?.0))
+}

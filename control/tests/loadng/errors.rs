@@ -1,0 +1,150 @@
+//! Broken routes.
+
+use rbridge_control::router::{Notice, Order};
+use wire::loadng::{Message, RouteError};
+
+use crate::net::*;
+
+fn established(links: &str, last: char) -> Net {
+    let mut net = Net::new(links);
+    net.discover('A', global(last));
+    net.sent.clear();
+    net
+}
+
+#[test]
+fn after_a_break_the_source_finds_another_way() {
+    let mut net = established("AB BC CD BE EF FD", 'D');
+    assert_eq!(net.path('A', global('D')), "ABCD");
+    net.cut('C', 'D');
+    net.notify('C', Notice::Lost(RADIO, local('D')));
+    net.notify('A', Notice::Miss(Net::own('A', global('D'))));
+    assert_eq!([net.path('A', global('D')), net.path('D', global('A'))], ["ABEFD", "DFEBA"]);
+}
+
+#[test]
+fn a_second_source_is_told_when_its_packet_comes() {
+    let mut net = established("AB BC EB", 'C');
+    net.discover('E', global('C'));
+    net.sent.clear();
+    net.notify('B', Notice::Lost(RADIO, local('C')));
+    assert_eq!(net.messages(), "RERR B>e");
+    let now = net.now;
+    (0..9)
+        .for_each(|_| net.at('B').observe(now, Notice::Miss(Net::transit('A', 'A', global('C')))));
+    net.run(0.1);
+    assert_eq!((net.messages(), net.path('A', global('C'))), ("RERR B>a".into(), "A".into()));
+    assert_eq!(net.nodes[&'B'].orders.last(), Some(&Order::Discard(global('C'), RADIO)));
+}
+
+#[test]
+fn a_restarted_relay_tells_its_link_and_only_its_users_pass_that_on() {
+    let mut net = established("AB BC CD CE EB", 'D');
+    net.boot('C', config());
+    net.notify('C', Notice::Miss(Net::transit('A', 'B', global('D'))));
+    assert_eq!(
+        (net.messages(), net.path('A', global('D'))),
+        ("RERR C, RERR B>a".into(), "A".into())
+    );
+}
+
+#[test]
+fn a_lost_port_breaks_its_routes_and_blames_nobody() {
+    let mut net = Net::new("AB C");
+    net.join("BC", WIRE, 1);
+    net.discover('A', global('C'));
+    net.sent.clear();
+    let now = net.now;
+    net.at('B').set_link(now, WIRE, None);
+    net.run(0.1);
+    assert_eq!(net.messages(), "RERR B>a");
+    assert_eq!(net.at('B').blacklisted(now), []);
+}
+
+#[test]
+fn a_router_that_stops_takes_its_routes_with_it() {
+    let mut net = established("AB BC CD DE", 'E');
+    let now = net.now;
+    net.at('C').say_goodbye(now);
+    net.run(0.1);
+    assert_eq!(net.messages(), "RERR C, RERR B>a, RERR D>e");
+    assert_eq!([net.path('A', global('E')), net.path('E', global('A'))], ["A", "E"]);
+}
+
+#[test]
+fn a_next_hop_whose_daemon_has_died_is_found_out_while_data_goes_to_it() {
+    let mut net = established("AB BC", 'C');
+    net.cut('B', 'C');
+    (0..70).for_each(|_| net.notify('B', Notice::Used(vec![global('C')])));
+    assert_eq!(net.messages(), "");
+    (0..20).for_each(|_| net.notify('B', Notice::Used(vec![global('C')])));
+    assert_eq!(net.messages(), "RREP B>c, RREP B>c, RREP B>c, RERR B>a");
+}
+
+#[test]
+fn a_host_that_does_not_answer_is_reported() {
+    let mut net = Net::new("AB");
+    net.raise('B', LAN);
+    net.host_at = Some('B');
+    net.discover('A', HOST);
+    net.sent.clear();
+    net.notify('B', Notice::Undelivered(Net::transit('A', 'A', HOST)));
+    assert_eq!((net.messages(), net.path('A', HOST)), ("RERR B>a".into(), "A".into()));
+}
+
+#[test]
+fn only_the_next_hop_can_end_a_route_and_a_spent_rerr_goes_no_further() {
+    let mut net = established("AB BC", 'C');
+    let mut inject = |from, code, hop_limit| {
+        let [originator, destination, unreachable] = ['X', 'A', 'C'].map(global);
+        net.inject(
+            'B',
+            from,
+            Message::Error(RouteError { originator, destination, unreachable, code, hop_limit }),
+        );
+        net.run(0.1);
+        (net.messages(), net.path('B', global('C')))
+    };
+    assert_eq!(inject('N', 0, 9), ("RERR B>a".into(), "BC".into()));
+    assert_eq!(inject('C', 252, 0), (String::new(), "BC".into()));
+    assert_eq!(inject('C', 0, 1), (String::new(), "B".into()));
+}
+
+#[test]
+fn a_blacklisted_neighbor_that_answers_a_search_is_released() {
+    let mut net = established("AB", 'B');
+    net.notify('A', Notice::Lost(RADIO, local('B')));
+    assert_eq!(net.nodes[&'A'].loadng.blacklisted(net.now).len(), 1);
+    net.discover('A', global('B'));
+    assert_eq!(net.nodes[&'A'].loadng.blacklisted(net.now), []);
+}
+
+/// `path` fails at a loop. It is called between the messages too.
+#[test]
+fn crossing_searches_on_changing_links_make_no_loop() {
+    for seed in 0..30 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut net = Net::new("A B C D E F G H");
+        let mut pick = || (random.char('A'..='H'), random.char('A'..='H'), random.u64(1..20));
+        let mut longest = 0;
+        for round in 0..150 {
+            let (a, b, delay) = pick();
+            if a != b && (round < 12 || round % 10 == 0) {
+                net.join(&format!("{a}{b}"), RADIO, delay);
+            } else if a != b && round % 5 == 0 {
+                net.cut(a, b);
+                net.notify(a, Notice::Lost(RADIO, local(b)));
+            }
+            let (now, (from, to, _)) = (net.now, pick());
+            let _ = net.at(from).discover(now, global(to));
+            for _ in 0..10 {
+                net.run(0.002);
+                let pairs = ('A'..='H').flat_map(|from| ('A'..='H').map(move |to| (from, to)));
+                longest = pairs
+                    .map(|(from, to)| net.path(from, global(to)).len())
+                    .fold(longest, usize::max);
+            }
+        }
+        assert!(longest >= 3, "seed {seed} found no route of two hops");
+    }
+}
