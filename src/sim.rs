@@ -6,9 +6,10 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use clap::{ArgGroup, Args, value_parser};
+use clap::{ArgGroup, Args, ValueEnum, value_parser};
 use control::wmrp::Refresh;
-use sim::{Activity, Break, Map, Millis, Report, Scenario, Setup};
+use serde::Serialize;
+use sim::{Activity, Break, LoadngScenario, Map, Millis, Scenario, Setup};
 
 use crate::config::Time;
 use crate::console::{Progress, print};
@@ -17,6 +18,14 @@ use crate::text;
 const MAX_FILE_BYTES: u64 = 64 << 20;
 const MAX_NODES: i64 = Map::MAX_NODES as i64;
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Protocol {
+    /// A mesh of Rbridges, from a cold start to rest
+    Wmrp,
+    /// IPv6 routers that find their routes when they ping each other
+    Loadng,
+}
 
 #[derive(Args)]
 #[command(group = ArgGroup::new("map").required(true))]
@@ -30,6 +39,11 @@ pub struct SimFlags {
     /// This many nodes, scattered and linked to those in range
     #[arg(long, value_name = "N", group = "map", value_parser = value_parser!(u32).range(2..=MAX_NODES))]
     random: Option<u32>,
+    #[arg(long, ignore_case = true, default_value = "wmrp")]
+    protocol: Protocol,
+    /// With LOADng: pings between random routers, one a second [default: 100]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=10_000))]
+    pings: Option<u32>,
     /// Spread evenly over the nodes [default: one each]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(..=65_536))]
     terminals: Option<u32>,
@@ -45,7 +59,7 @@ pub struct SimFlags {
     /// Refresh at the thesis's fixed periods
     #[arg(long)]
     fixed_periods: bool,
-    /// How long to watch the mesh at rest; 0 skips that [default: a whole refresh cycle]
+    /// How long to watch the mesh at rest; 0 skips that [default: a whole refresh cycle; 120s with LOADng]
     #[arg(long, value_name = "TIME")]
     rest: Option<Time<0, 86_400>>,
     /// The same seed gives the same report
@@ -93,6 +107,12 @@ struct ActivityFlags {
 }
 
 pub fn run(flags: &SimFlags) -> Result<()> {
+    if flags.protocol == Protocol::Loadng {
+        let scenario: LoadngScenario = flags.loadng_scenario()?;
+        check_memory(scenario.memory_bytes())?;
+        let report = with_progress(|progress| scenario.run(progress))?;
+        return flags.print(&report, report.to_text());
+    }
     let scenario: Scenario = flags.scenario()?;
     check_memory(scenario.memory_bytes())?;
     let unwritable = |path: &Path| format!("cannot write {}", path.display());
@@ -104,19 +124,15 @@ pub fn run(flags: &SimFlags) -> Result<()> {
             .open(path)
             .with_context(|| unwritable(path))?;
     }
-    let report: Report = run_with_progress(&scenario)?;
-    print(&if flags.json {
-        serde_json::to_string_pretty(&report)? + "\n"
-    } else {
-        report.to_text()
-    })?;
+    let report = with_progress(|progress| scenario.run(progress))?;
+    flags.print(&report, report.to_text())?;
     let Some(path) = &flags.svg else { return Ok(()) };
     fs::write(path, report.to_svg()).with_context(|| unwritable(path))
 }
 
-fn run_with_progress(scenario: &Scenario) -> Result<Report> {
+fn with_progress<T>(run: impl FnOnce(&(dyn Fn(&str, f64) + Sync)) -> T) -> T {
     let (progress, shown_at) = (Progress::always(), Mutex::new(Instant::now()));
-    scenario.run(&|phase, seconds| {
+    run(&|phase, seconds| {
         if let Ok(mut shown_at) = shown_at.lock()
             && shown_at.elapsed() >= PROGRESS_INTERVAL
         {
@@ -127,7 +143,11 @@ fn run_with_progress(scenario: &Scenario) -> Result<Report> {
 }
 
 impl SimFlags {
-    fn scenario(&self) -> Result<Scenario> {
+    fn print(&self, report: &impl Serialize, text: String) -> Result<()> {
+        print(&if self.json { serde_json::to_string_pretty(report)? + "\n" } else { text })
+    }
+
+    fn map(&self) -> Result<Map> {
         let mut map: Map = match (&self.topology, self.grid) {
             (Some(path), _) => Map::parse(&text::read(path, MAX_FILE_BYTES)?)
                 .with_context(|| path.display().to_string())?,
@@ -137,7 +157,27 @@ impl SimFlags {
         if let Some(loss) = self.loss {
             map.set_loss(loss);
         }
-        let buses = self.activity.buses as usize;
+        Ok(map)
+    }
+
+    fn loadng_scenario(&self) -> Result<LoadngScenario> {
+        let for_wmrp: bool = self.terminals.is_some() || self.fixed_periods || self.svg.is_some();
+        ensure!(
+            !for_wmrp && self.activity.activity()?.is_none(),
+            "--terminals, --fixed-periods, --svg and the flags for activity need --protocol wmrp"
+        );
+        Ok(LoadngScenario {
+            map: self.map()?,
+            seed: self.seed,
+            delay: millis(self.delay.0),
+            pings: self.pings.unwrap_or(100),
+            rest: self.rest.map_or(LoadngScenario::DEFAULT_REST, |time| millis(time.0)),
+        })
+    }
+
+    fn scenario(&self) -> Result<Scenario> {
+        ensure!(self.pings.is_none(), "--pings needs --protocol loadng");
+        let (map, buses) = (self.map()?, self.activity.buses as usize);
         let setup = Setup {
             seed: self.seed,
             terminals: self.terminals.map_or(map.names.len() + buses, |count| count as usize),

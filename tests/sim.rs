@@ -56,11 +56,47 @@ fn a_busy_run_prints_text_and_draws_a_chart() {
 }
 
 #[test]
+fn loadng_on_two_nodes_costs_one_of_each_message() {
+    let report = report("--protocol loadng --grid 2x1 --pings 1 --delay 5ms");
+    assert_eq!(report["discovery_ms"]["max"], 10);
+    let kinds = ["rreq", "rrep", "rrep_ack", "rerr"];
+    assert_eq!(
+        kinds.map(|kind| report["per_search"][kind].as_f64().unwrap()),
+        [1.0, 1.0, 1.0, 0.0]
+    );
+}
+
+#[test]
+fn loadng_answers_every_first_ping_at_200_nodes_and_then_is_silent() {
+    let flags = "--protocol loadng --random 200 --pings 30";
+    let report = report(flags);
+    let number = |field: &str| report.pointer(field).and_then(Value::as_f64).unwrap();
+    assert_eq!(["/nodes", "/answered", "/idle_bytes"].map(number), [200.0, 30.0, 0.0]);
+    assert_eq!(number("/found"), number("/searches"));
+    // No search needed a second try, and its flood reached most routers.
+    assert!((20.0..2000.0).contains(&number("/discovery_ms/max")));
+    assert!((150.0..400.0).contains(&number("/per_search/rreq")));
+    assert!((1.0..1.3).contains(&(number("/mean_hops") / number("/mean_shortest_hops"))));
+    assert_eq!(self::report(flags), report);
+}
+
+#[test]
+fn loadng_finds_its_way_around_a_one_way_link() {
+    let links = r#"{"source": 1, "target": 2}, {"source": 2, "target": 3}, {"source": 1, "target": 3, "target_tq": 0}"#;
+    let map = file("one-way.json", format!(r#"{{"links": [{links}]}}"#));
+    let text = sim(&format!("--protocol loadng --topology {map} --pings 20")).unwrap();
+    assert!(text.contains("20 of 20 answered") && text.contains("0 B in 120 s"), "{text}");
+}
+
+#[test]
 fn mistakes_are_explained() {
     let bad = file("bad.json", r#"{"links": [{"source": 1}]}"#);
     let cases = [
         ("", "--topology <FILE>|--grid <WxH>|--random <N>"),
         ("--grid 2x2 --random 5", "cannot be used with"),
+        ("--grid 2x2 --pings 5", "--pings needs --protocol loadng"),
+        ("--grid 2x2 --protocol loadng --faults 1", "need --protocol wmrp"),
+        ("--grid 2x2 --protocol loadng --loss 1", "no link delivers anything both ways"),
         ("--grid 1x1", "a grid is written like 10x5"),
         ("--grid 2x2 --loss 5", "a share is from 0 to 1"),
         ("--grid 2x2 --buses 1 --travel 30", "--travel must be shorter than --dwell"),

@@ -4,13 +4,14 @@
 //! a FIB and a pipeline, and carries their frames over links that delay, lose and break.
 //! An [`Audit`] walks the FIBs, and compares what it finds with shortest paths of its own.
 //! A [`Scenario`] takes a network from a cold start, through some activity, to rest, and
-//! gives a [`Report`].
+//! gives a [`Report`]. A [`LoadngScenario`] runs LOADng routers on a map instead.
 //!
 //! Everything random comes from the seed, so a run can be repeated, on any number of threads.
 
 mod activity;
 mod audit;
 mod chart;
+mod loadng;
 mod map;
 mod network;
 mod report;
@@ -18,6 +19,7 @@ mod scenario;
 
 pub use activity::Activity;
 pub use audit::Audit;
+pub use loadng::{LoadngReport, LoadngScenario};
 pub use map::{Link, Map};
 pub use network::{Action, Break, Delivery, Network, Setup};
 pub use report::Report;

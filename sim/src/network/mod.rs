@@ -6,7 +6,7 @@
 
 mod action;
 pub(crate) mod frames;
-mod node;
+pub(crate) mod node;
 pub(crate) mod plant;
 mod traffic;
 

@@ -19,7 +19,7 @@ use crate::{Millis, SECOND};
 /// Enough for a terminal's full-size frame in a tunnel.
 const MTU: u16 = 1600;
 /// The daemon's defaults.
-const POLICY: Policy = Policy { flood_rates: [200; _], flood_everything: false, icmp_rate: 1 };
+pub const POLICY: Policy = Policy { flood_rates: [200; _], flood_everything: false, icmp_rate: 1 };
 
 /// The virtual clock.
 #[derive(Clone, Copy)]
@@ -33,7 +33,7 @@ impl Clock {
         self.start + Duration::from_millis(self.now)
     }
 
-    fn first_at_or_after(self, deadline: Instant) -> Millis {
+    pub fn first_at_or_after(self, deadline: Instant) -> Millis {
         let time: Duration = deadline - self.start;
         time.as_secs() * SECOND + Millis::from(time.subsec_nanos().div_ceil(1_000_000))
     }
@@ -44,6 +44,7 @@ impl Clock {
 pub struct Effects {
     pub sent: Vec<(PortId, Vec<u8>)>,
     events: Vec<Event>,
+    pub routing_events: Vec<RoutingEvent>,
 }
 
 impl pipeline::Output for Effects {
@@ -56,8 +57,9 @@ impl pipeline::Output for Effects {
         true
     }
 
-    fn report_routing(&mut self, _: RoutingEvent) -> bool {
-        false
+    fn report_routing(&mut self, event: RoutingEvent) -> bool {
+        self.routing_events.push(event);
+        true
     }
 
     fn count(&mut self, _: PortId, _: Counter) {}
