@@ -207,7 +207,7 @@ fn a_sweep_of_100_000_destinations_leaves_memory_and_the_rreq_rate_bounded() {
             thread::sleep(Duration::from_millis(5));
         }
     }
-    assert!(a.total("no_route") > 10_000, "the sweep did not reach the router");
+    assert!(a.total("drop_no_route") > 10_000, "the sweep did not reach the router");
     assert!(a.show("loadng searches").len() <= 32);
     assert!(kilobytes() < before + 16_000, "from {before} kB to {}", kilobytes());
     a.ask("loadng discover fd00::b").unwrap();
