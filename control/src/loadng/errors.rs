@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::net::Ipv6Addr;
 use std::time::{Duration, Instant};
 
-use fib::RateLimit;
+use fib::{PortId, RateLimit};
+use tracing::debug;
 use wire::loadng::{Message, NO_ROUTE, RouteError};
 use wire::rfc5444::{self, ALL_MANET_ROUTERS};
 
@@ -77,6 +78,7 @@ impl Loadng {
             return self.count(Some(hop.0), Counter::OverLimit);
         }
         recent.insert((source, unreachable), now + REPEAT);
+        debug!("{unreachable} is unreachable, and {source} is told");
         let own = self.address_for(source).or_else(|| self.links.get(&hop.0)?.source);
         let Some(originator) = own else { return };
         let (code, hop_limit) = (NO_ROUTE, self.config.max_hop_limit);
@@ -87,7 +89,12 @@ impl Loadng {
     /// Tells each link that this router's own address there is unreachable. Its kernel will go on
     /// answering solicitations, so nothing else would.
     pub fn say_goodbye(&mut self, now: Instant) {
-        for (port, own) in self.speakers() {
+        self.leave(now, |_| true);
+        self.links.clear();
+    }
+
+    pub(super) fn leave(&mut self, now: Instant, is_left: impl Fn(PortId) -> bool) {
+        for (port, own) in self.speakers().into_iter().filter(|(port, _)| is_left(*port)) {
             let error = RouteError {
                 originator: own,
                 destination: ALL_MANET_ROUTERS,
@@ -97,7 +104,6 @@ impl Loadng {
             };
             self.send(now, (port, ALL_MANET_ROUTERS), Message::Error(error), None);
         }
-        self.links.clear();
     }
 
     /// 14.3.

@@ -88,6 +88,7 @@ impl Loadng {
 
     /// Timers that are running keep their ends. Only a port that no longer speaks loses its routes.
     pub fn reconfigure(&mut self, now: Instant, config: Config) {
+        self.leave(now, |port| config.ports.get(&port).is_none_or(|it| it.passive));
         let old = std::mem::replace(&mut self.config, config);
         let [before, after] = [&old, &self.config].map(|it| BTreeSet::from_iter(&it.prefixes));
         self.routes.changed.extend(before.symmetric_difference(&after).copied());

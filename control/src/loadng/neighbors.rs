@@ -157,7 +157,7 @@ impl Loadng {
 
     /// Its RREQs are ignored for a time.
     pub(super) fn blacklist(&mut self, now: Instant, hop: Hop) {
-        debug!("LOADng: {} does not answer, and is blacklisted", hop.1);
+        debug!("{} does not answer, and is blacklisted", hop.1);
         self.neighbors.all.entry(hop).and_modify(|it| it.bidirectional = false);
         if self.neighbors.blacklist.len() < MAX_ENTRIES {
             self.neighbors.blacklist.insert(hop, now + self.config.blacklist_time);

@@ -5,6 +5,7 @@ use std::fmt;
 use std::net::Ipv6Addr;
 use std::time::{Duration, Instant};
 
+use tracing::debug;
 use wire::loadng::Routing;
 
 use super::config::zero;
@@ -123,10 +124,9 @@ impl Loadng {
 
     pub(super) fn end_search(&mut self, destination: Ipv6Addr, outcome: Outcome) {
         if self.searches.all.remove(&destination).is_some() {
-            self.count(
-                None,
-                if outcome == Outcome::Found { Counter::Found } else { Counter::NotFound },
-            );
+            let is_found = outcome == Outcome::Found;
+            debug!("found {} route to {destination}", if is_found { "a" } else { "no" });
+            self.count(None, if is_found { Counter::Found } else { Counter::NotFound });
             self.outcomes.push_back((destination, outcome));
         }
     }

@@ -80,6 +80,8 @@ pub(super) struct State {
     settings: Option<Demand>,
     waiting: BTreeMap<Ipv6Addr, Waiting>,
     bytes: usize,
+    /// Packets whose watched route went while its next hop was being resolved.
+    pub stranded: Vec<Held>,
     notices: Vec<Notice>,
 }
 
@@ -187,6 +189,9 @@ impl Router {
 
     /// Sends on the packets that now have a route.
     pub(super) fn release_waiting(&mut self, now: Instant) {
+        std::mem::take(&mut self.demand.stranded)
+            .into_iter()
+            .for_each(|it| self.route_here(now, it));
         let is_routed = |address: &Ipv6Addr| self.adjacency_to(*address) != AdjacencyId::ON_DEMAND;
         let routed: Vec<Ipv6Addr> = self.demand.waiting.keys().copied().filter(is_routed).collect();
         for destination in routed {

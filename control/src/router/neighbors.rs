@@ -148,7 +148,11 @@ impl Router {
 
     pub(super) fn unpin_neighbor(&mut self, key: Key, watched: Option<Ipv6Addr>) {
         let Some(neighbor) = self.neighbors.all.get_mut(&key) else { return };
-        if let Some(copy) = watched.and_then(|destination| neighbor.copies.remove(&destination)) {
+        if let Some((destination, copy)) = watched.and_then(|it| neighbor.copies.remove_entry(&it))
+        {
+            if self.writer.fib().take_used(copy) {
+                self.demand.notify(Notice::Used(vec![destination]));
+            }
             self.neighbors.by_id.remove(&copy);
             self.neighbors.free.push_back(copy);
         }
@@ -156,7 +160,11 @@ impl Router {
         if neighbor.pins == 0 {
             let id = neighbor.id;
             for held in self.neighbors.take_queue(key) {
-                self.drop_held(&held, DropReason::Unresolved);
+                // A better route often comes a moment after the first.
+                match watched {
+                    Some(_) => self.demand.stranded.push(held),
+                    None => self.drop_held(&held, DropReason::Unresolved),
+                }
             }
             self.neighbors.all.remove(&key);
             self.neighbors.by_id.remove(&id);

@@ -54,12 +54,8 @@ impl Protocol for LoadngService {
     }
 
     fn reconfigure(&mut self, config: Config) -> Option<Config> {
-        let old = self.loadng.config();
-        for port in old.ports.keys().filter(|port| !config.ports.contains_key(port)) {
-            // Only joining can fail.
-            let _ = self.socket.set_port(*port, None);
-        }
-        let prefixes = (old.prefixes != config.prefixes).then(|| config.prefixes.clone());
+        let prefixes =
+            Some(config.prefixes.clone()).filter(|new| *new != self.loadng.config().prefixes);
         self.loadng.reconfigure(Instant::now(), config);
         self.flush();
         if let Some(prefixes) = prefixes {

@@ -318,5 +318,6 @@ fn a_new_configuration_touches_only_what_differs() {
     let expected = [("fd00::/16", false), ("fd00::/32", true), ("fd00::c/128", false)];
     assert!(changes.eq(expected.map(|(prefix, present)| (prefix.to_owned(), present))));
     net.discover('A', global('B'));
-    assert_eq!(net.messages(), "RREQ A, RREP B>a, ACK A>b");
+    assert_eq!(net.messages(), "RERR A, RREQ A, RREP B>a, ACK A>b");
+    assert_eq!(net.routes('C'), "");
 }

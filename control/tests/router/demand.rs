@@ -19,7 +19,8 @@ fn rig() -> Rig {
 
 fn found(rig: &mut Rig, address: &str) {
     let target = Target::Watched(ip(address), Path::Gateway(B, ip("fe80::2")));
-    rig.add(Source::Loadng, &format!("{address}/128"), target);
+    let route = Route::new(Source::Loadng, target);
+    rig.router.set_routes(rig.now, &[ip(address).into()], &route).unwrap();
     rig.answer(B, "fe80::2", mac(2));
 }
 
@@ -43,6 +44,17 @@ fn the_newest_packets_wait_and_leave_in_order_once_there_is_a_route() {
     let sent = rig.take().into_iter().filter(|(to, _)| *to == mac(2)).map(|(_, it)| it[4]);
     assert!(sent.eq(36..100));
     assert_eq!(rig.router.counters()[A.index()].dropped(DropReason::NoRoute), 36);
+}
+
+#[test]
+fn a_packet_follows_its_route_if_that_moves_before_the_next_hop_has_answered() {
+    let mut rig = rig();
+    let first = Target::Watched(ip("fd00::7"), Path::Gateway(B, ip("fe80::3")));
+    rig.add(Source::Loadng, "fd00::7/128", first);
+    rig.forward(ip("fd00::7"), 5);
+    rig.take();
+    found(&mut rig, "fd00::7");
+    assert_eq!(rig.take().pop().map(|(to, it)| (to, it[0], it[4])), Some((mac(2), 128, 5)));
 }
 
 #[test]
@@ -103,9 +115,12 @@ fn routes_through_one_neighbor_report_their_use_apart_and_its_failure_together()
 }
 
 #[test]
-fn a_watched_route_gives_its_adjacency_back() {
+fn a_watched_route_that_goes_reports_its_last_use_and_gives_its_adjacency_back() {
     let mut rig = rig();
-    found(&mut rig, "fd00::8");
+    ["fd00::7", "fd00::8"].into_iter().for_each(|it| found(&mut rig, it));
+    rig.forward(ip("fd00::7"), 0);
+    rig.remove(Source::Loadng, "fd00::7/128");
+    assert_eq!(rig.router.take_notices().pop(), Some(Notice::Used(vec![ip("fd00::7")])));
     for _ in 0..fib::layout::MAX_ADJACENCIES {
         found(&mut rig, "fd00::7");
         rig.remove(Source::Loadng, "fd00::7/128");

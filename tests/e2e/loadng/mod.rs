@@ -177,6 +177,9 @@ fn restarted_routers_and_a_moved_host_are_reached_again() {
     reach(&a, "fd00:3::2");
     for name in ['B', 'A', 'C'] {
         radio.restart(name);
+        until("the last daemon's routes to go", || {
+            radio.at(name).show("status")[0]["restarting"] == false
+        });
         reach_again(&a, "fd00:3::2");
     }
     // C keeps the link and the prefix.
@@ -186,6 +189,47 @@ fn restarted_routers_and_a_moved_host_are_reached_again() {
     moved.host.ip("address add fd00:3::2/64 dev eth0 nodad").unwrap();
     reach_again(&a, "fd00:3::2");
     assert_eq!(radio.at('A').row("loadng", "destination", "fd00:3::2")["hops"], 1);
+}
+
+#[test]
+fn a_reload_changes_only_what_differs() {
+    let mut radio = Radio::new(Net::new("xdp"), TWO_HOPS.links, UNHURRIED, "");
+    TWO_HOPS.search(&mut radio);
+    let reload = |radio: &Radio, name: char, (old, new): (&str, &str)| {
+        let router = radio.at(name);
+        fs::write(router.socket.with_extension("toml"), radio.net.config.replace(old, new))
+            .unwrap();
+        router.ask("reload").unwrap();
+    };
+    let a = radio.at('A').host.clone();
+    let kernel_has = |route: &str| a.ip("-6 route").unwrap().contains(route);
+    assert!(kernel_has("fd00::/16 dev loadng0") && !kernel_has("fd00::c via"));
+
+    reload(&radio, 'B', ("", ""));
+    reload(&radio, 'B', ("loadng = {  }", "loadng = { cost = 3 }"));
+    reach(&a, "fd00::c");
+    // The route is now outside the prefixes, so the kernel gets it as it does any other.
+    reload(&radio, 'A', ("fd00::/16", "fd01::/16"));
+    until("the kernel's routes to follow", || {
+        kernel_has("fd01::/16 dev loadng0")
+            && !kernel_has("fd00::/16")
+            && kernel_has("fd00::c via fe80::b")
+    });
+    reach(&a, "fd00::c");
+    assert_eq!(radio.messages(), [""; 0]);
+    TWO_HOPS.search(&mut radio);
+
+    reload(&radio, 'C', ("loadng = {  }", ""));
+    assert_eq!(radio.await_messages(2), ["RERR C", "RERR B>a"]);
+    let config = radio.net.config.clone();
+    reload(
+        &radio,
+        'A',
+        (&config, &format!("routing.max_routes = 1000\n{}", routed_port("radio", ""))),
+    );
+    assert!(a.ip("link show loadng0").is_err() && radio.at('A').show("routes").is_empty());
+    reload(&radio, 'A', ("", ""));
+    reach(&a, "fd00::b");
 }
 
 #[test]

@@ -37,10 +37,10 @@ impl Radio {
             host.sysctl("ipv6/conf/default/accept_ra", "0").unwrap();
         }
         let hub = net.hub("hub", &hosts.iter().map(|host| (host, "radio")).collect::<Vec<_>>());
-        net.config =
-            format!("routing.max_routes = 1000\n[loadng]\nprefixes = [\"fd00::/16\"]\n{table}\n")
-                + &routed_port("radio", &format!("loadng = {{ {port} }}"))
-                + &routed_port("lan", "loadng = { passive = true }");
+        net.config = format!(
+            "routing.max_routes = 1000\nrestart.grace = 2\n[loadng]\nprefixes = [\"fd00::/16\"]\n{table}\n"
+        ) + &routed_port("radio", &format!("loadng = {{ {port} }}"))
+            + &routed_port("lan", "loadng = { passive = true }");
         let routers = ('A'..).zip(&hosts).map(|(name, host)| {
             host.ip(&format!("link set radio address 02:00:00:00:00:0{name}")).unwrap();
             host.ip(&format!("address add fe80::{name}/64 dev radio nodad")).unwrap();
