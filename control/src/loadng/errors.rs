@@ -34,56 +34,71 @@ impl Loadng {
     pub(super) fn lose_hops(&mut self, now: Instant, is_lost: impl Fn(Hop) -> bool) {
         self.neighbors.all.retain(|hop, _| !is_lost(*hop));
         self.neighbors.pending.retain(|it| !is_lost(it.hop));
+        let hit = self.routes.all.iter().filter(|(_, it)| {
+            is_lost(it.latest.hop) || it.verified.is_some_and(|it| is_lost(it.tuple.hop))
+        });
         let mut broken = Vec::new();
-        for destination in self.routes.all.keys().copied().collect::<Vec<Ipv6Addr>>() {
+        for destination in hit.map(|(to, _)| *to).collect::<Vec<Ipv6Addr>>() {
             let route = self.routes.invalidate(now, destination, &is_lost).filter(|it| !it.lapsed);
             broken.extend(route.and_then(|it| it.user).map(|user| (user, destination)));
         }
         for (source, unreachable) in broken {
-            if let Some(hop) = self.way_to(now, source) {
-                self.send_error(now, hop, source, unreachable);
-            }
+            let hops = self.way_to(now, source).map_or_else(|| self.everywhere(), |hop| vec![hop]);
+            self.send_error(now, &hops, source, unreachable);
         }
     }
 
-    /// A neighbour or a host did not answer for a packet.
+    /// A packet was dropped: its next hop did not answer, or it could not wait for a route.
     pub(super) fn undelivered(&mut self, now: Instant, flow: Flow) {
-        if self.routes.all.contains_key(&flow.destination)
-            || self.home_of(flow.destination).is_some()
-        {
+        if self.transit_port(flow).is_none() {
+            return self.look_elsewhere(now, flow.destination);
+        }
+        self.refresh(now, flow.destination);
+        if !self.is_routed(flow.destination) {
             self.report_undelivered(now, flow);
         }
+    }
+
+    /// The port of a packet that another router has handed over.
+    pub(super) fn transit_port(&self, flow: Flow) -> Option<PortId> {
+        flow.arrival.filter(|port| self.active(*port).is_some())
+    }
+
+    /// Whether there is a route, or will be once a neighbour has acknowledged.
+    pub(super) fn is_routed(&self, destination: Ipv6Addr) -> bool {
+        self.routes.verified(destination).is_some() || self.neighbors.is_verifying(destination)
     }
 
     /// Only the neighbour that sent the packet can stop. If the route to the source does not start
     /// there, as after a restart, the whole link is told.
     pub(super) fn report_undelivered(&mut self, now: Instant, flow: Flow) {
-        let Some(port) = flow.arrival.filter(|port| self.active(*port).is_some()) else { return };
+        let Some(port) = self.transit_port(flow) else { return };
         let sender = flow.neighbor.map(|address| (port, address));
         let hop = self.way_to(now, flow.source).filter(|hop| Some(*hop) == sender);
         self.send_error(
             now,
-            hop.unwrap_or((port, ALL_MANET_ROUTERS)),
+            &[hop.unwrap_or((port, ALL_MANET_ROUTERS))],
             flow.source,
             flow.destination,
         );
     }
 
-    fn send_error(&mut self, now: Instant, hop: Hop, source: Ipv6Addr, unreachable: Ipv6Addr) {
+    fn send_error(&mut self, now: Instant, hops: &[Hop], source: Ipv6Addr, unreachable: Ipv6Addr) {
+        let Some(&(port, _)) = hops.first() else { return };
         let Errors { limit, recent } = &mut self.errors;
         recent.retain(|_, until| now < *until);
         if recent.contains_key(&(source, unreachable)) {
             return;
         } else if !limit.admit(now) {
-            return self.count(Some(hop.0), Counter::OverLimit);
+            return self.count(Some(port), Counter::OverLimit);
         }
         recent.insert((source, unreachable), now + REPEAT);
         debug!("{unreachable} is unreachable, and {source} is told");
-        let own = self.address_for(source).or_else(|| self.links.get(&hop.0)?.source);
+        let own = self.address_for(source).or_else(|| self.links.get(&port)?.source);
         let Some(originator) = own else { return };
         let (code, hop_limit) = (NO_ROUTE, self.config.max_hop_limit);
         let error = RouteError { originator, destination: source, unreachable, code, hop_limit };
-        self.send(now, hop, Message::Error(error), None);
+        hops.iter().for_each(|hop| self.send(now, *hop, Message::Error(error), None));
     }
 
     /// Tells each link that this router's own address there is unreachable. Its kernel will go on
@@ -119,7 +134,7 @@ impl Loadng {
             return;
         }
         let is_hit = |hop: Hop| hop == from && error.code == NO_ROUTE;
-        if error.unreachable == from.1 {
+        if error.unreachable == from.1 && error.code == NO_ROUTE {
             return self.lose_hops(now, is_hit);
         }
         self.neighbors
@@ -132,8 +147,18 @@ impl Loadng {
         let onward = RouteError { hop_limit: error.hop_limit - 1, ..error };
         match self.way_to(now, error.destination).filter(|hop| *hop != from) {
             Some(hop) => self.send(now, hop, Message::Error(onward), Some(raw)),
+            // The way back has expired if data goes only one way.
+            None if was_used => {
+                for hop in self.everywhere() {
+                    self.send(now, hop, Message::Error(onward), Some(raw.clone()));
+                }
+            }
             None => self.count(None, Counter::NoWayBack),
         }
+    }
+
+    fn everywhere(&self) -> Vec<Hop> {
+        self.speakers().into_iter().map(|(port, _)| (port, ALL_MANET_ROUTERS)).collect()
     }
 
     fn way_to(&self, now: Instant, address: Ipv6Addr) -> Option<Hop> {

@@ -15,6 +15,7 @@ use super::{Counter, Hop, Loadng};
 
 /// In each of the three.
 const MAX_ENTRIES: usize = 1024;
+const MAX_PENDING_PER_HOP: usize = 256;
 
 /// A next hop in use that has said nothing for this long is asked to, up to so many times.
 const SILENCE: Duration = Duration::from_secs(30);
@@ -87,16 +88,20 @@ impl Loadng {
             return self.lose_hops(now, |other| other == hop);
         }
         let Some(own) = self.address_for(destination) else { return };
-        self.neighbors.all.entry(hop).and_modify(|it| it.checks += 1);
+
         let reply = Routing { hop_limit: 1, ..self.originate(own, destination) };
         if self.await_ack(now, hop, reply, None) {
+            self.neighbors.all.entry(hop).and_modify(|it| it.checks += 1);
             self.send(now, hop, Message::Reply { routing: reply, ack_required: true }, None);
         }
     }
 
     /// Returns whether there was room.
     fn await_ack(&mut self, now: Instant, hop: Hop, reply: Routing, route: Option<Tuple>) -> bool {
-        let settings = self.active(hop.0).filter(|_| self.neighbors.pending.len() < MAX_ENTRIES);
+        let pending = &self.neighbors.pending;
+        let has_room = pending.len() < MAX_ENTRIES
+            && pending.iter().filter(|it| it.hop == hop).count() < MAX_PENDING_PER_HOP;
+        let settings = self.active(hop.0).filter(|_| has_room);
         match settings {
             Some(it) => self.neighbors.pending.push(Pending {
                 hop,
@@ -110,27 +115,41 @@ impl Loadng {
     }
 
     /// Sends an RREP towards its destination (13.4). `raw` is the one that came, if it is passed on.
+    /// Returns whether it could.
     pub(super) fn send_reply(
         &mut self,
         now: Instant,
         reply: Routing,
         raw: Option<rfc5444::Message>,
-    ) {
+    ) -> bool {
         let route = self.routes.latest(now, reply.destination);
         let Some((route, settings)) = route.and_then(|it| Some((it, self.active(it.hop.0)?)))
         else {
-            return self.count(None, Counter::NoWayBack);
+            self.count(None, Counter::NoWayBack);
+            return false;
         };
         let (hop, ack_required) = (route.hop, settings.ack_required);
         if ack_required && !self.await_ack(now, hop, reply, Some(route)) {
-            return;
+            return false;
         }
         // The router that sent the RREP is about to send data back through this one. With an
         // older route that leads elsewhere, perhaps to that router, the data could loop.
-        self.routes.unverify(reply.destination, |other| other != hop);
+        self.routes.unverify(reply.destination, |it| it.hop != hop);
         self.neighbors.supersede(|to, other| to == reply.destination && other != hop);
 
         self.send(now, hop, Message::Reply { routing: reply, ack_required }, raw);
+        true
+    }
+
+    /// An RREP for `destination` was acknowledged, but did not reach the next router. So the last
+    /// one will send data here, while those further on may keep older routes that lead back to it.
+    pub(super) fn distrust(&mut self, now: Instant, destination: Ipv6Addr) {
+        let latest = self.routes.latest(now, destination).map(|it| it.origin());
+        let is_older = |it: &Tuple| Some(it.origin()) != latest;
+        self.routes.unverify(destination, is_older);
+        let pending =
+            self.neighbors.pending.iter_mut().filter(|it| it.reply.destination == destination);
+        pending.for_each(|it| _ = it.route.take_if(|route| is_older(route)));
     }
 
     /// 15.2. The acknowledgement also verifies the route that the RREP took, so the destination
@@ -174,11 +193,15 @@ impl Loadng {
 
     pub(super) fn expire_neighbors(&mut self, now: Instant) -> Option<Instant> {
         let Neighbors { all, pending, blacklist } = &mut self.neighbors;
-        all.retain(|_, it| now < it.expires);
+        // As long as a route through it can be brought back.
+        all.retain(|_, it| now < it.expires + self.config.net_traversal_time);
         blacklist.retain(|_, until| now < *until);
         for late in pending.extract_if(.., |it| now >= it.due).collect::<Vec<Pending>>() {
             self.count(Some(late.hop.0), Counter::Unacknowledged);
             self.blacklist(now, late.hop);
+            if late.route.is_some() {
+                self.distrust(now, late.reply.destination);
+            }
         }
         self.neighbors.pending.iter().map(|it| it.due).min()
     }

@@ -14,7 +14,7 @@ use super::{Counter, Hop, Loadng, Settings, is_routable};
 use crate::router::Order;
 
 /// How long an RREQ waits for a host to answer, before it goes on to look elsewhere.
-const HOST_PATIENCE: Duration = Duration::from_millis(100);
+const HOST_PATIENCE: Duration = Duration::from_millis(20);
 const MAX_ASKED: usize = 256;
 
 /// The RREQs for hosts that have been solicited, by host and originator.
@@ -64,7 +64,12 @@ impl Loadng {
                     let (sequence, destination) = (routing.sequence, routing.originator);
                     self.send(now, hop, Message::Ack { sequence, destination }, None);
                 }
-                self.receive_reply(now, from, routing, raw)?;
+                let passed_on = self.receive_reply(now, from, routing, raw);
+                // A neighbour's check that we are alive verifies nothing.
+                if passed_on != Ok(true) && (routing.hop_count, routing.hop_limit) != (0, 1) {
+                    self.distrust(now, routing.destination);
+                }
+                passed_on?;
             }
             Message::Ack { sequence, destination } => {
                 self.receive_ack(now, hop, destination, sequence)
@@ -74,9 +79,9 @@ impl Loadng {
         Ok(())
     }
 
-    /// 11.1 and 11.2. Returns the route to the originator, and the message as it would go on.
-    fn receive_routing(
-        &mut self,
+    /// 11.1 and 11.2. Returns the route that the message has come by, and the message as it would go on.
+    fn measure(
+        &self,
         now: Instant,
         (hop, settings): (Hop, Settings),
         message: Routing,
@@ -93,7 +98,7 @@ impl Loadng {
             (settings.extend(message.metric), message.hop_count.saturating_add(1));
         let expires = now + self.config.hold_time;
         let tuple = Tuple { hop, metric, hop_count, sequence, learned: now, expires };
-        self.learn(originator, tuple)?;
+
         let hop_limit = message.hop_limit.saturating_sub(1);
         let onward = Routing { metric, hop_count, hop_limit, ..message };
         Ok((tuple, (hop_limit > 0 && hop_count < u8::MAX).then_some(onward)))
@@ -109,9 +114,16 @@ impl Loadng {
         if self.neighbors.is_blacklisted(now, hop) {
             return Err(Counter::Blacklisted);
         }
-        let (tuple, onward) = self.receive_routing(now, from, request)?;
+        let (tuple, onward) = self.measure(now, from, request)?;
+        let learned = self.learn(request.originator, tuple);
+        // One that its originator's next message has overtaken changes no route, but is still a search.
+        if learned != Err(Counter::Stale)
+            || !self.routes.is_overtaken(request.originator, request.sequence)
+        {
+            learned?;
+        }
         self.hear(now, hop, false);
-        if !settings.bidirectional_only {
+        if learned.is_ok() && !settings.bidirectional_only {
             self.verify(request.originator, tuple, None);
         }
         if self.addresses.contains(&request.destination) {
@@ -133,9 +145,12 @@ impl Loadng {
         if self.asked.len() == MAX_ASKED {
             return self.count(Some(port), Counter::OverLimit);
         }
-        let question = Question { request, until: now + self.config.net_traversal_time };
-        self.asked.insert((request.destination, request.originator), question);
-        self.orders.push(Order::LookFor(port, request.destination));
+        let question =
+            self.asked.entry((request.destination, request.originator)).or_insert_with(|| {
+                self.orders.push(Order::LookFor(port, request.destination));
+                Question { request, until: now + self.config.net_traversal_time }
+            });
+        question.request = request;
     }
 
     pub(super) fn hear_host(&mut self, now: Instant, port: PortId, host: Ipv6Addr) {
@@ -156,22 +171,21 @@ impl Loadng {
         self.send_reply(now, Routing { metric: zero(request.metric), ..reply }, None);
     }
 
+    /// Returns whether it was passed on.
     fn receive_reply(
         &mut self,
         now: Instant,
         from @ (hop, _): (Hop, Settings),
         reply: Routing,
         raw: rfc5444::Message,
-    ) -> Result<(), Counter> {
-        let (tuple, onward) = self.receive_routing(now, from, reply)?;
+    ) -> Result<bool, Counter> {
+        let (tuple, onward) = self.measure(now, from, reply)?;
+        self.learn(reply.originator, tuple)?;
         self.hear(now, hop, true);
         self.neighbors.supersede(|destination, _| destination == reply.originator);
         let onward = onward.filter(|_| !self.is_local(now, reply.destination));
         self.verify(reply.originator, tuple, onward.map(|it| it.destination));
-        if let Some(onward) = onward {
-            self.send_reply(now, onward, Some(raw));
-        }
-        Ok(())
+        Ok(onward.is_some_and(|onward| self.send_reply(now, onward, Some(raw))))
     }
 
     /// Whether it is ours, or a host's that is not known to have moved away.

@@ -25,6 +25,11 @@ pub(super) struct Tuple {
 }
 
 impl Tuple {
+    /// Which message it came from.
+    pub fn origin(&self) -> (Hop, u16) {
+        (self.hop, self.sequence)
+    }
+
     /// 11.2, step 4. Any copy of a message is gone after `traversal`, so a lower number that
     /// comes later is from a router that has restarted, or from a host's new router.
     fn improves(&self, old: &Self, traversal: Duration) -> bool {
@@ -56,6 +61,8 @@ pub(super) struct Verified {
 pub(super) struct Entry {
     pub latest: Tuple,
     pub verified: Option<Verified>,
+    /// A bit for each number that has come, counting back from the latest.
+    seen: u64,
 }
 
 #[derive(Default)]
@@ -65,6 +72,8 @@ pub(super) struct Routes {
     pub changed: BTreeSet<Ipv6Net>,
     /// No later than the next expiry.
     sweep_at: Option<Instant>,
+    /// Until then a full set has nothing to forget.
+    evict_at: Option<Instant>,
 }
 
 impl Routes {
@@ -74,6 +83,14 @@ impl Routes {
 
     pub fn verified(&self, destination: Ipv6Addr) -> Option<Tuple> {
         self.all.get(&destination)?.verified.filter(|it| !it.lapsed).map(|it| it.tuple)
+    }
+
+    /// Whether a number a little below the latest has come for the first time.
+    pub fn is_overtaken(&mut self, originator: Ipv6Addr, sequence: u16) -> bool {
+        self.all.get_mut(&originator).is_some_and(|Entry { latest, seen, .. }| {
+            let bit = 1_u64.unbounded_shl(latest.sequence.wrapping_sub(sequence).into());
+            bit & !std::mem::replace(seen, *seen | bit) != 0
+        })
     }
 
     pub fn for_rib(&self, prefix: Ipv6Net) -> Option<Route> {
@@ -89,18 +106,18 @@ impl Routes {
         }
     }
 
-    /// Stops data from taking the route, if its next hop is one of these. Returns it if so.
+    /// Stops data from taking the route, if it is hit. Returns it if so.
     pub fn unverify(
         &mut self,
         destination: Ipv6Addr,
-        is_hit: impl Fn(Hop) -> bool,
+        is_hit: impl Fn(&Tuple) -> bool,
     ) -> Option<Verified> {
-        let old = self.all.get_mut(&destination)?.verified.take_if(|it| is_hit(it.tuple.hop))?;
+        let old = self.all.get_mut(&destination)?.verified.take_if(|it| is_hit(&it.tuple))?;
         self.changed.insert(destination.into());
         Some(old)
     }
 
-    /// The same, for messages too. The sequence number is remembered a little longer.
+    /// The same by next hop, and for messages too. The sequence number is remembered a little longer.
     pub fn invalidate(
         &mut self,
         now: Instant,
@@ -112,7 +129,7 @@ impl Routes {
             latest.expires = latest.expires.min(now);
             self.sweep_by(now);
         }
-        self.unverify(destination, is_hit)
+        self.unverify(destination, |it| is_hit(it.hop))
     }
 
     fn sweep_by(&mut self, time: Instant) {
@@ -123,7 +140,7 @@ impl Routes {
     pub fn expire(&mut self, now: Instant, grace: Duration) -> Option<Instant> {
         if self.sweep_at.is_some_and(|at| now >= at) {
             let mut ends = Vec::new();
-            self.all.retain(|destination, Entry { latest, verified }| {
+            self.all.retain(|destination, Entry { latest, verified, .. }| {
                 if let Some(it) =
                     verified.as_mut().filter(|it| !it.lapsed && now >= it.tuple.expires)
                 {
@@ -145,8 +162,12 @@ impl Routes {
 
     /// Makes room by forgetting the oldest flood that led to no route here, if its copies are gone.
     fn evict(&mut self, now: Instant, traversal: Duration) -> bool {
+        if self.evict_at.is_some_and(|at| now < at) {
+            return false;
+        }
         let idle = self.all.iter().filter(|(_, it)| it.verified.is_none());
         let oldest = idle.map(|(destination, it)| (it.latest.learned, *destination)).min();
+        self.evict_at = Some(oldest.map_or(now, |(learned, _)| learned) + traversal * 2);
         let over = oldest.filter(|(learned, _)| now >= *learned + traversal * 2);
         over.is_some_and(|(_, destination)| self.all.remove(&destination).is_some())
     }
@@ -161,11 +182,12 @@ impl Loadng {
                 let is_copy = tuple.sequence == entry.latest.sequence;
                 return Err(if is_copy { Counter::Duplicate } else { Counter::Stale });
             }
-            entry.latest = tuple;
+            let ahead = tuple.sequence.wrapping_sub(entry.latest.sequence);
+            (entry.latest, entry.seen) = (tuple, entry.seen.unbounded_shl(ahead.into()) | 1);
         } else if routes.all.len() < self.config.max_routes
             || routes.evict(tuple.learned, traversal)
         {
-            routes.all.insert(originator, Entry { latest: tuple, verified: None });
+            routes.all.insert(originator, Entry { latest: tuple, verified: None, seen: 1 });
         } else {
             return Err(Counter::OverLimit);
         }
@@ -188,7 +210,7 @@ impl Loadng {
     /// Data has taken the route, or is about to (9).
     pub(super) fn refresh(&mut self, now: Instant, destination: Ipv6Addr) {
         let expires = now + self.config.hold_time;
-        let Some(Entry { latest, verified: Some(verified) }) =
+        let Some(Entry { latest, verified: Some(verified), .. }) =
             self.routes.all.get_mut(&destination)
         else {
             return;

@@ -13,6 +13,8 @@ use super::{Counter, Loadng, is_routable};
 use crate::router::{Flow, Order};
 
 pub(super) const MAX_SEARCHES: usize = 256;
+/// Hosts that have left are looked for only while there are fewer searches than this.
+const FEW_SEARCHES: usize = 8;
 /// After a search has failed, packets for that address are refused at once for this long.
 const HOLD_DOWN: Duration = Duration::from_millis(500);
 
@@ -99,14 +101,11 @@ impl Loadng {
     /// A packet waits. Only the router where it entered the network searches (12).
     pub(super) fn miss(&mut self, now: Instant, flow: Flow) {
         let Flow { source, destination, .. } = flow;
-        let transit = flow.arrival.filter(|port| self.active(*port).is_some());
+        let transit = self.transit_port(flow);
         if transit.is_some() {
             self.refresh(now, destination);
         }
-        if self.routes.verified(destination).is_some()
-            || self.neighbors.is_verifying(destination)
-            || self.searches.all.contains_key(&destination)
-        {
+        if self.is_routed(destination) || self.searches.all.contains_key(&destination) {
             return;
         }
         if let Some(port) = transit {
@@ -119,6 +118,17 @@ impl Loadng {
         let held_down = self.searches.failed.get(&destination).is_some_and(|until| now < *until);
         if held_down || self.start_search(now, originator, destination).is_err() {
             self.orders.push(Order::Refuse(destination));
+        }
+    }
+
+    /// A host on a passive port does not answer. Its packets match that port's prefix, and so
+    /// never miss, but it may have moved to another router.
+    pub(super) fn look_elsewhere(&mut self, now: Instant, host: Ipv6Addr) {
+        let is_sought = self.config.prefixes.iter().any(|prefix| prefix.contains(&host));
+        let is_free = self.searches.all.len() < FEW_SEARCHES;
+        if is_sought && is_free && self.home_of(host).is_some() && !self.is_routed(host) {
+            // No packet waits for it.
+            let _ = self.discover(now, host);
         }
     }
 

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::Ipv6Addr;
 use std::time::{Duration, Instant};
 
-use fib::{Adjacency, AdjacencyId, DropReason, PortId};
+use fib::{Adjacency, AdjacencyId, DropReason, PortId, RateLimit};
 use wire::ethernet::{self, Envelope, Header};
 use wire::icmpv6::Error;
 use wire::ip::Ipv6Header;
@@ -17,9 +17,13 @@ use wire::{Mac, Vlan};
 use super::Router;
 use super::neighbors::{Held, QUEUE_LEN};
 
-/// Destinations that packets wait for. One source has only a share, so that a sweep keeps nobody else out.
+/// Destinations that packets wait for. One port and one source have only a share, so that a
+/// sweep keeps nobody else out.
 const MAX_WAITING: usize = 128;
+const MAX_WAITING_PER_PORT: usize = 64;
 const MAX_WAITING_PER_SOURCE: usize = 32;
+/// Dropped packets that are reported in a second, for each port.
+const REPORT_RATE: u32 = 200;
 /// Beyond this, a destination keeps only one packet.
 const WAITING_BYTES: usize = 2 << 20;
 
@@ -47,7 +51,7 @@ pub struct Flow {
 pub enum Notice {
     /// A packet waits for a route. This is repeated while it does.
     Miss(Flow),
-    /// A packet was dropped, as its next hop did not answer.
+    /// A packet was dropped, as it had no route or its next hop did not answer.
     Undelivered(Flow),
     /// The watched routes to these addresses have carried packets.
     Used(Vec<Ipv6Addr>),
@@ -70,6 +74,7 @@ pub enum Order {
 }
 
 struct Waiting {
+    arrival: Option<PortId>,
     source: Ipv6Addr,
     since: Instant,
     frames: VecDeque<Held>,
@@ -82,6 +87,7 @@ pub(super) struct State {
     bytes: usize,
     /// Packets whose watched route went while its next hop was being resolved.
     pub stranded: Vec<Held>,
+    reports: BTreeMap<Option<PortId>, RateLimit>,
     notices: Vec<Notice>,
 }
 
@@ -163,18 +169,21 @@ impl Router {
 
     fn wait(&mut self, now: Instant, held: Held, header: &Ipv6Header) {
         let (source, destination) = (header.source.into(), header.destination.into());
-        let waiting = &self.demand.waiting;
+        let (waiting, arrival) = (&self.demand.waiting, held.0);
         if !waiting.contains_key(&destination) {
             if waiting.len() == MAX_WAITING
+                || waiting.values().filter(|it| it.arrival == arrival).count()
+                    == MAX_WAITING_PER_PORT
                 || waiting.values().filter(|it| it.source == source).count()
                     == MAX_WAITING_PER_SOURCE
             {
+                self.report_undelivered(now, &held);
                 return self.refuse(now, &held, Error::NoRoute, DropReason::NoRoute);
             }
-            self.report(Notice::Miss, &held);
+            self.flow(&held).into_iter().for_each(|flow| self.demand.notify(Notice::Miss(flow)));
         }
         let State { waiting, bytes, .. } = &mut self.demand;
-        let new = || Waiting { source, since: now, frames: VecDeque::new() };
+        let new = || Waiting { arrival, source, since: now, frames: VecDeque::new() };
         let frames = &mut waiting.entry(destination).or_insert_with(new).frames;
         *bytes += held.1.len();
         frames.push_back(held);
@@ -220,9 +229,12 @@ impl Router {
         }
     }
 
-    pub(super) fn report(&mut self, notice: fn(Flow) -> Notice, held: &Held) {
-        if let Some(flow) = self.flow(held) {
-            self.demand.notify(notice(flow));
+    pub(super) fn report_undelivered(&mut self, now: Instant, held: &Held) {
+        let limit = self.demand.reports.entry(held.0).or_insert(RateLimit::new(REPORT_RATE, now));
+        if limit.admit(now)
+            && let Some(flow) = self.flow(held)
+        {
+            self.demand.notify(Notice::Undelivered(flow));
         }
     }
 
@@ -239,5 +251,5 @@ impl Router {
 
 fn headers(frame: &[u8]) -> Option<(Header, Ipv6Header)> {
     let (outer, packet) = Header::parse(frame).ok()?;
-    Some((outer, Ipv6Header::parse(packet).ok()?.0))
+    Some((outer, Ipv6Header::split(packet).ok()?.0))
 }

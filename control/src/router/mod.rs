@@ -33,6 +33,7 @@ use fib::layout::MAX_PORTS;
 use fib::{AdjacencyId, Counters, DropReason, Injection, PortId, RateLimit, RoutingEvent, Writer};
 use ipnet::Ipv6Net;
 use wire::Mac;
+use wire::icmpv6::Error;
 use wire::nd::Message;
 
 pub use addresses::Address;
@@ -170,7 +171,10 @@ impl Router {
                 self.hold(now, adjacency, (Some(port), frame))
             }
             RoutingEvent::Undeliverable(port, error, frame) => {
-                self.send_error(Some(port), error, &frame)
+                self.send_error(Some(port), error, &frame);
+                if error == Error::NoRoute {
+                    self.report_undelivered(now, &(Some(port), frame));
+                }
             }
         }
     }

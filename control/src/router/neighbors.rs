@@ -333,7 +333,7 @@ impl Router {
             self.start_asking(now, key);
         }
         for held in self.neighbors.take_queue(key) {
-            self.report(Notice::Undelivered, &held);
+            self.report_undelivered(now, &held);
             self.refuse(now, &held, Error::AddressUnreachable, DropReason::Unresolved);
         }
         if newly_failed {

@@ -187,9 +187,28 @@ fn an_older_number_is_barred_only_while_its_message_could_be_late() {
         net.run(wait);
         !net.messages().is_empty()
     };
-    let taken = [(65_535, 0.1), (0, 0.1), (65_534, 1.0), (0, 0.1), (65_534, 0.1)]
-        .map(|it| is_taken(it.0, it.1));
-    assert_eq!(taken, [true, true, false, false, true]);
+    let numbers = [(65_535, 0.1), (0, 0.1), (60_000, 1.0), (0, 0.1), (60_000, 0.1)];
+    assert_eq!(numbers.map(|it| is_taken(it.0, it.1)), [true, true, false, false, true]);
+}
+
+#[test]
+fn an_overtaken_rreq_is_passed_on_once_and_changes_no_route() {
+    let mut net = Net::new("A");
+    for (from, sequence) in [('N', 5), ('N', 9), ('M', 7), ('N', 7), ('M', 5)] {
+        net.inject('A', from, Message::Request(request('X', sequence)));
+        net.run(0.1);
+    }
+    assert_eq!(net.messages(), "RREQ A, RREQ A, RREQ A");
+    assert_eq!(net.routes('A'), "X via n 1?, m?, n?");
+}
+
+#[test]
+fn a_router_looks_elsewhere_for_a_host_that_has_left_it() {
+    let mut net = Net::new("AB");
+    ['A', 'B'].into_iter().for_each(|name| net.raise(name, LAN));
+    net.host_at = Some('B');
+    net.notify('A', Notice::Undelivered(Net::own('A', HOST)));
+    assert_eq!(net.path('A', HOST), "AB");
 }
 
 #[test]

@@ -1,8 +1,9 @@
 //! Broken routes.
 
 use rbridge_control::router::{Notice, Order};
-use wire::loadng::{Message, RouteError};
+use wire::loadng::{Message, RouteError, Routing};
 
+use crate::discovery::request;
 use crate::net::*;
 
 fn established(links: &str, last: char) -> Net {
@@ -46,6 +47,33 @@ fn a_restarted_relay_tells_its_link_and_only_its_users_pass_that_on() {
         (net.messages(), net.path('A', global('D'))),
         ("RERR C, RERR B>a".into(), "A".into())
     );
+}
+
+#[test]
+fn an_rerr_reaches_the_source_when_the_way_back_has_expired() {
+    let mut net = established("AB BC CD", 'D');
+    for _ in 0..3 {
+        net.run(25.0);
+        ['A', 'B', 'C'].into_iter().for_each(|at| net.notify(at, Notice::Used(vec![global('D')])));
+    }
+    net.sent.clear();
+    net.notify('C', Notice::Lost(RADIO, local('D')));
+    assert_eq!((net.messages(), net.path('A', global('D'))), ("RERR C, RERR B".into(), "A".into()));
+}
+
+#[test]
+fn an_rrep_that_is_acknowledged_but_dropped_leaves_no_loop() {
+    let mut net = established("AB BC CD DE", 'E');
+    net.join("AE", RADIO, 1);
+    net.cut('A', 'B');
+    // E has a higher number from D than the one that D's RREP will have.
+
+    net.discover('D', global('Z'));
+    let ahead = net.route('E', global('D')).sequence.unwrap().wrapping_add(1000);
+    net.inject('E', 'D', Message::Request(Routing { hop_limit: 1, ..request('D', ahead) }));
+    net.discover('A', global('D'));
+    assert_eq!(net.count('E', rbridge_control::loadng::Counter::Stale), 1);
+    assert_eq!(net.path('D', global('A')), "DE");
 }
 
 #[test]
@@ -146,5 +174,31 @@ fn crossing_searches_on_changing_links_make_no_loop() {
             }
         }
         assert!(longest >= 3, "seed {seed} found no route of two hops");
+    }
+}
+
+#[test]
+fn losses_and_restarts_leave_no_loop_once_acknowledgements_are_overdue() {
+    for seed in 0..20 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut net = Net::with("A B C D E F G H", |_, config| config.rreq_retries = 0);
+        let mut pick = || (random.char('A'..='H'), random.char('A'..='H'), random.u64(1..20));
+        net.loss = 0.15;
+        for round in 0..600 {
+            let (a, b, delay) = pick();
+            match round % 12 {
+                _ if a == b => {}
+                0 => net.boot(a, net.nodes[&a].loadng.config().clone()),
+                1..=3 => net.cut(a, b),
+                4 | 5 => net.join(&format!("{a}{b}"), RADIO, delay),
+                _ => {}
+            }
+            let (now, (from, to, _)) = (net.now, pick());
+            let _ = net.at(from).discover(now, global(to));
+            net.run(if round % 4 == 3 { 2.0 } else { 0.02 });
+            for (from, to) in ('A'..='H').flat_map(|from| ('A'..='H').map(move |to| (from, to))) {
+                assert!(round % 4 != 3 || net.path(from, global(to)).len() <= 8);
+            }
+        }
     }
 }

@@ -62,6 +62,9 @@ pub struct Net {
     pub wires: Vec<Wire>,
     /// The router whose LAN has the host.
     pub host_at: Option<char>,
+    /// The share of packets that each receiver misses.
+    pub loss: f32,
+    random: fastrand::Rng,
     pub sent: Vec<(Instant, char, Transmit)>,
     flying: Vec<(Instant, char, Transmit)>,
     boots: u64,
@@ -75,8 +78,17 @@ impl Net {
 
     pub fn with(links: &str, adjust: impl Fn(char, &mut Config)) -> Self {
         let (nodes, wires, sent, flying) = Default::default();
-        let mut net =
-            Self { now: Instant::now(), nodes, wires, host_at: None, sent, flying, boots: 0 };
+        let mut net = Self {
+            now: Instant::now(),
+            nodes,
+            wires,
+            host_at: None,
+            loss: 0.0,
+            random: fastrand::Rng::with_seed(1),
+            sent,
+            flying,
+            boots: 0,
+        };
         for name in links.chars().filter(char::is_ascii_uppercase) {
             let mut config = config();
             adjust(name, &mut config);
@@ -153,7 +165,8 @@ impl Net {
         node.outcomes.extend(std::iter::from_fn(|| node.loadng.next_outcome()).map(|it| it.1));
         while let Some(it) = node.loadng.next_transmit() {
             for wire in self.wires.iter().filter(|wire| (wire.from, wire.port) == (name, it.port)) {
-                if it.destination.is_multicast() || it.destination == local(wire.to) {
+                let is_for = it.destination.is_multicast() || it.destination == local(wire.to);
+                if is_for && self.random.f32() >= self.loss {
                     self.flying.push((now + wire.delay, wire.to, it.clone()));
                 }
             }

@@ -3,7 +3,7 @@
 use std::net::Ipv6Addr;
 use std::time::Duration;
 
-use fib::{Adjacency, DropReason};
+use fib::{Adjacency, AdjacencyId, DropReason, RoutingEvent};
 use rbridge_control::router::*;
 
 use crate::rig::*;
@@ -90,7 +90,16 @@ fn a_sweep_waits_for_few_destinations_and_leaves_room_for_other_sources() {
     for number in 0..100_000 {
         rig.forward(Ipv6Addr::from_bits(0xfd00_0099 << 96 | number), 0);
     }
-    assert_eq!((rig.router.take_notices().len(), rig.take().len()), (32, 100));
+    let notices = rig.router.take_notices();
+    let misses = notices.iter().filter(|it| matches!(it, Notice::Miss(_))).count();
+    assert_eq!([misses, notices.len() - misses, rig.take().len()], [32, 200, 100]);
+    // Nor does it help to change the source.
+    for number in 0..200 {
+        let mut frame =
+            packet(Ipv6Addr::from_bits(0xfd00_0098 << 96 | u128::from(number)), &[128; 8]);
+        frame[14 + 22] = number;
+        rig.router.observe(rig.now, RoutingEvent::Unresolved(A, AdjacencyId::ON_DEMAND, frame));
+    }
     rig.router.take_notices();
     rig.router.send_own(rig.now, &own_packet("fd00::7", 8));
     assert!(matches!(rig.router.take_notices()[..], [Notice::Miss(Flow { arrival: None, .. })]));

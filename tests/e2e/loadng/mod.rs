@@ -177,9 +177,7 @@ fn restarted_routers_and_a_moved_host_are_reached_again() {
     reach(&a, "fd00:3::2");
     for name in ['B', 'A', 'C'] {
         radio.restart(name);
-        until("the last daemon's routes to go", || {
-            radio.at(name).show("status")[0]["restarting"] == false
-        });
+
         reach_again(&a, "fd00:3::2");
     }
     // C keeps the link and the prefix.
@@ -189,6 +187,17 @@ fn restarted_routers_and_a_moved_host_are_reached_again() {
     moved.host.ip("address add fd00:3::2/64 dev eth0 nodad").unwrap();
     reach_again(&a, "fd00:3::2");
     assert_eq!(radio.at('A').row("loadng", "destination", "fd00:3::2")["hops"], 1);
+    reach_again(&radio.at('C').host, "fd00:3::2");
+}
+
+#[test]
+fn a_relay_without_prefixes_reports_a_route_that_it_has_lost() {
+    let mut radio = Radio::new(Net::new("xdp"), TWO_HOPS.links, "hold_time = 600", "");
+    radio.net.config = radio.net.config.replace("\"fd00::/16\"", "");
+    reach(&radio.at('A').host, "fd00::c");
+    radio.restart('B');
+    reach_again(&radio.at('A').host, "fd00::c");
+    assert!(radio.count('B', "rerr_sent") > 0);
 }
 
 #[test]

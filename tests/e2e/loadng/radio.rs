@@ -103,6 +103,9 @@ impl Radio {
         old.stop(lab::Signal::SIGKILL);
         self.routers.insert(name, self.net.launch(&old.host, "", ""));
         wait_until_ready(self.at(name));
+        until("the last daemon's routes to go", || {
+            self.at(name).show("status")[0]["restarting"] == false
+        });
     }
 
     /// The frames sent since the last call.
