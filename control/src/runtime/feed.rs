@@ -21,6 +21,8 @@ const BATCH: usize = 4096;
 /// For routes that the RIB had no room for.
 const RETRY: Duration = Duration::from_secs(2);
 const EXPORT_QUEUE: usize = 64;
+/// Orders that may wait before the feed counts as behind.
+const BACKLOG: usize = 16;
 
 /// A prefix's route as it now is, or `None` if it has gone.
 pub type Change = (Ipv6Net, Option<Route>);
@@ -59,6 +61,11 @@ impl Feed {
         if !changes.is_empty() {
             self.order(Order::Change(changes));
         }
+    }
+
+    /// A protocol whose neighbours can make changes faster than the RIB takes them must pause.
+    pub fn is_behind(&self) -> bool {
+        self.orders.len() >= BACKLOG
     }
 
     /// Asks for other sources' routes, in place of those last asked for. No source is in two of the exports.
@@ -149,10 +156,13 @@ impl Courier {
     fn deliver(&mut self, changes: &[Change]) -> Option<Refusal> {
         let (source, mut cause) = (self.source, None);
         for batch in changes.chunks(BATCH) {
+            // Even if a route follows, which may have another preference and so not replace it.
+            let gone: Vec<Ipv6Net> =
+                batch.iter().filter(|it| it.1.is_none()).map(|it| it.0).collect();
             let batch: BTreeMap<_, _> = batch.iter().cloned().collect();
             batch.keys().for_each(|prefix| drop(self.refused.remove(prefix)));
             for ((prefix, route), refusal) in
-                self.rib.call(move |rib| apply(rib.router(), source, batch))
+                self.rib.call(move |rib| apply(rib.router(), source, &gone, batch))
             {
                 self.refused.insert(prefix, route);
                 cause = Some(refusal);
@@ -166,19 +176,17 @@ impl Courier {
 fn apply(
     router: &mut Router,
     source: Source,
+    gone: &[Ipv6Net],
     changes: BTreeMap<Ipv6Net, Option<Route>>,
 ) -> Vec<(Change, Refusal)> {
-    // Removals sort first, and so make room.
-    let mut alike: BTreeMap<Option<Route>, Vec<Ipv6Net>> = BTreeMap::new();
-    for (prefix, route) in changes {
+    let (now, mut refused) = (Instant::now(), Vec::new());
+    router.remove_routes(now, gone, source);
+    let mut alike: BTreeMap<Route, Vec<Ipv6Net>> = BTreeMap::new();
+    for (prefix, route) in changes.into_iter().filter_map(|(prefix, route)| Some((prefix, route?)))
+    {
         alike.entry(route).or_default().push(prefix);
     }
-    let (now, mut refused) = (Instant::now(), Vec::new());
     for (route, prefixes) in alike {
-        let Some(route) = route else {
-            router.remove_routes(now, &prefixes, source);
-            continue;
-        };
         if router.set_routes(now, &prefixes, &route).is_ok() {
             continue;
         }

@@ -20,6 +20,7 @@ use crate::router::{Link, Source};
 /// What is not withdrawn by then is left to time out.
 const WITHDRAWAL_PATIENCE: Duration = Duration::from_secs(5);
 const EXPORTS_A_TURN: usize = 64;
+const PAUSE: Duration = Duration::from_millis(5);
 
 pub struct RipngService {
     ripng: Ripng,
@@ -111,30 +112,30 @@ impl RipngService {
                 debug!("cannot send a RIPng packet: {error}");
             }
         }
-        let changes = self.ripng.take_route_changes();
-        // The feed keeps a prefix's last change, and a new preference needs the removal before it.
-        self.feed.change(changes.iter().filter(|(_, route)| route.is_none()).cloned().collect());
-        self.feed.change(changes);
+        self.feed.change(self.ripng.take_route_changes());
     }
 }
 
 impl Service for RipngService {
     fn turn(&mut self, now: Instant) -> Next {
         self.close_ports(now);
-        let unread = self.socket.receive(|port, it| {
-            let datagram = Datagram {
-                source: SocketAddrV6::new(it.source, it.udp_port, 0, 0),
-                destination: SocketAddrV6::new(it.destination, PORT, 0, 0),
-                hop_limit: it.hop_limit,
-                payload: it.payload.to_vec(),
-            };
-            self.ripng.receive(now, port, &datagram);
-        });
+        // Packets wait in the socket, which is bounded, until the RIB catches up.
+        let is_paused = self.feed.is_behind();
+        let unread = !is_paused
+            && self.socket.receive(|port, it| {
+                let datagram = Datagram {
+                    source: SocketAddrV6::new(it.source, it.udp_port, 0, 0),
+                    destination: SocketAddrV6::new(it.destination, PORT, 0, 0),
+                    hop_limit: it.hop_limit,
+                    payload: it.payload.to_vec(),
+                };
+                self.ripng.receive(now, port, &datagram);
+            });
         // Each batch of changes comes back as an export, and the RIB waits if they pile up.
         for exported in std::iter::from_fn(|| self.feed.next_exported()).take(EXPORTS_A_TURN) {
             self.ripng.import(now, exported);
         }
-        let deadline = self.ripng.poll(now);
+        let deadline = self.ripng.poll(now).into_iter().chain(is_paused.then(|| now + PAUSE)).min();
         self.flush();
         if !unread && self.feed.may_sleep() {
             deadline.map_or(Next::Woken, Next::At)
