@@ -16,6 +16,7 @@ mod peers;
 mod product;
 mod programs;
 mod report;
+mod restart;
 mod rig;
 mod saturation;
 mod scenarios;

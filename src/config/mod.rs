@@ -8,11 +8,13 @@ mod loadng;
 mod log;
 mod ospf;
 mod port;
+#[cfg(test)]
+mod reference;
 mod ripng;
 mod routing;
 mod values;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::fmt::Display;
 
 use std::path::{Path, PathBuf};
@@ -220,6 +222,18 @@ impl Config {
 
     pub fn files(&self) -> Files {
         Files::new(self.folder.clone())
+    }
+
+    /// Reads every key file. Returns what is wrong with them, and what is unwise.
+    pub fn check_keys(&self) -> (Vec<anyhow::Error>, BTreeSet<String>) {
+        let mut files = self.files();
+        let results = [
+            self.mesh_keys(&mut files).map(drop),
+            self.ospf_settings(&mut files, || 1).map(drop),
+            self.ripng_settings(&mut files).map(drop),
+            self.loadng_settings(&mut files).map(drop),
+        ];
+        (results.into_iter().filter_map(Result::err).collect(), files.warnings)
     }
 
     pub fn mesh_keys(&self, files: &mut Files) -> Result<wmrp::Keys> {

@@ -40,7 +40,7 @@ use crate::table::Table;
 pub use host::MeshInterface;
 
 use keeper::Inheritance;
-pub use keeper::keep;
+pub use keeper::{address as keeper_address, keep};
 pub use log::line as log_line;
 use ports::Ports;
 use protocols::Protocols;

@@ -74,7 +74,7 @@ fn examine(socket: &Path, flags: &RunFlags) -> Result<Report> {
     host::forwarding(&ports, &mut report);
     settings::examine(&config, running.is_some(), &mut netlink, &mut report);
     // Between two daemons, the ports have the last one's program, which the next takes over.
-    let is_kept = running.is_none() && socket.with_added_extension("keep").exists();
+    let is_kept = running.is_none() && crate::daemon::keeper_address(socket).exists();
     for port in ports.iter().filter(|port| !settings::will_create(&config, port)) {
         port.examine(running.as_ref(), is_kept, &mut report);
     }

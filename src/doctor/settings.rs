@@ -62,18 +62,12 @@ pub fn examine(config: &Config, is_running: bool, netlink: &mut Netlink, report:
 }
 
 fn keys(config: &Config, report: &mut Report) {
-    let mut files = config.files();
-    let results = [
-        config.mesh_keys(&mut files).map(drop),
-        config.ospf_settings(&mut files, || 1).map(drop),
-        config.ripng_settings(&mut files).map(drop),
-        config.loadng_settings(&mut files).map(drop),
-    ];
+    let (errors, warnings) = config.check_keys();
     let fix = "(umask 077; openssl rand -hex 32 >FILE), and copy it to the other nodes";
-    for error in results.into_iter().filter_map(Result::err) {
+    for error in errors {
         report.host("keys").error(error, fix);
     }
-    for warning in files.warnings {
+    for warning in warnings {
         let fix = if warning.contains("chmod") { "chmod 600 FILE" } else { fix };
         report.host("keys").warning(warning, fix);
     }

@@ -3,10 +3,12 @@
 use std::thread;
 
 use anyhow::Result;
+use lab::Signal;
 
 use super::Bench;
 use crate::outage::{Break, Triangle, Walk};
 use crate::report::{Comparison, Series};
+use crate::restart::Row;
 use crate::saturation;
 
 const RBRIDGE: &str = "rbridge";
@@ -80,6 +82,27 @@ impl Bench<'_> {
         self.interleave([comparison], &names, self.options.rounds, |index| {
             Ok(([walks[index].measure(index == 1)?], 0))
         })
+    }
+
+    pub(super) fn restart(&mut self) -> Result<()> {
+        let (product, names) = (&self.options.product, ["after SIGKILL", "after SIGUSR2"]);
+        for (is_mesh, title) in [
+            (true, "Longest gap: a transit node restarts"),
+            (false, "Longest gap: a router restarts"),
+        ] {
+            let mut row = Row::new(product, is_mesh)?;
+            self.interleave(
+                [Comparison::new("restart", title, "ms", names[0])],
+                &names,
+                self.fewer_rounds(),
+                |index| {
+                    let (gap, lost) =
+                        row.measure(product, [Signal::SIGKILL, Signal::SIGUSR2][index])?;
+                    Ok(([gap], lost))
+                },
+            )?;
+        }
+        Ok(())
     }
 
     pub(super) fn saturation(&mut self) -> Result<()> {

@@ -19,7 +19,7 @@ use crate::rig::{Cpus, EAST, GATEWAYS, Loop, Rig, SOURCE, pin};
 use crate::tcp::Tcp;
 use crate::{Product, bare, peers, table};
 
-pub const SCENARIOS: [&str; 13] = [
+pub const SCENARIOS: [&str; 14] = [
     "transit",
     "mesh",
     "one-route",
@@ -29,6 +29,7 @@ pub const SCENARIOS: [&str; 13] = [
     "multicast",
     "repair",
     "roaming",
+    "restart",
     "saturation",
     "full-table",
     "churn",
@@ -83,6 +84,9 @@ pub fn run(options: &Options<'_>) -> Result<Report> {
     }
     if bench.wants("roaming") {
         bench.roaming()?;
+    }
+    if bench.wants("restart") {
+        bench.restart()?;
     }
     if bench.wants("saturation") {
         bench.saturation()?;

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use crossbeam::channel::{self, Receiver, RecvTimeoutError, Sender};
 use fib::Queue;
 use ipnet::Ipv6Net;
-use tracing::warn;
+use tracing::{debug, warn};
 
 use super::rib::{Exported, RibService};
 use super::{Handle, Watcher};
@@ -160,6 +160,7 @@ impl Courier {
             let gone: Vec<Ipv6Net> =
                 batch.iter().filter(|it| it.1.is_none()).map(|it| it.0).collect();
             let batch: BTreeMap<_, _> = batch.iter().cloned().collect();
+            batch.iter().for_each(|(prefix, route)| tell_monitor(source, prefix, route.as_ref()));
             batch.keys().for_each(|prefix| drop(self.refused.remove(prefix)));
             for ((prefix, route), refusal) in
                 self.rib.call(move |rib| apply(rib.router(), source, &gone, batch))
@@ -169,6 +170,16 @@ impl Courier {
             }
         }
         cause
+    }
+}
+
+fn tell_monitor(source: Source, prefix: &Ipv6Net, route: Option<&Route>) {
+    let protocol = source.name();
+    match route {
+        Some(route) => {
+            debug!(%prefix, protocol, "{protocol} has a route to {prefix}, of metric {}", route.metric)
+        }
+        None => debug!(%prefix, protocol, "{protocol} has no route to {prefix}"),
     }
 }
 

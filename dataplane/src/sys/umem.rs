@@ -68,6 +68,12 @@ pub struct Umem {
 /// Chunks that a closed socket never returned.
 pub struct Orphans(Vec<u32>);
 
+impl Orphans {
+    pub fn chunks(&self) -> usize {
+        self.0.len()
+    }
+}
+
 impl Umem {
     pub fn new(chunks: usize) -> io::Result<Self> {
         let mapping = MmapOptions::new().len(chunks * CHUNK_SIZE).map_anon()?.into();
@@ -84,6 +90,10 @@ impl Umem {
 
     pub fn chunks(&self) -> usize {
         self.borrowers.len()
+    }
+
+    pub fn free(&self) -> usize {
+        self.free.len()
     }
 
     #[inline]

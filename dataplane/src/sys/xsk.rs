@@ -114,6 +114,11 @@ impl Xsk {
         Ok(Self { handle, borrower, zero_copy, fill, rx, tx, completion, receiving: 0, sending: 0 })
     }
 
+    /// The chunks that are in its rings, or that the kernel has.
+    pub fn borrowed(&self) -> usize {
+        (self.receiving + self.sending) as usize
+    }
+
     pub fn handle(&self) -> &Handle {
         &self.handle
     }

@@ -110,11 +110,11 @@ impl Worker {
 
     /// The buffers that closed sockets had are used again, or else never.
     pub fn end_quarantine(&mut self, is_released: bool) {
-        for orphans in
-            std::mem::take(&mut self.sockets.quarantine).into_iter().filter(|_| is_released)
-        {
-            self.sockets.umem.adopt(orphans);
+        let Sockets { quarantine, abandoned, umem, .. } = &mut self.sockets;
+        if is_released {
+            quarantine.drain(..).for_each(|orphans| umem.adopt(orphans));
         }
+        abandoned.append(quarantine);
     }
 
     pub fn run(mut self) -> ! {
@@ -131,6 +131,7 @@ impl Worker {
             let busy = handled > 0 || now < awake_until;
             if !busy || rounds == ROUNDS_PER_POLL {
                 rounds = 0;
+                debug_assert_eq!(self.sockets.chunks_accounted_for(), self.sockets.umem.chunks());
                 self.poll(if busy {
                     PollTimeout::ZERO
                 } else if unsent {

@@ -32,6 +32,7 @@ pub(super) struct Sockets {
     /// Chunks in a fill ring cannot be taken back, so the first ports must leave room for these.
     planned: usize,
     pub quarantine: Vec<Orphans>,
+    pub abandoned: Vec<Orphans>,
     pub tally: Arc<Tally>,
     pub witness: Option<Witness>,
     events: EventQueues,
@@ -45,6 +46,7 @@ impl Sockets {
             share: 0,
             planned,
             quarantine: Vec::new(),
+            abandoned: Vec::new(),
             tally,
             witness: None,
             events,
@@ -60,6 +62,13 @@ impl Sockets {
         let queues: usize = self.ports.iter().flatten().map(|port| port.queues.len()).sum();
         self.share = (self.umem.chunks() / (2 * queues.max(self.planned))) as u32;
         old
+    }
+
+    /// Between rounds this is all of them.
+    pub fn chunks_accounted_for(&self) -> usize {
+        let lent = self.ports.iter().flatten().flat_map(|port| &port.queues).map(Xsk::borrowed);
+        let orphaned = self.quarantine.iter().chain(&self.abandoned).map(Orphans::chunks);
+        self.umem.free() + lent.chain(orphaned).sum::<usize>()
     }
 
     /// Carries out the verdict on a frame that lies in a chunk.

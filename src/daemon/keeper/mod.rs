@@ -51,7 +51,7 @@ pub struct KeptPort {
 }
 
 /// Where the keeper of the daemon with this control socket listens.
-fn address(socket: &Path) -> PathBuf {
+pub fn address(socket: &Path) -> PathBuf {
     socket.with_added_extension("keep")
 }
 

@@ -113,9 +113,9 @@ fn the_daemon_stays_within_what_the_unit_allows() {
     let (host, traces) = (net.lab.host("node").unwrap(), ["1", "2"].map(|it| net.file(it)));
     let (a, b) = (net.terminal(1, (&host, "lan")), net.terminal(2, (&host, "lan2")));
     let _far = net.static_lan(3, (&host, "wan"));
-    let protocols = "ra = {}\nmld = {}\nospf = {}";
+    let protocols = "ra = {}\nmld = {}\nospf = {}\nripng = {}\nloadng = {}";
     net.config = format!(
-        "control.group = 'nogroup'\nrestart.grace = 60\nmesh.interface = 'mesh0'\n[http]\n{}",
+        "control.group = 'nogroup'\nrestart.grace = 60\nmesh.interface = 'mesh0'\nloadng.prefixes = ['fd00:77::/32']\n[http]\n{}",
         routed_port("wan", protocols)
     );
     let wrapper = |run: usize| format!("{} strace -D -f -o {}", confined(), traces[run].display());
