@@ -1,0 +1,89 @@
+//! The `rbridge` command: configuration, start-up, the control socket and output.
+
+mod bench;
+mod cli;
+mod config;
+mod console;
+mod daemon;
+mod demo;
+mod doctor;
+mod generate;
+mod http;
+mod loadng;
+mod ping;
+mod route;
+mod show;
+mod sim;
+mod socket;
+mod table;
+mod text;
+mod watch;
+
+use std::io::{self, Write};
+use std::path::Path;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+
+use cli::{BenchCommand, Cli, Command};
+use config::Config;
+use console::print;
+use socket::Request;
+
+pub fn main() -> ExitCode {
+    match run(Cli::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            let _ = writeln!(io::stderr(), "rbridge: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(cli: Cli) -> Result<()> {
+    match cli.command {
+        Command::Run(flags) => daemon::run(&flags, &cli.socket),
+        Command::Keep => daemon::keep(),
+        Command::Reload => socket::ask(&cli.socket, &Request::Reload).map(drop),
+        Command::Trace(flags) => watch::trace(&cli.socket, flags),
+        Command::Capture(flags) => watch::capture(&cli.socket, flags),
+        Command::Monitor(flags) => watch::monitor(&cli.socket, flags),
+        Command::Check { file } => check(&file),
+        Command::Ping(flags) => ping::ping(&cli.socket, &flags),
+        Command::Traceroute(target) => ping::traceroute(&cli.socket, &target),
+        Command::Show(flags) => show::run(&cli.socket, flags),
+        Command::Loadng(command) => loadng::run(&cli.socket, command),
+        Command::Doctor(flags) => doctor::run(&cli.socket, &flags),
+        Command::Generate(flags) => generate::run(&flags),
+        Command::Route(command) => route::run(&cli.socket, command),
+        Command::Bench(flags) => match &flags.command {
+            Some(BenchCommand::ZeroLoss(search)) => bench::zero_loss(search, flags.json),
+            None => bench::run(&flags),
+        },
+        Command::Sim(flags) => sim::run(&flags),
+        Command::Demo { keep } => demo::run(keep),
+    }
+}
+
+fn check(file: &Path) -> Result<()> {
+    let config = Config::read(file)?;
+    let mut files = config.files();
+    let results = [
+        config.mesh_keys(&mut files).map(drop),
+        config.ospf_settings(&mut files, || 1).map(drop),
+        config.ripng_settings(&mut files).map(drop),
+        config.loadng_settings(&mut files).map(drop),
+    ];
+    for error in results.into_iter().filter_map(Result::err) {
+        // The check may be made on another box, or by a user who may not see the key.
+        if !error.is::<io::Error>() {
+            return Err(error);
+        }
+        files.warnings.insert(format!("{error:#}"));
+    }
+    for warning in files.warnings {
+        let _ = writeln!(io::stderr(), "rbridge: warning: {warning}");
+    }
+    print(&config.to_toml()?)
+}
