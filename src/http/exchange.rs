@@ -69,7 +69,7 @@ pub fn converse(client: &TcpStream, get: impl Fn(&str) -> Response) -> io::Resul
     io::copy(&mut output.take(4 * MAX_REQUEST_BYTES as u64), &mut io::sink()).map(drop)
 }
 
-fn respond(
+pub fn respond(
     request: &httparse::Request,
     on_loopback: bool,
     get: impl Fn(&str) -> Response,

@@ -4,7 +4,7 @@
 //! oldest is closed, so clients that say nothing cannot lock the others out. All answers come
 //! from one shared snapshot of the `show` tables, so clients cannot load the protocols' threads.
 
-mod exchange;
+pub mod exchange;
 mod metrics;
 mod routes;
 mod snapshot;
