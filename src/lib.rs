@@ -68,21 +68,15 @@ fn run(cli: Cli) -> Result<()> {
 
 fn check(file: &Path) -> Result<()> {
     let config = Config::read(file)?;
-    let mut files = config.files();
-    let results = [
-        config.mesh_keys(&mut files).map(drop),
-        config.ospf_settings(&mut files, || 1).map(drop),
-        config.ripng_settings(&mut files).map(drop),
-        config.loadng_settings(&mut files).map(drop),
-    ];
-    for error in results.into_iter().filter_map(Result::err) {
+    let (errors, mut warnings) = config.check_keys();
+    for error in errors {
         // The check may be made on another box, or by a user who may not see the key.
         if !error.is::<io::Error>() {
             return Err(error);
         }
-        files.warnings.insert(format!("{error:#}"));
+        warnings.insert(format!("{error:#}"));
     }
-    for warning in files.warnings {
+    for warning in warnings {
         let _ = writeln!(io::stderr(), "rbridge: warning: {warning}");
     }
     print(&config.to_toml()?)

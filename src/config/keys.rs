@@ -18,9 +18,8 @@ const STRONG_LEN: usize = 16;
 pub type Keys = BTreeMap<PathBuf, Vec<Vec<u8>>>;
 
 /// Reads the key files that a configuration names.
+#[derive(Default)]
 pub struct Files {
-    /// Where relative paths start.
-    folder: PathBuf,
     /// What is unwise about those read so far.
     pub warnings: BTreeSet<String>,
     /// These are not read again.
@@ -28,19 +27,14 @@ pub struct Files {
 }
 
 impl Files {
-    pub(super) fn new(folder: PathBuf) -> Self {
-        Self { folder, warnings: BTreeSet::new(), keys: Keys::new() }
-    }
-
     /// From one key to `most`.
     pub fn keys(&mut self, path: &Path, most: usize) -> Result<Vec<Vec<u8>>> {
-        let path = self.folder.join(path);
-        if let Some(known) = self.keys.get(&path).filter(|known| known.len() <= most) {
+        if let Some(known) = self.keys.get(path).filter(|known| known.len() <= most) {
             return Ok(known.clone());
         }
-        let Secrets { secrets, warnings } = Secrets::read(&path, most)?;
+        let Secrets { secrets, warnings } = Secrets::read(path, most)?;
         self.warnings.extend(warnings);
-        self.keys.insert(path, secrets.clone());
+        self.keys.insert(path.to_owned(), secrets.clone());
         Ok(secrets)
     }
 }

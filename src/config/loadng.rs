@@ -33,7 +33,7 @@ impl TryFrom<String> for MetricType {
 pub struct Loadng {
     prefixes: Vec<Prefix>,
     metric: MetricType,
-    key_file: Option<PathBuf>,
+    pub(super) key_file: Option<PathBuf>,
     clock_tolerance: Time<0, { u32::MAX }>,
     net_traversal_time: Time<0, 60>,
     rreq_retries: Number<0, 10>,

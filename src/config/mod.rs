@@ -67,9 +67,7 @@ pub struct Config {
     ports: Vec<Port>,
     #[serde(rename = "route", skip_serializing_if = "Vec::is_empty")]
     pub routes: Vec<Spanned<Route>>,
-    /// The file's.
-    #[serde(skip)]
-    folder: PathBuf,
+
     /// Those that have been expanded.
     #[serde(skip)]
     globs: Vec<Port>,
@@ -165,8 +163,10 @@ impl Config {
     fn read_part(path: &Path) -> Result<Self> {
         let text = text::read(path, MAX_FILE_BYTES)?;
         let mut config = Self::parse(&text).map_err(|fault| fault.explain(path, &text))?;
-        config.folder = std::path::absolute(path)?.with_file_name("");
-        config.mesh.key_file = config.mesh.key_file.map(|path| config.folder.join(path));
+        let folder = std::path::absolute(path)?.with_file_name("");
+        let anchor = |key_file: &mut PathBuf| *key_file = folder.join(&key_file);
+        config.mesh.key_file.iter_mut().chain(&mut config.loadng.key_file).for_each(anchor);
+        config.ospf_key_files().for_each(anchor);
         Ok(config)
     }
 
@@ -220,13 +220,9 @@ impl Config {
         completed.collect()
     }
 
-    pub fn files(&self) -> Files {
-        Files::new(self.folder.clone())
-    }
-
     /// Reads every key file. Returns what is wrong with them, and what is unwise.
     pub fn check_keys(&self) -> (Vec<anyhow::Error>, BTreeSet<String>) {
-        let mut files = self.files();
+        let mut files = Files::default();
         let results = [
             self.mesh_keys(&mut files).map(drop),
             self.ospf_settings(&mut files, || 1).map(drop),

@@ -14,7 +14,7 @@ use tracing::warn;
 use wire::{Mac, NodeId};
 
 use super::{Daemon, log, protocols};
-use crate::config::{Config, Flood, Keys};
+use crate::config::{Config, Files, Flood, Keys};
 
 /// By prefix and then by preference.
 pub type StaticRoutes = BTreeMap<Ipv6Net, BTreeMap<u8, router::Route>>;
@@ -53,7 +53,7 @@ impl Settings {
         let mut config =
             written.expand(&names.context("cannot list the interfaces")?.unwrap_or_default());
         config.assign_slots(&mut constants.slots);
-        let (ports, mesh, mut files) = (config.ports(), &config.mesh, config.files());
+        let (ports, mesh, mut files) = (config.ports(), &config.mesh, Files::default());
         files.keys.clone_from(&constants.keys);
         let interfaces = look_up(&config, netlink)?;
         let mut address =

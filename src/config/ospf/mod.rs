@@ -4,7 +4,7 @@ mod interface;
 
 use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use anyhow::Result;
@@ -209,6 +209,11 @@ impl Config {
                 .map_err(|cause| format!("[ospf] {cause}"))
         };
         result.map_err(|cause| Fault { span: None, cause })
+    }
+
+    pub(super) fn ospf_key_files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        let ports = self.ports.iter_mut().filter_map(|port| port.ospf.as_mut()?.key_file.as_mut());
+        ports.chain(self.ospf.virtual_links.iter_mut().flat_map(|link| &mut link.key_file))
     }
 
     /// `None` if no port runs it.
