@@ -208,7 +208,7 @@ mod tests {
         let config =
             parse("net_traversal_time = 4\nmetric = \"Weak-Links\"", "loadng = {}").unwrap();
         let config = Config::parse(&config.to_toml().unwrap()).ok().unwrap();
-        let it = config.loadng_settings(&mut config.files()).unwrap().unwrap();
+        let it = config.loadng_settings(&mut Files::default()).unwrap().unwrap();
         let ack_timeout = it.ports.values().next().unwrap().ack_timeout;
         assert_eq!([ack_timeout.as_secs(), it.blacklist_time.as_secs()], [6, 24]);
         assert_eq!(it.metric, Metric::WeakLinks(0));

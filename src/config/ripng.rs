@@ -257,7 +257,7 @@ mod tests {
 
     fn settings(text: &str) -> Result<ripng::Config, String> {
         let config = Config::parse(text).map_err(|fault| fault.cause)?;
-        Ok(config.ripng_settings(&mut config.files()).unwrap().unwrap())
+        Ok(config.ripng_settings(&mut Files::default()).unwrap().unwrap())
     }
 
     #[test]
