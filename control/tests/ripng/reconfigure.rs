@@ -68,7 +68,8 @@ fn a_new_cost_applies_to_the_routes_that_the_port_has() {
 
 #[test]
 fn filters_and_neighbours_take_effect_at_once_and_so_does_their_end() {
-    let edits: [(u16, fn(&mut Settings)); 5] = [
+    type Edit = fn(&mut Settings);
+    let edits: [(u16, Edit); 5] = [
         (1, |it| it.filter_in = filter(&["deny fd00:5::/64"])),
         (1, |it| it.neighbors = vec![local(9)]),
         (1, |it| it.passive = true),
