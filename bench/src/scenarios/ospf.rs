@@ -3,12 +3,13 @@
 //! A sender is cabled to the router under test, and that to BIRD, whose host owns every
 //! destination. Once the two are adjacent and at rest, BIRD is told to originate the routes.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::net::{Ipv6Addr, UdpSocket};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use ipnet::Ipv6Net;
 use lab::{Bird, Frr, Host, Lab, Process};
 
@@ -22,7 +23,9 @@ const BIRD: &str = "BIRD";
 const FRR: &str = "FRR";
 
 const ROUTES: usize = 50_000;
-const PATIENCE: Duration = Duration::from_secs(300);
+const PATIENCE: Duration = Duration::from_secs(60);
+/// A router whose socket overflows gets the rest by BIRD's retransmissions, which can take many minutes.
+const CUT_OFF: Duration = Duration::from_secs(15);
 /// Between two probes of a route that is not there yet.
 const PAUSE: Duration = Duration::from_millis(2);
 /// BIRD originates a route to this from the start.
@@ -53,10 +56,16 @@ impl Bench<'_> {
             Comparison::new("ospf", &title("until all forward"), "ms", BIRD),
             Comparison::new("ospf", &title("peak memory"), "MB", names[names.len() - 1]),
         ];
-        let product = &self.options.product;
+        let (product, mut cut_off) = (&self.options.product, BTreeSet::new());
         self.interleave(comparisons, &names, self.fewer_rounds(), |index| {
-            Ok((trial(product, names[index], &routes)?, 0))
-        })
+            let (time, megabytes, dropped) = trial(product, names[index], &routes)?;
+            cut_off.extend(time.is_none().then_some(names[index]));
+            Ok(([time.unwrap_or(CUT_OFF).as_secs_f64() * 1e3, megabytes], dropped))
+        })?;
+        self.report.skipped.extend(cut_off.iter().map(|name| {
+            format!("the end of an OSPF trial of {name}: any that was not done in {CUT_OFF:?} counts as that")
+        }));
+        Ok(())
     }
 }
 
@@ -116,8 +125,12 @@ impl Router {
     }
 }
 
-/// Returns the milliseconds and the megabytes.
-fn trial(product: &Product, name: &str, routes: &[Ipv6Net]) -> Result<[f64; 2]> {
+/// Returns the time unless it was cut off, the megabytes, and the packets that the router's socket dropped.
+fn trial(
+    product: &Product,
+    name: &str,
+    routes: &[Ipv6Net],
+) -> Result<(Option<Duration>, f64, u64)> {
     let mut lab = Lab::new("rbbench")?;
     let (sender, host, origin) = (lab.host("sender")?, lab.host("router")?, lab.host("origin")?);
     lab.hosts().iter().try_for_each(|it| it.sysctl("ipv6/conf/default/accept_dad", "0"))?;
@@ -146,14 +159,16 @@ fn trial(product: &Product, name: &str, routes: &[Ipv6Net]) -> Result<[f64; 2]> 
     let started = Instant::now();
     let done = thread::scope(|scope| {
         scope.spawn(|| bird.ask("enable flood"));
-        prober.last_to_forward(&destinations, started + PATIENCE)
-    })?;
+        prober.last_to_forward(&destinations, started + CUT_OFF)
+    });
     // The kernel's table counts for nobody, so rbridge must have filled it too.
     lab::wait_for("the kernel's table", PATIENCE, || {
         thread::sleep(Duration::from_millis(100));
-        (kernel_routes(&host).ok()? > routes.len()).then_some(())
+        (done.is_none() || kernel_routes(&host).ok()? > routes.len()).then_some(())
     })?;
-    Ok([(done - started).as_secs_f64() * 1e3, router.megabytes()?])
+    let sockets = host.run("cat /proc/net/raw6")?;
+    let drops = sockets.lines().filter_map(|it| it.split_whitespace().last()?.parse::<u64>().ok());
+    Ok((done.map(|at| at - started), router.megabytes()?, drops.sum()))
 }
 
 fn kernel_routes(host: &Host) -> Result<usize> {
@@ -191,7 +206,7 @@ impl Prober {
 
     /// Tries each until it is forwarded. Returns when the last of those that had to be waited
     /// for was, so the time that it takes to try all the rest does not count.
-    fn last_to_forward(&self, destinations: &[Ipv6Addr], deadline: Instant) -> Result<Instant> {
+    fn last_to_forward(&self, destinations: &[Ipv6Addr], deadline: Instant) -> Option<Instant> {
         let mut last = None;
         for &destination in destinations {
             let mut waited = false;
@@ -200,11 +215,13 @@ impl Prober {
                     Ok(true) => break,
                     outcome => waited |= outcome.is_ok(),
                 }
-                ensure!(Instant::now() < deadline, "{destination} was never forwarded");
+                if Instant::now() >= deadline {
+                    return None;
+                }
                 thread::sleep(PAUSE);
             }
             last = last.filter(|_| !waited).or_else(|| Some(Instant::now()));
         }
-        last.context("there are no routes")
+        last
     }
 }
