@@ -153,7 +153,9 @@ fn a_packet_that_left_just_in_time_brings_back_an_expired_route() {
     net.run(59.8);
     assert_eq!(net.path('B', global('C')), "B");
     net.notify('B', Notice::Miss(Net::transit('A', 'A', global('C'))));
-    assert_eq!((net.path('B', global('C')), net.messages()), ("BC".into(), String::new()));
+    assert_eq!(net.path('B', global('C')), "BC");
+    // C has been silent for so long that it is checked on.
+    assert_eq!(net.messages(), "RREP B>c, ACK C>b");
 }
 
 #[test]

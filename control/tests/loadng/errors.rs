@@ -51,14 +51,15 @@ fn a_restarted_relay_tells_its_link_and_only_its_users_pass_that_on() {
 
 #[test]
 fn an_rerr_reaches_the_source_when_the_way_back_has_expired() {
-    let mut net = established("AB BC CD", 'D');
+    let mut net = established("AB BC CD DE", 'E');
     for _ in 0..3 {
         net.run(25.0);
-        ['A', 'B', 'C'].into_iter().for_each(|at| net.notify(at, Notice::Used(vec![global('D')])));
+        ('A'..='D').for_each(|at| net.notify(at, Notice::Used(vec![global('E')])));
     }
     net.sent.clear();
-    net.notify('C', Notice::Lost(RADIO, local('D')));
-    assert_eq!((net.messages(), net.path('A', global('D'))), ("RERR C, RERR B".into(), "A".into()));
+    net.notify('D', Notice::Lost(RADIO, local('E')));
+    assert_eq!(net.messages(), "RERR D, RERR C, RERR B>a");
+    assert_eq!(net.path('A', global('E')), "A");
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! The twelve scenarios of the interoperability report (draft-lavenu-lln-loadng-interoperability-report).
+//! The twelve scenarios of the LOADng interoperability report of October 2012.
 //!
 //! Over IPv6 a previous hop is known by its link-local address. So where the report has one tuple
 //! for a neighbour that is also the originator, there are two here.

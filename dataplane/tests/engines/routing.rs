@@ -79,7 +79,7 @@ fn a_stream_to_a_dead_next_hop_leaves_others_room_to_wait() {
 }
 
 #[test]
-fn a_packet_for_a_route_on_demand_goes_to_control_as_it_came() {
+fn a_packet_for_a_route_on_demand_goes_to_control_with_its_checksum_finished() {
     let mut node = Node::new();
     let group = GroupId::all().nth(50).unwrap();
     node.writer.set_group(group, &[AdjacencyId::ON_DEMAND]);
@@ -87,7 +87,12 @@ fn a_packet_for_a_route_on_demand_goes_to_control_as_it_came() {
     node.writer.trie().change(&[change], true).unwrap();
     let mut frame = to_route(ROUTED, routed(1), routed(9), 9, b"data");
     let events = node.receive(ROUTED, &frame).routing_events;
-    assert_eq!(events, [RoutingEvent::Unresolved(ROUTED, AdjacencyId::ON_DEMAND, frame.clone())]);
+    let [RoutingEvent::Unresolved(ROUTED, AdjacencyId::ON_DEMAND, held)] = &events[..] else {
+        panic!("{events:?}")
+    };
+    let packet = wire::ip::Ip::parse(wire::ethernet::IPV6, &held[14..]).unwrap();
+    assert_eq!(held[..54], frame[..54]);
+    assert_eq!(packet.pseudo_header().bytes(packet.payload).checksum(), 0);
     frame[21] = 1;
     assert_eq!(node.receive(ROUTED, &frame).dropped, [DropReason::TtlExpired]);
     let from_link_local = to_route(ROUTED, address("fe80::1"), routed(9), 9, &[]);
