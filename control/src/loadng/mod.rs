@@ -198,12 +198,12 @@ impl Loadng {
     }
 
     /// An address of ours that `peer` is likely to look for: one in the prefixes, and the most alike.
+    /// Other routers may have the same on their passive ports, so those come last.
     fn address_for(&self, peer: Ipv6Addr) -> Option<Ipv6Addr> {
         let is_outside = |it: &Ipv6Addr| !self.config.prefixes.iter().any(|net| net.contains(it));
-        self.addresses
-            .iter()
-            .copied()
-            .min_by_key(|it| (is_outside(it), it.to_bits() ^ peer.to_bits()))
+        self.addresses.iter().copied().min_by_key(|it| {
+            (is_outside(it), self.home_of(*it).is_some(), it.to_bits() ^ peer.to_bits())
+        })
     }
 
     fn next_sequence(&mut self) -> u16 {

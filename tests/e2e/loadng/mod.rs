@@ -177,7 +177,6 @@ fn restarted_routers_and_a_moved_host_are_reached_again() {
     reach(&a, "fd00:3::2");
     for name in ['B', 'A', 'C'] {
         radio.restart(name);
-
         reach_again(&a, "fd00:3::2");
     }
     // C keeps the link and the prefix.
@@ -187,7 +186,10 @@ fn restarted_routers_and_a_moved_host_are_reached_again() {
     moved.host.ip("address add fd00:3::2/64 dev eth0 nodad").unwrap();
     reach_again(&a, "fd00:3::2");
     assert_eq!(radio.at('A').row("loadng", "destination", "fd00:3::2")["hops"], 1);
-    reach_again(&radio.at('C').host, "fd00:3::2");
+    // From another prefix of C's, its packets match a connected route and never miss.
+    radio.at('C').host.ip("address add fd00:6::1/64 dev lan nodad").unwrap();
+    host.host.ip("address add fd00:6::2/64 dev eth0 nodad").unwrap();
+    reach_again(&host.host, "fd00:3::2");
 }
 
 #[test]
@@ -238,7 +240,10 @@ fn a_reload_changes_only_what_differs() {
     );
     assert!(a.ip("link show loadng0").is_err() && radio.at('A').show("routes").is_empty());
     reload(&radio, 'A', ("", ""));
-    reach(&a, "fd00::b");
+    assert!(kernel_has("fd00::/16 dev loadng0"));
+    reload(&radio, 'C', ("", ""));
+    radio.set_links("AC");
+    radio.at('A').ask("loadng discover fd00::c").unwrap();
 }
 
 #[test]
