@@ -8,11 +8,13 @@ mod loadng;
 mod log;
 mod ospf;
 mod port;
+#[cfg(test)]
+mod reference;
 mod ripng;
 mod routing;
 mod values;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::fmt::Display;
 
 use std::path::{Path, PathBuf};
@@ -29,7 +31,7 @@ use crate::cli::RunFlags;
 use crate::text;
 use fault::Fault;
 pub use http::Http;
-pub use keys::Files;
+pub use keys::{Files, Keys};
 pub use log::Log;
 use port::Mld;
 pub use port::Port;
@@ -65,9 +67,7 @@ pub struct Config {
     ports: Vec<Port>,
     #[serde(rename = "route", skip_serializing_if = "Vec::is_empty")]
     pub routes: Vec<Spanned<Route>>,
-    /// The file's.
-    #[serde(skip)]
-    folder: PathBuf,
+
     /// Those that have been expanded.
     #[serde(skip)]
     globs: Vec<Port>,
@@ -163,8 +163,10 @@ impl Config {
     fn read_part(path: &Path) -> Result<Self> {
         let text = text::read(path, MAX_FILE_BYTES)?;
         let mut config = Self::parse(&text).map_err(|fault| fault.explain(path, &text))?;
-        config.folder = std::path::absolute(path)?.with_file_name("");
-        config.mesh.key_file = config.mesh.key_file.map(|path| config.folder.join(path));
+        let folder = std::path::absolute(path)?.with_file_name("");
+        let anchor = |key_file: &mut PathBuf| *key_file = folder.join(&key_file);
+        config.mesh.key_file.iter_mut().chain(&mut config.loadng.key_file).for_each(anchor);
+        config.ospf_key_files().for_each(anchor);
         Ok(config)
     }
 
@@ -218,8 +220,16 @@ impl Config {
         completed.collect()
     }
 
-    pub fn files(&self) -> Files {
-        Files::new(self.folder.clone())
+    /// Reads every key file. Returns what is wrong with them, and what is unwise.
+    pub fn check_keys(&self) -> (Vec<anyhow::Error>, BTreeSet<String>) {
+        let mut files = Files::default();
+        let results = [
+            self.mesh_keys(&mut files).map(drop),
+            self.ospf_settings(&mut files, || 1).map(drop),
+            self.ripng_settings(&mut files).map(drop),
+            self.loadng_settings(&mut files).map(drop),
+        ];
+        (results.into_iter().filter_map(Result::err).collect(), files.warnings)
     }
 
     pub fn mesh_keys(&self, files: &mut Files) -> Result<wmrp::Keys> {
@@ -275,8 +285,7 @@ impl Config {
         self.validate_ospf()?;
         self.validate_ripng()?;
         self.validate_loadng()?;
-        let named = self.expand(&[]);
-        self.validate_routes(&[named.ports(), named.globs].concat())
+        self.validate_routes(&self.expand(&[]).ports_and_globs())
     }
 
     fn validate_routes(&self, ports: &[Port]) -> Result<(), Fault> {

@@ -3,12 +3,17 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use wire::ospf::{AreaId, Contents, Lsa, LsaHeader, LsaKey, LsaType, RouterId};
+use ipnet::Ipv6Net;
+use wire::ospf::{AreaId, Contents, External, Lsa, LsaHeader, LsaKey, LsaType, RouterId};
 
 use super::Ospf;
 
 /// LSRefreshTime.
 pub(super) const REFRESH_AGE: u16 = 1800;
+pub(super) const MIN_LS_ARRIVAL: Duration = Duration::from_secs(1);
+/// What each of `max_lsas` adds to the room for bodies, and the least that there is.
+const BYTES_PER_LSA: usize = 256;
+const MIN_BYTES: usize = 1 << 20;
 /// How often MaxAge LSAs are looked at, while there are any.
 const SWEEP: Duration = Duration::from_millis(500);
 
@@ -34,6 +39,8 @@ pub(super) struct Entry {
     pub lsa: Lsa,
     pub installed: Instant,
     pub arrival: Arrival,
+    /// In milliseconds after `installed`, which is smaller than an `Instant`.
+    next_send_back: u32,
 }
 
 impl Entry {
@@ -49,8 +56,28 @@ impl Entry {
         Lsa { header: LsaHeader { age, ..header }, body: self.lsa.body.clone() }
     }
 
+    /// To a neighbour that has an older instance (13, step 8). If so, it counts as sent.
+    pub fn may_send_back(&mut self, now: Instant) -> bool {
+        let millis = |at: Instant| (at - self.installed).as_millis().try_into().unwrap_or(u32::MAX);
+        let may = millis(now) >= self.next_send_back;
+        if may {
+            self.next_send_back = millis(now + MIN_LS_ARRIVAL);
+        }
+        may
+    }
+
     pub fn is_flushed(&self) -> bool {
         self.lsa.header.is_max_age()
+    }
+
+    /// What it says, if it is another router's live route to somewhere outside.
+    fn external(&self) -> Option<External> {
+        let is_external = matches!(self.lsa.header.key.kind, LsaType::EXTERNAL | LsaType::NSSA);
+        let counts = is_external && !self.is_flushed() && self.arrival != Arrival::Originated;
+        let Contents::External(lsa) = counts.then(|| self.lsa.contents())?.ok()? else {
+            return None;
+        };
+        Some(lsa)
     }
 
     /// When it is to be refreshed or flushed.
@@ -65,6 +92,11 @@ impl Entry {
 #[derive(Default)]
 pub(super) struct Database {
     pub entries: BTreeMap<Id, Entry>,
+    /// Of their bodies.
+    bytes: usize,
+    /// The entries that have an [`Entry::external`], and the prefixes whose entries have changed.
+    by_prefix: BTreeSet<(Ipv6Net, Id)>,
+    changed_prefixes: Vec<Ipv6Net>,
     flushed: BTreeSet<Id>,
     sweep_at: Option<Instant>,
     /// No entry expires before this.
@@ -74,26 +106,66 @@ pub(super) struct Database {
 impl Database {
     /// Returns whether it says anything new (13.2).
     pub fn install(&mut self, now: Instant, scope: Scope, lsa: Lsa, arrival: Arrival) -> bool {
-        let (id, entry) = ((scope, lsa.header.key), Entry { lsa, installed: now, arrival });
+        let (id, entry) =
+            ((scope, lsa.header.key), Entry { lsa, installed: now, arrival, next_send_back: 0 });
         if entry.is_flushed() {
-            self.flushed.insert(id);
             self.sweep_at.get_or_insert(now + SWEEP);
-        } else {
-            self.flushed.remove(&id);
         }
         self.age_at = self.age_at.into_iter().chain(entry.expiry()).min();
         let old = self.entries.get(&id).filter(|it| !it.is_flushed()).map(|it| &it.lsa.body);
         let news = old != (!entry.is_flushed()).then_some(&entry.lsa.body);
-        self.entries.insert(id, entry);
+        self.set(id, Some(entry));
         news
+    }
+
+    fn set(&mut self, id: Id, new: Option<Entry>) {
+        let prefix = new.as_ref().and_then(Entry::external).map(|it| it.prefix.net);
+        match new.as_ref().is_some_and(Entry::is_flushed) {
+            true => self.flushed.insert(id),
+            false => self.flushed.remove(&id),
+        };
+        self.bytes += new.as_ref().map_or(0, |it| it.lsa.body.len());
+        let old = match new {
+            Some(new) => self.entries.insert(id, new),
+            None => self.entries.remove(&id),
+        };
+        self.bytes -= old.as_ref().map_or(0, |it| it.lsa.body.len());
+        if let Some(old) = old.and_then(|it| it.external()) {
+            self.by_prefix.remove(&(old.prefix.net, id));
+            self.changed_prefixes.push(old.prefix.net);
+        }
+        self.by_prefix.extend(prefix.map(|prefix| (prefix, id)));
+        self.changed_prefixes.extend(prefix);
+    }
+
+    /// The external and NSSA LSAs for a prefix.
+    pub fn externals_for(&self, prefix: Ipv6Net) -> impl Iterator<Item = (Id, External)> {
+        let first = (Scope::Link(0), LsaKey { kind: LsaType(0), router: RouterId::NONE, id: 0 });
+        let ids = self.by_prefix.range((prefix, first)..).take_while(move |it| it.0 == prefix);
+        ids.filter_map(|(_, id)| Some((*id, self.entries.get(id)?.external()?)))
+    }
+
+    pub fn change_all_prefixes(&mut self) {
+        self.changed_prefixes.extend(self.by_prefix.iter().map(|(prefix, _)| *prefix));
+    }
+
+    pub fn take_changed_prefixes(&mut self) -> Vec<Ipv6Net> {
+        let mut prefixes = std::mem::take(&mut self.changed_prefixes);
+        prefixes.dedup();
+        prefixes
+    }
+
+    pub fn has_room(&self, max_lsas: usize) -> bool {
+        self.entries.len() < max_lsas && self.has_bytes_left(max_lsas)
+    }
+
+    pub fn has_bytes_left(&self, max_lsas: usize) -> bool {
+        self.bytes < MIN_BYTES.max(max_lsas.saturating_mul(BYTES_PER_LSA))
     }
 
     pub fn forget(&mut self, scope: Scope) {
         let ids: Vec<Id> = self.in_scope(scope).map(|it| (scope, it.lsa.header.key)).collect();
-        for id in ids {
-            self.entries.remove(&id);
-            self.flushed.remove(&id);
-        }
+        ids.into_iter().for_each(|id| self.set(id, None));
     }
 
     pub fn in_scope(&self, scope: Scope) -> impl Iterator<Item = &Entry> {
@@ -119,6 +191,11 @@ impl Database {
 }
 
 impl Ospf {
+    /// The instance of an LSA that an interface has to do with.
+    pub(super) fn held(&self, index: usize, key: LsaKey) -> Option<&Entry> {
+        self.database.entries.get(&(self.interfaces[index].scope_of(key.kind)?, key))
+    }
+
     pub(super) fn age_database(&mut self, now: Instant) {
         if self.database.age_at.take_if(|at| *at <= now).is_some() {
             self.expire_lsas(now);
@@ -146,21 +223,22 @@ impl Ospf {
     }
 
     /// Those that every neighbour has acknowledged, and none may yet ask for.
-    fn remove_flushed(&mut self, now: Instant) {
+    pub(super) fn remove_flushed(&mut self, now: Instant) {
         let Self { database, interfaces, origin, config, .. } = self;
-        database.flushed.retain(|id @ (scope, key)| {
+        // An exchange may be waiting for room, so room cannot wait for it.
+        let can_wait = database.has_room(config.max_lsas);
+        let is_needed = |(scope, key): &Id| {
             let concerned = interfaces.iter().filter(|it| it.carries(*scope));
-            let needed = concerned
+            concerned
                 .flat_map(|it| it.neighbors.values())
-                .any(|it| it.is_synchronizing() || it.unacknowledged.contains(key));
-            if !needed {
-                database.entries.remove(id);
-                if key.router == config.router_id {
-                    origin.review(now, *id);
-                }
+                .any(|it| (can_wait && it.is_synchronizing()) || it.unacknowledged.contains(key))
+        };
+        for id in Vec::from_iter(database.flushed.iter().copied().filter(|id| !is_needed(id))) {
+            database.set(id, None);
+            if id.1.router == config.router_id {
+                origin.review(now, id);
             }
-            needed
-        });
+        }
         database.sweep_at = (!database.flushed.is_empty()).then(|| now + SWEEP);
     }
 

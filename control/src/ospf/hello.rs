@@ -3,7 +3,7 @@
 use std::net::Ipv6Addr;
 use std::time::{Duration, Instant};
 
-use tracing::info;
+use tracing::{debug, info};
 use wire::ospf::{ALL_SPF_ROUTERS, Body, Hello, RouterId};
 
 use super::interface::Interface;
@@ -15,6 +15,9 @@ const MAX_NEIGHBORS: usize = 256;
 
 impl Ospf {
     pub(super) fn poll_hello(&mut self, now: Instant, index: usize) {
+        if self.interfaces[index].standby.take_if(|it| it.until <= now).is_some() {
+            self.review_state(now, index);
+        }
         let interface = &mut self.interfaces[index];
         let mut lost = false;
         for (router, _) in interface.neighbors.extract_if(.., |_, it| it.dead_at <= now) {
@@ -77,6 +80,8 @@ impl Ospf {
 
         let two_way = hello.neighbors.contains(&self.config.router_id);
         if two_way != was_two_way {
+            let hears = if two_way { "hears" } else { "no longer hears" };
+            debug!("{}: OSPF neighbour {router} {hears} this router", interface.settings.name);
             neighbor.reset(if two_way { NeighborState::TwoWay } else { NeighborState::Init });
         }
         let change = two_way != was_two_way || (two_way && claims(neighbor) != claimed);

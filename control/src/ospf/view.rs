@@ -68,6 +68,9 @@ impl Ospf {
     fn why_idle(&self, interface: &Interface) -> Option<&'static str> {
         Some(match (interface.state, interface.settings.attachment) {
             (_, Attachment::Port(_, Network::Passive)) => return None,
+            (InterfaceState::Passive, _) if interface.standby.is_some() => {
+                "another port is on the same link, and speaks for both"
+            }
             (InterfaceState::Passive, _) => "it has no usable link-local address yet",
             (InterfaceState::Down, Attachment::Virtual { transit, .. }) => {
                 if !self.is_border_router() {
@@ -119,7 +122,8 @@ impl Ospf {
     }
 
     pub fn routes(&self) -> Vec<(Ipv6Net, Route)> {
-        self.table.all().map(|(prefix, route)| (prefix, route.clone())).collect()
+        let all = self.table.internal.iter().chain(&self.externals.routes);
+        all.map(|(prefix, route)| (*prefix, route.clone())).collect()
     }
 }
 

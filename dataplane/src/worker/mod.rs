@@ -102,10 +102,19 @@ impl Worker {
         self.flush();
         self.open.retain(|open| *open != port);
         self.open.extend(sockets.is_some().then_some(port));
-        let old = self.sockets.replace(now, port, sockets);
+        let old = self.sockets.replace(port, sockets);
         // The port must have buffers before anyone is told that it is open.
         self.flush();
         old
+    }
+
+    /// The buffers that closed sockets had are used again, or else never.
+    pub fn end_quarantine(&mut self, is_released: bool) {
+        let Sockets { quarantine, abandoned, umem, .. } = &mut self.sockets;
+        if is_released {
+            quarantine.drain(..).for_each(|orphans| umem.adopt(orphans));
+        }
+        abandoned.append(quarantine);
     }
 
     pub fn run(mut self) -> ! {
@@ -122,12 +131,11 @@ impl Worker {
             let busy = handled > 0 || now < awake_until;
             if !busy || rounds == ROUNDS_PER_POLL {
                 rounds = 0;
+                debug_assert_eq!(self.sockets.chunks_accounted_for(), self.sockets.umem.chunks());
                 self.poll(if busy {
                     PollTimeout::ZERO
                 } else if unsent {
                     PollTimeout::from(1u8)
-                } else if !self.sockets.quarantine.is_empty() {
-                    PollTimeout::from(100u8)
                 } else {
                     PollTimeout::NONE
                 });
@@ -138,9 +146,6 @@ impl Worker {
     fn obey(&mut self, now: Instant) {
         while let Some(command) = self.mailboxes.commands.pop() {
             command(self, now);
-        }
-        if !self.sockets.quarantine.is_empty() {
-            self.sockets.end_quarantine(now);
         }
     }
 
