@@ -21,7 +21,7 @@ demo: packages
 	cargo run --locked --release $(AS_ROOT) -- demo
 
 bench: packages
-	@scripts/install-packages babeld iperf3 nftables
+	@scripts/install-packages babeld bird2 frr iperf3 nftables
 	cargo run --locked --release $(AS_ROOT) -- bench
 
 # Most tests wait on the network, so more of them run at once than there may be cores.

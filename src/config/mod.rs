@@ -439,6 +439,10 @@ mod tests {
                 ),
                 "can only cross a normal area",
             ),
+            (
+                &format!("ospf.redistribute = [{{ from = \"ospf\" }}]\n{ROUTED}ospf = {{}}"),
+                "its own routes",
+            ),
             (&PORT.repeat(2), "line 5, column 8: port eth0 is given twice"),
         ];
         for (text, expected) in cases {

@@ -85,8 +85,8 @@ fn mldv1_hosts_and_an_mldv1_router(engine: &'static str) {
         let member = a.join(GROUP, ANY);
         sender.reaches(&[(&a.tap, true), (&b.tap, false)]);
         assert_eq!(router.group_on("p2", GROUP)["version"], 1);
-        drop(member);
         let left = Instant::now();
+        drop(member);
         sender.reaches(&[(&a.tap, false), (&b.tap, false)]);
         assert!(
             left.elapsed() >= Duration::from_secs(2),

@@ -212,6 +212,7 @@ fn what_the_first_daemon_changed_is_the_seconds_to_undo() {
     let node = net.quiet_host("node");
     lab::cable_with((&node, "lan"), (&node, "peer"), "numrxqueues 2 numtxqueues 2").unwrap();
     node.ip("link set lan down").unwrap();
+    node.run("ethtool -L lan rx 1").unwrap();
     net.config = format!("{GRACE}mesh.interface = \"old\"");
     net.daemon(&node, "--access lan").stop(Signal::SIGUSR2);
     net.config = format!("{GRACE}mesh.interface = \"new\"");
@@ -219,8 +220,8 @@ fn what_the_first_daemon_changed_is_the_seconds_to_undo() {
     assert!(node.ip("link show old").is_err() && node.ip("link show new").is_ok());
 
     // Neither of these, which open the port again, sets it down.
-    node.run("ethtool -L lan rx 1").unwrap();
-    until("the port to open again", || daemon.port("lan")["queues"] == 1);
+    node.run("ethtool -L lan rx 2").unwrap();
+    until("the port to open again", || daemon.port("lan")["queues"] == 2);
     net.reload(&daemon, &format!("{}\ndataplane.zero_copy = false", net.config));
     daemon.wait_for_port("lan");
     daemon.stop(Signal::SIGTERM);
