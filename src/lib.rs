@@ -7,6 +7,8 @@ mod console;
 mod daemon;
 mod demo;
 mod doctor;
+#[doc(hidden)]
+pub mod fuzzing;
 mod generate;
 mod http;
 mod loadng;
