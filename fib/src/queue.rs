@@ -56,6 +56,11 @@ impl<T> Queue<T> {
         self.items.is_empty()
     }
 
+    /// Whether less than a quarter of it is free.
+    pub fn is_crowded(&self) -> bool {
+        self.items.len() > self.items.capacity() / 4 * 3
+    }
+
     /// Whether the queue is empty. If so, the next push makes the descriptor readable.
     pub fn may_sleep(&self) -> bool {
         self.sleeping.store(true, SeqCst);

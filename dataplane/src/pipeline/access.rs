@@ -88,7 +88,7 @@ impl<O: Output> Pass<'_, O> {
         deed: impl FnOnce() -> Injection,
     ) -> Outcome {
         let kept = self.state.flood.early[port.index()].admit(self.now)
-            && self.out.report(Event::Early(port, deed()));
+            && self.report(Event::Early(port, deed()));
         if !kept {
             return Err(DropReason::Standby);
         }

@@ -60,7 +60,7 @@ impl<O: Output> Pass<'_, O> {
             && let Ok(content @ Content::Dhcp(Some(lease))) = Content::of(&ethernet)
             && content.ends_lease()
         {
-            self.out.report(Event::Lease(self.id, ethernet.vlan, lease));
+            self.report(Event::Lease(self.id, ethernet.vlan, lease));
         }
         let addressed = Addressed::of(&ethernet);
         match self.fib().locate(addressed.to) {

@@ -18,6 +18,7 @@ mod guard;
 pub(crate) mod offload;
 mod ping;
 mod reassembly;
+mod report;
 mod route;
 mod snoop;
 mod stream;
@@ -71,6 +72,10 @@ pub trait Output {
     /// Returns false if control has no room for the event.
     fn report(&mut self, event: Event) -> bool;
     fn report_routing(&mut self, event: RoutingEvent) -> bool;
+    /// Whether the queue for events is nearly full, and the one for routing events.
+    fn crowded(&self) -> (bool, bool) {
+        (false, false)
+    }
     fn count(&mut self, port: PortId, counter: Counter);
     /// Counts the loss of a frame other than the one in hand.
     fn dropped(&mut self, port: PortId, reason: DropReason);
@@ -85,6 +90,7 @@ pub struct Pipeline {
     routes: RouteReader,
     flood: flood::Limits,
     errors: route::Limits,
+    shares: report::Shares,
     recent: snoop::Recent,
     reassembly: reassembly::Reassembly,
     next_fragment_id: u32,
@@ -107,6 +113,7 @@ impl Pipeline {
             fib,
             flood: flood::Limits::new(policy, now),
             errors: route::Limits::new(policy.icmp_rate, now),
+            shares: report::Shares::new(now),
             recent: snoop::Recent::default(),
             reassembly: reassembly::Reassembly::default(),
             // Workers number their fragments apart from each other and from the last run's.

@@ -14,7 +14,7 @@ impl<O: Output> Pass<'_, O> {
         let kind = match (ping.kind, arrived) {
             (Kind::Request, true) => Kind::Reply,
             (Kind::Request, false) => Kind::Expired,
-            (_, true) if self.out.report(Event::Pong(tunnel.ingress, ping)) => {
+            (_, true) if self.report(Event::Pong(tunnel.ingress, ping)) => {
                 self.count(Counter::ToControl);
                 return Ok(Verdict::Done);
             }

@@ -123,12 +123,14 @@ impl<O: Output> Pass<'_, O> {
             && let Ok(ip) = Ip::parse(outer.ether_type.get(), packet)
         {
             if let Ok(Some(nd)) = Nd::parse(&ip) {
-                self.out.report_routing(RoutingEvent::Nd(self.id, outer.source, nd));
+                if !self.report_routing(RoutingEvent::Nd(self.id, outer.source, nd)) {
+                    return Err(DropReason::ControlFull);
+                }
             } else if mld::is_mld(&ip)
                 && (outer.destination.is_group() || Mld::parse(packet).is_ok())
             {
                 let mld = Mld::parse(packet).ok().flatten().ok_or(DropReason::Malformed)?;
-                if !self.out.report_routing(RoutingEvent::Mld(self.id, mld)) {
+                if !self.report_routing(RoutingEvent::Mld(self.id, mld)) {
                     return Err(DropReason::ControlFull);
                 }
             }
@@ -159,11 +161,7 @@ impl<O: Output> Pass<'_, O> {
         };
         let admitted = self.state.errors.unresolved[next_hop % UNRESOLVED_BUDGETS].admit(self.now);
         if !(admitted
-            && self.out.report_routing(RoutingEvent::Unresolved(
-                self.id,
-                adjacency,
-                frame.to_vec(),
-            )))
+            && self.report_routing(RoutingEvent::Unresolved(self.id, adjacency, frame.to_vec())))
         {
             return Err(DropReason::Unresolved);
         }
@@ -181,7 +179,7 @@ impl<O: Output> Pass<'_, O> {
         };
         if limit.admit(self.now) {
             let quoted = frame[..frame.len().min(HEADER_LEN + icmpv6::MAX_QUOTE)].to_vec();
-            self.out.report_routing(RoutingEvent::Undeliverable(self.id, error, quoted));
+            self.report_routing(RoutingEvent::Undeliverable(self.id, error, quoted));
         }
         Err(reason)
     }

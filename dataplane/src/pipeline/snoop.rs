@@ -32,7 +32,7 @@ impl<O: Output> Pass<'_, O> {
         let reported = self.state.recent.0.is_some_and(|(port, last, at)| {
             (port, last) == (self.id, terminal) && self.now < at + REPORT_AGAIN
         });
-        if !reported && self.out.report(Event::Terminal(self.id, terminal)) {
+        if !reported && self.report(Event::Terminal(self.id, terminal)) {
             self.state.recent.0 = Some((self.id, terminal, self.now));
         }
     }
@@ -52,7 +52,7 @@ impl<O: Output> Pass<'_, O> {
             Content::Arp(arp) => self.snoop_arp(sender, arp),
             Content::Nd(nd) => self.snoop_nd(sender, nd),
             Content::Dhcp(Some(lease)) => {
-                self.out.report(Event::Lease(self.id, frame.vlan, *lease));
+                self.report(Event::Lease(self.id, frame.vlan, *lease));
                 None
             }
             Content::Dhcp(None) | Content::Mld | Content::Data => None,
@@ -60,11 +60,7 @@ impl<O: Output> Pass<'_, O> {
         let Some((from, target)) = question else { return Ok(false) };
         let Ok(frame) = HeldFrame::try_from(bytes) else { return Ok(false) };
         let request = Request { port: self.id, asker: sender, sender: from, target, frame };
-        if self.out.report(Event::Request(request)) {
-            Ok(true)
-        } else {
-            Err(DropReason::ControlFull)
-        }
+        if self.report(Event::Request(request)) { Ok(true) } else { Err(DropReason::ControlFull) }
     }
 
     /// MLD ends here, but for a General Query, by which the mesh's routers elect their querier.
@@ -80,11 +76,8 @@ impl<O: Output> Pass<'_, O> {
             return Err(DropReason::FloodLimit);
         }
         let general = matches!(mld.message, mld::Message::Query(Query { group: None, .. }));
-        if !self.out.report(Event::Mld(
-            self.id,
-            Terminal { vlan: frame.vlan, mac: frame.source },
-            mld,
-        )) {
+        if !self.report(Event::Mld(self.id, Terminal { vlan: frame.vlan, mac: frame.source }, mld))
+        {
             return Err(DropReason::ControlFull);
         }
         self.count(Counter::ToControl);
@@ -102,14 +95,10 @@ impl<O: Output> Pass<'_, O> {
         }
         // A probe (RFC 5227) is never answered by proxy: only a real holder may object.
         if arp.sender.is_unspecified() {
-            self.out.report(Event::Address(sender, arp.target.into(), Evidence::Wants));
+            self.report(Event::Address(sender, arp.target.into(), Evidence::Wants));
             return None;
         }
-        self.out.report(Event::Address(
-            sender,
-            arp.sender.into(),
-            Evidence::Holds { router: false },
-        ));
+        self.report(Event::Address(sender, arp.sender.into(), Evidence::Holds { router: false }));
         (arp.operation == arp::REQUEST && arp.sender != arp.target)
             .then(|| (arp.sender.into(), arp.target.into()))
     }
@@ -133,7 +122,7 @@ impl<O: Output> Pass<'_, O> {
                 (nd.source, Evidence::Uses)
             }
         };
-        self.out.report(Event::Address(sender, address.into(), evidence));
+        self.report(Event::Address(sender, address.into(), evidence));
         match (nd.message, evidence) {
             (Message::NeighborSolicitation { target }, Evidence::Uses) => {
                 Some((nd.source.into(), target.into()))

@@ -161,6 +161,10 @@ impl Output for Sockets {
         self.events.routing.push(event).is_ok()
     }
 
+    fn crowded(&self) -> (bool, bool) {
+        (self.events.mesh.is_crowded(), self.events.routing.is_crowded())
+    }
+
     #[inline]
     fn count(&mut self, port: PortId, counter: Counter) {
         self.tally.add(port, counter.slot(), 1);

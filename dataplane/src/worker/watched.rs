@@ -57,6 +57,10 @@ impl Output for Recorder<'_> {
         self.sockets.report_routing(event)
     }
 
+    fn crowded(&self) -> (bool, bool) {
+        self.sockets.crowded()
+    }
+
     fn count(&mut self, port: PortId, counter: Counter) {
         self.journey.fate = Some(counter.slot());
         self.sockets.count(port, counter);
