@@ -23,6 +23,7 @@ mod admission;
 mod command;
 mod forwarding;
 mod lans;
+mod limits;
 mod links;
 mod loadng;
 mod multicast;
