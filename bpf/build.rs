@@ -50,7 +50,7 @@ fn constants() -> String {
             MAX_PATH_SETS, NEXT_HOP_BITS, NEIGHBOR_BUCKETS, NEIGHBOR_WINDOW, NEIGHBOR_KEY_BITS,
             STREAM_BUCKETS, STREAM_WINDOW, CHANNEL_BUCKETS, LANES,
             MAX_GROUPS, MAX_ADJACENCIES, MAX_PATHS, LOCAL_FILTER_WORDS, TRIE_LINE_WORDS,
-            NODE_PART, NODE_ENTRIES, GUARD_MASK, GUARD_HIT, GUARD_MISS, GUARD_LEN)
+            TRIE_FIRST_LINES, NODE_PART, NODE_ENTRIES, GUARD_MASK, GUARD_HIT, GUARD_MISS, GUARD_LEN)
         .into_iter()
         .chain(named!("", limits: MAX_QUEUES, MAX_XSK_FRAME))
         .chain(Stage::ALL.map(|it| (format!("STAGE_{}", it.name()), it as usize)))

@@ -4,12 +4,14 @@
 //! workers or the kernel. It is compiled by `build.rs` and embedded, so the
 //! binary needs no compiler. Loading it creates the arrays that hold the FIB.
 
+mod annex;
 mod limits;
 mod link;
 mod report;
 mod test_run;
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use aya::maps::{Map, MapData, PerCpuArray, RingBuf, XskMap};
@@ -18,6 +20,7 @@ use aya::{Ebpf, EbpfLoader};
 use fib::layout::{MAX_PORTS, TRIE_LINE_WORDS};
 use fib::{Capacity, Counters, Memory, PortId, Table};
 
+use annex::Annex;
 pub use limits::{MAX_QUEUES, MAX_XSK_FRAME};
 pub use link::{Attachment, Mode};
 pub use report::Report;
@@ -54,6 +57,7 @@ pub struct Program {
     sockets: XskMap<MapData>,
     counters: PerCpuArray<MapData, CounterSlots>,
     reports: Option<Map>,
+    annex: Arc<Annex>,
     capacity: Capacity,
 }
 
@@ -63,14 +67,15 @@ impl Program {
         let mut ebpf = EbpfLoader::new()
             .btf(None)
             .map_max_entries("rb_terminals", capacity.terminal_slots().try_into()?)
-            .map_max_entries("rb_trie", (capacity.trie_words() / TRIE_LINE_WORDS).try_into()?)
+            .map_max_entries("rb_trie", (capacity.first_trie_words() / TRIE_LINE_WORDS).try_into()?)
             .load(OBJECT)
             .context("cannot create the forwarding tables")?;
         let mut take = |name: &str| ebpf.take_map(name).context("the XDP program lacks a map");
         let sockets = take("rb_sockets")?.try_into()?;
         let counters = take("rb_counters")?.try_into()?;
         let reports = Some(take("rb_reports")?);
-        let mut this = Self { ebpf, sockets, counters, reports, capacity };
+        let annex = Arc::new(Annex::new(take("rb_trie_annex")?)?);
+        let mut this = Self { ebpf, sockets, counters, reports, annex, capacity };
         this.prepare(Variant::Plain)?;
         Ok(this)
     }
@@ -92,12 +97,14 @@ impl Program {
 
     /// Maps the arrays that the program reads, for a [`fib::Writer`] to fill.
     pub fn memory(&self) -> Result<Memory> {
+        let (trie, annex) = (Table::anonymous(self.capacity.trie_words())?, self.annex.clone());
+        trie.back(0..self.capacity.first_trie_words(), self.array("rb_trie")?)?;
         Ok(Memory {
             fixed: Table::of_map(self.array("rb_fixed")?, 1)?,
             terminals: Table::of_map(self.array("rb_terminals")?, self.capacity.terminal_slots())?,
             routing: Table::of_map(self.array("rb_routing")?, 1)?,
-            trie: Table::of_map(self.array("rb_trie")?, self.capacity.trie_words())?,
-            shared: true,
+            trie,
+            back_trie: Some(Box::new(move |trie| annex.open(trie).is_ok())),
         })
     }
 

@@ -38,9 +38,11 @@ struct xdp_md {
 
 #define BPF_MAP_TYPE_ARRAY 2
 #define BPF_MAP_TYPE_PERCPU_ARRAY 6
+#define BPF_MAP_TYPE_ARRAY_OF_MAPS 12
 #define BPF_MAP_TYPE_XSKMAP 17
 #define BPF_MAP_TYPE_RINGBUF 27
 #define BPF_F_MMAPABLE (1 << 10)
+#define BPF_F_INNER_MAP (1 << 12)
 
 static void *(*const bpf_map_lookup_elem)(void *map, const void *key) = (void *)1;
 static u64 (*const bpf_ktime_get_ns)(void) = (void *)5;

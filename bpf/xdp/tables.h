@@ -101,6 +101,21 @@ SHARED_ARRAY(rb_terminals, struct terminal_slot);
 SHARED_ARRAY(rb_routing, struct routing);
 SHARED_ARRAY(rb_trie, struct trie_line);
 
+/* Holds an array of the lines from TRIE_FIRST_LINES on, once they are needed. */
+struct {
+	MAP_NUMBER(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
+	MAP_NUMBER(max_entries, 1);
+	MAP_NUMBER(key_size, 4);
+	MAP_NUMBER(value_size, 4);
+	struct {
+		MAP_NUMBER(type, BPF_MAP_TYPE_ARRAY);
+		MAP_NUMBER(map_flags, BPF_F_MMAPABLE | BPF_F_INNER_MAP);
+		MAP_NUMBER(max_entries, 1);
+		MAP_NUMBER(key_size, 4);
+		MAP_NUMBER(value_size, sizeof(struct trie_line));
+	} *values[];
+} rb_trie_annex SEC(".maps");
+
 struct {
 	MAP_NUMBER(type, BPF_MAP_TYPE_PERCPU_ARRAY);
 	MAP_NUMBER(max_entries, 1);

@@ -5,9 +5,17 @@
 
 #define TRIE_ROOT_DEPTH 2
 
-INLINE struct trie_line *trie_line(u32 line)
+INLINE struct trie_line *trie_line(u32 number)
 {
-	return bpf_map_lookup_elem(&rb_trie, &line);
+	struct trie_line *line = bpf_map_lookup_elem(&rb_trie, &number);
+
+	if (likely(line))
+		return line;
+	u32 zero = 0;
+	void *annex = bpf_map_lookup_elem(&rb_trie_annex, &zero);
+
+	number -= TRIE_FIRST_LINES;
+	return annex ? bpf_map_lookup_elem(annex, &number) : 0;
 }
 
 INLINE u32 trie_word(u32 index)

@@ -73,6 +73,8 @@ pub const ADJACENCY_UNRESOLVED: u64 = 4;
 pub const ADJACENCY_NEIGHBOR: u64 = 5;
 
 pub const TRIE_LINE_WORDS: usize = 16;
+/// The lines that have memory from the start: 16 MiB, or three Internet tables.
+pub const TRIE_FIRST_LINES: usize = 1 << 18;
 /// Set in an entry of the trie that is the number of a line.
 pub const TRIE_POINTER: u32 = 1 << 31;
 /// Set too if that line is a guard.

@@ -4,14 +4,16 @@
 
 use std::io;
 use std::marker::PhantomData;
-use std::ops::Deref;
+use std::ops::{Deref, Range};
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::atomic::AtomicU32;
 
 use memmap2::{MmapOptions, MmapRaw};
 use zerocopy::FromBytes;
 
-use crate::layout::{Fixed, Routing, TERMINAL_WINDOW, TerminalSlot};
+use crate::layout::{
+    Fixed, Routing, TERMINAL_WINDOW, TRIE_FIRST_LINES, TRIE_LINE_WORDS, TerminalSlot,
+};
 
 /// The sizes of the tables that can be configured.
 #[derive(Clone, Copy, Debug)]
@@ -29,7 +31,15 @@ impl Capacity {
     pub fn trie_words(self) -> usize {
         crate::trie::words_for(self.routes)
     }
+
+    /// Those of them that have memory from the start.
+    pub fn first_trie_words(self) -> usize {
+        self.trie_words().min(TRIE_FIRST_LINES * TRIE_LINE_WORDS)
+    }
 }
+
+/// Gives memory to the trie beyond its first words, and returns whether it could.
+type BackTrie = Box<dyn Fn(&Table<AtomicU32>) -> bool + Send + Sync>;
 
 /// Where the tables are, in the sizes that a [`Capacity`] gives.
 pub struct Memory {
@@ -37,8 +47,8 @@ pub struct Memory {
     pub terminals: Table<TerminalSlot>,
     pub routing: Table<Routing>,
     pub trie: Table<AtomicU32>,
-    /// An XDP program reads them too.
-    pub shared: bool,
+    /// Only where an XDP program reads the tables too.
+    pub back_trie: Option<BackTrie>,
 }
 
 impl Memory {
@@ -48,7 +58,7 @@ impl Memory {
             terminals: Table::anonymous(capacity.terminal_slots())?,
             routing: Table::anonymous(1)?,
             trie: Table::anonymous(capacity.trie_words())?,
-            shared: false,
+            back_trie: None,
         })
     }
 }
@@ -70,6 +80,21 @@ impl<T: FromBytes + Sync> Table<T> {
     pub fn of_map(map: BorrowedFd<'_>, len: usize) -> io::Result<Self> {
         let mapping = MmapOptions::new().len(len * size_of::<T>()).map_raw(map.as_raw_fd())?;
         Ok(Self { mapping, entries: PhantomData })
+    }
+
+    /// Puts a `BPF_F_MMAPABLE` array in the place of unused entries, which start a page.
+    pub fn back(&self, entries: Range<usize>, map: BorrowedFd<'_>) -> io::Result<()> {
+        let part = &self[entries];
+        let (start, len) = (part.as_ptr().cast_mut().cast(), size_of_val(part));
+        let (access, flags) =
+            (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_FIXED);
+        // SAFETY: the pages are this table's own, and are unmapped with it. To a reader the
+        // change is at most a store to each entry, and any bytes are a valid `T`.
+        if unsafe { libc::mmap(start, len, access, flags, map.as_raw_fd(), 0) } == libc::MAP_FAILED
+        {
+            return Err(io::Error::last_os_error());
+        }
+        Ok(())
     }
 }
 

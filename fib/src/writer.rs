@@ -61,7 +61,7 @@ impl Writer {
         fixed.terminal_shift.store(u64::BITS - hash_bits, Relaxed);
         fixed.seed.store(fastrand::u64(..), Relaxed);
         let tables = Tables {
-            readers: Readers::new(memory.shared),
+            readers: Readers::new(memory.back_trie.is_some()),
             memory,
             forwarding: AtomicU64::new(0),
             standby: AtomicU64::new(0),

@@ -18,7 +18,6 @@ use crate::report::Comparison;
 use crate::{Product, table};
 
 const RBRIDGE: &str = "rbridge";
-const SMALL: &str = "rbridge, max_routes = 100000";
 const BIRD: &str = "BIRD";
 const FRR: &str = "FRR";
 
@@ -46,7 +45,7 @@ impl Bench<'_> {
             self.report.skipped.push(format!("ospf: {why}"));
             return Ok(());
         }
-        let mut names = vec![RBRIDGE, SMALL, BIRD];
+        let mut names = vec![RBRIDGE, BIRD];
         match Frr::is_installed() {
             true => names.push(FRR),
             false => self.report.skipped.push("FRR, which is not installed".into()),
@@ -87,13 +86,12 @@ impl Router {
     /// With its defaults, but for what it takes to meet the origin soon and never lose it.
     fn start(product: &Product, name: &str, lab: &Lab, host: &Host) -> Result<Self> {
         Ok(match name {
-            RBRIDGE | SMALL => {
+            RBRIDGE => {
                 let file = lab.folder().join("router.toml");
                 let config = "router_id = 1\nport = [{ name = \"lan\", role = \"routed\" }, \
                     { name = \"wan\", role = \"routed\", ospf = \
                     { network = \"point-to-point\", hello_interval = 1, dead_interval = 120 } }]";
-                let limit = if name == SMALL { "\nrouting.max_routes = 100000" } else { "" };
-                fs::write(&file, format!("{config}{limit}"))?;
+                fs::write(&file, config)?;
                 Self::Rbridge(product.run(lab, host, &format!("--config {}", file.display()))?)
             }
             BIRD => {

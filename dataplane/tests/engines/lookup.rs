@@ -71,6 +71,23 @@ fn random_routes_of_every_length() {
 }
 
 #[test]
+fn a_table_that_outgrows_its_first_memory() {
+    const FIRST: usize = 16 << 20;
+    let (mut program, mut table) = router();
+    let (mut random, mut routes) = (fastrand::Rng::with_seed(1), Vec::new());
+    for batch in 0..6 {
+        let usage = table.writer.trie().usage();
+        assert!(batch > 1 || usage.total_bytes == FIRST);
+        let scattered = |_| Ipv6Net::from(Ipv6Addr::from_bits(0xfd << 120 | random.u128(..) >> 8));
+        let more = Vec::from_iter((0..50_000).map(scattered));
+        table.change((0..).zip(&more).map(|(number, it)| (*it, Some(group(number))))).unwrap();
+        routes.extend(more);
+        check(&mut program, &table, routes.iter().copied().step_by(97));
+    }
+    assert!(table.writer.trie().usage().used_bytes > FIRST + FIRST / 4);
+}
+
+#[test]
 fn the_real_table_and_its_updates() {
     let Some((prefixes, updates)) = model::real_data() else { return };
     let (mut program, mut table) = router();

@@ -9,8 +9,8 @@ use ipnet::Ipv6Net;
 use super::arena::Arena;
 use super::rewrite::Rewrite;
 use super::{ROOT_WORDS, Route};
-use crate::layout::TRIE_LINE_WORDS;
-use crate::{Fib, TableFull};
+use crate::layout::{TRIE_FIRST_LINES, TRIE_LINE_WORDS};
+use crate::{Fib, Memory, TableFull};
 
 const LINE_BYTES: usize = TRIE_LINE_WORDS * 4;
 
@@ -37,6 +37,7 @@ type Lines = Vec<Range<u32>>;
 pub struct Trie {
     fib: Fib,
     arena: Arena,
+    /// Those that have memory.
     lines: usize,
     retired: Lines,
     /// Retired lines, and the thread that is waiting out their grace period.
@@ -45,7 +46,8 @@ pub struct Trie {
 
 impl Trie {
     pub(crate) fn new(fib: Fib) -> Self {
-        let (mut arena, lines) = (Arena::default(), fib.tables.memory.trie.len() / TRIE_LINE_WORDS);
+        let lines = (fib.tables.memory.trie.len() / TRIE_LINE_WORDS).min(TRIE_FIRST_LINES);
+        let mut arena = Arena::default();
         arena.give((ROOT_WORDS / TRIE_LINE_WORDS) as u32..lines as u32);
         Self { fib, arena, lines, retired: Vec::new(), waiting: None }
     }
@@ -54,14 +56,31 @@ impl Trie {
     /// sixteenth is kept back from changes that are `refusable`.
     pub fn change(&mut self, changes: &[RouteChange], refusable: bool) -> Result<(), TableFull> {
         debug_assert!(changes.is_sorted_by(|a, b| a.prefix < b.prefix));
-        let reserve = if refusable { self.lines / 16 } else { 0 };
-        self.try_change(changes, reserve).or_else(|TableFull| {
+        let mut result = self.try_change(changes, refusable);
+        if result.is_err() && (self.waiting.is_some() || !self.retired.is_empty()) {
             self.reclaim_now();
-            self.try_change(changes, reserve)
+            result = self.try_change(changes, refusable);
+        }
+        result.or_else(|TableFull| {
+            self.grow()?;
+            self.try_change(changes, refusable)
         })
     }
 
-    fn try_change(&mut self, changes: &[RouteChange], reserve: usize) -> Result<(), TableFull> {
+    /// Gives memory to the rest of the lines.
+    fn grow(&mut self) -> Result<(), TableFull> {
+        let Memory { trie, back_trie, .. } = &self.fib.tables.memory;
+        let all = trie.len() / TRIE_LINE_WORDS;
+        if self.lines == all || back_trie.as_ref().is_some_and(|back| !back(trie)) {
+            return Err(TableFull);
+        }
+        self.arena.give(self.lines as u32..all as u32);
+        self.lines = all;
+        Ok(())
+    }
+
+    fn try_change(&mut self, changes: &[RouteChange], refusable: bool) -> Result<(), TableFull> {
+        let reserve = if refusable { self.lines / 16 } else { 0 };
         let words = &*self.fib.tables.memory.trie;
         let mut rewrite = Rewrite::new(words, &mut self.arena, reserve);
         let result = rewrite.root(changes);

@@ -1,0 +1,38 @@
+//! The array that holds the trie beyond its first lines. It is made when they are full.
+//!
+//! The kernel backs all of an array at once, so one for a million routes would cost every
+//! router 128 MB.
+
+use std::os::fd::AsFd;
+use std::sync::atomic::AtomicU32;
+use std::sync::{Mutex, PoisonError};
+
+use anyhow::Result;
+use aya::maps::{Array, ArrayOfMaps, IterableMap, Map, MapData};
+use fib::Table;
+use fib::layout::{TRIE_FIRST_LINES, TRIE_LINE_WORDS};
+
+/// `BPF_F_MMAPABLE` and `BPF_F_INNER_MAP`, as the program declares them.
+const FLAGS: u32 = 1 << 10 | 1 << 12;
+
+type Lines = Array<MapData, [u32; TRIE_LINE_WORDS]>;
+
+/// Where the program looks for the array, and the array, kept open so that the kernel's
+/// accounts show whose it is.
+pub(crate) struct Annex(Mutex<(ArrayOfMaps<MapData, Lines>, Option<Lines>)>);
+
+impl Annex {
+    pub fn new(holder: Map) -> Result<Self> {
+        Ok(Self(Mutex::new((holder.try_into()?, None))))
+    }
+
+    pub fn open(&self, trie: &Table<AtomicU32>) -> Result<()> {
+        let (holder, kept) = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let len = trie.len() / TRIE_LINE_WORDS - TRIE_FIRST_LINES;
+        let lines = Lines::create(len.try_into()?, FLAGS)?;
+        trie.back(TRIE_FIRST_LINES * TRIE_LINE_WORDS..trie.len(), lines.map().fd().as_fd())?;
+        holder.set(0, &lines, 0)?;
+        *kept = Some(lines);
+        Ok(())
+    }
+}
