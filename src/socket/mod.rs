@@ -101,7 +101,8 @@ fn connect(path: &Path) -> Result<UnixStream> {
 }
 
 fn send(mut stream: &UnixStream, request: &Request) -> Result<()> {
-    stream.set_read_timeout(Some(PATIENCE))?;
+    // A search takes as long as the daemon's settings say.
+    stream.set_read_timeout((!matches!(request, Request::Discover(_))).then_some(PATIENCE))?;
     stream.write_all(&serde_json::to_vec(request)?)?;
     Ok(stream.shutdown(Shutdown::Write)?)
 }

@@ -87,7 +87,8 @@ impl Loadng {
         } else if neighbor.checks == CHECKS {
             return self.lose_hops(now, |other| other == hop);
         }
-        let Some(own) = self.address_for(destination) else { return };
+        let own = self.address_for(destination).or_else(|| self.links.get(&hop.0)?.source);
+        let Some(own) = own else { return };
 
         let reply = Routing { hop_limit: 1, ..self.originate(own, destination) };
         if self.await_ack(now, hop, reply, None) {

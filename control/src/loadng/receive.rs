@@ -64,9 +64,14 @@ impl Loadng {
                     let (sequence, destination) = (routing.sequence, routing.originator);
                     self.send(now, hop, Message::Ack { sequence, destination }, None);
                 }
+                // A neighbour's check that we are alive answers no search, and changes no route.
+                if (routing.hop_count, routing.hop_limit) == (0, 1)
+                    && !self.searches.all.contains_key(&routing.originator)
+                {
+                    return Ok(());
+                }
                 let passed_on = self.receive_reply(now, from, routing, raw);
-                // A neighbour's check that we are alive verifies nothing.
-                if passed_on != Ok(true) && (routing.hop_count, routing.hop_limit) != (0, 1) {
+                if passed_on != Ok(true) {
                     self.distrust(now, routing.destination);
                 }
                 passed_on?;

@@ -1,5 +1,6 @@
 //! Broken routes.
 
+use rbridge_control::loadng::Counter;
 use rbridge_control::router::{Notice, Order};
 use wire::loadng::{Message, RouteError, Routing};
 
@@ -111,6 +112,25 @@ fn a_next_hop_whose_daemon_has_died_is_found_out_while_data_goes_to_it() {
 }
 
 #[test]
+fn a_relay_with_no_global_address_checks_its_next_hop_too() {
+    let mut net = established("AB BC", 'C');
+    net.at('B').set_address(global('B'), false);
+    (0..90).for_each(|_| net.notify('B', Notice::Used(vec![global('C')])));
+    assert_eq!(net.messages(), "RREP B>c, ACK C>b");
+    assert_eq!(net.count('C', Counter::Malformed), 0);
+}
+
+#[test]
+fn a_check_changes_no_route() {
+    let mut net = established("AB BC", 'C');
+    let newer = net.route('C', global('A')).sequence.unwrap().wrapping_add(1);
+    let routing = Routing { hop_limit: 1, ..request('A', newer) };
+    net.inject('C', 'A', Message::Reply { routing, ack_required: true });
+    net.run(0.1);
+    assert_eq!((net.messages(), net.path('C', global('A'))), ("ACK C>a".into(), "CBA".into()));
+}
+
+#[test]
 fn a_host_that_does_not_answer_is_reported() {
     let mut net = Net::new("AB");
     net.raise('B', LAN);
@@ -185,6 +205,7 @@ fn losses_and_restarts_leave_no_loop_once_acknowledgements_are_overdue() {
         let mut net = Net::with("A B C D E F G H", |_, config| config.rreq_retries = 0);
         let mut pick = || (random.char('A'..='H'), random.char('A'..='H'), random.u64(1..20));
         net.loss = 0.15;
+        let mut longest = 0;
         for round in 0..600 {
             let (a, b, delay) = pick();
             match round % 12 {
@@ -197,9 +218,12 @@ fn losses_and_restarts_leave_no_loop_once_acknowledgements_are_overdue() {
             let (now, (from, to, _)) = (net.now, pick());
             let _ = net.at(from).discover(now, global(to));
             net.run(if round % 4 == 3 { 2.0 } else { 0.02 });
-            for (from, to) in ('A'..='H').flat_map(|from| ('A'..='H').map(move |to| (from, to))) {
-                assert!(round % 4 != 3 || net.path(from, global(to)).len() <= 8);
+            if round % 4 == 3 {
+                let pairs = ('A'..='H').flat_map(|from| ('A'..='H').map(move |to| (from, to)));
+                let lengths = pairs.map(|(from, to)| net.path(from, global(to)).len());
+                longest = lengths.fold(longest, usize::max);
             }
         }
+        assert!((3..=8).contains(&longest), "seed {seed}: the longest path has {longest} routers");
     }
 }
