@@ -8,7 +8,7 @@ ifneq ($(shell id -u),0)
 AS_ROOT = --config 'target."cfg(unix)".runner = "sudo --preserve-env=RBRIDGE_TEST_DATA"'
 endif
 
-.PHONY: bench build deb demo test lint packages
+.PHONY: bench build deb demo fuzz lint packages soak test
 
 build: packages
 	cargo build --locked --release
@@ -29,9 +29,18 @@ test: packages
 	@scripts/install-packages $(TEST_PACKAGES)
 	cargo test --locked --workspace --no-fail-fast $(AS_ROOT) -- --test-threads=4
 
+# FUZZ is the seconds for each target, and then any targets' names.
+fuzz: packages
+	scripts/fuzz $(FUZZ)
+
+soak: packages
+	@scripts/install-packages $(TEST_PACKAGES)
+	cargo test --locked --test soak $(AS_ROOT) -- $(SOAK)
+
 lint: packages
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cargo clippy --locked --test soak -- -D warnings
 
 packages:
 	@scripts/install-packages $(BUILD_PACKAGES)
