@@ -5,26 +5,19 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
-use clap::ValueEnum;
 use control::loadng::{self, Keys, Settings};
 use serde::{Deserialize, Serialize};
 use wire::loadng::{Metric, Types};
 
-use super::{Config, Fault, Files, Number, Prefix, Time, is_default, parse_keyword};
+use super::keywords::keyword;
+use super::values::{Number, Prefix, Time};
+use super::{Config, Fault, Files, is_default};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
-#[serde(try_from = "String", rename_all = "kebab-case")]
-enum MetricType {
-    HopCount,
-    Additive,
-    WeakLinks,
-}
-
-impl TryFrom<String> for MetricType {
-    type Error = String;
-
-    fn try_from(word: String) -> Result<Self, String> {
-        parse_keyword(&word)
+keyword! {
+    MetricType {
+        HopCount,
+        Additive,
+        WeakLinks,
     }
 }
 

@@ -2,7 +2,41 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::values::{Level, LogFormat, LogSource as Source};
+use super::keywords::keyword;
+
+keyword! {
+    #[derive(Default, PartialOrd, Ord)]
+    Level {
+        Error,
+        Warn,
+        #[default]
+        Info,
+        Debug,
+    }
+}
+
+keyword! {
+    #[derive(Default)]
+    LogFormat {
+        #[default]
+        Text,
+        Json,
+    }
+}
+
+keyword! {
+    /// The part of the daemon that a message comes from.
+    LogSource {
+        Daemon,
+        Ports,
+        Wmrp,
+        Mld,
+        Router,
+        Ospf,
+        Ripng,
+        Loadng,
+    }
+}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -19,16 +53,16 @@ pub struct Log {
 }
 
 impl Log {
-    pub fn level_of(&self, source: Source) -> Level {
+    pub fn level_of(&self, source: LogSource) -> Level {
         let own = match source {
-            Source::Daemon => None,
-            Source::Ports => self.ports,
-            Source::Wmrp => self.wmrp,
-            Source::Mld => self.mld,
-            Source::Router => self.router,
-            Source::Ospf => self.ospf,
-            Source::Ripng => self.ripng,
-            Source::Loadng => self.loadng,
+            LogSource::Daemon => None,
+            LogSource::Ports => self.ports,
+            LogSource::Wmrp => self.wmrp,
+            LogSource::Mld => self.mld,
+            LogSource::Router => self.router,
+            LogSource::Ospf => self.ospf,
+            LogSource::Ripng => self.ripng,
+            LogSource::Loadng => self.loadng,
         };
         own.unwrap_or(self.level)
     }

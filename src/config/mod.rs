@@ -4,6 +4,7 @@ mod fault;
 mod globs;
 mod http;
 mod keys;
+mod keywords;
 mod loadng;
 mod log;
 mod ospf;
@@ -32,14 +33,12 @@ use crate::text;
 use fault::Fault;
 pub use http::Http;
 pub use keys::{Files, Keys};
-pub use log::Log;
+pub use keywords::{Engine, Flood, Role, RouteType, parse_keyword};
+pub use log::{Level, Log, LogFormat, LogSource};
 use port::Mld;
 pub use port::Port;
 pub use routing::{Ra, Route, Routing};
-pub use values::{
-    Address, Engine, Flood, Id, Level, LogFormat, LogSource, Number, PortName, Prefix, Role,
-    RouteType, Station, Time, parse_keyword,
-};
+pub use values::{Address, Id, Number, PortName, Prefix, Station, Time};
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
 

@@ -3,14 +3,14 @@
 use std::net::Ipv6Addr;
 
 use anyhow::Result;
-use clap::ValueEnum;
 use control::ripng::{self, Settings, Terms, Timers};
 use control::router::{Export, Filter, Source};
 use serde::{Deserialize, Serialize};
 use wire::ripng::INFINITY;
 
-use super::values::{Address, Number, RouteSource, Rule, Time};
-use super::{Config, Fault, Files, is_default, parse_keyword};
+use super::keywords::{RouteSource, keyword};
+use super::values::{Address, Number, Rule, Time};
+use super::{Config, Fault, Files, is_default};
 
 type Metric = Number<1, { INFINITY as u32 - 1 }>;
 type Tag = Number<0, 65_535>;
@@ -130,19 +130,11 @@ impl Ripng {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, ValueEnum, Serialize, Deserialize)]
-#[serde(try_from = "String", rename_all = "kebab-case")]
-enum SplitHorizon {
-    PoisonedReverse,
-    Simple,
-    Off,
-}
-
-impl TryFrom<String> for SplitHorizon {
-    type Error = String;
-
-    fn try_from(word: String) -> Result<Self, String> {
-        parse_keyword(&word)
+keyword! {
+    SplitHorizon {
+        PoisonedReverse,
+        Simple,
+        Off,
     }
 }
 

@@ -8,8 +8,8 @@ use control::router::{self, Advertising, Path, Source, Target};
 use serde::{Deserialize, Serialize};
 use wire::ra::Advertisement;
 
-use super::values::{Address, Number, Prefix, RouteType, Rule, Time};
-use super::{Port, PortName, Role};
+use super::values::{Address, Number, Prefix, Rule, Time};
+use super::{Port, PortName, Role, RouteType};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]

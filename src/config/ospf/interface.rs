@@ -11,10 +11,26 @@ use wire::ospf::{AreaId, RouterId};
 
 use super::Dotted;
 use crate::config::is_default;
-use crate::config::values::{KeyAlgorithm, NetworkType, Number, Time};
+use crate::config::keywords::keyword;
+use crate::config::values::{Number, Time};
 
 type Interval = Time<1, 65_535>;
 type ReadKey<'a> = dyn FnMut(&Path) -> Result<Vec<u8>> + 'a;
+
+keyword! {
+    NetworkType {
+        Broadcast,
+        PointToPoint,
+    }
+}
+
+keyword! {
+    KeyAlgorithm {
+        HmacSha256,
+        HmacSha384,
+        HmacSha512,
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]

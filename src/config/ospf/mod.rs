@@ -15,7 +15,8 @@ use control::runtime::ospf::Redistribution;
 use serde::{Deserialize, Serialize};
 use wire::ospf::{AreaId, INFINITY, RouterId};
 
-use super::values::{AreaType, Number, Prefix, RouteSource, Rule, Time};
+use super::keywords::{RouteSource, keyword};
+use super::values::{Number, Prefix, Rule, Time};
 use super::{Config, Fault, Files, is_default};
 pub use interface::Interface;
 use interface::VirtualLink;
@@ -99,6 +100,16 @@ struct Redistribute {
 fn terms(metric: Option<Metric>, metric_type: Option<Number<1, 2>>) -> Redistributed {
     let (metric, type_2) = (metric.map_or(20, |it| it.0), metric_type != Some(Number(1)));
     Redistributed { type_2, metric, tag: None, via: None }
+}
+
+keyword! {
+    #[derive(Default)]
+    AreaType {
+        #[default]
+        Normal,
+        Stub,
+        Nssa,
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
