@@ -1,10 +1,13 @@
 //! Saying what is wrong with a file, and where.
 
+use std::fmt::Display;
 use std::ops::Range;
 use std::path::Path;
 
 use anyhow::anyhow;
 use toml::Spanned;
+
+use super::Port;
 
 /// How alike two keys must be, from 0 to 1, for one to be suggested for the other.
 const ALIKE: f64 = 0.7;
@@ -17,6 +20,14 @@ pub(super) struct Fault {
 impl Fault {
     pub fn at<T>(value: &Spanned<T>, cause: String) -> Self {
         Self { span: Some(value.span()), cause }
+    }
+
+    pub fn in_port(port: &Port, cause: impl Display) -> Self {
+        Self::at(&port.name, format!("port {}: {cause}", port.name()))
+    }
+
+    pub fn in_table(table: &str, cause: impl Display) -> Self {
+        Self { span: None, cause: format!("[{table}] {cause}") }
     }
 
     pub fn explain(self, path: &Path, text: &str) -> anyhow::Error {

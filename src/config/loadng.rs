@@ -135,28 +135,29 @@ impl Interface {
 }
 
 impl Config {
+    fn runs_loadng(&self) -> bool {
+        self.ports.iter().any(|port| port.loadng.is_some())
+    }
+
     pub(super) fn validate_loadng(&self) -> Result<(), Fault> {
-        let fault = |cause: String| Fault { span: None, cause: format!("[loadng] {cause}") };
-        if self.ports.iter().all(|port| port.loadng.is_none()) && !is_default(&self.loadng) {
-            return Err(fault("has no effect, as no port has `loadng = {}`".into()));
+        if !self.runs_loadng() && !is_default(&self.loadng) {
+            return Err(Fault::in_table("loadng", "has no effect, as no port has `loadng = {}`"));
         }
-        self.loadng.validate().map_err(fault)?;
+        self.loadng.validate().map_err(|cause| Fault::in_table("loadng", cause))?;
+        let traversal = self.loadng.net_traversal_time.0;
         for port in &self.ports {
-            let result =
-                port.loadng.as_ref().map(|it| it.validate(self.loadng.net_traversal_time.0));
-            result
-                .transpose()
-                .map_err(|cause| Fault::at(&port.name, format!("port {}: {cause}", port.name())))?;
+            let result = port.loadng.as_ref().map(|it| it.validate(traversal));
+            result.transpose().map_err(|cause| Fault::in_port(port, cause))?;
         }
         Ok(())
     }
 
     /// `None` if no port runs it.
     pub fn loadng_settings(&self, files: &mut Files) -> Result<Option<loadng::Config>> {
-        let (it, ports) = (&self.loadng, self.ports());
-        if ports.iter().all(|port| port.loadng.is_none()) {
+        if !self.runs_loadng() {
             return Ok(None);
         }
+        let (it, ports) = (&self.loadng, self.ports());
         let net_traversal_time = it.net_traversal_time.0;
         let secrets = it.key_file.as_deref().map(|path| files.keys(path, Keys::MAX)).transpose()?;
         let prefixes: BTreeSet<_> = it.prefixes.iter().map(|prefix| prefix.0).collect();

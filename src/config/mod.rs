@@ -1,5 +1,6 @@
 //! The configuration: a TOML file, flags, or both. `docs/configuration.md` describes each key.
 
+mod daemon;
 mod fault;
 mod globs;
 mod http;
@@ -7,6 +8,7 @@ mod keys;
 mod keywords;
 mod loadng;
 mod log;
+mod mesh;
 mod ospf;
 mod port;
 #[cfg(test)]
@@ -15,34 +17,27 @@ mod ripng;
 mod routing;
 mod values;
 
-use std::collections::{BTreeSet, HashMap};
-use std::fmt::Display;
-
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
-use control::router::Refusal;
-use control::wmrp;
-use fib::layout::{MAX_PATHS, MAX_PORTS};
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
 use crate::cli::RunFlags;
 use crate::text;
+use daemon::{Control, Dataplane, Restart};
 use fault::Fault;
 pub use http::Http;
 pub use keys::{Files, Keys};
 pub use keywords::{Engine, Flood, Role, RouteType, parse_keyword};
 pub use log::{Level, Log, LogFormat, LogSource};
-use port::Mld;
+use mesh::Mesh;
 pub use port::Port;
 pub use routing::{Ra, Route, Routing};
-pub use values::{Address, Id, Number, PortName, Prefix, Station, Time};
+pub use values::{Address, Id, Number, PortName, Prefix, Rule, Station, Time};
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
-
-type FloodRate = Number<1, 10_000_000>;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -77,74 +72,6 @@ pub struct Config {
 
 fn is_default<T: Default + PartialEq>(table: &T) -> bool {
     *table == T::default()
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Control {
-    pub group: Option<String>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Restart {
-    pub grace: Time<0, 600>,
-}
-
-impl Default for Restart {
-    fn default() -> Self {
-        Self { grace: Time(Duration::from_secs(10)) }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Dataplane {
-    pub engine: Engine,
-    pub cpus: Vec<usize>,
-    pub zero_copy: bool,
-    pub busy_poll: Time<0, 86_400>,
-}
-
-impl Default for Dataplane {
-    fn default() -> Self {
-        Self {
-            engine: Engine::Xdp,
-            cpus: Vec::new(),
-            zero_copy: true,
-            busy_poll: Time(Duration::ZERO),
-        }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Mesh {
-    pub key_file: Option<PathBuf>,
-    pub interface: Option<Spanned<PortName>>,
-    pub ageing: Time<2, 86_400>,
-    pub max_terminals: Number<1, 1_000_000>,
-    pub flood: Flood,
-    pub flood_rate: FloodRate,
-    pub fixed_periods: bool,
-    trusted: Option<bool>,
-    mld: Option<Mld>,
-}
-
-impl Default for Mesh {
-    fn default() -> Self {
-        Self {
-            key_file: None,
-            interface: None,
-            ageing: Time(wmrp::Config::DEFAULT_AGEING),
-            max_terminals: Number(wmrp::Config::DEFAULT_MAX_TERMINALS as u32),
-            flood: Flood::Essential,
-            flood_rate: Number(200),
-            fixed_periods: false,
-            trusted: None,
-            mld: None,
-        }
-    }
 }
 
 impl Config {
@@ -231,84 +158,18 @@ impl Config {
         (results.into_iter().filter_map(Result::err).collect(), files.warnings)
     }
 
-    pub fn mesh_keys(&self, files: &mut Files) -> Result<wmrp::Keys> {
-        let secrets = self.mesh.key_file.as_deref().map(|path| files.keys(path, wmrp::Keys::MAX));
-        Ok(wmrp::Keys::new(secrets.transpose()?.iter().flatten().map(Vec::as_slice)))
-    }
-
     pub fn is_router(&self) -> bool {
         self.written_ports().any(|port| port.role == Role::Routed)
     }
 
     /// The rules that span several values.
     fn validate(&self) -> Result<(), Fault> {
-        self.mesh
-            .mld
-            .as_ref()
-            .map(Mld::for_access_port)
-            .transpose()
-            .map_err(|cause| Fault { span: None, cause: format!("[mesh] {cause}") })?;
-        if let Some(name) = self.mesh.interface.as_ref().filter(|name| name.get_ref().is_glob()) {
-            return Err(Fault::at(name, "mesh.interface cannot be a glob".into()));
-        }
-        let ports = self.ports();
-        let mut upstreams =
-            ports.iter().filter(|port| port.multicast().is_some_and(|it| it.upstream));
-        if let Some(port) = upstreams
-            .clone()
-            .find(|port| port.name.get_ref().is_glob())
-            .or_else(|| upstreams.nth(1))
-        {
-            return Err(Fault::at(&port.name, "only one port can have mld.upstream".into()));
-        }
-        for (index, port) in ports.iter().enumerate() {
-            if index == MAX_PORTS {
-                return Err(Fault::at(&port.name, format!("a node has at most {MAX_PORTS} ports")));
-            }
-            if ports[..index].iter().any(|earlier| earlier.name() == port.name()) {
-                return Err(Fault::at(&port.name, format!("port {} is given twice", port.name())));
-            }
-            let routed = port.role == Role::Routed;
-            if !routed && self.mesh.interface.as_ref() == Some(&port.name) {
-                return Err(Fault::at(
-                    &port.name,
-                    format!(
-                        "{} is the mesh interface, so its role can only be \"routed\"",
-                        port.name()
-                    ),
-                ));
-            }
-            port.validate()
-                .map_err(|cause| Fault::at(&port.name, format!("port {}: {cause}", port.name())))?;
-        }
+        self.validate_mesh()?;
+        self.validate_ports()?;
         self.validate_ospf()?;
         self.validate_ripng()?;
         self.validate_loadng()?;
-        self.validate_routes(&self.expand(&[]).ports_and_globs())
-    }
-
-    fn validate_routes(&self, ports: &[Port]) -> Result<(), Fault> {
-        // Routes with the same prefix and preference are one route with several paths.
-        let mut seen: HashMap<_, (RouteType, usize)> = HashMap::new();
-        for spanned in &self.routes {
-            let route = spanned.get_ref();
-            let fault = |cause: &dyn Display| {
-                Fault::at(spanned, format!("route {}: {cause}", route.prefix.0))
-            };
-            let preference = route.resolve(ports).map_err(|cause| fault(&cause))?.preference;
-            let (kind, paths) = seen.entry((route.prefix.0, preference)).or_insert((route.kind, 0));
-            *paths += 1;
-            if *kind != route.kind {
-                return Err(fault(&"the prefix has a route of another type"));
-            } else if *paths > MAX_PATHS {
-                return Err(fault(&Refusal::TooManyPaths));
-            }
-            let (wanted, limit) = (seen.len(), self.routing.max_routes.0 as usize);
-            if wanted > limit {
-                return Err(fault(&Refusal::TooManyRoutes { wanted, limit }));
-            }
-        }
-        Ok(())
+        self.validate_routes()
     }
 
     pub fn to_toml(&self) -> Result<String> {

@@ -14,7 +14,7 @@ fn keys_of(wrap: &dyn Fn(&str) -> String) -> Option<Vec<String>> {
     Some(known.into_iter().map(String::from).collect())
 }
 
-/// The dotted name of every key .
+/// The dotted name of every key.
 fn walk(path: &str, wrap: &dyn Fn(&str) -> String, all: &mut BTreeSet<String>) {
     let Some(keys) = keys_of(wrap) else { return };
 

@@ -4,7 +4,7 @@ use std::net::Ipv6Addr;
 
 use anyhow::Result;
 use control::ripng::{self, Settings, Terms, Timers};
-use control::router::{Export, Filter, Source};
+use control::router::{Export, Source};
 use serde::{Deserialize, Serialize};
 use wire::ripng::INFINITY;
 
@@ -71,7 +71,7 @@ impl Redistribute {
     fn settings(&self) -> ripng::Redistribute {
         let export = Export {
             sources: vec![self.from.into()],
-            filter: filter(&self.filter),
+            filter: Rule::filter(&self.filter),
             except_tags: self.except_tags.iter().map(|it| it.0).collect(),
         };
         ripng::Redistribute { export, terms: terms(self.metric, self.tag) }
@@ -80,10 +80,6 @@ impl Redistribute {
 
 fn terms(metric: Option<Metric>, tag: Option<Tag>) -> Terms {
     Terms { metric: metric.map_or(1, |it| it.0 as u8), tag: tag.map(|it| it.0 as u16) }
-}
-
-fn filter(rules: &[Rule]) -> Filter {
-    Filter(rules.iter().map(|rule| rule.0).collect())
 }
 
 impl Ripng {
@@ -200,8 +196,8 @@ impl Interface {
             },
             neighbors: set(&self.neighbors),
             targets: set(&self.targets),
-            filter_in: filter(&self.filter_in),
-            filter_out: filter(&self.filter_out),
+            filter_in: Rule::filter(&self.filter_in),
+            filter_out: Rule::filter(&self.filter_out),
         }
     }
 }
@@ -213,15 +209,13 @@ impl Config {
 
     pub(super) fn validate_ripng(&self) -> Result<(), Fault> {
         for port in &self.ports {
-            let fault = |cause| Fault::at(&port.name, format!("port {}: {cause}", port.name()));
-            port.ripng.as_ref().map(Interface::validate).transpose().map_err(fault)?;
+            let result = port.ripng.as_ref().map(Interface::validate);
+            result.transpose().map_err(|cause| Fault::in_port(port, cause))?;
         }
-        let result = if !self.runs_ripng() && !is_default(&self.ripng) {
-            Err("does nothing, as no port has `ripng = {}`")
-        } else {
-            self.ripng.validate()
-        };
-        result.map_err(|cause| Fault { span: None, cause: format!("[ripng] {cause}") })
+        if !self.runs_ripng() && !is_default(&self.ripng) {
+            return Err(Fault::in_table("ripng", "does nothing, as no port has `ripng = {}`"));
+        }
+        self.ripng.validate().map_err(|cause| Fault::in_table("ripng", cause))
     }
 
     /// `None` if no port runs it.

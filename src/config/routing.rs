@@ -1,15 +1,17 @@
 //! The configuration of the IPv6 router.
 
+use std::collections::HashMap;
+use std::fmt::Display;
 use std::net::Ipv6Addr;
 use std::time::Duration;
 
-use control::router::{self, Advertising, Path, Source, Target};
-
+use control::router::{self, Advertising, Path, Refusal, Source, Target};
+use fib::layout::MAX_PATHS;
 use serde::{Deserialize, Serialize};
 use wire::ra::Advertisement;
 
 use super::values::{Address, Number, Prefix, Rule, Time};
-use super::{Port, PortName, Role, RouteType};
+use super::{Config, Fault, Port, PortName, Role, RouteType};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -155,5 +157,32 @@ impl Route {
             metric: self.metric.map_or(0, |it| it.0),
             ..router::Route::new(Source::Static, target)
         })
+    }
+}
+
+impl Config {
+    pub(super) fn validate_routes(&self) -> Result<(), Fault> {
+        let ports = self.expand(&[]).ports_and_globs();
+        // Routes with the same prefix and preference are one route with several paths.
+        let mut seen: HashMap<_, (RouteType, usize)> = HashMap::new();
+        for spanned in &self.routes {
+            let route = spanned.get_ref();
+            let fault = |cause: &dyn Display| {
+                Fault::at(spanned, format!("route {}: {cause}", route.prefix.0))
+            };
+            let preference = route.resolve(&ports).map_err(|cause| fault(&cause))?.preference;
+            let (kind, paths) = seen.entry((route.prefix.0, preference)).or_insert((route.kind, 0));
+            *paths += 1;
+            if *kind != route.kind {
+                return Err(fault(&"the prefix has a route of another type"));
+            } else if *paths > MAX_PATHS {
+                return Err(fault(&Refusal::TooManyPaths));
+            }
+            let (wanted, limit) = (seen.len(), self.routing.max_routes.0 as usize);
+            if wanted > limit {
+                return Err(fault(&Refusal::TooManyRoutes { wanted, limit }));
+            }
+        }
+        Ok(())
     }
 }

@@ -216,6 +216,12 @@ textual! {
     Prefix(Ipv6Net), parse_prefix
 }
 
+impl Rule {
+    pub fn filter(rules: &[Self]) -> router::Filter {
+        router::Filter(rules.iter().map(|rule| rule.0).collect())
+    }
+}
+
 fn parse_prefix(text: &str) -> Result<Ipv6Net, String> {
     let (address, len) = if text.eq_ignore_ascii_case("default") {
         ("::", "0")

@@ -14,7 +14,7 @@ use tracing::warn;
 use wire::{Mac, NodeId};
 
 use super::{Daemon, log, protocols};
-use crate::config::{Config, Files, Flood, Keys};
+use crate::config::{Config, Files, Flood, Keys, Rule};
 
 /// By prefix and then by preference.
 pub type StaticRoutes = BTreeMap<Ipv6Net, BTreeMap<u8, router::Route>>;
@@ -136,7 +136,7 @@ impl Daemon {
 }
 
 pub fn mirror_filter(Config { routing, .. }: &Config) -> Option<Filter> {
-    routing.mirror.then(|| Filter(routing.mirror_filter.iter().map(|rule| rule.0).collect()))
+    routing.mirror.then(|| Rule::filter(&routing.mirror_filter))
 }
 
 fn replace_routes(

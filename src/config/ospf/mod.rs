@@ -9,9 +9,8 @@ use std::time::SystemTime;
 
 use anyhow::Result;
 use control::ospf::{self, AreaKind, Range, Redistributed};
-use control::router::{Export, Filter};
+use control::router::Export;
 use control::runtime::ospf::Redistribution;
-
 use serde::{Deserialize, Serialize};
 use wire::ospf::{AreaId, INFINITY, RouterId};
 
@@ -146,7 +145,7 @@ impl Area {
 impl Ospf {
     fn redistribution(&self) -> Redistribution {
         let from_rib = self.redistribute.iter().map(|it| {
-            let filter = Filter(it.filter.iter().map(|rule| rule.0).collect());
+            let filter = Rule::filter(&it.filter);
             let terms =
                 Redistributed { tag: it.tag.map(|it| it.0), ..terms(it.metric, it.metric_type) };
             let except_tags = it.except_tags.iter().map(|tag| tag.0).collect();
@@ -209,17 +208,16 @@ impl Config {
     }
 
     pub(super) fn validate_ospf(&self) -> Result<(), Fault> {
+        if self.router_id == Some(Dotted(0)) {
+            return Err(Fault { span: None, cause: "router_id cannot be 0.0.0.0".into() });
+        }
+        if !self.runs_ospf() && !is_default(&self.ospf) {
+            return Err(Fault::in_table("ospf", "does nothing, as no port has `ospf = {}`"));
+        }
         let used = self.ports.iter().filter_map(|port| Some(port.ospf.as_ref()?.area.0)).collect();
-        let result = if self.router_id == Some(Dotted(0)) {
-            Err("router_id cannot be 0.0.0.0".into())
-        } else if !self.runs_ospf() && !is_default(&self.ospf) {
-            Err("[ospf] does nothing, as no port has `ospf = {}`".into())
-        } else {
-            self.ospf
-                .validate(&used, self.routing.mirror)
-                .map_err(|cause| format!("[ospf] {cause}"))
-        };
-        result.map_err(|cause| Fault { span: None, cause })
+        self.ospf
+            .validate(&used, self.routing.mirror)
+            .map_err(|cause| Fault::in_table("ospf", cause))
     }
 
     pub(super) fn ospf_key_files(&mut self) -> impl Iterator<Item = &mut PathBuf> {

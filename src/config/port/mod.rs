@@ -6,10 +6,12 @@ use control::mld::AccessSettings;
 use control::router::Multicast;
 use control::wmrp::PortSettings;
 use fib::PortId;
+use fib::layout::MAX_PORTS;
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
-use super::{FloodRate, Mesh, Number, PortName, Ra, Role, loadng, ospf, ripng};
+use super::mesh::{FloodRate, Mesh};
+use super::{Config, Fault, Number, PortName, Ra, Role, loadng, ospf, ripng};
 pub use mld::Mld;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -53,7 +55,7 @@ impl Port {
         }
     }
 
-    /// Of a port from [`Config::ports`](super::Config::ports).
+    /// Of a port from [`Config::ports`].
     pub fn id(&self) -> PortId {
         PortId::new(self.slot)
     }
@@ -98,7 +100,7 @@ impl Port {
     }
 
     /// Fails if a key is given that its role has no use for.
-    pub(super) fn validate(&self) -> Result<(), String> {
+    fn validate(&self) -> Result<(), String> {
         let role = fib::Role::from(self.role);
         let core = (role.faces_rbridges(), "\"core\" or \"auto\"");
         let access = (role.faces_terminals(), "\"access\" or \"auto\"");
@@ -131,5 +133,40 @@ impl Port {
             Some(mld) => mld.for_access_port().map(drop),
             None => Ok(()),
         }
+    }
+}
+
+impl Config {
+    pub(super) fn validate_ports(&self) -> Result<(), Fault> {
+        let ports = self.ports();
+        let mut upstreams =
+            ports.iter().filter(|port| port.multicast().is_some_and(|it| it.upstream));
+        if let Some(port) = upstreams
+            .clone()
+            .find(|port| port.name.get_ref().is_glob())
+            .or_else(|| upstreams.nth(1))
+        {
+            return Err(Fault::at(&port.name, "only one port can have mld.upstream".into()));
+        }
+        for (index, port) in ports.iter().enumerate() {
+            if index == MAX_PORTS {
+                return Err(Fault::at(&port.name, format!("a node has at most {MAX_PORTS} ports")));
+            }
+            if ports[..index].iter().any(|earlier| earlier.name() == port.name()) {
+                return Err(Fault::at(&port.name, format!("port {} is given twice", port.name())));
+            }
+            let routed = port.role == Role::Routed;
+            if !routed && self.mesh.interface.as_ref() == Some(&port.name) {
+                return Err(Fault::at(
+                    &port.name,
+                    format!(
+                        "{} is the mesh interface, so its role can only be \"routed\"",
+                        port.name()
+                    ),
+                ));
+            }
+            port.validate().map_err(|cause| Fault::in_port(port, cause))?;
+        }
+        Ok(())
     }
 }
