@@ -2,6 +2,7 @@
 
 mod host;
 mod keeper;
+mod loadng;
 mod log;
 mod ping;
 mod ports;
@@ -23,7 +24,6 @@ use anyhow::{Context, Result, anyhow, bail};
 use bpf::Program;
 use control::router;
 use control::runtime::Handle;
-
 use control::runtime::netlink::Netlink;
 use control::runtime::rib::{self, RibService};
 use control::runtime::wmrp::{self, WmrpService};
@@ -38,7 +38,6 @@ use crate::config::{self, Config};
 use crate::socket::{Answer, Request, Server, Streamer};
 use crate::table::Table;
 pub use host::MeshInterface;
-
 use keeper::Inheritance;
 pub use keeper::{address as keeper_address, keep};
 pub use log::line as log_line;

@@ -1,4 +1,4 @@
-//! The daemon's half of `rbridge ping` and `rbridge traceroute`.
+//! The daemon's side of `rbridge ping` and `rbridge traceroute`.
 
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ const PATIENCE: Duration = Duration::from_secs(1);
 
 impl Daemon {
     pub(super) fn ping(&self, node: NodeId, ttl: u8, flow: u8) -> Result<Table> {
-        ensure!(node != self.view(Wmrp::status).node, "node {node} is this node");
+        ensure!(node != self.view_wmrp(Wmrp::status).node, "node {node} is this node");
         let answer = self.wmrp.call(move |wmrp| wmrp.ping(node, ttl, flow));
         let answer = answer.with_context(|| {
             format!("there is no path to node {node}: see `rbridge show nodes`")

@@ -1,18 +1,18 @@
-//! The daemon's side of `rbridge route`, and the router's tables.
+//! The daemon's side of `rbridge route`.
 
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail};
-use control::router::{self, Path, RouteView, Router, Source, Target};
+use control::router::{self, Router, Source};
 use ipnet::Ipv6Net;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::Daemon;
 use crate::config::{Address, Prefix, Route};
 use crate::table::Table;
 
 impl Daemon {
-    fn on_router<T: Send + 'static>(
+    pub(super) fn on_router<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Router, Instant) -> T + Send + 'static,
     ) -> T {
@@ -57,62 +57,5 @@ impl Daemon {
         let route = self.on_router(move |router, _| router.route_to(address));
         Ok(self
             .route_table(vec![route.with_context(|| format!("there is no route to {address}"))?]))
-    }
-
-    pub(super) fn show_routes(&self) -> Table {
-        self.route_table(self.on_router(|router, _| router.routes()))
-    }
-
-    fn route_table(&self, routes: Vec<RouteView>) -> Table {
-        let next_hop = |path: &Path| match *path {
-            Path::OnLink(port) => json!({"via": null, "port": self.port_name(port)}),
-            Path::Gateway(port, via) => json!({"via": via, "port": self.port_name(port)}),
-            Path::Recursive(via) => json!({"via": via, "port": null}),
-        };
-        let rows = routes.into_iter().map(|it| {
-            let kind = match it.target {
-                Target::Paths(_) | Target::Watched(..) => "unicast",
-                Target::OnDemand => "on-demand",
-                Target::Blackhole => "blackhole",
-                Target::Unreachable => "unreachable",
-                Target::Local => "local",
-            };
-            let next_hops: Value = it.target.paths().iter().map(next_hop).collect();
-            [
-                json!(it.prefix),
-                json!(it.source.name()),
-                json!(kind),
-                json!(it.preference),
-                json!(it.metric),
-                json!(it.active),
-                next_hops,
-            ]
-        });
-        Table::new(
-            ["prefix", "protocol", "type", "preference", "metric", "active", "next_hops"],
-            rows,
-        )
-    }
-
-    pub(super) fn show_neighbor_cache(&self) -> Table {
-        let rows = self.on_router(|router, _| router.neighbors()).into_iter().map(|it| {
-            [
-                json!(it.address),
-                self.port_name(it.port),
-                json!(it.mac.map(|mac| mac.to_string())),
-                json!(it.state),
-            ]
-        });
-        Table::new(["address", "port", "mac", "state"], rows)
-    }
-
-    pub(super) fn show_fib(&self) -> Table {
-        let it = self.on_router(|router, _| router.usage());
-        let row = [it.routes, it.max_routes, it.groups, it.trie.used_bytes, it.trie.total_bytes]
-            .map(Value::from);
-        Table::new(
-            ["routes", "max_routes", "next_hop_groups", "lookup_bytes", "reserved_bytes"],
-            [row],
-        )
     }
 }

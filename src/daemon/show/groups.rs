@@ -56,7 +56,7 @@ impl Daemon {
                 ]
             })
         });
-        let wishes = self.view(|wmrp: &Wmrp, _| wmrp.multicast().wishes().collect::<Vec<_>>());
+        let wishes = self.view_wmrp(|wmrp: &Wmrp, _| wmrp.multicast().wishes().collect::<Vec<_>>());
         let remote = wishes.into_iter().map(|(node, (tag, group), filter)| {
             let group = if group.is_unspecified() { json!("*") } else { json!(group) };
             [

@@ -1,14 +1,13 @@
-//! The tables of `rbridge show loadng`, and the daemon's half of `rbridge loadng discover`.
+//! The tables of `rbridge show loadng`.
 
 use std::time::Instant;
 
-use anyhow::{Context, Result, bail};
+use anyhow::Result;
 use clap::ValueEnum;
-use control::loadng::{Loadng, Outcome, RouteView};
+use control::loadng::{Loadng, RouteView};
 use serde_json::{Value, json};
 use wire::loadng::Metric;
 
-use crate::config::Address;
 use crate::daemon::Daemon;
 use crate::table::Table;
 
@@ -23,23 +22,9 @@ enum LoadngTable {
 }
 
 impl Daemon {
-    pub(in crate::daemon) fn discover(&self, Address(address): Address) -> Result<Table> {
-        let search = self.protocols.loadng.call(move |service| service.discover(address))?;
-        let search = search.with_context(|| format!("cannot look for {address}"))?;
-        if let Outcome::Unanswered { requests } = search.recv().context("LOADng has stopped")? {
-            bail!(
-                "found no route to {address}: nobody answered {requests} RREQs; \
-                 see `rbridge show loadng counters` here and at the neighbours"
-            );
-        }
-        let mut routes = self.view_loadng(Loadng::routes)?;
-        routes.retain(|it| it.destination == address && it.bidirectional);
-        Ok(self.loadng_routes(routes))
-    }
-
     pub(super) fn show_loadng(&self, part: Option<&str>) -> Result<Table> {
         match super::part(part)? {
-            LoadngTable::Routes => Ok(self.loadng_routes(self.view_loadng(Loadng::routes)?)),
+            LoadngTable::Routes => self.show_loadng_routes(),
             LoadngTable::Blacklist => self.show_loadng_blacklist(),
             LoadngTable::Pending => self.show_loadng_pending(),
             LoadngTable::Destinations => self.show_loadng_destinations(),
@@ -48,11 +33,18 @@ impl Daemon {
         }
     }
 
-    fn view_loadng<T: Send + 'static>(&self, view: fn(&Loadng, Instant) -> T) -> Result<T> {
+    pub(in crate::daemon) fn view_loadng<T: Send + 'static>(
+        &self,
+        view: fn(&Loadng, Instant) -> T,
+    ) -> Result<T> {
         self.protocols.loadng.call(move |service| view(service.loadng(), Instant::now()))
     }
 
-    fn loadng_routes(&self, routes: Vec<RouteView>) -> Table {
+    fn show_loadng_routes(&self) -> Result<Table> {
+        Ok(self.loadng_route_table(self.view_loadng(Loadng::routes)?))
+    }
+
+    pub(in crate::daemon) fn loadng_route_table(&self, routes: Vec<RouteView>) -> Table {
         let rows = routes.into_iter().map(|it| {
             let (kind, metric) = match it.metric {
                 Metric::HopCount => ("hop-count", json!(it.hop_count)),

@@ -6,11 +6,9 @@ use std::time::Instant;
 use anyhow::Result;
 use clap::ValueEnum;
 use control::ospf::{NeighborState, Ospf, RouteKind, Scope};
-use control::router::Path;
 use serde_json::{Value, json};
 
 use crate::daemon::Daemon;
-
 use crate::table::Table;
 
 #[derive(Clone, ValueEnum)]
@@ -121,11 +119,6 @@ impl Daemon {
     }
 
     fn show_ospf_routes(&self) -> Result<Table> {
-        let hop = |path: &Path| match *path {
-            Path::OnLink(port) => json!({ "via": null, "port": self.port_name(port) }),
-            Path::Gateway(port, via) => json!({ "via": via, "port": self.port_name(port) }),
-            Path::Recursive(via) => json!({ "via": via, "port": null }),
-        };
         let rows = self.view_ospf(|ospf, _| ospf.routes())?.into_iter().map(|(prefix, it)| {
             [
                 text(prefix),
@@ -134,7 +127,7 @@ impl Daemon {
                 json!(it.cost),
                 json!((it.kind == RouteKind::External2).then_some(it.type_2_cost)),
                 json!((it.tag != 0).then_some(it.tag)),
-                it.paths.iter().map(hop).collect(),
+                self.next_hops(&it.paths),
             ]
         });
         Ok(Table::new(["prefix", "type", "area", "cost", "type_2_cost", "tag", "next_hops"], rows))
