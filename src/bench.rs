@@ -1,29 +1,95 @@
 //! `rbridge bench`.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use bench::zero_loss::{self, Trial};
 use bench::{Options, Product, SCENARIOS, table};
+use clap::{Args, Subcommand, value_parser};
 use ipnet::Ipv6Net;
+use wire::Mac;
 
-use crate::cli::{BenchFlags, ZeroLossFlags};
-use crate::config::Prefix;
+use crate::config::{Address, PortName, Prefix};
 use crate::console::{Interruption, Progress, print};
 use crate::route;
 use crate::socket::{self, Request};
 
+#[derive(Args)]
+pub struct BenchFlags {
+    #[command(subcommand)]
+    command: Option<BenchCommand>,
+    /// Run only this; may be repeated
+    #[arg(long, value_name = "NAME", value_parser = SCENARIOS, value_delimiter = ',')]
+    scenario: Vec<String>,
+    /// The full table, as for "route load" [default: a generated one]
+    #[arg(long, value_name = "FILE")]
+    routes: Option<PathBuf>,
+    /// Turns for each contender; a third as many for sizes, latency and tcp
+    #[arg(long, value_name = "N", default_value_t = 9, value_parser = value_parser!(u16).range(1..))]
+    rounds: u16,
+    /// The length of a turn, in milliseconds
+    #[arg(long, value_name = "N", default_value_t = 250, value_parser = value_parser!(u16).range(10..))]
+    millis: u16,
+    /// Print the results as JSON
+    #[arg(long, global = true)]
+    json: bool,
+    /// Also draw them as a chart
+    #[arg(long, value_name = "FILE")]
+    svg: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+enum BenchCommand {
+    /// Find the highest rate at which a device cabled between two of your ports loses nothing
+    ZeroLoss(ZeroLossFlags),
+}
+
+#[derive(Args)]
+struct ZeroLossFlags {
+    /// The port to flood with test frames
+    #[arg(long, value_name = "PORT")]
+    tx: PortName,
+    /// The port on which they come back
+    #[arg(long, value_name = "PORT")]
+    rx: PortName,
+    /// The device's address, if it is a router [default: that of the --rx port, for a bridge]
+    #[arg(long, value_name = "MAC")]
+    next_hop: Option<Mac>,
+    /// The packets' source
+    #[arg(long, value_name = "ADDRESS", default_value = "fd00::1")]
+    source: Address,
+    /// Their destination, which a router must send towards --rx
+    #[arg(long, value_name = "ADDRESS", default_value = "fd00::2")]
+    destination: Address,
+    /// The frame size, without the check sequence
+    #[arg(long, value_name = "BYTES", default_value_t = 64, value_parser = value_parser!(u16).range(62..=1514))]
+    size: u16,
+    /// The length of a trial, in milliseconds; RFC 2544 asks for 60000
+    #[arg(long, value_name = "N", default_value_t = 5000, value_parser = value_parser!(u32).range(10..))]
+    millis: u32,
+    /// The highest rate to try, in frames a second [default: as fast as one core sends]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    max_rate: Option<u32>,
+}
+
 pub fn run(flags: &BenchFlags) -> Result<()> {
+    match &flags.command {
+        Some(BenchCommand::ZeroLoss(search)) => zero_loss(search, flags.json),
+        None => compare(flags),
+    }
+}
+
+fn compare(flags: &BenchFlags) -> Result<()> {
     let routes = match &flags.routes {
         Some(path) => route::read(path, drop)?.into_iter().map(|prefix| prefix.0).collect(),
         None => table::generate(table::FULL),
     };
-    // Found out now, and not after three minutes.
     let write_chart = |path: &Path, svg: &str| {
         fs::write(path, svg).with_context(|| format!("cannot write {}", path.display()))
     };
+    // Found out now, and not after three minutes.
     if let Some(path) = &flags.svg {
         fs::File::options()
             .create(true)
@@ -69,7 +135,7 @@ fn change_routes(socket: &Path, prefixes: &[Ipv6Net], via: Option<(&str, &str)>)
     socket::ask(socket, &request).map(drop)
 }
 
-pub fn zero_loss(flags: &ZeroLossFlags, json: bool) -> Result<()> {
+fn zero_loss(flags: &ZeroLossFlags, json: bool) -> Result<()> {
     let options = zero_loss::Options {
         transmit: flags.tx.to_string(),
         receive: flags.rx.to_string(),

@@ -1,4 +1,9 @@
 //! The `rbridge` command: configuration, start-up, the control socket and output.
+//!
+//! `cli` names the commands, and most have a module of their own. `rbridge run` is the `daemon`,
+//! which turns a `config` into running threads and keeps them in step with the kernel's
+//! interfaces. A command that talks to it sends a request over the control `socket`, and prints
+//! the `table` or the stream that comes back. `http` makes its page and metrics of the same tables.
 
 mod bench;
 mod cli;
@@ -28,7 +33,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Parser;
 
-use cli::{BenchCommand, Cli, Command};
+use cli::{Cli, Command};
 use config::Config;
 use console::print;
 use socket::Request;
@@ -59,10 +64,7 @@ fn run(cli: Cli) -> Result<()> {
         Command::Doctor(flags) => doctor::run(&cli.socket, &flags),
         Command::Generate(flags) => generate::run(&flags),
         Command::Route(command) => route::run(&cli.socket, command),
-        Command::Bench(flags) => match &flags.command {
-            Some(BenchCommand::ZeroLoss(search)) => bench::zero_loss(search, flags.json),
-            None => bench::run(&flags),
-        },
+        Command::Bench(flags) => bench::run(&flags),
         Command::Sim(flags) => sim::run(&flags),
         Command::Demo { keep } => demo::run(keep),
     }

@@ -5,14 +5,39 @@ use std::thread;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
+use clap::{Args, value_parser};
 use serde::{Deserialize, Serialize};
 
-use crate::cli::{PingFlags, Target};
+use crate::config::{Id, Time};
 use crate::console::print;
 use crate::socket::{self, Request};
 
 /// A trace ends after this many hops in a row that do not answer.
 const SILENT_HOPS: usize = 3;
+
+#[derive(Args)]
+pub struct Target {
+    /// The other Rbridge's ID
+    node: Id,
+    /// Different flows may take different ones of several equal paths
+    #[arg(long, value_name = "0-255", default_value_t = 0)]
+    flow: u8,
+    /// Print an array of objects
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Args)]
+pub struct PingFlags {
+    #[command(flatten)]
+    target: Target,
+    /// How many to send
+    #[arg(short, long, value_name = "N", default_value_t = 4, value_parser = value_parser!(u32).range(1..))]
+    count: u32,
+    /// The time between them
+    #[arg(short, long, value_name = "TIME", default_value = "250ms")]
+    interval: Time<0, 3600>,
+}
 
 /// What came of one ping. All is `None` if nothing did.
 #[derive(Clone, Copy, Serialize, Deserialize)]

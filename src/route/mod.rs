@@ -2,17 +2,48 @@
 
 mod file;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use anyhow::{Result, anyhow, bail, ensure};
+use clap::Subcommand;
 use ipnet::Ipv6Net;
 
-use crate::cli::RouteCommand;
-use crate::config::{Number, Prefix, Route, RouteType};
+use crate::config::{Address, Number, Prefix, Route, RouteType};
 use crate::console::{Progress, print};
 use crate::socket::{self, Request};
 pub use file::read;
+
+#[derive(Subcommand)]
+pub enum RouteCommand {
+    /// Add a static route, or another next hop to one
+    Add {
+        prefix: Prefix,
+        /// "via ADDRESS", "port PORT" or both, or "blackhole" or "unreachable"; then perhaps "preference N" and "metric N"
+        #[arg(required = true)]
+        how: Vec<String>,
+    },
+    /// Remove a prefix's static routes
+    Del { prefix: Prefix },
+    /// Print the route that an address takes
+    Get {
+        address: Address,
+        /// Print an array of one object
+        #[arg(long)]
+        json: bool,
+    },
+    /// Give every prefix in a file the same static route
+    Load {
+        /// A prefix on each line, plain or gzip
+        file: PathBuf,
+        /// As for "route add"
+        #[arg(required = true)]
+        how: Vec<String>,
+        /// Copy these routes into the kernel too, which is slow
+        #[arg(long)]
+        mirror: bool,
+    },
+}
 
 pub fn run(socket: &Path, command: RouteCommand) -> Result<()> {
     match command {
