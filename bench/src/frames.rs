@@ -14,11 +14,19 @@ pub const SMALLEST: usize = 64;
 /// Seven small to four middling to one full, the usual "simple IMIX".
 pub const IMIX: [usize; 12] = [64, 590, 64, 64, 590, 64, 1514, 64, 590, 64, 64, 590];
 
+/// An EtherType for experiments (IEEE 802).
+pub const EXPERIMENTAL: u16 = 0x88b5;
 /// For experiments (RFC 3692).
 const NEXT_HEADER: u8 = 253;
 /// Up to where an IPv6 packet has its destination.
 const HEAD_LEN: usize = 38;
 const PAYLOAD_LEN_AT: usize = 18;
+
+/// A broadcast that means nothing, from which bridges learn where `source` is.
+pub fn introduction(source: Mac) -> Vec<u8> {
+    let envelope = Envelope { destination: Mac::BROADCAST, source, vlan: Vlan::NONE };
+    [envelope.begin(EXPERIMENTAL), vec![0; 46]].concat()
+}
 
 /// How a frame starts. An address follows, which may differ from frame to frame, and then its seal.
 #[derive(Clone, Debug)]

@@ -7,10 +7,9 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use dataplane::ethtool;
 use lab::{Host, Lab, Process, Tap, traffic};
-use wire::ethernet::Envelope;
-use wire::{Mac, Vlan};
+use wire::Mac;
 
-use crate::Product;
+use crate::{Product, frames};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 /// The thesis's nodes. The stream goes from the first to the last.
@@ -185,15 +184,13 @@ impl Walk {
     pub fn measure(&mut self, carrier: bool) -> Result<f64> {
         let (from, to, air) = (self.at, 1 - self.at, &self.air);
         let tap = Tap::open(&self.walker, "eth0")?;
-        let envelope =
-            Envelope { destination: Mac::BROADCAST, source: Mac(tap.mac()), vlan: Vlan::NONE };
         let off = if carrier { "down" } else { "up" };
         air.ip(&format!("link set p{to} {off}"))?;
         let stream = traffic::stream(&self.sender, &self.walker, Self::ADDRESS.into(), || {
             air.ip(&format!("link set p{from} nomaster {off}"))?;
             air.ip(&format!("link set p{to} up"))?;
             air.ip(&format!("link set p{to} master hub"))?;
-            tap.send(&[envelope.begin(0x88b5), vec![0; 46]].concat())
+            tap.send(&frames::introduction(Mac(tap.mac())))
         })?;
         self.at = to;
         let [client, server] = &mut self.connection;

@@ -10,10 +10,9 @@ use dataplane::ethtool;
 use lab::{Host, Lab, Tap};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
-use wire::ethernet::Envelope;
-use wire::{Mac, Vlan};
+use wire::Mac;
 
-use crate::frames::Head;
+use crate::frames::{self, Head};
 use crate::tester::Tester;
 
 /// The tester's port into the first node. Between nodes, `EAST` is cabled to `WEST`.
@@ -141,11 +140,7 @@ impl Rig {
             pin_named(&format!("napi/{port}-"), cpu)
                 .context("the benchmark needs the machine's own PID namespace")?;
         }
-        // So that bridges learn where `back` is.
-        let introduction =
-            Envelope { destination: Mac::BROADCAST, source: self.macs.back, vlan: Vlan::NONE };
-        Tap::open(&self.tester, &self.back)?
-            .send(&[introduction.begin(0x88b5), vec![0; 46]].concat())?;
+        Tap::open(&self.tester, &self.back)?.send(&frames::introduction(self.macs.back))?;
         tester.aim(destinations);
         tester.wait_for_path(destinations)?;
         Ok(Loop { tester, rig: self })

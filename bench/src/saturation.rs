@@ -13,7 +13,7 @@ use serde::Serialize;
 use wire::ethernet::Envelope;
 use wire::{Mac, Vlan};
 
-use crate::Product;
+use crate::{Product, frames};
 
 const ENGINES: [&str; 2] = ["xdp", "af-xdp"];
 
@@ -97,7 +97,10 @@ pub fn run(
                 Mac(Tap::open(&row.terminals[to], "eth0")?.mac()),
             );
             let envelope = Envelope { destination, source: Mac(tap.mac()), vlan: Vlan::NONE };
-            senders.push((tap.deafen()?, [envelope.begin(0x88b5), vec![0; 50]].concat()));
+            senders.push((
+                tap.deafen()?,
+                [envelope.begin(frames::EXPERIMENTAL), vec![0; 50]].concat(),
+            ));
         }
     }
     let (started, before, stop) = (Instant::now(), cpu_times()?, AtomicBool::new(false));

@@ -13,7 +13,7 @@ use dataplane::xsk::{FRAME_START, MAX_SHARE, Umem, Xsk};
 use fib::Interface;
 use serde::Serialize;
 use wire::Mac;
-use wire::ethernet::{Envelope, HEADER_LEN};
+use wire::ethernet::HEADER_LEN;
 
 use crate::frames::{self, Head};
 use crate::programs::Attached;
@@ -89,9 +89,7 @@ pub fn search(options: &Options, progress: impl Fn(&Trial) -> Result<()>) -> Res
     })?;
 
     // Learning frames (RFC 2544, 23): one from the receiver for bridges, and a few to make routers resolve it.
-    let introduction =
-        Envelope { destination: Mac::BROADCAST, source: to_mac, vlan: wire::Vlan::NONE };
-    Generator::new(to.ifindex, [introduction.begin(0x88b5), vec![0; 46]].concat(), false)?.send(
+    Generator::new(to.ifindex, frames::introduction(to_mac), false)?.send(
         1.0,
         Duration::from_secs(1) / 100,
         1,
