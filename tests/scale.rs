@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use lab::{Host, Lab, Process, Tap};
+use lab::{Host, Lab, Memory, Process, Tap};
 use serde_json::Value;
 use sim::{Map, Network, Setup};
 use socket2::{Domain, Protocol, Socket, Type};
@@ -135,23 +135,6 @@ fn fifty_daemons_in_a_grid_connect_and_idle_as_the_simulator_does() {
     assert!((real / simulated - 1.0).abs() <= 0.2, "{real} and {simulated}");
 }
 
-/// The bytes that a process has had resident at most, and those of its BPF maps and programs.
-fn memory(process: &Process) -> [u64; 2] {
-    let field = |text: &str, name: &str| -> Option<u64> {
-        text.lines().find_map(|it| it.strip_prefix(name))?.split_whitespace().next()?.parse().ok()
-    };
-    let status = fs::read_to_string(format!("/proc/{}/status", process.id())).unwrap();
-    let files = fs::read_dir(format!("/proc/{}/fdinfo", process.id())).unwrap();
-    let infos = files.filter_map(|file| fs::read_to_string(file.ok()?.path()).ok());
-    // Several descriptors may be of one map.
-    let objects: std::collections::BTreeSet<_> = infos
-        .filter_map(|it| {
-            Some((field(&it, "map_id:"), field(&it, "prog_id:"), field(&it, "memlock:")?))
-        })
-        .collect();
-    [field(&status, "VmHWM:").unwrap() << 10, objects.iter().map(|it| it.2).sum()]
-}
-
 /// A neighbour tells it of Aachen: scattered IDs, and 10,000 terminals with two addresses each.
 #[test]
 fn a_daemon_holds_a_city_in_under_100_megabytes() {
@@ -217,7 +200,7 @@ fn a_daemon_holds_a_city_in_under_100_megabytes() {
         (sizes == [count, TERMINALS, 2 * TERMINALS]).then_some(())
     };
     lab::wait_for("the daemon to hold it all", PATIENCE, is_told).unwrap();
-    let [resident, bpf] = memory(&process);
+    let Memory { peak_resident: resident, all_bpf: bpf, .. } = process.memory().unwrap();
     println!("{:.1} MB resident at most, {:.1} MB of BPF", resident as f64 / 1e6, bpf as f64 / 1e6);
     assert!(resident + bpf < 100_000_000, "{resident} and {bpf}");
 }

@@ -1,4 +1,4 @@
-//! Test networks made of namespaces and veth pairs, for the demo and the tests.
+//! Test networks made of namespaces and veth pairs, for the demo, the tests and the benchmark.
 //!
 //! A [`Lab`] owns [`Host`]s, which are named network namespaces, and removes
 //! them when it is dropped. Nothing here touches the machine's own interfaces:
@@ -140,13 +140,17 @@ pub fn wait_for<T>(what: &str, limit: Duration, mut probe: impl FnMut() -> Optio
     }
 }
 
+/// Says on the terminal that the calling test is skipped.
+pub fn skip(why: &str) {
+    // Not `eprintln!`, which the test harness would hide.
+    let _ = writeln!(std::io::stderr(), "SKIPPED: {why}");
+}
+
 /// A file of real-world data, in the folder that `RBRIDGE_TEST_DATA` names.
-/// If it names none, says on the terminal that the calling test is skipped.
+/// If it names none, the calling test is skipped.
 pub fn test_data(file: impl AsRef<Path>) -> Option<PathBuf> {
     let Some(folder) = env::var_os("RBRIDGE_TEST_DATA").filter(|folder| !folder.is_empty()) else {
-        // Not `eprintln!`, which the test harness would hide.
-        let file = file.as_ref().display();
-        let _ = writeln!(std::io::stderr(), "SKIPPED: no {file}, as RBRIDGE_TEST_DATA is not set");
+        skip(&format!("no {}, as RBRIDGE_TEST_DATA is not set", file.as_ref().display()));
         return None;
     };
     Some(PathBuf::from(folder).join(file))

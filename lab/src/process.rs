@@ -34,10 +34,14 @@ pub fn has(program: &str) -> bool {
 /// What a process takes, in bytes.
 pub struct Memory {
     pub peak_resident: u64,
+    /// What is resident of its heap and stacks.
+    pub anonymous: u64,
     /// What is resident of files, such as its libraries.
     pub files: u64,
     /// Its BPF maps and programs, but for what it has mapped, which is among the files.
     pub bpf: u64,
+    /// The same, with what it has mapped.
+    pub all_bpf: u64,
 }
 
 /// A program in the background. It is killed when this is dropped.
@@ -87,8 +91,14 @@ impl Process {
         let mappings = fs::read_to_string(format!("/proc/{}/smaps", self.id()))?;
         let mapped: u64 =
             mappings.split("anon_inode:bpf-map").skip(1).filter_map(|it| field(it, "Rss:")).sum();
-        let bpf = objects.iter().map(|it| it.2).sum::<u64>().saturating_sub(mapped << 10);
-        Ok(Memory { peak_resident: bytes("VmHWM:")?, files: bytes("RssFile:")?, bpf })
+        let all_bpf: u64 = objects.iter().map(|it| it.2).sum();
+        Ok(Memory {
+            peak_resident: bytes("VmHWM:")?,
+            anonymous: bytes("RssAnon:")?,
+            files: bytes("RssFile:")?,
+            bpf: all_bpf.saturating_sub(mapped << 10),
+            all_bpf,
+        })
     }
 
     pub fn signal(&self, signal: Signal) -> Result<()> {

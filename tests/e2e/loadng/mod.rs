@@ -252,11 +252,7 @@ fn a_sweep_of_100_000_destinations_leaves_memory_and_the_rreq_rate_bounded() {
     let near = radio.host_at(1, 'A');
     let a = radio.at('A');
     reach(&near.host, "fd00::b");
-    let kilobytes = || {
-        let status = fs::read_to_string(format!("/proc/{}/status", a.process.id())).unwrap();
-        let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
-        line.trim_end_matches("kB").trim().parse::<u64>().unwrap()
-    };
+    let kilobytes = || a.process.memory().unwrap().anonymous >> 10;
     let (started, before, sent) = (Instant::now(), kilobytes(), radio.count('A', "rreq_sent"));
     let socket = near.host.enter(|| Ok(UdpSocket::bind("[::]:0")?)).unwrap();
     for number in 0..100_000 {

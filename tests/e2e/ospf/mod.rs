@@ -6,8 +6,6 @@ mod peer;
 mod plan;
 mod site;
 
-use std::io::Write;
-
 use lab::Signal;
 
 use crate::support::*;
@@ -164,8 +162,7 @@ fn frr_8_is_adjacent_only_with_its_byte_order() {
     ports.push(passive(5));
     let frr = site.peer(TR1, Plan { ports, ..Plan::default() });
     if !frr.ask("show version").contains("FRRouting 8.4") {
-        // Not `eprintln!`, which the test harness would hide.
-        let _ = writeln!(std::io::stderr(), "SKIPPED: a test that needs FRR 8.4");
+        lab::skip("a test that needs FRR 8.4");
         return;
     }
     let on = |port: &str| daemon.row("ospf neighbors", "port", port);

@@ -6,7 +6,6 @@ mod site;
 mod station;
 mod streams;
 
-use std::io::Write;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -30,8 +29,7 @@ pub fn kernel_reports_xdp_features() -> bool {
     let mut netlink = control::runtime::netlink::Netlink::open().unwrap();
     let reports = netlink.interface("lo").unwrap().unwrap().xdp_features.is_some();
     if !reports {
-        // Not `eprintln!`, which the test harness would hide.
-        let _ = writeln!(std::io::stderr(), "SKIPPED: a test that needs Linux 6.3");
+        lab::skip("a test that needs Linux 6.3");
     }
     reports
 }
