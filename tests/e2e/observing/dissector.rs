@@ -11,8 +11,8 @@ use pcap_file::pcap::{PcapPacket, PcapWriter};
 use wire::wmrp::{Beacon, Digest, Entry, Hello, Kind, Link, Message, Seal};
 use wire::{Mac, Vlan, ethernet};
 
-use super::impostor::message;
 use super::source;
+use crate::support::impostor::message;
 use crate::support::*;
 
 const FIELDS: &str = "type vtime size originator part ttl hops sequence clock htime neighbor cost \

@@ -6,7 +6,6 @@ mod dissector;
 mod doctor;
 mod files;
 mod http;
-mod impostor;
 mod package;
 mod page;
 mod topology;

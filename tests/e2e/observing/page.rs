@@ -7,7 +7,7 @@ use serde_json::json;
 use sim::Map;
 
 use super::browser::Browser;
-use super::impostor::{Impostor, id};
+use crate::support::impostor::{Impostor, id};
 use crate::support::*;
 
 const URL: &str = "http://localhost:4660/";

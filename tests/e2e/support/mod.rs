@@ -2,6 +2,7 @@
 
 mod daemon;
 pub mod frames;
+pub mod impostor;
 mod site;
 mod station;
 mod streams;

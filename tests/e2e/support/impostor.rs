@@ -5,7 +5,7 @@ use sim::Map;
 use wire::wmrp::{self, Clock, Entry, Header, Hello, Key, Kind, Link, Message, Vtime};
 use wire::{Mac, NodeId, ethernet};
 
-use crate::support::*;
+use super::{Daemon, Net, frames, until};
 
 pub struct Impostor {
     tap: Tap,
@@ -39,8 +39,16 @@ impl Impostor {
         self.tap.send(&[&head, message].concat()).unwrap();
     }
 
-    fn flood(&self, node: usize, kind: Kind, entries: &[Entry]) {
-        for (part, entries) in entries.chunks(60).enumerate() {
+    /// Makes the link to the daemon two-way.
+    pub fn greet(&self) {
+        let heard = vec![self.victim];
+        let link = Link { version: wmrp::VERSION, partial: false, mtu: 1600, heard };
+        self.send(&message(0, Kind::HELLO, 0, 1, &Hello { htime: Vtime::MAX }.body()));
+        self.send(&message(0, Kind::LINK, 0, 1, &link.body()));
+    }
+
+    pub fn flood(&self, node: usize, kind: Kind, per_part: usize, entries: &[Entry]) {
+        for (part, entries) in entries.chunks(per_part).enumerate() {
             let mut body = Vec::new();
             entries.iter().for_each(|entry| entry.emit(&mut body));
             self.send(&message(node, kind, part as u16, 255, &body));
@@ -49,21 +57,28 @@ impl Impostor {
 
     /// Until node 1 has all of a connected map. The links that lose half their frames cost 80.
     pub fn tell(&self, daemon: &Daemon, map: &Map) {
-        let heard = vec![self.victim];
-        let link = Link { version: wmrp::VERSION, partial: false, mtu: 1600, heard };
+        const PER_PART: usize = 60;
         until("the daemon to have the map", || {
-            self.send(&message(0, Kind::HELLO, 0, 1, &Hello { htime: Vtime::MAX }.body()));
-            self.send(&message(0, Kind::LINK, 0, 1, &link.body()));
+            self.greet();
             for node in 0..map.names.len() {
-                let links = map.links.iter().filter(|link| link.ends.contains(&node));
-                let other = |link: &sim::Link| id(link.ends[0] + link.ends[1] - node);
-                let neighbors = links.clone().map(other).chain(NodeId::new((node == 0).into()));
-                self.flood(node, Kind::TC, &neighbors.map(Entry::Neighbor).collect::<Vec<_>>());
-                let lossy = links.filter(|link| link.delivery[0] < 0.5);
-                let costs: Vec<Entry> = lossy.map(|link| Entry::Cost(other(link), 80)).collect();
-                self.flood(node, Kind::COST, &costs);
+                self.flood(node, Kind::TC, PER_PART, &neighbors(map, node));
+                let lossy = links(map, node).filter(|(_, link)| link.delivery[0] < 0.5);
+                let costs: Vec<Entry> = lossy.map(|(other, _)| Entry::Cost(other, 80)).collect();
+                self.flood(node, Kind::COST, PER_PART, &costs);
             }
             daemon.show("topology").len() == map.links.len() + 1
         });
     }
+}
+
+/// The entries of a node's TC. Node 0's has the daemon too, whose ID is 1.
+pub fn neighbors(map: &Map, node: usize) -> Vec<Entry> {
+    let daemon = NodeId::new(1).filter(|_| node == 0);
+    links(map, node).map(|(other, _)| other).chain(daemon).map(Entry::Neighbor).collect()
+}
+
+/// A node's, each with the node at its other end.
+fn links(map: &Map, node: usize) -> impl Iterator<Item = (NodeId, &sim::Link)> {
+    let own = map.links.iter().filter(move |link| link.ends.contains(&node));
+    own.map(move |link| (id(link.ends[0] + link.ends[1] - node), link))
 }
