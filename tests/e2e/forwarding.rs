@@ -1,11 +1,9 @@
 //! One Ethernet out of many boxes.
 
-use std::fs::File;
 use std::net::{IpAddr, UdpSocket};
 use std::process::Command;
 use std::time::Duration;
 
-use pcap_file::pcap::{PcapPacket, PcapWriter};
 use wire::Mac;
 
 use crate::support::*;
@@ -211,11 +209,6 @@ fn tshark_reads_data_frames_as_an_ethernet_pseudowire() {
     a.ping(b.v4());
     a.ping(b.v6());
 
-    let path = net.file("core.pcap");
-    let mut capture = PcapWriter::new(File::create(&path).unwrap()).unwrap();
-    for frame in tap.drain() {
-        capture.write_packet(&PcapPacket::new(Duration::ZERO, frame.len() as u32, &frame)).unwrap();
-    }
     let mut tshark = Command::new("tshark");
     tshark.args([
         "-r",
@@ -229,7 +222,7 @@ fn tshark_reads_data_frames_as_an_ethernet_pseudowire() {
         "-e",
         "mpls.label",
     ]);
-    let decoded = lab::output(tshark.stdin(File::open(path).unwrap())).unwrap();
+    let decoded = lab::output(tshark.stdin(net.pcap(&tap.drain()))).unwrap();
     for (inner, labels) in
         [("arp", "1048575,1"), ("ip:icmp:data", "9,1"), ("ipv6:icmpv6:data", "9,1")]
     {

@@ -157,8 +157,7 @@ fn the_first_packet_waits_and_a_silently_changed_mac_heals(engine: &'static str)
 #[test]
 fn link_local_addresses_may_be_tentative_shared_between_links_and_changed() {
     let mut net = Net::new("xdp");
-    let router = net.lab.host("router").unwrap();
-    router.sysctl("ipv6/conf/default/addr_gen_mode", "1").unwrap();
+    let router = net.bare_host("router");
     let hosts = [1, 2].map(|number| {
         let (port, host) = (format!("lan{number}"), net.lab.host(&format!("h{number}")).unwrap());
         lab::cable((&router, &port), (&host, "eth0")).unwrap();

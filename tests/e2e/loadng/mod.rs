@@ -3,7 +3,7 @@
 mod radio;
 mod suite;
 
-use std::fs::{self, File};
+use std::fs;
 use std::io::{Read, Write};
 use std::net::{Ipv6Addr, TcpListener, TcpStream, UdpSocket};
 use std::process::Command;
@@ -11,7 +11,6 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use lab::{Host, Signal};
-use pcap_file::pcap::{PcapPacket, PcapWriter};
 
 use crate::support::*;
 use radio::{Radio, global};
@@ -207,10 +206,7 @@ fn a_reload_changes_only_what_differs() {
     let mut radio = Radio::new(Net::new("xdp"), TWO_HOPS.links, UNHURRIED, "");
     TWO_HOPS.search(&mut radio);
     let reload = |radio: &Radio, name: char, (old, new): (&str, &str)| {
-        let router = radio.at(name);
-        fs::write(router.socket.with_extension("toml"), radio.net.config.replace(old, new))
-            .unwrap();
-        router.ask("reload").unwrap();
+        radio.at(name).reload(&radio.net.config.replace(old, new));
     };
     let a = radio.at('A').host.clone();
     let kernel_has = |route: &str| a.ip("-6 route").unwrap().contains(route);
@@ -285,20 +281,14 @@ fn tshark_reads_all_four_messages() {
         radio.routers.get_mut(&'C').unwrap().stop(Signal::SIGTERM);
         assert_eq!(radio.await_messages(2), ["RERR C", "RERR B>a"]);
 
-        let path = radio.net.file("air.pcap");
-        let mut capture = PcapWriter::new(File::create(&path).unwrap()).unwrap();
-        for frame in radio.frames.iter().filter(|frame| radio::describe(frame).is_some()) {
-            capture
-                .write_packet(&PcapPacket::new(Duration::ZERO, frame.len() as u32, frame))
-                .unwrap();
-        }
+        let messages = radio.frames.iter().filter(|frame| radio::describe(frame).is_some());
         let mut tshark = Command::new("tshark");
         tshark.args(["-r", "-", "-T", "fields", "-E", "separator=/s"]);
         for field in ["msg.type", "msg.origaddr6", "msg.hoplimit", "msg.addr.value6", "msgtlv.type"]
         {
             tshark.args(["-e", &format!("packetbb.{field}")]);
         }
-        tshark.args(["-e", "_ws.expert", "-e", "_ws.malformed"]).stdin(File::open(path).unwrap());
+        tshark.args(["-e", "_ws.expert", "-e", "_ws.malformed"]).stdin(radio.net.pcap(messages));
         let decoded = lab::output(&mut tshark).unwrap();
         let [rreq, rrep, rest] =
             if keyed { ["128,6,5", "128,129,6,5", "6,5"] } else { ["", "129", ""] };

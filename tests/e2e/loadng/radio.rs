@@ -30,10 +30,8 @@ impl Radio {
     /// `links` is like `"AB BC"`. `table` is more of `[loadng]`, and `port` the port's table.
     pub fn new(mut net: Net, links: &str, table: &str, port: &str) -> Self {
         let last = links.chars().max().unwrap();
-        let hosts: Vec<Host> =
-            ('A'..=last).map(|name| net.lab.host(&name.to_string()).unwrap()).collect();
+        let hosts: Vec<Host> = ('A'..=last).map(|name| net.bare_host(&name.to_string())).collect();
         for host in &hosts {
-            host.sysctl("ipv6/conf/default/addr_gen_mode", "1").unwrap();
             host.sysctl("ipv6/conf/default/accept_ra", "0").unwrap();
         }
         let hub = net.hub("hub", &hosts.iter().map(|host| (host, "radio")).collect::<Vec<_>>());

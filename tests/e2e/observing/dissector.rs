@@ -1,13 +1,11 @@
 //! The Wireshark dissector, against the frames of real daemons.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs::{self, File};
+use std::fs;
 use std::net::IpAddr;
 use std::process::Command;
-use std::time::Duration;
 
 use lab::Sources;
-use pcap_file::pcap::{PcapPacket, PcapWriter};
 use wire::wmrp::{Beacon, Digest, Entry, Hello, Kind, Link, Message, Seal};
 use wire::{Mac, Vlan, ethernet};
 
@@ -23,16 +21,11 @@ const FIELDS: &str = "type vtime size originator part ttl hops sequence clock ht
 type Fields = BTreeMap<String, Vec<String>>;
 
 fn tshark(net: &Net, frames: &[Vec<u8>], fields: &str) -> Vec<Fields> {
-    let path = net.file("wmrp.pcap");
-    let mut capture = PcapWriter::new(File::create(&path).unwrap()).unwrap();
-    for frame in frames {
-        capture.write_packet(&PcapPacket::new(Duration::ZERO, frame.len() as u32, frame)).unwrap();
-    }
     let mut command = Command::new("tshark");
     command.arg("-X").arg(format!("lua_script:{}", source("packaging/wmrp.lua").display()));
     command.args(["-n", "-r", "-", "-T", "json", "-e", "_ws.lua.error"]);
     command.args(fields.split_whitespace().map(|field| format!("-ewmrp.{field}")));
-    let json = lab::output(command.stdin(File::open(path).unwrap())).unwrap();
+    let json = lab::output(command.stdin(net.pcap(frames))).unwrap();
     let packets: Vec<serde_json::Value> = serde_json::from_str(&json).unwrap();
     let fields = |it: &serde_json::Value| serde_json::from_value(it["_source"]["layers"].clone());
     // Wireshark 4.2 spells booleans out.

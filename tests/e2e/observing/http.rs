@@ -148,10 +148,9 @@ fn it_listens_only_where_it_is_told_to() {
 
 #[test]
 fn a_reload_moves_it_and_turns_it_off() {
-    let (daemon, net) = lone_node("[http]");
+    let (daemon, _net) = lone_node("[http]");
     let reload = |config: &str| {
-        fs::write(net.file(&format!("{}.toml", daemon.host.name())), config).unwrap();
-        daemon.ask("reload").unwrap();
+        daemon.reload(config);
         [ADDRESS, "127.0.0.2:4660", "127.0.0.1:80"].map(|it| connect(&daemon.host, it).is_ok())
     };
     assert_eq!(reload("http.listen = '0.0.0.0'"), [true, true, false]);

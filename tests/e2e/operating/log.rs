@@ -1,3 +1,5 @@
+//! The log's levels, formats and limits.
+
 use wire::Mac;
 
 use super::events;
@@ -24,7 +26,7 @@ fn each_part_has_its_level_and_no_packet_can_fill_the_log() {
     assert_eq!(arrivals.len(), 100);
     assert!(arrivals[99]["message"].as_str().unwrap().contains("more like this will be left out"));
 
-    net.reload(&daemon, "");
+    daemon.reload("");
     node.ip("link set lan down").unwrap();
     until("a line of text", || daemon.process.log().contains(" INFO ports: lan: down"));
 }

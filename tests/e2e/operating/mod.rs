@@ -12,16 +12,6 @@ use lab::{Host, Process};
 use crate::support::{BINARY, Daemon, Net, until};
 
 impl Net {
-    /// Rewrites a daemon's file.
-    fn rewrite(&self, daemon: &Daemon, text: impl AsRef<[u8]>) {
-        std::fs::write(daemon.socket.with_extension("toml"), text).unwrap();
-    }
-
-    fn reload(&self, daemon: &Daemon, text: &str) {
-        self.rewrite(daemon, text);
-        daemon.ask("reload").unwrap();
-    }
-
     /// Starts a trace, a capture or a monitor, and waits until the daemon is watching.
     fn watch(&self, daemon: &Daemon, arguments: &str) -> Process {
         let mut command = Command::new(BINARY);

@@ -1,3 +1,5 @@
+//! Changing the configuration of a running daemon.
+
 use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
@@ -22,15 +24,15 @@ fn untouched_ports_and_neighbours_see_nothing_of_a_reload(engine: &'static str) 
     let before = east.process.log().len();
 
     let stream = traffic::stream(&a.host, &b.host, b.v6(), || {
-        net.reload(
-            &east,
-            &format!("mesh.flood_rate = 9\nmesh.ageing = 99\n{}", port("extra", "access", "")),
-        );
+        east.reload(&format!(
+            "mesh.flood_rate = 9\nmesh.ageing = 99\n{}",
+            port("extra", "access", "")
+        ));
         east.wait_for_port("extra");
         c.ping(a.v4());
-        net.reload(&east, &port("extra", "auto", "cost = 7"));
+        east.reload(&port("extra", "auto", "cost = 7"));
         assert_eq!(east.port("extra")["role"], "auto");
-        net.reload(&east, "");
+        east.reload("");
         Ok(())
     });
     assert_eq!(stream.unwrap().lost, 0);
@@ -53,14 +55,14 @@ fn a_bad_file_is_refused_with_its_line_and_the_old_configuration_stays() {
         ("mesh.key_file = \"absent\"", "cannot read the key file"),
         (&port("lo", "access", ""), "cannot use port lo: it is not an Ethernet interface"),
     ] {
-        net.rewrite(&daemon, text);
+        daemon.rewrite(text);
         let error = daemon.ask("reload").unwrap_err().to_string();
         assert!(error.contains(cause) && error.contains("stays as it was"), "{error}");
         daemon.process.signal(Signal::SIGHUP).unwrap();
         until("the signal's refusal", || daemon.process.log().matches(cause).count() == 2);
         a.ping(b.v4());
     }
-    net.rewrite(&daemon, "");
+    daemon.rewrite("");
     daemon.process.signal(Signal::SIGHUP).unwrap();
     until("the port to go", || daemon.port("lan2").is_null());
 }
@@ -85,7 +87,7 @@ fn costs_and_keys_change_in_place() {
     for (text, cost) in [(format!("{old}\n{new}"), 30), (new.to_owned(), 40)] {
         for index in [0, 1] {
             fs::write(&keys[index], &text).unwrap();
-            net.reload(&nodes[index], &config(index, &format!("cost = {}", cost + index)));
+            nodes[index].reload(&config(index, &format!("cost = {}", cost + index)));
         }
         // The other end's cost is the higher, so its message has been let in.
         until("the new cost", || nodes[0].row("nodes", "node_id", 2)["metric"] == cost + 1);
@@ -115,7 +117,7 @@ fn static_routes_follow_the_file_and_hand_made_ones_stay() {
 
     // The ports have changed places, and keep their slots.
     let ports = routed_port("lan2", "") + &routed_port("lan1", "ra = {}\nmld = {}");
-    net.reload(&daemon, &(ports + &route("fd00:7::/32", "via = \"fd00:2::2\"")));
+    daemon.reload(&(ports + &route("fd00:7::/32", "via = \"fd00:2::2\"")));
     a.ping(ip("fd00:7::1"));
     let statics = daemon.show("routes").into_iter().filter(|row| row["protocol"] == "static");
     assert_eq!(

@@ -1,3 +1,5 @@
+//! One daemon taking over from another.
+
 use std::fs::{self, OpenOptions};
 use std::mem::offset_of;
 use std::os::unix::fs::FileExt;
@@ -222,7 +224,7 @@ fn what_the_first_daemon_changed_is_the_seconds_to_undo() {
     // Neither of these, which open the port again, sets it down.
     node.run("ethtool -L lan rx 2").unwrap();
     until("the port to open again", || daemon.port("lan")["queues"] == 2);
-    net.reload(&daemon, &format!("{}\ndataplane.zero_copy = false", net.config));
+    daemon.reload(&format!("{}\ndataplane.zero_copy = false", net.config));
     daemon.wait_for_port("lan");
     daemon.stop(Signal::SIGTERM);
     assert!(node.ip("link show lan up").unwrap().is_empty());

@@ -1,3 +1,5 @@
+//! `rbridge trace`, `capture` and `monitor`.
+
 use std::process::Command;
 
 use lab::Signal;

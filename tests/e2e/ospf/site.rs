@@ -21,14 +21,9 @@ pub const TR3: u8 = 3;
 const FIRST_LAN: u8 = 4;
 
 #[track_caller]
-pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
-    lab::wait_for(what, Duration::from_secs(90), || {
-        let met = condition();
-        // Each look starts a process or two.
-        std::thread::sleep(Duration::from_millis(if met { 0 } else { 200 }));
-        met.then_some(())
-    })
-    .unwrap();
+pub fn eventually(what: &str, condition: impl FnMut() -> bool) {
+    // Each look starts a process or two.
+    until_with(Duration::from_secs(90), Duration::from_millis(200), what, condition);
 }
 
 pub fn route(daemon: &Daemon, prefix: &str) -> Value {
@@ -63,10 +58,9 @@ impl Site {
     }
 
     fn connect(&mut self, link: u8, ends: &[u8]) {
-        let (port, lab) = (format!("l{link}"), &mut self.net.lab);
+        let (port, net) = (format!("l{link}"), &mut self.net);
         let mut host = |name: String| {
-            let host = lab.host(&name).unwrap();
-            host.sysctl("ipv6/conf/default/addr_gen_mode", "1").unwrap();
+            let host = net.bare_host(&name);
             // Or traceroute would wait for answers that were never sent.
             host.sysctl("ipv6/icmp/ratelimit", "0").unwrap();
             host
@@ -82,8 +76,7 @@ impl Site {
         let cabled: Vec<(&Host, &str)> = hosts.iter().map(|host| (host, port.as_str())).collect();
         self.links.insert(link, (self.net.hub(&format!("hub{link}"), &cabled), ends.into()));
         for (host, number) in hosts.iter().zip(ends.iter().chain(&[99])) {
-            host.ip(&format!("address add fd00:{link}::{number}/64 dev {port} nodad")).unwrap();
-            host.ip(&format!("address add fe80::{number}/64 dev {port} nodad")).unwrap();
+            assign_addresses(host, link, *number);
         }
         if let Some(host) = self.hosts.get(&link) {
             host.ip(&format!("route add default via fd00:{link}::{}", ends[0])).unwrap();
@@ -108,8 +101,7 @@ impl Site {
 
     pub fn reload(&mut self, daemon: &Daemon, settings: &str, ports: &[Port]) {
         self.configure(settings, ports);
-        std::fs::write(daemon.socket.with_extension("toml"), &self.net.config).unwrap();
-        daemon.ask("reload").unwrap();
+        daemon.reload(&self.net.config);
     }
 
     fn configure(&mut self, settings: &str, ports: &[Port]) {

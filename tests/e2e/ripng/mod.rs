@@ -14,26 +14,13 @@ use wire::ripng::{Command, Entry, PORT, Packet};
 
 use crate::support::*;
 
-/// A host that makes no link-local addresses of its own.
-fn router(net: &mut Net, name: &str) -> Host {
-    let host = net.lab.host(name).unwrap();
-    host.sysctl("ipv6/conf/default/addr_gen_mode", "1").unwrap();
-    host
-}
-
-fn number(host: &Host, link: u8, router: u8) {
-    for prefix in [format!("fd00:{link}"), "fe80".into()] {
-        host.ip(&format!("address add {prefix}::{router}/64 dev l{link} nodad")).unwrap();
-    }
-}
-
 /// Routers 1 to `N`, and each link with the routers on it.
 fn routers<const N: usize>(net: &mut Net, links: &[(u8, &[u8])]) -> [Host; N] {
-    let hosts: [Host; N] = std::array::from_fn(|index| router(net, &format!("r{}", index + 1)));
+    let hosts: [Host; N] = std::array::from_fn(|index| net.bare_host(&format!("r{}", index + 1)));
     for &(link, ends) in links {
         let (port, host) = (format!("l{link}"), |it: &u8| &hosts[usize::from(*it) - 1]);
         net.hub(&format!("hub{link}"), &Vec::from_iter(ends.iter().map(|it| (host(it), &*port))));
-        ends.iter().for_each(|it| number(host(it), link, *it));
+        ends.iter().for_each(|it| assign_addresses(host(it), link, *it));
     }
     hosts
 }
@@ -144,20 +131,16 @@ fn a_reload_changes_redistribution_and_withdraws_from_a_port_that_it_takes_away(
     let first = rbridge(&mut net, one, "", &[(1, RIPNG), (2, "ripng.cost = 5")]);
     let second = rbridge(&mut net, two, "", &[(1, RIPNG), (2, RIPNG), (3, PASSIVE)]);
     let original = net.config.clone();
-    let reload = |text: &str| {
-        std::fs::write(net.file(&format!("{}.toml", two.name())), text).unwrap();
-        second.ask("reload").unwrap();
-    };
     let is_on = |prefix: &str, port: &str| {
         let route = first.row("ripng", "prefix", prefix);
         route["state"] == "advertised" && route["port"] == port
     };
     second.ask("route add fd09::/16 blackhole").unwrap();
     until("the route", || is_on("fd00:3::/64", "l1"));
-    reload(&format!("ripng.redistribute = [{{ from = \"static\" }}]\n{original}"));
+    second.reload(&format!("ripng.redistribute = [{{ from = \"static\" }}]\n{original}"));
     until("the static route", || is_on("fd09::/16", "l1"));
-    reload(&original.replacen(RIPNG, "", 1));
+    second.reload(&original.replacen(RIPNG, "", 1));
     until("the withdrawals", || !is_on("fd00:3::/64", "l1") && via(&first, "fd09::/16").is_null());
-    reload(&original);
+    second.reload(&original);
     until("the port's return", || is_on("fd00:3::/64", "l1"));
 }

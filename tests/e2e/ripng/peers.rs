@@ -12,19 +12,13 @@ const COUNT: usize = 10_000;
 /// In seconds. A busy machine makes FRR, whose socket holds a few packets, miss some in each update.
 const UPDATE: u64 = 3;
 const TIMEOUT: u64 = 24;
-
-#[track_caller]
-fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
-    let probe = || {
-        let met = condition();
-        thread::sleep(if met { Duration::ZERO } else { PAUSE });
-        met.then_some(())
-    };
-    lab::wait_for(what, Duration::from_secs(120), probe).unwrap();
-}
-
 /// Between two looks at a large table.
 const PAUSE: Duration = Duration::from_millis(500);
+
+#[track_caller]
+fn eventually(what: &str, condition: impl FnMut() -> bool) {
+    until_with(Duration::from_secs(120), PAUSE, what, condition);
+}
 
 fn prefixes(first_group: &str) -> impl Iterator<Item = String> {
     (1..=COUNT).map(move |number| format!("{first_group}:{number:x}::/48"))

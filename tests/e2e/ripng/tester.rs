@@ -55,12 +55,12 @@ impl Tester {
     /// `keys` go into the `[ripng]` table.
     pub fn with(engine: &'static str, keys: &str) -> Self {
         let mut net = Net::new(engine);
-        let host = super::router(&mut net, "rut");
+        let host = net.bare_host("rut");
         let [n1, n2] = [1, 2].map(|number| {
             let port = format!("l{number}");
             let station = net.station(number, (&host, &port));
             station.set_gro(true);
-            super::number(&host, number, 1);
+            assign_addresses(&host, number, 1);
             net.config += &routed_port(&port, "ripng = {}");
             station
         });

@@ -30,6 +30,17 @@ impl Daemon {
         )
     }
 
+    /// Rewrites its configuration file.
+    pub fn rewrite(&self, text: impl AsRef<[u8]>) {
+        std::fs::write(self.socket.with_extension("toml"), text).unwrap();
+    }
+
+    #[track_caller]
+    pub fn reload(&self, text: &str) {
+        self.rewrite(text);
+        self.ask("reload").unwrap();
+    }
+
     pub fn wait_until_ready(&self) {
         until("the daemon to start", || self.process.log().contains("is running"));
     }

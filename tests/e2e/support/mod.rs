@@ -7,12 +7,14 @@ mod site;
 mod station;
 mod streams;
 
+use std::fs::File;
 use std::path::PathBuf;
 use std::time::Duration;
 
 pub use daemon::Daemon;
 use lab::{Host, Lab, Process};
-pub use site::{ip, routed_port, snmp};
+use pcap_file::pcap::{PcapPacket, PcapWriter};
+pub use site::{assign_addresses, ip, routed_port, snmp};
 pub use station::Station;
 pub use streams::{ANY, is_mld};
 
@@ -23,6 +25,22 @@ pub const PATIENCE: Duration = Duration::from_secs(20);
 #[track_caller]
 pub fn until(what: &str, mut condition: impl FnMut() -> bool) {
     lab::wait_for(what, PATIENCE, || condition().then_some(())).unwrap();
+}
+
+/// The same for what takes long, or costs much to look at.
+#[track_caller]
+pub fn until_with(
+    limit: Duration,
+    pause: Duration,
+    what: &str,
+    mut condition: impl FnMut() -> bool,
+) {
+    let probe = || {
+        let met = condition();
+        std::thread::sleep(if met { Duration::ZERO } else { pause });
+        met.then_some(())
+    };
+    lab::wait_for(what, limit, probe).unwrap();
 }
 
 /// Whether the kernel says which ports take XDP redirects. If not, the calling test is skipped.
@@ -98,6 +116,17 @@ impl Net {
             .arg("--socket")
             .arg(file("sock"));
         Daemon::new(host, file("sock"), self.spawn(&mut command))
+    }
+
+    /// These frames as a capture file, for tshark's standard input.
+    pub fn pcap<'a>(&self, frames: impl IntoIterator<Item = &'a Vec<u8>>) -> File {
+        let path = self.file("frames.pcap");
+        let mut capture = PcapWriter::new(File::create(&path).unwrap()).unwrap();
+        for frame in frames {
+            let packet = PcapPacket::new(Duration::ZERO, frame.len() as u32, frame);
+            capture.write_packet(&packet).unwrap();
+        }
+        File::open(path).unwrap()
     }
 
     pub fn spawn(&self, command: &mut std::process::Command) -> Process {

@@ -15,6 +15,13 @@ pub fn ip(text: &str) -> IpAddr {
     text.parse::<Ipv6Addr>().unwrap().into()
 }
 
+/// Gives host N's port on link L, `lL`, the addresses fd00:L::N and fe80::N.
+pub fn assign_addresses(host: &Host, link: u8, number: u8) {
+    for prefix in [format!("fd00:{link}"), "fe80".into()] {
+        host.ip(&format!("address add {prefix}::{number}/64 dev l{link} nodad")).unwrap();
+    }
+}
+
 /// One of the kernel's IPv6 counters.
 pub fn snmp(host: &Host, name: &str) -> u64 {
     let all = host.run("cat /proc/net/snmp6").unwrap();
@@ -22,6 +29,13 @@ pub fn snmp(host: &Host, name: &str) -> u64 {
 }
 
 impl Net {
+    /// A host that makes no link-local addresses of its own.
+    pub fn bare_host(&mut self, name: &str) -> Host {
+        let host = self.lab.host(name).unwrap();
+        host.sysctl("ipv6/conf/default/addr_gen_mode", "1").unwrap();
+        host
+    }
+
     /// A host on fd00:`number`::/64, where the router's port has ::1. It is stock, and has no address yet.
     pub fn lan(&mut self, number: u8, (router, port): (&Host, &str)) -> Station {
         let station =
