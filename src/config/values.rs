@@ -5,177 +5,10 @@ use std::net::Ipv6Addr;
 use std::str::FromStr;
 use std::time::Duration;
 
-use clap::ValueEnum;
 use control::router;
 use ipnet::Ipv6Net;
 use serde::{Deserialize, Serialize};
 use wire::NodeId;
-
-/// Declares an enum that is written as one of some words, in any letter case.
-macro_rules! keyword {
-    ($(#[$doc:meta])* $name:ident { $($(#[$about:meta])* $variant:ident,)* }) => {
-        $(#[$doc])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
-        #[serde(try_from = "String", rename_all = "kebab-case")]
-        pub enum $name { $($(#[$about])* $variant,)* }
-
-        impl TryFrom<String> for $name {
-            type Error = String;
-
-            fn try_from(word: String) -> Result<Self, String> {
-                $crate::config::parse_keyword(&word)
-            }
-        }
-    };
-}
-
-pub fn parse_keyword<T: ValueEnum>(word: &str) -> Result<T, String> {
-    T::from_str(word.trim(), true).map_err(|_| {
-        let known = T::value_variants().iter().filter_map(T::to_possible_value);
-        let known: Vec<String> = known.map(|value| format!("\"{}\"", value.get_name())).collect();
-        format!("\"{word}\" is not one of {}", known.join(", "))
-    })
-}
-
-keyword! {
-    Engine {
-        /// The XDP program, with the workers for everything else
-        Xdp,
-        /// The workers alone
-        AfXdp,
-    }
-}
-
-keyword! {
-    #[derive(Default)]
-    Role {
-        Core,
-        Access,
-        #[default]
-        Auto,
-        Routed,
-    }
-}
-
-keyword! {
-    /// Which broadcasts and multicasts cross the core.
-    Flood {
-        Essential,
-        All,
-    }
-}
-
-keyword! {
-    #[derive(Default)]
-    RouteType {
-        #[default]
-        Unicast,
-        Blackhole,
-        Unreachable,
-    }
-}
-
-keyword! {
-    NetworkType {
-        Broadcast,
-        PointToPoint,
-    }
-}
-
-keyword! {
-    #[derive(Default)]
-    AreaType {
-        #[default]
-        Normal,
-        Stub,
-        Nssa,
-    }
-}
-
-keyword! {
-    /// Whose routes are redistributed.
-    RouteSource {
-        Connected,
-        Static,
-        Ospf,
-        Ripng,
-        Loadng,
-    }
-}
-
-impl From<RouteSource> for router::Source {
-    fn from(source: RouteSource) -> Self {
-        match source {
-            RouteSource::Connected => Self::Connected,
-            RouteSource::Static => Self::Static,
-            RouteSource::Ospf => Self::Ospf,
-            RouteSource::Ripng => Self::Ripng,
-            RouteSource::Loadng => Self::Loadng,
-        }
-    }
-}
-
-keyword! {
-    KeyAlgorithm {
-        HmacSha256,
-        HmacSha384,
-        HmacSha512,
-    }
-}
-
-keyword! {
-    #[derive(Default, PartialOrd, Ord)]
-    Level {
-        Error,
-        Warn,
-        #[default]
-        Info,
-        Debug,
-    }
-}
-
-keyword! {
-    #[derive(Default)]
-    LogFormat {
-        #[default]
-        Text,
-        Json,
-    }
-}
-
-keyword! {
-    /// The part of the daemon that a message comes from.
-    LogSource {
-        Daemon,
-        Ports,
-        Wmrp,
-        Mld,
-        Router,
-        Ospf,
-        Ripng,
-        Loadng,
-    }
-}
-
-impl From<Engine> for dataplane::Engine {
-    fn from(engine: Engine) -> Self {
-        match engine {
-            Engine::Xdp => Self::Xdp,
-            Engine::AfXdp => Self::AfXdp,
-        }
-    }
-}
-
-impl From<Role> for fib::Role {
-    fn from(role: Role) -> Self {
-        match role {
-            Role::Core => Self::Core,
-            Role::Access => Self::Access,
-            Role::Auto => Self::Auto,
-            Role::Routed => Self::Routed,
-        }
-    }
-}
 
 /// A node ID.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -381,6 +214,12 @@ textual!(Rule(router::Rule), str::parse);
 textual! {
     /// Host bits are cleared. A bare address is a /128, and `default` is ::/0.
     Prefix(Ipv6Net), parse_prefix
+}
+
+impl Rule {
+    pub fn filter(rules: &[Self]) -> router::Filter {
+        router::Filter(rules.iter().map(|rule| rule.0).collect())
+    }
 }
 
 fn parse_prefix(text: &str) -> Result<Ipv6Net, String> {
