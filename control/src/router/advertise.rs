@@ -110,6 +110,7 @@ impl Router {
                 multicast_allowed: now,
                 answers: Vec::new(),
             });
+            advertiser.interval = settings.interval;
             advertiser.withdrawn = self.last_advertised.remove(&id).unwrap_or_default();
             advertiser
                 .withdrawn

@@ -11,8 +11,8 @@ use crate::rig::*;
 
 const ALL_NODES: Mac = Mac([0x33, 0x33, 0, 0, 0, 1]);
 
-fn advertising() -> Rig {
-    let advertising = Advertising {
+fn settings() -> Advertising {
+    Advertising {
         interval: Duration::from_secs(600),
         lifetime: 1800,
         prefixes: None,
@@ -22,13 +22,17 @@ fn advertising() -> Rig {
         dns_servers: vec![ip("fd00::53")],
         managed: false,
         other: true,
-    };
+    }
+}
+
+fn configure(rig: &mut Rig, advertising: Option<Advertising>) {
+    let port = Port { mac: OWN_MAC, mtu: 1500, multicast: None, advertising };
+    rig.router.set_port(rig.now, A, Some(port));
+}
+
+fn advertising() -> Rig {
     let mut rig = Rig::new();
-    rig.router.set_port(
-        rig.now,
-        A,
-        Some(Port { mac: OWN_MAC, mtu: 1500, multicast: None, advertising: Some(advertising) }),
-    );
+    configure(&mut rig, Some(settings()));
     rig
 }
 
@@ -69,6 +73,18 @@ fn three_come_quickly_and_the_rest_at_random_intervals() {
             && gaps[2] != gaps[3],
         "{gaps:?}"
     );
+}
+
+#[test]
+fn a_new_interval_applies_at_once() {
+    let mut rig = advertising();
+    rig.run(40.0);
+    rig.take();
+    let interval = Duration::from_secs(4);
+    configure(&mut rig, Some(Advertising { interval, lifetime: 12, ..settings() }));
+    rig.run(100.0);
+    assert!(rig.sent.len() >= 25, "{}", rig.sent.len());
+    assert!(rig.sent.windows(2).all(|pair| pair[1].0 - pair[0].0 <= interval));
 }
 
 #[test]
