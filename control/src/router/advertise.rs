@@ -91,7 +91,12 @@ impl Router {
                 .insert(*id, current.chain(advertiser.withdrawn.iter().copied()).collect());
         }
         for (id, port) in self.ports.clone() {
-            let Some(settings) = &port.advertising else { continue };
+            let Some(settings) = &port.advertising else {
+                if let Some(gone) = old.remove(&id) {
+                    self.send(id, gone.farewell());
+                }
+                continue;
+            };
             let (content, mut advertiser) = (self.content(id, &port, settings), old.remove(&id));
             // 6.2.8: hosts know a router by its link-local address.
             if let Some(gone) =

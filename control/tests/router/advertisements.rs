@@ -141,3 +141,14 @@ fn the_lifetime_is_zero_from_an_old_link_local_address_and_at_shutdown() {
         .collect();
     assert_eq!(sent, [(1, 0), (5, 1800), (5, 0)]);
 }
+
+#[test]
+fn so_it_is_when_a_port_stops_advertising() {
+    let mut rig = advertising();
+    rig.take();
+    configure(&mut rig, None);
+    rig.run(1000.0);
+    let lifetimes: Vec<u16> =
+        rig.take().iter().map(|(_, it)| u16::from_be_bytes([it[6], it[7]])).collect();
+    assert_eq!(lifetimes, [0]);
+}
