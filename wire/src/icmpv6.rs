@@ -4,14 +4,13 @@ use std::net::Ipv6Addr;
 
 use zerocopy::IntoBytes;
 
-use crate::checksum::Sum;
 use crate::ethernet::{self, Envelope};
 use crate::ip::{self, Ipv6Header};
+use crate::nd::REDIRECT;
 
 /// An error quotes as much of the packet as fits the minimum MTU (2.4 c).
-pub const MAX_QUOTE: usize = 1280 - ip::IPV6_HEADER_LEN - 8;
+pub const MAX_QUOTE: usize = ip::IPV6_MIN_MTU as usize - ip::IPV6_HEADER_LEN - 8;
 const FIRST_INFORMATIONAL: u8 = 128;
-const REDIRECT: u8 = 137;
 
 /// Why a router could not forward a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,17 +68,8 @@ pub struct Path {
 
 /// Builds the frame around `message`, whose checksum field must be zero.
 pub fn frame(envelope: Envelope, path: Path, message: &[u8]) -> Vec<u8> {
-    let len = message.len() as u16;
-    let header = Ipv6Header {
-        version_and_flow: (6 << 28).into(),
-        payload_len: len.into(),
-        next_header: ip::ICMPV6,
-        hop_limit: path.hop_limit,
-        source: path.source.octets(),
-        destination: path.destination.octets(),
-    };
-    let addresses = Sum::default().bytes(&header.source).bytes(&header.destination);
-    let checksum = addresses.word(ip::ICMPV6.into()).word(len).bytes(message).checksum();
+    let header = Ipv6Header::new(path, ip::ICMPV6, message.len());
+    let checksum = ip::v6_checksum(path.source, path.destination, ip::ICMPV6, message);
     let mut frame = envelope.begin(ethernet::IPV6);
     frame.extend(header.as_bytes());
     frame.extend(&message[..2]);

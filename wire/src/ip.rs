@@ -6,6 +6,7 @@ use zerocopy::network_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::checksum::Sum;
+use crate::icmpv6::Path;
 use crate::{Mac, Malformed, ethernet, require, split};
 
 pub const HOP_BY_HOP: u8 = 0;
@@ -20,7 +21,9 @@ pub const DESTINATION_OPTIONS: u8 = 60;
 pub const IPV4_HEADER_LEN: usize = 20;
 pub const IPV6_HEADER_LEN: usize = 40;
 pub const UDP_HEADER_LEN: usize = 8;
-pub const TCP_HEADER_LEN: usize = 20;
+const TCP_HEADER_LEN: usize = 20;
+/// Every IPv6 link takes this much (RFC 8200, 5).
+pub const IPV6_MIN_MTU: u16 = 1280;
 
 #[derive(FromBytes)]
 #[repr(C)]
@@ -47,6 +50,18 @@ pub struct Ipv6Header {
 }
 
 impl Ipv6Header {
+    /// Of a packet that this node makes.
+    pub(crate) fn new(path: Path, next_header: u8, payload_len: usize) -> Self {
+        Self {
+            version_and_flow: (6 << 28).into(),
+            payload_len: (payload_len as u16).into(),
+            next_header,
+            hop_limit: path.hop_limit,
+            source: path.source.octets(),
+            destination: path.destination.octets(),
+        }
+    }
+
     /// Readies an untagged frame, whose hop limit is above 1, for its next hop.
     #[inline]
     pub fn forward(frame: &mut [u8], destination: Mac, source: Mac) {
@@ -68,6 +83,17 @@ impl Ipv6Header {
         require(header.version_and_flow.get() >> 28 == 6)?;
         Ok((header, rest.get(..header.payload_len.get().into()).ok_or(Malformed)?))
     }
+}
+
+/// The checksum of what IPv6 carries (RFC 8200, 8.1). It is 0 for a payload that holds its right one.
+pub(crate) fn v6_checksum(
+    source: Ipv6Addr,
+    destination: Ipv6Addr,
+    protocol: u8,
+    payload: &[u8],
+) -> u16 {
+    let addresses = Sum::default().bytes(&source.octets()).bytes(&destination.octets());
+    addresses.word(protocol.into()).word(payload.len() as u16).bytes(payload).checksum()
 }
 
 /// A packet of either version.

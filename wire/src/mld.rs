@@ -7,10 +7,9 @@ use std::time::Duration;
 use zerocopy::IntoBytes;
 use zerocopy::network_endian::U16;
 
-use crate::checksum::Sum;
 use crate::ethernet::{self, Envelope};
 use crate::ip::{self, Ip, Ipv6Header};
-use crate::{Mac, Malformed, Vlan, require, split};
+use crate::{Mac, Malformed, Vlan, icmpv6, require, split};
 
 pub const QUERY: u8 = 130;
 const REPORT_V1: u8 = 131;
@@ -36,7 +35,6 @@ const MAX_QRV: u8 = 7;
 const RESPONSE_CODE: Float = Float { mantissa_bits: 12 };
 const INTERVAL_CODE: Float = Float { mantissa_bits: 4 };
 
-const MIN_MTU: u16 = 1280;
 const ADDRESS_LEN: usize = 16;
 const QUERY_HEADER_LEN: usize = 28;
 const REPORT_HEADER_LEN: usize = 8;
@@ -168,7 +166,7 @@ impl Mld {
     /// Builds the frame, as sent from `mac`. [`Query::max_sources`] and
     /// [`Message::reports`] keep a message within the MTU.
     pub fn frame(&self, mac: Mac, vlan: Vlan) -> Vec<u8> {
-        frame(self.source, self.message.destination(), self.message.bytes(), mac, vlan)
+        frame(self.source, self.message.destination(), self.message.encode(), mac, vlan)
     }
 }
 
@@ -180,17 +178,9 @@ fn frame(
     mac: Mac,
     vlan: Vlan,
 ) -> Vec<u8> {
-    let len = message.len() as u16;
-    let header = Ipv6Header {
-        version_and_flow: (6 << 28).into(),
-        payload_len: (len + OPTIONS.len() as u16).into(),
-        next_header: ip::HOP_BY_HOP,
-        hop_limit: 1,
-        source: source.octets(),
-        destination: destination.octets(),
-    };
-    let addresses = Sum::default().bytes(&header.source).bytes(&header.destination);
-    let checksum = addresses.word(ip::ICMPV6.into()).word(len).bytes(&message).checksum();
+    let path = icmpv6::Path { source, destination, hop_limit: 1 };
+    let header = Ipv6Header::new(path, ip::HOP_BY_HOP, OPTIONS.len() + message.len());
+    let checksum = ip::v6_checksum(source, destination, ip::ICMPV6, &message);
     message[2..4].copy_from_slice(&checksum.to_be_bytes());
 
     let envelope = Envelope { destination: Mac::of_group(destination), source: mac, vlan };
@@ -240,9 +230,9 @@ impl Message {
     }
 
     /// The ICMPv6 message, with a zero checksum.
-    fn bytes(&self) -> Vec<u8> {
+    fn encode(&self) -> Vec<u8> {
         match self {
-            Self::Query(query) => query.bytes(),
+            Self::Query(query) => query.encode(),
             Self::ReportV1(group) => v1_layout(REPORT_V1, 0, *group),
             Self::Done(group) => v1_layout(DONE, 0, *group),
             Self::Report(records) => {
@@ -296,7 +286,7 @@ impl Query {
         })
     }
 
-    fn bytes(&self) -> Vec<u8> {
+    fn encode(&self) -> Vec<u8> {
         let group = self.group.unwrap_or(Ipv6Addr::UNSPECIFIED);
         let millis = self.max_response_delay.as_millis();
         if self.version == Version::V1 {
@@ -352,9 +342,9 @@ impl Float {
     }
 }
 
-/// How long an ICMPv6 message may be. No IPv6 link is smaller than [`MIN_MTU`].
+/// How long an ICMPv6 message may be.
 fn room(mtu: u16) -> usize {
-    usize::from(mtu.max(MIN_MTU)) - ip::IPV6_HEADER_LEN - OPTIONS.len()
+    usize::from(mtu.max(ip::IPV6_MIN_MTU)) - ip::IPV6_HEADER_LEN - OPTIONS.len()
 }
 
 /// The 24 bytes of an MLDv1 message, with which an MLDv2 query also starts.

@@ -6,15 +6,13 @@ use std::time::{Duration, Instant};
 
 use fib::PortId;
 use tracing::warn;
-use wire::ip::IPV6_HEADER_LEN;
+use wire::ip::{IPV6_HEADER_LEN, IPV6_MIN_MTU};
 use wire::ospf::{self, LsaHeader, LsaKey, LsaType, Packet, RouterId, options};
 
 use super::neighbor::Neighbor;
 use super::{AreaKind, Attachment, Key, Network, Ospf, Scope, Settings};
 use crate::router::Link;
 
-/// Every IPv6 path takes this much.
-pub(super) const MIN_MTU: u16 = 1280;
 const MAX_COMPLAINTS: usize = 32;
 /// Between two complaints about one router.
 const LOG_PAUSE: Duration = Duration::from_secs(10);
@@ -142,7 +140,7 @@ impl Interface {
     }
 
     pub fn mtu(&self) -> u16 {
-        self.link.as_ref().map_or(MIN_MTU, |link| link.mtu.max(MIN_MTU))
+        self.link.as_ref().map_or(IPV6_MIN_MTU, |link| link.mtu.max(IPV6_MIN_MTU))
     }
 
     /// For a packet's body.

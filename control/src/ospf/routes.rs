@@ -8,13 +8,12 @@ use std::time::Instant;
 use fib::layout::MAX_PATHS;
 use ipnet::Ipv6Net;
 use tracing::debug;
+use wire::ip::IPV6_MIN_MTU;
 use wire::ospf::{AreaId, Contents, INFINITY, LsaType, Prefix, RouterId, RouterLsa};
 
-use super::interface::MIN_MTU;
 use super::spf::Vertex;
 use super::{Attachment, Ospf, Scope};
-use crate::router::Link;
-use crate::router::Path;
+use crate::router::{Link, Path};
 
 /// The most preferred first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -310,7 +309,7 @@ impl Ospf {
             let interface = &mut self.interfaces[index];
             interface.peer_address = usable.map(|(address, _)| address);
             interface.settings.cost = usable.map_or(0, |(_, cost)| cost);
-            let link = usable.map(|_| Link { mtu: MIN_MTU, source, addresses: Vec::new() });
+            let link = usable.map(|_| Link { mtu: IPV6_MIN_MTU, source, addresses: Vec::new() });
             self.attach(now, index, link);
         }
     }

@@ -8,6 +8,7 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use ipnet::Ipv6Net;
+use wire::ip::IPV6_MIN_MTU;
 use wire::ripng::{ALL_RIP_ROUTERS, Command, Entry, INFINITY, PORT, Packet};
 
 use super::database::{Advert, Database, Origin};
@@ -19,8 +20,6 @@ use crate::router::Filter;
 const HOLD_DOWN: Range<u64> = 1000..5000;
 /// Requests that may wait for their answers on a port.
 const MAX_ANSWERS: usize = 32;
-/// All that is known of the path to a requester who is not on the link.
-const MINIMUM_MTU: u16 = 1280;
 /// How many packets, and for how long, are known again if they come in on another port.
 const ECHOES: usize = 64;
 const ECHO_TIME: Duration = Duration::from_secs(1);
@@ -265,8 +264,9 @@ impl Interface {
     fn next_packet(&self, job: &mut Job, database: &Database) -> (Packet, bool) {
         let to = *job.destination.ip();
         let is_on_link = to.is_multicast() || to.is_unicast_link_local();
+        // Of the path to a requester who is not on the link, only the least MTU is known.
         let mtu = self.link.as_ref().filter(|_| is_on_link).map_or(0, |link| link.mtu);
-        let room = Packet::capacity(mtu.max(MINIMUM_MTU));
+        let room = Packet::capacity(mtu.max(IPV6_MIN_MTU));
         let rest = (Included(job.cursor), Unbounded);
         let all = database.adverts.range(rest).map(|(prefix, advert)| (*prefix, *advert));
         let tell = |(prefix, advert)| Some((prefix, self.tell(prefix, advert)?));

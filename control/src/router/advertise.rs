@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use fib::PortId;
 use ipnet::Ipv6Net;
 use wire::ethernet::Envelope;
+use wire::mld::ALL_NODES;
 use wire::ra::{Advertisement, Prefix};
 use wire::{Mac, Vlan, icmpv6, nd};
 
@@ -18,7 +19,6 @@ const MAX_RA_DELAY_TIME: Duration = Duration::from_millis(500);
 /// More solicitations than this at once share a multicast answer.
 const MAX_UNICAST_ANSWERS: usize = 32;
 const CUR_HOP_LIMIT: u8 = 64;
-const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 
 /// A port's settings. Lifetimes are in seconds.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -13,12 +13,13 @@ use std::os::unix::fs::OpenOptionsExt;
 use ipnet::Ipv6Net;
 use nix::errno::Errno;
 use nix::net::if_::if_nametoindex;
+use wire::ip::IPV6_MIN_MTU;
 
 use super::netlink::Routes;
 
 const NAME: &str = "loadng0";
 /// The least that IPv6 allows, so that a packet fits whichever link its route turns out to use.
-const MTU: usize = 1280;
+const MTU: usize = IPV6_MIN_MTU as usize;
 
 /// The device and its routes go when this is dropped, or the process dies.
 pub struct Tun {

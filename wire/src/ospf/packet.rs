@@ -3,8 +3,7 @@
 use std::net::Ipv6Addr;
 
 use super::{AreaId, Lsa, LsaHeader, LsaKey, PROTOCOL, Reader, RouterId, halves, pack, put};
-use crate::checksum::Sum;
-use crate::{Malformed, require};
+use crate::{Malformed, ip, require};
 
 const VERSION: u8 = 3;
 
@@ -169,6 +168,5 @@ impl Packet {
 
 /// Zero for a packet that holds its right checksum (A.3.1).
 pub fn checksum(source: Ipv6Addr, destination: Ipv6Addr, packet: &[u8]) -> u16 {
-    let addresses = Sum::default().bytes(&source.octets()).bytes(&destination.octets());
-    addresses.word(packet.len() as u16).word(PROTOCOL.into()).bytes(packet).checksum()
+    ip::v6_checksum(source, destination, PROTOCOL, packet)
 }
