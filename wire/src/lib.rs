@@ -20,6 +20,7 @@ mod node;
 pub mod ospf;
 pub mod ping;
 pub mod ra;
+mod reader;
 pub mod rfc5444;
 pub mod ripng;
 pub mod tunnel;

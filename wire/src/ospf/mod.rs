@@ -15,6 +15,7 @@ pub use lsa::{Lsa, LsaHeader, LsaKey, LsaType};
 pub use packet::{Body, Description, Hello, Packet, checksum};
 
 use crate::Malformed;
+use crate::reader::Reader;
 
 /// The IPv6 next header.
 pub const PROTOCOL: u8 = 89;
@@ -61,30 +62,7 @@ impl fmt::Display for AreaId {
     }
 }
 
-/// Takes big-endian fields off the front of some bytes.
-struct Reader<'a>(&'a [u8]);
-
-impl<'a> Reader<'a> {
-    fn bytes(&mut self, len: usize) -> Result<&'a [u8], Malformed> {
-        self.0.split_off(..len).ok_or(Malformed)
-    }
-
-    fn array<const N: usize>(&mut self) -> Result<[u8; N], Malformed> {
-        self.bytes(N)?.try_into().map_err(|_| Malformed)
-    }
-
-    fn u8(&mut self) -> Result<u8, Malformed> {
-        self.array().map(u8::from_be_bytes)
-    }
-
-    fn u16(&mut self) -> Result<u16, Malformed> {
-        self.array().map(u16::from_be_bytes)
-    }
-
-    fn u32(&mut self) -> Result<u32, Malformed> {
-        self.array().map(u32::from_be_bytes)
-    }
-
+impl Reader<'_> {
     fn router(&mut self) -> Result<RouterId, Malformed> {
         self.u32().map(RouterId)
     }
@@ -92,11 +70,6 @@ impl<'a> Reader<'a> {
     /// A byte, and the 24-bit field that fills its word.
     fn packed(&mut self) -> Result<(u8, u32), Malformed> {
         self.u32().map(|word| ((word >> 24) as u8, word & 0xff_ffff))
-    }
-
-    /// Items up to the end.
-    fn all<T>(&mut self, item: fn(&mut Self) -> Result<T, Malformed>) -> Result<Vec<T>, Malformed> {
-        std::iter::from_fn(|| (!self.0.is_empty()).then(|| item(self))).collect()
     }
 }
 

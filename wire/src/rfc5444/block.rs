@@ -1,6 +1,7 @@
 //! Addresses that share a head and a tail (5.3), with their TLVs.
 
-use super::{Tlv, byte, flag, optional, take};
+use super::{Tlv, flag, optional};
+use crate::reader::Reader;
 use crate::{Malformed, require};
 
 const HAS_HEAD: u8 = 0x80;
@@ -53,27 +54,27 @@ impl AddressBlock {
         (address, prefix_len)
     }
 
-    pub(super) fn read(bytes: &mut &[u8], address_len: usize) -> Result<Self, Malformed> {
-        let (count, flags) = (byte(bytes)?, byte(bytes)?);
+    pub(super) fn read(reader: &mut Reader<'_>, address_len: usize) -> Result<Self, Malformed> {
+        let (count, flags) = (reader.u8()?, reader.u8()?);
         require(count > 0)?;
-        let head_len = optional(flags & HAS_HEAD, || byte(bytes))?.unwrap_or(0);
-        let head: Vec<u8> = take(bytes, head_len.into())?.into();
+        let head_len = optional(flags & HAS_HEAD, || reader.u8())?.unwrap_or(0);
+        let head: Vec<u8> = reader.bytes(head_len.into())?.into();
         let tail: Vec<u8> = match flags & (HAS_FULL_TAIL | HAS_ZERO_TAIL) {
             0 => Vec::new(),
-            HAS_FULL_TAIL => byte(bytes).and_then(|len| take(bytes, len.into()))?.into(),
-            HAS_ZERO_TAIL => vec![0; byte(bytes)?.into()],
+            HAS_FULL_TAIL => reader.u8().and_then(|len| reader.bytes(len.into()))?.into(),
+            HAS_ZERO_TAIL => vec![0; reader.u8()?.into()],
             _ => return Err(Malformed),
         };
         let mid_len = address_len.checked_sub(head.len() + tail.len()).ok_or(Malformed)?;
-        let mids = take(bytes, mid_len * usize::from(count))?.into();
+        let mids = reader.bytes(mid_len * usize::from(count))?.into();
         let prefix_lens = match flags & (HAS_ONE_PREFIX_LEN | HAS_PREFIX_LENS) {
             0 => &[],
-            HAS_ONE_PREFIX_LEN => take(bytes, 1)?,
-            HAS_PREFIX_LENS => take(bytes, count.into())?,
+            HAS_ONE_PREFIX_LEN => reader.bytes(1)?,
+            HAS_PREFIX_LENS => reader.bytes(count.into())?,
             _ => return Err(Malformed),
         };
         require(prefix_lens.iter().all(|&len| usize::from(len) <= address_len * 8))?;
-        let tlvs = Tlv::read_block(bytes, Some(count))?;
+        let tlvs = Tlv::read_block(reader, Some(count))?;
         Ok(Self { count, flags, head, tail, mids, prefix_lens: prefix_lens.into(), tlvs })
     }
 

@@ -11,6 +11,7 @@ use std::net::Ipv6Addr;
 pub use block::AddressBlock;
 pub use tlv::Tlv;
 
+use crate::reader::Reader;
 use crate::{Malformed, require};
 
 /// RFC 5498.
@@ -27,21 +28,20 @@ const HAS_SEQUENCE: u8 = 0x10;
 
 /// The messages of a packet (5.1). A malformed one does not spoil the others (5.5), unless it is
 /// its size that is wrong.
-pub fn parse(
-    mut packet: &[u8],
-) -> Result<impl Iterator<Item = Result<Message, Malformed>>, Malformed> {
-    let flags = byte(&mut packet)?;
+pub fn parse(packet: &[u8]) -> Result<impl Iterator<Item = Result<Message, Malformed>>, Malformed> {
+    let mut reader = Reader(packet);
+    let flags = reader.u8()?;
     require(flags >> 4 == 0)?;
-    optional(flags & PACKET_HAS_SEQUENCE, || word(&mut packet))?;
-    optional(flags & PACKET_HAS_TLVS, || Tlv::read_block(&mut packet, None))?;
+    optional(flags & PACKET_HAS_SEQUENCE, || reader.u16())?;
+    optional(flags & PACKET_HAS_TLVS, || Tlv::read_block(&mut reader, None))?;
     Ok(std::iter::from_fn(move || {
-        let size = match *packet {
+        let size = match *reader.0 {
             [] => return None,
             [_, _, high, low, ..] => usize::from(u16::from_be_bytes([high, low])),
             _ => 0,
         };
-        let size = if (4..=packet.len()).contains(&size) { size } else { packet.len() };
-        Some(take(&mut packet, size).and_then(Message::parse))
+        let size = if (4..=reader.0.len()).contains(&size) { size } else { reader.0.len() };
+        Some(reader.bytes(size).and_then(Message::parse))
     }))
 }
 
@@ -60,26 +60,22 @@ pub struct Message {
 }
 
 impl Message {
-    pub fn parse(mut bytes: &[u8]) -> Result<Self, Malformed> {
-        let (size, rest) = (bytes.len(), &mut bytes);
-        let (kind, flags) = (byte(rest)?, byte(rest)?);
-        require(usize::from(word(rest)?) == size)?;
+    pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
+        let (size, reader) = (bytes.len(), &mut Reader(bytes));
+        let (kind, flags) = (reader.u8()?, reader.u8()?);
+        require(usize::from(reader.u16()?) == size)?;
         let address_len = usize::from(flags & 0xf) + 1;
-        let mut message = Self {
+        Ok(Self {
             kind,
             address_len,
-            originator: optional(flags & HAS_ORIGINATOR, || take(rest, address_len))?
+            originator: optional(flags & HAS_ORIGINATOR, || reader.bytes(address_len))?
                 .map(Vec::from),
-            hop_limit: optional(flags & HAS_HOP_LIMIT, || byte(rest))?,
-            hop_count: optional(flags & HAS_HOP_COUNT, || byte(rest))?,
-            sequence: optional(flags & HAS_SEQUENCE, || word(rest))?,
-            tlvs: Tlv::read_block(rest, None)?,
-            blocks: Vec::new(),
-        };
-        while !rest.is_empty() {
-            message.blocks.push(AddressBlock::read(rest, address_len)?);
-        }
-        Ok(message)
+            hop_limit: optional(flags & HAS_HOP_LIMIT, || reader.u8())?,
+            hop_count: optional(flags & HAS_HOP_COUNT, || reader.u8())?,
+            sequence: optional(flags & HAS_SEQUENCE, || reader.u16())?,
+            tlvs: Tlv::read_block(reader, None)?,
+            blocks: reader.all(|reader| AddressBlock::read(reader, address_len))?,
+        })
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -102,18 +98,6 @@ impl Message {
     pub fn packet(&self) -> Vec<u8> {
         [vec![0], self.encode()].concat()
     }
-}
-
-fn take<'a>(bytes: &mut &'a [u8], len: usize) -> Result<&'a [u8], Malformed> {
-    bytes.split_off(..len).ok_or(Malformed)
-}
-
-fn byte(bytes: &mut &[u8]) -> Result<u8, Malformed> {
-    bytes.split_off_first().copied().ok_or(Malformed)
-}
-
-fn word(bytes: &mut &[u8]) -> Result<u16, Malformed> {
-    Ok(u16::from_be_bytes([byte(bytes)?, byte(bytes)?]))
 }
 
 /// A field that is there only if its flag is set.

@@ -2,7 +2,8 @@
 
 use std::ops::RangeInclusive;
 
-use super::{byte, flag, optional, take, word};
+use super::{flag, optional};
+use crate::reader::Reader;
 use crate::{Malformed, require};
 
 const HAS_EXTENSION: u8 = 0x80;
@@ -69,37 +70,35 @@ impl Tlv {
 
     /// `addresses` is the size of the address block that it follows, if it follows one.
     pub(super) fn read_block(
-        bytes: &mut &[u8],
+        reader: &mut Reader<'_>,
         addresses: Option<u8>,
     ) -> Result<Vec<Self>, Malformed> {
-        let len = word(bytes)?;
-        let mut block = take(bytes, len.into())?;
-        std::iter::from_fn(|| (!block.is_empty()).then(|| Self::read(&mut block, addresses)))
-            .collect()
+        let len = reader.u16()?;
+        Reader(reader.bytes(len.into())?).all(|block| Self::read(block, addresses))
     }
 
-    fn read(bytes: &mut &[u8], addresses: Option<u8>) -> Result<Self, Malformed> {
-        let (kind, flags) = (byte(bytes)?, byte(bytes)?);
-        let extension = optional(flags & HAS_EXTENSION, || byte(bytes))?.unwrap_or(0);
+    fn read(reader: &mut Reader<'_>, addresses: Option<u8>) -> Result<Self, Malformed> {
+        let (kind, flags) = (reader.u8()?, reader.u8()?);
+        let extension = optional(flags & HAS_EXTENSION, || reader.u8())?.unwrap_or(0);
         let about_addresses = HAS_ONE_INDEX | HAS_TWO_INDEXES | IS_MULTIVALUE;
         require(addresses.is_some() || flags & about_addresses == 0)?;
         let last = addresses.map_or(0, |count| count - 1);
         let indexes = match flags & (HAS_ONE_INDEX | HAS_TWO_INDEXES) {
             0 => 0..=last,
-            HAS_ONE_INDEX => byte(bytes).map(|index| index..=index)?,
-            HAS_TWO_INDEXES => byte(bytes)?..=byte(bytes)?,
+            HAS_ONE_INDEX => reader.u8().map(|index| index..=index)?,
+            HAS_TWO_INDEXES => reader.u8()?..=reader.u8()?,
             _ => return Err(Malformed),
         };
         require(!indexes.is_empty() && *indexes.end() <= last)?;
         let len: usize = match (flags & HAS_VALUE != 0, flags & HAS_LONG_LEN != 0) {
             (false, false) => 0,
-            (true, false) => byte(bytes)?.into(),
-            (true, true) => word(bytes)?.into(),
+            (true, false) => reader.u8()?.into(),
+            (true, true) => reader.u16()?.into(),
             (false, true) => return Err(Malformed),
         };
         // 5.4.1 wants two indexes with several values, but its appendix C.2 does without.
         require(flags & IS_MULTIVALUE == 0 || len.is_multiple_of(indexes.len()))?;
-        Ok(Self { kind, flags, extension, indexes, value: take(bytes, len)?.into() })
+        Ok(Self { kind, flags, extension, indexes, value: reader.bytes(len)?.into() })
     }
 
     pub(super) fn write_block(tlvs: &[Self], out: &mut Vec<u8>) {
