@@ -1,6 +1,8 @@
 //! Multicast Listener Discovery, versions 1 (RFC 2710) and 2 (RFC 3810).
 //! Bare section numbers are RFC 3810's.
 
+mod float;
+
 use std::net::Ipv6Addr;
 use std::time::Duration;
 
@@ -10,6 +12,7 @@ use zerocopy::network_endian::U16;
 use crate::ethernet::{self, Envelope};
 use crate::ip::{self, Ip, Ipv6Header};
 use crate::{Mac, Malformed, Vlan, icmpv6, require, split};
+use float::{INTERVAL_CODE, RESPONSE_CODE};
 
 pub const QUERY: u8 = 130;
 const REPORT_V1: u8 = 131;
@@ -32,8 +35,6 @@ const OPTIONS: [u8; 8] = [ip::ICMPV6, 0, ROUTER_ALERT, 2, 0, 0, PADN, 0];
 
 const SUPPRESS_FLAG: u8 = 0x08;
 const MAX_QRV: u8 = 7;
-const RESPONSE_CODE: Float = Float { mantissa_bits: 12 };
-const INTERVAL_CODE: Float = Float { mantissa_bits: 4 };
 
 const ADDRESS_LEN: usize = 16;
 const QUERY_HEADER_LEN: usize = 28;
@@ -300,45 +301,6 @@ impl Query {
         bytes.extend((self.sources.len() as u16).to_be_bytes());
         bytes.extend(self.sources.iter().flat_map(Ipv6Addr::octets));
         bytes
-    }
-}
-
-/// The codes of 5.1.3 and 5.1.9: the value itself while the top bit is clear,
-/// else three bits of exponent and a mantissa with a hidden bit.
-#[derive(Clone, Copy)]
-struct Float {
-    mantissa_bits: u32,
-}
-
-impl Float {
-    fn max_code(self) -> u16 {
-        u16::MAX >> (12 - self.mantissa_bits)
-    }
-
-    fn value(self, code: u16) -> u64 {
-        let (code, hidden) = (u64::from(code), 1 << self.mantissa_bits);
-        if code < hidden << 3 {
-            return code;
-        }
-        ((code % hidden) | hidden) << (((code >> self.mantissa_bits) & 7) + 3)
-    }
-
-    /// The largest code whose value is at most `value`.
-    fn floor(self, value: u128) -> u16 {
-        let value = value.min(self.value(self.max_code()).into());
-        let hidden = 1 << self.mantissa_bits;
-        if value < hidden << 3 {
-            return value as u16;
-        }
-        let shift = value.ilog2() - self.mantissa_bits;
-        let flag_and_exponent = u128::from(8 | (shift - 3));
-        ((flag_and_exponent << self.mantissa_bits) | ((value >> shift) % hidden)) as u16
-    }
-
-    /// The smallest code whose value is at least `value`, or failing that the largest.
-    fn ceiling(self, value: u128) -> u16 {
-        let code = self.floor(value);
-        code + u16::from(u128::from(self.value(code)) < value && code < self.max_code())
     }
 }
 
