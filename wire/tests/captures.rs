@@ -1,12 +1,10 @@
 //! The parsers against captures of real routers and hosts, from packetlife.net
 //! and the Wireshark wiki. The expected figures are tshark's.
 
-use std::fs::File;
-use std::net::Ipv4Addr;
-use std::path::PathBuf;
+mod support;
 
-use pcap_file::pcap::PcapReader;
-use pcap_file::pcapng::{Block, PcapNgReader};
+use std::net::Ipv4Addr;
+
 use rbridge_wire::arp::Arp;
 use rbridge_wire::ethernet::{self, Envelope, Ethernet};
 use rbridge_wire::ip::Ip;
@@ -14,25 +12,7 @@ use rbridge_wire::nd::{Message, Nd};
 use rbridge_wire::tunnel::Tunnel;
 use rbridge_wire::{Mac, dhcp};
 
-fn frames(name: &str) -> Option<Vec<Vec<u8>>> {
-    let path = lab::test_data(PathBuf::from("captures").join(name))?;
-    let file = File::open(path).unwrap();
-    let mut frames = Vec::new();
-    if name.ends_with(".pcapng") {
-        let mut reader = PcapNgReader::new(file).unwrap();
-        while let Some(block) = reader.next_block() {
-            if let Block::EnhancedPacket(packet) = block.unwrap() {
-                frames.push(packet.data.to_vec());
-            }
-        }
-    } else {
-        let mut reader = PcapReader::new(file).unwrap();
-        while let Some(packet) = reader.next_raw_packet() {
-            frames.push(packet.unwrap().data.to_vec());
-        }
-    }
-    Some(frames)
-}
+use support::capture;
 
 fn envelope(frame: &Ethernet) -> Envelope {
     Envelope { destination: frame.destination, source: frame.source, vlan: frame.vlan }
@@ -41,7 +21,7 @@ fn envelope(frame: &Ethernet) -> Envelope {
 #[test]
 fn pseudowire_frames_parse_and_plain_mpls_does_not() {
     for (name, to_18, to_19, vlan) in [("eompls.pcap", 23, 7, 0), ("eompls-dot1q.pcap", 5, 5, 1)] {
-        let Some(frames) = frames(name) else { return };
+        let Some(frames) = capture(name) else { return };
         let tunnels: Vec<_> = frames.iter().filter_map(|frame| Tunnel::parse(frame).ok()).collect();
         let count = |label| tunnels.iter().filter(|(tunnel, _)| tunnel.egress == label).count();
         assert_eq!((count(18), count(19), tunnels.len()), (to_18, to_19, to_18 + to_19));
@@ -54,7 +34,7 @@ fn pseudowire_frames_parse_and_plain_mpls_does_not() {
 
 #[test]
 fn dhcp_acks_give_leases() {
-    let Some(frames) = frames("dhcp.pcap") else { return };
+    let Some(frames) = capture("dhcp.pcap") else { return };
     let leases: Vec<_> = frames
         .iter()
         .filter_map(|frame| {
@@ -69,7 +49,7 @@ fn dhcp_acks_give_leases() {
 
 #[test]
 fn arp_re_encodes_to_the_same_bytes() {
-    let Some(frames) = frames("arp.pcapng") else { return };
+    let Some(frames) = capture("arp.pcapng") else { return };
     let mut seen = 0;
     for bytes in &frames {
         let frame = Ethernet::parse(bytes).unwrap();
@@ -83,7 +63,7 @@ fn arp_re_encodes_to_the_same_bytes() {
 
 #[test]
 fn neighbour_discovery_parses_and_re_encodes_with_the_same_checksum() {
-    let Some(frames) = frames("ndp-mldv1-mldv2.pcap") else { return };
+    let Some(frames) = capture("ndp-mldv1-mldv2.pcap") else { return };
     let mut seen = 0;
     for bytes in &frames {
         let frame = Ethernet::parse(bytes).unwrap();

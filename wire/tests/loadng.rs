@@ -1,7 +1,11 @@
 //! LOADng's messages, against the layouts of the draft's appendix C.
 
+mod support;
+
 use rbridge_wire::loadng::{Kind, Message, Metric, RouteError, Routing, Types, integrity};
 use rbridge_wire::{Malformed, rfc5444};
+
+use support::hex;
 
 type Short = Message<[u8; 4]>;
 
@@ -19,14 +23,6 @@ const RREQ: &str = "e0f3001e c0000201 1e021234 0006 80900702 0005 0100 c0000209 
 const RREP: &str = "e1f30022 c0000201 1e021234 000a 80900702 0005 81100180 0100 c0000209 0002 8000";
 const ACK: &str = "e2130012 1234 0000 0100 c0000209 0002 8000";
 const RERR: &str = "e3c3001e c0000201 1e 0000 028003 c00002 09 05 0009 804000 80d0010101 00";
-
-fn hex(text: &str) -> Vec<u8> {
-    let digits = text.replace(' ', "");
-    (0..digits.len())
-        .step_by(2)
-        .map(|at| u8::from_str_radix(&digits[at..][..2], 16).unwrap())
-        .collect()
-}
 
 /// Whatever size the text gives.
 fn raw(text: &str) -> rfc5444::Message {

@@ -1,18 +1,19 @@
 //! MLD against pinned bytes, and against captures of real routers and hosts.
 //! The figures expected of the captures are tshark's.
 
-use std::fs::File;
+mod support;
+
 use std::net::Ipv6Addr;
-use std::path::PathBuf;
 use std::time::Duration;
 
-use pcap_file::pcap::PcapReader;
 use proptest::prelude::*;
 use rbridge_wire::ethernet::{self, Ethernet};
 use rbridge_wire::ip::Ip;
 use rbridge_wire::mld::RecordKind::*;
 use rbridge_wire::mld::{Message, Mld, Query, Record, RecordKind, Version, is_mld};
 use rbridge_wire::{Mac, Malformed, Vlan};
+
+use support::{capture, hex};
 
 const MAC: Mac = Mac([2, 0, 0, 0, 0, 1]);
 const SENDER: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1);
@@ -23,14 +24,6 @@ const ALERT: &str = "3a00 05020000 0100";
 
 fn source(number: u16) -> Ipv6Addr {
     Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, number)
-}
-
-fn hex(text: &str) -> Vec<u8> {
-    let text = text.replace(' ', "");
-    (0..text.len())
-        .step_by(2)
-        .map(|at| u8::from_str_radix(&text[at..at + 2], 16).unwrap())
-        .collect()
 }
 
 fn query() -> Query {
@@ -230,11 +223,8 @@ fn reports_are_packed_split_and_cut_to_the_mtu() {
 
 /// The MLD messages of a capture, each checked to encode to the same IPv6 payload again.
 fn captured(name: &str) -> Option<Vec<Mld>> {
-    let path = lab::test_data(PathBuf::from("captures").join(name))?;
-    let mut reader = PcapReader::new(File::open(path).unwrap()).unwrap();
     let mut messages = Vec::new();
-    while let Some(raw) = reader.next_raw_packet() {
-        let bytes = raw.unwrap().data;
+    for bytes in capture(name)? {
         let frame = Ethernet::parse(&bytes).unwrap();
         let mld = Mld::parse(frame.payload).unwrap();
         assert_eq!(is_mld(&Ip::parse(frame.ether_type, frame.payload).unwrap()), mld.is_some());

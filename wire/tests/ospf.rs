@@ -1,14 +1,15 @@
 //! The OSPFv3 formats, against real routers' packets and against noise.
 
+mod support;
+
 use std::collections::BTreeSet;
-use std::fs::File;
 use std::net::Ipv6Addr;
 
-use pcap_file::pcap::PcapReader;
-use pcap_file::pcapng::{Block, PcapNgReader};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use rbridge_wire::ospf::*;
+
+use support::capture;
 
 /// The source, destination and payload of an untagged IPv6 frame.
 fn unwrap_frame(frame: &[u8]) -> (Ipv6Addr, Ipv6Addr, &[u8]) {
@@ -19,12 +20,10 @@ fn unwrap_frame(frame: &[u8]) -> (Ipv6Addr, Ipv6Addr, &[u8]) {
 
 #[test]
 fn real_packets_and_lsas_encode_again_with_the_same_checksums() {
-    let Some(path) = lab::test_data("captures/ospfv3-broadcast.pcap") else { return };
-    let mut reader = PcapReader::new(File::open(path).unwrap()).unwrap();
+    let Some(frames) = capture("ospfv3-broadcast.pcap") else { return };
     let (mut kinds, mut types) = (BTreeSet::new(), BTreeSet::new());
-    while let Some(frame) = reader.next_raw_packet() {
-        let frame = frame.unwrap();
-        let (source, destination, bytes) = unwrap_frame(&frame.data);
+    for frame in frames {
+        let (source, destination, bytes) = unwrap_frame(&frame);
         let (packet, _) = Packet::parse(bytes).unwrap();
         assert_eq!(checksum(source, destination, bytes), 0);
         assert_eq!(packet.encode_between(source, destination), bytes);
@@ -43,12 +42,10 @@ fn real_packets_and_lsas_encode_again_with_the_same_checksums() {
 
 #[test]
 fn a_real_packet_with_a_trailer_encodes_again_with_the_same_checksum() {
-    let Some(path) = lab::test_data("captures/ospfv3-auth-trailer.pcapng") else { return };
-    let mut reader = PcapNgReader::new(File::open(path).unwrap()).unwrap();
+    let Some(frames) = capture("ospfv3-auth-trailer.pcapng") else { return };
     let mut seen = 0;
-    while let Some(block) = reader.next_block() {
-        let Block::EnhancedPacket(frame) = block.unwrap() else { continue };
-        let (source, destination, bytes) = unwrap_frame(&frame.data);
+    for frame in frames {
+        let (source, destination, bytes) = unwrap_frame(&frame);
         let (packet, trailer) = Packet::parse(bytes).unwrap();
         // RFC 7166, 4.2 asks for no checksum. This router sends one, over the trailer too.
         let mut again = [&packet.encode(), trailer].concat();

@@ -1,22 +1,21 @@
 //! The RIPng format, against a real router's packets and against noise.
 
-use std::fs::File;
+mod support;
 
-use pcap_file::pcap::PcapReader;
 use proptest::collection::vec;
 use proptest::prelude::*;
 use rbridge_wire::ethernet::Ethernet;
 use rbridge_wire::ip::Ip;
 use rbridge_wire::ripng::*;
 
+use support::capture;
+
 /// The expected figures are tshark's.
 #[test]
 fn real_packets_parse_and_encode_to_the_same_bytes() {
-    let Some(path) = lab::test_data("captures/ripng-wireshark-sample.pcap") else { return };
-    let mut reader = PcapReader::new(File::open(path).unwrap()).unwrap();
+    let Some(frames) = capture("ripng-wireshark-sample.pcap") else { return };
     let mut packets = Vec::new();
-    while let Some(frame) = reader.next_raw_packet() {
-        let bytes = frame.unwrap().data;
+    for bytes in frames {
         let frame = Ethernet::parse(&bytes).unwrap();
         let (_, payload) = Ip::parse(frame.ether_type, frame.payload).unwrap().udp().unwrap();
         let packet = Packet::parse(payload).unwrap();
