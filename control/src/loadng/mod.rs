@@ -26,7 +26,7 @@ use std::time::{Duration, Instant};
 use fib::PortId;
 use ipnet::Ipv6Net;
 
-pub use auth::Keys;
+pub use crate::keys::Keys;
 pub use config::{Config, Settings};
 pub use search::{Outcome, Refusal};
 pub use send::Transmit;

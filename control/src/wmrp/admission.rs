@@ -6,19 +6,16 @@
 //! refused even after either side has restarted, with no clock and nothing stored.
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::time::{Duration, Instant};
 
 use fib::{DropReason, PortId};
-use hmac::{Hmac, KeyInit, Mac as _};
-use sha2::Sha256;
 use tracing::warn;
 use wire::ethernet::{self, Envelope};
 use wire::wmrp::{Kind, Message, Nonce, Seal};
 use wire::{Mac, Vlan};
 
-use super::Wmrp;
 use super::neighbors::HOLD;
+use super::{Keys, Wmrp};
 
 const CHALLENGE_GAP: Duration = Duration::from_millis(100);
 const RESPONSE_GAP: Duration = Duration::from_millis(10);
@@ -27,50 +24,6 @@ const NONCE_LIFETIME: Duration = Duration::from_secs(6);
 const PEER_LIFETIME: Duration = Duration::from_secs(60);
 /// Frames recorded elsewhere in the mesh have good tags, so this bounds what they can cost a port.
 const MAX_PEERS: usize = 4096;
-
-/// The shared secrets: none, one, or two during a rollover.
-#[derive(Clone, Default)]
-pub struct Keys(Vec<Hmac<Sha256>>);
-
-impl Keys {
-    pub const MAX: usize = Seal::MAX_TAGS;
-
-    /// Takes the first [`MAX`](Self::MAX).
-    pub fn new<'a>(secrets: impl IntoIterator<Item = &'a [u8]>) -> Self {
-        let keyed = |secret| Hmac::new_from_slice(secret).expect("HMAC takes a key of any length");
-        Self(secrets.into_iter().take(Self::MAX).map(keyed).collect())
-    }
-
-    pub fn len(&self) -> usize {
-        self.0.len()
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    /// If `frame` is rightly sealed: the seal, and the messages before it.
-    fn open<'a>(&self, frame: &'a [u8]) -> Option<(Seal, &'a [u8])> {
-        let (payload, mut len) = (frame.get(ethernet::HEADER_LEN..)?, 0);
-        let message = Message::parse_all(payload).map_while(Result::ok).find(|message| {
-            len += message.size();
-            message.header.key.kind == Kind::SEAL
-        })?;
-        let (seal, tags) = Seal::parse(message.body).ok()?;
-        let covered = &frame[..ethernet::HEADER_LEN + len - size_of_val(tags)];
-        let fits = |key: &Hmac<Sha256>| {
-            let sum = key.clone().chain_update(covered);
-            tags.iter().any(|tag| sum.clone().verify_truncated_left(tag).is_ok())
-        };
-        self.0.iter().any(fits).then(|| (seal, &payload[..len - message.size()]))
-    }
-}
-
-impl fmt::Debug for Keys {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Keys({})", self.len())
-    }
-}
 
 /// A station that has, or replays, frames with good tags.
 struct Peer {
@@ -108,10 +61,8 @@ impl Wmrp {
         Message { header: self.header(Kind::SEAL, 0, HOLD, 1), body: &body }.emit(frame);
         let start = frame.len() - self.config.keys.len() * Seal::TAG_LEN;
         let (covered, tags) = frame.split_at_mut(start);
-        for (key, tag) in self.config.keys.0.iter().zip(tags.chunks_mut(Seal::TAG_LEN)) {
-            tag.copy_from_slice(
-                &key.clone().chain_update(&*covered).finalize().into_bytes()[..Seal::TAG_LEN],
-            );
+        for (sum, tag) in self.config.keys.sign(covered).zip(tags.chunks_mut(Seal::TAG_LEN)) {
+            tag.copy_from_slice(&sum[..Seal::TAG_LEN]);
         }
     }
 
@@ -136,7 +87,7 @@ impl Wmrp {
             }
             return Err(DropReason::Unauthenticated);
         }
-        let Some((seal, messages)) = self.config.keys.open(frame) else {
+        let Some((seal, messages)) = open(&self.config.keys, frame) else {
             if self.may_warn(now) {
                 warn!(
                     "{}: {source} speaks WMRP without this mesh's key, and is ignored",
@@ -249,4 +200,16 @@ impl Peer {
         self.until = self.until.max(until);
         Some(nonce)
     }
+}
+
+/// If `frame` is rightly sealed: the seal, and the messages before it.
+fn open<'a>(keys: &Keys, frame: &'a [u8]) -> Option<(Seal, &'a [u8])> {
+    let (payload, mut len) = (frame.get(ethernet::HEADER_LEN..)?, 0);
+    let message = Message::parse_all(payload).map_while(Result::ok).find(|message| {
+        len += message.size();
+        message.header.key.kind == Kind::SEAL
+    })?;
+    let (seal, tags) = Seal::parse(message.body).ok()?;
+    let covered = &frame[..ethernet::HEADER_LEN + len - size_of_val(tags)];
+    keys.verify(covered, tags).then(|| (seal, &payload[..len - message.size()]))
 }

@@ -55,8 +55,8 @@ use fib::{Counter, Counters, DropReason, Event, NextHopId, PortId};
 use wire::wmrp::{Clock, Header, Key, Kind, Vtime};
 use wire::{Mac, NodeId};
 
+pub use crate::keys::Keys;
 use crate::{Output, mld};
-pub use admission::Keys;
 pub use config::{Config, Port, PortSettings};
 use flood::Link;
 pub use neighbors::MAX_NEIGHBORS;

@@ -266,9 +266,8 @@ fn a_search_is_in_the_name_of_a_host_but_not_of_a_stranger() {
 
 fn keyed(keys: [&[&str]; 3]) -> Net {
     Net::with("AB BC", |name, config| {
-        let secrets = keys[name as usize - 'A' as usize].iter().map(|it| it.as_bytes().to_vec());
-        (config.keys, config.metric) =
-            (Keys::new(&secrets.collect::<Vec<_>>()), Metric::Additive(0.0));
+        let secrets = keys[name as usize - 'A' as usize];
+        (config.keys, config.metric) = (Keys::new(secrets), Metric::Additive(0.0));
     })
 }
 

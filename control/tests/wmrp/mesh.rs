@@ -27,7 +27,7 @@ pub fn terminal(number: u16) -> Terminal {
 }
 
 pub fn keyed(node: u32, keys: &[&str]) -> Config {
-    Config { keys: Keys::new(keys.iter().map(|key| key.as_bytes())), ..Config::new(id(node)) }
+    Config { keys: Keys::new(keys), ..Config::new(id(node)) }
 }
 
 pub fn port_mac(node: u32, port: PortId) -> Mac {
