@@ -5,6 +5,7 @@
 //! [`runtime`] gives each one a thread, sockets and real time. Tests give the
 //! same code a virtual clock.
 
+mod cooldown;
 mod keys;
 pub mod loadng;
 pub mod mld;

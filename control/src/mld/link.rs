@@ -11,9 +11,10 @@ use super::deadlines::Deadlines;
 use super::election::Election;
 use super::group::{Context, Group, OnLeave, Question};
 use super::{Filter, Interface, Settings, is_reportable};
+use crate::cooldown::Cooldown;
 
 /// 8.3.1 wants these warnings rate-limited.
-const VERSION_WARNING_GAP: Duration = Duration::from_secs(600);
+const WARN_AGAIN: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
@@ -78,7 +79,7 @@ pub struct Link {
     deadlines: Deadlines,
     /// What the owner was last told.
     was_querier: bool,
-    version_warning_allowed: Instant,
+    version_warnings: Cooldown,
     events: VecDeque<Event>,
 }
 
@@ -96,7 +97,7 @@ impl Link {
             size_elsewhere: 0,
             deadlines: Deadlines::default(),
             was_querier: true,
-            version_warning_allowed: now,
+            version_warnings: Cooldown::default(),
         }
     }
 
@@ -214,8 +215,7 @@ impl Link {
     }
 
     fn hear_query(&mut self, now: Instant, sender: Ipv6Addr, query: &Query) {
-        if query.version != self.settings.version && self.version_warning_allowed <= now {
-            self.version_warning_allowed = now + VERSION_WARNING_GAP;
+        if query.version != self.settings.version && self.version_warnings.admit(now, WARN_AGAIN) {
             self.warn(Warning::OtherVersion { router: sender });
         }
         self.election.hear(&self.settings, now, self.interface.address, sender, query);

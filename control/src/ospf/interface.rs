@@ -15,7 +15,7 @@ use crate::router::Link;
 
 const MAX_COMPLAINTS: usize = 32;
 /// Between two complaints about one router.
-const LOG_PAUSE: Duration = Duration::from_secs(10);
+const WARN_AGAIN: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum InterfaceState {
@@ -189,7 +189,7 @@ impl Interface {
             return;
         }
         let still_stands =
-            |(at, said): &(Instant, String)| *said == reason || now < *at + LOG_PAUSE;
+            |(at, said): &(Instant, String)| *said == reason || now < *at + WARN_AGAIN;
         let logged = last.filter(still_stands).unwrap_or_else(|| {
             warn!("{}: OSPF router {router} at {address}: {reason}", self.settings.name);
             (now, reason.clone())

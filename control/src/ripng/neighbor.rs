@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 use tracing::warn;
 
 use super::interface::Interface;
+use crate::cooldown::Cooldown;
 
 const MAX_NEIGHBORS: usize = 256;
-const LOG_INTERVAL: Duration = Duration::from_secs(10);
+const WARN_AGAIN: Duration = Duration::from_secs(10);
 
 pub(super) struct Neighbor {
     pub heard_at: Instant,
@@ -20,7 +21,7 @@ pub(super) struct Neighbor {
 #[derive(Default)]
 pub(super) struct Neighbors {
     all: BTreeMap<Ipv6Addr, Neighbor>,
-    logged_at: Option<Instant>,
+    warnings: Cooldown,
 }
 
 impl Neighbors {
@@ -52,8 +53,7 @@ impl Interface {
     pub fn complain(&mut self, now: Instant, sender: Ipv6Addr, reason: &'static str) {
         let last = self.neighbors.hear(now, sender).complaint.replace((now, reason));
         let is_news = last.is_none_or(|(_, last)| last != reason);
-        if is_news && self.neighbors.logged_at.is_none_or(|at| now >= at + LOG_INTERVAL) {
-            self.neighbors.logged_at = Some(now);
+        if is_news && self.neighbors.warnings.admit(now, WARN_AGAIN) {
             warn!("{}: RIPng from {sender}: {reason}", self.settings.name);
         }
     }

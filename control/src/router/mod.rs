@@ -118,7 +118,7 @@ impl Router {
             hosts: hosts::Hosts::default(),
             advertisers: BTreeMap::new(),
             last_advertised: BTreeMap::new(),
-            multicast: multicast::State::new(!seed, now),
+            multicast: multicast::State::new(!seed),
             demand: demand::State::default(),
             unreachable_limit: RateLimit::new(config.icmp_rate, now),
             too_big_limit: RateLimit::new(config.icmp_rate, now),

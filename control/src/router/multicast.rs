@@ -8,6 +8,7 @@ use tracing::warn;
 use wire::mld::LINK_LOCAL_SCOPE;
 
 use super::Router;
+use crate::cooldown::Cooldown;
 use crate::mld::{self, Change, Interface, Output, Settings};
 
 const WARN_AGAIN: Duration = Duration::from_secs(60);
@@ -23,12 +24,12 @@ pub(super) struct State {
     pub mld: mld::Router,
     /// What `mld` has been told.
     ports: BTreeMap<PortId, mld::Port>,
-    warn_at: Instant,
+    warnings: Cooldown,
 }
 
 impl State {
-    pub fn new(seed: u64, now: Instant) -> Self {
-        Self { mld: mld::Router::new(seed), ports: BTreeMap::new(), warn_at: now }
+    pub fn new(seed: u64) -> Self {
+        Self { mld: mld::Router::new(seed), ports: BTreeMap::new(), warnings: Cooldown::default() }
     }
 }
 
@@ -82,8 +83,9 @@ impl Router {
                     Some(warning.to_string())
                 }
             };
-            if let Some(complaint) = complaint.filter(|_| now >= self.multicast.warn_at) {
-                self.multicast.warn_at = now + WARN_AGAIN;
+            if let Some(complaint) = complaint
+                && self.multicast.warnings.admit(now, WARN_AGAIN)
+            {
                 warn!("MLD: {complaint}");
             }
         }

@@ -55,6 +55,7 @@ use fib::{Counter, Counters, DropReason, Event, NextHopId, PortId};
 use wire::wmrp::{Clock, Header, Key, Kind, Vtime};
 use wire::{Mac, NodeId};
 
+use crate::cooldown::Cooldown;
 pub use crate::keys::Keys;
 use crate::{Output, mld};
 pub use config::{Config, Port, PortSettings};
@@ -105,7 +106,7 @@ pub struct Wmrp {
     housekeeping_at: Instant,
     /// When an Rbridge was last heard on each access port.
     miscabled: BTreeMap<PortId, Instant>,
-    warned_at: Option<Instant>,
+    warnings: Cooldown,
     counters: Vec<Counters>,
     outputs: VecDeque<Output>,
 }
@@ -143,7 +144,7 @@ impl Wmrp {
             round_at: now,
             housekeeping_at: now + HOUSEKEEPING,
             miscabled: BTreeMap::new(),
-            warned_at: None,
+            warnings: Cooldown::default(),
             counters: vec![Counters::ZERO; MAX_PORTS],
             outputs: VecDeque::new(),
         }
@@ -293,11 +294,7 @@ impl Wmrp {
 
     /// For faults that a packet can cause, which must not fill the log.
     fn may_warn(&mut self, now: Instant) -> bool {
-        let may = self.warned_at.is_none_or(|at| now >= at + WARN_AGAIN);
-        if may {
-            self.warned_at = Some(now);
-        }
-        may
+        self.warnings.admit(now, WARN_AGAIN)
     }
 
     fn port_name(&self, id: PortId) -> &str {

@@ -1,0 +1,19 @@
+//! Keeping a fault that packets can cause from filling the log.
+
+use std::time::{Duration, Instant};
+
+#[derive(Default)]
+pub(crate) struct Cooldown {
+    until: Option<Instant>,
+}
+
+impl Cooldown {
+    /// Whether to log now. If so, the answer is no for the next `gap`.
+    pub fn admit(&mut self, now: Instant, gap: Duration) -> bool {
+        let is_over = self.until.is_none_or(|until| now >= until);
+        if is_over {
+            self.until = Some(now + gap);
+        }
+        is_over
+    }
+}
