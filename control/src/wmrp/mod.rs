@@ -1,9 +1,12 @@
 //! WMRP, the link-state protocol that joins Rbridges into one Ethernet.
 //!
-//! `admission` lets in only the frames of nodes that hold the key. `neighbors` finds
-//! the Rbridges on each core link and checks that they hear us too; `probe` watches
-//! and measures those links, and `links` says which carry data at what cost. `lan`
-//! elects the port that serves each LAN of terminals.
+//! `receive` takes in each frame, and `admission` lets through only those of nodes that hold
+//! the key. `neighbors` finds the Rbridges on each core link and checks that they hear us too;
+//! `probe` watches those links, `quality` rates them, and `links` says which carry data at what
+//! cost. `send` packs and paces what goes out. `identity` notices another node with our ID.
+//!
+//! `lan` finds the other Rbridges on each LAN of terminals, `election` picks the port that
+//! serves it, and `takeover` puts it right when that changes.
 //!
 //! What a node knows first hand (its neighbours, terminals, leases and
 //! bindings) `origin` packs into messages, and `refresh` says when to repeat them. `flood` carries
@@ -40,6 +43,7 @@ mod receive;
 mod refresh;
 mod restart;
 mod routes;
+mod send;
 mod sync;
 mod takeover;
 mod terminals;
@@ -51,15 +55,14 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
 use fib::layout::MAX_PORTS;
-use fib::{Counter, Counters, DropReason, Event, NextHopId, PortId};
-use wire::wmrp::{Clock, Header, Key, Kind, Vtime};
+use fib::{Counters, DropReason, Event, NextHopId, PortId};
+use wire::wmrp::Clock;
 use wire::{Mac, NodeId};
 
 use crate::cooldown::Cooldown;
 pub use crate::keys::Keys;
 use crate::{Output, mld};
 pub use config::{Config, Port, PortSettings};
-use flood::Link;
 pub use neighbors::MAX_NEIGHBORS;
 pub use probe::TRAFFIC_INTERVAL;
 pub use quality::USABLE_DELIVERY;
@@ -77,7 +80,7 @@ pub struct Wmrp {
     random: fastrand::Rng,
     started: Instant,
     ports: BTreeMap<PortId, Port>,
-    links: BTreeMap<PortId, Link>,
+    outboxes: BTreeMap<PortId, send::Outbox>,
     lans: BTreeMap<PortId, lan::Lan>,
     /// The ports that have shared their LAN with another of the mesh's.
     contested: BTreeSet<PortId>,
@@ -130,7 +133,7 @@ impl Wmrp {
             lapsed: BTreeMap::new(),
             costs: BTreeMap::new(),
             ports: BTreeMap::new(),
-            links: BTreeMap::new(),
+            outboxes: BTreeMap::new(),
             clock: Clock::default(),
             fresh: true,
             sequence: 0,
@@ -155,14 +158,14 @@ impl Wmrp {
         let Some(port) = port else {
             self.drop_neighbors(|neighbor_port, _| neighbor_port == id, "the port went down");
             self.close_lan(id);
-            self.links.remove(&id);
+            self.outboxes.remove(&id);
             self.ports.remove(&id);
             return;
         };
         let role = port.role;
         self.ports.insert(id, port);
         if role.faces_rbridges() {
-            self.links.entry(id).or_insert_with(|| Link::new(now)).hello_soon(now);
+            self.outboxes.entry(id).or_insert_with(|| send::Outbox::new(now)).hello_soon(now);
             for mac in self.neighbors_on(id).map(|(mac, _)| mac).collect::<Vec<Mac>>() {
                 self.install_next_hop((id, mac));
                 self.review_link((id, mac), "the link loses too much");
@@ -217,7 +220,7 @@ impl Wmrp {
         self.outputs.extend(updates.into_iter().map(Output::Update));
         let takeovers_at = self.continue_takeovers(now);
         let origin_at = restart_at.or_else(|| self.origin.next_at(now));
-        let links_at = self.transmit(now);
+        let outboxes_at = self.transmit(now);
         [
             neighbors_at,
             probes_at,
@@ -226,7 +229,7 @@ impl Wmrp {
             lans_at,
             takeovers_at,
             multicast_at,
-            links_at,
+            outboxes_at,
         ]
         .into_iter()
         .flatten()
@@ -265,20 +268,6 @@ impl Wmrp {
 
     fn is_reachable(&self, node: NodeId) -> bool {
         node == self.config.node_id || self.routes.nodes.contains_key(&node)
-    }
-
-    fn transmit_frame(&mut self, port: PortId, frame: Vec<u8>) {
-        self.counters[port.index()].count(Counter::TxPackets, 1);
-        self.counters[port.index()].count(Counter::TxBytes, frame.len());
-        self.outputs.push_back(Output::Transmit(port, frame));
-    }
-
-    /// The header of a new message from this node.
-    fn header(&mut self, kind: Kind, part: u16, vtime: Vtime, ttl: u8) -> Header {
-        let sequence = self.sequence;
-        self.sequence = sequence.wrapping_add(1);
-        let key = Key { originator: self.config.node_id, kind, part };
-        Header { key, vtime, ttl, hops: 0, sequence, clock: self.clock }
     }
 
     /// Says everything again, with the clock as it is now.

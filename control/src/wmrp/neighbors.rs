@@ -241,8 +241,8 @@ impl Wmrp {
     }
 
     pub(super) fn hello_soon(&mut self, now: Instant, port: PortId) {
-        if let Some(link) = self.links.get_mut(&port) {
-            link.hello_soon(now);
+        if let Some(outbox) = self.outboxes.get_mut(&port) {
+            outbox.hello_soon(now);
         }
     }
 
@@ -267,7 +267,7 @@ impl Wmrp {
     }
 
     pub(super) fn leave_neighbors(&mut self, port: PortId) {
-        if self.links.remove(&port).is_some() {
+        if self.outboxes.remove(&port).is_some() {
             self.send_link_local(port, HOLD, &self.greeting(port, Vtime(0), &[]));
         }
     }

@@ -39,11 +39,11 @@ impl Wmrp {
     ) -> Result<(), DropReason> {
         let digest = Digest::parse(message.body).map_err(|_| DropReason::Malformed)?;
         let Some(peer) = self.two_way(port, source) else { return Ok(()) };
-        let link = self.links.get_mut(&port).ok_or(DropReason::PortDown)?;
+        let outbox = self.outboxes.get_mut(&port).ok_or(DropReason::PortDown)?;
         let ours_to_answer = match digest.to {
             Some(to) => to == self.config.node_id,
             // One side is enough to start, and not while it still has news to send.
-            None => self.config.node_id < peer && link.records.len() < FANOUT,
+            None => self.config.node_id < peer && outbox.records.len() < FANOUT,
         };
         let Some(neighbor) = self.neighbors.get_mut(&(port, source)).filter(|_| ours_to_answer)
         else {
@@ -68,12 +68,12 @@ impl Wmrp {
             let missing = u64::from(ours.count.abs_diff(theirs.count));
             let whole = ours.count <= 1 || missing * MESSAGES_PER_SPLIT >= ours.count.into();
             if settled || whole {
-                link.records.extend(self.database.ordinals(range.clone()));
+                outbox.records.extend(self.database.ordinals(range.clone()));
             }
-            if !settled && link.digests.len() < MAX_DIGESTS {
+            if !settled && outbox.digests.len() < MAX_DIGESTS {
                 let ranges =
                     if whole { vec![ours] } else { split(&self.database, range.clone(), ours) };
-                link.digests.push(Digest {
+                outbox.digests.push(Digest {
                     to: Some(peer),
                     last: whole,
                     start: range.start,
