@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use wire::mld::{self, Message, Mld, Query, Record, RecordKind};
 use wire::{Mac, NodeId, Vlan};
 
-use super::settings::Timing;
+use super::config::Timing;
 use super::{Event, Filter, Interface, Link, Listener, Settings, Warning};
 
 /// A terminal that has just arrived is asked to answer within this time.

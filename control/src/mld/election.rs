@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use wire::mld::Query;
 
-use super::settings::{Settings, Timing};
+use super::config::{Settings, Timing};
 
 /// The least time between two General Queries that are out of turn.
 const EXTRA_QUERY_GAP: Duration = Duration::from_millis(500);

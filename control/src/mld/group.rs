@@ -7,7 +7,7 @@ use std::time::Instant;
 use wire::mld::RecordKind;
 
 use super::Filter;
-use super::settings::Timing;
+use super::config::Timing;
 
 /// What becomes of the tables' "Send Q" actions.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -135,14 +135,14 @@ impl Link {
         self.poll(now);
         match &mld.message {
             Message::Query(_) if mld.source == self.interface.address => {}
-            Message::Query(query) => self.hear_query(now, mld.source, query),
+            Message::Query(query) => self.receive_query(now, mld.source, query),
             Message::Report(records) => {
                 for record in records {
-                    self.hear_record(now, record.kind, record.group, &record.sources);
+                    self.receive_record(now, record.kind, record.group, &record.sources);
                 }
             }
             &Message::ReportV1(group) => {
-                self.hear_record(now, RecordKind::IsExclude, group, &[]);
+                self.receive_record(now, RecordKind::IsExclude, group, &[]);
                 let until = now + self.election.timing(&self.settings).listening_interval();
                 if let Some(state) = self.groups.get_mut(&group)
                     && !self.settings.is_ssm(group)
@@ -152,7 +152,7 @@ impl Link {
             }
             &Message::Done(group) => {
                 if self.version_of(now, group) == Version::V1 && !self.settings.is_ssm(group) {
-                    self.hear_record(now, RecordKind::ToInclude, group, &[]);
+                    self.receive_record(now, RecordKind::ToInclude, group, &[]);
                 }
             }
         }
@@ -214,7 +214,7 @@ impl Link {
         self.settings.max_groups.saturating_sub(self.size + self.size_elsewhere)
     }
 
-    fn hear_query(&mut self, now: Instant, sender: Ipv6Addr, query: &Query) {
+    fn receive_query(&mut self, now: Instant, sender: Ipv6Addr, query: &Query) {
         if query.version != self.settings.version && self.version_warnings.admit(now, WARN_AGAIN) {
             self.warn(Warning::OtherVersion { router: sender });
         }
@@ -230,7 +230,7 @@ impl Link {
         });
     }
 
-    fn hear_record(
+    fn receive_record(
         &mut self,
         now: Instant,
         kind: RecordKind,

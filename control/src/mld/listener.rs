@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use wire::mld::{Message, Mld, Query, Version};
 
+use super::config::Timing;
 use super::deadlines::Deadlines;
 use super::membership::Membership;
-use super::settings::Timing;
 use super::{Filter, Interface, Settings, is_reportable};
 
 /// 9.11.
@@ -90,7 +90,7 @@ impl Listener {
     pub fn receive(&mut self, now: Instant, mld: &Mld) {
         self.forget_v1_querier(now);
         match mld.message {
-            Message::Query(ref query) => self.hear_query(now, query),
+            Message::Query(ref query) => self.receive_query(now, query),
             // RFC 2710, 4: one answer is enough. But see RFC 4604, 2.2.1.
             Message::ReportV1(group)
                 if self.version() == Version::V1 && !self.settings.is_ssm(group) =>
@@ -129,7 +129,7 @@ impl Listener {
     }
 
     /// 6.2.
-    fn hear_query(&mut self, now: Instant, query: &Query) {
+    fn receive_query(&mut self, now: Instant, query: &Query) {
         match query.version {
             Version::V2 => self.announced = (query.robustness, query.interval),
             Version::V1 => {

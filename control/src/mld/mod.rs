@@ -15,6 +15,7 @@
 //! until there is none, and call `poll` again at the time that it returned.
 
 mod access;
+mod config;
 mod deadlines;
 mod election;
 mod entries;
@@ -26,7 +27,6 @@ mod listener;
 mod membership;
 mod mesh;
 mod router;
-mod settings;
 mod view;
 
 use std::net::Ipv6Addr;
@@ -34,13 +34,13 @@ use std::net::Ipv6Addr;
 use wire::mld::{LINK_LOCAL_SCOPE, is_routable, scope};
 
 pub use access::{AccessSettings, Mode};
+pub use config::{Interface, Settings};
 pub use entries::{Change, Key};
 pub use filter::Filter;
 pub use link::{Event, Link, Warning};
 pub use listener::{Listener, SourceRequired};
 pub use mesh::{Mesh, MeshOutput};
 pub use router::{Output, Port, Router};
-pub use settings::{Interface, Settings};
 pub use view::{GroupView, QuerierView, SourceView};
 
 /// Whether MLD speaks of this group at all (6).

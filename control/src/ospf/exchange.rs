@@ -5,7 +5,7 @@ use std::time::Instant;
 use tracing::{debug, info};
 use wire::ospf::{Body, Description, LsaHeader, LsaKey, RouterId};
 
-use super::neighbor::Neighbor;
+use super::neighbors::Neighbor;
 use super::{NeighborState, Ospf, Scope};
 
 const OPENING: u8 = Description::INIT | Description::MORE | Description::MASTER;

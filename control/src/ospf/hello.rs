@@ -7,7 +7,7 @@ use tracing::{debug, info};
 use wire::ospf::{ALL_SPF_ROUTERS, Body, Hello, RouterId};
 
 use super::interface::Interface;
-use super::neighbor::Neighbor;
+use super::neighbors::Neighbor;
 use super::{AreaKind, InterfaceState, NeighborState, Ospf};
 
 /// As many as a Hello lists at the least MTU.

@@ -9,7 +9,7 @@ use tracing::warn;
 use wire::ip::{IPV6_HEADER_LEN, IPV6_MIN_MTU};
 use wire::ospf::{self, LsaHeader, LsaKey, LsaType, Packet, RouterId, options};
 
-use super::neighbor::Neighbor;
+use super::neighbors::Neighbor;
 use super::{AreaKind, Attachment, Key, Network, Ospf, Scope, Settings};
 use crate::router::Link;
 

@@ -1,7 +1,7 @@
 //! OSPFv3 (RFC 5340). Section numbers with no RFC named are those of RFC 2328.
 //!
 //! `receive` checks each packet, with `auth` for its trailer. `hello` finds the
-//! `neighbor`s on each `interface`, and `election` picks a link's designated routers.
+//! `neighbors` on each `interface`, and `election` picks a link's designated routers.
 //! `exchange` brings a new adjacency's `database` up to date, and `flood` keeps it so.
 //!
 //! A change to the database starts a calculation: `spf` within each area, `routes`
@@ -12,6 +12,7 @@
 //! and most of what `reconfigure` changes.
 
 mod auth;
+mod backoff;
 mod config;
 mod database;
 mod describe;
@@ -21,7 +22,7 @@ mod external;
 mod flood;
 mod hello;
 mod interface;
-mod neighbor;
+mod neighbors;
 mod origin;
 mod receive;
 mod reconfigure;
@@ -29,7 +30,6 @@ mod routes;
 mod send;
 mod spf;
 mod summarize;
-mod throttle;
 mod view;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -45,21 +45,12 @@ pub use auth::{Algorithm, Key};
 pub use config::{Area, AreaKind, Attachment, Config, Network, Range, Redistributed, Settings};
 pub use database::Scope;
 pub use interface::{Counters, InterfaceState};
-pub use neighbor::NeighborState;
+pub use neighbors::NeighborState;
 pub use routes::{Route, RouteKind};
+pub use send::Transmit;
 pub use view::{InterfaceView, LsaView, NeighborView};
 
 use interface::Interface;
-
-/// The payload of an IPv6 packet, and how to send it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Transmit {
-    /// `None` on a virtual link, whose packets are routed.
-    pub port: Option<PortId>,
-    pub source: Ipv6Addr,
-    pub destination: Ipv6Addr,
-    pub payload: Vec<u8>,
-}
 
 pub struct Ospf {
     config: Config,
@@ -74,7 +65,7 @@ pub struct Ospf {
     /// An interface or neighbour has changed since this router last described itself.
     changed: bool,
     stopping: bool,
-    calculation: throttle::Throttle,
+    calculation: backoff::Backoff,
     table: routes::Table,
     externals: external::Externals,
     route_changes: Vec<(Ipv6Net, Option<Route>)>,
@@ -97,7 +88,7 @@ impl Ospf {
             redistributed: BTreeMap::new(),
             changed: false,
             stopping: false,
-            calculation: throttle::Throttle::default(),
+            calculation: backoff::Backoff::default(),
             table: routes::Table::default(),
             externals: external::Externals::default(),
             route_changes: Vec::new(),
@@ -158,14 +149,14 @@ impl Ospf {
         std::mem::take(&mut self.route_changes)
     }
 
-    /// Flushes this router's LSAs (14.1). Poll until [`Self::is_flushed`], and then say goodbye.
+    /// Flushes this router's LSAs (14.1). Poll until [`Self::has_stopped`], and then say goodbye.
     pub fn stop(&mut self, now: Instant) {
         self.stopping = true;
         self.origin.withdraw_all(now);
     }
 
     /// Whether every neighbour has acknowledged all that it was sent.
-    pub fn is_flushed(&self) -> bool {
+    pub fn has_stopped(&self) -> bool {
         let mut neighbors = self.interfaces.iter().flat_map(|it| it.neighbors.values());
         self.origin.deadline().is_none() && neighbors.all(|it| it.unacknowledged.is_empty())
     }

@@ -4,14 +4,25 @@ use std::collections::BTreeSet;
 use std::net::Ipv6Addr;
 use std::time::Instant;
 
+use fib::PortId;
 use wire::ospf::{ALL_SPF_ROUTERS, Body, Lsa, LsaHeader, LsaKey, Packet};
 
-use super::{InterfaceState, Ospf, Transmit};
+use super::{InterfaceState, Ospf};
 
 /// An update's count of LSAs.
 const COUNT_LEN: usize = 4;
 /// A small packet can ask for many large LSAs. None is sent while this many bytes are waiting.
 const MAX_BACKLOG: usize = 2 << 20;
+
+/// The payload of an IPv6 packet, and how to send it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Transmit {
+    /// `None` on a virtual link, whose packets are routed.
+    pub port: Option<PortId>,
+    pub source: Ipv6Addr,
+    pub destination: Ipv6Addr,
+    pub payload: Vec<u8>,
+}
 
 impl Ospf {
     /// A link with two ends has one destination, whatever is asked for (8.1).

@@ -6,7 +6,7 @@ use std::time::Instant;
 use fib::PortId;
 use wire::ripng::ALL_RIP_ROUTERS;
 
-use super::neighbor::Neighbors;
+use super::neighbors::Neighbors;
 use super::send::Outbox;
 use super::{Settings, SplitHorizon};
 use crate::router::{Filter, Link};

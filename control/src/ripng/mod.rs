@@ -1,6 +1,6 @@
 //! RIPng (RFC 2080, whose section numbers these are).
 //!
-//! `receive` checks each packet, and notes its sender as a `neighbor` of the `interface`.
+//! `receive` checks each packet, and notes its sender among the `neighbors` of the `interface`.
 //! `routes` keeps the best offer for each prefix until it times out, and gives it to the RIB.
 //!
 //! The `database` is what this router advertises: its ports' prefixes, and what the RIB
@@ -11,7 +11,7 @@
 mod config;
 mod database;
 mod interface;
-mod neighbor;
+mod neighbors;
 mod receive;
 mod routes;
 mod send;

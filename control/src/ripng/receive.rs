@@ -29,10 +29,10 @@ impl Ripng {
             interface.counters.rejected += 1;
             interface.complain(now, sender, reason);
         } else if packet.command == Command::Request {
-            self.hear_request(port, datagram, packet);
+            self.receive_request(port, datagram, packet);
         } else {
             interface.neighbors.hear(now, sender);
-            self.hear_response(now, port, sender, &packet.entries);
+            self.receive_response(now, port, sender, &packet.entries);
         }
     }
 
@@ -45,7 +45,7 @@ impl Ripng {
     }
 
     /// 2.4.1.
-    fn hear_request(&mut self, port: PortId, datagram: &Datagram, request: Packet) {
+    fn receive_request(&mut self, port: PortId, datagram: &Datagram, request: Packet) {
         let is_query = datagram.source.port() != PORT && !datagram.destination.ip().is_multicast();
         let global = is_query.then(|| self.global_source(port, *datagram.destination.ip()));
         if let Some(interface) = self.interfaces.get_mut(&port)
@@ -68,7 +68,13 @@ impl Ripng {
     }
 
     /// 2.4.2.
-    fn hear_response(&mut self, now: Instant, port: PortId, sender: Ipv6Addr, entries: &[Entry]) {
+    fn receive_response(
+        &mut self,
+        now: Instant,
+        port: PortId,
+        sender: Ipv6Addr,
+        entries: &[Entry],
+    ) {
         let mut next_hop = sender;
         for entry in entries {
             if entry.is_next_hop() {

@@ -151,7 +151,7 @@ impl Router {
     }
 
     /// 6.2.6. The answer is unicast where it can be (RFC 7772), which spares a mesh a flood.
-    pub(super) fn hear_solicitation(
+    pub(super) fn receive_solicitation(
         &mut self,
         now: Instant,
         port: PortId,

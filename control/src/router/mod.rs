@@ -5,7 +5,8 @@
 //! share one of the `groups`, which are resolved to neighbours, through other
 //! routes if need be. `export` passes the chosen routes on to whoever asks.
 //!
-//! `addresses` turns the host's addresses into local and connected routes.
+//! `addresses` turns the host's addresses into local and connected routes, and
+//! `hosts` gives each destination in use on a link a route of its own.
 //! `neighbors` resolves and watches link-layer addresses (RFC 4861, 7), `advertise`
 //! sends Router Advertisements (6), and `icmp` answers for the packets that the
 //! workers could not forward (RFC 4443). `multicast` runs MLD, and `demand` holds
@@ -13,6 +14,7 @@
 
 mod addresses;
 mod advertise;
+mod config;
 mod demand;
 mod export;
 mod filter;
@@ -26,18 +28,17 @@ mod route;
 mod view;
 
 use std::collections::{BTreeMap, VecDeque};
-use std::net::Ipv6Addr;
 use std::time::{Duration, Instant};
 
 use fib::layout::MAX_PORTS;
 use fib::{AdjacencyId, Counters, DropReason, Injection, PortId, RateLimit, RoutingEvent, Writer};
 use ipnet::Ipv6Net;
-use wire::Mac;
 use wire::icmpv6::Error;
 use wire::nd::Message;
 
 pub use addresses::Address;
 pub use advertise::Advertising;
+pub use config::{Config, Link, Port};
 pub use demand::{Demand, Flow, Notice, Order};
 pub use export::{Export, ExportId};
 pub use filter::{Filter, Rule};
@@ -48,35 +49,6 @@ pub use view::{NeighborView, RouteView, Usage};
 /// How often neighbours are looked at, and retired memory.
 const TICK: Duration = Duration::from_millis(250);
 const RECLAIM: Duration = Duration::from_millis(20);
-
-#[derive(Clone, Copy, Debug)]
-pub struct Config {
-    /// Prefixes, not counting the host's own addresses and links.
-    pub max_routes: usize,
-    /// BaseReachableTime.
-    pub reachable_time: Duration,
-    /// Errors a second, of each type, about packets that have waited here.
-    pub icmp_rate: u32,
-}
-
-/// A routed port that is up.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Port {
-    pub mac: Mac,
-    pub mtu: u16,
-    pub advertising: Option<Advertising>,
-    pub multicast: Option<Multicast>,
-}
-
-/// A routed port that is up, as a routing protocol sees it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Link {
-    pub mtu: u16,
-    /// The link-local address that packets are sent from. Until there is one, the port is passive.
-    pub source: Option<Ipv6Addr>,
-    /// The routable ones, each with the length of its prefix.
-    pub addresses: Vec<Ipv6Net>,
-}
 
 pub struct Router {
     config: Config,
@@ -158,9 +130,9 @@ impl Router {
     pub fn observe(&mut self, now: Instant, event: RoutingEvent) {
         match event {
             RoutingEvent::Nd(port, source, nd) => {
-                self.hear_neighbor(now, port, &nd);
+                self.receive_nd(now, port, &nd);
                 if nd.message == Message::RouterSolicitation {
-                    self.hear_solicitation(now, port, source, nd.source);
+                    self.receive_solicitation(now, port, source, nd.source);
                 }
             }
             RoutingEvent::Mld(port, mld) => self.multicast.mld.receive(now, port, &mld),

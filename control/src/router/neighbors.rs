@@ -200,7 +200,7 @@ impl Router {
         }
     }
 
-    pub(super) fn hear_neighbor(&mut self, now: Instant, port: PortId, nd: &Nd) {
+    pub(super) fn receive_nd(&mut self, now: Instant, port: PortId, nd: &Nd) {
         let (address, solicited, overrides) = match nd.message {
             Message::NeighborAdvertisement { target, flags } => {
                 (target, flags.solicited, flags.overrides)

@@ -87,7 +87,7 @@ impl Protocol for OspfService {
     fn withdraw(handle: &Handle<Self>) {
         let deadline = Instant::now() + FLUSH_PATIENCE;
         handle.call(|service| service.ospf.stop(Instant::now()));
-        while !handle.call(|service| service.ospf.is_flushed()) && Instant::now() < deadline {
+        while !handle.call(|service| service.ospf.has_stopped()) && Instant::now() < deadline {
             thread::sleep(Duration::from_millis(10));
         }
         handle.call(|service| {

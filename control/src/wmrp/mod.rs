@@ -219,7 +219,7 @@ impl Wmrp {
         let multicast_at = self.poll_multicast(now);
         self.outputs.extend(updates.into_iter().map(Output::Update));
         let takeovers_at = self.continue_takeovers(now);
-        let origin_at = restart_at.or_else(|| self.origin.next_at(now));
+        let origin_at = restart_at.or_else(|| self.origin.deadline(now));
         let outboxes_at = self.transmit(now);
         [
             neighbors_at,

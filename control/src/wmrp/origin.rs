@@ -163,7 +163,7 @@ impl Origin {
     }
 
     /// When there will next be something to send.
-    pub fn next_at(&self, now: Instant) -> Option<Instant> {
+    pub fn deadline(&self, now: Instant) -> Option<Instant> {
         if self.due.is_empty() && self.contested.is_empty() {
             return None;
         }

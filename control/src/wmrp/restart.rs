@@ -55,7 +55,7 @@ impl Wmrp {
         self.restart.is_none()
             && !self.routes.stale
             && self.routes.unread.is_empty()
-            && self.origin.next_at(now).is_none()
+            && self.origin.deadline(now).is_none()
     }
 
     pub fn dependants(&self) -> Dependants {

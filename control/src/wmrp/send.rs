@@ -71,7 +71,7 @@ impl Wmrp {
         let is_idle = |outbox: &Outbox| outbox.hello_at > now + HELLO_GAP && outbox.is_empty();
         !self.outboxes.get(&port).is_some_and(is_idle)
             || self.routes.stale
-            || self.origin.next_at(now).is_some()
+            || self.origin.deadline(now).is_some()
             || !self.outputs.is_empty()
     }
 

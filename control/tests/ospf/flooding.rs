@@ -49,7 +49,7 @@ fn a_clean_stop_leaves_nothing_behind() {
     let mut net = row();
     net.act(3, |ospf, now| ospf.stop(now));
     net.run(1);
-    assert!(net.ospf(3).is_flushed() && net.path(1, 13).is_none());
+    assert!(net.ospf(3).has_stopped() && net.path(1, 13).is_none());
     net.act(3, |ospf, now| ospf.say_goodbye(now));
     net.run(2);
     assert!(!net.is_full(2, 3));

@@ -8,13 +8,13 @@ const DELAY: Duration = Duration::from_millis(10);
 const HOLD: Range<Duration> = Duration::from_millis(50)..Duration::from_secs(1);
 
 #[derive(Default)]
-pub(super) struct Throttle {
+pub(super) struct Backoff {
     due: Option<Instant>,
     /// The last run, and how long the next must wait after it.
     last: Option<(Instant, Duration)>,
 }
 
-impl Throttle {
+impl Backoff {
     pub fn request(&mut self, now: Instant) {
         let allowed = self.last.map_or(now, |(at, hold)| at + hold);
         self.due.get_or_insert(allowed.max(now + DELAY));
