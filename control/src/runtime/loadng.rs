@@ -141,11 +141,7 @@ impl Service for LoadngService {
         }
         let deadline = self.loadng.poll(now);
         self.flush();
-        if !unread && self.feed.may_sleep() && self.notices.may_sleep() {
-            deadline.map_or(Next::Woken, Next::At)
-        } else {
-            Next::Now
-        }
+        Next::after(!unread && self.feed.may_sleep() && self.notices.may_sleep(), deadline)
     }
 }
 

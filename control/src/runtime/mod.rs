@@ -19,7 +19,7 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 use std::thread;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use fib::{PortId, Queue};
 use mio::unix::SourceFd;
@@ -40,6 +40,13 @@ pub enum Next {
     At(Instant),
     /// When one of its descriptors becomes readable.
     Woken,
+}
+
+impl Next {
+    /// At the end of a turn. `is_idle` says that nothing is left unread, and that its queues will wake it.
+    fn after(is_idle: bool, deadline: Option<Instant>) -> Self {
+        if is_idle { deadline.map_or(Self::Woken, Self::At) } else { Self::Now }
+    }
 }
 
 pub trait Service: Send + 'static {
@@ -110,6 +117,14 @@ impl<S: Service> Handle<S> {
     /// Waits for the result.
     pub fn call<T: Send + 'static>(&self, work: impl FnOnce(&mut S) -> T + Send + 'static) -> T {
         self.with_slot(|slot| work(slot.as_mut().expect("an empty slot ends the thread")))
+    }
+
+    /// Returns once the condition holds, or `patience` has passed.
+    fn wait_until(&self, patience: Duration, holds: fn(&mut S) -> bool) {
+        let deadline = Instant::now() + patience;
+        while !self.call(holds) && Instant::now() < deadline {
+            thread::sleep(Duration::from_millis(10));
+        }
     }
 
     /// Drops the service. No other handle to it may be used again.

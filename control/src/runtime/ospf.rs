@@ -1,7 +1,6 @@
 //! OSPFv3 on real ports.
 
 use std::io;
-use std::thread;
 use std::time::{Duration, Instant};
 
 use fib::PortId;
@@ -85,11 +84,8 @@ impl Protocol for OspfService {
     }
 
     fn withdraw(handle: &Handle<Self>) {
-        let deadline = Instant::now() + FLUSH_PATIENCE;
         handle.call(|service| service.ospf.stop(Instant::now()));
-        while !handle.call(|service| service.ospf.has_stopped()) && Instant::now() < deadline {
-            thread::sleep(Duration::from_millis(10));
-        }
+        handle.wait_until(FLUSH_PATIENCE, |service| service.ospf.has_stopped());
         handle.call(|service| {
             service.ospf.say_goodbye(Instant::now());
             service.flush();
@@ -175,10 +171,6 @@ impl Service for OspfService {
         }
         let deadline = self.ospf.poll(now);
         self.flush();
-        if !unread && self.feed.may_sleep() {
-            deadline.map_or(Next::Woken, Next::At)
-        } else {
-            Next::Now
-        }
+        Next::after(!unread && self.feed.may_sleep(), deadline)
     }
 }

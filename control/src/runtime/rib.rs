@@ -181,10 +181,9 @@ impl Service for RibService {
         let unread = self.tun.as_ref().is_some_and(own);
         let deadline = self.router.poll(now);
         self.flush();
-        if !unread && self.queues.updates.may_sleep() && self.queues.events.may_sleep() {
-            deadline.map_or(Next::Woken, Next::At)
-        } else {
-            Next::Now
-        }
+        Next::after(
+            !unread && self.queues.updates.may_sleep() && self.queues.events.may_sleep(),
+            deadline,
+        )
     }
 }

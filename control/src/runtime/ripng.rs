@@ -2,7 +2,6 @@
 
 use std::io;
 use std::net::SocketAddrV6;
-use std::thread;
 use std::time::{Duration, Instant};
 
 use fib::PortId;
@@ -70,11 +69,8 @@ impl Protocol for RipngService {
     }
 
     fn withdraw(handle: &Handle<Self>) {
-        let deadline = Instant::now() + WITHDRAWAL_PATIENCE;
         handle.call(|service| service.ripng.stop(Instant::now()));
-        while !handle.call(|service| service.ripng.has_stopped()) && Instant::now() < deadline {
-            thread::sleep(Duration::from_millis(10));
-        }
+        handle.wait_until(WITHDRAWAL_PATIENCE, |service| service.ripng.has_stopped());
     }
 }
 
@@ -137,10 +133,6 @@ impl Service for RipngService {
         }
         let deadline = self.ripng.poll(now).into_iter().chain(is_paused.then(|| now + PAUSE)).min();
         self.flush();
-        if !unread && self.feed.may_sleep() {
-            deadline.map_or(Next::Woken, Next::At)
-        } else {
-            Next::Now
-        }
+        Next::after(!unread && self.feed.may_sleep(), deadline)
     }
 }

@@ -62,10 +62,7 @@ impl ProtocolSocket {
         socket.set_tclass_v6(TRAFFIC_CLASS)?;
         socket.set_recv_hoplimit_v6(true)?;
         setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?;
-        setsockopt(&socket, sockopt::RcvBufForce, &BUFFER)?;
-        setsockopt(&socket, sockopt::SndBufForce, &BUFFER)?;
-        // Ahead of data in the queueing discipline: TC_PRIO_CONTROL.
-        setsockopt(&socket, sockopt::Priority, &7)?;
+        prioritize(&socket)?;
         Ok(Self { socket, groups, ifindexes: BTreeMap::new(), buffer: vec![0; 1 << 16] })
     }
 
@@ -148,4 +145,12 @@ impl AsFd for ProtocolSocket {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.socket.as_fd()
     }
+}
+
+/// Gives a socket of the control plane room for bursts, and precedence over data.
+pub fn prioritize(socket: &Socket) -> io::Result<()> {
+    setsockopt(socket, sockopt::RcvBufForce, &BUFFER)?;
+    setsockopt(socket, sockopt::SndBufForce, &BUFFER)?;
+    // TC_PRIO_CONTROL, in the queueing discipline.
+    Ok(setsockopt(socket, sockopt::Priority, &7)?)
 }

@@ -9,12 +9,13 @@ use std::time::{Duration, Instant};
 use crossbeam::channel::Receiver;
 use fib::{Event, Fib, Injection, Location, PortId, Queue, Terminal, Update};
 use nix::ifaddrs::getifaddrs;
-use nix::sys::socket::{bind, setsockopt, sockopt};
+use nix::sys::socket::bind;
 use socket2::{Domain, Protocol, Socket, Type};
 use tracing::debug;
 use wire::{NodeId, ethernet};
 
 use super::ping::{Pings, Pong};
+use super::socket::prioritize;
 use super::{Handle, Next, Service, Watcher};
 use crate::Output;
 
@@ -24,7 +25,6 @@ use crate::wmrp::{Config, Dependants, Port, TRAFFIC_INTERVAL, Wmrp};
 const BATCH: usize = 256;
 /// How many frames wait for their port to be found up, and for how long.
 const PREMATURE: (usize, Duration) = (64, Duration::from_millis(500));
-const SOCKET_BUFFER: usize = 4 << 20;
 
 /// The service's ends of the queues to the dataplane and the RIB.
 pub struct Queues {
@@ -211,7 +211,7 @@ impl Service for WmrpService {
             // If it is full, the news is on its way.
             let _ = self.dependants.1.push(());
         }
-        if !unread && self.queues.events.may_sleep() { Next::At(deadline) } else { Next::Now }
+        Next::after(!unread && self.queues.events.may_sleep(), Some(deadline))
     }
 }
 
@@ -245,10 +245,7 @@ impl ControlSocket {
         bind(socket.as_raw_fd(), &address)?;
         // Until it was bound it heard every interface.
         (0..4096).find(|_| socket.read(&mut [0]).is_err());
-        setsockopt(&socket, sockopt::RcvBufForce, &SOCKET_BUFFER)?;
-        setsockopt(&socket, sockopt::SndBufForce, &SOCKET_BUFFER)?;
-        // Ahead of data in the queueing discipline: TC_PRIO_CONTROL.
-        setsockopt(&socket, sockopt::Priority, &7)?;
+        prioritize(&socket)?;
         Ok(Self(socket))
     }
 }
