@@ -11,6 +11,8 @@
 mod activity;
 mod audit;
 mod chart;
+mod clock;
+mod effects;
 mod loadng;
 mod map;
 mod network;

@@ -12,7 +12,7 @@ use wire::loadng::Types;
 use wire::{Mac, nd};
 
 use super::node::{self, Node, Signal};
-use crate::network::node::Clock;
+use crate::clock::Clock;
 use crate::{Map, Millis};
 
 /// One that hears a node.

@@ -14,7 +14,7 @@ use wire::ip::Ip;
 use wire::nd::{Flags, Message, Nd};
 use wire::{Mac, NodeId, Vlan, icmpv6};
 
-use crate::network::node::{Effects, POLICY};
+use crate::effects::{Effects, POLICY};
 use crate::network::plant::End;
 
 const RADIO: PortId = PortId::new(0);

@@ -5,8 +5,9 @@ use control::wmrp::Config;
 use fib::PortId;
 
 use super::Network;
-use super::node::{Clock, Node};
+use super::node::Node;
 use super::plant::{ACCESS, End, RADIO, Wire};
+use crate::clock::Clock;
 
 /// What the ends of a link notice when it breaks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

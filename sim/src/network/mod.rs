@@ -6,7 +6,7 @@
 
 mod action;
 pub(crate) mod frames;
-pub(crate) mod node;
+mod node;
 pub(crate) mod plant;
 mod traffic;
 
@@ -20,9 +20,10 @@ use fib::{Fib, PortId};
 use rayon::prelude::*;
 use wire::NodeId;
 
+use crate::clock::Clock;
 use crate::{Map, Millis};
 pub use action::{Action, Break};
-use node::{Clock, Node};
+use node::Node;
 use plant::{ACCESS, End, Plant, RADIO, Socket, Wire};
 pub use traffic::Delivery;
 

@@ -6,66 +6,17 @@ use std::time::{Duration, Instant};
 
 use control::Output;
 use control::wmrp::{self, Config, PortSettings, TRAFFIC_INTERVAL, Wmrp};
-use dataplane::pipeline::{self, Frame, Outcome, Pipeline, Policy, Verdict};
-use fib::{
-    Capacity, Counter, DropReason, Event, Fib, Injection, PortFlags, PortId, Role, RoutingEvent,
-    Update, Writer,
-};
+use dataplane::pipeline::{Frame, Outcome, Pipeline, Verdict};
+use fib::{Capacity, Fib, Injection, PortFlags, PortId, Role, Update, Writer};
 
 use super::frames;
 use super::plant::{ACCESS, End};
+use crate::clock::Clock;
+use crate::effects::{Effects, POLICY};
 use crate::{Millis, SECOND};
 
 /// Enough for a terminal's full-size frame in a tunnel.
 const MTU: u16 = 1600;
-/// The daemon's defaults.
-pub const POLICY: Policy = Policy { flood_rates: [200; _], flood_everything: false, icmp_rate: 1 };
-
-/// The virtual clock.
-#[derive(Clone, Copy)]
-pub struct Clock {
-    pub start: Instant,
-    pub now: Millis,
-}
-
-impl Clock {
-    pub fn instant(self) -> Instant {
-        self.start + Duration::from_millis(self.now)
-    }
-
-    pub fn first_at_or_after(self, deadline: Instant) -> Millis {
-        let time: Duration = deadline - self.start;
-        time.as_secs() * SECOND + Millis::from(time.subsec_nanos().div_ceil(1_000_000))
-    }
-}
-
-/// What has come of the frames so far.
-#[derive(Default)]
-pub struct Effects {
-    pub sent: Vec<(PortId, Vec<u8>)>,
-    events: Vec<Event>,
-    pub routing_events: Vec<RoutingEvent>,
-}
-
-impl pipeline::Output for Effects {
-    fn send(&mut self, port: PortId, header: &[u8], payload: &[u8]) {
-        self.sent.push((port, [header, payload].concat()));
-    }
-
-    fn report(&mut self, event: Event) -> bool {
-        self.events.push(event);
-        true
-    }
-
-    fn report_routing(&mut self, event: RoutingEvent) -> bool {
-        self.routing_events.push(event);
-        true
-    }
-
-    fn count(&mut self, _: PortId, _: Counter) {}
-
-    fn dropped(&mut self, _: PortId, _: DropReason) {}
-}
 
 type Entrance = fn(&mut Pipeline, Instant, PortId, &mut Frame<'_>, &mut Effects) -> Outcome;
 const RECEIVE: Entrance =
