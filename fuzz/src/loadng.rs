@@ -121,7 +121,7 @@ impl Node for Router {
             4 => Notice::Used(vec![source, destination]),
             5 => Notice::Lost(port, neighbor),
             6 => Notice::Heard(plan::port(LAN), destination),
-            _ => return drop(self.loadng.discover(now, destination)),
+            _ => return self.loadng.discover(now, destination).unwrap_or(()),
         };
         self.loadng.observe(now, notice);
     }
