@@ -11,9 +11,10 @@ use super::deadlines::Deadlines;
 use super::election::Election;
 use super::group::{Context, Group, OnLeave, Question};
 use super::{Filter, Interface, Settings, is_reportable};
+use crate::cooldown::Cooldown;
 
 /// 8.3.1 wants these warnings rate-limited.
-const VERSION_WARNING_GAP: Duration = Duration::from_secs(600);
+const WARN_AGAIN: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
@@ -78,7 +79,7 @@ pub struct Link {
     deadlines: Deadlines,
     /// What the owner was last told.
     was_querier: bool,
-    version_warning_allowed: Instant,
+    version_warnings: Cooldown,
     events: VecDeque<Event>,
 }
 
@@ -96,7 +97,7 @@ impl Link {
             size_elsewhere: 0,
             deadlines: Deadlines::default(),
             was_querier: true,
-            version_warning_allowed: now,
+            version_warnings: Cooldown::default(),
         }
     }
 
@@ -134,14 +135,14 @@ impl Link {
         self.poll(now);
         match &mld.message {
             Message::Query(_) if mld.source == self.interface.address => {}
-            Message::Query(query) => self.hear_query(now, mld.source, query),
+            Message::Query(query) => self.receive_query(now, mld.source, query),
             Message::Report(records) => {
                 for record in records {
-                    self.hear_record(now, record.kind, record.group, &record.sources);
+                    self.receive_record(now, record.kind, record.group, &record.sources);
                 }
             }
             &Message::ReportV1(group) => {
-                self.hear_record(now, RecordKind::IsExclude, group, &[]);
+                self.receive_record(now, RecordKind::IsExclude, group, &[]);
                 let until = now + self.election.timing(&self.settings).listening_interval();
                 if let Some(state) = self.groups.get_mut(&group)
                     && !self.settings.is_ssm(group)
@@ -151,7 +152,7 @@ impl Link {
             }
             &Message::Done(group) => {
                 if self.version_of(now, group) == Version::V1 && !self.settings.is_ssm(group) {
-                    self.hear_record(now, RecordKind::ToInclude, group, &[]);
+                    self.receive_record(now, RecordKind::ToInclude, group, &[]);
                 }
             }
         }
@@ -213,9 +214,8 @@ impl Link {
         self.settings.max_groups.saturating_sub(self.size + self.size_elsewhere)
     }
 
-    fn hear_query(&mut self, now: Instant, sender: Ipv6Addr, query: &Query) {
-        if query.version != self.settings.version && self.version_warning_allowed <= now {
-            self.version_warning_allowed = now + VERSION_WARNING_GAP;
+    fn receive_query(&mut self, now: Instant, sender: Ipv6Addr, query: &Query) {
+        if query.version != self.settings.version && self.version_warnings.admit(now, WARN_AGAIN) {
             self.warn(Warning::OtherVersion { router: sender });
         }
         self.election.hear(&self.settings, now, self.interface.address, sender, query);
@@ -230,7 +230,7 @@ impl Link {
         });
     }
 
-    fn hear_record(
+    fn receive_record(
         &mut self,
         now: Instant,
         kind: RecordKind,

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use fib::PortId;
 use ipnet::Ipv6Net;
 use wire::ethernet::Envelope;
+use wire::mld::ALL_NODES;
 use wire::ra::{Advertisement, Prefix};
 use wire::{Mac, Vlan, icmpv6, nd};
 
@@ -18,7 +19,6 @@ const MAX_RA_DELAY_TIME: Duration = Duration::from_millis(500);
 /// More solicitations than this at once share a multicast answer.
 const MAX_UNICAST_ANSWERS: usize = 32;
 const CUR_HOP_LIMIT: u8 = 64;
-const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 
 /// A port's settings. Lifetimes are in seconds.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -91,7 +91,12 @@ impl Router {
                 .insert(*id, current.chain(advertiser.withdrawn.iter().copied()).collect());
         }
         for (id, port) in self.ports.clone() {
-            let Some(settings) = &port.advertising else { continue };
+            let Some(settings) = &port.advertising else {
+                if let Some(gone) = old.remove(&id) {
+                    self.send(id, gone.farewell());
+                }
+                continue;
+            };
             let (content, mut advertiser) = (self.content(id, &port, settings), old.remove(&id));
             // 6.2.8: hosts know a router by its link-local address.
             if let Some(gone) =
@@ -110,6 +115,7 @@ impl Router {
                 multicast_allowed: now,
                 answers: Vec::new(),
             });
+            advertiser.interval = settings.interval;
             advertiser.withdrawn = self.last_advertised.remove(&id).unwrap_or_default();
             advertiser
                 .withdrawn
@@ -145,7 +151,7 @@ impl Router {
     }
 
     /// 6.2.6. The answer is unicast where it can be (RFC 7772), which spares a mesh a flood.
-    pub(super) fn hear_solicitation(
+    pub(super) fn receive_solicitation(
         &mut self,
         now: Instant,
         port: PortId,

@@ -1,16 +1,18 @@
 //! Multicast Listener Discovery, versions 1 (RFC 2710) and 2 (RFC 3810).
 //! Bare section numbers are RFC 3810's.
 
+mod float;
+
 use std::net::Ipv6Addr;
 use std::time::Duration;
 
 use zerocopy::IntoBytes;
 use zerocopy::network_endian::U16;
 
-use crate::checksum::Sum;
 use crate::ethernet::{self, Envelope};
 use crate::ip::{self, Ip, Ipv6Header};
-use crate::{Mac, Malformed, Vlan, require, split};
+use crate::{Mac, Malformed, Vlan, icmpv6, require, split};
+use float::{INTERVAL_CODE, RESPONSE_CODE};
 
 pub const QUERY: u8 = 130;
 const REPORT_V1: u8 = 131;
@@ -33,10 +35,7 @@ const OPTIONS: [u8; 8] = [ip::ICMPV6, 0, ROUTER_ALERT, 2, 0, 0, PADN, 0];
 
 const SUPPRESS_FLAG: u8 = 0x08;
 const MAX_QRV: u8 = 7;
-const RESPONSE_CODE: Float = Float { mantissa_bits: 12 };
-const INTERVAL_CODE: Float = Float { mantissa_bits: 4 };
 
-const MIN_MTU: u16 = 1280;
 const ADDRESS_LEN: usize = 16;
 const QUERY_HEADER_LEN: usize = 28;
 const REPORT_HEADER_LEN: usize = 8;
@@ -168,7 +167,7 @@ impl Mld {
     /// Builds the frame, as sent from `mac`. [`Query::max_sources`] and
     /// [`Message::reports`] keep a message within the MTU.
     pub fn frame(&self, mac: Mac, vlan: Vlan) -> Vec<u8> {
-        frame(self.source, self.message.destination(), self.message.bytes(), mac, vlan)
+        frame(self.source, self.message.destination(), self.message.encode(), mac, vlan)
     }
 }
 
@@ -180,17 +179,9 @@ fn frame(
     mac: Mac,
     vlan: Vlan,
 ) -> Vec<u8> {
-    let len = message.len() as u16;
-    let header = Ipv6Header {
-        version_and_flow: (6 << 28).into(),
-        payload_len: (len + OPTIONS.len() as u16).into(),
-        next_header: ip::HOP_BY_HOP,
-        hop_limit: 1,
-        source: source.octets(),
-        destination: destination.octets(),
-    };
-    let addresses = Sum::default().bytes(&header.source).bytes(&header.destination);
-    let checksum = addresses.word(ip::ICMPV6.into()).word(len).bytes(&message).checksum();
+    let path = icmpv6::Path { source, destination, hop_limit: 1 };
+    let header = Ipv6Header::new(path, ip::HOP_BY_HOP, OPTIONS.len() + message.len());
+    let checksum = ip::v6_checksum(source, destination, ip::ICMPV6, &message);
     message[2..4].copy_from_slice(&checksum.to_be_bytes());
 
     let envelope = Envelope { destination: Mac::of_group(destination), source: mac, vlan };
@@ -240,9 +231,9 @@ impl Message {
     }
 
     /// The ICMPv6 message, with a zero checksum.
-    fn bytes(&self) -> Vec<u8> {
+    fn encode(&self) -> Vec<u8> {
         match self {
-            Self::Query(query) => query.bytes(),
+            Self::Query(query) => query.encode(),
             Self::ReportV1(group) => v1_layout(REPORT_V1, 0, *group),
             Self::Done(group) => v1_layout(DONE, 0, *group),
             Self::Report(records) => {
@@ -296,7 +287,7 @@ impl Query {
         })
     }
 
-    fn bytes(&self) -> Vec<u8> {
+    fn encode(&self) -> Vec<u8> {
         let group = self.group.unwrap_or(Ipv6Addr::UNSPECIFIED);
         let millis = self.max_response_delay.as_millis();
         if self.version == Version::V1 {
@@ -313,48 +304,9 @@ impl Query {
     }
 }
 
-/// The codes of 5.1.3 and 5.1.9: the value itself while the top bit is clear,
-/// else three bits of exponent and a mantissa with a hidden bit.
-#[derive(Clone, Copy)]
-struct Float {
-    mantissa_bits: u32,
-}
-
-impl Float {
-    fn max_code(self) -> u16 {
-        u16::MAX >> (12 - self.mantissa_bits)
-    }
-
-    fn value(self, code: u16) -> u64 {
-        let (code, hidden) = (u64::from(code), 1 << self.mantissa_bits);
-        if code < hidden << 3 {
-            return code;
-        }
-        ((code % hidden) | hidden) << (((code >> self.mantissa_bits) & 7) + 3)
-    }
-
-    /// The largest code whose value is at most `value`.
-    fn floor(self, value: u128) -> u16 {
-        let value = value.min(self.value(self.max_code()).into());
-        let hidden = 1 << self.mantissa_bits;
-        if value < hidden << 3 {
-            return value as u16;
-        }
-        let shift = value.ilog2() - self.mantissa_bits;
-        let flag_and_exponent = u128::from(8 | (shift - 3));
-        ((flag_and_exponent << self.mantissa_bits) | ((value >> shift) % hidden)) as u16
-    }
-
-    /// The smallest code whose value is at least `value`, or failing that the largest.
-    fn ceiling(self, value: u128) -> u16 {
-        let code = self.floor(value);
-        code + u16::from(u128::from(self.value(code)) < value && code < self.max_code())
-    }
-}
-
-/// How long an ICMPv6 message may be. No IPv6 link is smaller than [`MIN_MTU`].
+/// How long an ICMPv6 message may be.
 fn room(mtu: u16) -> usize {
-    usize::from(mtu.max(MIN_MTU)) - ip::IPV6_HEADER_LEN - OPTIONS.len()
+    usize::from(mtu.max(ip::IPV6_MIN_MTU)) - ip::IPV6_HEADER_LEN - OPTIONS.len()
 }
 
 /// The 24 bytes of an MLDv1 message, with which an MLDv2 query also starts.
