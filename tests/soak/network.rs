@@ -231,8 +231,7 @@ impl Node {
     pub fn reload(&mut self, by_signal: bool) {
         self.is_varied = !self.is_varied;
         let daemon = &self.daemon;
-        fs::write(daemon.socket.with_extension("toml"), config(self.number, self.is_varied))
-            .unwrap();
+        daemon.rewrite(config(self.number, self.is_varied));
         if by_signal {
             daemon.process.signal(Signal::SIGHUP).unwrap();
         } else {

@@ -59,7 +59,7 @@ fn an_rerr_reaches_the_source_when_the_way_back_has_expired() {
     }
     net.sent.clear();
     net.notify('D', Notice::Lost(RADIO, local('E')));
-    assert_eq!(net.messages(), "RERR D, RERR C, RERR B>a");
+    assert_eq!(net.messages(), "RERR D, RERR C, RERR B");
     assert_eq!(net.path('A', global('E')), "A");
 }
 

@@ -34,11 +34,8 @@ impl Rig {
     /// `settings` are for the near daemon, and `mld` is the table of its routed stranger's port.
     pub fn new(settings: &str, mld: &str) -> Self {
         let mut net = Net::new("xdp");
-        let [near, far, one, two, three] = ["near", "far", "h1", "h2", "h3"].map(|name| {
-            let host = net.lab.host(name).unwrap();
-            host.sysctl("ipv6/conf/default/addr_gen_mode", "1").unwrap();
-            host
-        });
+        let [near, far, one, two, three] =
+            ["near", "far", "h1", "h2", "h3"].map(|name| net.bare_host(name));
         let number = |host: &Host, port: &str, addresses: &[&str]| {
             for address in addresses {
                 host.ip(&format!("address add {address}/64 dev {port} nodad")).unwrap();

@@ -15,6 +15,8 @@ use crate::support::*;
 #[test]
 fn a_scan_keeps_no_host_out_and_a_full_neighbour_cache_takes_no_more() {
     const MAX_HOSTS: u32 = 16_384;
+    /// What a worker's buffers hold.
+    const BATCH: u32 = 200;
     let rig = Rig::new("", "");
     let (near, stranger) = (&rig.near, &rig.on_routed);
     let envelope = frames::envelope(rig.mac_of("edge"), stranger.mac);
@@ -26,9 +28,8 @@ fn a_scan_keeps_no_host_out_and_a_full_neighbour_cache_takes_no_more() {
     let cached = || near.show("neighbor-cache").len() as u32;
     rig.withstands(|| {
         let (others, before) = (cached(), near.count("to_control", "af_xdp"));
-        // In batches that a worker's buffers hold.
-        for end in [500, 1000, 1500, 2000] {
-            (end - 500..end).for_each(|it| send_to(1 << 20 | it));
+        for end in (BATCH..=2000).step_by(BATCH as usize) {
+            (end - BATCH..end).for_each(|it| send_to(1 << 20 | it));
             until("the batch to be read", || {
                 near.count("to_control", "af_xdp") >= before + u64::from(end)
             });
@@ -43,7 +44,7 @@ fn a_scan_keeps_no_host_out_and_a_full_neighbour_cache_takes_no_more() {
         let mut next = 0..2 * MAX_HOSTS;
         while near.total("drop_unresolved") == 2000 {
             let mut asked = 0;
-            next.by_ref().take(512).for_each(send_to);
+            next.by_ref().take(BATCH as usize).for_each(send_to);
             until("each to be asked for or refused", || {
                 for frame in stranger.tap.drain() {
                     if let Some(Resolution::Asks(address)) = frames::resolution(&frame)
@@ -53,7 +54,7 @@ fn a_scan_keeps_no_host_out_and_a_full_neighbour_cache_takes_no_more() {
                         asked += 1;
                     }
                 }
-                asked >= 512 || near.total("drop_unresolved") > 2000
+                asked >= BATCH || near.total("drop_unresolved") > 2000
             });
         }
         // Next hops are in the cache too.
@@ -107,7 +108,8 @@ fn ripng_takes_no_more_routes_or_requests_than_it_may() {
         until("the refusals", || refused() == 50 - 19);
         assert_eq!(rig.near.row("ripng neighbors", "port", "edge")["routes"], 19);
 
-        (0..500).for_each(|_| send(Command::Request, vec![Entry::WHOLE_TABLE]));
+        // Equal requests would share an answer.
+        (0..500).for_each(|it| send(Command::Request, vec![route(it)]));
         until("requests to be refused", || refused() > 50 - 19);
     });
 }
