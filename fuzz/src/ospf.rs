@@ -136,7 +136,8 @@ impl Node for Router {
         let own = self.ospf.router_id();
         let foreign = self.ospf.database(now).into_iter().filter(|it| it.header.key.router != own);
         self.lsas.check(foreign.count(), self.variant.limit(MAX_LSAS));
-        assert_eq!(BTreeMap::from_iter(self.ospf.routes()), self.routes);
+        let for_the_rib = self.ospf.routes().into_iter().filter(|(_, it)| !it.is_own);
+        assert_eq!(BTreeMap::from_iter(for_the_rib), self.routes);
         let _ = (self.ospf.interfaces(), self.ospf.neighbors(now));
     }
 

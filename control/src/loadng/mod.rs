@@ -32,7 +32,7 @@ pub use search::{Outcome, Refusal};
 pub use send::Transmit;
 pub use view::{AckView, Counter, RouteView, SearchView};
 
-use crate::router::{Link, Notice, Order, Route, Source, Target};
+use crate::router::{Link, Notice, Order, Route, Source, Target, is_routable};
 
 /// A neighbour: its port, and its link-local address.
 pub type Hop = (PortId, Ipv6Addr);
@@ -214,9 +214,4 @@ impl Loadng {
     fn count(&mut self, port: Option<PortId>, counter: Counter) {
         *self.counters.entry((port, counter)).or_default() += 1;
     }
-}
-
-/// Whether a route can lead there. All of ::/64 is reserved.
-fn is_routable(address: Ipv6Addr) -> bool {
-    !address.is_multicast() && !address.is_unicast_link_local() && address.to_bits() >> 64 != 0
 }

@@ -133,8 +133,12 @@ impl Router {
         }
     }
 
-    /// Routes a packet that this host sends.
+    /// Routes a packet that this host sends. Those for the link itself, such as its MLD reports, end here.
     pub fn send_own(&mut self, now: Instant, packet: &[u8]) {
+        if !Ipv6Header::split(packet).is_ok_and(|(it, _)| super::is_routable(it.destination.into()))
+        {
+            return;
+        }
         let envelope = Envelope { destination: Mac::ZERO, source: Mac::ZERO, vlan: Vlan::NONE };
         self.route_here(now, (None, [&envelope.begin(ethernet::IPV6), packet].concat()));
     }

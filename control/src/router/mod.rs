@@ -43,6 +43,7 @@ pub use demand::{Demand, Flow, Notice, Order};
 pub use export::{Export, ExportId};
 pub use filter::{Filter, Rule};
 pub use multicast::Multicast;
+pub(crate) use route::is_routable;
 pub use route::{Path, Refusal, Route, Source, Target};
 pub use view::{NeighborView, RouteView, Usage};
 

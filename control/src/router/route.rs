@@ -136,3 +136,8 @@ impl fmt::Display for Refusal {
 }
 
 impl std::error::Error for Refusal {}
+
+/// Whether a route can lead there. All of ::/64 is reserved.
+pub(crate) fn is_routable(address: Ipv6Addr) -> bool {
+    !address.is_multicast() && !address.is_unicast_link_local() && address.to_bits() >> 64 != 0
+}

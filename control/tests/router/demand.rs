@@ -85,6 +85,18 @@ fn a_packet_that_is_too_big_for_the_route_that_is_found_gets_an_error() {
 }
 
 #[test]
+fn what_the_host_sends_to_its_link_takes_no_default_route() {
+    let mut rig = rig();
+    rig.add(Source::Static, "::/0", via(B, "fe80::2"));
+    rig.answer(B, "fe80::2", mac(2));
+    rig.take();
+    for destination in ["ff02::16", "fe80::9", "fc00::9"] {
+        rig.router.send_own(rig.now, &own_packet(destination, 8));
+        assert_eq!(rig.take().len(), usize::from(destination == "fc00::9"), "{destination}");
+    }
+}
+
+#[test]
 fn a_sweep_waits_for_few_destinations_and_leaves_room_for_other_sources() {
     let mut rig = rig();
     for number in 0..100_000 {
