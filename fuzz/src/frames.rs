@@ -3,8 +3,9 @@
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::time::{Duration, Instant};
 
-use dataplane::pipeline::{self, Frame, Outcome, Pipeline, Policy, Verdict};
-use fib::{Counter, DropReason, Event, Fib, PortId, RoutingEvent};
+use dataplane::pipeline::{Frame, Outcome, Pipeline, Policy, Verdict};
+use fib::{Fib, PortId};
+use sim::Effects;
 use wire::arp::Arp;
 use wire::ethernet::{self, Envelope, Ethernet};
 use wire::ip::{self, Ip};
@@ -153,34 +154,6 @@ pub fn check_own(frame: &[u8]) {
         assert_eq!(packet.pseudo_header().bytes(packet.payload).checksum(), 0);
         assert!(packet.payload.len() <= icmpv6::MAX_QUOTE + 8);
     }
-}
-
-/// What has come of the frames so far.
-#[derive(Default)]
-pub struct Effects {
-    pub sent: Vec<(PortId, Vec<u8>)>,
-    pub events: Vec<Event>,
-    pub routing_events: Vec<RoutingEvent>,
-}
-
-impl pipeline::Output for Effects {
-    fn send(&mut self, port: PortId, header: &[u8], payload: &[u8]) {
-        self.sent.push((port, [header, payload].concat()));
-    }
-
-    fn report(&mut self, event: Event) -> bool {
-        self.events.push(event);
-        true
-    }
-
-    fn report_routing(&mut self, event: RoutingEvent) -> bool {
-        self.routing_events.push(event);
-        true
-    }
-
-    fn count(&mut self, _: PortId, _: Counter) {}
-
-    fn dropped(&mut self, _: PortId, _: DropReason) {}
 }
 
 type Entrance = fn(&mut Pipeline, Instant, PortId, &mut Frame<'_>, &mut Effects) -> Outcome;

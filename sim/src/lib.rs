@@ -21,6 +21,7 @@ mod scenario;
 
 pub use activity::Activity;
 pub use audit::Audit;
+pub use effects::Effects;
 pub use loadng::{LoadngReport, LoadngScenario};
 pub use map::{Link, Map};
 pub use network::{Action, Break, Delivery, Network, Setup};
