@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use ipnet::Ipv6Net;
+use tracing::warn;
 use wire::ospf::{
     AreaId, Contents, LinkKind, LsaKey, LsaType, Prefix, RouterId, RouterLink, RouterLsa,
 };
@@ -120,6 +121,9 @@ impl Ospf {
             let known = merged.entry(prefix.net).or_insert(prefix);
             known.options |= prefix.options;
             known.metric = known.metric.min(prefix.metric);
+        }
+        if merged.len() > MAX_ITEMS {
+            warn!("area {area}: of {} prefixes, OSPF advertises only {MAX_ITEMS}", merged.len());
         }
         if !merged.is_empty() {
             let prefixes = merged.into_values().take(MAX_ITEMS).collect();
