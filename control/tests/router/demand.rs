@@ -27,9 +27,7 @@ fn found(rig: &mut Rig, address: &str) {
 fn own_packet(destination: &str, len: usize) -> Vec<u8> {
     let mut message = vec![0; len];
     message[0] = 128;
-    let mut packet = packet(ip(destination), &message).split_off(14);
-    packet[8..24].copy_from_slice(&ip("fd00:a::1").octets());
-    packet
+    packet_from(ip("fd00:a::1"), ip(destination), &message).split_off(14)
 }
 
 #[test]

@@ -159,10 +159,10 @@ impl Rig {
 
 /// An ICMPv6 message from fd00:a::99, as it arrives.
 pub fn packet(destination: Ipv6Addr, message: &[u8]) -> Vec<u8> {
+    packet_from(ip("fd00:a::99"), destination, message)
+}
+
+pub fn packet_from(source: Ipv6Addr, destination: Ipv6Addr, message: &[u8]) -> Vec<u8> {
     let envelope = Envelope { destination: OWN_MAC, source: mac(0x99), vlan: Vlan::NONE };
-    icmpv6::frame(
-        envelope,
-        icmpv6::Path { source: ip("fd00:a::99"), destination, hop_limit: 64 },
-        message,
-    )
+    icmpv6::frame(envelope, icmpv6::Path { source, destination, hop_limit: 64 }, message)
 }
