@@ -41,7 +41,6 @@ impl Triangle {
             IDS.map(|id| lab.host(&format!("n{id}"))).into_iter().collect::<Result<Vec<Host>>>()?;
         let (bridge, sender, receiver) =
             (lab.host("bridge")?, lab.host("sender")?, lab.host("receiver")?);
-        // Or babeld may find no address on a link, and not look again for a long time.
         nodes.iter().try_for_each(|node| node.sysctl("ipv6/conf/default/accept_dad", "0"))?;
         lab::cable((&nodes[0], "to5"), (&nodes[1], "to1"))?;
         lab::cable((&nodes[1], "to9"), (&nodes[2], "to5"))?;
@@ -54,6 +53,13 @@ impl Triangle {
                 node.ip(&format!("address add fd00:{id}::a/64 dev lan nodad"))?;
                 terminal.ip(&format!("route add fd00::/16 via fd00:{id}::a"))?;
             }
+        }
+        // If babeld finds no address on a link, it does not look again for a long time.
+        for node in nodes.iter().filter(|_| product.is_none()) {
+            lab::wait_for("link-local addresses", PATIENCE, || {
+                let addresses = node.ip("-6 -oneline address show scope link -tentative").ok()?;
+                (addresses.lines().filter(|it| it.contains(": to")).count() == 2).then_some(())
+            })?;
         }
         let start = |index: usize| {
             let (node, id) = (&nodes[index], IDS[index]);
