@@ -98,7 +98,7 @@ fn compare(flags: &BenchFlags) -> Result<()> {
             .with_context(|| format!("cannot write {}", path.display()))?;
     }
     let (interruption, progress) = (Interruption::catch()?, Progress::always());
-    let report = bench::run(&Options {
+    let (report, outcome) = bench::run(&Options {
         product: Product { binary: std::env::current_exe()?, change_routes },
         scenarios: if flags.scenario.is_empty() {
             SCENARIOS.map(String::from).into()
@@ -111,13 +111,15 @@ fn compare(flags: &BenchFlags) -> Result<()> {
         progress: &|text| interruption.check().map(|()| progress.show(text)),
     });
     drop(progress);
-    let report = report?;
+    if outcome.is_err() && report.comparisons.is_empty() {
+        return outcome;
+    }
     print(&if flags.json {
         serde_json::to_string_pretty(&report)? + "\n"
     } else {
         report.to_text()
     })?;
-    flags.svg.as_deref().map_or(Ok(()), |path| write_chart(path, &report.to_svg()))
+    outcome.and(flags.svg.as_deref().map_or(Ok(()), |path| write_chart(path, &report.to_svg())))
 }
 
 fn change_routes(socket: &Path, prefixes: &[Ipv6Net], via: Option<(&str, &str)>) -> Result<()> {

@@ -4,8 +4,9 @@
 use std::fs;
 use std::process::Command;
 use std::sync::Mutex;
+use std::time::Duration;
 
-use lab::Lab;
+use lab::{Lab, Process, Signal};
 use serde_json::Value;
 
 const BINARY: &str = env!("CARGO_BIN_EXE_rbridge");
@@ -52,6 +53,24 @@ fn every_scenario_gets_right_frames_through_every_contender() {
         "{report:#}"
     );
     assert_eq!(fs::read_to_string(chart).unwrap().matches("<rect x").count(), results.len());
+}
+
+#[test]
+fn an_interrupted_run_reports_what_it_had_finished() {
+    let _turn = MACHINE.lock();
+    let lab = Lab::new("rbt").unwrap();
+    let mut command = Command::new(BINARY);
+    command.args(["bench", "--rounds", "1", "--scenario", "roaming,saturation"]);
+    let mut bench = Process::spawn(&mut command, &lab.folder().join("log")).unwrap();
+    let patience = Duration::from_secs(120);
+    lab::wait_for("the second scenario", patience, || {
+        bench.log().contains("overloading").then_some(())
+    })
+    .unwrap();
+    bench.signal(Signal::SIGINT).unwrap();
+    assert!(!bench.wait(patience).unwrap().success());
+    let log = bench.log();
+    assert!(log.contains("to a port that is up") && !log.contains("Overloaded for"), "{log}");
 }
 
 #[test]

@@ -46,43 +46,11 @@ pub struct Options<'a> {
 
 type Contender = (&'static str, Loop);
 
-pub fn run(options: &Options<'_>) -> Result<Report> {
+/// The report has whatever was finished, even if a later scenario failed or was interrupted.
+pub fn run(options: &Options<'_>) -> (Report, Result<()>) {
     let mut bench = Bench { options, report: Report::new(options) };
-    if bench.wants("transit") {
-        bench.transit()?;
-    }
-    if bench.wants("mesh") {
-        bench.mesh()?;
-    }
-    if ["one-route", "sizes", "latency"].iter().any(|name| bench.wants(name)) {
-        bench.one_route()?;
-    }
-    if bench.wants("tcp") {
-        bench.tcp()?;
-    }
-    if bench.wants("multicast") {
-        bench.multicast()?;
-    }
-    if bench.wants("repair") {
-        bench.repair()?;
-    }
-    if bench.wants("roaming") {
-        bench.roaming()?;
-    }
-    if bench.wants("restart") {
-        bench.restart()?;
-    }
-    if bench.wants("saturation") {
-        bench.saturation()?;
-    }
-    // Last, as the kernel is slow to free a full table, and would do it during other scenarios.
-    if bench.wants("full-table") || bench.wants("churn") {
-        bench.full_table()?;
-    }
-    if bench.wants("ospf") {
-        bench.ospf()?;
-    }
-    Ok(bench.report)
+    let outcome = bench.run();
+    (bench.report, outcome)
 }
 
 struct Bench<'a> {
@@ -91,6 +59,44 @@ struct Bench<'a> {
 }
 
 impl Bench<'_> {
+    fn run(&mut self) -> Result<()> {
+        if self.wants("transit") {
+            self.transit()?;
+        }
+        if self.wants("mesh") {
+            self.mesh()?;
+        }
+        if ["one-route", "sizes", "latency"].iter().any(|name| self.wants(name)) {
+            self.one_route()?;
+        }
+        if self.wants("tcp") {
+            self.tcp()?;
+        }
+        if self.wants("multicast") {
+            self.multicast()?;
+        }
+        if self.wants("repair") {
+            self.repair()?;
+        }
+        if self.wants("roaming") {
+            self.roaming()?;
+        }
+        if self.wants("restart") {
+            self.restart()?;
+        }
+        if self.wants("saturation") {
+            self.saturation()?;
+        }
+        // Last, as the kernel is slow to free a full table, and would do it during other scenarios.
+        if self.wants("full-table") || self.wants("churn") {
+            self.full_table()?;
+        }
+        if self.wants("ospf") {
+            self.ospf()?;
+        }
+        Ok(())
+    }
+
     fn wants(&self, scenario: &str) -> bool {
         self.options.scenarios.iter().any(|name| name == scenario)
     }
