@@ -68,7 +68,9 @@ fn two_rbridges_on_one_lan_deliver_each_frame_once_and_take_over_from_each_other
         lab::cable((&pair[0], "east"), (&pair[1], "west")).unwrap();
     }
     let near = net.quiet_host("near");
-    let lan = net.hub("lan", &[(&hosts[0], "lan"), (&hosts[2], "lan"), (&near, "eth0")]);
+    // In this order no veth has the same index at both ends. If one did, Linux would keep the
+    // switch's port shut for up to a second after carrier, and its node would hear no rival.
+    let lan = net.hub("lan", &[(&near, "eth0"), (&hosts[0], "lan"), (&hosts[2], "lan")]);
     lan.learn();
     let (near, far) = (Station::on(near, 1), net.station(2, (&hosts[1], "lan")));
 
@@ -92,9 +94,10 @@ fn two_rbridges_on_one_lan_deliver_each_frame_once_and_take_over_from_each_other
         nodes[2 * first].port("lan")["forwarder"] == id(second)
     });
 
-    lan.0.ip(&format!("link set p{second} down")).unwrap();
+    let set_port = |state| lan.0.ip(&format!("link set p{} {state}", second + 1)).unwrap();
+    set_port("down");
     exchange_once(&near, &far);
-    lan.0.ip(&format!("link set p{second} up")).unwrap();
+    set_port("up");
     exchange_once(&near, &far);
     until("it to stand by", || nodes[2 * second].port("lan")["duty"] == "standby");
     assert_eq!(on_lan(&nodes), [first]);
