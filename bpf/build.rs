@@ -4,7 +4,8 @@ use std::fs;
 use std::mem::offset_of;
 
 use fib::layout::{
-    self, AdjacencySlot, Fixed, GroupSlot, NextHopSlot, PortSlot, Routing, StreamSlot, TerminalSlot,
+    self, AdjacencySlot, Fixed, GroupSlot, NextHopSlot, PathMtus, PortSlot, Routing, StreamSlot,
+    TerminalSlot,
 };
 use fib::{Counter, Counters, DropReason, PortFlags, Stage};
 use wire::wmrp::Kind;
@@ -91,7 +92,8 @@ fn layout_checks() -> String {
             lanes, zones, channels, streams, labels),
         same_layout!("report", report::Report:
             nanoseconds, stages, len, missed, port, egress, fate, is_leaving),
-same_layout!("port_slot", PortSlot: link, mac),
+        same_layout!("path_mtus", PathMtus: by_node),
+        same_layout!("port_slot", PortSlot: link, mac),
         same_layout!("next_hop_slot", NextHopSlot: link, mtu, used, lane),
         same_layout!("stream_slot", StreamSlot: key, ports, lanes),
         same_layout!("routing", Routing: local_filter, adjacencies, groups),

@@ -102,6 +102,7 @@ impl Program {
         Ok(Memory {
             fixed: Table::of_map(self.array("rb_fixed")?, 1)?,
             terminals: Table::of_map(self.array("rb_terminals")?, self.capacity.terminal_slots())?,
+            path_mtus: Table::of_map(self.array("rb_path_mtus")?, 1)?,
             routing: Table::of_map(self.array("rb_routing")?, 1)?,
             trie,
             back_trie: Some(Box::new(move |trie| annex.open(trie).is_ok())),

@@ -49,6 +49,10 @@ struct fixed {
 	u32 labels[LABELS];
 };
 
+struct path_mtus {
+	u16 by_node[LABELS];
+};
+
 struct adjacency_slot {
 	u64 link;
 	u64 used;
@@ -98,6 +102,7 @@ struct report {
 
 SHARED_ARRAY(rb_fixed, struct fixed);
 SHARED_ARRAY(rb_terminals, struct terminal_slot);
+SHARED_ARRAY(rb_path_mtus, struct path_mtus);
 SHARED_ARRAY(rb_routing, struct routing);
 SHARED_ARRAY(rb_trie, struct trie_line);
 

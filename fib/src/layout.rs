@@ -122,6 +122,14 @@ pub struct Fixed {
     pub labels: [AtomicU32; LABELS],
 }
 
+/// The smallest link MTU on the shortest paths to each node, or 0 if it is not known.
+/// It is apart from [`Fixed`] so that daemons of all versions can read each other's tables.
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct PathMtus {
+    pub by_node: [AtomicU16; LABELS],
+}
+
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct PortSlot {

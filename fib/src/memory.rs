@@ -12,7 +12,7 @@ use memmap2::{MmapOptions, MmapRaw};
 use zerocopy::FromBytes;
 
 use crate::layout::{
-    Fixed, Routing, TERMINAL_WINDOW, TRIE_FIRST_LINES, TRIE_LINE_WORDS, TerminalSlot,
+    Fixed, PathMtus, Routing, TERMINAL_WINDOW, TRIE_FIRST_LINES, TRIE_LINE_WORDS, TerminalSlot,
 };
 
 /// The sizes of the tables that can be configured.
@@ -45,6 +45,7 @@ type BackTrie = Box<dyn Fn(&Table<AtomicU32>) -> bool + Send + Sync>;
 pub struct Memory {
     pub fixed: Table<Fixed>,
     pub terminals: Table<TerminalSlot>,
+    pub path_mtus: Table<PathMtus>,
     pub routing: Table<Routing>,
     pub trie: Table<AtomicU32>,
     /// Only where an XDP program reads the tables too.
@@ -56,6 +57,7 @@ impl Memory {
         Ok(Self {
             fixed: Table::anonymous(1)?,
             terminals: Table::anonymous(capacity.terminal_slots())?,
+            path_mtus: Table::anonymous(1)?,
             routing: Table::anonymous(1)?,
             trie: Table::anonymous(capacity.trie_words())?,
             back_trie: None,

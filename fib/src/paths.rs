@@ -1,7 +1,7 @@
 //! The ways to other nodes: a label names a set of paths, and each path a next hop.
 
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU16, AtomicU64};
 
 use wire::tunnel::Tunnel;
 use wire::{Mac, NodeId};
@@ -30,6 +30,17 @@ impl Fib {
             mac: unpack_mac(link),
             mtu: slot.mtu.load(Relaxed),
         })
+    }
+
+    /// The smallest link MTU on the shortest paths to `node`, or 0 if it is not known.
+    #[inline]
+    pub fn path_mtu(&self, node: NodeId) -> u16 {
+        self.path_mtu_slot(node).load(Relaxed)
+    }
+
+    #[inline]
+    pub(crate) fn path_mtu_slot(&self, node: NodeId) -> &AtomicU16 {
+        &self.tables.memory.path_mtus[0].by_node[node.get() as usize % LABELS]
     }
 
     /// The next hops on the shortest paths to `node`.

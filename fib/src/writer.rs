@@ -27,6 +27,8 @@ pub enum Update {
     /// Whether a next hop is a branch of the distribution tree.
     Branch(NextHopId, bool),
     Label(NodeId, Option<Label>),
+    /// The smallest link MTU on the shortest paths to a node, or 0 if it is not known.
+    PathMtu(NodeId, u16),
     Terminal(Terminal, Option<Location>),
     /// The lane of each branch that has listeners behind it.
     Lanes(Vec<(NextHopId, u8)>),
@@ -104,6 +106,7 @@ impl Writer {
                     label.map_or(0, |label| label.via.index() | label.upstream.index() << 16);
                 fixed.labels[node.get() as usize].store(word as u32, Release);
             }
+            Update::PathMtu(node, mtu) => self.fib.path_mtu_slot(node).store(mtu, Relaxed),
             Update::Lanes(branches) => self.fib.set_lanes(&branches),
             Update::Stream(stream, outlets) => self.fib.set_stream(stream, outlets)?,
             Update::Terminal(terminal, location) => self.fib.set_terminal(terminal, location)?,
