@@ -18,6 +18,11 @@ pub struct Interface {
     pub kind: Option<String>,
     /// It is a member of a bridge, a bond or a VRF.
     pub has_master: bool,
+    /// It is a Wi-Fi device.
+    pub is_radio: bool,
+    /// The kind of an egress qdisc that an operator has put on it, such as `htb` or `cake`.
+    /// A plain queue, such as `fq_codel`, or `cake` without a bandwidth, does not count.
+    pub shaper: Option<String>,
     /// The ID of the XDP program on it.
     pub xdp_program: Option<u32>,
     /// `None` before Linux 6.3, which does not report them.

@@ -21,6 +21,7 @@ pub struct Port {
     #[serde(default)]
     pub role: Role,
     pub redirect: Option<bool>,
+    mtu: Option<Number<68, 65_535>>,
     cost: Option<Number<1, 65_535>>,
     max_terminals: Option<Number<1, 1_000_000>>,
     max_bindings: Option<Number<1, 1_000_000>>,
@@ -41,6 +42,7 @@ impl Port {
             name: Spanned::new(0..0, name),
             role,
             redirect: None,
+            mtu: None,
             cost: None,
             max_terminals: None,
             max_bindings: None,
@@ -62,6 +64,11 @@ impl Port {
 
     pub fn name(&self) -> &str {
         self.name.get_ref().as_str()
+    }
+
+    /// The MTU that the daemon is to set. With `None`, the daemon decides.
+    pub fn mtu(&self) -> Option<u16> {
+        self.mtu.map(|it| it.0 as u16)
     }
 
     pub fn mesh_settings(&self) -> PortSettings {
@@ -126,12 +133,25 @@ impl Port {
         {
             return Err(format!("{key} needs the role {roles}"));
         }
+        self.validate_mtu()?;
         self.ra.as_ref().map(Ra::settings).transpose()?;
         self.ospf.as_ref().map(ospf::Interface::validate).transpose()?;
         match &self.mld {
             Some(mld) if self.role == Role::Routed => mld.for_routed_port().map(drop),
             Some(mld) => mld.for_access_port().map(drop),
             None => Ok(()),
+        }
+    }
+
+    fn validate_mtu(&self) -> Result<(), String> {
+        let (least, user) = match self.role {
+            Role::Core | Role::Auto => (wire::wmrp::MIN_MTU, "a port that faces Rbridges"),
+            Role::Routed => (wire::ip::IPV6_MIN_MTU, "a port that routes IPv6"),
+            Role::Access => return Ok(()),
+        };
+        match self.mtu() {
+            Some(mtu) if mtu < least => Err(format!("mtu is {mtu}, and {user} needs {least}")),
+            _ => Ok(()),
         }
     }
 }

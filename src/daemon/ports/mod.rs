@@ -23,7 +23,7 @@ use control::runtime::wmrp::WmrpService;
 use control::runtime::{Handle, Next, Service};
 use dataplane::pipeline::Policy;
 use dataplane::{Busy, Dataplane};
-use fib::{Interface, PortId, Queue, Role};
+use fib::{PortId, Queue, Role};
 use tracing::{info, warn};
 
 use super::host::{self, Changes};
@@ -237,10 +237,8 @@ impl Service for Ports {
         }
         let carrier_changed = self.carrier.due(now).into_iter().any(|id| {
             let Some(port) = self.ports.iter().find(|port| port.id == id) else { return false };
-            let carrier = |interface: Option<&Interface>| interface.map(|it| it.carrier);
-            self.netlink
-                .interface(&port.name)
-                .is_ok_and(|it| carrier(it.as_ref()) != carrier(port.interface.as_ref()))
+            let known = port.interface.as_ref().map(|it| it.carrier);
+            self.netlink.carrier(&port.name).is_ok_and(|now| now != known)
         });
         if self.netlink.take_changes() || carrier_changed || now >= self.recheck_at {
             // Each port keeps its own error, for `show ports` and the log.

@@ -5,7 +5,10 @@
 
 mod channel;
 mod netdev;
+mod radio;
+mod raw;
 mod routes;
+mod tc;
 
 use std::io;
 use std::net::IpAddr;
@@ -32,6 +35,7 @@ use crate::router::Address;
 
 pub struct Netlink {
     route: Channel,
+    generic: Channel,
     /// `None` before Linux 6.3.
     netdev: Option<Netdev>,
     notifications: Vec<Socket>,
@@ -43,11 +47,13 @@ impl Netlink {
         let mut notifications = vec![
             subscribe(NETLINK_ROUTE, libc::RTNLGRP_LINK)?,
             subscribe(NETLINK_ROUTE, libc::RTNLGRP_IPV6_IFADDR)?,
+            subscribe(NETLINK_ROUTE, libc::RTNLGRP_TC)?,
         ];
         if let Some(netdev) = &netdev {
             notifications.push(subscribe(NETLINK_GENERIC, netdev.group)?);
         }
-        Ok(Self { route: Channel::open(NETLINK_ROUTE)?, netdev, notifications })
+        let (route, generic) = (Channel::open(NETLINK_ROUTE)?, Channel::open(NETLINK_GENERIC)?);
+        Ok(Self { route, generic, netdev, notifications })
     }
 
     /// Readable when something may have changed.
@@ -71,17 +77,15 @@ impl Netlink {
 
     /// The interface with this name or alternative name, if there is one.
     pub fn interface(&mut self, name: &str) -> io::Result<Option<Interface>> {
-        let mut request = LinkMessage::default();
-        request.attributes.push(LinkAttribute::IfName(name.into()));
-        request.attributes.push(LinkAttribute::ExtMask(vec![LinkExtentMask::SkipStats]));
-        let answers = match self.route.request(RouteNetlinkMessage::GetLink(request), 0) {
-            Err(error) if error.raw_os_error() == Some(libc::ENODEV) => return Ok(None),
-            answers => answers?,
-        };
-        let Some(RouteNetlinkMessage::NewLink(link)) = answers.into_iter().next() else {
-            return Ok(None);
-        };
-        let mut interface = describe(link);
+        let Some(link) = self.link(name)? else { return Ok(None) };
+        let root_qdisc = link.attributes.iter().find_map(|attribute| match attribute {
+            LinkAttribute::Qdisc(kind) => Some(kind.as_str()),
+            _ => None,
+        });
+        let shaper =
+            tc::shaper(&mut self.route, link.header.index, root_qdisc.unwrap_or_default())?;
+        let mut interface = Interface { shaper, ..describe(link) };
+        interface.is_radio = radio::is_radio(&mut self.generic, &interface)?;
         if let Some(netdev) = &mut self.netdev {
             interface.xdp_features = match netdev.xdp_features(interface.ifindex) {
                 Err(error) if error.raw_os_error() == Some(libc::ENODEV) => return Ok(None),
@@ -89,6 +93,25 @@ impl Netlink {
             };
         }
         Ok(Some(interface))
+    }
+
+    /// Whether the interface has carrier, if there is one. This costs less than [`Self::interface`].
+    pub fn carrier(&mut self, name: &str) -> io::Result<Option<bool>> {
+        Ok(self.link(name)?.map(|link| link.header.flags.contains(LinkFlags::LowerUp)))
+    }
+
+    fn link(&mut self, name: &str) -> io::Result<Option<LinkMessage>> {
+        let mut request = LinkMessage::default();
+        request.attributes.push(LinkAttribute::IfName(name.into()));
+        request.attributes.push(LinkAttribute::ExtMask(vec![LinkExtentMask::SkipStats]));
+        let answers = match self.route.request(RouteNetlinkMessage::GetLink(request), 0) {
+            Err(error) if error.raw_os_error() == Some(libc::ENODEV) => return Ok(None),
+            answers => answers?,
+        };
+        Ok(match answers.into_iter().next() {
+            Some(RouteNetlinkMessage::NewLink(link)) => Some(link),
+            _ => None,
+        })
     }
 
     /// The names of the Ethernet interfaces, in order.
@@ -165,6 +188,7 @@ fn subscribe(protocol: isize, group: u32) -> io::Result<Socket> {
     Ok(socket)
 }
 
+/// Fills in only what the link's own message says.
 fn describe(link: LinkMessage) -> Interface {
     let flags = link.header.flags;
     let mut interface = Interface {
@@ -177,6 +201,8 @@ fn describe(link: LinkMessage) -> Interface {
         carrier_changes: 0,
         kind: None,
         has_master: false,
+        is_radio: false,
+        shaper: None,
         xdp_program: None,
         xdp_features: None,
     };
