@@ -1,4 +1,4 @@
-//! Compiles the XDP program, with its constants taken from the Rust definitions.
+//! Compiles the XDP and tc programs, with their constants taken from the Rust definitions.
 
 use std::fs;
 use std::mem::offset_of;
@@ -8,8 +8,9 @@ use fib::layout::{
     TerminalSlot,
 };
 use fib::{Counter, Counters, DropReason, PortFlags, Stage};
+use wire::qos::TrafficClass;
 use wire::wmrp::Kind;
-use wire::{NodeId, tunnel};
+use wire::{NodeId, Vlan, tunnel};
 
 mod clang;
 #[path = "src/limits.rs"]
@@ -22,6 +23,7 @@ fn main() {
         fs::write(clang::out_dir().join(name), text).expect("OUT_DIR is writable");
     }
     clang::compile("xdp/main.c", "rbridge.o");
+    clang::compile("xdp/tc.c", "tc.o");
 }
 
 macro_rules! named {
@@ -44,6 +46,11 @@ fn constants() -> String {
         ("PING_CHANNEL".into(), tunnel::PING_CHANNEL.into()),
         ("WMRP_PROBE".into(), Kind::PROBE.0.into()),
         ("WMRP_ECHO".into(), Kind::ECHO.0.into()),
+        ("RESERVED_VLAN".into(), Vlan::RESERVED.get().into()),
+        ("CLASS_HIGHEST_UNTRUSTED".into(), TrafficClass::HIGHEST_UNTRUSTED.get().into()),
+        ("CLASS_NETWORK_CONTROL".into(), TrafficClass::NETWORK_CONTROL.get().into()),
+        ("FIRST_PRIORITY".into(), TrafficClass::FIRST_PRIORITY.into()),
+        ("USER_PRIORITIES".into(), u64::from_le_bytes(TrafficClass::USER_PRIORITIES)),
         ("COUNTER_SLOTS".into(), Counters::SLOTS as u64),
     ];
     let sizes =
@@ -62,7 +69,7 @@ fn constants() -> String {
         ADJACENCY_NEIGHBOR, STREAM_IN_USE, ROUTED_DOMAIN));
     let flags = named!("PORT_", PortFlags:
         CORE, ACCESS, ROUTED, UP, VIRTUAL, SHORTCUTS, REDIRECT, REDIRECT_LARGE, OFFLOADED,
-        ECHO, GUARDED, UNTRUSTED);
+        ECHO, GUARDED, UNTRUSTED, QUEUE, TC_INGRESS, CLAMP_MSS);
     values.extend(flags.map(|(name, flag)| (name, flag.0.into())));
     values
         .iter()

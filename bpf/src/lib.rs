@@ -3,18 +3,20 @@
 //! The program, in `xdp/`, forwards known unicast and hands all else to the
 //! workers or the kernel. It is compiled by `build.rs` and embedded, so the
 //! binary needs no compiler. Loading it creates the arrays that hold the FIB.
+//! The small programs of [`tc`] put the frames that it has finished into the kernel's transmit queues.
 
 mod annex;
 mod limits;
 mod link;
 mod report;
+pub mod tc;
 mod test_run;
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
-use aya::maps::{Map, MapData, PerCpuArray, RingBuf, XskMap};
+use aya::maps::{CpuMap, Map, MapData, PerCpuArray, RingBuf, XskMap};
 use aya::programs::Xdp;
 use aya::{Ebpf, EbpfLoader};
 use fib::layout::{MAX_PORTS, TRIE_LINE_WORDS};
@@ -30,6 +32,8 @@ pub use test_run::Action;
 pub const PROGRAM_NAME: &str = "rbridge";
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/rbridge.o"));
+
+const CPU_QUEUE_LEN: u32 = 4096;
 
 pub type Reports = RingBuf<MapData>;
 type CounterSlots = [[u64; Counters::SLOTS]; MAX_PORTS];
@@ -56,6 +60,8 @@ pub struct Program {
     ebpf: Ebpf,
     sockets: XskMap<MapData>,
     counters: PerCpuArray<MapData, CounterSlots>,
+    /// `None` once it has been filled.
+    cpus: Option<CpuMap<MapData>>,
     reports: Option<Map>,
     annex: Arc<Annex>,
     capacity: Capacity,
@@ -68,14 +74,16 @@ impl Program {
             .btf(None)
             .map_max_entries("rb_terminals", capacity.terminal_slots().try_into()?)
             .map_max_entries("rb_trie", (capacity.first_trie_words() / TRIE_LINE_WORDS).try_into()?)
+            .map_max_entries("rb_cpus", aya::util::nr_cpus().map_err(|it| it.1)?.try_into()?)
             .load(OBJECT)
             .context("cannot create the forwarding tables")?;
         let mut take = |name: &str| ebpf.take_map(name).context("the XDP program lacks a map");
         let sockets = take("rb_sockets")?.try_into()?;
         let counters = take("rb_counters")?.try_into()?;
+        let cpus = Some(take("rb_cpus")?.try_into()?);
         let reports = Some(take("rb_reports")?);
         let annex = Arc::new(Annex::new(take("rb_trie_annex")?)?);
-        let mut this = Self { ebpf, sockets, counters, reports, annex, capacity };
+        let mut this = Self { ebpf, sockets, counters, cpus, reports, annex, capacity };
         this.prepare(Variant::Plain)?;
         Ok(this)
     }
@@ -133,6 +141,18 @@ impl Program {
     pub fn set_socket(&mut self, port: PortId, queue: usize, socket: BorrowedFd<'_>) -> Result<()> {
         let index = port.index() * MAX_QUEUES + queue;
         Ok(self.sockets.set(index.try_into()?, socket.as_raw_fd(), 0)?)
+    }
+
+    /// Starts the kernel threads that give a frame a new socket buffer, one for each CPU. A frame
+    /// whose checksum the program has finished needs that on its way to a transmit queue.
+    pub fn start_cpu_queues(&mut self) -> Result<()> {
+        let Some(cpus) = &mut self.cpus else { return Ok(()) };
+        for cpu in aya::util::online_cpus().map_err(|it| it.1)? {
+            cpus.set(cpu, CPU_QUEUE_LEN, None, 0)?;
+        }
+        // The program keeps the map alive.
+        self.cpus = None;
+        Ok(())
     }
 
     /// The program's counters, by port, summed over the CPUs.

@@ -5,10 +5,15 @@
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
+use crate::tc::Hook;
+
 const LINK_CREATE: u32 = 28;
 const LINK_UPDATE: u32 = 29;
 const LINK_DETACH: u32 = 34;
 const ATTACH_XDP: u32 = 37;
+const ATTACH_TCX_INGRESS: u32 = 46;
+const ATTACH_TCX_EGRESS: u32 = 47;
+const BEFORE: u32 = 1 << 3;
 
 /// Where in the kernel the program runs. The values are its `XDP_FLAGS`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,7 +30,24 @@ pub struct Attachment(OwnedFd);
 
 impl Attachment {
     pub(crate) fn create(program: BorrowedFd<'_>, ifindex: u32, mode: Mode) -> io::Result<Self> {
-        let link = bpf(LINK_CREATE, [number(program), ifindex, ATTACH_XDP, mode as u32])?;
+        Self::link([number(program), ifindex, ATTACH_XDP, mode as u32])
+    }
+
+    /// Puts a tc program before all others on a hook. It needs Linux 6.6.
+    pub(crate) fn create_tcx(
+        program: BorrowedFd<'_>,
+        ifindex: u32,
+        hook: Hook,
+    ) -> io::Result<Self> {
+        let attach_type = match hook {
+            Hook::Ingress => ATTACH_TCX_INGRESS,
+            Hook::Egress => ATTACH_TCX_EGRESS,
+        };
+        Self::link([number(program), ifindex, attach_type, BEFORE])
+    }
+
+    fn link(attributes: [u32; 4]) -> io::Result<Self> {
+        let link = bpf(LINK_CREATE, attributes)?;
         // SAFETY: the kernel has just made this descriptor, and nothing else knows of it.
         Ok(Self(unsafe { OwnedFd::from_raw_fd(link) }))
     }

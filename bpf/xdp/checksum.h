@@ -3,7 +3,7 @@
  * checksum that happens to have that value comes out the same again. */
 #pragma once
 
-#include "headers.h"
+#include "verdict.h"
 
 #define CHECKSUM_STEP 256
 #define CHECKSUM_MAX_LEN 65535
@@ -49,10 +49,10 @@ __attribute__((noinline)) int rb_sum(struct xdp_md *ctx, u32 offset, u32 len)
 
 /* Finishes the checksum of the TCP or UDP segment at `segment`, if it needs it.
  * Returns false if the segment is cut short, which is for the workers to judge. */
-INLINE bool finish_checksum(struct xdp_md *ctx, void *segment, u32 offset, u32 len, u8 protocol,
+INLINE bool finish_checksum(struct frame *frame, void *segment, u32 offset, u32 len, u8 protocol,
 			    u64 address_sum)
 {
-	void *end = (void *)(long)ctx->data_end;
+	void *end = (void *)(long)frame->ctx->data_end;
 	u16 *field;
 
 	if (protocol == IP_TCP && len >= 20)
@@ -66,22 +66,23 @@ INLINE bool finish_checksum(struct xdp_md *ctx, void *segment, u32 offset, u32 l
 	if (*field != fold(address_sum + be16(protocol) + be16(len)))
 		return true;
 
-	int sum = rb_sum(ctx, offset, len);
+	int sum = rb_sum(frame->ctx, offset, len);
 
 	if (sum < 0)
 		return false;
 	/* RFC 768: a UDP checksum of zero is sent as all ones. */
 	*field = sum == 0xffff && protocol == IP_UDP ? 0xffff : ~sum;
+	frame->finished_checksum = true;
 	return true;
 }
 
 /* The same for an IPv6 packet with no options, which starts at `offset` in the frame. */
-INLINE bool finish_ipv6_checksum(struct xdp_md *ctx, struct ipv6 *ip, u32 offset)
+INLINE bool finish_ipv6_checksum(struct frame *frame, struct ipv6 *ip, u32 offset)
 {
 	u64 sum = 0;
 
 #pragma unroll
 	for (int i = 0; i < 8; i++)
 		sum += ip->addresses[i];
-	return finish_checksum(ctx, ip + 1, offset + sizeof(*ip), be16(ip->payload_len), ip->next_header, sum);
+	return finish_checksum(frame, ip + 1, offset + sizeof(*ip), be16(ip->payload_len), ip->next_header, sum);
 }

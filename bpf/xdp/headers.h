@@ -19,6 +19,10 @@
 
 #define BOTTOM_OF_STACK 0x100
 #define TRAFFIC_CLASS 0xe00
+#define TRAFFIC_CLASS_SHIFT 9
+
+#define VLAN_ID 0xfff
+#define VLAN_PRIORITY_SHIFT 13
 
 struct ethernet {
 	u8 destination[6];

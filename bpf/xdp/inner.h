@@ -1,4 +1,4 @@
-/* A terminal's frame: whether XDP may forward it, and its flow. This mirrors
+/* A terminal's frame: whether XDP may forward it, its class and its flow. This mirrors
  * classify.rs, guard.rs and flow.rs in dataplane/src/pipeline. */
 #pragma once
 
@@ -16,6 +16,7 @@
 /* A terminal's frame, seen through its tag. */
 struct inner {
 	u64 vlan;
+	u32 priority;
 	u16 type;
 	u32 header_len;
 	void *payload;
@@ -27,12 +28,15 @@ INLINE bool parse_inner(struct frame *frame, struct ethernet *ethernet, struct i
 
 	if (!HAS(frame, ethernet))
 		return false;
-	*inner = (struct inner){ 0, ethernet->type, sizeof(*ethernet), tag };
+	*inner = (struct inner){ 0, 0, ethernet->type, sizeof(*ethernet), tag };
 	if (likely(!is_tag(inner->type)))
 		return true;
 	if (!HAS(frame, tag))
 		return false;
-	*inner = (struct inner){ be16(tag->control) & 0xfff, tag->type, sizeof(*ethernet) + sizeof(*tag), tag + 1 };
+	*inner = (struct inner){
+		be16(tag->control) & VLAN_ID, be16(tag->control) >> VLAN_PRIORITY_SHIFT,
+		tag->type, sizeof(*ethernet) + sizeof(*tag), tag + 1,
+	};
 	return !is_tag(inner->type);
 }
 
@@ -49,7 +53,7 @@ INLINE bool admit_ipv4(struct frame *frame, struct inner *inner)
 	if (ip->protocol == IP_UDP && (ports[1] == be16(DHCP_SERVER_PORT) || ports[1] == be16(DHCP_CLIENT_PORT)))
 		return false;
 	return !link_has(frame->link, PORT_VIRTUAL) ||
-	       finish_checksum(frame->ctx, ports, inner->header_len + sizeof(*ip), be16(ip->total_len) - sizeof(*ip),
+	       finish_checksum(frame, ports, inner->header_len + sizeof(*ip), be16(ip->total_len) - sizeof(*ip),
 			       ip->protocol, (u64)ip->addresses[0] + ip->addresses[1]);
 }
 
@@ -70,7 +74,7 @@ INLINE bool admit_ipv6(struct frame *frame, struct inner *inner)
 		if (ip->next_header != IP_UDP || !HAS(frame, ports + 1) || ports[1] == be16(DHCPV6_CLIENT_PORT))
 			return false;
 	}
-	return !link_has(frame->link, PORT_VIRTUAL) || finish_ipv6_checksum(frame->ctx, ip, inner->header_len);
+	return !link_has(frame->link, PORT_VIRTUAL) || finish_ipv6_checksum(frame, ip, inner->header_len);
 }
 
 INLINE bool admit(struct frame *frame, struct inner *inner)
@@ -82,6 +86,21 @@ INLINE bool admit(struct frame *frame, struct inner *inner)
 	if (link_has(frame->link, PORT_UNTRUSTED) && be16(inner->type) < FIRST_ETHER_TYPE)
 		return false;
 	return inner->type != be16(ETH_ARP) && inner->type != be16(ETH_MPLS) && inner->type != be16(ETH_WMRP);
+}
+
+/* This mirrors wire/src/qos.rs. */
+INLINE u32 class_of(struct frame *frame, struct inner *inner)
+{
+	struct { u8 first, second; } *ip = inner->payload;
+	u32 class = inner->priority;
+
+	if (likely(!class) && HAS(frame, ip)) {
+		if (inner->type == be16(ETH_IPV4))
+			class = ip->second >> 5;
+		else if (inner->type == be16(ETH_IPV6))
+			class = ip->first >> 1 & 7;
+	}
+	return permitted_class(frame, class);
 }
 
 INLINE bool has_ports(u8 protocol)

@@ -29,7 +29,7 @@ INLINE int forward(struct xdp_md *ctx, struct frame *frame)
 	frame->port = find_port(frame->fixed, ctx->ingress_ifindex);
 	opaque(frame->port);
 	if (unlikely(frame->port >= NO_PORT))
-		return XDP_PASS;
+		return HAS(frame, ethernet) && has_marker(frame, ethernet) ? XDP_DROP : XDP_PASS;
 	frame->link = READ_ONCE(frame->fixed->ports[frame->port].link);
 	frame->spans_buffers = frame->len != (u32)(frame->end - frame->data);
 	count(frame, COUNT_RX_PACKETS);
@@ -37,6 +37,8 @@ INLINE int forward(struct xdp_md *ctx, struct frame *frame)
 
 	if (!HAS(frame, ethernet))
 		return to_workers(frame);
+	if (unlikely(has_marker(frame, ethernet)))
+		return drop(frame, DROP_MALFORMED);
 	if (link_has(frame->link, PORT_CORE) &&
 	    (!link_has(frame->link, PORT_ACCESS) || ethernet->type == be16(ETH_MPLS) || ethernet->type == be16(ETH_WMRP)))
 		return from_core(frame, ethernet);
@@ -66,6 +68,6 @@ int rbridge_watch(struct xdp_md *ctx)
 
 	int action = forward(ctx, &frame);
 
-	report(ctx, frame.stages, frame.fate, frame.egress);
+	report(ctx, frame.stages, frame.fate, frame.egress, frame.is_queued);
 	return action;
 }

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "inner.h"
+#include "mss.h"
 #include "stream.h"
 #include "verdict.h"
 
@@ -17,7 +18,7 @@ INLINE u32 bottom_label(struct frame *frame, u8 flow)
 	return frame->fixed->node_id << 12 | BOTTOM_OF_STACK | flow;
 }
 
-INLINE int push(struct frame *frame, struct next_hop_slot *hop, u32 node, u32 bottom, u32 action)
+INLINE int push(struct frame *frame, struct next_hop_slot *hop, u32 node, u32 class, u32 bottom, u32 action)
 {
 	u64 neighbor = READ_ONCE(hop->link);
 	struct egress egress;
@@ -35,11 +36,11 @@ INLINE int push(struct frame *frame, struct next_hop_slot *hop, u32 node, u32 bo
 		return drop(frame, DROP_MALFORMED);
 	set_addresses(outer, neighbor, frame->fixed->ports[egress.port].mac);
 	outer->type = be16(ETH_MPLS);
-	labels->egress = be32(node << 12 | INITIAL_TTL);
+	labels->egress = be32(node << 12 | class << TRAFFIC_CLASS_SHIFT | INITIAL_TTL);
 	labels->ingress = be32(bottom);
 	labels->control = 0;
 	mark_used(hop);
-	return transmit(frame, &egress, frame->len + TUNNEL_OVERHEAD, action);
+	return transmit(frame, &egress, frame->len + TUNNEL_OVERHEAD, class, action);
 }
 
 INLINE int bridge(struct frame *frame, struct inner *inner, u32 port, u32 action)
@@ -49,7 +50,7 @@ INLINE int bridge(struct frame *frame, struct inner *inner, u32 port, u32 action
 	stage(frame, STAGE_BRIDGE);
 	if (!open_egress(frame, port, &egress) || frame->len > link_mtu(egress.link) + inner->header_len)
 		return to_workers(frame);
-	return transmit(frame, &egress, frame->len, action);
+	return transmit(frame, &egress, frame->len, class_of(frame, inner), action);
 }
 
 /* The slot is empty if the lane is shared. */
@@ -73,7 +74,7 @@ INLINE int stream_from_access(struct frame *frame, struct ethernet *ethernet)
 	if (*(u16 *)ethernet != 0x3333 || !parse_inner(frame, ethernet, &inner) || inner.type != be16(ETH_IPV6) ||
 	    !is_stream(frame, inner.payload) || host_may_listen(inner.payload))
 		return to_packet_socket(frame);
-	if (!link_has(frame->link, PORT_SHORTCUTS) || ethernet->type == be16(ETH_SERVICE_TAG))
+	if (!takes_host_frames(frame->link) || ethernet->type == be16(ETH_SERVICE_TAG))
 		return to_workers(frame);
 
 	struct outlets outlets = outlets_of(frame->fixed, inner.vlan, inner.payload);
@@ -82,7 +83,8 @@ INLINE int stream_from_access(struct frame *frame, struct ethernet *ethernet)
 	if (!has_one_way(outlets) || !admit_ipv6(frame, &inner) || locate(frame->fixed, source_of(ethernet), inner.vlan, here) != here)
 		return to_workers(frame);
 	if (outlets.lanes)
-		return push(frame, branch_in(frame->fixed, outlets.lanes), TREE_LABEL, bottom_label(frame, 0xff), COUNT_MULTICAST);
+		return push(frame, branch_in(frame->fixed, outlets.lanes), TREE_LABEL, class_of(frame, &inner),
+			    bottom_label(frame, 0xff), COUNT_MULTICAST);
 	return outlets.ports ? bridge(frame, &inner, position(outlets.ports), COUNT_MULTICAST) : drop(frame, DROP_NO_LISTENER);
 }
 
@@ -97,7 +99,7 @@ INLINE int from_access(struct frame *frame, struct ethernet *ethernet)
 		return stream_from_access(frame, ethernet);
 	if (unlikely(destination == frame->fixed->ports[frame->port].mac))
 		return to_kernel(frame);
-	if (!link_has(frame->link, PORT_SHORTCUTS) || !parse_inner(frame, ethernet, &inner) || !admit(frame, &inner))
+	if (!takes_host_frames(frame->link) || !parse_inner(frame, ethernet, &inner) || !admit(frame, &inner))
 		return to_workers(frame);
 	if (unlikely(locate(frame->fixed, source_of(ethernet), inner.vlan, here) != here))
 		return to_workers(frame);
@@ -107,16 +109,22 @@ INLINE int from_access(struct frame *frame, struct ethernet *ethernet)
 	if (unlikely(!location))
 		return to_workers(frame);
 	if (!(location & LOCATION_LOCAL)) {
-		u32 bottom = bottom_label(frame, flow_of(frame, ethernet, &inner));
+		u32 bottom = bottom_label(frame, flow_of(frame, ethernet, &inner)), class = class_of(frame, &inner);
 
-		return push(frame, path_to(frame->fixed, location, bottom), location, bottom, COUNT_PUSHED);
+		clamp_mss(frame, &inner, 0, location);
+		return push(frame, path_to(frame->fixed, location, bottom), location, class, bottom, COUNT_PUSHED);
 	}
 	if (unlikely(location == here))
 		return drop(frame, DROP_SAME_PORT);
 	return bridge(frame, &inner, location, COUNT_BRIDGED);
 }
 
-INLINE int deliver(struct frame *frame, struct inner *inner, u32 port, u32 action)
+INLINE u32 label_class(u32 label)
+{
+	return (label & TRAFFIC_CLASS) >> TRAFFIC_CLASS_SHIFT;
+}
+
+INLINE int deliver(struct frame *frame, struct inner *inner, u32 port, u32 class, u32 action)
 {
 	u32 len = frame->len - TUNNEL_OVERHEAD;
 	struct egress egress;
@@ -125,10 +133,10 @@ INLINE int deliver(struct frame *frame, struct inner *inner, u32 port, u32 actio
 	if (!open_egress(frame, port, &egress) || len > link_mtu(egress.link) + inner->header_len ||
 	    bpf_xdp_adjust_head(frame->ctx, TUNNEL_OVERHEAD))
 		return to_workers(frame);
-	return transmit(frame, &egress, len, action);
+	return transmit(frame, &egress, len, class, action);
 }
 
-INLINE int pop(struct frame *frame, struct labels *labels)
+INLINE int pop(struct frame *frame, struct labels *labels, u32 top, u32 bottom)
 {
 	struct ethernet *ethernet = (void *)(labels + 1);
 	struct inner inner;
@@ -140,21 +148,25 @@ INLINE int pop(struct frame *frame, struct labels *labels)
 
 	u32 location = locate(frame->fixed, destination_of(ethernet), inner.vlan, 0);
 
-	return location & LOCATION_LOCAL ? deliver(frame, &inner, location, COUNT_POPPED) : to_workers(frame);
+	if (unlikely(!(location & LOCATION_LOCAL)))
+		return to_workers(frame);
+	clamp_mss(frame, &inner, TUNNEL_OVERHEAD, bottom >> 12);
+	return deliver(frame, &inner, location, label_class(top), COUNT_POPPED);
 }
 
 INLINE int switch_to(struct frame *frame, struct ethernet *outer, struct next_hop_slot *hop, u64 neighbor, u32 action)
 {
 	struct labels *labels = (void *)(outer + 1);
+	u32 top = be32(labels->egress);
 	struct egress egress;
 
 	stage(frame, STAGE_SWITCH);
 	if (!open_egress(frame, neighbor >> 48, &egress) || frame->len > hop->mtu + sizeof(*outer))
 		return to_workers(frame);
 	set_addresses(outer, neighbor, frame->fixed->ports[egress.port].mac);
-	labels->egress = be32(be32(labels->egress) - 1);
+	labels->egress = be32(top - 1);
 	mark_used(hop);
-	return transmit(frame, &egress, frame->len, action);
+	return transmit(frame, &egress, frame->len, label_class(top), action);
 }
 
 INLINE int stream_from_core(struct frame *frame, struct ethernet *outer, u32 top, u32 bottom)
@@ -166,7 +178,7 @@ INLINE int stream_from_core(struct frame *frame, struct ethernet *outer, u32 top
 	struct inner inner;
 
 	stage(frame, STAGE_STREAM);
-	if (labels->control || (top | bottom) & TRAFFIC_CLASS || (u8)top <= 1 || !id ||
+	if (labels->control || bottom & TRAFFIC_CLASS || (u8)top <= 1 || !id ||
 	    READ_ONCE(upstream->link) != (source_of(outer) | (u64)frame->port << 48) || !parse_inner(frame, ethernet, &inner) ||
 	    *(u16 *)ethernet != 0x3333 || ethernet->type == be16(ETH_SERVICE_TAG) || inner.type != be16(ETH_IPV6) ||
 	    !is_stream(frame, inner.payload))
@@ -179,8 +191,10 @@ INLINE int stream_from_core(struct frame *frame, struct ethernet *outer, u32 top
 		outlets.lanes &= ~(1ULL << lane);
 	if (!has_one_way(outlets))
 		return to_workers(frame);
+	if (outlets.ports)
+		return deliver(frame, &inner, position(outlets.ports), label_class(top), COUNT_MULTICAST);
 	if (!outlets.lanes)
-		return outlets.ports ? deliver(frame, &inner, position(outlets.ports), COUNT_MULTICAST) : drop(frame, DROP_NO_LISTENER);
+		return drop(frame, DROP_NO_LISTENER);
 
 	struct next_hop_slot *hop = branch_in(frame->fixed, outlets.lanes);
 	u64 neighbor = READ_ONCE(hop->link);
@@ -192,8 +206,10 @@ INLINE int stream_from_core(struct frame *frame, struct ethernet *outer, u32 top
 INLINE int echo(struct frame *frame, struct ethernet *outer)
 {
 	u8 *kind = (void *)(outer + 1);
+	bool is_direct = link_has(frame->link, PORT_ECHO);
 
-	if (outer->type != be16(ETH_WMRP) || !HAS(frame, kind) || *kind != WMRP_PROBE || !link_has(frame->link, PORT_ECHO) ||
+	if (outer->type != be16(ETH_WMRP) || !HAS(frame, kind) || *kind != WMRP_PROBE ||
+	    !(is_direct || link_has(frame->link, PORT_TC_INGRESS)) ||
 	    destination_of(outer) != frame->fixed->ports[frame->port].mac || source_of(outer) & MAC_GROUP_BIT)
 		return to_kernel(frame);
 	set_addresses(outer, source_of(outer), destination_of(outer));
@@ -201,7 +217,7 @@ INLINE int echo(struct frame *frame, struct ethernet *outer)
 	stage(frame, STAGE_ECHO);
 	count(frame, COUNT_ECHOED);
 	frame->egress = frame->port;
-	return XDP_TX;
+	return is_direct ? XDP_TX : to_queue(frame, link_ifindex(frame->link), CLASS_NETWORK_CONTROL);
 }
 
 INLINE int from_core(struct frame *frame, struct ethernet *outer)
@@ -230,7 +246,7 @@ INLINE int from_core(struct frame *frame, struct ethernet *outer)
 	if (unlikely(labels->control & be32(0xf0000000)) && (labels->control != be32(PING_CHANNEL) || (u8)top <= 1))
 		return to_workers(frame);
 	if (node == frame->fixed->node_id)
-		return pop(frame, labels);
+		return pop(frame, labels, top, bottom);
 	if (unlikely((u8)top <= 1))
 		return drop(frame, DROP_TTL_EXPIRED);
 

@@ -41,6 +41,11 @@ INLINE u32 flow_hash(struct frame *frame, struct ipv6 *ip)
 	return mix(mix(hash, flow), 0);
 }
 
+INLINE u32 routed_class(struct frame *frame, struct ipv6 *ip)
+{
+	return permitted_class(frame, *(u8 *)ip >> 1 & 7);
+}
+
 INLINE int route_stream(struct frame *frame, struct ethernet *ethernet, struct routing *routing)
 {
 	struct ipv6 *ip = (void *)(ethernet + 1);
@@ -56,7 +61,7 @@ INLINE int route_stream(struct frame *frame, struct ethernet *ethernet, struct r
 
 	if (!(zone & here))
 		return to_kernel(frame);
-	if (!link_has(frame->link, PORT_SHORTCUTS) || be16(ip->payload_len) + sizeof(*ethernet) + sizeof(*ip) > frame->len ||
+	if (!takes_host_frames(frame->link) || be16(ip->payload_len) + sizeof(*ethernet) + sizeof(*ip) > frame->len ||
 	    stays_on_link(source) || is_special(source) || ip->hop_limit <= 1)
 		return to_workers(frame);
 
@@ -73,11 +78,11 @@ INLINE int route_stream(struct frame *frame, struct ethernet *ethernet, struct r
 
 	if (!reverse_path || !open_egress(frame, position(ports), &egress) || frame->len > link_mtu(egress.link) + sizeof(*ethernet))
 		return to_workers(frame);
-	if (link_has(frame->link, PORT_VIRTUAL) && !finish_ipv6_checksum(frame->ctx, ip, sizeof(*ethernet)))
+	if (link_has(frame->link, PORT_VIRTUAL) && !finish_ipv6_checksum(frame, ip, sizeof(*ethernet)))
 		return to_workers(frame);
 	ip->hop_limit--;
 	set_addresses(ethernet, 0x3333 | (u64)ip->addresses[7] << 16, frame->fixed->ports[egress.port].mac);
-	return transmit(frame, &egress, frame->len, COUNT_MULTICAST);
+	return transmit(frame, &egress, frame->len, routed_class(frame, ip), COUNT_MULTICAST);
 }
 
 INLINE int from_routed(struct frame *frame, struct ethernet *ethernet)
@@ -99,7 +104,7 @@ INLINE int from_routed(struct frame *frame, struct ethernet *ethernet)
 
 	struct address source = { word_at(&ip->addresses[0]), word_at(&ip->addresses[2]) };
 	struct address destination = { word_at(&ip->addresses[4]), word_at(&ip->addresses[6]) };
-	bool shortcuts = link_has(frame->link, PORT_SHORTCUTS);
+	bool shortcuts = takes_host_frames(frame->link);
 
 	if (unlikely(stays_on_link(destination)))
 		return to_kernel(frame);
@@ -122,12 +127,12 @@ INLINE int from_routed(struct frame *frame, struct ethernet *ethernet)
 	if (unlikely(neighbor >> 56 != ADJACENCY_NEIGHBOR || ip->hop_limit <= 1) || !open_egress(frame, neighbor >> 48, &egress) ||
 	    frame->len > link_mtu(egress.link) + sizeof(*ethernet))
 		return to_workers(frame);
-	if (link_has(frame->link, PORT_VIRTUAL) && (has_options(ip) || !finish_ipv6_checksum(frame->ctx, ip, sizeof(*ethernet))))
+	if (link_has(frame->link, PORT_VIRTUAL) && (has_options(ip) || !finish_ipv6_checksum(frame, ip, sizeof(*ethernet))))
 		return to_workers(frame);
 
 	if (unlikely(!adjacency->used))
 		adjacency->used = 1;
 	ip->hop_limit--;
 	set_addresses(ethernet, neighbor, frame->fixed->ports[egress.port].mac);
-	return transmit(frame, &egress, frame->len, COUNT_ROUTED);
+	return transmit(frame, &egress, frame->len, routed_class(frame, ip), COUNT_ROUTED);
 }

@@ -135,11 +135,25 @@ struct {
 	MAP_NUMBER(value_size, 4);
 } rb_sockets SEC(".maps");
 
+/* The loader sets the number of CPUs. verdict.h says what this is for. */
+struct {
+	MAP_NUMBER(type, BPF_MAP_TYPE_CPUMAP);
+	MAP_NUMBER(max_entries, 1);
+	MAP_NUMBER(key_size, 4);
+	MAP_NUMBER(value_size, 8);
+} rb_cpus SEC(".maps");
+
 #define NO_PORT MAX_PORTS
 
 INLINE u32 link_ifindex(u64 link) { return link; }
 INLINE u32 link_mtu(u64 link) { return (u16)(link >> 32); }
 INLINE bool link_has(u64 link, u64 flags) { return (link >> 48 & flags) == flags; }
+
+/* Whether XDP may forward the frames of hosts that arrive on the port. */
+INLINE bool takes_host_frames(u64 link)
+{
+	return (link >> 48 & (PORT_SHORTCUTS | PORT_OFFLOADED)) == PORT_SHORTCUTS;
+}
 
 INLINE u64 mix(u64 hash, u64 word)
 {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "headers.h"
+#include "queue.h"
 #include "tables.h"
 
 struct frame {
@@ -11,6 +12,7 @@ struct frame {
 	/* All of it, which is more than end - data if it spans several buffers. */
 	u32 len;
 	bool spans_buffers;
+	bool finished_checksum;
 	u32 port;
 	u64 link;
 	struct fixed *fixed;
@@ -19,6 +21,7 @@ struct frame {
 	u64 stages;
 	u32 fate;
 	u32 egress;
+	bool is_queued;
 };
 
 #define HAS(frame, header) likely((void *)((header) + 1) <= (frame)->end)
@@ -74,23 +77,75 @@ INLINE int to_workers(struct frame *frame)
 	return XDP_REDIRECT;
 }
 
+/* A frame from a link must not look like one that this program has tagged for the tc program.
+ * Either of the first two tags counts, because a card may have taken a tag off. */
+INLINE bool has_marker(struct frame *frame, struct ethernet *ethernet)
+{
+	struct tag *first = (void *)(ethernet + 1), *second = first + 1;
+
+	if (likely(!is_tag(ethernet->type)) || !HAS(frame, first))
+		return false;
+	return is_marker(ethernet->type, first->control) || (HAS(frame, second) && is_marker(first->type, second->control));
+}
+
+INLINE u32 permitted_class(struct frame *frame, u32 class)
+{
+	return class > CLASS_HIGHEST_UNTRUSTED && link_has(frame->link, PORT_UNTRUSTED) ? CLASS_HIGHEST_UNTRUSTED : class;
+}
+
 /* A port that a frame may be sent to. */
 struct egress {
 	u32 port;
 	u64 link;
 };
 
+/* A frame from a veth may still be marked as needing its checksum, although this program has
+ * finished it, and then the egress device would spoil it. A redirect to the same CPU
+ * gives the frame a new socket buffer, which has no such mark. */
+INLINE bool prepare_new_buffer(void)
+{
+	return bpf_redirect_map(&rb_cpus, bpf_get_smp_processor_id(), XDP_DROP) == XDP_REDIRECT;
+}
+
 INLINE bool open_egress(struct frame *frame, u32 port, struct egress *egress)
 {
 	egress->port = port % MAX_PORTS;
 	egress->link = READ_ONCE(frame->fixed->ports[egress->port].link);
-	if (unlikely(frame->spans_buffers) && !link_has(egress->link, PORT_REDIRECT_LARGE))
+	if (likely(link_has(egress->link, PORT_UP | PORT_REDIRECT)))
+		return likely(!frame->spans_buffers) || link_has(egress->link, PORT_REDIRECT_LARGE);
+	return link_has(egress->link, PORT_UP | PORT_QUEUE) && link_has(frame->link, PORT_TC_INGRESS) &&
+	       (!frame->finished_checksum || prepare_new_buffer());
+}
+
+/* Tags the frame for the tc program. Not static, so that the verifier checks it once. */
+__attribute__((noinline)) int rb_add_queue_tags(struct xdp_md *ctx, u32 ifindex, u32 class)
+{
+	if (bpf_xdp_adjust_head(ctx, -(int)sizeof(struct queue_tags)))
 		return false;
-	return likely(link_has(egress->link, PORT_UP | PORT_REDIRECT));
+
+	struct ethernet *start = (void *)(long)ctx->data, *old = (void *)start + sizeof(struct queue_tags);
+	u16 type = be16(ETH_SERVICE_TAG);
+
+	if ((void *)(old + 1) > (void *)(long)ctx->data_end)
+		return false;
+	set_addresses(start, destination_of(old), source_of(old));
+	*(struct queue_tags *)&start->type = (struct queue_tags){
+		type, be16(ifindex), type, be16(class << VLAN_PRIORITY_SHIFT | RESERVED_VLAN), type, be16(ifindex >> 16),
+	};
+	return true;
+}
+
+/* Passes the frame up, for the tc program to put into the transmit queue of an interface. */
+INLINE int to_queue(struct frame *frame, u32 ifindex, u32 class)
+{
+	if (!rb_add_queue_tags(frame->ctx, ifindex, class))
+		return drop(frame, DROP_TX_FULL);
+	frame->is_queued = true;
+	return frame->finished_checksum ? XDP_REDIRECT : XDP_PASS;
 }
 
 /* Sends the frame, now `len` bytes long, and counts it under `action`. */
-INLINE int transmit(struct frame *frame, struct egress *egress, u32 len, u32 action)
+INLINE int transmit(struct frame *frame, struct egress *egress, u32 len, u32 class, u32 action)
 {
 	u64 *counters = frame->counters->ports[egress->port];
 
@@ -98,5 +153,8 @@ INLINE int transmit(struct frame *frame, struct egress *egress, u32 len, u32 act
 	frame->egress = egress->port;
 	counters[COUNT_TX_PACKETS]++;
 	counters[COUNT_TX_BYTES] += len;
-	return bpf_redirect(link_ifindex(egress->link), 0);
+	if (likely(link_has(egress->link, PORT_REDIRECT)))
+		return bpf_redirect(link_ifindex(egress->link), 0);
+	counters[COUNT_TX_QUEUED]++;
+	return to_queue(frame, link_ifindex(egress->link), class);
 }

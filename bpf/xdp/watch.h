@@ -68,7 +68,7 @@ __attribute__((noinline)) int note_arrival(struct xdp_md *ctx)
 	return 0;
 }
 
-__attribute__((noinline)) int report(struct xdp_md *ctx, u64 stages, u32 fate, u32 egress)
+__attribute__((noinline)) int report(struct xdp_md *ctx, u64 stages, u32 fate, u32 egress, u32 is_queued)
 {
 	u32 first = 0;
 	struct fixed *fixed = bpf_map_lookup_elem(&rb_fixed, &first);
@@ -81,6 +81,9 @@ __attribute__((noinline)) int report(struct xdp_md *ctx, u64 stages, u32 fate, u
 	it->report.egress = egress;
 	it->report.is_leaving = false;
 	submit(it);
+	/* A packet socket reports the frames that leave through the kernel's queue. */
+	if (is_queued)
+		return 0;
 	copy_frame(ctx, fixed, it, egress);
 	it->report.is_leaving = true;
 	submit(it);

@@ -25,12 +25,12 @@ use anyhow::Result;
 use bpf::{Attachment, Program, Variant};
 use core_affinity::CoreId;
 use fib::layout::MAX_PORTS;
-use fib::{Counters, DropReason, Fib, Injection, Interface, PortId, Queue};
+use fib::{Counters, DropReason, Fib, Injection, Interface, PortFlags, PortId, Queue};
 use tracing::warn;
 
 pub use bpf::Mode;
 pub use offloads::harmful_offloads;
-pub use path::{Engine, Path};
+pub use path::{Engine, Path, QueueReason};
 use pipeline::{Pipeline, Policy};
 pub use plan::Plan;
 use port::OpenPort;
@@ -162,6 +162,7 @@ impl Dataplane {
             .into_values()
             .for_each(|it| drop(Attachment::from(it.link)));
         self.install();
+        self.ports.iter_mut().flatten().for_each(|port| port.inherited_tc_link = None);
     }
 
     fn install(&mut self) {
@@ -222,8 +223,10 @@ impl Dataplane {
             (&self.areas[..], (self.most_sockets - bound) * workers),
         );
         let inherited = self.inherited.get(&interface.ifindex);
-        let (port, shares) = OpenPort::open(program, buffers, inherited, id, settings, interface)?;
-        self.inherited.remove(&interface.ifindex);
+        let (mut port, shares) =
+            OpenPort::open(program, buffers, inherited, id, settings, interface)?;
+        port.inherited_tc_link =
+            self.inherited.remove(&interface.ifindex).and_then(|it| it.tc_link);
         for (worker, share) in self.workers.iter().zip(shares) {
             call(worker, move |worker, now| worker.exchange(now, id, Some(share)));
         }
@@ -257,6 +260,14 @@ impl Dataplane {
     /// How an open port is served, given what the kernel now says of it.
     pub fn path(&self, id: PortId, interface: &Interface) -> Option<Path> {
         Some(Path::choose(self.engine, &self.ports[id.index()].as_ref()?.findings, interface))
+    }
+
+    /// Readies the XDP program to send a port's frames to the kernel's transmit queues.
+    pub fn prepare_for_queues(&mut self, path: &Path) -> Result<()> {
+        if path.flags.has(PortFlags::VIRTUAL) && !path.flags.has(PortFlags::OFFLOADED) {
+            self.program.start_cpu_queues()?;
+        }
+        Ok(())
     }
 
     /// The counters of every port, by index.

@@ -1,7 +1,7 @@
-//! Which engine serves a port, and why.
+//! Which engine serves a port, which way its frames leave, and why.
 
 use bpf::Mode;
-use fib::{Interface, PortFlags};
+use fib::{Interface, PortFlags, Role};
 
 use crate::drivers;
 
@@ -13,9 +13,21 @@ pub enum Engine {
     AfXdp,
 }
 
+/// Why a port's frames leave through the kernel's transmit queue, and not by an XDP redirect.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum QueueReason {
+    /// A redirect would skip this kind of qdisc.
+    Shaper(String),
+    Radio,
+    /// The configuration says `redirect = false`.
+    Configured,
+    NoRedirect,
+}
+
 /// How frames enter and leave a port at this moment.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Path {
+    role: Role,
     pub mode: Mode,
     pub queues: usize,
     pub zero_copy: bool,
@@ -23,12 +35,15 @@ pub struct Path {
     pub max_mtu: u16,
     /// What the port can do, for its entry in the FIB.
     pub flags: PortFlags,
+    /// `None` if its frames go straight to the driver.
+    pub queue: Option<QueueReason>,
     /// Why it is slower than it could be.
     pub notes: Vec<String>,
 }
 
 /// What was found out when a port was opened.
 pub(crate) struct Findings {
+    pub role: Role,
     pub mode: Mode,
     /// Why the driver refused the program.
     pub refusal: Option<String>,
@@ -44,7 +59,6 @@ pub(crate) struct Findings {
 
 impl Path {
     pub(crate) fn choose(engine: Engine, found: &Findings, interface: &Interface) -> Self {
-        let is_veth = interface.kind.as_deref() == Some("veth");
         let native = found.mode == Mode::Native;
         // Generic XDP sees a virtual port's packets before segmentation, and cannot tell.
         let offloaded = found.is_virtual && !native;
@@ -53,6 +67,17 @@ impl Path {
             None => (native && drivers::takes_redirects(&found.driver), false),
         };
         let redirect = found.redirect.unwrap_or(redirect);
+        let queue = match &interface.shaper {
+            Some(kind) => Some(QueueReason::Shaper(kind.clone())),
+            None if interface.is_radio => Some(QueueReason::Radio),
+            None if redirect => None,
+            None if found.redirect.is_some() => Some(QueueReason::Configured),
+            None => Some(QueueReason::NoRedirect),
+        };
+        // Behind a shaper the device's own queue is short, so an echo does best to skip the shaper.
+        // But a veth loses what native XDP sends back, just as it loses a redirect.
+        let echoes_directly = !interface.is_radio
+            && (redirect || interface.shaper.is_some() && !(is_veth(interface) && native));
 
         let mut notes = Vec::new();
         if let Some(refusal) = &found.refusal {
@@ -63,24 +88,18 @@ impl Path {
         }
         if engine == Engine::AfXdp {
             notes.push("the engine is af-xdp".into());
-        } else if found.redirect == Some(false) {
-            notes.push("XDP redirects to it are turned off".into());
-        } else if !redirect && interface.xdp_features.is_none() {
-            notes.push("this kernel does not say if it takes XDP redirects: set redirect = true if it does".into());
-        } else if !redirect && is_veth {
-            notes
-                .push("takes no XDP redirect until its veth peer has GRO or an XDP program".into());
-        } else if !redirect {
-            notes.push("the driver takes no XDP redirect".into());
         }
+        notes.extend(queue.iter().map(|reason| {
+            format!("frames leave through the kernel's queue, as {}", reason.explain(interface))
+        }));
         let xdp = engine == Engine::Xdp;
         let flags = PortFlags::default()
             .with(PortFlags::VIRTUAL, found.is_virtual)
             .with(PortFlags::OFFLOADED, offloaded)
-            // A veth loses what XDP sends back, just as it loses a redirect.
-            .with(PortFlags::ECHO, redirect || !(is_veth && native))
-            .with(PortFlags::SHORTCUTS, xdp && !offloaded)
-            .with(PortFlags::REDIRECT, xdp && redirect)
+            .with(PortFlags::ECHO, echoes_directly)
+            .with(PortFlags::SHORTCUTS, xdp)
+            .with(PortFlags::QUEUE, queue.is_some())
+            .with(PortFlags::REDIRECT, xdp && queue.is_none())
             .with(PortFlags::REDIRECT_LARGE, xdp && redirect_large);
         let max_mtu = match (found.zero_copy, native) {
             (true, _) => drivers::zero_copy_mtu(&found.driver),
@@ -88,22 +107,53 @@ impl Path {
             _ => u16::MAX,
         };
         Self {
+            role: found.role,
             mode: found.mode,
             queues: found.queues,
             zero_copy: found.zero_copy,
             max_mtu,
             flags,
+            queue,
             notes,
         }
     }
 
+    /// Whether XDP forwards the tunnelled frames that arrive on the port.
+    pub fn switches_in_xdp(&self) -> bool {
+        self.flags.has(PortFlags::SHORTCUTS)
+    }
+
     /// The engine that forwards known unicast which arrives on the port.
     pub fn receive(&self) -> Engine {
-        if self.flags.has(PortFlags::SHORTCUTS) { Engine::Xdp } else { Engine::AfXdp }
+        let needs_workers = self.flags.has(PortFlags::OFFLOADED) && self.role != Role::Core;
+        if self.switches_in_xdp() && !needs_workers { Engine::Xdp } else { Engine::AfXdp }
     }
 
     /// The engine that sends it out of the port.
     pub fn transmit(&self) -> Engine {
-        if self.flags.has(PortFlags::REDIRECT) { Engine::Xdp } else { Engine::AfXdp }
+        let can_queue = self.switches_in_xdp() && self.flags.has(PortFlags::TC_INGRESS);
+        if self.flags.has(PortFlags::REDIRECT) || can_queue { Engine::Xdp } else { Engine::AfXdp }
     }
+}
+
+impl QueueReason {
+    fn explain(&self, interface: &Interface) -> String {
+        match self {
+            Self::Shaper(kind) => return format!("it has a shaper ({kind})"),
+            Self::Radio => "it is a radio",
+            Self::Configured => "XDP redirects to it are turned off",
+            Self::NoRedirect if interface.xdp_features.is_none() => {
+                "this kernel does not say if it takes XDP redirects: set redirect = true if it does"
+            }
+            Self::NoRedirect if is_veth(interface) => {
+                "it takes no XDP redirect until its veth peer has GRO or an XDP program"
+            }
+            Self::NoRedirect => "the driver takes no XDP redirect",
+        }
+        .into()
+    }
+}
+
+fn is_veth(interface: &Interface) -> bool {
+    interface.kind.as_deref() == Some("veth")
 }

@@ -28,7 +28,7 @@ pub struct Settings {
     pub role: Role,
     /// Use zero-copy if the driver has it.
     pub zero_copy: bool,
-    /// Whether it takes XDP redirects, whatever the kernel says.
+    /// Whether it takes XDP redirects, whatever the kernel says. A shaper or a radio overrides this.
     pub redirect: Option<bool>,
     /// It is a routed port on a node that routes multicast.
     pub multicast: bool,
@@ -45,6 +45,8 @@ impl Settings {
 pub struct Inherited {
     pub link: OwnedFd,
     pub mode: Mode,
+    /// The link of its tc program, which is needed for as long as its XDP program forwards.
+    pub tc_link: Option<OwnedFd>,
 }
 
 /// An error that passes by itself if the last user of the port has just gone.
@@ -64,6 +66,8 @@ pub(crate) struct OpenPort {
     pub packet: Arc<PacketSocket>,
     pub attachment: Attachment,
     pub offloads: Offloads,
+    /// See [`Inherited::tc_link`].
+    pub inherited_tc_link: Option<OwnedFd>,
     ifindex: u32,
     multicast: bool,
 }
@@ -136,6 +140,7 @@ impl OpenPort {
                 queues: Vec::new(),
                 packet: packet.clone(),
                 reads_packets: worker == id.index() % areas.len(),
+                sender: None,
             })
             .collect();
         // A driver may accept zero-copy with no program of its own, and then never transmit.
@@ -155,6 +160,7 @@ impl OpenPort {
         }
 
         let findings = Findings {
+            role,
             mode,
             refusal,
             queues: count,
@@ -168,8 +174,17 @@ impl OpenPort {
             (Some(attachment), _) => attachment,
             (None, link) => link.context("there is no link")?.link.try_clone()?.into(),
         };
-        let ifindex = interface.ifindex;
-        Ok((Self { findings, queues, packet, attachment, offloads, ifindex, multicast }, shares))
+        let port = Self {
+            findings,
+            queues,
+            packet,
+            attachment,
+            offloads,
+            inherited_tc_link: None,
+            ifindex: interface.ifindex,
+            multicast,
+        };
+        Ok((port, shares))
     }
 
     /// Closes it, once the workers' sockets have gone. Returns whether the kernel has finished with their buffers.

@@ -24,6 +24,8 @@ named! {
         RxBytes = "rx_bytes",
         TxPackets = "tx_packets",
         TxBytes = "tx_bytes",
+        TxQueued = "tx_queued",
+        MssClamped = "mss_clamped",
         Pushed = "pushed",
         Switched = "switched",
         Popped = "popped",

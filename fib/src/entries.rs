@@ -79,15 +79,22 @@ impl PortFlags {
     pub const REDIRECT: Self = Self(1 << 5);
     /// So too frames that span several buffers.
     pub const REDIRECT_LARGE: Self = Self(1 << 6);
-    /// Frames carry offload state that only the packet socket shows, so all go there.
+    /// The frames of hosts carry offload state that only the packet socket shows, so they
+    /// all go there. XDP forwards only tunnelled frames, which have no such state.
     pub const OFFLOADED: Self = Self(1 << 7);
     pub const ROUTED: Self = Self(1 << 8);
-    /// XDP can send a frame back out of it, as it must to echo a probe.
+    /// XDP echoes a probe directly, and not through the kernel's transmit queue.
     pub const ECHO: Self = Self(1 << 9);
     /// Labelled frames are taken from known neighbours only.
     pub const GUARDED: Self = Self(1 << 10);
     /// Its terminals may not act as DHCP servers or routers.
     pub const UNTRUSTED: Self = Self(1 << 11);
+    /// Frames leave through the kernel's transmit queue, from XDP and from the workers.
+    pub const QUEUE: Self = Self(1 << 12);
+    /// The tc program is on it, so XDP can send what arrives here to a port with [`QUEUE`](Self::QUEUE).
+    pub const TC_INGRESS: Self = Self(1 << 13);
+    /// A TCP SYN that arrives here has its MSS lowered to fit the path through the mesh.
+    pub const CLAMP_MSS: Self = Self(1 << 14);
 
     #[inline]
     pub fn has(self, flag: Self) -> bool {

@@ -33,6 +33,13 @@ pub enum Change {
     Created {
         ifindex: u32,
     },
+    ClsactAdded {
+        ifindex: u32,
+    },
+    /// The tc programs were attached as filters.
+    FiltersAdded {
+        ifindex: u32,
+    },
     /// Routes were copied into the kernel.
     Mirrored,
 }
@@ -47,6 +54,8 @@ impl Change {
             }
             Self::SetUp { ifindex } => Netlink::open()?.set_enabled(*ifindex, false),
             Self::Created { ifindex } => Netlink::open()?.delete(*ifindex),
+            Self::ClsactAdded { ifindex } => Netlink::open()?.delete_unused_clsact(*ifindex),
+            Self::FiltersAdded { ifindex } => Netlink::open()?.delete_our_filters(*ifindex),
             Self::Mirrored => Mirror::start().map(drop),
         }
     }

@@ -23,6 +23,8 @@ pub struct Vlan(u16);
 
 impl Vlan {
     pub const NONE: Self = Self(0);
+    /// IEEE 802.1Q does not allow this ID on the wire.
+    pub const RESERVED: Self = Self(0xfff);
 
     /// Takes the ID from the low 12 bits of a tag.
     #[inline]
@@ -64,6 +66,8 @@ pub struct Ethernet<'a> {
     pub source: Mac,
     /// From the outermost tag.
     pub vlan: Vlan,
+    /// The 802.1p priority of the outermost tag, or 0.
+    pub priority: u8,
     /// There is a service tag or a second tag, so `vlan` does not say all.
     pub stacked: bool,
     pub ether_type: u16,
@@ -79,6 +83,7 @@ impl<'a> Ethernet<'a> {
             destination: header.destination,
             source: header.source,
             vlan: Vlan::NONE,
+            priority: 0,
             stacked: false,
             ether_type: header.ether_type.get(),
             header_len: HEADER_LEN,
@@ -91,6 +96,7 @@ impl<'a> Ethernet<'a> {
             let ([tag, inner], payload) = split::<[U16; 2]>(this.payload)?;
             if depth == 0 {
                 this.vlan = Vlan::of_tag(tag.get());
+                this.priority = (tag.get() >> 13) as u8;
             }
             this.stacked = depth > 0 || this.ether_type == SERVICE_TAG;
             this.ether_type = inner.get();

@@ -7,6 +7,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::checksum::Sum;
 use crate::icmpv6::Path;
+use crate::qos::TrafficClass;
 use crate::{Mac, Malformed, ethernet, require, split};
 
 pub const HOP_BY_HOP: u8 = 0;
@@ -21,7 +22,7 @@ pub const DESTINATION_OPTIONS: u8 = 60;
 pub const IPV4_HEADER_LEN: usize = 20;
 pub const IPV6_HEADER_LEN: usize = 40;
 pub const UDP_HEADER_LEN: usize = 8;
-const TCP_HEADER_LEN: usize = 20;
+pub const TCP_HEADER_LEN: usize = 20;
 /// Every IPv6 link takes this much (RFC 8200, 5).
 pub const IPV6_MIN_MTU: u16 = 1280;
 
@@ -68,6 +69,12 @@ impl Ipv6Header {
         frame[..6].copy_from_slice(&destination.0);
         frame[6..12].copy_from_slice(&source.0);
         frame[ethernet::HEADER_LEN + std::mem::offset_of!(Self, hop_limit)] -= 1;
+    }
+
+    /// The top three bits of its DSCP.
+    #[inline]
+    pub fn class(&self) -> TrafficClass {
+        TrafficClass::from_bits((self.version_and_flow.get() >> 25) as u8)
     }
 
     /// Reads the header alone, and returns all that follows it.

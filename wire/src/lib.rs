@@ -19,10 +19,12 @@ pub mod nd;
 mod node;
 pub mod ospf;
 pub mod ping;
+pub mod qos;
 pub mod ra;
 mod reader;
 pub mod rfc5444;
 pub mod ripng;
+pub mod tcp;
 pub mod tunnel;
 pub mod wmrp;
 

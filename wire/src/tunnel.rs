@@ -7,6 +7,7 @@
 use zerocopy::network_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+use crate::qos::TrafficClass;
 use crate::{Mac, Malformed, NodeId, ethernet, require, split};
 
 /// What a tunnel adds to a terminal's frame.
@@ -39,6 +40,7 @@ pub struct Tunnel {
     /// A node ID or [`TREE_LABEL`].
     pub egress: u32,
     pub ttl: u8,
+    pub class: TrafficClass,
     pub ingress: NodeId,
     /// The same for all frames of one flow, so that they take one of several equal paths.
     pub flow: u8,
@@ -56,6 +58,7 @@ impl Tunnel {
         Self {
             egress,
             ttl: INITIAL_TTL,
+            class: TrafficClass::BEST_EFFORT,
             ingress,
             flow: u8::MAX,
             ping: false,
@@ -75,6 +78,7 @@ impl Tunnel {
         let tunnel = Self {
             egress: egress >> 12,
             ttl: egress as u8,
+            class: TrafficClass::from_bits((egress >> 9) as u8),
             ingress: NodeId::new(ingress >> 12).ok_or(Malformed)?,
             flow: ingress as u8,
             ping,
@@ -124,7 +128,8 @@ impl Tunnel {
         let flags = position | (u32::from(self.inspect) * INSPECT_FLAG);
         zerocopy::transmute!(Layout {
             ethernet: ethernet::Header::new(destination, source, ethernet::MPLS),
-            egress: (self.egress << 12 | u32::from(self.ttl)).into(),
+            egress: (self.egress << 12 | u32::from(self.class.get()) << 9 | u32::from(self.ttl))
+                .into(),
             ingress: self.bottom_label().into(),
             control: if self.ping { PING_CHANNEL } else { flags }.into(),
         })

@@ -4,9 +4,10 @@ use fib::{
     Counter, DropReason, Duty, Event, Injection, Location, PortFlags, PortId, Stage, Terminal,
 };
 use wire::ethernet::{self, Ethernet};
+use wire::qos::TrafficClass;
 use wire::tunnel::Tunnel;
 use wire::wmrp::Kind;
-use wire::{Mac, NodeId};
+use wire::{Mac, NodeId, tcp};
 
 use super::classify::Content;
 use super::{Frame, Outcome, Output, Pass, Verdict, flow, guard, offload};
@@ -61,6 +62,7 @@ impl<O: Output> Pass<'_, O> {
             return Err(DropReason::Untrusted);
         }
         let content = Content::of(&ethernet).map_err(|_| DropReason::Malformed)?;
+        self.grant_class(TrafficClass::of(&ethernet));
         if !known {
             self.report_terminal(sender);
         }
@@ -99,6 +101,7 @@ impl<O: Output> Pass<'_, O> {
     pub(super) fn release(&mut self, frame: &mut Frame<'_>) -> Outcome {
         let ethernet = Ethernet::parse(frame).map_err(|_| DropReason::Malformed)?;
         let content = Content::of(&ethernet).map_err(|_| DropReason::Malformed)?;
+        self.grant_class(TrafficClass::of(&ethernet));
         let addressed = Addressed::of(&ethernet);
         self.forward(frame, addressed, &content)
     }
@@ -119,6 +122,9 @@ impl<O: Output> Pass<'_, O> {
                 if let tunnel = self.tunnel_to(node, frame, content)
                     && let Some(hop) = self.fib().take_path(&tunnel) =>
             {
+                if let Some(start) = addressed.syn_at {
+                    self.clamp_mss(frame, start, node);
+                }
                 let verdict = self.push(frame, tunnel, hop)?;
                 self.count(Counter::Pushed);
                 Ok(verdict)
@@ -132,7 +138,7 @@ impl<O: Output> Pass<'_, O> {
         Tunnel {
             flow: flow::of(self.fib().seed(), frame),
             inspect: content.ends_lease(),
-            ..Tunnel::new(node.get(), self.fib().node_id())
+            ..self.new_tunnel(node.get())
         }
     }
 
@@ -158,6 +164,8 @@ pub(super) struct Addressed {
     pub from: Mac,
     pub to: Terminal,
     pub required_mtu: usize,
+    /// Where the TCP header starts, if the frame is a SYN.
+    pub syn_at: Option<usize>,
 }
 
 impl Addressed {
@@ -167,6 +175,7 @@ impl Addressed {
             from: frame.source,
             to: Terminal { vlan: frame.vlan, mac: frame.destination },
             required_mtu: frame.required_mtu(),
+            syn_at: tcp::find_syn(frame),
         }
     }
 }

@@ -64,7 +64,12 @@ impl<O: Output> Pass<'_, O> {
         }
         let addressed = Addressed::of(&ethernet);
         match self.fib().locate(addressed.to) {
-            Some(Location::Local(port)) => self.send_to_terminal(port, addressed, Counter::Popped),
+            Some(Location::Local(port)) => {
+                if let Some(start) = addressed.syn_at {
+                    self.clamp_mss(frame, start, tunnel.ingress);
+                }
+                self.send_to_terminal(port, addressed, Counter::Popped)
+            }
             Some(Location::Remote(node))
                 if on_tree && self.fib().paths_to(node).next().is_some() =>
             {

@@ -85,7 +85,7 @@ impl<O: Output> Pass<'_, O> {
         if !limits.admit(self.now, self.id, addressed.from, class) {
             return Err(DropReason::FloodLimit);
         }
-        let tunnel = Tunnel::new(tunnel::TREE_LABEL, self.fib().node_id());
+        let tunnel = self.new_tunnel(tunnel::TREE_LABEL);
         self.flood_tree(tunnel, frame, NextHopId::NONE);
         self.count(Counter::Flooded);
         Ok(Verdict::Done)

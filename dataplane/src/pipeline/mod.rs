@@ -15,6 +15,7 @@ mod flood;
 mod flow;
 mod frame;
 mod guard;
+mod mss;
 pub(crate) mod offload;
 mod ping;
 mod reassembly;
@@ -34,7 +35,9 @@ use fib::{
     RoutingEvent, Stage,
 };
 
-use wire::ethernet;
+use wire::qos::TrafficClass;
+use wire::tunnel::Tunnel;
+use wire::{Vlan, ethernet};
 
 pub use frame::Frame;
 
@@ -69,6 +72,9 @@ pub type Outcome = Result<Verdict, DropReason>;
 pub trait Output {
     /// Sends a new frame, made of `header` and then `payload`.
     fn send(&mut self, port: PortId, header: &[u8], payload: &[u8]);
+    /// Sets the class of the frame in hand, and of every frame that is sent because of it.
+    #[inline]
+    fn set_class(&mut self, _: TrafficClass) {}
     /// Returns false if control has no room for the event.
     fn report(&mut self, event: Event) -> bool;
     fn report_routing(&mut self, event: RoutingEvent) -> bool;
@@ -104,6 +110,7 @@ struct Pass<'a, O> {
     /// Where the frame arrived.
     id: PortId,
     port: Port,
+    class: TrafficClass,
 }
 
 impl Pipeline {
@@ -119,6 +126,10 @@ impl Pipeline {
             // Workers number their fragments apart from each other and from the last run's.
             next_fragment_id: fastrand::u32(..),
         }
+    }
+
+    pub(crate) fn fib(&self) -> &Fib {
+        &self.fib
     }
 
     /// The budgets start afresh.
@@ -161,7 +172,9 @@ impl Pipeline {
         out: &mut impl Output,
     ) -> Outcome {
         let mut pass = self.pass(now, id, out)?;
-        if pass.port.flags.has(PortFlags::ROUTED) {
+        if has_queue_marker(frame) {
+            Err(DropReason::Malformed)
+        } else if pass.port.flags.has(PortFlags::ROUTED) {
             let route =
                 route.unwrap_or_else(|| pass.state.routes.lookup(&route::destination(frame)));
             pass.out.stage(Stage::Route);
@@ -198,14 +211,15 @@ impl Pipeline {
     }
 
     #[inline]
-    fn pass<'a, O>(
+    fn pass<'a, O: Output>(
         &'a mut self,
         now: Instant,
         id: PortId,
         out: &'a mut O,
     ) -> Result<Pass<'a, O>, DropReason> {
         let port = self.fib.port(id).ok_or(DropReason::PortDown)?;
-        Ok(Pass { state: self, out, now, id, port })
+        out.set_class(TrafficClass::BEST_EFFORT);
+        Ok(Pass { state: self, out, now, id, port, class: TrafficClass::BEST_EFFORT })
     }
 }
 
@@ -218,6 +232,29 @@ impl<O: Output> Pass<'_, O> {
     #[inline]
     fn count(&mut self, counter: Counter) {
         self.out.count(self.id, counter);
+    }
+
+    #[inline]
+    fn set_class(&mut self, class: TrafficClass) {
+        self.class = class;
+        self.out.set_class(class);
+    }
+
+    /// Gives a host's frame the class that it asks for, as far as its port is trusted.
+    #[inline]
+    fn grant_class(&mut self, wanted: TrafficClass) {
+        let is_trusted = !self.port.flags.has(PortFlags::UNTRUSTED);
+        self.set_class(if is_trusted {
+            wanted
+        } else {
+            wanted.min(TrafficClass::HIGHEST_UNTRUSTED)
+        });
+    }
+
+    /// A tunnel from this node for the frame in hand.
+    #[inline]
+    fn new_tunnel(&self, egress: u32) -> Tunnel {
+        Tunnel { class: self.class, ..Tunnel::new(egress, self.fib().node_id()) }
     }
 
     /// On a port that faces both Rbridges and terminals, the EtherType tells them apart.
@@ -237,4 +274,17 @@ impl<O: Output> Pass<'_, O> {
     fn egress(&self, id: PortId) -> Result<Port, DropReason> {
         self.fib().port(id).filter(|port| port.flags.has(PortFlags::UP)).ok_or(DropReason::PortDown)
     }
+}
+
+/// Whether one of the first two tags is a service tag with the reserved VLAN ID. XDP
+/// marks frames for the tc program with such a tag, so it must never come from a link.
+#[inline]
+fn has_queue_marker(frame: &[u8]) -> bool {
+    let tags =
+        frame.get(ethernet::HEADER_LEN - 2..frame.len().saturating_sub(2)).unwrap_or_default();
+    let tags = tags.as_chunks().0.iter().take(2).map(|&[a, b, c, d]| {
+        (u16::from_be_bytes([a, b]), Vlan::of_tag(u16::from_be_bytes([c, d])))
+    });
+    tags.take_while(|(kind, _)| matches!(*kind, ethernet::CUSTOMER_TAG | ethernet::SERVICE_TAG))
+        .any(|tag| tag == (ethernet::SERVICE_TAG, Vlan::RESERVED))
 }

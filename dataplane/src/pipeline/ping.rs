@@ -21,8 +21,8 @@ impl<O: Output> Pass<'_, O> {
             (_, true) => return Err(DropReason::ControlFull),
             (_, false) => return Err(DropReason::TtlExpired),
         };
-        let back = Tunnel::new(tunnel.ingress.get(), self.fib().node_id());
-        let back = Tunnel { ping: true, flow: tunnel.flow, ..back };
+        let back =
+            Tunnel { ping: true, flow: tunnel.flow, ..self.new_tunnel(tunnel.ingress.get()) };
         let hop = self.fib().take_path(&back).ok_or(DropReason::UnknownNode)?;
         let answer = Ping { kind, ttl: tunnel.ttl, ..ping };
         let verdict = self.send_copy(back, Cargo::whole(&answer.payload()), hop)?;

@@ -112,6 +112,7 @@ impl<O: Output> Pass<'_, O> {
             return self.await_resolution(frame, id);
         };
         self.fib().mark_used(id);
+        self.grant_class(header.class());
         Ipv6Header::forward(frame, neighbor, egress.mac);
         self.count(Counter::Routed);
         Ok(Verdict::Send(port))

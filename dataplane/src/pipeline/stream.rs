@@ -42,7 +42,7 @@ impl<O: Output> Pass<'_, O> {
         outlets: Outlets,
     ) -> Outcome {
         let others = Outlets { ports: outlets.ports & !(1 << self.id.index()), ..outlets };
-        let tunnel = Tunnel::new(TREE_LABEL, self.fib().node_id());
+        let tunnel = self.new_tunnel(TREE_LABEL);
         self.replicate(frame, required_mtu, others, Some(tunnel), NextHopId::NONE)
     }
 
@@ -110,6 +110,7 @@ impl<O: Output> Pass<'_, O> {
         } else if !self.is_reverse_path(&header.source) {
             return Err(DropReason::ReversePath);
         }
+        self.grant_class(header.class());
         if self.port.flags.has(PortFlags::VIRTUAL) {
             offload::finish_checksum(frame);
         }

@@ -23,6 +23,7 @@ impl<O: Output> Pass<'_, O> {
             return Err(DropReason::NotNeighbor);
         }
         let (tunnel, payload) = Tunnel::parse(frame).map_err(|_| DropReason::Malformed)?;
+        self.set_class(tunnel.class);
         let arrived = tunnel.egress == self.fib().node_id().get();
         if tunnel.ping && (arrived || tunnel.ttl <= 1) {
             return self.answer_ping(tunnel, payload, arrived);

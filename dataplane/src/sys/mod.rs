@@ -7,6 +7,7 @@ pub mod descriptors;
 pub mod ethtool;
 pub mod packet;
 mod ring;
+pub mod sender;
 pub mod umem;
 pub mod xsk;
 

@@ -12,7 +12,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use fib::Role;
 use libc::SOL_PACKET;
 use socket2::{Domain, SockFilter, Socket, Type};
-use wire::{ethernet, ip, nd};
+use wire::{Vlan, ethernet, ip, nd};
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
 use super::{bind, check, option, set_option};
@@ -84,16 +84,7 @@ impl PacketSocket {
         for buffer in [libc::SO_RCVBUFFORCE, libc::SO_SNDBUFFORCE] {
             set_option(&this.0, libc::SOL_SOCKET, buffer, &SOCKET_BUFFER)?;
         }
-        let address = libc::sockaddr_ll {
-            sll_family: libc::AF_PACKET as u16,
-            sll_protocol: (libc::ETH_P_ALL as u16).to_be(),
-            sll_ifindex: ifindex as i32,
-            sll_hatype: 0,
-            sll_pkttype: 0,
-            sll_halen: 0,
-            sll_addr: [0; 8],
-        };
-        bind(&this.0, &address)?;
+        bind_to(&this.0, ifindex, libc::ETH_P_ALL as u16)?;
         Ok(this)
     }
 
@@ -177,6 +168,19 @@ impl AsFd for PacketSocket {
     }
 }
 
+pub(super) fn bind_to(socket: &Socket, ifindex: u32, protocol: u16) -> io::Result<()> {
+    let address = libc::sockaddr_ll {
+        sll_family: libc::AF_PACKET as u16,
+        sll_protocol: protocol.to_be(),
+        sll_ifindex: ifindex as i32,
+        sll_hatype: 0,
+        sll_pkttype: 0,
+        sll_halen: 0,
+        sll_addr: [0; 8],
+    };
+    bind(socket, &address)
+}
+
 /// Of classic BPF.
 type Instruction = (u32, u8, u8, u32);
 
@@ -200,9 +204,20 @@ fn equal(value: u32, yes: u8, no: u8) -> Instruction {
     jump(libc::BPF_JEQ, value, yes, no)
 }
 
-/// Of what XDP passes to the kernel, keeps out the frames that are only for the host.
+/// Of what XDP passes to the kernel, keeps out the frames that are only for the host, and
+/// those that it has tagged for the tc program.
 fn filter(role: Role, multicast: bool) -> Vec<Instruction> {
-    let mut program = match role {
+    let reserved = u32::from(Vlan::RESERVED.get());
+    // The kernel has taken the first tag off, so the marker is the first here.
+    let without_tagged = [
+        fact(libc::SKF_AD_PROTOCOL),
+        equal(ethernet::SERVICE_TAG.into(), 0, 4),
+        load(libc::BPF_H, ethernet::HEADER_LEN as i32),
+        (libc::BPF_ALU | libc::BPF_AND, 0, 0, reserved),
+        equal(reserved, 0, 1),
+        (libc::BPF_RET, 0, 0, 0),
+    ];
+    let for_role = match role {
         Role::Core => vec![fact(libc::SKF_AD_PROTOCOL), equal(ethernet::MPLS.into(), 0, 1)],
         Role::Access => vec![fact(libc::SKF_AD_PKTTYPE), equal(libc::PACKET_HOST.into(), 1, 0)],
         Role::Auto => vec![
@@ -231,6 +246,5 @@ fn filter(role: Role, multicast: bool) -> Vec<Instruction> {
             jump(libc::BPF_JGT, nd::NEIGHBOR_ADVERTISEMENT.into(), 1, 0),
         ],
     };
-    program.extend(VERDICTS);
-    program
+    [&without_tagged[..], &for_role, &VERDICTS].concat()
 }

@@ -17,6 +17,7 @@ use arrayvec::ArrayVec;
 use fib::layout::MAX_PORTS;
 use fib::{Counter, DropReason, Event, Injection, PortId, Queue, Route, RoutingEvent};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use wire::qos::TrafficClass;
 
 use crate::pipeline::{BATCH, Frame, Outcome, Output, Pipeline, Policy, offload};
 use crate::sys::packet::{BUFFER_LEN, Received};
@@ -68,9 +69,10 @@ impl Worker {
         mailboxes: Mailboxes,
         events: EventQueues,
     ) -> Self {
+        let fib = pipeline.fib().clone();
         Self {
             pipeline,
-            sockets: Sockets::new(umem, planned_sockets, mailboxes.tally.clone(), events),
+            sockets: Sockets::new(fib, umem, planned_sockets, mailboxes.tally.clone(), events),
             mailboxes,
             open: ArrayVec::new(),
             readable: ArrayVec::new(),
@@ -152,7 +154,10 @@ impl Worker {
     fn inject(&mut self, now: Instant) -> usize {
         for handled in 0..BATCH {
             match self.mailboxes.injections.pop() {
-                Some(Injection::Send(port, frame)) => self.sockets.send(port, &[], &frame),
+                Some(Injection::Send(port, frame)) => {
+                    self.sockets.set_class(TrafficClass::BEST_EFFORT);
+                    self.sockets.send(port, &[], &frame);
+                }
                 Some(Injection::Release(port, held)) => {
                     let mut frame = Frame::copy_of(&held, &mut self.scratch);
                     let outcome = self.pipeline.release(now, port, &mut frame, &mut self.sockets);

@@ -1,15 +1,18 @@
 //! A worker's sockets and buffers, as the pipeline's output.
 
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
 use bpf::MAX_XSK_FRAME;
 use fib::layout::MAX_PORTS;
-use fib::{Counter, DropReason, Event, PortId, RoutingEvent};
+use fib::{Counter, DropReason, Event, Fib, PortFlags, PortId, RoutingEvent};
+use wire::qos::TrafficClass;
 
 use super::{EventQueues, Tally};
 use crate::pipeline::{Outcome, Output, Verdict};
 use crate::sys::packet::PacketSocket;
+use crate::sys::sender::QueueSender;
 use crate::sys::umem::{Chunk, FRAME_START, Orphans, Umem};
 use crate::sys::xsk::Xsk;
 use crate::watch::{Sighting, Witness};
@@ -21,6 +24,24 @@ pub struct PortSockets {
     pub packet: Arc<PacketSocket>,
     /// Whether this worker is the one that reads the packet socket.
     pub reads_packets: bool,
+    /// It is opened when this worker first sends through the kernel's queue.
+    pub sender: Option<QueueSender>,
+}
+
+impl PortSockets {
+    fn send_to_queue(
+        &mut self,
+        ifindex: u32,
+        class: TrafficClass,
+        header: &[u8],
+        payload: &[u8],
+    ) -> io::Result<()> {
+        let sender = match &mut self.sender {
+            Some(sender) => sender,
+            None => self.sender.insert(QueueSender::open(ifindex)?),
+        };
+        sender.send(class.priority(), header, payload)
+    }
 }
 
 pub(super) struct Sockets {
@@ -36,10 +57,19 @@ pub(super) struct Sockets {
     pub tally: Arc<Tally>,
     pub witness: Option<Witness>,
     events: EventQueues,
+    fib: Fib,
+    /// The class of the frame in hand.
+    class: TrafficClass,
 }
 
 impl Sockets {
-    pub fn new(umem: Umem, planned: usize, tally: Arc<Tally>, events: EventQueues) -> Self {
+    pub fn new(
+        fib: Fib,
+        umem: Umem,
+        planned: usize,
+        tally: Arc<Tally>,
+        events: EventQueues,
+    ) -> Self {
         Self {
             umem,
             ports: [const { None }; _],
@@ -50,6 +80,8 @@ impl Sockets {
             tally,
             witness: None,
             events,
+            fib,
+            class: TrafficClass::BEST_EFFORT,
         }
     }
 
@@ -81,7 +113,7 @@ impl Sockets {
         frame: Range<usize>,
     ) {
         match outcome {
-            Ok(Verdict::Send(to)) if self.has_queue(to) => self.enqueue(to, chunk, frame),
+            Ok(Verdict::Send(to)) if self.sends_by_af_xdp(to) => self.enqueue(to, chunk, frame),
             _ => {
                 self.finish(from, outcome, &chunk[frame]);
                 self.umem.put(chunk);
@@ -100,8 +132,15 @@ impl Sockets {
     }
 
     #[inline]
-    fn has_queue(&self, id: PortId) -> bool {
+    fn sends_by_af_xdp(&self, id: PortId) -> bool {
         self.ports[id.index()].as_ref().is_some_and(|port| !port.queues.is_empty())
+            && self.kernel_queue(id).is_none()
+    }
+
+    /// The port's interface index, if its frames must pass the kernel's transmit queue.
+    #[inline]
+    fn kernel_queue(&self, id: PortId) -> Option<u32> {
+        self.fib.port(id).filter(|port| port.flags.has(PortFlags::QUEUE)).map(|port| port.ifindex)
     }
 
     #[inline]
@@ -133,7 +172,7 @@ impl Sockets {
 impl Output for Sockets {
     fn send(&mut self, id: PortId, header: &[u8], payload: &[u8]) {
         let len = header.len() + payload.len();
-        if len <= MAX_XSK_FRAME && self.has_queue(id) {
+        if len <= MAX_XSK_FRAME && self.sends_by_af_xdp(id) {
             let Some(mut chunk) = self.umem.take() else {
                 return self.dropped(id, DropReason::TxFull);
             };
@@ -142,6 +181,7 @@ impl Output for Sockets {
             back.copy_from_slice(payload);
             return self.enqueue(id, chunk, FRAME_START..FRAME_START + len);
         }
+        let kernel_queue = self.kernel_queue(id);
         let Some(port) = &mut self.ports[id.index()] else {
             return self.dropped(id, DropReason::PortDown);
         };
@@ -149,8 +189,19 @@ impl Output for Sockets {
         if let Some(queue) = port.queues.first_mut() {
             queue.flush(&mut self.umem);
         }
-        let sent = port.packet.send(header, payload).is_ok();
-        self.count_sent(id, len, sent);
+        let sent = match kernel_queue {
+            Some(ifindex) => {
+                self.tally.add(id, Counter::TxQueued.slot(), 1);
+                port.send_to_queue(ifindex, self.class, header, payload)
+            }
+            None => port.packet.send(header, payload),
+        };
+        self.count_sent(id, len, sent.is_ok());
+    }
+
+    #[inline]
+    fn set_class(&mut self, class: TrafficClass) {
+        self.class = class;
     }
 
     fn report(&mut self, event: Event) -> bool {

@@ -4,6 +4,7 @@
 use std::time::Instant;
 
 use fib::{Counter, DropReason, Event, PortId, RoutingEvent, Stage};
+use wire::qos::TrafficClass;
 
 use super::Sockets;
 use crate::Engine;
@@ -47,6 +48,10 @@ impl Output for Recorder<'_> {
     fn send(&mut self, port: PortId, header: &[u8], payload: &[u8]) {
         self.journey.egress.push(port);
         self.sockets.send(port, header, payload);
+    }
+
+    fn set_class(&mut self, class: TrafficClass) {
+        self.sockets.set_class(class);
     }
 
     fn report(&mut self, event: Event) -> bool {

@@ -36,10 +36,10 @@ impl Inheritance {
         keeper.set_read_timeout(Some(PATIENCE)).ok()?;
         keeper.set_write_timeout(Some(PATIENCE)).ok()?;
         keeper.connect(&SockAddr::unix(address(socket)).ok()?).ok()?;
-        let (message, held) =
+        let (message, mut held) =
             descriptors::receive(&keeper).ok().filter(|(message, _)| !message.is_empty())?;
         let estate = serde_json::from_slice::<Estate>(&message).ok();
-        let Some(estate) = estate.filter(|it| held.len() == 2 + 2 * it.ports.len()) else {
+        let Some(estate) = estate.filter(|it| held.len() == it.descriptors()) else {
             info!("the last daemon was of a version that this one cannot take over from");
             drop(held);
             keeper.send(&[REFUSED]).ok()?;
@@ -47,11 +47,13 @@ impl Inheritance {
             return None;
         };
         let remains = Remains::read(held[0].as_fd(), held[1].as_fd());
+        let mut tc_links = held.split_off(estate.first_tc_link()).into_iter();
         let (mut held, mut links, mut packet_sockets) =
             (held.into_iter().skip(2), BTreeMap::new(), Vec::new());
         for port in &estate.ports {
             let mode = if port.is_generic { Mode::Generic } else { Mode::Native };
-            links.insert(port.ifindex, Inherited { link: held.next()?, mode });
+            let tc_link = if port.has_tc_link { tc_links.next() } else { None };
+            links.insert(port.ifindex, Inherited { link: held.next()?, mode, tc_link });
             packet_sockets.extend(held.next());
         }
         Some(Self { keeper, estate, remains, links, _packet_sockets: packet_sockets })

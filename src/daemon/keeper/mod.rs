@@ -29,7 +29,8 @@ pub use process::keep;
 const TAKEN: u8 = b'T';
 const REFUSED: u8 = b'R';
 
-/// It travels with the descriptors of two tables, and then of each port's link and packet socket.
+/// It travels with the descriptors of two tables, then of each port's XDP link and packet
+/// socket, and then of the tc link of each port that has one.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Estate {
@@ -41,12 +42,25 @@ pub struct Estate {
     pub changes: Vec<Change>,
 }
 
+impl Estate {
+    /// How many descriptors come before the tc links.
+    fn first_tc_link(&self) -> usize {
+        2 + 2 * self.ports.len()
+    }
+
+    fn descriptors(&self) -> usize {
+        self.first_tc_link() + self.ports.iter().filter(|port| port.has_tc_link).count()
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct KeptPort {
     pub ifindex: u32,
     pub role: Role,
     pub is_generic: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_tc_link: bool,
     pub changes: Vec<Change>,
 }
 

@@ -50,7 +50,9 @@ pub fn keep() -> Result<()> {
     }
 
     // An heir that comes now waits until this process has ended.
-    held.into_iter().skip(2).step_by(2).for_each(|link| drop(Attachment::from(link)));
+    let tc_links = held.split_off(estate.first_tc_link().min(held.len()));
+    let links = held.into_iter().skip(2).step_by(2).chain(tc_links);
+    links.for_each(|link| drop(Attachment::from(link)));
     let changes = estate.ports.into_iter().flat_map(|port| port.changes);
     drop(Changes(estate.changes.into_iter().chain(changes).collect()));
     if identity() == own {

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use control::wmrp::Dependants;
-use dataplane::{Engine, Holdings, Inherited, Mode};
+use dataplane::{Engine, Holdings, Inherited, Mode, Path};
 use fib::PortId;
 use tracing::warn;
 
@@ -72,8 +72,9 @@ impl Ports {
         if bequest.told.as_ref() != Some(&estate) {
             let mut tell = || -> anyhow::Result<()> {
                 let sockets = open.iter().flat_map(|(_, it)| [it.link, it.packet_socket]);
+                let tc_links = open.iter().filter_map(|(port, _)| self.tc.ingress_link(port.id));
                 let held: Vec<BorrowedFd<'_>> =
-                    self.dataplane.tables()?.into_iter().chain(sockets).collect();
+                    self.dataplane.tables()?.into_iter().chain(sockets).chain(tc_links).collect();
                 let keeper =
                     bequest.keeper.take().map_or_else(|| Keeper::spawn(&bequest.socket), Ok)?;
                 keeper.tell(&estate, &held)?;
@@ -95,8 +96,7 @@ impl Ports {
     fn grace(&self) -> Duration {
         let Dependants { ports, has_standby } =
             self.wmrp.call(|service| service.wmrp().dependants());
-        let forwards =
-            |port: &Port| port.path.as_ref().is_some_and(|it| it.receive() == Engine::Xdp);
+        let forwards = |port: &Port| port.path.as_ref().is_some_and(Path::switches_in_xdp);
         let sends = |port: &Port| port.path.as_ref().is_some_and(|it| it.transmit() == Engine::Xdp);
         let serves_neighbors = self
             .ports
@@ -123,6 +123,7 @@ impl Ports {
             ifindex: port.interface.as_ref().map_or(0, |it| it.ifindex),
             role: port.wishes.role,
             is_generic: port.path.as_ref().is_some_and(|it| it.mode == Mode::Generic),
+            has_tc_link: self.tc.ingress_link(port.id).is_some(),
             changes: others.chain(offloads).collect(),
         }
     }

@@ -121,6 +121,7 @@ impl Ports {
             self.publish(port);
             let id = port.id;
             drop(self.wmrp.call(move |wmrp| wmrp.set_socket(id, None)));
+            self.tc.close(id);
             self.dataplane.close(id);
             self.changes.entry(id).or_default().undo_all_but_set_up();
         }

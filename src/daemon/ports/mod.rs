@@ -8,6 +8,7 @@ mod estate;
 mod follow;
 mod links;
 mod port;
+mod tc;
 
 use std::collections::BTreeMap;
 use std::net::Ipv6Addr;
@@ -51,6 +52,7 @@ pub struct Ports {
     orders: Sender<Order>,
     /// What was changed in the host for each open port.
     changes: BTreeMap<PortId, Changes>,
+    tc: tc::TcPrograms,
     bequest: Option<estate::Bequest>,
     grace: Duration,
     has_mesh_interface: bool,
@@ -92,6 +94,7 @@ impl Ports {
                 protocols,
                 orders,
                 changes: BTreeMap::new(),
+                tc: tc::TcPrograms::default(),
                 bequest: None,
                 grace: Duration::ZERO,
                 has_mesh_interface: config.mesh.interface.is_some(),
@@ -167,6 +170,7 @@ impl Ports {
     fn reconcile(&mut self) -> Result<()> {
         let mut ports = std::mem::take(&mut self.ports);
         let results: Vec<Result<()>> = ports.iter_mut().map(|port| self.follow(port)).collect();
+        self.follow_queues(&mut ports);
         // Before any port routes, so that no packet for the host is forwarded.
         let mut first = self.follow_addresses(&ports).context("cannot read the host's addresses");
         for (port, result) in ports.iter_mut().zip(results) {

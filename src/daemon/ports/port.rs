@@ -67,7 +67,8 @@ impl Port {
                 mesh_multicast: port.mesh_multicast().unwrap_or_default(),
                 flags: PortFlags::from(role)
                     .with(PortFlags::GUARDED, config.mesh.key_file.is_some() || role == Role::Auto)
-                    .with(PortFlags::UNTRUSTED, port.trusted == Some(false)),
+                    .with(PortFlags::UNTRUSTED, port.trusted == Some(false))
+                    .with(PortFlags::CLAMP_MSS, config.mesh.clamp_mss),
                 advertising: port.ra.as_ref().and_then(|ra| ra.settings().ok()),
                 multicast: port.multicast(),
             };

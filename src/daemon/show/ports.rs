@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use control::wmrp::Wmrp;
-use dataplane::Mode;
+use dataplane::{Engine, Mode, Path, QueueReason};
 use fib::{Counter, DropReason, Duty, Role};
 use serde_json::json;
 use wire::NodeId;
@@ -36,6 +36,8 @@ impl Daemon {
                 json!(path.map(|it| it.zero_copy)),
                 json!(path.map(|it| engine(it.receive()))),
                 json!(path.map(|it| engine(it.transmit()))),
+                json!(path.map(way_out)),
+                json!(path.and_then(|it| it.queue.as_ref()).map(queue_reason)),
                 json!(port.notes),
             ]
         });
@@ -52,6 +54,8 @@ impl Daemon {
             "zero_copy",
             "rx_path",
             "tx_path",
+            "tx_way",
+            "tx_reason",
             "notes",
         ];
         Table::new(columns, rows)
@@ -79,6 +83,23 @@ impl Daemon {
             })
         });
         Ok(Table::new(["port", "counter", "xdp", "af_xdp", "control"], rows).sparse())
+    }
+}
+
+fn way_out(path: &Path) -> &'static str {
+    match (&path.queue, path.transmit()) {
+        (Some(_), _) => "kernel-queue",
+        (None, Engine::Xdp) => "redirect",
+        (None, Engine::AfXdp) => "af-xdp",
+    }
+}
+
+fn queue_reason(reason: &QueueReason) -> &'static str {
+    match reason {
+        QueueReason::Shaper(_) => "shaper",
+        QueueReason::Radio => "radio",
+        QueueReason::Configured => "configured",
+        QueueReason::NoRedirect => "no-redirect",
     }
 }
 

@@ -4,6 +4,7 @@
 //! some in an overrun, only means "ask again", so no state can go stale.
 
 mod channel;
+mod filters;
 mod netdev;
 mod radio;
 mod raw;
@@ -28,6 +29,7 @@ use netlink_sys::protocols::{NETLINK_GENERIC, NETLINK_ROUTE};
 use wire::Mac;
 
 use channel::Channel;
+pub use filters::{FilterList, FilterQdisc};
 use netdev::Netdev;
 pub(super) use routes::{KernelRoute, Routes};
 
