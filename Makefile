@@ -5,7 +5,7 @@ TARGET = $(or $(CARGO_TARGET_DIR),target)
 
 # Cargo builds as you, and runs what it has built as root.
 ifneq ($(shell id -u),0)
-AS_ROOT = --config 'target."cfg(unix)".runner = "sudo --preserve-env=RBRIDGE_TEST_DATA"'
+AS_ROOT = --config 'target."cfg(unix)".runner = "sudo --preserve-env=RBRIDGE_TEST_DATA,RBRIDGE_RELEASED"'
 endif
 
 .PHONY: bench build deb demo fuzz lint packages soak test
@@ -27,6 +27,7 @@ bench: packages
 # Most tests wait on the network, so more of them run at once than there may be cores.
 test: packages
 	@scripts/install-packages $(TEST_PACKAGES)
+	RBRIDGE_RELEASED=$$(scripts/build-released $(TARGET)) \
 	cargo test --locked --workspace --no-fail-fast $(AS_ROOT) -- --test-threads=4
 
 # FUZZ is the seconds for each target, and then any targets' names.

@@ -34,11 +34,7 @@ impl Attachment {
     }
 
     /// Puts a tc program before all others on a hook. It needs Linux 6.6.
-    pub(crate) fn create_tcx(
-        program: BorrowedFd<'_>,
-        ifindex: u32,
-        hook: Hook,
-    ) -> io::Result<Self> {
+    pub fn create_tcx(program: BorrowedFd<'_>, ifindex: u32, hook: Hook) -> io::Result<Self> {
         let attach_type = match hook {
             Hook::Ingress => ATTACH_TCX_INGRESS,
             Hook::Egress => ATTACH_TCX_EGRESS,

@@ -50,10 +50,6 @@ impl Programs {
 
     /// The descriptor of a hook's program, to attach it as a filter of the `clsact` qdisc.
     pub fn descriptor(&self, hook: Hook) -> Result<BorrowedFd<'_>> {
-        Ok(self.program(hook)?.fd()?.as_fd())
-    }
-
-    pub(crate) fn program(&self, hook: Hook) -> Result<&SchedClassifier> {
-        Ok(self.0.program(hook.program_name()).context("a tc program is missing")?.try_into()?)
+        Ok(self.0.program(hook.program_name()).context("a tc program is missing")?.fd()?.as_fd())
     }
 }

@@ -63,6 +63,21 @@ impl Tap {
         Ok(self)
     }
 
+    /// It will cut each frame to 64 bytes plus the low ten bits of the kernel's flow hash for
+    /// that frame. So the length of a large frame shows the hash.
+    pub fn showing_flow_hashes(self) -> Result<Self> {
+        let program = [
+            (libc::BPF_LD | libc::BPF_ABS, (libc::SKF_AD_OFF + libc::SKF_AD_RXHASH) as u32),
+            (libc::BPF_ALU | libc::BPF_AND, 0x3ff),
+            (libc::BPF_ALU | libc::BPF_ADD, 64),
+            (libc::BPF_RET | libc::BPF_A, 0),
+        ];
+        self.socket.attach_filter(
+            &program.map(|(code, value)| socket2::SockFilter::new(code as u16, 0, 0, value)),
+        )?;
+        Ok(self)
+    }
+
     /// The interface's own address.
     pub fn mac(&self) -> [u8; 6] {
         self.mac

@@ -119,7 +119,7 @@ fn missing_privileges_are_named() {
 }
 
 #[test]
-fn a_port_is_served_by_the_workers_while_it_takes_no_redirect() {
+fn a_port_sends_through_the_kernels_queue_while_it_takes_no_redirect() {
     if !kernel_reports_xdp_features() {
         return;
     }
@@ -128,16 +128,15 @@ fn a_port_is_served_by_the_workers_while_it_takes_no_redirect() {
     let (a, b) = (net.station_at(1, west, "lan"), net.station_at(2, east, "lan"));
     a.introduce(&[west]);
     b.introduce(&[west]);
-    for (gro, path, engine) in
-        [(false, "af-xdp", "af_xdp"), (true, "xdp", "xdp"), (false, "af-xdp", "af_xdp")]
-    {
+    for (gro, way) in [(false, "kernel-queue"), (true, "redirect"), (false, "kernel-queue")] {
         b.set_gro(gro);
-        until("the path to change", || east.port("lan")["tx_path"] == path);
+        until("the path to change", || east.port("lan")["tx_way"] == way);
+        assert_eq!(east.port("lan")["tx_path"], "xdp");
         assert_eq!(east.ask("show ports").unwrap().contains("takes no XDP redirect"), !gro);
-        let (before, frame) = (east.count("popped", engine), frames::data(b.mac, a.mac, 60));
+        let (before, frame) = (east.count("popped", "xdp"), frames::data(b.mac, a.mac, 60));
         a.send(&frame);
         b.expect(&frame);
-        assert_eq!(east.count("popped", engine), before + 1);
+        assert_eq!(east.count("popped", "xdp"), before + 1);
     }
 }
 

@@ -7,136 +7,36 @@ use bpf::{Action, Program};
 use fastrand::Rng;
 use fib::*;
 use rbridge_dataplane::pipeline::Policy;
-use wire::ethernet::Envelope;
-use wire::tunnel::{PING_CHANNEL, TREE_LABEL};
+use wire::Vlan;
+use wire::qos::TrafficClass;
 use wire::wmrp::Kind;
-use wire::{Mac, Vlan, ip};
 
 use crate::frames;
+use crate::generate::generate;
 use crate::node::*;
 
 const FRAMES_PER_PORT: usize = 15_000;
 
-fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
-    choices[random.usize(..choices.len())]
-}
-
-fn terminal_frame(random: &mut Rng, port: PortId) -> Vec<u8> {
-    let locals = [ACCESS, OTHER_ACCESS, DOWN, NO_REDIRECT, AUTO].map(local);
-    let odd = [Mac::BROADCAST, Mac::ZERO, port_mac(port), node(1).agent_mac(), remote(200)];
-    let all = [&locals[..], &[5, 9, 20, 20, 30, 77].map(remote), &odd].concat();
-    let envelope = Envelope {
-        destination: pick(random, &all),
-        source: if random.u8(..8) == 0 { pick(random, &all) } else { local(port) },
-        vlan: pick(random, &[Vlan::NONE, Vlan::NONE, Vlan::NONE, TAGGED, Vlan::of_tag(8)]),
+/// Takes off the tags that XDP leaves for the tc program. Returns the interface index and the class in them.
+fn take_queue_tags(frame: &mut Vec<u8>) -> (u32, TrafficClass) {
+    let tags: Vec<u8> = frame.drain(12..24).collect();
+    let [0x88, 0xa8, c, d, 0x88, 0xa8, marker, 0xff, 0x88, 0xa8, a, b] = tags[..] else {
+        panic!("these are not the tags: {tags:02x?}")
     };
-    // Often within a few bytes of an MTU.
-    let len = pick(random, &[20, 20, 60, 250, 500, 1200, 1260, 1440, 1508, 1580, 5000])
-        + random.usize(..48);
-    let payload: Vec<u8> = (0..len).map(|_| random.u8(..)).collect();
-    match random.u8(..12) {
-        0 => frames::arp_request(envelope, [10, 0, 0, 1], [10, 0, 0, 2]),
-        1 => frames::solicitation(envelope, "fd00::1".parse().unwrap(), "fd00::2".parse().unwrap()),
-        2 => frames::dhcp(envelope, pick(random, &[67, 68]), pick(random, &[1, 5, 7]), local(port)),
-        3 => [envelope.begin(pick(random, &[0x8847, 0x1234, 0x8100, 0x88a8])), payload].concat(),
-        4..=6 => frames::data(envelope, len),
-        _ => {
-            let protocol = pick(
-                random,
-                &[ip::TCP, ip::UDP, ip::TCP, ip::UDP, ip::ICMPV6, ip::HOP_BY_HOP, ip::FRAGMENT],
-            );
-            frames::unfinished(
-                envelope,
-                random.bool(),
-                protocol,
-                pick(random, &[80, 80, 546, 547]),
-                &payload,
-            )
-        }
-    }
-}
-
-fn routed_frame(random: &mut Rng, id: PortId) -> Vec<u8> {
-    let odd =
-        ["::", "::1", "fe80::1", "febf::1", "ff02::1", "ff0e::1"].map(|it| it.parse().unwrap());
-    let mut address =
-        || if random.u8(..8) == 0 { pick(random, &odd) } else { routed(random.u16(1..10)) };
-    let (source, destination) = (address(), address());
-    let payload =
-        vec![random.u8(..); pick(random, &[0, 20, 1220, 1440, 5000]) + random.usize(..24)];
-    let mut frame = frames::to_route(id, source, destination, random.u16(..), &payload);
-    frame[17] = pick(random, &[0, 0, 1, 2]);
-    frame[20] = pick(
-        random,
-        &[ip::UDP, ip::UDP, ip::UDP, ip::TCP, ip::ICMPV6, ip::HOP_BY_HOP, ip::FRAGMENT],
-    );
-    frame[21] = pick(random, &[64, 64, 255, 2, 1, 0]);
-    frame
-}
-
-fn stream_frame(random: &mut Rng, id: PortId) -> Vec<u8> {
-    let group = if random.u8(..8) == 0 {
-        pick(random, &["ff02::1", "ff05::1"]).parse().unwrap()
-    } else {
-        group(random.u16(1..6))
-    };
-    let vlan = if port(id).flags.has(PortFlags::ROUTED) {
-        Vlan::NONE
-    } else {
-        pick(random, &[Vlan::NONE, Vlan::NONE, TAGGED])
-    };
-    let len = pick(random, &[0, 20, 1190, 1220, 1440]) + random.usize(..24);
-    let mut frame = frames::stream(local(id), vlan, routed(random.u16(1..10)), group, len);
-    if vlan == Vlan::NONE {
-        frame[21] = pick(random, &[64, 64, 2, 1]);
-    }
-    if port(id).flags.has(PortFlags::CORE) {
-        frame = frames::tunnelled(
-            id,
-            TREE_LABEL,
-            pick(random, &[5, 5, 9, 30]),
-            pick(random, &[64, 64, 2, 1]),
-            &frame,
-        );
-    }
-    frame
-}
-
-fn generate(random: &mut Rng, id: PortId) -> Vec<u8> {
-    let routed = port(id).flags.has(PortFlags::ROUTED) && random.u8(..8) > 0;
-    let mut frame = if routed { routed_frame(random, id) } else { terminal_frame(random, id) };
-    if port(id).flags.has(PortFlags::CORE) && random.u8(..16) > if id == AUTO { 8 } else { 0 } {
-        let egress = pick(random, &[1, 1, 1, 5, 9, 20, 30, 77, 0, 0xffff0, TREE_LABEL]);
-        let ttl = pick(random, &[255, 255, 64, 2, 1, 0]);
-        frame = frames::tunnelled(id, egress, pick(random, &[5, 9, 1]), ttl, &frame);
-        frame[21] = random.u8(..);
-        if random.u8(..12) == 0 {
-            frame[22..26].copy_from_slice(&PING_CHANNEL.to_be_bytes());
-            frame[26] = random.u8(1..4);
-        }
-    }
-    if random.u8(..4) == 0 {
-        frame = stream_frame(random, id);
-    }
-    if random.u8(..3) == 0 {
-        for _ in 0..random.u8(1..4) {
-            let at = random.usize(..frame.len().min(70));
-            frame[at] = if random.bool() { frame[at] ^ 1 << random.u8(..8) } else { random.u8(..) };
-        }
-    }
-    match random.u8(..12) {
-        0 => frame.truncate(random.usize(..80)),
-        1 => frame.truncate(random.usize(..frame.len())),
-        2 => frame.extend([0; 6]),
-        _ => {}
-    }
-    frame
+    assert_eq!(marker & 0x1f, 0x0f);
+    (u32::from_be_bytes([a, b, c, d]), TrafficClass::from_bits(marker >> 5))
 }
 
 /// What the XDP program did, in the pipeline's terms. `Err` has a frame that it handed over.
-fn run_xdp(program: &mut Program, id: PortId, frame: &[u8]) -> Result<Effects, Vec<u8>> {
+/// The class is known only for a frame that goes to a queue.
+fn run_xdp(
+    program: &mut Program,
+    fib: &Fib,
+    id: PortId,
+    frame: &[u8],
+) -> Result<(Effects, Option<TrafficClass>), Vec<u8>> {
     let before = program.counters().unwrap();
-    let (action, out) = program.test_run(frame).unwrap();
+    let (action, mut out) = program.test_run(frame).unwrap();
     let after = program.counters().unwrap();
     let rise =
         |port: PortId, slot: usize| after[port.index()].0[slot] - before[port.index()].0[slot];
@@ -145,7 +45,7 @@ fn run_xdp(program: &mut Program, id: PortId, frame: &[u8]) -> Result<Effects, V
         (1, frame.len() as u64)
     );
 
-    let fates = Counter::ALL[Counter::Pushed.slot()..].iter().copied();
+    let fates = Counter::ALL[Counter::MssClamped.slot()..].iter().copied();
     let counted: Vec<_> = fates.filter(|it| rise(id, it.slot()) > 0).collect();
     let dropped: Vec<_> =
         DropReason::ALL.iter().copied().filter(|it| rise(id, it.slot()) > 0).collect();
@@ -153,27 +53,53 @@ fn run_xdp(program: &mut Program, id: PortId, frame: &[u8]) -> Result<Effects, V
         // There are no AF_XDP sockets here, so it went by the packet socket, perhaps without its destination.
         return Err([&frame[..6], &out[6..]].concat());
     }
-    let ports = (0..after.len())
-        .map(PortId::new)
-        .filter(|&port| rise(port, Counter::TxBytes.slot()) == out.len() as u64);
+    let ports = (0..after.len()).map(PortId::new);
+    let queue = ports.clone().find(|&port| rise(port, Counter::TxQueued.slot()) > 0);
+    let class = queue.map(|port| {
+        let (ifindex, class) = take_queue_tags(&mut out);
+        assert_eq!(ifindex, fib.port(port).unwrap().ifindex);
+        class
+    });
+    let ports = ports.filter(|&port| rise(port, Counter::TxBytes.slot()) == out.len() as u64);
     let sent: Vec<_> = ports.map(|port| (port, out.clone())).collect();
     let expected = match (sent.len(), dropped.len()) {
+        // A frame whose checksum XDP has finished goes up by way of a CPU's queue.
+        (1, 0) if queue.is_some() && action == Action::Pass => Action::Pass,
         (1, 0) => Action::Redirect,
         (0, 1) => Action::Drop,
         _ => Action::Pass,
     };
     assert_eq!(action, expected);
-    Ok(Effects { sent, counted, dropped, ..Effects::default() })
+    Ok((Effects { sent, counted, dropped, ..Effects::default() }, class))
 }
 
 #[test]
 fn both_engines_treat_every_frame_alike() {
-    let mut program = Program::load(CAPACITY).expect("loading XDP needs root");
+    compare_engines(port);
+}
 
+#[test]
+fn both_engines_treat_every_frame_alike_on_ports_with_a_kernel_queue() {
+    let queued = compare_engines(|id| {
+        let flags = port(id).flags.with(PortFlags::REDIRECT, false).with(PortFlags::QUEUE, true);
+        // An interface index that needs both of its tags.
+        let ifindex = port(id).ifindex + (0x1234 << 16);
+        Port { ifindex, flags: flags.with(PortFlags::TC_INGRESS, true), ..port(id) }
+    });
+    assert!(queued.len() == 8 && queued.values().all(|count| *count > 20), "{queued:?}");
+}
+
+/// Returns how many frames of each class XDP sent to a kernel queue.
+fn compare_engines(port: fn(PortId) -> Port) -> BTreeMap<TrafficClass, usize> {
+    let mut program = Program::load(CAPACITY).expect("loading XDP needs root");
+    program.start_cpu_queues().unwrap();
     let flood =
         Policy { flood_rates: [1_000_000; _], flood_everything: true, icmp_rate: 1_000_000 };
     let mut engines = Node::with(Writer::new(node(1), program.memory().unwrap()), &flood);
-    let mut random = Rng::with_seed(1);
+    for id in (0..=ROUTED_THIRD.index()).map(PortId::new) {
+        engines.writer.apply(Update::Port(id, Some(port(id)))).unwrap();
+    }
+    let (mut random, mut queued) = (Rng::with_seed(1), BTreeMap::new());
     let mut fates: BTreeMap<&str, usize> = BTreeMap::new();
 
     let with_shortcuts =
@@ -192,14 +118,16 @@ fn both_engines_treat_every_frame_alike() {
                 assert!(workers.sent.is_empty());
                 continue;
             }
-            let xdp = run_xdp(&mut program, id, &frame);
+            let xdp = run_xdp(&mut program, engines.writer.fib(), id, &frame);
             // The workers cannot give a frame to the kernel.
             assert!(
                 xdp.is_ok() || workers.counted != [Counter::ToKernel] || frame[0] & 1 == 1,
                 "{frame:02x?}"
             );
             match xdp {
-                Ok(xdp) => {
+                Ok((xdp, class)) => {
+                    class.inspect(|class| *queued.entry(*class).or_default() += 1);
+                    let xdp = Effects { class: class.unwrap_or(workers.class), ..xdp };
                     // Multicast for the host reaches the workers too, as a copy, and so does neighbour discovery.
                     let is_copied = port(id).flags.has(PortFlags::ROUTED)
                         && frame[0] & 1 == 1
@@ -219,7 +147,7 @@ fn both_engines_treat_every_frame_alike() {
                         .chain(xdp.dropped.iter().map(|it| it.name()));
                     names.for_each(|name| *fates.entry(name).or_default() += 1);
                 }
-                // All that XDP may have done is finish a checksum, as the pipeline would.
+                // All that XDP may have done is finish a checksum or clamp an MSS, as the pipeline would.
                 Err(handed) if handed != frame => {
                     let start = |effects: &Effects| {
                         effects
@@ -247,6 +175,8 @@ fn both_engines_treat_every_frame_alike() {
         "multicast",
         "to_kernel",
         "to_workers",
+        "mss_clamped",
+        "malformed",
     ];
     for fate in forwarded.into_iter().chain([
         "same_port",
@@ -259,6 +189,7 @@ fn both_engines_treat_every_frame_alike() {
     ]) {
         assert!(fates.get(fate) > Some(&100), "too few frames were {fate}: {fates:?}");
     }
+    queued
 }
 
 #[test]
@@ -306,4 +237,14 @@ fn xdp_echoes_a_probe_where_it_can_and_else_leaves_it_to_control() {
         }
         writer.apply(Update::Port(id, None)).unwrap();
     }
+
+    let flags = port(WIDE).flags.with(PortFlags::TC_INGRESS, true);
+    writer.apply(Update::Port(WIDE, Some(Port { ifindex: 1, flags, ..port(WIDE) }))).unwrap();
+    let probe = message(port_mac(WIDE), peer_mac(WIDE), Kind::PROBE);
+    let (action, mut echo) = program.test_run(&probe).unwrap();
+    assert_eq!(
+        (action, take_queue_tags(&mut echo)),
+        (Action::Pass, (1, TrafficClass::NETWORK_CONTROL))
+    );
+    assert_eq!((&echo[..6], echo[14]), (&peer_mac(WIDE).0[..], Kind::ECHO.0));
 }

@@ -28,7 +28,31 @@ pub fn unfinished(envelope: Envelope, v6: bool, protocol: u8, port: u16, data: &
     packet(envelope, (0..if v6 { 32 } else { 8 }).map(|n| 0xf0 - n).collect(), protocol, port, data)
 }
 
-/// The same, for a routed port to forward.
+/// A TCP SYN with these options, and a finished checksum.
+pub fn syn(envelope: Envelope, v6: bool, options: &[u8]) -> Vec<u8> {
+    let mut options = options.to_vec();
+    options.resize(options.len().next_multiple_of(4), 0);
+    let mut frame = unfinished(envelope, v6, ip::TCP, 80, &options);
+    let start = frame.len() - 20 - options.len();
+    let segment = &mut frame[start..];
+    segment[12..14].copy_from_slice(&[(5 + options.len() as u8 / 4) << 4, 0x02]);
+    let checksum = Sum::default().bytes(segment).checksum();
+    segment[16..18].copy_from_slice(&checksum.to_be_bytes());
+    frame
+}
+
+/// Sets the DSCP of an IP packet, with or without a tag.
+pub fn set_dscp(frame: &mut [u8], dscp: u8) {
+    let Ok(parsed) = ethernet::Ethernet::parse(frame) else { return };
+    let (ether_type, start) = (parsed.ether_type, parsed.header_len);
+    match (ether_type, &mut frame[start..]) {
+        (ethernet::IPV4, [_, service, ..]) => *service = dscp << 2,
+        (ethernet::IPV6, [first, second, ..]) => (*first, *second) = (0x60 | dscp >> 2, dscp << 6),
+        _ => {}
+    }
+}
+
+/// The same as [`unfinished`], for a routed port to forward.
 pub fn to_route(
     arrival: PortId,
     source: Ipv6Addr,

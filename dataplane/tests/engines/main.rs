@@ -3,9 +3,12 @@
 mod access;
 mod differential;
 mod frames;
+mod generate;
 mod lookup;
+mod mss;
 mod node;
 mod paths;
 mod pipeline;
+mod qos;
 mod routing;
 mod streams;

@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use fib::*;
 use rbridge_dataplane::pipeline::{Frame, Outcome, Output, Pipeline, Policy, Verdict};
+use wire::qos::TrafficClass;
 use wire::{Mac, NodeId, Vlan};
 
 pub const ACCESS: PortId = PortId::new(0);
@@ -70,6 +71,8 @@ pub fn port(id: PortId) -> Port {
         .with(PortFlags::UNTRUSTED, id == AUTO)
         .with(PortFlags::VIRTUAL, id != OTHER_ACCESS && id != ROUTED_NARROW)
         .with(PortFlags::REDIRECT, id != NO_REDIRECT)
+        .with(PortFlags::QUEUE, id == NO_REDIRECT)
+        .with(PortFlags::CLAMP_MSS, id != OTHER_ACCESS)
         .with(PortFlags::REDIRECT_LARGE, id == JUMBO);
     // All in one bucket of the index, along with the loopback interface.
     Port { ifindex: 257 + 256 * id.index() as u32, mac: port_mac(id), mtu, flags }
@@ -174,6 +177,9 @@ pub fn fill(writer: &mut Writer) {
         apply(Update::PathSet(via, members.iter().map(|at| hops[*at]).collect()));
         apply(Update::Label(node(to), Some(Label { via, upstream: hops[members[0]] })));
     }
+    for (to, mtu) in [(5, 1500), (9, 1280), (30, 9100)] {
+        apply(Update::PathMtu(node(to), mtu));
+    }
     for vlan in [Vlan::NONE, TAGGED] {
         let locals = [ACCESS, OTHER_ACCESS, DOWN, NO_REDIRECT, AUTO]
             .map(|id| (local(id), Location::Local(id)));
@@ -192,11 +198,16 @@ pub struct Effects {
     pub routing_events: Vec<RoutingEvent>,
     pub counted: Vec<Counter>,
     pub dropped: Vec<DropReason>,
+    pub class: TrafficClass,
 }
 
 impl Output for Effects {
     fn send(&mut self, port: PortId, header: &[u8], payload: &[u8]) {
         self.sent.push((port, [header, payload].concat()));
+    }
+
+    fn set_class(&mut self, class: TrafficClass) {
+        self.class = class;
     }
 
     fn report(&mut self, event: Event) -> bool {

@@ -1,0 +1,76 @@
+//! Traffic classes, priorities and flows, as a qdisc sees them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::UdpSocket;
+
+use socket2::SockRef;
+use wire::tunnel::Tunnel;
+
+use crate::support::*;
+
+on_both_engines!(
+    voice_has_its_class_in_the_label_and_overtakes_bulk_in_the_queue,
+    each_flow_in_a_tunnel_has_a_hash_of_its_own,
+);
+
+/// Two nodes that are joined by a hub, each with a terminal. The first one's core port has a shaper.
+fn shaped_link(net: &mut Net, shaper: &str) -> ([Daemon; 2], [Station; 2], Hub) {
+    let hosts @ [west, east] = &["n1", "n2"].map(|name| net.quiet_host(name));
+    let hub = net.hub("hub", &[(west, "east"), (east, "west")]);
+    west.run(&format!("tc qdisc add dev east root handle 1: {shaper}")).unwrap();
+    let nodes = [0, 1].map(|at| net.launch(&hosts[at], "", &Net::line_flags(at + 1)));
+    converge(&nodes.each_ref());
+    let [a, b] = [net.terminal_at(1, &nodes[0]), net.terminal_at(2, &nodes[1])];
+    a.introduce(&nodes.each_ref());
+    b.introduce(&nodes.each_ref());
+    a.ping(b.v4());
+    (nodes, [a, b], hub)
+}
+
+fn socket(from: &Station, to: &UdpSocket, dscp: u32) -> UdpSocket {
+    let socket = from.host.enter(|| Ok(UdpSocket::bind((from.v4(), 0))?)).unwrap();
+    socket.connect(to.local_addr().unwrap()).unwrap();
+    SockRef::from(&socket).set_tos_v4(dscp << 2).unwrap();
+    socket
+}
+
+fn voice_has_its_class_in_the_label_and_overtakes_bulk_in_the_queue(engine: &'static str) {
+    const BULK: usize = 60;
+    let mut net = Net::new(engine);
+    let ([west, _east], [a, b], hub) =
+        shaped_link(&mut net, "tbf rate 200kbit burst 1600 limit 1m");
+    west.host.run("tc qdisc add dev east parent 1:1 pfifo_fast").unwrap();
+    let receiver = b.host.enter(|| Ok(UdpSocket::bind((b.v4(), 0))?)).unwrap();
+    let (bulk, voice, link) = (socket(&a, &receiver, 0), socket(&a, &receiver, 46), hub.tap(0));
+
+    // The shaper needs 2.5 s for these.
+    (0..BULK).for_each(|_| drop(bulk.send(&[b'b'; 1000]).unwrap()));
+    voice.send(&[b'v'; 1000]).unwrap();
+    let classes: Vec<(u8, u8)> = (0..=BULK)
+        .map(|_| link.receive(PATIENCE, |frame| frame.len() == 1068).unwrap())
+        .map(|frame| (frame[1000], Tunnel::parse(&frame).unwrap().0.class.get()))
+        .collect();
+    assert_eq!(BTreeSet::from_iter(&classes), BTreeSet::from([&(b'b', 0), &(b'v', 5)]));
+    assert_eq!(classes.last(), Some(&(b'b', 0)), "the voice frame waited for all the others");
+}
+
+fn each_flow_in_a_tunnel_has_a_hash_of_its_own(engine: &'static str) {
+    const FLOWS: u8 = 32;
+    let mut net = Net::new(engine);
+    let (_nodes, [a, b], hub) = shaped_link(&mut net, "tbf rate 1gbit burst 1m limit 1m");
+    let receiver = b.host.enter(|| Ok(UdpSocket::bind((b.v4(), 0))?)).unwrap();
+    // A veth hands on the hash with the frame.
+    let link = hub.tap(0).showing_flow_hashes().unwrap();
+
+    let mut hashes: BTreeMap<u8, BTreeSet<usize>> = BTreeMap::new();
+    for flow in 0..FLOWS {
+        let sender = socket(&a, &receiver, 0);
+        for _ in 0..3 {
+            sender.send(&[0; 1200]).unwrap();
+            let is_udp = |frame: &[u8]| Tunnel::parse(frame).is_ok() && frame.get(49) == Some(&17);
+            hashes.entry(flow).or_default().insert(link.receive(PATIENCE, is_udp).unwrap().len());
+        }
+    }
+    let distinct: BTreeSet<&usize> = hashes.values().flatten().collect();
+    assert!(hashes.values().all(|it| it.len() == 1) && distinct.len() > 20, "{hashes:?}");
+}
