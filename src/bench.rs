@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -26,7 +27,10 @@ pub struct BenchFlags {
     /// The full table, as for "route load" [default: a generated one]
     #[arg(long, value_name = "FILE")]
     routes: Option<PathBuf>,
-    /// Turns for each contender; a third as many for sizes, latency and tcp
+    /// Another rbridge binary, which takes turns with this one in every timed scenario
+    #[arg(long, value_name = "PATH")]
+    baseline: Option<PathBuf>,
+    /// Turns for each contender; a third as many for the scenarios sizes, latency and tcp
     #[arg(long, value_name = "N", default_value_t = 9, value_parser = value_parser!(u16).range(1..))]
     rounds: u16,
     /// The length of a turn, in milliseconds
@@ -82,6 +86,7 @@ pub fn run(flags: &BenchFlags) -> Result<()> {
 }
 
 fn compare(flags: &BenchFlags) -> Result<()> {
+    let baseline = flags.baseline.as_deref().map(baseline).transpose()?;
     let routes = match &flags.routes {
         Some(path) => route::read(path, drop)?.into_iter().map(|prefix| prefix.0).collect(),
         None => table::generate(table::FULL),
@@ -100,6 +105,7 @@ fn compare(flags: &BenchFlags) -> Result<()> {
     let (interruption, progress) = (Interruption::catch()?, Progress::always());
     let (report, outcome) = bench::run(&Options {
         product: Product { binary: std::env::current_exe()?, change_routes },
+        baseline,
         scenarios: if flags.scenario.is_empty() {
             SCENARIOS.map(String::from).into()
         } else {
@@ -120,6 +126,19 @@ fn compare(flags: &BenchFlags) -> Result<()> {
         report.to_text()
     })?;
     outcome.and(flags.svg.as_deref().map_or(Ok(()), |path| write_chart(path, &report.to_svg())))
+}
+
+/// Checks that the file is an rbridge binary, before anything is set up.
+fn baseline(path: &Path) -> Result<Product> {
+    let failure = || format!("cannot run the baseline {}", path.display());
+    let binary = fs::canonicalize(path).with_context(failure)?;
+    let version = lab::output(Command::new(&binary).arg("--version")).with_context(failure)?;
+    ensure!(
+        version.starts_with("rbridge "),
+        "the baseline {} is not an rbridge binary",
+        path.display()
+    );
+    Ok(Product { binary, change_routes })
 }
 
 fn change_routes(socket: &Path, prefixes: &[Ipv6Net], via: Option<(&str, &str)>) -> Result<()> {

@@ -2,6 +2,8 @@
 //! These tests saturate the machine, so they run apart from the others, and one at a time.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 use std::process::Command;
 use std::sync::Mutex;
 use std::time::Duration;
@@ -53,6 +55,48 @@ fn every_scenario_gets_right_frames_through_every_contender() {
         "{report:#}"
     );
     assert_eq!(fs::read_to_string(chart).unwrap().matches("<rect x").count(), results.len());
+
+    for comparison in comparisons {
+        let scenario = comparison["scenario"].as_str().unwrap();
+        if scenario.starts_with("mesh") || scenario.starts_with("tcp-") {
+            let results = comparison["results"].as_array().unwrap();
+            assert!(results.iter().any(|it| it["name"] == comparison["fastest_peer"]));
+            assert!(results[0]["ratio_to_fastest_peer"].as_f64() > Some(0.0), "{comparison:#}");
+        }
+    }
+}
+
+#[test]
+fn a_baseline_binary_takes_turns_with_the_one_under_test() {
+    let _turn = MACHINE.lock();
+    let lab = Lab::new("rbt").unwrap();
+    // This wrapper records that it was run. The script is in the target folder, as /run may forbid execution.
+    let baseline = Path::new(env!("CARGO_TARGET_TMPDIR")).join("baseline-rbridge");
+    let calls = lab.folder().join("calls");
+    let script = format!("#!/bin/sh\necho $1 >>{}\nexec '{BINARY}' \"$@\"\n", calls.display());
+    fs::write(&baseline, script).unwrap();
+    fs::set_permissions(&baseline, fs::Permissions::from_mode(0o755)).unwrap();
+    let mut command = Command::new(BINARY);
+    command.args("bench --json --rounds 1 --millis 50 --scenario mesh-full-size".split(' '));
+    let report = lab::output(command.arg("--baseline").arg(baseline)).unwrap();
+    let report: Value = serde_json::from_str(&report).unwrap();
+
+    assert_eq!(fs::read_to_string(calls).unwrap(), "--version\nrun\nrun\nrun\n");
+    let [own, other] = [0, 1].map(|index| &report["comparisons"][0]["results"][index]);
+    assert_eq!(other["name"], "rbridge (baseline)");
+    let ratio = own["median"].as_f64().unwrap() / other["median"].as_f64().unwrap();
+    let reported = own["ratio_to_baseline_binary"].as_f64().unwrap();
+    assert!((reported / ratio - 1.0).abs() < 1e-9, "{report:#}");
+}
+
+#[test]
+fn a_baseline_that_is_not_rbridge_is_refused() {
+    for (path, reason) in [("/missing", "cannot run the baseline"), ("/bin/true", "not an rbridge")]
+    {
+        let error = lab::output(Command::new(BINARY).args(["bench", "--baseline", path]));
+        let error = format!("{:#}", error.unwrap_err());
+        assert!(error.contains(reason), "{error}");
+    }
 }
 
 #[test]

@@ -9,6 +9,7 @@
 //! the mesh bears failures, moves and overload.
 
 mod bare;
+mod cables;
 mod chart;
 mod frames;
 mod outage;
@@ -22,6 +23,7 @@ mod saturation;
 mod scenarios;
 pub mod table;
 mod tcp;
+mod terminals;
 mod tester;
 pub mod zero_loss;
 

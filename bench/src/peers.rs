@@ -3,11 +3,12 @@
 use std::fs;
 
 use anyhow::Result;
+use aya::programs::XdpMode;
 use ipnet::Ipv6Net;
 use lab::Host;
 
 use crate::programs::Attached;
-use crate::rig::{EAST, GATEWAYS, Rig, WEST};
+use crate::rig::{EAST, GATEWAYS, Rig, SOURCE, WEST};
 
 /// The kernel's own IPv6 forwarding, with the routes dealt out among the gateways.
 pub fn linux_router(rig: &mut Rig, routes: &[Ipv6Net]) -> Result<()> {
@@ -32,23 +33,50 @@ pub fn xdp_with_kernel_fib(rig: &mut Rig, routes: &[Ipv6Net]) -> Result<()> {
     Ok(())
 }
 
+/// Every node of the row is an IPv6 router that forwards by `bpf_fib_lookup`. It has two routes:
+/// the tester's source address lies to the west, and the lab's other addresses lie to the east.
+pub fn xdp_routers(rig: &mut Rig, mode: XdpMode) -> Result<()> {
+    let via = GATEWAYS[0];
+    for index in 0..rig.nodes.len() {
+        let node = rig.nodes[index].clone();
+        node.sysctl("ipv6/conf/all/forwarding", "1")?;
+        for (port, mac, prefix) in [
+            (rig.west_port(index).to_owned(), rig.mac_west_of(index)?, SOURCE.to_string()),
+            (EAST.into(), rig.mac_east_of(index)?, "fd00::/8".into()),
+        ] {
+            node.ip(&format!("neighbour replace {via} lladdr {mac} dev {port}"))?;
+            node.ip(&format!("route add {prefix} via {via} dev {port}"))?;
+            rig.parts.push(Box::new(node.enter(|| Attached::in_mode("kernel_fib", &port, mode))?));
+        }
+    }
+    Ok(())
+}
+
+/// Makes a bridge named `bridge0`, with nothing turned on that would slow it.
+pub fn bridge(host: &Host) -> Result<()> {
+    // A kernel without bridge netfilter has none of these, and none of their cost.
+    for table in ["iptables", "ip6tables", "arptables"] {
+        let _ = host.sysctl(&format!("bridge/bridge-nf-call-{table}"), "0");
+    }
+    // It remembers a terminal for an hour, because the tester's terminals are mostly silent.
+    host.ip("link add bridge0 up type bridge mcast_snooping 0 ageing_time 360000").map(drop)
+}
+
 /// A bridge at each end of three nodes, joined by VXLAN through the middle one, which routes.
-pub fn vxlan(nodes: &[Host], entry: &str) -> Result<()> {
+/// The tunnel carries packets of up to `mtu`. It has one remote end, so only the bridges need to learn.
+pub fn vxlan(rig: &Rig, mtu: u16) -> Result<()> {
+    let (nodes, entry) = (&rig.nodes, &*rig.entry);
     nodes[1].sysctl("ipv4/ip_forward", "1")?;
     for (node, own, other, core, access, facing) in
         [(&nodes[0], 1, 2, EAST, entry, WEST), (&nodes[2], 2, 1, WEST, EAST, EAST)]
     {
         nodes[1].ip(&format!("address add 10.255.{own}.2/24 dev {facing}"))?;
-        // A kernel without bridge netfilter has none of these, and none of their cost.
-        for table in ["iptables", "ip6tables", "arptables"] {
-            let _ = node.sysctl(&format!("bridge/bridge-nf-call-{table}"), "0");
-        }
+        bridge(node)?;
         let lines = [
             format!("address add 10.255.{own}.1/24 dev {core}"),
             format!("route add 10.255.{other}.0/24 via 10.255.{own}.2"),
-            "link add bridge0 up type bridge mcast_snooping 0".into(),
             format!(
-                "link add vxlan0 up mtu 1500 master bridge0 type vxlan id 1 remote 10.255.{other}.1 dstport 4789 noudpcsum"
+                "link add vxlan0 up mtu {mtu} master bridge0 type vxlan id 1 remote 10.255.{other}.1 dstport 4789 noudpcsum nolearning"
             ),
             format!("link set {access} master bridge0"),
         ];

@@ -92,16 +92,54 @@ impl Product {
 
     /// A row of three Rbridges.
     pub(crate) fn mesh(&self, rig: &mut Rig, engine: &str, pinned: bool) -> Result<()> {
-        let entry = rig.entry.clone();
-        let nodes = [
-            [(&*entry, "access"), (EAST, "core")],
-            [(WEST, "core"), (EAST, "core")],
-            [(WEST, "core"), (EAST, "access")],
-        ];
-        nodes
-            .into_iter()
+        mesh_roles(&rig.entry.clone())
+            .iter()
             .enumerate()
-            .try_for_each(|(node, own)| self.start(rig, node, engine, &ports(&own), pinned))
+            .try_for_each(|(node, own)| self.start(rig, node, engine, &ports(own), pinned))
+    }
+
+    /// A row of three Rbridges that must fragment full-size frames: they may neither raise
+    /// a port's MTU nor lower TCP's MSS. A binary that lacks these two settings does neither.
+    pub(crate) fn fragmenting_mesh(&self, rig: &mut Rig) -> Result<()> {
+        for (node, own) in mesh_roles(&rig.entry.clone()).iter().enumerate() {
+            let held: String = own.iter().map(|port| ports(&[*port]) + "mtu = 1500\n").collect();
+            let held = format!("mesh.clamp_mss = false\n{held}");
+            let config = if self.accepts(rig, &held)? { held } else { ports(own) };
+            self.start(rig, node, "xdp", &config, false)?;
+        }
+        Ok(())
+    }
+
+    /// Whether the binary knows every key of a configuration.
+    fn accepts(&self, rig: &Rig, config: &str) -> Result<bool> {
+        let file = rig.lab.folder().join("trial.toml");
+        fs::write(&file, config)?;
+        Ok(Command::new(&self.binary).arg("check").arg(file).output()?.status.success())
+    }
+
+    /// A row of three Rbridges, pinned, whose ports have no role given. Each port has these `settings`.
+    pub(crate) fn plain_mesh(&self, rig: &mut Rig, settings: &str) -> Result<()> {
+        (0..rig.nodes.len()).try_for_each(|node| {
+            let ports = [rig.west_port(node), EAST]
+                .map(|name| format!("[[port]]\nname = \"{name}\"\n{settings}\n"));
+            self.start(rig, node, "xdp", &ports.concat(), true)
+        })
+    }
+
+    /// A row of three Rbridges, each started as `rbridge run PORT PORT`.
+    pub(crate) fn default_mesh(&self, rig: &mut Rig) -> Result<()> {
+        for node in 0..rig.nodes.len() {
+            let ports = format!("{} {EAST}", rig.west_port(node));
+            let daemon = self.run(&rig.lab, &rig.nodes[node], &ports)?;
+            rig.parts.push(Box::new(daemon));
+        }
+        Ok(())
+    }
+
+    /// What `show terminals` prints on a node of a [`plain_mesh`](Self::plain_mesh).
+    pub(crate) fn terminals(&self, rig: &Rig, node: usize) -> Result<String> {
+        let mut command = Command::new(&self.binary);
+        lab::output(command.args(["show", "terminals", "--socket"]).arg(Self::socket(rig, node)))
     }
 
     /// One Rbridge with static listeners to these groups on some access ports, and none on another.
@@ -151,6 +189,15 @@ impl Product {
             Head::labelled(rig.macs.back, rig.macs.last, switched),
         ])
     }
+}
+
+/// The ports of each node in a row of three, with their roles.
+fn mesh_roles(entry: &str) -> [[(&str, &str); 2]; 3] {
+    [
+        [(entry, "access"), (EAST, "core")],
+        [(WEST, "core"), (EAST, "core")],
+        [(WEST, "core"), (EAST, "access")],
+    ]
 }
 
 /// A veth reports that it takes redirects only once the tester is there, and never before Linux 6.3.

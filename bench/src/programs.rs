@@ -28,6 +28,8 @@ pub struct State {
     pub send: [AtomicU64; HEAD_WORDS],
     pub expect: [AtomicU64; HEAD_WORDS],
     pub mask: [AtomicU64; HEAD_WORDS],
+    /// The last two bytes of both Ethernet addresses are copies of the IPv6 destination's last four.
+    pub many_terminals: AtomicU64,
     /// Frames are sent round again, and not absorbed.
     pub circling: AtomicU64,
     /// There is one frame, and its rounds are timed.
@@ -50,6 +52,10 @@ pub struct Attached {
 impl Attached {
     /// The interface is in the calling thread's namespace.
     pub fn new(program: &str, interface: &str) -> Result<Self> {
+        Self::in_mode(program, interface, XdpMode::Default)
+    }
+
+    pub fn in_mode(program: &str, interface: &str, mode: XdpMode) -> Result<Self> {
         let mut ebpf = EbpfLoader::new()
             .btf(None)
             .load(OBJECT)
@@ -62,8 +68,7 @@ impl Attached {
         };
         let xdp: &mut Xdp = ebpf.program_mut(program).context("no such program")?.try_into()?;
         xdp.load()?;
-        xdp.attach(interface, XdpMode::Default)
-            .with_context(|| format!("cannot attach XDP to {interface}"))?;
+        xdp.attach(interface, mode).with_context(|| format!("cannot attach XDP to {interface}"))?;
         Ok(Self { ebpf, state })
     }
 

@@ -8,8 +8,11 @@ use serde::Serialize;
 use crate::Options;
 use crate::saturation::Saturation;
 
+/// Follows a contender's name when the binary of `--baseline` plays it.
+pub(crate) const BASELINE_BINARY: &str = " (baseline)";
+
 /// One contender's values in one comparison.
-#[derive(Debug, Serialize)]
+#[derive(Clone, Debug, Serialize)]
 pub struct Series {
     pub name: String,
     pub median: f64,
@@ -17,6 +20,10 @@ pub struct Series {
     pub max: f64,
     /// The median over the rounds of its value divided by the baseline's in the same round.
     pub ratio: f64,
+    /// The same ratio to the comparison's fastest peer.
+    pub ratio_to_fastest_peer: Option<f64>,
+    /// The same ratio to the binary of `--baseline`, in the same set-up.
+    pub ratio_to_baseline_binary: Option<f64>,
     /// Frames that went in and never came out.
     pub lost: u64,
     pub samples: Vec<f64>,
@@ -30,6 +37,8 @@ impl Series {
             min: 0.0,
             max: 0.0,
             ratio: 0.0,
+            ratio_to_fastest_peer: None,
+            ratio_to_baseline_binary: None,
             lost: 0,
             samples: Vec::new(),
         }
@@ -43,6 +52,11 @@ impl Series {
         self.samples.push(value);
         self.lost += lost;
     }
+
+    /// The median of the ratios within rounds.
+    fn ratio_to(&self, other: &Self) -> f64 {
+        spread(self.samples.iter().zip(&other.samples).map(|(own, other)| own / other).collect())[1]
+    }
 }
 
 #[derive(Debug, Serialize)]
@@ -51,7 +65,13 @@ pub struct Comparison {
     pub title: String,
     pub unit: &'static str,
     pub baseline: &'static str,
+    /// Of the other forwarders that do a like job, the one with the highest median rate.
+    pub fastest_peer: Option<&'static str>,
+    /// What a reader needs to know to understand the figures.
+    pub note: Option<&'static str>,
     pub results: Vec<Series>,
+    #[serde(skip)]
+    peers: Vec<&'static str>,
 }
 
 impl Comparison {
@@ -61,22 +81,77 @@ impl Comparison {
         unit: &'static str,
         baseline: &'static str,
     ) -> Self {
-        Self { scenario, title: title.into(), unit, baseline, results: Vec::new() }
+        Self {
+            scenario,
+            title: title.into(),
+            unit,
+            baseline,
+            fastest_peer: None,
+            note: None,
+            results: Vec::new(),
+            peers: Vec::new(),
+        }
+    }
+
+    /// Also gives ratios to the fastest of these contenders.
+    pub(crate) fn with_peers(self, peers: &[&'static str]) -> Self {
+        Self { peers: peers.into(), ..self }
+    }
+
+    pub(crate) fn with_note(self, note: &'static str) -> Self {
+        Self { note: Some(note), ..self }
     }
 
     fn summarise(&mut self) {
-        let baseline = self
-            .results
-            .iter()
-            .find(|it| it.name == self.baseline)
-            .map(|it| it.samples.clone())
-            .unwrap_or_default();
         for series in &mut self.results {
             [series.min, series.median, series.max] = spread(series.samples.clone());
-            series.ratio = spread(
-                series.samples.iter().zip(&baseline).map(|(own, base)| own / base).collect(),
-            )[1];
         }
+        let all = self.results.clone();
+        let find = |name: &str| all.iter().find(|it| it.name == name);
+        let fastest = |names: &[&'static str]| -> Option<&'static str> {
+            let medians = names.iter().filter_map(|name| Some((*name, find(name)?.median)));
+            medians.max_by(|a, b| a.1.total_cmp(&b.1)).map(|(name, _)| name)
+        };
+        self.fastest_peer = fastest(&self.peers);
+        for series in &mut self.results {
+            let ratio_to = |name: &str| find(name).map(|other| series.ratio_to(other));
+            (series.ratio, series.ratio_to_fastest_peer, series.ratio_to_baseline_binary) = (
+                ratio_to(self.baseline).unwrap_or(f64::NAN),
+                self.fastest_peer.and_then(ratio_to),
+                ratio_to(&format!("{}{BASELINE_BINARY}", series.name)),
+            );
+        }
+    }
+
+    /// A table. A column on the right appears only if some contender has a value for it.
+    fn to_text(&self) -> String {
+        let Self { title, unit, baseline, fastest_peer, results, .. } = self;
+        let column = |heading: &'static str, cell: &dyn Fn(&Series) -> Option<String>| {
+            (heading, results.iter().map(cell).collect::<Vec<Option<String>>>())
+        };
+        let mut columns = vec![
+            column("to peer", &|it| match Some(&*it.name) == *fastest_peer {
+                true => Some("peer".into()),
+                false => it.ratio_to_fastest_peer.map(Series::show_ratio),
+            }),
+            column("to baseline", &|it| it.ratio_to_baseline_binary.map(Series::show_ratio)),
+        ];
+        columns.retain(|(_, cells)| cells.iter().any(Option::is_some));
+
+        let mut text = format!("\n{title:52} {unit:>8}  {:>19}  {:>7}   lost", "range", "ratio");
+        text.extend(columns.iter().map(|(heading, _)| format!("  {heading}")));
+        for (row, Series { name, median, min, max, ratio, lost, .. }) in results.iter().enumerate()
+        {
+            let ratio = if name == baseline { "base".into() } else { Series::show_ratio(*ratio) };
+            let range = format!("{min:.2} to {max:.2}");
+            let _ = write!(text, "\n  {name:50} {median:8.2}  {range:>19}  {ratio:>7}  {lost:5}");
+            for (heading, cells) in &columns {
+                let _ =
+                    write!(text, "  {:>1$}", cells[row].as_deref().unwrap_or("-"), heading.len());
+            }
+        }
+        text.extend(self.note.map(|note| format!("\n  {note}")));
+        text + "\n"
     }
 }
 
@@ -119,19 +194,7 @@ impl Report {
             "{}, Linux {}, veth in copy mode. Frames are 64 bytes unless stated.\n",
             self.cpu, self.kernel
         );
-        for Comparison { title, unit, baseline, results, .. } in &self.comparisons {
-            let _ =
-                writeln!(text, "\n{title:52} {unit:>8}  {:>19}  {:>7}   lost", "range", "ratio");
-            for Series { name, median, min, max, ratio, lost, .. } in results {
-                let ratio =
-                    if name == baseline { "base".into() } else { Series::show_ratio(*ratio) };
-                let _ = writeln!(
-                    text,
-                    "  {name:50} {median:8.2}  {:>19}  {ratio:>7}  {lost:5}",
-                    format!("{min:.2} to {max:.2}")
-                );
-            }
-        }
+        text.extend(self.comparisons.iter().map(Comparison::to_text));
         if let Some(rate) = self.updates_per_second {
             let _ = writeln!(text, "\nThe routes really changed {rate:.0} times a second.");
         }
@@ -172,5 +235,38 @@ mod tests {
         comparison.summarise();
         let own = &comparison.results[0];
         assert_eq!((own.min, own.median, own.max, own.ratio, own.lost), (2.0, 4.0, 9.0, 2.0, 3));
+    }
+
+    fn summarised(mut comparison: Comparison, rows: &[(&str, f64)]) -> Comparison {
+        for (name, value) in rows {
+            let mut series = Series::new(name);
+            series.add(*value, 0);
+            comparison.results.push(series);
+        }
+        comparison.summarise();
+        comparison
+    }
+
+    #[test]
+    fn the_fastest_peer_is_the_one_that_measured_highest() {
+        let comparison = summarised(
+            Comparison::new("", "", "", "slow").with_peers(&["slow", "fast"]),
+            &[("own", 8.0), ("slow", 1.0), ("fast", 4.0), ("ceiling", 16.0)],
+        );
+        let own = &comparison.results[0];
+        assert_eq!(comparison.fastest_peer, Some("fast"));
+        assert_eq!((own.ratio, own.ratio_to_fastest_peer), (8.0, Some(2.0)));
+        let text = comparison.to_text();
+        assert!(text.contains("to peer") && !text.contains("to baseline"), "{text}");
+    }
+
+    #[test]
+    fn each_set_up_is_compared_with_the_same_set_up_of_the_baseline_binary() {
+        let comparison = summarised(
+            Comparison::new("", "", "", "a"),
+            &[("a", 6.0), ("a (baseline)", 3.0), ("b", 1.0), ("b (baseline)", 4.0)],
+        );
+        let ratios = comparison.results.iter().map(|it| it.ratio_to_baseline_binary);
+        assert_eq!(ratios.collect::<Vec<_>>(), [Some(2.0), None, Some(0.25), None]);
     }
 }

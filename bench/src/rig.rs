@@ -12,7 +12,7 @@ use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 use wire::Mac;
 
-use crate::frames::{self, Head};
+use crate::frames::Head;
 use crate::tester::Tester;
 
 /// The tester's port into the first node. Between nodes, `EAST` is cabled to `WEST`.
@@ -23,6 +23,8 @@ pub const WEST: &str = "west";
 /// The tester holds all of fd00::/8, and these next hops.
 pub const SOURCE: Ipv6Addr = Ipv6Addr::new(0xfd00, 0, 0, 0, 0, 0, 0, 1);
 pub const GATEWAYS: [&str; 4] = ["fe80::a", "fe80::b", "fe80::c", "fe80::d"];
+/// Where a single flow goes.
+pub const DESTINATION: Ipv6Addr = Ipv6Addr::new(0xfd00, 0, 0, 0, 0, 0, 0, 2);
 
 /// The CPU of the tester, and the one of everything under test.
 #[derive(Clone, Copy, Debug)]
@@ -100,7 +102,6 @@ impl Rig {
         // Without this, a node with no XDP program could not be sent to from XDP.
         first.enter(|| Ok(ethtool::set_feature(&entry, "rx-gro", true)?))?;
 
-        let mac = |host: &Host, port: &str| Tap::open(host, port).map(|tap| Mac(tap.mac()));
         let macs = Macs {
             out: mac(&tester, OUT)?,
             first: mac(first, &entry)?,
@@ -110,11 +111,26 @@ impl Rig {
         Ok(Self { parts: Vec::new(), lab, tester, nodes, entry, back, macs })
     }
 
-    /// A frame for a router, and what a router makes of it.
+    /// A node's port on the side from which the test frames come.
+    pub fn west_port(&self, node: usize) -> &str {
+        if node == 0 { &self.entry } else { WEST }
+    }
+
+    /// The address of the station that a node's `EAST` leads to.
+    pub fn mac_east_of(&self, node: usize) -> Result<Mac> {
+        self.nodes.get(node + 1).map_or(Ok(self.macs.back), |next| mac(next, WEST))
+    }
+
+    /// The address of the station that a node's west port leads to.
+    pub fn mac_west_of(&self, node: usize) -> Result<Mac> {
+        node.checked_sub(1).map_or(Ok(self.macs.out), |previous| mac(&self.nodes[previous], EAST))
+    }
+
+    /// A frame for a router, and what the row makes of it if every node is a router.
     pub fn routed(&self) -> [Head; 2] {
         [
             Head::ipv6(self.macs.first, self.macs.out, SOURCE, 64),
-            Head::ipv6(self.macs.back, self.macs.last, SOURCE, 63),
+            Head::ipv6(self.macs.back, self.macs.last, SOURCE, 64 - self.nodes.len() as u8),
         ]
     }
 
@@ -140,9 +156,8 @@ impl Rig {
             pin_named(&format!("napi/{port}-"), cpu)
                 .context("the benchmark needs the machine's own PID namespace")?;
         }
-        Tap::open(&self.tester, &self.back)?.send(&frames::introduction(self.macs.back))?;
         tester.aim(destinations);
-        tester.wait_for_path(destinations)?;
+        tester.wait_for_path(destinations, &Tap::open(&self.tester, &self.back)?)?;
         Ok(Loop { tester, rig: self })
     }
 }
@@ -151,6 +166,10 @@ impl Rig {
 pub struct Loop {
     pub tester: Tester,
     pub rig: Rig,
+}
+
+fn mac(host: &Host, port: &str) -> Result<Mac> {
+    Tap::open(host, port).map(|tap| Mac(tap.mac()))
 }
 
 /// Pins the threads whose name starts with `name`.

@@ -1,27 +1,33 @@
 //! iperf3 between two stock hosts, across a rig's nodes.
 
+use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use dataplane::ethtool;
 use lab::{Host, Process};
 use serde_json::Value;
 
-use crate::rig::{OUT, Rig};
+use crate::rig::{DESTINATION, GATEWAYS, OUT, Rig, SOURCE};
+
+const CLIENT: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 1);
+const SERVER: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 2);
 
 pub struct Tcp {
-    _server: Process,
-    client: Host,
-    _rig: Rig,
+    _listener: Process,
+    server: Host,
+    /// The server's address.
+    address: IpAddr,
+    pub rig: Rig,
 }
 
 impl Tcp {
     /// The rig's tester is the client, and its `back` moves to a new host, the server.
     pub fn new(mut rig: Rig) -> Result<Self> {
-        let (client, server, back) = (rig.tester.clone(), rig.lab.host("server")?, &rig.back);
-        client.ip(&format!("link set {back} netns {}", server.name()))?;
-        for (host, port, number) in [(&client, OUT, 1), (&server, back, 2)] {
-            host.ip(&format!("address add 10.0.0.{number}/24 dev {port}"))?;
+        let server = rig.lab.host("server")?;
+        rig.tester.ip(&format!("link set {} netns {}", rig.back, server.name()))?;
+        for (host, port, address) in [(&rig.tester, OUT, CLIENT), (&server, &rig.back, SERVER)] {
+            host.ip(&format!("address add {address}/24 dev {port}"))?;
             host.ip(&format!("link set {port} up"))?;
             host.enter(|| Ok(ethtool::set_feature(port, "rx-gro", true)?))?;
         }
@@ -32,15 +38,43 @@ impl Tcp {
         lab::wait_for("iperf3", Duration::from_secs(10), || {
             listener.log().contains("listening").then_some(())
         })?;
-        Ok(Self { _server: listener, client, _rig: rig })
+        Ok(Self { _listener: listener, server, address: SERVER.into(), rig })
     }
 
-    /// Gbit/s over one second, the least that iperf3 takes.
+    /// The client and the server, each with its port.
+    fn ends(&self) -> [(&Host, &str); 2] {
+        [(&self.rig.tester, OUT), (&self.server, &self.rig.back)]
+    }
+
+    pub fn set_hosts_mtu(&self, mtu: u16) -> Result<()> {
+        self.ends()
+            .iter()
+            .try_for_each(|(host, port)| host.ip(&format!("link set {port} mtu {mtu}")).map(drop))
+    }
+
+    /// Makes the hosts talk IPv6 through nodes that are routers.
+    pub fn use_routers(&mut self) -> Result<()> {
+        let (via, macs) = (GATEWAYS[0], self.rig.macs);
+        self.rig.tester.ip("-6 route delete local fd00::/8 dev lo")?;
+        let sides = [(SOURCE, macs.first), (DESTINATION, macs.last)];
+        for ((host, port), (address, router)) in self.ends().into_iter().zip(sides) {
+            host.ip(&format!("address add {address}/128 dev {port} nodad"))?;
+            host.ip(&format!("neighbour replace {via} lladdr {router} dev {port}"))?;
+            host.ip(&format!("route add fd00::/8 via {via} dev {port}"))?;
+        }
+        self.address = DESTINATION.into();
+        Ok(())
+    }
+
+    /// The Gbit/s that the server received over one second, the least that iperf3 takes.
     pub fn measure(&self) -> Result<f64> {
-        let report: Value = serde_json::from_str(
-            &self.client.run("iperf3 --client 10.0.0.2 --time 1 --connect-timeout 10000 --json")?,
-        )?;
-        let rate = report["end"]["sum_received"]["bits_per_second"].as_f64();
-        Ok(rate.with_context(|| format!("iperf3 failed: {}", report["error"]))? / 1e9)
+        let line =
+            format!("iperf3 --client {} --time 1 --connect-timeout 20000 --json", self.address);
+        let report: Value = serde_json::from_str(&self.rig.tester.run(&line)?)?;
+        let rate = report["end"]["sum_received"]["bits_per_second"]
+            .as_f64()
+            .with_context(|| format!("iperf3 failed: {}", report["error"]))?;
+        ensure!(rate > 0.0, "the connection opened, but no data reached the server");
+        Ok(rate / 1e9)
     }
 }

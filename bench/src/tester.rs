@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use lab::{Host, Tap};
+use wire::Mac;
 
 use crate::frames::{self, Head, SMALLEST};
 use crate::programs::{Attached, LATENCY_STEP_US};
@@ -57,11 +58,14 @@ impl Tester {
     }
 
     /// Waits until a frame to each of the first destinations gets through unharmed.
-    pub fn wait_for_path(&self, destinations: &[Ipv6Addr]) -> Result<()> {
+    /// Before each try, a broadcast from `back` tells bridges where that port is.
+    pub fn wait_for_path(&self, destinations: &[Ipv6Addr], back: &Tap) -> Result<()> {
+        let introduction = frames::introduction(Mac(back.mac()));
         let absorbed = &self.program.state().absorbed;
         for destination in destinations.iter().take(64) {
             let before = absorbed.load(Relaxed);
             lab::wait_for("a first frame to get through", Duration::from_secs(20), || {
+                back.send(&introduction).ok()?;
                 self.out.send(&self.send.frame(*destination, SMALLEST)).ok()?;
                 thread::sleep(Duration::from_micros(500));
                 (absorbed.load(Relaxed) > before).then_some(())
@@ -151,5 +155,25 @@ mod tests {
         tester.aim(&[SOURCE]);
         let error = tester.throughput(&[SMALLEST], Duration::from_millis(50)).unwrap_err();
         assert!(error.to_string().contains("came back wrong"), "{error}");
+    }
+
+    #[test]
+    fn a_frame_for_the_wrong_terminal_is_caught() {
+        let mut rig = Rig::new(1, 1500).unwrap();
+        crate::bare::redirect(&mut rig).unwrap();
+        let [head, _] = crate::terminals::heads();
+        let tester = Tester::new(&rig.tester, crate::rig::OUT, &rig.back, head.clone(), &head);
+        let tester = tester.unwrap();
+        let state = tester.program.state();
+        let right = head.frame(crate::terminals::flows()[1], SMALLEST);
+        tester.out.send(&right).unwrap();
+        for last_byte_of_address in [5, 11] {
+            let mut wrong = right.clone();
+            wrong[last_byte_of_address] ^= 1;
+            tester.out.send(&wrong).unwrap();
+        }
+        let counts = || (state.absorbed.load(Relaxed), state.wrong.load(Relaxed));
+        let _ = lab::wait_for("the frames", PATIENCE, || (counts() == (1, 2)).then_some(()));
+        assert_eq!(counts(), (1, 2));
     }
 }

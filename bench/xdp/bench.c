@@ -10,6 +10,11 @@
 #define LATENCY_STEP_NS 100
 /* Where an IPv6 packet has its destination. The 8 bytes after it seal it. */
 #define DESTINATION_AT 38
+/* In 16-bit words: the end of each Ethernet address, and where the IPv6 destination repeats it. */
+#define TO_TERMINAL 2
+#define FROM_TERMINAL 5
+#define TO_TERMINAL_COPY 25
+#define FROM_TERMINAL_COPY 26
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";
 
@@ -22,6 +27,7 @@ struct state {
 	u64 send[HEAD_WORDS];
 	u64 expect[HEAD_WORDS];
 	u64 mask[HEAD_WORDS];
+	u64 many_terminals;
 	u64 circling;
 	u64 timing;
 	u64 sent_at;
@@ -61,6 +67,7 @@ int tester(struct xdp_md *ctx)
 {
 	u64 *head = (void *)(long)ctx->data, differ = 0;
 	u64 *address = (void *)head + DESTINATION_AT;
+	u16 *words = (void *)head;
 	void *end = (void *)(long)ctx->data_end;
 	struct state *state = get_state();
 
@@ -70,6 +77,8 @@ int tester(struct xdp_md *ctx)
 #pragma unroll
 	for (int i = 0; i < HEAD_WORDS; i++)
 		differ |= (head[i] ^ state->expect[i]) & state->mask[i];
+	if (state->many_terminals)
+		differ |= (words[TO_TERMINAL] ^ words[TO_TERMINAL_COPY]) | (words[FROM_TERMINAL] ^ words[FROM_TERMINAL_COPY]);
 	if (differ || (word_at(address) ^ word_at(address + 1)) != word_at(address + 2)) {
 		__sync_fetch_and_add(&state->wrong, 1);
 		return XDP_DROP;
@@ -97,6 +106,10 @@ int tester(struct xdp_md *ctx)
 	address[0] = next[0];
 	address[1] = next[1];
 	address[2] = next[0] ^ next[1];
+	if (state->many_terminals) {
+		words[TO_TERMINAL] = words[TO_TERMINAL_COPY];
+		words[FROM_TERMINAL] = words[FROM_TERMINAL_COPY];
+	}
 	return bpf_redirect(state->egress, 0);
 }
 

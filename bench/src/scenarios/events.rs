@@ -5,7 +5,7 @@ use std::thread;
 use anyhow::Result;
 use lab::Signal;
 
-use super::Bench;
+use super::{Bench, Entrant};
 use crate::outage::{Break, Triangle, Walk};
 use crate::report::{Comparison, Series};
 use crate::restart::Row;
@@ -47,11 +47,14 @@ impl Bench<'_> {
         }
         let mut peers = peers.chunks(self.fewer_rounds());
         for (kind, title) in breaks {
-            let mut own = Series::new(RBRIDGE);
+            let entrants = self.entrants(&[RBRIDGE], &[]);
+            let mut own: Vec<Series> = entrants.iter().map(|it| Series::new(&it.label())).collect();
             for round in 1..=rounds {
                 (options.progress)(&format!("{title}: round {round} of {rounds}"))?;
-                let (gap, lost) = Triangle::new(Some(&options.product))?.measure(kind)?;
-                own.add(gap, lost);
+                for (entrant, series) in entrants.iter().zip(&mut own) {
+                    let (gap, lost) = Triangle::new(Some(entrant.product))?.measure(kind)?;
+                    series.add(gap, lost);
+                }
             }
             let peer = peers.next().map(|trials| {
                 let mut peer = Series::new(BABELD);
@@ -64,7 +67,7 @@ impl Bench<'_> {
                 "ms",
                 if peer.is_some() { BABELD } else { RBRIDGE },
             );
-            comparison.results = [own].into_iter().chain(peer).collect();
+            comparison.results = own.into_iter().chain(peer).collect();
             self.report.add(comparison);
         }
         Ok(())
@@ -78,26 +81,32 @@ impl Bench<'_> {
             "ms",
             names[0],
         );
-        let mut walks = [Walk::new(&self.options.product)?, Walk::new(&self.options.product)?];
-        self.interleave([comparison], &names, self.options.rounds, |index| {
-            Ok(([walks[index].measure(index == 1)?], 0))
+        let entrants = self.entrants(&names, &[]);
+        let mut walks = self.set_up(&entrants, |entrant| Walk::new(entrant.product))?;
+        self.interleave([comparison], &entrants, self.options.rounds, |index| {
+            let (entrant, walk) = &mut walks[index];
+            Ok(([walk.measure(entrant.name == names[1])?], 0))
         })
     }
 
     pub(super) fn restart(&mut self) -> Result<()> {
-        let (product, names) = (&self.options.product, ["after SIGKILL", "after SIGUSR2"]);
+        let names = ["after SIGKILL", "after SIGUSR2"];
+        let entrants = self.entrants(&names, &[]);
         for (is_mesh, title) in [
             (true, "Longest gap: a transit node restarts"),
             (false, "Longest gap: a router restarts"),
         ] {
-            let mut row = Row::new(product, is_mesh)?;
+            // Each binary has one row, which takes both signals.
+            let binaries = self.entrants(&[RBRIDGE], &[]);
+            let mut rows = self.set_up(&binaries, |entrant| Row::new(entrant.product, is_mesh))?;
             self.interleave(
                 [Comparison::new("restart", title, "ms", names[0])],
-                &names,
+                &entrants,
                 self.fewer_rounds(),
                 |index| {
-                    let (gap, lost) =
-                        row.measure(product, [Signal::SIGKILL, Signal::SIGUSR2][index])?;
+                    let Entrant { name, product, is_baseline } = entrants[index];
+                    let signal = if name == names[0] { Signal::SIGKILL } else { Signal::SIGUSR2 };
+                    let (gap, lost) = rows[usize::from(is_baseline)].1.measure(product, signal)?;
                     Ok(([gap], lost))
                 },
             )?;

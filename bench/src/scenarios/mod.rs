@@ -2,8 +2,10 @@
 
 mod events;
 mod forwarding;
+mod mesh;
 mod multicast;
 mod ospf;
+mod tcp;
 
 use std::time::Duration;
 
@@ -11,16 +13,21 @@ use anyhow::{Context, Result};
 use ipnet::Ipv6Net;
 
 use crate::Product;
-use crate::report::{Comparison, Report, Series};
+use crate::report::{BASELINE_BINARY, Comparison, Report, Series};
 use crate::rig::Loop;
 
-pub const SCENARIOS: [&str; 14] = [
+pub const SCENARIOS: [&str; 19] = [
     "transit",
     "mesh",
+    "mesh-full-size",
+    "mesh-no-redirect",
+    "mesh-terminals",
     "one-route",
     "sizes",
     "latency",
     "tcp",
+    "tcp-cable",
+    "tcp-switch",
     "multicast",
     "repair",
     "roaming",
@@ -33,6 +40,8 @@ pub const SCENARIOS: [&str; 14] = [
 
 pub struct Options<'a> {
     pub product: Product,
+    /// Another binary, which takes a turn after each turn of `product`, in the same set-up.
+    pub baseline: Option<Product>,
     /// Some of [`SCENARIOS`].
     pub scenarios: Vec<String>,
     /// The full table, where it really is. It is moved under fd00::/8.
@@ -44,7 +53,24 @@ pub struct Options<'a> {
     pub progress: &'a dyn Fn(&str) -> Result<()>,
 }
 
-type Contender = (&'static str, Loop);
+/// A contender that is not yet set up.
+#[derive(Clone, Copy)]
+struct Entrant<'a> {
+    /// Names the set-up. The baseline binary shares it with the binary under test.
+    name: &'static str,
+    /// The binary to run, if the set-up has one.
+    product: &'a Product,
+    is_baseline: bool,
+}
+
+impl Entrant<'_> {
+    /// Its name in the report.
+    fn label(&self) -> String {
+        format!("{}{}", self.name, if self.is_baseline { BASELINE_BINARY } else { "" })
+    }
+}
+
+type Contender<'a> = (Entrant<'a>, Loop);
 
 /// The report has whatever was finished, even if a later scenario failed or was interrupted.
 pub fn run(options: &Options<'_>) -> (Report, Result<()>) {
@@ -58,7 +84,7 @@ struct Bench<'a> {
     report: Report,
 }
 
-impl Bench<'_> {
+impl<'a> Bench<'a> {
     fn run(&mut self) -> Result<()> {
         if self.wants("transit") {
             self.transit()?;
@@ -66,11 +92,21 @@ impl Bench<'_> {
         if self.wants("mesh") {
             self.mesh()?;
         }
+        for case in mesh::Case::ALL {
+            if self.wants(case.scenario()) {
+                self.plain_mesh(case)?;
+            }
+        }
         if ["one-route", "sizes", "latency"].iter().any(|name| self.wants(name)) {
             self.one_route()?;
         }
         if self.wants("tcp") {
             self.tcp()?;
+        }
+        for links in tcp::Links::ALL {
+            if self.wants(links.scenario()) {
+                self.tcp_over_cables(links)?;
+            }
         }
         if self.wants("multicast") {
             self.multicast()?;
@@ -101,15 +137,41 @@ impl Bench<'_> {
         self.options.scenarios.iter().any(|name| name == scenario)
     }
 
+    /// The set-ups of rbridge, each followed by the baseline binary's, and then the other contenders.
+    fn entrants(&self, own: &[&'static str], others: &[&'static str]) -> Vec<Entrant<'a>> {
+        let Options { product, baseline, .. } = self.options;
+        let entrant = |name: &&'static str| Entrant { name, product, is_baseline: false };
+        let own = own.iter().flat_map(|name| {
+            let twin = baseline.iter().map(|product| Entrant { name, product, is_baseline: true });
+            [entrant(name)].into_iter().chain(twin)
+        });
+        own.chain(others.iter().map(entrant)).collect()
+    }
+
+    /// Calls `build` for each entrant, and names the entrant in an error.
+    fn set_up<T>(
+        &self,
+        entrants: &[Entrant<'a>],
+        build: impl Fn(Entrant<'a>) -> Result<T>,
+    ) -> Result<Vec<(Entrant<'a>, T)>> {
+        let one = |entrant: &Entrant<'a>| {
+            let label = entrant.label();
+            (self.options.progress)(&format!("setting up {label}"))?;
+            Ok((*entrant, build(*entrant).with_context(|| format!("cannot set up {label}"))?))
+        };
+        entrants.iter().map(one).collect()
+    }
+
     /// Gives each contender a turn in every round. `measure` returns a value for each
     /// comparison, and the frames lost. A first round warms the caches, and does not count.
     fn interleave<const N: usize>(
         &mut self,
         mut comparisons: [Comparison; N],
-        names: &[&str],
+        entrants: &[Entrant<'_>],
         rounds: usize,
         mut measure: impl FnMut(usize) -> Result<([f64; N], u64)>,
     ) -> Result<()> {
+        let names: Vec<String> = entrants.iter().map(Entrant::label).collect();
         comparisons
             .iter_mut()
             .for_each(|it| it.results = names.iter().map(|name| Series::new(name)).collect());
@@ -134,12 +196,12 @@ impl Bench<'_> {
     fn throughput(
         &mut self,
         comparison: Comparison,
-        contenders: &[Contender],
+        contenders: &[Contender<'_>],
         sizes: &[usize],
         rounds: usize,
     ) -> Result<()> {
         let time = self.options.time;
-        self.interleave([comparison], &names(contenders), rounds, |index| {
+        self.interleave([comparison], &entrants_of(contenders), rounds, |index| {
             contenders[index].1.tester.throughput(sizes, time).map(|run| ([run.mpps], run.lost))
         })
     }
@@ -150,6 +212,6 @@ impl Bench<'_> {
     }
 }
 
-fn names(contenders: &[Contender]) -> Vec<&'static str> {
-    contenders.iter().map(|(name, _)| *name).collect()
+fn entrants_of<'a, T>(contenders: &[(Entrant<'a>, T)]) -> Vec<Entrant<'a>> {
+    contenders.iter().map(|(entrant, _)| *entrant).collect()
 }

@@ -6,10 +6,10 @@ use std::net::Ipv6Addr;
 use anyhow::{Context, Result, ensure};
 use wire::Mac;
 
-use super::{Bench, Contender};
+use super::{Bench, Entrant};
 use crate::frames::{Head, SMALLEST};
 use crate::report::Comparison;
-use crate::rig::{EAST, Rig, SOURCE};
+use crate::rig::{EAST, Loop, Rig, SOURCE};
 
 const RBRIDGE: &str = "rbridge";
 const BRIDGE: &str = "Linux bridge with snooping";
@@ -20,13 +20,13 @@ const IDLE: &str = "idle";
 impl Bench<'_> {
     pub(super) fn multicast(&mut self) -> Result<()> {
         let many = ["rbridge, one group", "rbridge, 10,000 groups"];
-        let against_linux = [1, 4, 8].map(|ports| (ports, [(RBRIDGE, 1), (BRIDGE, 1)], BRIDGE));
-        let against_itself = [1, 4].map(|ports| (ports, [(many[0], 1), (many[1], MANY)], many[0]));
-        for (ports, contenders, baseline) in against_linux.into_iter().chain(against_itself) {
-            let build = |&(name, groups): &(&'static str, usize)| {
-                self.fan_out(name, ports, groups).with_context(|| format!("cannot set up {name}"))
-            };
-            let contenders = contenders.iter().map(build).collect::<Result<Vec<Contender>>>()?;
+        let against_linux =
+            [1, 4, 8].map(|ports| (ports, self.entrants(&[RBRIDGE], &[BRIDGE]), BRIDGE));
+        let against_itself = [1, 4].map(|ports| (ports, self.entrants(&many, &[]), many[0]));
+        for (ports, entrants, baseline) in against_linux.into_iter().chain(against_itself) {
+            let contenders = self.set_up(&entrants, |entrant| {
+                fan_out(entrant, ports, if entrant.name == many[1] { MANY } else { 1 })
+            })?;
             let title = format!(
                 "Multicast to {ports} port{}, frames in",
                 if ports == 1 { "" } else { "s" }
@@ -37,34 +37,33 @@ impl Bench<'_> {
                 &[SMALLEST],
                 self.options.rounds,
             )?;
-            contenders
-                .iter()
-                .try_for_each(|(name, it)| check_copies(&it.rig, ports).context(*name))?;
+            contenders.iter().try_for_each(|(entrant, it)| {
+                check_copies(&it.rig, ports).context(entrant.label())
+            })?;
         }
         Ok(())
     }
+}
 
-    /// The copy on `EAST` closes the loop. The others end at the tester's kernel, which counts them.
-    fn fan_out(&self, name: &'static str, ports: usize, groups: usize) -> Result<Contender> {
-        (self.options.progress)(&format!("setting up {name}"))?;
-        let mut rig = Rig::new(1, 1500)?;
-        let listening: Vec<String> = sinks(ports).chain([EAST.into()]).collect();
-        rig.tester.sysctl("ipv6/conf/default/disable_ipv6", "1")?;
-        for port in sinks(ports).chain([IDLE.into()]) {
-            lab::cable((&rig.nodes[0], &port), (&rig.tester, &port))?;
-        }
-        let groups: Vec<Ipv6Addr> = (1..=groups as u128)
-            .map(|number| Ipv6Addr::from_bits(0xff05 << 112 | 1 << 32 | number))
-            .collect();
-        if name == BRIDGE {
-            snooping_bridge(&rig, &listening, &groups)?;
-        } else {
-            self.options.product.fan_out(&mut rig, &listening, IDLE, &groups)?;
-        }
-        // Both go by the IPv6 address, so one Ethernet address does for all groups.
-        let head = Head::ipv6(Mac::of_group(groups[0]), rig.macs.out, SOURCE, 64);
-        Ok((name, rig.close([head.clone(), head], &groups)?))
+/// The copy on `EAST` closes the loop. The others end at the tester's kernel, which counts them.
+fn fan_out(entrant: Entrant<'_>, ports: usize, groups: usize) -> Result<Loop> {
+    let mut rig = Rig::new(1, 1500)?;
+    let listening: Vec<String> = sinks(ports).chain([EAST.into()]).collect();
+    rig.tester.sysctl("ipv6/conf/default/disable_ipv6", "1")?;
+    for port in sinks(ports).chain([IDLE.into()]) {
+        lab::cable((&rig.nodes[0], &port), (&rig.tester, &port))?;
     }
+    let groups: Vec<Ipv6Addr> = (1..=groups as u128)
+        .map(|number| Ipv6Addr::from_bits(0xff05 << 112 | 1 << 32 | number))
+        .collect();
+    if entrant.name == BRIDGE {
+        snooping_bridge(&rig, &listening, &groups)?;
+    } else {
+        entrant.product.fan_out(&mut rig, &listening, IDLE, &groups)?;
+    }
+    // Both go by the IPv6 address, so one Ethernet address does for all groups.
+    let head = Head::ipv6(Mac::of_group(groups[0]), rig.macs.out, SOURCE, 64);
+    rig.close([head.clone(), head], &groups)
 }
 
 fn sinks(ports: usize) -> impl Iterator<Item = String> {

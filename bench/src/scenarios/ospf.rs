@@ -45,7 +45,7 @@ impl Bench<'_> {
             self.report.skipped.push(format!("ospf: {why}"));
             return Ok(());
         }
-        let mut names = vec![RBRIDGE, BIRD];
+        let mut names = vec![BIRD];
         match Frr::is_installed() {
             true => names.push(FRR),
             false => self.report.skipped.push("FRR, which is not installed".into()),
@@ -55,10 +55,11 @@ impl Bench<'_> {
             Comparison::new("ospf", &title("until all forward"), "ms", BIRD),
             Comparison::new("ospf", &title("peak memory"), "MB", names[names.len() - 1]),
         ];
-        let (product, mut cut_off) = (&self.options.product, BTreeSet::new());
-        self.interleave(comparisons, &names, self.fewer_rounds(), |index| {
-            let (time, megabytes, dropped) = trial(product, names[index], &routes)?;
-            cut_off.extend(time.is_none().then_some(names[index]));
+        let (entrants, mut cut_off) = (self.entrants(&[RBRIDGE], &names), BTreeSet::new());
+        self.interleave(comparisons, &entrants, self.fewer_rounds(), |index| {
+            let entrant = entrants[index];
+            let (time, megabytes, dropped) = trial(entrant.product, entrant.name, &routes)?;
+            cut_off.extend(time.is_none().then(|| entrant.label()));
             Ok(([time.unwrap_or(CUT_OFF).as_secs_f64() * 1e3, megabytes], dropped))
         })?;
         self.report.skipped.extend(cut_off.iter().map(|name| {
