@@ -1,15 +1,17 @@
 //! `rbridge demo`: a triangle of real daemons in namespaces, put through its paces.
 
+mod engines;
 mod network;
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use lab::traffic;
 
 use crate::console::{Interruption, print};
 use crate::socket::TableName;
-use network::{Network, Site};
+use engines::Frames;
+use network::Network;
 
 const TRANSFER_BYTES: usize = 64 << 20;
 const PATIENCE: Duration = Duration::from_secs(8);
@@ -32,14 +34,20 @@ pub fn run(keep: bool) -> Result<()> {
     let started = Instant::now();
     let network = Network::build()?;
     let [one, five, nine] = &network.sites;
+    print("\nEvery link is made with an MTU of 1500, and there is no configuration file.\n\n")?;
     for site in &network.sites {
-        site.wait("a route to both other nodes", PATIENCE, |nodes| {
+        print(&format!("node {}$ rbridge {}\n", site.id, site.arguments))?;
+        site.wait("a route to both other nodes", TableName::Nodes, PATIENCE, |nodes| {
             nodes.len() == 2 && nodes.iter().all(|it| it["hops"] == 1)
+        })?;
+        site.wait("the terminal's port to forward", TableName::Ports, PATIENCE, |ports| {
+            ports.iter().any(|it| it["port"] == "lan" && it["duty"] == "forwarding")
         })?;
     }
     print(&format!("\nBuilt and converged in {:.1} s.\n", started.elapsed().as_secs_f64()))?;
 
     step("Terminals talk, over IPv4 and IPv6")?;
+    let before = network.sites.iter().map(Frames::count).collect::<Result<Vec<Frames>>>()?;
     for (from, to) in [(one, nine), (one, five), (five, nine)] {
         for address in to.addresses() {
             let rate = traffic::transfer(&from.terminal, &to.terminal, address, TRANSFER_BYTES)?;
@@ -51,6 +59,11 @@ pub fn run(keep: bool) -> Result<()> {
         }
     }
 
+    step("Which engine carried that TCP, by each node's counters")?;
+    for (site, before) in network.sites.iter().zip(before) {
+        engines::report(site, before)?;
+    }
+
     step("What node 1 knows")?;
     for table in [TableName::Ports, TableName::Nodes, TableName::Terminals, TableName::Bindings] {
         print(&format!(
@@ -60,14 +73,11 @@ pub fn run(keep: bool) -> Result<()> {
         ))?;
     }
 
-    step("Which engine carried it")?;
-    network.sites.iter().try_for_each(report_engines)?;
-
     step("Cutting the link from node 1 to node 9, under a stream of 1,000 packets a second")?;
     let stream = traffic::stream(&one.terminal, &nine.terminal, nine.addresses()[0], || {
         one.set_link(nine, false)
     })?;
-    one.wait("a route to node 9 through node 5", PATIENCE, |nodes| {
+    one.wait("a route to node 9 through node 5", TableName::Nodes, PATIENCE, |nodes| {
         nodes.iter().any(|it| it["node_id"] == 9 && it["hops"] == 2)
     })?;
     print(&format!("\n$ rbridge show nodes\n{}", one.show(TableName::Nodes)?.to_text()))?;
@@ -84,22 +94,4 @@ pub fn run(keep: bool) -> Result<()> {
     step("Cleaning up")?;
     network.stop()?;
     print("Every step passed.\n")
-}
-
-fn report_engines(site: &Site) -> Result<()> {
-    let rows = site.show(TableName::Counters)?.objects();
-    let forwarding = ["pushed", "switched", "popped", "bridged"];
-    let total = |engine: &str| -> u64 {
-        let rows = rows.iter().filter(|row| forwarding.iter().any(|name| row["counter"] == *name));
-        rows.filter_map(|row| row[engine].as_u64()).sum()
-    };
-    let (xdp, workers) = (total("xdp"), total("af_xdp"));
-    print(&format!("node {}: {xdp} frames in XDP, {workers} in the AF_XDP workers\n", site.id))?;
-    if xdp <= workers {
-        bail!(
-            "XDP should have carried the known unicast:\n{}",
-            site.show(TableName::Ports)?.to_text()
-        );
-    }
-    Ok(())
 }

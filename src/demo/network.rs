@@ -19,6 +19,8 @@ const IDS: [u8; 3] = [1, 5, 9];
 pub struct Site {
     pub id: u8,
     pub terminal: Host,
+    /// What follows `rbridge` on the daemon's command line, apart from the control socket.
+    pub arguments: String,
     node: Host,
     socket: PathBuf,
     daemon: Process,
@@ -39,12 +41,7 @@ impl Network {
             // The nodes' own kernels have nothing to say here.
             node.sysctl("ipv6/conf/default/disable_ipv6", "1")?;
             for (other_id, other) in &nodes[..index] {
-                // With room for the tunnel header, full-size frames stay in XDP.
-                lab::cable_with(
-                    (node, &format!("to{other_id}")),
-                    (other, &format!("to{id}")),
-                    "mtu 1600",
-                )?;
+                lab::cable((node, &format!("to{other_id}")), (other, &format!("to{id}")))?;
             }
         }
         let [a, b, c] = nodes.map(|(id, node)| Site::build(&mut lab, id, node));
@@ -103,23 +100,15 @@ impl Site {
         terminal.ip(&format!("address add {v4}/24 dev eth0"))?;
         terminal.ip(&format!("address add {v6}/64 dev eth0 nodad"))?;
 
-        // Before Linux 6.3 the daemon cannot find out for itself that these ports take redirects.
-        let port = |name: &str, role: &str| {
-            format!("\n[[port]]\nname = \"{name}\"\nrole = \"{role}\"\nredirect = true\n")
-        };
-        let cores: String = IDS
-            .iter()
-            .filter(|other| **other != id)
-            .map(|other| port(&format!("to{other}"), "core"))
-            .collect();
-        let config = lab.folder().join(format!("node{id}.toml"));
-        fs::write(&config, format!("node_id = {id}\n{cores}{}", port("lan", "access")))?;
-
+        let links: String =
+            IDS.iter().filter(|other| **other != id).map(|other| format!("to{other} ")).collect();
+        // The daemon could choose its own ID, but a short one is easier to read in the tables.
+        let arguments = format!("run {links}lan --node-id {id}");
         let socket = lab.folder().join(format!("node{id}.sock"));
         let mut command = node.command(std::env::current_exe()?);
-        command.args(["run", "--socket"]).arg(&socket).arg("--config").arg(config);
+        command.args(arguments.split(' ')).arg("--socket").arg(&socket);
         let daemon = Process::spawn(&mut command, &lab.folder().join(format!("node{id}.log")))?;
-        Ok(Self { id, terminal, node, socket, daemon })
+        Ok(Self { id, terminal, arguments, node, socket, daemon })
     }
 
     /// The terminal's.
@@ -131,17 +120,16 @@ impl Site {
         socket::ask(&self.socket, &Request::Show(table, None))
     }
 
-    /// Waits until `show nodes` satisfies `wanted`.
+    /// Waits until the rows of a table satisfy `wanted`.
     pub fn wait(
         &self,
         what: &str,
+        table: TableName,
         limit: Duration,
         wanted: impl Fn(&[Map<String, Value>]) -> bool,
     ) -> Result<()> {
-        lab::wait_for(what, limit, || {
-            wanted(&self.show(TableName::Nodes).ok()?.objects()).then_some(())
-        })
-        .with_context(|| format!("node {} failed; it logged:\n{}", self.id, self.daemon.log()))
+        lab::wait_for(what, limit, || wanted(&self.show(table).ok()?.objects()).then_some(()))
+            .with_context(|| format!("node {} failed; it logged:\n{}", self.id, self.daemon.log()))
     }
 
     pub fn set_link(&self, to: &Self, up: bool) -> Result<()> {
