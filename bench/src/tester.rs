@@ -58,14 +58,19 @@ impl Tester {
     }
 
     /// Waits until a frame to each of the first destinations gets through unharmed.
-    /// Before each try, a broadcast from `back` tells bridges where that port is.
+    /// A broadcast from `back` tells bridges where that port is. It is repeated each second,
+    /// because a port that has only just come up may lose it.
     pub fn wait_for_path(&self, destinations: &[Ipv6Addr], back: &Tap) -> Result<()> {
         let introduction = frames::introduction(Mac(back.mac()));
+        let mut introduce_at = Instant::now();
         let absorbed = &self.program.state().absorbed;
         for destination in destinations.iter().take(64) {
             let before = absorbed.load(Relaxed);
             lab::wait_for("a first frame to get through", Duration::from_secs(20), || {
-                back.send(&introduction).ok()?;
+                if Instant::now() >= introduce_at {
+                    back.send(&introduction).ok()?;
+                    introduce_at = Instant::now() + Duration::from_secs(1);
+                }
                 self.out.send(&self.send.frame(*destination, SMALLEST)).ok()?;
                 thread::sleep(Duration::from_micros(500));
                 (absorbed.load(Relaxed) > before).then_some(())
