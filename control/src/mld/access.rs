@@ -19,6 +19,8 @@ const ARRIVAL_RESPONSE: Duration = Duration::from_millis(10);
 const ADVERTISE_INTERVAL: Duration = Duration::from_secs(20);
 /// Reporters are remembered up to this many for each of the link's groups, and a few more.
 const REPORTERS: (usize, usize) = (8, 64);
+/// No message is larger, since an auto port that has room for the tunnel has a higher MTU than its terminals.
+const TERMINAL_MTU: u16 = 1500;
 
 /// What an access port does about multicast.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -69,6 +71,7 @@ impl Access {
     ) -> Self {
         let address =
             Ipv6Addr::from_bits(0xfe80 << 112 | u128::from(u64::MAX << 20 | u64::from(node.get())));
+        let mtu = mtu.min(TERMINAL_MTU);
         Self {
             link: Link::new(settings.settings.clone(), Interface { address, mtu }, now),
             mode: settings.mode,
@@ -236,4 +239,28 @@ fn without_leaves(record: &mut Record) -> bool {
         kind => kind,
     };
     true
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reports_on_a_port_with_room_for_the_tunnel_fit_a_terminals_mtu() {
+        let (now, node) = (Instant::now(), NodeId::new(1).unwrap());
+        let settings = AccessSettings { mode: Mode::Router, ..AccessSettings::default() };
+        let mut access = Access::new(now, node, Vlan::NONE, 1530, &settings);
+        access.follow_router(|| 1);
+        for number in 1..=200 {
+            let group = Ipv6Addr::new(0xff05, 0, 0, 0, 0, 0, 0, number);
+            access.ask_for(now, group, [Filter::ANY].iter());
+        }
+        let mut longest = 0;
+        access.poll(now, |news| {
+            if let News::Send(frame) = news {
+                longest = longest.max(frame.len());
+            }
+        });
+        assert!((1490..=1514).contains(&longest), "{longest}");
+    }
 }
