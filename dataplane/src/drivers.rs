@@ -17,7 +17,17 @@ pub(crate) fn native_mtu(driver: &str) -> u16 {
     if driver == "mlx5_core" { 3498 } else { u16::MAX }
 }
 
-/// The highest at which a frame fits one buffer. With zero-copy, a longer one is dropped or cut short.
+/// The highest MTU at which the driver accepts an XDP program, for those whose limit is near 1500.
+pub fn xdp_mtu_limit(driver: &str) -> u16 {
+    match driver {
+        // The three `st_` names are those of stmmac.
+        "igc" | "netsec" | "st_gmac" | "st_mac100" | "st_xgmac" => 1500,
+        "nicvf" | "rvu-nicpf" => 1508,
+        _ => u16::MAX,
+    }
+}
+
+/// The highest MTU at which a frame fits one buffer. With zero-copy, a longer one is dropped or cut short.
 pub(crate) fn zero_copy_mtu(driver: &str) -> u16 {
     // Ethernet, two tags and the check sequence.
     const FRAMING: usize = 26;

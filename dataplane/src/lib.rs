@@ -29,6 +29,7 @@ use fib::{Counters, DropReason, Fib, Injection, Interface, PortFlags, PortId, Qu
 use tracing::warn;
 
 pub use bpf::Mode;
+pub use drivers::xdp_mtu_limit;
 pub use offloads::harmful_offloads;
 pub use path::{Engine, Path, QueueReason};
 use pipeline::{Pipeline, Policy};

@@ -11,10 +11,11 @@ use dataplane::ethtool;
 use serde::{Deserialize, Serialize};
 use wire::Mac;
 
+use super::ports::mtu::MtuChange;
 use crate::config::PortName;
 
 const IPV4: &str = "/proc/sys/net/ipv4/conf";
-const IPV6: &str = "/proc/sys/net/ipv6/conf";
+pub(super) const IPV6: &str = "/proc/sys/net/ipv6/conf";
 
 /// Something that was changed. It can be told to another process, which then has to undo it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -40,6 +41,7 @@ pub enum Change {
     FiltersAdded {
         ifindex: u32,
     },
+    Mtu(MtuChange),
     /// Routes were copied into the kernel.
     Mirrored,
 }
@@ -56,6 +58,7 @@ impl Change {
             Self::Created { ifindex } => Netlink::open()?.delete(*ifindex),
             Self::ClsactAdded { ifindex } => Netlink::open()?.delete_unused_clsact(*ifindex),
             Self::FiltersAdded { ifindex } => Netlink::open()?.delete_our_filters(*ifindex),
+            Self::Mtu(change) => change.undo(),
             Self::Mirrored => Mirror::start().map(drop),
         }
     }
@@ -78,10 +81,10 @@ impl Changes {
     }
 
     /// For a port that is closed and may open again. Its link must stay up, or it would lose its addresses.
-    pub fn undo_all_but_set_up(&mut self) {
-        drop(Self(
-            self.0.extract_if(.., |change| !matches!(change, Change::SetUp { .. })).collect(),
-        ));
+    /// It keeps its MTU too, since a change of that may reset the link.
+    pub fn undo_all_but_link_settings(&mut self) {
+        let stays = |change: &Change| matches!(change, Change::SetUp { .. } | Change::Mtu(_));
+        drop(Self(self.0.extract_if(.., |change| !stays(change)).collect()));
     }
 
     pub fn undo_sysctls(&mut self) {

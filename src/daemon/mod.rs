@@ -42,6 +42,7 @@ use keeper::Inheritance;
 pub use keeper::{address as keeper_address, keep};
 pub use log::line as log_line;
 use ports::Ports;
+pub use ports::mtu;
 use protocols::Protocols;
 use restart::Relearning;
 use settings::{Constants, Settings, StaticRoutes};
@@ -283,8 +284,9 @@ fn check_ports(
         let is_free = |it: &fib::Interface| {
             inheritance.is_none_or(|from| !from.links.contains_key(&it.ifindex))
         };
-        let usable =
-            interface.filter(is_free).map(|it| dataplane::check_usable(&it, port.role.into()));
+        let (role, interface) = (port.role.into(), interface.filter(is_free));
+        let foreseen = interface.map(|it| mtu::Wanted::new(role, port.mtu()).foresee(&it));
+        let usable = foreseen.map(|it| dataplane::check_usable(&it, role));
         usable.transpose().with_context(|| format!("cannot use port {}", port.name()))?;
     }
     Ok(())

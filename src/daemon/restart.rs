@@ -47,7 +47,7 @@ impl Daemon {
         for old in &from.estate.ports {
             let (successor, mut changes) = (ports.get(&old.ifindex), Changes(old.changes.clone()));
             if successor.is_some_and(|port| port.role != old.role) {
-                changes.undo_all_but_set_up();
+                changes.undo_all_but_link_settings();
             }
             kept.extend(successor.map(|port| (port.id(), changes)));
         }

@@ -3,6 +3,7 @@
 //! It changes nothing. Where it can, it makes the daemon's own checks, so that the two agree.
 
 mod host;
+mod mtu;
 mod port;
 mod report;
 mod running;
@@ -17,6 +18,7 @@ use control::runtime::netlink::Netlink;
 use crate::cli::RunFlags;
 use crate::config::Config;
 use crate::console::print;
+use crate::daemon::mtu::{Host, Wanted};
 use report::Report;
 use running::Running;
 
@@ -60,10 +62,10 @@ fn examine(socket: &Path, flags: &RunFlags) -> Result<Report> {
         (None, None) => Vec::new(),
     };
     let mut ports = Vec::new();
-    for (name, role) in wanted {
+    for (name, role, mtu) in wanted {
         let interface =
             netlink.interface(&name).with_context(|| format!("cannot look up {name}"))?;
-        ports.push(port::Port { name, role, interface });
+        ports.push(port::Port { name, role, mtu: Wanted::new(role, mtu), interface });
     }
 
     let config = config.unwrap_or_default();
@@ -75,8 +77,15 @@ fn examine(socket: &Path, flags: &RunFlags) -> Result<Report> {
     settings::examine(&config, running.is_some(), &mut netlink, &mut report);
     // Between two daemons, the ports have the last one's program, which the next takes over.
     let is_kept = running.is_none() && crate::daemon::keeper_address(socket).exists();
+    let devices = netlink.devices().context("cannot list the interfaces")?;
+    let surroundings = port::Surroundings {
+        host: Host::with(&devices),
+        running: running.as_ref(),
+        is_kept,
+        clamps_mss: config.mesh.clamp_mss,
+    };
     for port in ports.iter().filter(|port| !settings::will_create(&config, port)) {
-        port.examine(running.as_ref(), is_kept, &mut report);
+        port.examine(&surroundings, &mut report);
     }
     Ok(report)
 }

@@ -5,18 +5,26 @@ use std::thread;
 use bpf::MAX_QUEUES;
 use dataplane::{Busy, ethtool};
 use fib::{Interface, Role};
-use wire::tunnel::OVERHEAD;
 
 use super::host::sysctl;
+use super::mtu::MtuCheck;
 use super::report::{Report, quoted};
 use super::running::{Neighbor, Running, Served};
+use crate::daemon::mtu::{Host, Wanted};
 
-/// A full-size frame in a tunnel.
-const CORE_MTU: u16 = 1500 + OVERHEAD as u16;
+/// What is known of the box, for the examination of every port.
+pub struct Surroundings<'a> {
+    pub host: Host<'a>,
+    pub running: Option<&'a Running>,
+    /// The ports have the program of a daemon that has ended, which the next one takes over.
+    pub is_kept: bool,
+    pub clamps_mss: bool,
+}
 
 pub struct Port {
     pub name: String,
     pub role: Role,
+    pub mtu: Wanted,
     pub interface: Option<Interface>,
 }
 
@@ -33,8 +41,8 @@ struct Patient<'a> {
 }
 
 impl Port {
-    pub fn examine(&self, running: Option<&Running>, is_kept: bool, report: &mut Report) {
-        let name = &self.name;
+    pub fn examine(&self, around: &Surroundings<'_>, report: &mut Report) {
+        let (name, running) = (&self.name, around.running);
         let row = running.and_then(|it| it.served.iter().find(|it| it.port == *name));
         let Some(interface) = &self.interface else {
             return report.port(name, "interface").warning(
@@ -59,8 +67,8 @@ impl Port {
         patient.driver(report);
         patient.queues(report);
         patient.offloads(report);
-        patient.mtu(report);
-        patient.program(is_kept, report);
+        patient.mtu(self.mtu, around, report);
+        patient.program(around.is_kept, report);
         patient.conflicts(report);
         patient.neighbors(report);
     }
@@ -103,22 +111,31 @@ impl Patient<'_> {
                 return check.warning(format!("{driver} has only the slow, generic mode"), fix);
             }
         }
-        // Most cards take redirects only once they have a program, so a veth alone can be foretold.
+        self.redirect(report);
+    }
+
+    /// A port without redirects is no fault: XDP forwards to it through the kernel's queue.
+    fn redirect(&self, report: &mut Report) {
         let check = report.port(self.name, "redirect");
-        let is_veth = self.interface.kind.as_deref() == Some("veth");
-        match (self.served, features) {
-            (Some(served), _) if served.tx_path.as_deref() == Some("xdp") => {
-                check.ok("XDP sends on it")
-            }
-            (_, Some(features)) if is_veth && !features.redirect => check.warning(
-                "the workers send on it, as its peer has neither GRO nor an XDP program",
-                "ethtool -K PEER gro on",
-            ),
-            (Some(served), _) => check.warning(
+        let queue = "XDP sends on it through the kernel's transmit queue";
+        // Most cards take redirects only once they have a program, so a veth alone can be foretold.
+        let lacks_gro = self.interface.kind.as_deref() == Some("veth")
+            && self.interface.xdp_features.is_some_and(|it| !it.redirect);
+        match self.served.map(|it| (it.tx_path.as_deref(), it)) {
+            Some((Some("xdp"), _)) => check.ok("XDP sends on it"),
+            Some((Some("af-xdp"), served)) => check.warning(
                 format!("the workers send on it: {}", served.notes.join("; ")),
-                "see `engine` in [dataplane], and `redirect` in its [[port]]",
+                "see `engine` in [dataplane]",
             ),
-            (None, _) => {}
+            _ if let Some(kind) = &self.interface.shaper => {
+                check.ok(format!("{queue}, as it has the shaper {kind}"))
+            }
+            _ if self.interface.is_radio => check.ok(format!("{queue}, as it is a radio")),
+            _ if lacks_gro => {
+                check.ok(format!("{queue}; redirects are faster, after `ethtool -K PEER gro on`"))
+            }
+            Some(_) => check.ok(queue),
+            None => {}
         }
     }
 
@@ -151,24 +168,18 @@ impl Patient<'_> {
         }
     }
 
-    fn mtu(&self, report: &mut Report) {
-        let (check, mtu) = (report.port(self.name, "mtu"), self.interface.mtu);
-        let fix = format!("ip link set dev {} mtu {CORE_MTU}", self.word);
-        // An auto port may well have only terminals.
-        let tunnels = self.role == Role::Core || !self.neighbors.is_empty();
-        let cramped = format!("so the workers fragment full-size frames, which need {CORE_MTU}");
-        if let Err(error) = dataplane::check_mtu(self.interface, self.role) {
-            check.error(error, fix);
-        } else if tunnels && mtu < CORE_MTU {
-            check.warning(format!("it is {mtu}, {cramped}"), fix);
-        } else if let Some(it) = self.neighbors.iter().find(|it| it.mtu < CORE_MTU) {
-            check.warning(
-                format!("it is {} at node {}, {cramped}", it.mtu, it.node_id),
-                "run `rbridge doctor` there",
-            );
-        } else {
-            check.ok(mtu);
-        }
+    fn mtu(&self, wanted: Wanted, around: &Surroundings<'_>, report: &mut Report) {
+        let check = MtuCheck {
+            host: &around.host,
+            interface: self.interface,
+            word: &self.word,
+            role: self.role,
+            wanted,
+            clamps_mss: around.clamps_mss,
+            served: self.served,
+            neighbors: &self.neighbors,
+        };
+        check.conclude(report.port(self.name, "mtu"));
     }
 
     fn program(&self, is_kept: bool, report: &mut Report) {

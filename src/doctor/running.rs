@@ -68,7 +68,8 @@ impl Running {
         })
     }
 
-    pub fn ports(&self) -> Vec<(String, fib::Role)> {
-        self.served.iter().map(|it| (it.port.clone(), it.role.into())).collect()
+    /// The name and the role of each port. Its configured MTU is not known.
+    pub fn ports(&self) -> Vec<(String, fib::Role, Option<u16>)> {
+        self.served.iter().map(|it| (it.port.clone(), it.role.into(), None)).collect()
     }
 }

@@ -25,8 +25,9 @@ pub fn read(flags: &RunFlags, report: &mut Report) -> Option<Config> {
     config.ok()
 }
 
-pub fn ports(config: &Config) -> Vec<(String, Role)> {
-    config.ports().iter().map(|port| (port.name().into(), port.role.into())).collect()
+/// The name, the role and the configured MTU of each port.
+pub fn ports(config: &Config) -> Vec<(String, Role, Option<u16>)> {
+    config.ports().iter().map(|port| (port.name().into(), port.role.into(), port.mtu())).collect()
 }
 
 /// Whether it is an end of the mesh interface, which the daemon makes if it is not there.

@@ -21,7 +21,7 @@ on_both_engines!(
 
 fn stock_hosts_get_leases_ping_and_move_bulk_data(engine: &'static str) {
     let mut net = Net::new(engine);
-    let [west, _middle, east] = &net.line(&[1500, 1500]);
+    let [west, _middle, east] = &net.line_with_fixed_mtus(&[1500, 1500]);
     let server = net.terminal_at(1, west);
     let client = net.terminal_at(2, east);
     client.host.ip("-4 address flush dev eth0").unwrap();
@@ -57,7 +57,7 @@ fn the_chosen_engine_carries_known_unicast(engine: &'static str) {
         return;
     }
     let mut net = Net::new(engine);
-    let [west, middle, east] = &net.line(&[1526, 1526]);
+    let [west, middle, east] = &net.line_with_fixed_mtus(&[1526, 1526]);
     let [a, b] = [(1, west), (2, east)].map(|(number, node)| {
         let terminal = net.terminal_at(number, node);
         terminal.set_gro(true);
@@ -92,7 +92,7 @@ fn ports_of_one_node_are_bridged(engine: &'static str) {
 
 fn full_size_packets_cross_three_smaller_links(engine: &'static str) {
     let mut net = Net::new(engine);
-    let nodes: [Daemon; 4] = net.line(&[1500, 1400, 1280]);
+    let nodes: [Daemon; 4] = net.line_with_fixed_mtus(&[1500, 1400, 1280]);
     let (a, b) = (net.terminal_at(1, &nodes[0]), net.terminal_at(2, &nodes[3]));
     for size in [1226, 1227, 1346, 1347, 1446, 1447, 1472] {
         a.host.run(&format!("ping -c 1 -W 10 -M do -s {size} {}", b.v4())).unwrap();
@@ -117,7 +117,7 @@ fn jumbo_frames_cross_where_every_link_allows(engine: &'static str) {
 
 fn vlan_tags_cross_intact_and_keep_terminals_apart(engine: &'static str) {
     let mut net = Net::new(engine);
-    let nodes @ [west, middle, east] = &net.line(&[1500, 1600]);
+    let nodes @ [west, middle, east] = &net.line_with_fixed_mtus(&[1500, 1600]);
     let [a, b, c] = [(1, west), (2, middle), (3, east)]
         .map(|(number, node)| net.station_at(number, node, "lan"));
     let shared = Mac([2, 0, 0, 0, 0, 9]);
@@ -170,7 +170,7 @@ fn a_port_without_native_xdp_carries_bulk_tcp_in_generic_mode(engine: &'static s
 fn a_broadcast_reaches_each_terminal_once_round_a_ring(engine: &'static str) {
     let mut net = Net::new(engine);
     net.config = "mesh.flood = \"all\"".into();
-    let nodes: [Daemon; 4] = net.line(&[1500; 3]);
+    let nodes: [Daemon; 4] = net.line_with_fixed_mtus(&[1500; 3]);
     lab::cable((&nodes[3].host, "east"), (&nodes[0].host, "west")).unwrap();
     let near = |node: &Daemon| {
         node.show("nodes").iter().map(|it| it["hops"].as_u64().unwrap()).sum::<u64>() == 4

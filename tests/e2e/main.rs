@@ -31,6 +31,7 @@ mod multicast;
 mod observing;
 mod operating;
 mod ospf;
+mod port_mtu;
 mod ports;
 mod qos;
 mod queues;

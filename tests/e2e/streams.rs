@@ -17,7 +17,8 @@ fn a_stream_crosses_only_the_links_that_lead_to_its_listeners(engine: &'static s
     let hosts @ [first, second, third] = &["n1", "n2", "n3"].map(|name| net.quiet_host(name));
     let hubs = [("west", first, second), ("east", second, third)]
         .map(|(name, a, b)| net.hub(name, &[(a, "east"), (b, "west")]));
-    let nodes = [0, 1, 2].map(|index| net.launch(&hosts[index], "", &Net::line_flags(index + 1)));
+    let nodes =
+        [0, 1, 2].map(|index| net.launch_with_fixed_mtus(&hosts[index], index + 1, [1500; 2]));
     converge(&nodes.each_ref());
     let [source, middle, far] =
         &[0, 1, 2].map(|index| net.terminal_at(index as u8 + 1, &nodes[index]));

@@ -10,6 +10,7 @@ use dataplane::{Mode, ethtool};
 use fib::{Interface, PortFlags, Role, Update};
 use tracing::info;
 
+use super::mtu::Wanted;
 use super::{Port, Ports};
 use crate::daemon::host::{self, Change, Changes};
 
@@ -63,19 +64,26 @@ impl Ports {
         // Again, since closing it took our program off.
         port.interface = self.netlink.interface(&port.name)?;
         match &port.interface {
-            None => return Ok(()),
+            None => {
+                self.forget_mtu(port);
+                return Ok(());
+            }
             Some(it) if self.dataplane.has_inherited(it.ifindex) => {
                 dataplane::check_mtu(it, port.role)?
             }
-            Some(it) => dataplane::check_usable(it, port.role)?,
+            Some(it) => {
+                let foreseen = port.pending_mtu(it).unwrap_or(Wanted::Unchanged).foresee(it);
+                dataplane::check_usable(&foreseen, port.role)
+                    .inspect_err(|_| self.restore_mtu(port))?
+            }
         }
-        self.open(port).inspect_err(|_| {
+        self.open_with_mtu(port).inspect_err(|_| {
             let wait = retry.map_or(RETRY.start, |(.., wait)| (wait * 2).min(RETRY.end));
             port.retry = Some((ifindex, Instant::now() + wait, wait));
         })
     }
 
-    fn open(&mut self, port: &mut Port) -> Result<()> {
+    pub(super) fn open(&mut self, port: &mut Port) -> Result<()> {
         let Some(interface) = &port.interface else { return Ok(()) };
         let (id, ifindex) = (port.id, interface.ifindex);
         if port.enabled.replace(ifindex) != Some(ifindex) && !interface.enabled {
@@ -123,7 +131,7 @@ impl Ports {
             drop(self.wmrp.call(move |wmrp| wmrp.set_socket(id, None)));
             self.tc.close(id);
             self.dataplane.close(id);
-            self.changes.entry(id).or_default().undo_all_but_set_up();
+            self.changes.entry(id).or_default().undo_all_but_link_settings();
         }
     }
 

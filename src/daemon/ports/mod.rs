@@ -7,6 +7,7 @@ mod carrier;
 mod estate;
 mod follow;
 mod links;
+pub mod mtu;
 mod port;
 mod tc;
 
@@ -169,6 +170,7 @@ impl Ports {
     /// Sees to every port, and returns the first error.
     fn reconcile(&mut self) -> Result<()> {
         let mut ports = std::mem::take(&mut self.ports);
+        self.watch_mtus(&mut ports);
         let results: Vec<Result<()>> = ports.iter_mut().map(|port| self.follow(port)).collect();
         self.follow_queues(&mut ports);
         // Before any port routes, so that no packet for the host is forwarded.

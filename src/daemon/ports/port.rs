@@ -7,11 +7,9 @@ use control::router::{Advertising, Multicast};
 use control::wmrp::PortSettings;
 use dataplane::{Path, Settings};
 use fib::{Interface, PortFlags, PortId, Role};
-use wire::tunnel::OVERHEAD;
 
+use super::mtu::{MtuState, Wanted};
 use crate::config::{self, Config};
-
-const ETHERNET_MTU: usize = 1500;
 
 /// What the configuration says of it.
 #[derive(Clone, PartialEq)]
@@ -21,6 +19,8 @@ pub(super) struct Wishes {
     pub mesh: PortSettings,
     pub mesh_multicast: AccessSettings,
     pub flags: PortFlags,
+    pub mtu: Wanted,
+    pub clamps_mss: bool,
     pub advertising: Option<Advertising>,
     pub multicast: Option<Multicast>,
 }
@@ -44,6 +44,7 @@ pub struct Port {
     pub(super) retry: Option<(u32, Instant, Duration)>,
     pub(super) entry: Option<fib::Port>,
     pub(super) carrier_changes: u32,
+    pub(super) mtu: MtuState,
     /// The interface that was last set up, so that one that the operator sets down stays down.
     pub(super) enabled: Option<u32>,
 }
@@ -69,6 +70,8 @@ impl Port {
                     .with(PortFlags::GUARDED, config.mesh.key_file.is_some() || role == Role::Auto)
                     .with(PortFlags::UNTRUSTED, port.trusted == Some(false))
                     .with(PortFlags::CLAMP_MSS, config.mesh.clamp_mss),
+                mtu: Wanted::new(role, port.mtu()),
+                clamps_mss: config.mesh.clamp_mss,
                 advertising: port.ra.as_ref().and_then(|ra| ra.settings().ok()),
                 multicast: port.multicast(),
             };
@@ -85,6 +88,7 @@ impl Port {
                 retry: None,
                 entry: None,
                 carrier_changes: 0,
+                mtu: MtuState::default(),
                 enabled: None,
             }
         };
@@ -102,14 +106,7 @@ impl Port {
             ];
         };
         let mut notes = path.notes.clone();
-        if self.role == Role::Core && usize::from(interface.mtu) < ETHERNET_MTU + OVERHEAD {
-            notes.push(format!(
-            "MTU {} has no room for the tunnel's {OVERHEAD} bytes, so the workers fragment full-size \
-             frames: set {} or more on both ends to keep them in XDP",
-            interface.mtu,
-            ETHERNET_MTU + OVERHEAD
-        ));
-        }
+        notes.extend(self.mtu_note(interface.mtu));
         notes
     }
 }

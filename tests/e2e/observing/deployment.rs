@@ -16,7 +16,6 @@ drop_ins() { cat $BOX/etc/systemd/system/rbridge.service.d/* | sed -n "s/^$1=//p
 systemctl() {
     case "$*" in
     "enable --now rbridge")
-        drop_ins ExecStartPre
         $CONFINED $BINARY --socket $BOX/socket run --config $BOX/etc/rbridge/rbridge.toml &>$BOX/log &
         timeout 20 sh -c "until grep -q 'is running' $BOX/log; do sleep 0.05; done"
         drop_ins ExecStartPost ;;
@@ -99,6 +98,7 @@ fn the_guide_builds_three_boxes_with_a_gateway_and_dhcp() {
     }
     assert_eq!(printed.matches(" dhcp ").count(), 2, "{printed}");
     assert!(printed.contains("rbridge_mesh_links 3"), "{printed}");
+    assert!(b.1.ip("link show eth0").unwrap().contains("mtu 1530"));
 
     // With the link from b to the gateway gone, its terminal goes by way of c.
     a.1.ip("link set eth0 down").unwrap();

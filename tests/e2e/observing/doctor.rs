@@ -65,7 +65,7 @@ fn it_changes_nothing_and_its_commands_mend_what_it_finds() {
         .unwrap();
     let (program, object) = (program.display(), object.display());
     let damage = format!(
-        "ip link set tiny mtu 500; ip link set \"a;b'c\" mtu 1500
+        "ip link set tiny mtu 500; ip link set \"a;b'c\" mtu 500
          ip link add wide up mtu 1600 numrxqueues 300 type veth peer name w mtu 1600
          ip link set w up; ethtool -K w gro on; ethtool -L w tx 1; ethtool -L wide rx 300 tx 1
          ip link add br0 type bridge; ip link set slave master br0
@@ -89,7 +89,7 @@ fn it_changes_nothing_and_its_commands_mend_what_it_finds() {
         "warning wan ipv6",
         "error taken program",
         "error tiny mtu",
-        "warning a;b'c mtu",
+        "error a;b'c mtu",
         "warning slave master",
         "error wide queues",
     ];
@@ -116,20 +116,21 @@ fn what_only_slows_the_daemon_is_no_error() {
     let flags = "plain dark soft typo";
     let verdict = Verdict::of(&net, &host, "", flags);
     assert!(verdict.passed);
-    for expected in ["plain redirect", "dark interface", "soft driver", "typo interface"] {
+    for expected in ["dark interface", "soft driver", "typo interface"] {
         assert!(
             verdict.summary().contains(&format!("warning {expected}")),
             "{:?}",
             verdict.summary()
         );
     }
+    let is_redirect = |it: &&Value| it["port"] == "plain" && it["check"] == "redirect";
+    let redirect = verdict.findings.iter().find(is_redirect).unwrap();
+    assert_eq!(redirect["status"], "ok");
+    assert!(redirect["finding"].to_string().contains("ethtool -K PEER gro on"), "{redirect}");
     let daemon = net.daemon(&host, flags);
     assert_eq!(daemon.port("soft")["xdp_mode"], "generic");
     let text = host.run(&format!("{BINARY} doctor --socket {}", daemon.socket.display())).unwrap();
-    assert!(
-        text.contains("\nsoft\n") && text.contains("  fix: ethtool -K PEER gro on\n"),
-        "{text}"
-    );
+    assert!(text.contains("\nsoft\n") && text.contains("  fix: check its cable"), "{text}");
 }
 
 #[test]

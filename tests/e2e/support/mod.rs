@@ -150,17 +150,45 @@ impl Net {
 
     /// Nodes 1, 2 and so on in a row, joined by links of these MTUs. Each has the
     /// core ports `west` and `east`, and the access ports `lan` and `lan2`, which need not exist.
+    /// The daemons raise an MTU of 1500 to 1530.
     pub fn line<const N: usize>(&mut self, mtus: &[u32]) -> [Daemon; N] {
-        let hosts: [Host; N] =
-            std::array::from_fn(|index| self.quiet_host(&format!("n{}", index + 1)));
-        for (pair, mtu) in hosts.windows(2).zip(mtus) {
-            lab::cable_with((&pair[0], "east"), (&pair[1], "west"), &format!("mtu {mtu}")).unwrap();
-        }
+        let hosts: [Host; N] = self.cable_line(mtus);
         let daemons = std::array::from_fn(|index| {
             self.launch(&hosts[index], "", &Self::line_flags(index + 1))
         });
         converge(&daemons.each_ref());
         daemons
+    }
+
+    /// The same, but `port.mtu` keeps each link at its MTU.
+    pub fn line_with_fixed_mtus<const N: usize>(&mut self, mtus: &[u32]) -> [Daemon; N] {
+        let hosts: [Host; N] = self.cable_line(mtus);
+        let daemons = std::array::from_fn(|index| {
+            let ends = [index.wrapping_sub(1), index].map(|link| *mtus.get(link).unwrap_or(&1500));
+            self.launch_with_fixed_mtus(&hosts[index], index + 1, ends)
+        });
+        converge(&daemons.each_ref());
+        daemons
+    }
+
+    /// Starts a node of a line, with these MTUs configured for `west` and `east`.
+    pub fn launch_with_fixed_mtus(&mut self, host: &Host, id: usize, mtus: [u32; 2]) -> Daemon {
+        let common = self.config.clone();
+        for (name, mtu) in ["west", "east"].into_iter().zip(mtus) {
+            self.config += &format!("\n[[port]]\nname = '{name}'\nrole = 'core'\nmtu = {mtu}");
+        }
+        let daemon = self.launch(host, "", &format!("--node-id {id} --access lan --access lan2"));
+        self.config = common;
+        daemon
+    }
+
+    fn cable_line<const N: usize>(&mut self, mtus: &[u32]) -> [Host; N] {
+        let hosts: [Host; N] =
+            std::array::from_fn(|index| self.quiet_host(&format!("n{}", index + 1)));
+        for (pair, mtu) in hosts.windows(2).zip(mtus) {
+            lab::cable_with((&pair[0], "east"), (&pair[1], "west"), &format!("mtu {mtu}")).unwrap();
+        }
+        hosts
     }
 
     pub fn line_flags(id: usize) -> String {

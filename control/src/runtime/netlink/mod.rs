@@ -4,6 +4,7 @@
 //! some in an overrun, only means "ask again", so no state can go stale.
 
 mod channel;
+mod devices;
 mod filters;
 mod netdev;
 mod radio;
@@ -29,6 +30,7 @@ use netlink_sys::protocols::{NETLINK_GENERIC, NETLINK_ROUTE};
 use wire::Mac;
 
 use channel::Channel;
+pub use devices::{Device, DeviceAddress};
 pub use filters::{FilterList, FilterQdisc};
 use netdev::Netdev;
 pub(super) use routes::{KernelRoute, Routes};
@@ -48,6 +50,7 @@ impl Netlink {
         let netdev = Netdev::open()?;
         let mut notifications = vec![
             subscribe(NETLINK_ROUTE, libc::RTNLGRP_LINK)?,
+            subscribe(NETLINK_ROUTE, libc::RTNLGRP_IPV4_IFADDR)?,
             subscribe(NETLINK_ROUTE, libc::RTNLGRP_IPV6_IFADDR)?,
             subscribe(NETLINK_ROUTE, libc::RTNLGRP_TC)?,
         ];

@@ -1,0 +1,105 @@
+//! A port's MTU: whether the port has room for the tunnel, or will get it from the daemon.
+
+use fib::{Interface, Role};
+
+use super::report::Check;
+use super::running::{Neighbor, Served};
+use crate::daemon::mtu::{self, Host, ROOM, Refusal, UNTAGGED_ROOM, Wanted};
+
+const NOT_SET_FIX: &str = "change `mtu` in its [[port]]";
+
+pub struct MtuCheck<'a> {
+    pub host: &'a Host<'a>,
+    pub interface: &'a Interface,
+    /// The port's name, for a command.
+    pub word: &'a str,
+    pub role: Role,
+    pub wanted: Wanted,
+    pub clamps_mss: bool,
+    /// If the running daemon has it open.
+    pub served: Option<&'a Served>,
+    pub neighbors: &'a [&'a Neighbor],
+}
+
+impl MtuCheck<'_> {
+    pub fn conclude(&self, check: Check<'_>) {
+        if let Err(error) = dataplane::check_mtu(&self.wanted.foresee(self.interface), self.role) {
+            return check.error(error, format!("ip link set dev {} mtu 1500", self.word));
+        }
+        match self.served {
+            Some(served) => self.judge_open_port(served, check),
+            None => self.foretell(check),
+        }
+    }
+
+    fn judge_open_port(&self, served: &Served, check: Check<'_>) {
+        let note = served.notes.iter().find(|note| note.starts_with(mtu::NOTE_START));
+        let narrow = self.neighbors.iter().find(|it| it.mtu < UNTAGGED_ROOM);
+        match (note, narrow) {
+            (Some(note), _) if mtu::is_not_set_note(note) => check.warning(note, NOT_SET_FIX),
+            (Some(note), _) => self.lacks_room(note, self.check_room().err().as_ref(), check),
+            (None, Some(Neighbor { mtu, node_id, .. })) => check.warning(
+                format!("it is {mtu} at node {node_id}, so {}", mtu::consequence(self.clamps_mss)),
+                "run `rbridge doctor` there",
+            ),
+            (None, None) => check.ok(self.interface.mtu),
+        }
+    }
+
+    fn foretell(&self, check: Check<'_>) {
+        let now = self.interface.mtu;
+        match self.wanted {
+            Wanted::Exactly(exact) if let Err(refusal) = self.check_limits(exact) => {
+                check.warning(mtu::not_set_note(exact, now, &refusal), NOT_SET_FIX)
+            }
+            Wanted::Exactly(exact) if exact < UNTAGGED_ROOM && self.role.faces_rbridges() => {
+                let text = mtu::no_room_note(exact, mtu::CONFIGURED, self.clamps_mss);
+                self.lacks_room(&text, None, check)
+            }
+            Wanted::Exactly(exact) if exact != now => {
+                check.ok(format!("it is {now}, and the daemon will set {exact}"))
+            }
+            Wanted::Room if now < ROOM => match self.check_room() {
+                Ok(()) => check.ok(format!("it is {now}, and the daemon will raise it to {ROOM}")),
+                Err(_) if now >= UNTAGGED_ROOM => check.ok(now),
+                Err(refusal) => {
+                    let text = mtu::no_room_note(now, &refusal, self.clamps_mss);
+                    self.lacks_room(&text, Some(&refusal), check)
+                }
+            },
+            _ => check.ok(now),
+        }
+    }
+
+    fn lacks_room(&self, text: &str, refusal: Option<&Refusal>, check: Check<'_>) {
+        // An auto port may well have only terminals.
+        if self.role != Role::Core && self.neighbors.is_empty() {
+            return check.ok(format!("{text}, if an Rbridge is on this port"));
+        }
+        let set = format!("set `mtu = {ROOM}` in its [[port]]");
+        let fix = match refusal {
+            Some(Refusal::DeviceLimit(_)) => "use a device that takes larger frames".into(),
+            Some(Refusal::NativeXdp { .. }) => {
+                format!("use another card, or {set} and accept generic XDP")
+            }
+            Some(Refusal::LowerDevice { name, .. }) => {
+                format!("raise the MTU of {name}, and then {set}")
+            }
+            Some(Refusal::Bridge) => format!("raise the MTU of the bridge's members to {ROOM}"),
+            Some(Refusal::Address(_) | Refusal::Master(_) | Refusal::UpperDevice(_)) => {
+                format!("{set}, if every host and switch on the link takes that")
+            }
+            _ => format!("{set}, if the link carries that"),
+        };
+        check.warning(text, fix)
+    }
+
+    fn check_room(&self) -> Result<(), Refusal> {
+        self.host.device(self.interface.ifindex).map_or(Ok(()), |it| self.host.check_room(it))
+    }
+
+    fn check_limits(&self, mtu: u16) -> Result<(), Refusal> {
+        let device = self.host.device(self.interface.ifindex);
+        device.map_or(Ok(()), |it| self.host.check_limits(it, mtu))
+    }
+}
