@@ -58,11 +58,15 @@ impl<'a> LinkMonitor<'a> {
         monitor
     }
 
+    /// Changes the loopback's MTU, and waits until the monitor has printed that.
     fn catch_up(&self) {
-        let mark = format!("mark{}", fastrand::u32(..));
+        let first = mtu(self.0, "lo") - 1;
+        let mut marks = (0..=first).rev();
         until("the link monitor", || {
-            self.0.ip(&format!("link set lo alias {mark}")).unwrap();
-            self.1.log().contains(&mark)
+            let mark = marks.next().unwrap();
+            self.0.ip(&format!("link set lo mtu {mark}")).unwrap();
+            let log = self.1.log();
+            (mark..=first).any(|mark| log.contains(&format!("mtu {mark} ")))
         });
     }
 
@@ -379,6 +383,7 @@ fn a_port_that_has_no_native_xdp_at_either_mtu_keeps_its_room() {
     let node = net.quiet_host("node");
     // A veth refuses an XDP program if it has fewer queues than its peer.
     node.ip("link add core numrxqueues 1 type veth peer name other numtxqueues 2").unwrap();
+    node.run("ethtool -L other tx 2").unwrap();
     node.ip("link set other up").unwrap();
     let mut daemon = net.daemon(&node, "--core core");
     look_again(&daemon);
