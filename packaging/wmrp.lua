@@ -3,7 +3,7 @@
 --     tshark -X lua_script:wmrp.lua -r core.pcapng -Y 'wmrp.type == 2'
 
 local ETHERTYPE, PING_CHANNEL = 0x1234, 0x7ff8
-local HEADER_LEN, MAX_MESSAGE_LEN = 16, 512
+local HEADER_LEN, MAX_MESSAGE_LEN, MIN_MTU = 16, 512, 576
 local ID_MASK, MAX_ID = 0xfffff, 0xfffef
 
 local wmrp = Proto("wmrp", "Wireless Metropolitan Routing Protocol")
@@ -63,13 +63,15 @@ local htime = plain(1, field("double", "htime", "Htime (s)"))
 htime.value = seconds
 local cost = plain(2, field("uint16", "cost", "Cost"))
 cost.valid = function(range) return range:uint() > 0 end
+local link_mtu = plain(2, field("uint16", "link_mtu", "Link MTU"))
+link_mtu.valid = function(range) return range:uint() >= MIN_MTU end
 local address = plain(16, field("ipv6", "ipv6", "Address"))
 local group = plain(16, field("ipv6", "group", "Group"))
 group.summary = function(range) return range:ipv6() end
 
 -- A body is a `head`, and then an `entry` any number of times.
 local types = {
-    { "HELLO", head = { htime, reserved } },
+    { "HELLO", head = { htime, plain(1), plain(2, field("uint16", "port_mtu", "Port MTU")) } },
     { "TC", entry = { neighbor } },
     { "MC", entry = { mac, idle } },
     { "IC", entry = { ipv4, mac, lease } },
@@ -119,6 +121,7 @@ local types = {
         "INTEREST",
         entry = { plain(2, flag("exclude", "Exclude", 16, 0x8000), vlan_field), group, plain(16, field("ipv6", "source", "Source")) },
     },
+    { "MTU", entry = { neighbor, link_mtu } },
 }
 
 local names = {}

@@ -117,7 +117,7 @@ fn nodes(count: usize) {
     };
     let link = Link { version: 1, partial: false, mtu: 1500, heard: vec![OWN] };
     let mut frames = vec![
-        frame(2, Kind::HELLO, 1, &Hello { htime: Vtime::MAX }.body()),
+        frame(2, Kind::HELLO, 1, &Hello { htime: Vtime::MAX, port_mtu: None }.body()),
         frame(2, Kind::LINK, 1, &link.body()),
     ];
     frames.extend((2..=count).map(|node| {

@@ -140,7 +140,13 @@ impl Node for Rbridge {
         assert_eq!(writer.fib().node_id(), wmrp.status(now).node);
         assert!(wmrp.links().iter().all(|(_, cost)| *cost > 0));
         assert!(wmrp.nodes().iter().all(|it| it.metric >= it.hops && it.hops > 0));
-        let _ = (wmrp.neighbors(now), wmrp.bindings(now), wmrp.lans(now), wmrp.dependants());
+        for it in wmrp.nodes() {
+            assert!(it.path_mtu >= MIN_MTU && writer.fib().path_mtu(it.node) == it.path_mtu);
+        }
+        for it in wmrp.neighbors(now) {
+            assert!((MIN_MTU..=it.mtu.min(MTUS[it.port.index()])).contains(&it.link_mtu));
+        }
+        let _ = (wmrp.bindings(now), wmrp.lans(now), wmrp.dependants());
         wmrp.multicast().wishes().for_each(drop);
         wmrp.multicast().links().for_each(|(_, _, link, _)| link.groups(now).for_each(drop));
     }
@@ -205,10 +211,13 @@ fn labelled(to: Mac, source: Mac, input: &mut Input) -> Vec<u8> {
 
 fn message(link: u8, from: u8, input: &mut Input, frame: &mut Vec<u8>) {
     let (kind, body) = match input.below(12) {
-        0 => (Kind::HELLO, Hello { htime: Vtime(input.byte()) }.body().into()),
+        0 => {
+            let (htime, port_mtu) = (Vtime(input.byte()), input.maybe(mtu));
+            (Kind::HELLO, Hello { htime, port_mtu }.body().into())
+        }
         1 => {
             let heard = input.list(3, |it| plan::mac(link, it.host()));
-            let mtu = input.pick(&[1600, MIN_MTU, 0, u16::MAX]);
+            let mtu = mtu(input);
             (Kind::LINK, Link { version: VERSION, partial: input.rarely(), mtu, heard }.body())
         }
         2 => (Kind::BEACON, vec![input.below(8), 0, 0, 0]),
@@ -223,7 +232,7 @@ fn message(link: u8, from: u8, input: &mut Input, frame: &mut Vec<u8>) {
         }
         4 => (Kind(input.below(24)), input.list(24, Input::edgy_u8)),
         _ => {
-            let (sort, vlan, mut body) = (input.below(7), frames::vlan(input), Vec::new());
+            let (sort, vlan, mut body) = (input.below(8), frames::vlan(input), Vec::new());
             let kind = kind_of(&entry(sort, vlan, &mut Input(&[])));
             input.list(4, |it| entry(sort, vlan, it)).iter().for_each(|it| it.emit(&mut body));
             (kind, body)
@@ -237,6 +246,10 @@ fn message(link: u8, from: u8, input: &mut Input, frame: &mut Vec<u8>) {
     let key = Key { originator: id(originator), kind, part: input.pick(&[0, 0, 1, PARTS - 1]) };
     let (vtime, sequence, clock) = (Vtime(input.byte()), input.edgy_u16(), Clock(input.edgy(32)));
     Message { header: Header { key, vtime, ttl, hops, sequence, clock }, body: &body }.emit(frame);
+}
+
+fn mtu(input: &mut Input) -> u16 {
+    input.pick(&[1600, MIN_MTU, 0, u16::MAX])
 }
 
 fn entry(sort: u8, vlan: Vlan, input: &mut Input) -> Entry {
@@ -255,6 +268,7 @@ fn entry(sort: u8, vlan: Vlan, input: &mut Input) -> Entry {
                 if input.flag() { input.address().into() } else { frames::ipv4(input).into() };
             Entry::Binding(Binding { vlan, address, mac, router: input.flag() })
         }
+        6 => Entry::Mtu(id(input.host()), mtu(input)),
         _ => {
             let [group, source] = [input.maybe(Input::group), input.maybe(Input::address)]
                 .map(|it| it.unwrap_or(0.into()));
@@ -268,6 +282,7 @@ pub(crate) fn kind_of(entry: &Entry) -> Kind {
     match entry {
         Entry::Neighbor(_) => Kind::TC,
         Entry::Cost(..) => Kind::COST,
+        Entry::Mtu(..) => Kind::MTU,
         Entry::Lan(..) => Kind::LAN,
         Entry::Terminal(Terminal { vlan: Vlan::NONE, .. }) => Kind::MC,
         Entry::Terminal(_) => Kind::VLAN_MC,

@@ -14,7 +14,10 @@ fn a_hello_is_20_bytes_and_padding_is_no_message() {
     let [message] = messages[..] else { panic!("{messages:?}") };
     let key = Key { originator: NodeId::new(9).unwrap(), kind: Kind::HELLO, part: 0 };
     let header = Header { key, vtime: Vtime(134), ttl: 1, hops: 0, sequence: 3, clock: Clock(5) };
-    assert_eq!(message, Message { header, body: &Hello { htime: Vtime(134) }.body() });
+    assert_eq!(
+        message,
+        Message { header, body: &Hello { htime: Vtime(134), port_mtu: None }.body() }
+    );
 
     let mut again = Vec::new();
     message.emit(&mut again);
@@ -40,7 +43,8 @@ fn entries_have_their_documented_layout() {
     let interest =
         Interest { vlan: tagged, group: [0xff; 16].into(), source: [7; 16].into(), exclude: true };
     let mapped = [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xff, 0xff, 10, 0, 0, 1];
-    let cases: [(_, _, &[&[u8]]); 9] = [
+    let cases: [(_, _, &[&[u8]]); 10] = [
+        (Kind::MTU, Entry::Mtu(NodeId::new(9).unwrap(), 1530), &[&[0, 0, 0, 9, 5, 250]]),
         (Kind::INTEREST, Entry::Interest(interest), &[&[0x81, 44], &[0xff; 16], &[7; 16]]),
         (Kind::COST, Entry::Cost(NodeId::new(9).unwrap(), 300), &[&[0, 0, 0, 9, 1, 44]]),
         (Kind::LAN, Entry::Lan(MAC, Mac([4; 6])), &[&MAC.0, &[4; 6]]),
@@ -63,6 +67,10 @@ fn entries_have_their_documented_layout() {
 
 #[test]
 fn link_messages_have_their_documented_layout() {
+    let hello = Hello { htime: Vtime(134), port_mtu: Some(1530) };
+    assert_eq!((hello.body(), Hello::parse(&[134, 0, 5, 250])), ([134, 0, 5, 250], Ok(hello)));
+    assert_eq!(Hello::parse(&[134, 0, 2, 63]).unwrap().port_mtu, None);
+
     let link = Link { version: 1, partial: true, mtu: 1500, heard: vec![MAC] };
     assert_eq!(link.body(), [1, 1, 5, 220, 2, 0, 0, 0, 0, 7]);
     assert_eq!(Link::parse(&link.body()), Ok(link));

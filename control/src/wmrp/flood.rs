@@ -76,7 +76,7 @@ impl Wmrp {
 
     fn apply(&mut self, now: Instant, header: Header, old: &[Entry], new: &[Entry]) {
         match header.key.kind {
-            Kind::TC | Kind::COST if old != new => {
+            Kind::TC | Kind::COST | Kind::MTU if old != new => {
                 self.routes.unread.insert(header.key.originator);
             }
             Kind::INTEREST => self.apply_interests(header.key.originator, old, new),

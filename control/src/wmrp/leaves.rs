@@ -21,10 +21,14 @@ impl Wmrp {
         for (leaf, link) in leaves.into_iter().zip(links) {
             let new: Option<(Route, Label)> = link.and_then(|link| self.route_beyond(link));
             let label: Option<Label> = new.as_ref().map(|(_, label)| *label);
+            let mtu: u16 = new.as_ref().map_or(0, |(route, _)| route.mtu);
             let old: Option<(Route, Label)> = match new {
                 Some(new) => self.routes.nodes.insert(leaf, new),
                 None => self.routes.nodes.remove(&leaf),
             };
+            if old.as_ref().map_or(0, |(route, _)| route.mtu) != mtu {
+                updates.push(Update::PathMtu(leaf, mtu));
+            }
             if old.map(|(_, label)| label) != label {
                 updates.push(Update::Label(leaf, label));
             }
@@ -54,6 +58,7 @@ impl Wmrp {
     fn route_beyond(&self, link: Edge) -> Option<(Route, Label)> {
         let (parent, label) = self.routes.nodes.get(&self.topology.vertex(link.to).node)?;
         let metric: u32 = parent.metric.saturating_add(link.cost.into());
-        Some((Route { hops: parent.hops + 1, metric, ..parent.clone() }, *label))
+        let mtu: u16 = parent.mtu.min(link.mtu);
+        Some((Route { hops: parent.hops + 1, metric, mtu, ..parent.clone() }, *label))
     }
 }

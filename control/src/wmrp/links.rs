@@ -21,7 +21,10 @@ impl Wmrp {
         match (before, cost) {
             _ if before == cost => return,
             (_, None) => return self.lose_links(&[(port, id, node)], why),
-            (None, _) => info!("{}: node {node} is a neighbour", self.port_name(port)),
+            (None, _) => {
+                neighbor.link_mtu.measure_again();
+                info!("{}: node {node} is a neighbour", self.port_name(port));
+            }
             _ => {}
         }
         self.routes.stale = true;
@@ -40,6 +43,7 @@ impl Wmrp {
 
     /// The mesh sees parallel links as one, with the cost of the cheapest.
     fn announce_links_to(&mut self, node: NodeId) {
+        self.announced_mtus.stale = true;
         let cost =
             self.neighbors.values().filter(|it| it.node == node).filter_map(|it| it.cost).min();
         let before = match cost {

@@ -3,7 +3,8 @@
 //! `receive` takes in each frame, and `admission` lets through only those of nodes that hold
 //! the key. `neighbors` finds the Rbridges on each core link and checks that they hear us too;
 //! `probe` watches those links, `quality` rates them, and `links` says which carry data at what
-//! cost. `send` packs and paces what goes out. `identity` notices another node with our ID.
+//! cost. `link_mtu` and `mtu_search` measure how large a frame each link passes, and `path_mtu` tells
+//! the mesh. `send` packs and paces what goes out. `identity` notices another node with our ID.
 //!
 //! `lan` finds the other Rbridges on each LAN of terminals, `election` picks the port that
 //! serves it, and `takeover` puts it right when that changes.
@@ -30,10 +31,13 @@ mod flood;
 mod identity;
 mod lan;
 mod leaves;
+mod link_mtu;
 mod links;
+mod mtu_search;
 mod multicast;
 mod neighbors;
 mod origin;
+mod path_mtu;
 mod paths;
 mod pool;
 mod probe;
@@ -63,6 +67,7 @@ use crate::cooldown::Cooldown;
 pub use crate::keys::Keys;
 use crate::{Output, mld};
 pub use config::{Config, Port, PortSettings};
+pub use link_mtu::MtuState;
 pub use neighbors::MAX_NEIGHBORS;
 pub use probe::TRAFFIC_INTERVAL;
 pub use quality::USABLE_DELIVERY;
@@ -98,6 +103,7 @@ pub struct Wmrp {
     lapsed: BTreeMap<(PortId, Mac), (quality::Quality, Instant)>,
     /// As announced, for each neighbouring node.
     costs: BTreeMap<NodeId, u16>,
+    announced_mtus: path_mtu::AnnouncedMtus,
     origin: origin::Origin,
     database: database::Database,
     topology: topology::Topology,
@@ -132,6 +138,7 @@ impl Wmrp {
             next_hop_ids: pool::Pool::new(NextHopId::nth),
             lapsed: BTreeMap::new(),
             costs: BTreeMap::new(),
+            announced_mtus: path_mtu::AnnouncedMtus::default(),
             ports: BTreeMap::new(),
             outboxes: BTreeMap::new(),
             clock: Clock::default(),
@@ -167,7 +174,7 @@ impl Wmrp {
         if role.faces_rbridges() {
             self.outboxes.entry(id).or_insert_with(|| send::Outbox::new(now)).hello_soon(now);
             for mac in self.neighbors_on(id).map(|(mac, _)| mac).collect::<Vec<Mac>>() {
-                self.install_next_hop((id, mac));
+                self.follow_port_mtus(now, (id, mac));
                 self.review_link((id, mac), "the link loses too much");
             }
         }
@@ -208,6 +215,8 @@ impl Wmrp {
             self.lapsed.retain(|_, (_, until)| now < *until);
         }
         let probes_at = self.probe_links(now);
+        let measure_at = self.measure_links(now);
+        self.announce_mtus();
         let restart_at = self.continue_restart(now);
         if restart_at.is_none() {
             self.originate(now);
@@ -224,6 +233,7 @@ impl Wmrp {
         [
             neighbors_at,
             probes_at,
+            measure_at,
             origin_at,
             routes_at,
             lans_at,

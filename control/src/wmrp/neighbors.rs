@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use fib::layout::MAX_NEXT_HOPS;
-use fib::{DropReason, NextHop, NextHopId, PortId, Role, Update};
-use tracing::warn;
+use fib::{DropReason, NextHop, NextHopId, PortId, Update};
 use wire::wmrp::{self, Hello, Kind, MIN_MTU, Message, Seal, Vtime};
-use wire::{Mac, NodeId, ethernet, tunnel};
+use wire::{Mac, NodeId, ethernet};
 
 use super::Wmrp;
+use super::link_mtu::{ASSUMED_MTU, LinkMtu};
 use super::probe::Prober;
 use super::quality::Quality;
 use crate::Output;
@@ -36,7 +36,10 @@ pub(super) struct Neighbor {
     pub heard_until: Instant,
     /// Set while it says that it hears us, which makes the link two-way.
     pub hearing: Option<Hearing>,
+    /// The MTU of its port: from its HELLO if that gives one, and otherwise from its LINK.
     pub mtu: u16,
+    hello_mtu: Option<u16>,
+    pub link_mtu: LinkMtu,
     pub prober: Prober,
     /// Set while the link carries data.
     pub cost: Option<u16>,
@@ -55,6 +58,11 @@ pub(super) struct Hearing {
 }
 
 impl Neighbor {
+    /// Whether it measures the link's MTU itself. If not, it believes our LINK.
+    pub fn measures(&self) -> bool {
+        self.hello_mtu.is_some()
+    }
+
     /// An echo stands in for a HELLO that was lost.
     pub fn echoed(&mut self, now: Instant) {
         if let Some(hearing) = &mut self.hearing {
@@ -95,7 +103,7 @@ impl Wmrp {
         let (node, heard_until) = (message.header.key.originator, now + hello.htime.duration());
         match self.neighbors.get_mut(&(port, source)) {
             Some(neighbor) if neighbor.node == node => {
-                neighbor.heard_until = heard_until;
+                (neighbor.heard_until, neighbor.hello_mtu) = (heard_until, hello.port_mtu);
                 return Ok(());
             }
             Some(_) => {
@@ -117,6 +125,8 @@ impl Wmrp {
                 heard_until,
                 hearing: None,
                 mtu: MIN_MTU,
+                hello_mtu: hello.port_mtu,
+                link_mtu: LinkMtu::new(MIN_MTU),
                 prober,
                 cost: None,
                 last_digest: None,
@@ -149,7 +159,8 @@ impl Wmrp {
             return Ok(());
         }
         let was_two_way = neighbor.hearing.is_some();
-        let resized = std::mem::replace(&mut neighbor.mtu, link.mtu) != link.mtu;
+        let mtu = neighbor.hello_mtu.unwrap_or(link.mtu);
+        let resized = std::mem::replace(&mut neighbor.mtu, mtu) != mtu;
         let until = now + message.header.vtime.duration();
         neighbor.hearing =
             hears_us.then_some(Hearing { said_at: now, overdue_at: now + OVERDUE, until });
@@ -162,8 +173,8 @@ impl Wmrp {
             neighbor.remind_at = now + HELLO_INTERVAL;
         }
         if resized {
-            self.install_next_hop((port, source));
-            self.check_mtu(now, port, node, link.mtu);
+            self.follow_port_mtus(now, (port, source));
+            self.check_port_mtus(now, port, node, mtu);
         }
         self.review_link((port, source), "it no longer hears us");
         if hears_us != was_two_way || remind {
@@ -172,24 +183,9 @@ impl Wmrp {
         Ok(())
     }
 
-    /// A core port's own MTU is judged when it opens. Another may turn out to have no Rbridge on it.
-    fn check_mtu(&mut self, now: Instant, port: PortId, node: NodeId, theirs: u16) {
-        let own = &self.ports[&port];
-        let (mtu, enough) = (theirs.min(own.mtu), 1500 + tunnel::OVERHEAD);
-        if usize::from(mtu) < enough
-            && (theirs < own.mtu || own.role == Role::Auto && self.may_warn(now))
-        {
-            warn!(
-                "{}: the link to node {node} has MTU {mtu}, so full-size frames are fragmented: \
-                 set {enough} or more on both ends",
-                self.port_name(port)
-            );
-        }
-    }
-
     pub(super) fn next_hop(&self, key @ (port, mac): (PortId, Mac)) -> NextHop {
-        let Neighbor { node, mtu, .. } = self.neighbors[&key];
-        NextHop { node, port, mac, mtu: mtu.min(self.ports[&port].mtu) }
+        let Neighbor { node, link_mtu, .. } = &self.neighbors[&key];
+        NextHop { node: *node, port, mac, mtu: link_mtu.get() }
     }
 
     /// From its first HELLO on, a neighbour's labelled frames are let in.
@@ -248,8 +244,8 @@ impl Wmrp {
 
     /// Sends HELLO, LINK and the digest of the database. Returns when the next is due.
     pub(super) fn send_hello(&mut self, now: Instant, port: PortId) -> Instant {
-        let heard: Vec<Mac> = self.neighbors_on(port).map(|(mac, _)| mac).collect();
-        let mut messages = self.greeting(port, HOLD, &heard);
+        let (heard, mtu) = self.heard_and_mtu(port);
+        let mut messages = self.greeting(port, HOLD, &heard, mtu);
         messages.push((Kind::DIGEST, self.whole_digest().body()));
         self.send_link_local(port, HOLD, &messages);
         self.next_round(now)
@@ -268,13 +264,19 @@ impl Wmrp {
 
     pub(super) fn leave_neighbors(&mut self, port: PortId) {
         if self.outboxes.remove(&port).is_some() {
-            self.send_link_local(port, HOLD, &self.greeting(port, Vtime(0), &[]));
+            let (_, mtu) = self.heard_and_mtu(port);
+            self.send_link_local(port, HOLD, &self.greeting(port, Vtime(0), &[], mtu));
         }
     }
 
-    fn greeting(&self, port: PortId, htime: Vtime, heard: &[Mac]) -> Vec<(Kind, Vec<u8>)> {
-        let (mtu, partial) =
-            (self.ports[&port].mtu, heard.len() > wmrp::Link::MAX_HEARD || self.restart.is_some());
+    fn greeting(
+        &self,
+        port: PortId,
+        htime: Vtime,
+        heard: &[Mac],
+        mtu: u16,
+    ) -> Vec<(Kind, Vec<u8>)> {
+        let partial = heard.len() > wmrp::Link::MAX_HEARD || self.restart.is_some();
         let lists = heard.chunks(wmrp::Link::MAX_HEARD).chain(heard.is_empty().then_some(heard));
         let links = lists.map(|list| wmrp::Link {
             version: wmrp::VERSION,
@@ -282,15 +284,16 @@ impl Wmrp {
             mtu,
             heard: list.to_vec(),
         });
-        let hello = (Kind::HELLO, Hello { htime }.body().to_vec());
+        let port_mtu = Some(self.ports[&port].mtu);
+        let hello = (Kind::HELLO, Hello { htime, port_mtu }.body().to_vec());
         std::iter::once(hello).chain(links.map(|link| (Kind::LINK, link.body()))).collect()
     }
 
     /// The longest frame that everyone on the link can receive, once it is sealed.
     pub(super) fn frame_limit(&self, port: PortId) -> usize {
-        let mtus = self.neighbors_on(port).map(|(_, neighbor)| neighbor.mtu);
+        let mtus = self.neighbors_on(port).map(|(_, neighbor)| neighbor.link_mtu.get());
         let seal = if self.config.keys.is_empty() { 0 } else { Seal::MAX_LEN };
-        (ethernet::HEADER_LEN + usize::from(mtus.fold(self.ports[&port].mtu.min(1500), u16::min)))
-            .saturating_sub(seal)
+        let mtu = mtus.fold(self.ports[&port].mtu.min(ASSUMED_MTU), u16::min);
+        (ethernet::HEADER_LEN + usize::from(mtu)).saturating_sub(seal)
     }
 }

@@ -36,6 +36,10 @@ const FLOOD_TTL: u8 = 255;
 pub(super) enum Fact {
     Neighbor(NodeId),
     Cost(NodeId),
+    /// The MTU of most of our links.
+    UsualMtu,
+    /// The link to this neighbour has another MTU.
+    Mtu(NodeId),
     /// Our port with the first address hears the second on its LAN.
     Lan(Mac, Mac),
     Terminal(Terminal),
@@ -49,6 +53,7 @@ impl Fact {
         match self {
             Self::Neighbor(_) => Kind::TC,
             Self::Cost(_) => Kind::COST,
+            Self::UsualMtu | Self::Mtu(_) => Kind::MTU,
             Self::Lan(..) => Kind::LAN,
             Self::Terminal(Terminal { vlan: Vlan::NONE, .. }) => Kind::MC,
             Self::Terminal(_) => Kind::VLAN_MC,
@@ -140,8 +145,8 @@ impl Origin {
             |slot: &Slot| self.parts.get(slot).is_none_or(|part| part.facts.len() < capacity);
         let used = || self.parts.range(all.clone()).map(|(slot, _)| *slot);
         self.due.range(all.clone()).copied().rfind(has_room).or_else(|| {
-            let pack =
-                matches!(kind, Kind::TC | Kind::COST | Kind::LAN) || used().count() >= SPARSE_PARTS;
+            let pack = matches!(kind, Kind::TC | Kind::COST | Kind::MTU | Kind::LAN)
+                || used().count() >= SPARSE_PARTS;
             let gap = if pack { used().find(has_room) } else { None };
             let mut taken = used();
             gap.or_else(|| {
@@ -254,6 +259,8 @@ impl Wmrp {
         match fact {
             Fact::Neighbor(node) => Some(Entry::Neighbor(node)),
             Fact::Cost(node) => self.costs.get(&node).map(|cost| Entry::Cost(node, *cost)),
+            Fact::UsualMtu => self.announced_mtus.usual_entry(self.config.node_id),
+            Fact::Mtu(node) => self.announced_mtus.entry(node),
             Fact::Lan(own, heard) => Some(Entry::Lan(own, heard)),
             Fact::Terminal(terminal) => self.terminals.entry(now, terminal),
             Fact::Interest(interest) => Some(Entry::Interest(interest)),

@@ -28,6 +28,8 @@ pub(super) struct Route {
     pub upstream: NodeId,
     pub hops: u32,
     pub metric: u32,
+    /// The smallest link MTU on any of the shortest paths.
+    pub mtu: u16,
 }
 
 /// A route to every other node that `own` can reach.
@@ -41,6 +43,7 @@ pub(super) fn routes(topology: &Topology, own: NodeId, links: &[FirstHop]) -> Ve
     let root = paths.order.iter().copied().min_by_key(|index| topology.vertex(*index).node);
     let upstream = Paths::from(topology, root.unwrap_or(own), |_| true).ways_from(own);
     let mut via = paths.first_hops(topology, own, links);
+    let mtus = paths.least_mtus(topology);
     let alternates = paths.alternates(topology, own, links);
 
     let mut ports = [None; fib::layout::MAX_NEXT_HOPS];
@@ -60,6 +63,7 @@ pub(super) fn routes(topology: &Topology, own: NodeId, links: &[FirstHop]) -> Ve
             upstream: topology.vertex(upstream[at]).node,
             hops: hops[at],
             metric: paths.cost[at],
+            mtu: mtus[at],
         };
         Some((topology.vertex(index).node, route))
     });
@@ -140,6 +144,21 @@ impl Paths {
             }
         }
         sets
+    }
+
+    /// For each node, the smallest link MTU on any of the shortest paths to it.
+    fn least_mtus(&self, topology: &Topology) -> Vec<u16> {
+        let mut mtus = vec![u16::MAX; self.cost.len()];
+        for &index in &self.order {
+            let (mtu, cost) = (mtus[index as usize], self.cost[index as usize]);
+            for edge in &topology.vertex(index).edges {
+                let to = edge.to as usize;
+                if cost.saturating_add(edge.cost.into()) == self.cost[to] {
+                    mtus[to] = mtus[to].min(mtu).min(edge.mtu);
+                }
+            }
+        }
+        mtus
     }
 
     /// For each node, up to two loop-free first hops on different ports. Empty if there is one port.

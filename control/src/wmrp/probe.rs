@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use fib::{Counter, DropReason, NextHopId, PortId};
 use tracing::info;
 use wire::ethernet::{self, Envelope};
-use wire::wmrp::{Kind, Message};
+use wire::wmrp::{Kind, MIN_MTU, Message};
 use wire::{Mac, Vlan};
 
 use super::Wmrp;
@@ -34,11 +34,16 @@ const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
 const FIRST_PROBES: u8 = 4;
 /// For a link that was thought clean and has lost a HELLO.
 const DOUBT_PROBES: u8 = 16;
+/// On a link that has shown no loss, this many probes may be overtaken by later ones, and still
+/// come back within this time. That happens when a port's queue fills up behind them.
+const OVERTAKEN: (usize, Duration) = (3, Duration::from_secs(3));
 
 pub(super) struct Prober {
     pub quality: Quality,
     /// The token and time of each probe since the last one that came back.
     unanswered: VecDeque<(u64, Instant)>,
+    /// The probes before that one which are not yet counted as lost.
+    overtaken: VecDeque<(u64, Instant)>,
     sent_at: Option<Instant>,
     /// The mean and the deviation, as in RFC 6298.
     round_trip: Option<(Duration, Duration)>,
@@ -56,6 +61,7 @@ impl Prober {
         Self {
             quality,
             unanswered: VecDeque::new(),
+            overtaken: VecDeque::new(),
             sent_at: None,
             round_trip: None,
             at_stake: false,
@@ -89,6 +95,7 @@ impl Prober {
 
     /// What to remember of a link that has fallen silent. A clean one has merely ended.
     pub fn into_record(mut self) -> Option<Quality> {
+        self.count_overtaken_as_lost();
         if self.quality.is_clean() {
             return None;
         }
@@ -100,7 +107,7 @@ impl Prober {
     }
 
     /// When a probe is taken for lost.
-    fn timeout(&self) -> Duration {
+    pub fn timeout(&self) -> Duration {
         self.round_trip.map_or(FIRST_TIMEOUT, |(mean, deviation)| mean + deviation * 4 + URGENT)
     }
 
@@ -139,19 +146,32 @@ impl Prober {
         (self.sent_at, self.carried, self.owed) = (Some(now), false, self.owed.saturating_sub(1));
     }
 
+    fn count_overtaken_as_lost(&mut self) {
+        self.overtaken.drain(..).for_each(|_| self.quality.record(false));
+    }
+
     /// Returns false if the token is of no probe that is still out.
     fn answered(&mut self, now: Instant, token: u64) -> bool {
+        if let Some(late) = self.overtaken.iter().position(|(sent, _)| *sent == token) {
+            self.overtaken.remove(late);
+            self.quality.record(true);
+            return true;
+        }
         let Some(lost) = self.unanswered.iter().position(|(sent, _)| *sent == token) else {
             return false;
         };
         let time = now - self.unanswered[lost].1;
-        self.unanswered.drain(..=lost);
         self.round_trip = Some(self.round_trip.map_or((time, time / 2), |(mean, deviation)| {
             ((mean * 7 + time) / 8, (deviation * 3 + mean.abs_diff(time)) / 4)
         }));
         // An outage says nothing of how good the link is when it works.
         if self.recovering != RECOVERY {
-            (0..lost).for_each(|_| self.quality.record(false));
+            self.overtaken.extend(self.unanswered.range(..lost));
+        }
+        self.unanswered.drain(..=lost);
+        if self.overtaken.len() > OVERTAKEN.0 || self.quality.is_lossy() || self.quality.is_unsure()
+        {
+            self.count_overtaken_as_lost();
         }
         self.quality.record(true);
         (self.at_stake, self.recovering) = (self.carried, self.recovering.saturating_sub(1));
@@ -165,6 +185,7 @@ impl Wmrp {
         for neighbor in self.neighbors.values_mut() {
             if has_carried(neighbor.id) && !neighbor.prober.has_failed() {
                 (neighbor.prober.carried, neighbor.prober.at_stake) = (true, true);
+                neighbor.link_mtu.carried = true;
             }
         }
     }
@@ -175,6 +196,9 @@ impl Wmrp {
         for (&key, neighbor) in &mut self.neighbors {
             let Some(hearing) = neighbor.hearing else { continue };
             let prober = &mut neighbor.prober;
+            if prober.overtaken.front().is_some_and(|(_, at)| *at + OVERTAKEN.1 <= now) {
+                prober.count_overtaken_as_lost();
+            }
             if prober.fails_at().is_some_and(|at| at <= now) {
                 (prober.recovering, prober.at_stake, prober.carried) = (RECOVERY, false, false);
                 failed.push(key);
@@ -193,15 +217,20 @@ impl Wmrp {
         for key in failed {
             self.review_link(key, "it does not answer probes");
         }
-        for ((port, destination), token) in due {
-            let envelope =
-                Envelope { destination, source: self.ports[&port].mac, vlan: Vlan::NONE };
-            let mut frame = envelope.begin(ethernet::WMRP);
-            Message { header: self.header(Kind::PROBE, 0, HOLD, 1), body: &token.to_be_bytes() }
-                .emit(&mut frame);
-            self.transmit_frame(port, frame);
+        for (key, token) in due {
+            self.send_probe(key, token, 0);
         }
         next
+    }
+
+    /// Zeros pad the probe to `size` bytes after its Ethernet header.
+    pub(super) fn send_probe(&mut self, (port, destination): (PortId, Mac), token: u64, size: u16) {
+        let envelope = Envelope { destination, source: self.ports[&port].mac, vlan: Vlan::NONE };
+        let mut frame = envelope.begin(ethernet::WMRP);
+        Message { header: self.header(Kind::PROBE, 0, HOLD, 1), body: &token.to_be_bytes() }
+            .emit(&mut frame);
+        frame.resize(frame.len().max(ethernet::HEADER_LEN + usize::from(size)), 0);
+        self.transmit_frame(port, frame);
     }
 
     /// Does what the XDP program does, on a port where it cannot.
@@ -223,8 +252,13 @@ impl Wmrp {
         let message = Message::parse_all(payload).next().and_then(Result::ok);
         let token = message.and_then(|it| it.body.try_into().ok()).ok_or(DropReason::Malformed)?;
         let neighbor = self.neighbors.get_mut(&(port, source)).ok_or(DropReason::NotNeighbor)?;
+        let token = u64::from_be_bytes(token);
+        if payload.len() >= MIN_MTU.into() {
+            self.receive_padded_echo(now, (port, source), token.into(), payload.len());
+            return Ok(());
+        }
         let (had_failed, node) = (neighbor.prober.has_failed(), neighbor.node);
-        if !neighbor.prober.answered(now, u64::from_be_bytes(token)) {
+        if !neighbor.prober.answered(now, token) {
             return Err(DropReason::Replayed);
         }
         neighbor.echoed(now);

@@ -1,7 +1,8 @@
 //! Restarting while XDP goes on forwarding by the last run's tables.
 //!
 //! A new run knows nothing, and if it said so the mesh would route round it. So until it has
-//! found its neighbours again it says nothing of itself, and its LINKs disown nobody.
+//! found its neighbours and measured their links again, it says nothing of itself, and its LINKs
+//! disown nobody.
 
 use std::time::{Duration, Instant};
 
@@ -71,8 +72,9 @@ impl Wmrp {
     /// Returns when to call again, until the node may speak for itself.
     pub(super) fn continue_restart(&mut self, now: Instant) -> Option<Instant> {
         let restart = self.restart.as_mut()?;
-        let is_back =
-            |key: &(PortId, Mac)| self.neighbors.get(key).is_some_and(|it| it.cost.is_some());
+        let is_back = |key: &(PortId, Mac)| {
+            self.neighbors.get(key).is_some_and(|it| it.cost.is_some() && it.link_mtu.is_settled())
+        };
         let is_decided = |(port, _): &(PortId, Terminal)| {
             // A rival that has taken over cannot be confirmed until this node speaks.
             self.lans.get(port).is_some_and(|lan| {

@@ -43,7 +43,7 @@ pub(super) struct Routes {
     branches: BTreeSet<NextHopId>,
     /// Of the tree.
     pub root: Option<NodeId>,
-    /// The nodes whose TC or COST has changed since the topology last read it.
+    /// The nodes whose TC, COST or MTU has changed since the topology last read it.
     pub unread: BTreeSet<NodeId>,
     /// A search is needed.
     pub stale: bool,
@@ -103,7 +103,11 @@ impl Routes {
             branches.extend(upstream);
             let via = self.share(&route, &mut updates);
             let label = Label { via, upstream: upstream.unwrap_or(NextHopId::NONE) };
+            let mtu = route.mtu;
             let old = self.nodes.insert(node, (route, label));
+            if old.as_ref().is_none_or(|(old, _)| old.mtu != mtu) {
+                updates.push(Update::PathMtu(node, mtu));
+            }
             still_known += usize::from(old.is_some());
             if old.is_none_or(|(_, old)| old != label) {
                 updates.push(Update::Label(node, Some(label)));
@@ -113,7 +117,9 @@ impl Routes {
             let reached: HashSet<NodeId> = reached.into_iter().collect();
             let lost: BTreeMap<NodeId, _> =
                 self.nodes.extract_if(|node, _| !reached.contains(node)).collect();
-            updates.extend(lost.into_keys().map(|node| Update::Label(node, None)));
+            for node in lost.into_keys() {
+                updates.extend([Update::Label(node, None), Update::PathMtu(node, 0)]);
+            }
         }
         let changed = branches.symmetric_difference(&self.branches);
         updates.extend(changed.map(|id| Update::Branch(*id, branches.contains(id))));
@@ -168,7 +174,8 @@ impl Wmrp {
     fn read_topology(&mut self) -> Changes {
         let mut changes = Changes::default();
         for node in std::mem::take(&mut self.routes.unread) {
-            let entries = [Kind::TC, Kind::COST].map(|kind| self.database.entries(node, kind));
+            let entries =
+                [Kind::TC, Kind::COST, Kind::MTU].map(|kind| self.database.entries(node, kind));
             self.topology.set(node, &entries.concat(), &mut changes);
         }
         changes
@@ -176,7 +183,9 @@ impl Wmrp {
 
     fn search(&mut self) -> Vec<Update> {
         let mut links: Vec<_> = (self.neighbors.iter())
-            .filter_map(|(&(port, _), it)| Some((it.node, it.cost?, Reverse(it.mtu), it.id, port)))
+            .filter_map(|(&(port, _), it)| {
+                Some((it.node, it.cost?, Reverse(it.link_mtu.get()), it.id, port))
+            })
             .collect();
         links.sort_unstable();
         let to_each_node = || links.chunk_by(|a, b| a.0 == b.0);

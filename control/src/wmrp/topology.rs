@@ -1,8 +1,12 @@
 //! The graph of the mesh, kept up to date a node at a time.
 
+use std::num::NonZeroU16;
+
 use hashbrown::HashMap;
 use wire::NodeId;
 use wire::wmrp::{DEFAULT_COST, Entry};
+
+use super::link_mtu::ASSUMED_MTU;
 
 /// A node's place in the graph. It is reused once the node announces nothing.
 pub(super) type Index = u32;
@@ -12,20 +16,30 @@ pub(super) struct Edge {
     pub to: Index,
     /// The higher of the two ends' costs, so that it is the same both ways.
     pub cost: u16,
+    /// The smaller of the MTUs that the two ends announce, or 1,500 if neither does.
+    pub mtu: u16,
+}
+
+/// What a node announces of its link to a neighbour.
+#[derive(Clone, Copy)]
+struct Claim {
+    node: NodeId,
+    cost: u16,
+    mtu: Option<NonZeroU16>,
 }
 
 pub(super) struct Vertex {
     pub node: NodeId,
-    /// The neighbours that it announces, sorted, each with its cost.
-    claims: Box<[(NodeId, u16)]>,
+    /// The neighbours that it announces, sorted.
+    claims: Box<[Claim]>,
     /// To those that announce it too.
     pub edges: Vec<Edge>,
 }
 
 impl Vertex {
-    fn cost_to(&self, node: NodeId) -> Option<u16> {
-        let at = self.claims.binary_search_by_key(&node, |(node, _)| *node).ok()?;
-        Some(self.claims[at].1)
+    fn claim_to(&self, node: NodeId) -> Option<Claim> {
+        let at = self.claims.binary_search_by_key(&node, |claim| claim.node).ok()?;
+        Some(self.claims[at])
     }
 }
 
@@ -54,13 +68,15 @@ impl Topology {
         &self.vertices[index as usize]
     }
 
-    /// Takes all of a node's TC and COST entries.
+    /// Takes all of a node's TC, COST and MTU entries.
     pub fn set(&mut self, node: NodeId, entries: &[Entry], changes: &mut Changes) {
         let claims = claims_in(node, entries);
         let index = self.index(node).unwrap_or_else(|| self.add(node));
-        let edges = claims.iter().filter_map(|&(neighbor, cost)| {
-            let to = self.index(neighbor)?;
-            Some(Edge { to, cost: cost.max(self.vertex(to).cost_to(node)?) })
+        let edges = claims.iter().filter_map(|claim| {
+            let to = self.index(claim.node)?;
+            let back = self.vertex(to).claim_to(node)?;
+            let mtu = claim.mtu.into_iter().chain(back.mtu).min().map_or(ASSUMED_MTU, u16::from);
+            Some(Edge { to, cost: claim.cost.max(back.cost), mtu })
         });
         let mut edges: Vec<Edge> = edges.collect();
         edges.sort_unstable();
@@ -104,19 +120,28 @@ impl Changes {
     }
 }
 
-fn claims_in(own: NodeId, entries: &[Entry]) -> Box<[(NodeId, u16)]> {
-    let neighbors = entries.iter().filter_map(|entry| match *entry {
-        Entry::Neighbor(node) if node != own => Some((node, DEFAULT_COST)),
+fn claims_in(own: NodeId, entries: &[Entry]) -> Box<[Claim]> {
+    let usual_mtu = entries.iter().find_map(|entry| match *entry {
+        Entry::Mtu(node, mtu) if node == own => NonZeroU16::new(mtu),
         _ => None,
     });
-    let mut claims: Vec<(NodeId, u16)> = neighbors.collect();
-    claims.sort_unstable();
-    claims.dedup();
+    let neighbors = entries.iter().filter_map(|entry| match *entry {
+        Entry::Neighbor(node) if node != own => {
+            Some(Claim { node, cost: DEFAULT_COST, mtu: usual_mtu })
+        }
+        _ => None,
+    });
+    let mut claims: Vec<Claim> = neighbors.collect();
+    claims.sort_unstable_by_key(|claim| claim.node);
+    claims.dedup_by_key(|claim| claim.node);
     for entry in entries {
-        if let Entry::Cost(node, cost) = *entry
-            && let Ok(at) = claims.binary_search_by_key(&node, |(node, _)| *node)
+        if let Entry::Cost(node, value) | Entry::Mtu(node, value) = *entry
+            && let Ok(at) = claims.binary_search_by_key(&node, |claim| claim.node)
         {
-            claims[at].1 = cost;
+            match entry {
+                Entry::Cost(..) => claims[at].cost = value,
+                _ => claims[at].mtu = NonZeroU16::new(value),
+            }
         }
     }
     claims.into()

@@ -7,7 +7,7 @@ use fib::{Counters, Duty, Location, NextHop, NextHopId, PortId, Terminal};
 use hashbrown::HashMap;
 use wire::{Mac, NodeId};
 
-use super::Wmrp;
+use super::{MtuState, Wmrp};
 
 /// Three HELLOs.
 const MISCABLING_SHOWN: Duration = Duration::from_secs(6);
@@ -38,7 +38,11 @@ pub struct NeighborView {
     pub port: PortId,
     pub mac: Mac,
     pub state: LinkState,
+    /// The MTU of the neighbour's port.
     pub mtu: u16,
+    /// The MTU at which the link is used.
+    pub link_mtu: u16,
+    pub mtu_state: MtuState,
     /// As this end rates it, while it carries data.
     pub cost: Option<u16>,
     /// The share of probes lost, there and back.
@@ -55,6 +59,8 @@ pub struct NodeView {
     pub alternate: Option<NextHop>,
     pub hops: u32,
     pub metric: u32,
+    /// The smallest link MTU on any of the shortest paths.
+    pub path_mtu: u16,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -111,6 +117,8 @@ impl Wmrp {
                 _ => LinkState::Poor,
             },
             mtu: neighbor.mtu,
+            link_mtu: neighbor.link_mtu.get(),
+            mtu_state: neighbor.link_mtu.state(),
             cost: neighbor.cost,
             loss: neighbor.prober.quality.loss(),
             round_trip: neighbor.prober.round_trip(),
@@ -137,6 +145,7 @@ impl Wmrp {
                 alternate,
                 hops: route.hops,
                 metric: route.metric,
+                path_mtu: route.mtu,
             })
         });
         let mut views: Vec<NodeView> = views.collect();

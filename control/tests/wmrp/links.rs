@@ -48,6 +48,8 @@ fn probes_run_only_where_there_is_data() {
     assert_eq!(mesh.messages(Kind::PROBE).len(), 0);
     mesh.streams.push((1, 9));
     mesh.run(1.0);
+    let padded = mesh.sent.extract_if(.., |(_, frame)| frame.len() == 1514).count();
+    assert_eq!(padded, 2, "one probe and its echo check the MTU");
     let probes = mesh.messages(Kind::PROBE);
     assert!((19..=21).contains(&probes.len()) && probes.iter().all(|(from, _)| *from == 1));
     mesh.streams.clear();
@@ -55,6 +57,25 @@ fn probes_run_only_where_there_is_data() {
     mesh.sent.clear();
     mesh.run(60.0);
     assert_eq!(mesh.messages(Kind::PROBE).len(), 0);
+}
+
+#[test]
+fn a_probe_that_later_ones_overtake_is_lost_only_if_it_never_comes_back() {
+    for comes_back in [true, false] {
+        let mut mesh = Mesh::settled(&[&[1, 5]]);
+        mesh.streams.push((1, 5));
+        mesh.run(0.12);
+        let usual = mesh.links[0].delay;
+        mesh.links[0].delay = Duration::from_millis(if comes_back { 500 } else { 60_000 });
+        mesh.run(0.04);
+        mesh.links[0].delay = usual;
+        let mut worst: f32 = 0.0;
+        for _ in 0..400 {
+            mesh.run(0.01);
+            worst = worst.max(mesh.nodes[&1].wmrp.neighbors(mesh.now)[0].loss.unwrap());
+        }
+        assert_eq!(worst == 0.0, comes_back, "{worst}");
+    }
 }
 
 #[test]

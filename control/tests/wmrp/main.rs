@@ -5,6 +5,7 @@ mod admission;
 mod lan;
 mod links;
 mod mesh;
+mod mtu;
 mod multicast;
 mod routing;
 mod terminals;

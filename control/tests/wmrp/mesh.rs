@@ -57,6 +57,12 @@ pub struct Link {
     /// Of the ports on it.
     pub role: Role,
     pub delay: Duration,
+    /// The MTU of the ports on it that come up from now on.
+    pub port_mtu: u16,
+    /// The MTU of the switch between them.
+    pub limit: u16,
+    /// The only node whose frames meet `limit`.
+    pub limited_from: Option<u32>,
 }
 
 pub struct Mesh {
@@ -71,6 +77,8 @@ pub struct Mesh {
     pub settings: BTreeMap<(u32, PortId), PortSettings>,
     /// Pairs of nodes with a stream from the first to the second.
     pub streams: Vec<(u32, u32)>,
+    /// The nodes that seem to the others to be of a version that does not measure MTUs.
+    pub unmeasuring: BTreeSet<u32>,
     traffic_at: Instant,
     in_flight: VecDeque<(Instant, u32, PortId, Vec<u8>)>,
 }
@@ -89,6 +97,9 @@ impl Mesh {
             lossy_from: None,
             role: Role::Core,
             delay: Duration::from_millis(1),
+            port_mtu: 1500,
+            limit: u16::MAX,
+            limited_from: None,
         });
         let mut mesh = Self {
             now: Instant::now(),
@@ -99,6 +110,7 @@ impl Mesh {
             configs: BTreeMap::new(),
             settings: BTreeMap::new(),
             streams: Vec::new(),
+            unmeasuring: BTreeSet::new(),
             traffic_at: Instant::now(),
             in_flight: VecDeque::new(),
         };
@@ -160,7 +172,7 @@ impl Mesh {
             name: format!("{port:?}"),
             role,
             mac: port_mac(node, port),
-            mtu: 1500,
+            mtu: link.map_or(1500, |link| link.port_mtu),
             settings,
         };
         self.node(node).wmrp.set_port(now, port, up.then_some(state));
@@ -240,14 +252,22 @@ impl Mesh {
                     node.mld.push((port, frame[..6].try_into().map(Mac).unwrap(), mld))
                 }
                 Output::Inject(injection) => node.injected.push(injection),
-                Output::Transmit(port, frame) => {
-                    assert!(frame.len() <= 1514);
+                Output::Transmit(port, mut frame) => {
+                    let is_probe = matches!(Kind(frame[14]), Kind::PROBE | Kind::ECHO);
+                    assert!(is_probe || frame.len() <= 1514);
+                    if self.unmeasuring.contains(&from) && !is_probe {
+                        frame = without_mtus(&frame);
+                    }
                     self.sent.push((from, frame.clone()));
                     let Some(link) =
                         self.links.iter().find(|link| link.ends.contains(&(from, port)))
                     else {
                         continue;
                     };
+                    let is_limited = link.limited_from.is_none_or(|it| it == from);
+                    if is_limited && frame.len() - 14 > link.limit.into() {
+                        continue;
+                    }
                     let loss =
                         if link.lossy_from.is_none_or(|it| it == from) { link.loss } else { 0.0 };
                     for &(to, to_port) in link.ends.iter().filter(|end| **end != (from, port)) {
@@ -348,6 +368,21 @@ impl Mesh {
     pub fn drops(&self, node: u32, reason: DropReason) -> u64 {
         self.nodes[&node].wmrp.counters().iter().map(|it| it.dropped(reason)).sum()
     }
+}
+
+/// The frame with no MTU in its HELLO, and with no MTU message.
+fn without_mtus(frame: &[u8]) -> Vec<u8> {
+    let mut older = frame[..14].to_vec();
+    for message in Message::parse_all(&frame[14..]).map(Result::unwrap) {
+        match message.header.key.kind {
+            Kind::HELLO => {
+                Message { body: &[message.body[0], 0, 0, 0], ..message }.emit(&mut older)
+            }
+            Kind::MTU => {}
+            _ => message.emit(&mut older),
+        }
+    }
+    older
 }
 
 fn node_of(mac: Mac) -> u32 {

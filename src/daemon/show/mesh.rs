@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use control::wmrp::{LinkState, Wmrp};
+use control::wmrp::{LinkState, MtuState, Wmrp};
 use fib::{Location, NextHop};
 use serde_json::{Value, json};
 
@@ -42,12 +42,19 @@ impl Daemon {
                 LinkState::Failed => "failed",
                 LinkState::Poor => "poor",
             };
+            let mtu_state = match it.mtu_state {
+                MtuState::Unproven => "unproven",
+                MtuState::Proven => "proven",
+                MtuState::Limited => "limited",
+            };
             [
                 json!(it.node.get()),
                 self.port_name(it.port),
                 json!(it.mac.to_string()),
                 json!(state),
                 json!(it.mtu),
+                json!(it.link_mtu),
+                json!(mtu_state),
                 json!(it.cost),
                 json!(it.loss.map(|share| (share * 100.0).round() as u8)),
                 json!(it.round_trip.map(|time| time.as_micros() as f64 / 1000.0)),
@@ -61,6 +68,8 @@ impl Daemon {
                 "mac",
                 "state",
                 "mtu",
+                "link_mtu",
+                "mtu_state",
                 "cost",
                 "loss_percent",
                 "rtt_ms",
@@ -80,12 +89,22 @@ impl Daemon {
                 json!(first.mac.to_string()),
                 json!(it.hops),
                 json!(it.metric),
+                json!(it.path_mtu),
                 it.next_hops[1..].iter().map(way).collect(),
                 json!(it.alternate.as_ref().map(way)),
             ]
         });
         Table::new(
-            ["node_id", "port", "next_hop_mac", "hops", "metric", "equal_paths", "alternate"],
+            [
+                "node_id",
+                "port",
+                "next_hop_mac",
+                "hops",
+                "metric",
+                "path_mtu",
+                "equal_paths",
+                "alternate",
+            ],
             rows,
         )
     }

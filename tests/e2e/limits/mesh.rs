@@ -8,7 +8,7 @@ use wire::{Mac, NodeId};
 use super::rig::*;
 use crate::support::*;
 
-const HELLO: Hello = Hello { htime: Vtime::MAX };
+const HELLO: Hello = Hello { htime: Vtime::MAX, port_mtu: None };
 
 #[test]
 fn a_full_terminal_table_learns_no_more_and_the_rest_are_searched_for() {

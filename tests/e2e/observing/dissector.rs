@@ -15,7 +15,8 @@ use crate::support::*;
 
 const FIELDS: &str = "type vtime size originator part ttl hops sequence clock htime neighbor cost \
     vlan mac idle ipv4 ipv6 lease router port rival exclude group source version partial mtu heard \
-    last addressee start end count fingerprint forwarder listening core token run counter tag nonce";
+    last addressee start end count fingerprint forwarder listening core token run counter tag nonce \
+    port_mtu link_mtu";
 
 /// A frame's values for each field, in order.
 type Fields = BTreeMap<String, Vec<String>>;
@@ -56,7 +57,10 @@ fn parsed(frame: &[u8]) -> Fields {
         put!(originator = it.key.originator, ttl = it.ttl, hops = it.hops, clock = it.clock.0);
         put!(sequence = it.sequence);
         match kind {
-            Kind::HELLO => put!(htime = Hello::parse(body).unwrap().htime.duration().as_secs_f64()),
+            Kind::HELLO => {
+                let it = Hello::parse(body).unwrap();
+                put!(htime = it.htime.duration().as_secs_f64(), port_mtu = it.port_mtu.unwrap());
+            }
             Kind::LINK => {
                 let it = Link::parse(body).unwrap();
                 put!(version = it.version, partial = bit(it.partial), mtu = it.mtu);
@@ -100,6 +104,7 @@ fn parsed(frame: &[u8]) -> Fields {
             match entry {
                 Entry::Neighbor(node) => put!(neighbor = node),
                 Entry::Cost(node, cost) => put!(neighbor = node, cost = cost),
+                Entry::Mtu(node, mtu) => put!(neighbor = node, link_mtu = mtu),
                 Entry::Lan(own, heard) => put!(port = own, rival = heard),
                 Entry::Terminal(it) => put!(mac = it.mac, idle = it.idle_seconds),
                 Entry::Lease(it) => put!(ipv4 = it.address, mac = it.mac, lease = it.seconds_left),
@@ -152,7 +157,7 @@ fn tshark_reads_every_type_as_the_daemon_does() {
     server.send(&frames::advertisement(server.mac));
     until("a ping", || daemons[0].ask("ping 1000000 -c 1").is_ok());
 
-    let (mut frames, mut missing) = (Vec::new(), (1..=18).collect::<BTreeSet<u8>>());
+    let (mut frames, mut missing) = (Vec::new(), (1..=19).collect::<BTreeSet<u8>>());
     let all_seen = lab::wait_for("every type", PATIENCE, || {
         for frame in taps.iter().flat_map(lab::Tap::drain) {
             for message in Message::parse_all(if is_wmrp(&frame) { &frame[14..] } else { &[] }) {
@@ -188,6 +193,8 @@ fn it_marks_just_the_damaged_frames_and_survives_any() {
         (of(Kind::TC, &[0, 0, 0, 7, 0]), true),
         (of(Kind::TC, &[0; 4]), true),
         (of(Kind::COST, &[0, 0, 0, 7, 0, 0]), true),
+        (of(Kind::MTU, &[0, 0, 0, 7, 2, 64]), false),
+        (of(Kind::MTU, &[0, 0, 0, 7, 2, 63]), true),
         (of(Kind::MC, &[1; 8]), true),
         (of(Kind::MC, &[0; 8]), true),
         (of(Kind::HELLO, &[]), true),

@@ -43,7 +43,13 @@ impl Impostor {
     pub fn greet(&self) {
         let heard = vec![self.victim];
         let link = Link { version: wmrp::VERSION, partial: false, mtu: 1600, heard };
-        self.send(&message(0, Kind::HELLO, 0, 1, &Hello { htime: Vtime::MAX }.body()));
+        self.send(&message(
+            0,
+            Kind::HELLO,
+            0,
+            1,
+            &Hello { htime: Vtime::MAX, port_mtu: None }.body(),
+        ));
         self.send(&message(0, Kind::LINK, 0, 1, &link.body()));
     }
 

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use zerocopy::network_endian::{U16, U32};
 
-use super::Kind;
+use super::{Kind, MIN_MTU};
 use crate::{Mac, Malformed, NodeId, Vlan, mld, require, split};
 
 const ROUTER_FLAG: u16 = 1 << 15;
@@ -53,6 +53,8 @@ pub enum Entry {
     Neighbor(NodeId),
     /// Of the cheapest link to a neighbour. It is never 0.
     Cost(NodeId, u16),
+    /// The MTU of the link to a neighbour. The originator's own ID stands for every neighbour not listed.
+    Mtu(NodeId, u16),
     /// The originator's port with the first address hears the beacon of the second.
     Lan(Mac, Mac),
     Terminal(Terminal),
@@ -66,7 +68,7 @@ impl Entry {
     pub fn size(kind: Kind) -> Option<usize> {
         match kind {
             Kind::TC => Some(4),
-            Kind::COST => Some(6),
+            Kind::COST | Kind::MTU => Some(6),
             Kind::LAN => Some(12),
             Kind::MC => Some(8),
             Kind::VLAN_MC => Some(10),
@@ -97,6 +99,12 @@ impl Entry {
                 let cost = split::<U16>(rest)?.0.get();
                 require(cost > 0)?;
                 Ok(Self::Cost(neighbor, cost))
+            }
+            Kind::MTU => {
+                let (neighbor, rest) = node(bytes)?;
+                let mtu = split::<U16>(rest)?.0.get();
+                require(mtu >= MIN_MTU)?;
+                Ok(Self::Mtu(neighbor, mtu))
             }
             Kind::INTEREST => {
                 let [group, source] = split::<[[u8; 16]; 2]>(bytes)?.0.map(Ipv6Addr::from);
@@ -141,9 +149,9 @@ impl Entry {
         }
         match *self {
             Self::Neighbor(node) => body.extend(node.get().to_be_bytes()),
-            Self::Cost(node, cost) => {
+            Self::Cost(node, value) | Self::Mtu(node, value) => {
                 body.extend(node.get().to_be_bytes());
-                body.extend(cost.to_be_bytes());
+                body.extend(value.to_be_bytes());
             }
             Self::Lan(own, heard) => body.extend([own.0, heard.0].as_flattened()),
             Self::Interest(Interest { vlan, group, source, exclude }) => {

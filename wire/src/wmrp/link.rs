@@ -3,7 +3,7 @@
 use zerocopy::network_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{Key, MAX_BODY_LEN, Vtime};
+use super::{Key, MAX_BODY_LEN, MIN_MTU, Vtime};
 use crate::{Mac, Malformed, NodeId, require, split};
 
 /// The version of the protocol that this code speaks.
@@ -14,16 +14,20 @@ pub const VERSION: u8 = 1;
 pub struct Hello {
     /// How long to remember the sender.
     pub htime: Vtime,
+    /// The MTU of the sender's port. Only a node that measures its links gives it.
+    pub port_mtu: Option<u16>,
 }
 
 impl Hello {
     pub fn parse(body: &[u8]) -> Result<Self, Malformed> {
-        let ([htime, ..], _) = split::<[u8; 4]>(body)?;
-        Ok(Self { htime: Vtime(htime) })
+        let ([htime, _, high, low], _) = split::<[u8; 4]>(body)?;
+        let port_mtu = Some(u16::from_be_bytes([high, low])).filter(|mtu| *mtu >= MIN_MTU);
+        Ok(Self { htime: Vtime(htime), port_mtu })
     }
 
     pub fn body(&self) -> [u8; 4] {
-        [self.htime.0, 0, 0, 0]
+        let [high, low] = self.port_mtu.unwrap_or(0).to_be_bytes();
+        [self.htime.0, 0, high, low]
     }
 }
 

@@ -55,6 +55,7 @@ impl Kind {
     pub const CHALLENGE: Self = Self(16);
     pub const RESPONSE: Self = Self(17);
     pub const INTEREST: Self = Self(18);
+    pub const MTU: Self = Self(19);
 }
 
 /// Names a flooded message: a newer message with the same key replaces it.
