@@ -24,6 +24,7 @@ mod command;
 mod forwarding;
 mod lans;
 mod limits;
+mod link_mtu;
 mod links;
 mod loadng;
 mod mss;

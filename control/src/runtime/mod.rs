@@ -3,6 +3,8 @@
 //! Each part of the control plane is a [`Service`] on a thread of its own. Other
 //! threads reach it through a [`Handle`], and the workers through a queue.
 
+mod congestion;
+mod control_socket;
 mod feed;
 pub mod loadng;
 pub mod mirror;

@@ -1,21 +1,17 @@
 //! WMRP on real ports.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::io::{self, Read};
-use std::os::fd::AsRawFd;
+use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::Receiver;
 use fib::{Event, Fib, Injection, Location, PortId, Queue, Terminal, Update};
-use nix::ifaddrs::getifaddrs;
-use nix::sys::socket::bind;
-use socket2::{Domain, Protocol, Socket, Type};
 use tracing::debug;
 use wire::{NodeId, ethernet};
 
+pub use super::control_socket::ControlSocket;
 use super::ping::{Pings, Pong};
-use super::socket::prioritize;
 use super::{Handle, Next, Service, Watcher};
 use crate::Output;
 
@@ -49,7 +45,7 @@ pub struct WmrpService {
     traffic_at: Instant,
     moves: u64,
     /// One for each port of the mesh.
-    sockets: BTreeMap<PortId, Socket>,
+    sockets: BTreeMap<PortId, ControlSocket>,
     buffer: Vec<u8>,
 }
 
@@ -71,7 +67,7 @@ impl WmrpService {
                 traffic_at: Instant::now(),
                 moves: 0,
                 sockets: BTreeMap::new(),
-                buffer: vec![0; 1 << 16],
+                buffer: vec![0; ethernet::HEADER_LEN + usize::from(u16::MAX)],
             })
         })
     }
@@ -108,8 +104,8 @@ impl WmrpService {
         id: PortId,
         socket: Option<ControlSocket>,
     ) -> io::Result<Option<ControlSocket>> {
-        let old = self.sockets.remove(&id).map(ControlSocket);
-        if let Some(ControlSocket(socket)) = socket {
+        let old = self.sockets.remove(&id);
+        if let Some(socket) = socket {
             self.watcher.watch(&socket)?;
             self.sockets.insert(id, socket);
         }
@@ -167,7 +163,7 @@ impl WmrpService {
                 Output::Inject(injection) => self.queues.injections.push_waiting(injection),
                 Output::Transmit(port, frame) => {
                     if let Some(Err(error)) =
-                        self.sockets.get(&port).map(|socket| socket.send(&frame))
+                        self.sockets.get_mut(&port).map(|it| it.send(Instant::now(), &frame))
                     {
                         debug!("cannot send a control frame: {error}");
                     }
@@ -181,7 +177,7 @@ impl Service for WmrpService {
     fn turn(&mut self, now: Instant) -> Next {
         let mut unread = false;
         for (&port, socket) in &mut self.sockets {
-            unread |= (0..BATCH).all(|_| match socket.read(&mut self.buffer) {
+            unread |= (0..BATCH).all(|_| match socket.receive(&mut self.buffer) {
                 Ok(len) => {
                     self.wmrp.receive(now, port, &self.buffer[..len]);
                     true
@@ -227,25 +223,5 @@ fn tell_monitor(update: &Update) {
         Update::Label(node, Some(_)) => debug!(node_id = node.get(), "node {node} has a new path"),
         Update::Label(node, None) => debug!(node_id = node.get(), "node {node} is unreachable"),
         _ => {}
-    }
-}
-
-/// A packet socket for WMRP frames, which XDP passes to the kernel.
-pub struct ControlSocket(Socket);
-
-impl ControlSocket {
-    pub fn open(ifindex: u32) -> io::Result<Self> {
-        let mut addresses =
-            getifaddrs()?.filter_map(|entry| entry.address?.as_link_addr().copied());
-        let address = addresses
-            .find(|link| link.ifindex() == ifindex as usize)
-            .ok_or(io::ErrorKind::NotFound)?;
-        let protocol = Protocol::from(i32::from(ethernet::WMRP.to_be()));
-        let mut socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), Some(protocol))?;
-        bind(socket.as_raw_fd(), &address)?;
-        // Until it was bound it heard every interface.
-        (0..4096).find(|_| socket.read(&mut [0]).is_err());
-        prioritize(&socket)?;
-        Ok(Self(socket))
     }
 }

@@ -105,10 +105,15 @@ impl Net {
 
     /// Starts it under `wrapper`, which may be empty, and does not wait.
     pub fn launch(&self, host: &Host, wrapper: &str, flags: &str) -> Daemon {
+        self.launch_binary(BINARY, host, wrapper, flags)
+    }
+
+    /// The same with another build of `rbridge`.
+    pub fn launch_binary(&self, binary: &str, host: &Host, wrapper: &str, flags: &str) -> Daemon {
         let file = |extension: &str| self.file(&format!("{}.{extension}", host.name()));
         std::fs::write(file("toml"), &self.config).unwrap();
         let mut command = host.command("env");
-        command.args(wrapper.split_whitespace()).args([BINARY, "run", "--engine", self.engine]);
+        command.args(wrapper.split_whitespace()).args([binary, "run", "--engine", self.engine]);
         command
             .args(flags.split_whitespace())
             .arg("--config")

@@ -3,6 +3,7 @@
 //! Notifications are never read for their content. Any of them, or the loss of
 //! some in an overrun, only means "ask again", so no state can go stale.
 
+mod backlog;
 mod channel;
 mod devices;
 mod filters;
@@ -29,6 +30,7 @@ use netlink_sys::Socket;
 use netlink_sys::protocols::{NETLINK_GENERIC, NETLINK_ROUTE};
 use wire::Mac;
 
+pub(super) use backlog::{Backlog, BacklogReader};
 use channel::Channel;
 pub use devices::{Device, DeviceAddress};
 pub use filters::{FilterList, FilterQdisc};

@@ -1,0 +1,322 @@
+//! Links that pass less than their ports take, links with a congested queue, and meshes that
+//! still have nodes of the last release.
+
+use std::ops::RangeInclusive;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use lab::{Host, Process, Signal, Tap};
+use serde_json::Value;
+use wire::Mac;
+
+use crate::support::*;
+
+on_both_engines!(ports_at_1600_behind_a_1500_byte_switch_carry_full_size_frames_and_say_why);
+
+const FLAGS: &str = "--core core --access lan";
+const LIMIT_WARNING: &str = "although both ports take 1600, so full-size frames are fragmented";
+
+/// Joins ports through a switch. Each port has its own MTU, and the switch has `mtu`.
+fn switch(net: &mut Net, name: &str, mtu: u64, ends: [(&Host, &str, u64); 2]) -> Hub {
+    let hub = net.hub(name, &ends.map(|(host, port, _)| (host, port)));
+    for (host, port, mtu) in ends {
+        host.ip(&format!("link set {port} mtu {mtu}")).unwrap();
+    }
+    resize(&hub, mtu);
+    hub
+}
+
+fn resize(switch: &Hub, mtu: u64) {
+    for port in ["p0", "p1"] {
+        switch.0.ip(&format!("link set {port} mtu {mtu}")).unwrap();
+    }
+}
+
+/// Linux lets four bytes more than the MTU through, for a VLAN tag.
+fn passed_by(switch_mtu: u64) -> RangeInclusive<u64> {
+    switch_mtu..=switch_mtu + 4
+}
+
+/// Nodes 1 and 2 with ports at MTU 1600, a switch between them, and a terminal at each.
+struct Pair {
+    nodes: [Daemon; 2],
+    terminals: [Station; 2],
+    switch: Hub,
+}
+
+impl Pair {
+    fn new(net: &mut Net, switch_mtu: u64) -> Self {
+        let hosts = ["n1", "n2"].map(|name| net.quiet_host(name));
+        let switch =
+            switch(net, "switch", switch_mtu, hosts.each_ref().map(|it| (it, "core", 1600)));
+        let nodes = [1, 2].map(|id| net.daemon(&hosts[id - 1], &format!("--node-id {id} {FLAGS}")));
+        converge(&nodes.each_ref());
+        let terminals = [1, 2].map(|number| net.terminal_at(number, &nodes[number as usize - 1]));
+        Self { nodes, terminals, switch }
+    }
+
+    #[track_caller]
+    fn wait_for_mtu(&self, state: &str, mtus: RangeInclusive<u64>) {
+        for node in &self.nodes {
+            until("the link's MTU", || {
+                let (link, path) = (link(node), &node.show("nodes")[0]);
+                link["mtu_state"] == state
+                    && mtus.contains(&link["link_mtu"].as_u64().unwrap())
+                    && path["path_mtu"] == link["link_mtu"]
+            });
+        }
+    }
+
+    /// Pings both ways, so that both ends probe the link all the time.
+    fn keep_busy(&self, net: &Net) -> [Process; 2] {
+        let [a, b] = &self.terminals;
+        a.ping(b.v4());
+        [(a, b), (b, a)].map(|(from, to)| {
+            let arguments = ["-q", "-i", "0.02", "-w", "90", &to.v4().to_string()];
+            net.spawn(from.host.command("ping").args(arguments))
+        })
+    }
+
+    #[track_caller]
+    fn assert_no_loss(&self) {
+        for node in &self.nodes {
+            let link = link(node);
+            assert!(link["state"] == "two-way" && link["loss_percent"] == 0, "{link}");
+            assert!(!node.process.log().contains("lost node"));
+        }
+    }
+
+    fn fragmented(&self) -> u64 {
+        self.nodes.iter().map(|node| node.total("fragmented")).sum()
+    }
+}
+
+fn link(node: &Daemon) -> Value {
+    node.row("neighbors", "port", "core")
+}
+
+/// The request and its answer are both full-size frames.
+#[track_caller]
+fn ping_full_size([a, b]: &[Station; 2]) {
+    a.host.run(&format!("ping -c 1 -W 10 -M do -s 1472 {}", b.v4())).unwrap();
+}
+
+fn ports_at_1600_behind_a_1500_byte_switch_carry_full_size_frames_and_say_why(
+    engine: &'static str,
+) {
+    let mut net = Net::new(engine);
+    let pair = Pair::new(&mut net, 1500);
+    ping_full_size(&pair.terminals);
+    pair.wait_for_mtu("limited", passed_by(1500));
+    pair.terminals[0].exchange_bulk(&pair.terminals[1]);
+
+    // The next check of the link finds the same limit, and logs nothing.
+    let (_pings, tap) = (pair.keep_busy(&net), pair.switch.tap(1));
+    let is_padded_echo = |frame: &[u8]| frame.len() > 1500 && frame[12..15] == [0x12, 0x34, 14];
+    assert!((0..2).all(|_| tap.receive(PATIENCE, is_padded_echo).is_some()));
+    for node in &pair.nodes {
+        assert_eq!(node.process.log().matches(LIMIT_WARNING).count(), 1);
+        assert_eq!(link(node)["mtu"], 1600);
+    }
+    pair.assert_no_loss();
+}
+
+#[test]
+fn a_switch_that_is_fixed_and_later_shrinks_is_followed() {
+    let mut net = Net::new("xdp");
+    let pair = Pair::new(&mut net, 1500);
+    let _pings = pair.keep_busy(&net);
+    pair.wait_for_mtu("limited", passed_by(1500));
+
+    resize(&pair.switch, 1600);
+    pair.wait_for_mtu("proven", 1600..=1600);
+    assert!(pair.nodes[0].process.log().contains("now passes its ports' MTU of 1600"));
+    let before = pair.fragmented();
+    ping_full_size(&pair.terminals);
+    assert_eq!(pair.fragmented(), before);
+
+    resize(&pair.switch, 1200);
+    pair.wait_for_mtu("limited", passed_by(1200));
+    ping_full_size(&pair.terminals);
+    assert!(pair.fragmented() > before);
+    pair.assert_no_loss();
+}
+
+#[test]
+fn a_limit_in_one_direction_is_found_by_both_ends() {
+    let mut net = Net::new("xdp");
+    let pair = Pair::new(&mut net, 1600);
+    let _pings = pair.keep_busy(&net);
+    pair.wait_for_mtu("proven", 1600..=1600);
+    // This makes the chain that the rule goes in.
+    pair.switch.lose(0, &[]);
+    pair.switch.0.run("nft add rule bridge lab loss iifname p1 meta length gt 1450 drop").unwrap();
+    pair.wait_for_mtu("limited", 1450..=1450);
+    ping_full_size(&pair.terminals);
+    pair.assert_no_loss();
+}
+
+/// Offers the `core` ports of these hosts 60 Mbit/s each, while `work` runs.
+fn while_flooding(hosts: &[&Host], work: impl FnOnce()) {
+    struct StopOnDrop<'a>(&'a AtomicBool);
+    impl Drop for StopOnDrop<'_> {
+        fn drop(&mut self) {
+            self.0.store(true, Relaxed);
+        }
+    }
+    let stopped = AtomicBool::new(false);
+    let flood = |host: &Host| {
+        // A sender waits while its socket's buffer is in the queue, so a long queue takes several.
+        let taps = [(); 16].map(|()| Tap::open(host, "core").unwrap().deafen().unwrap());
+        let frame = frames::data(Mac([2, 0, 0, 0, 0, 99]), Mac(taps[0].mac()), 1250);
+        let start = Instant::now();
+        for (sent, tap) in (0..).zip(taps.iter().cycle()).take_while(|_| !stopped.load(Relaxed)) {
+            thread::sleep((Duration::from_micros(167) * sent).saturating_sub(start.elapsed()));
+            tap.send(&frame).unwrap();
+        }
+    };
+    thread::scope(|scope| {
+        let _stop = StopOnDrop(&stopped);
+        for host in hosts {
+            scope.spawn(|| flood(host));
+        }
+        work();
+    });
+}
+
+fn dropped_by_qdisc(node: &Daemon) -> u64 {
+    let json = node.host.run("tc -s -j qdisc show dev core root").unwrap();
+    serde_json::from_str::<Value>(&json).unwrap()[0]["drops"].as_u64().unwrap()
+}
+
+fn congestion_harms_no_link_and_hides_no_failure(latency: &str) {
+    let mut net = Net::new("xdp");
+    let pair = Pair::new(&mut net, 1600);
+    let [one, two] = &pair.nodes;
+    let _pings = pair.keep_busy(&net);
+    pair.wait_for_mtu("proven", 1600..=1600);
+    let shaper = format!("tc qdisc add dev core root tbf rate 20mbit burst 32k latency {latency}");
+    pair.nodes.iter().for_each(|node| drop(node.host.run(&shaper).unwrap()));
+    while_flooding(&[&one.host, &two.host], || {
+        until("both queues to overflow", || pair.nodes.iter().all(|it| dropped_by_qdisc(it) > 0));
+        // This many take longer than a HELLO is valid.
+        let enough = one.count("rx_packets", "control") + 300;
+        until_with(PATIENCE * 2, Duration::from_millis(100), "hundreds of probes", || {
+            pair.assert_no_loss();
+            one.count("rx_packets", "control") > enough
+        });
+        assert!(pair.nodes.iter().all(|node| !node.process.log().contains("passes only")));
+
+        pair.switch.cut();
+        until("the failure", || one.process.log().contains("it does not answer probes"));
+    });
+}
+
+#[test]
+fn a_congested_shaper_harms_no_link_and_hides_no_failure() {
+    congestion_harms_no_link_and_hides_no_failure("50ms");
+}
+
+#[test]
+fn nor_does_a_shaper_whose_delay_is_longer_than_a_link_may_be_silent() {
+    congestion_harms_no_link_and_hides_no_failure("400ms");
+}
+
+#[test]
+fn a_queue_that_sends_nothing_is_a_failure() {
+    let mut net = Net::new("xdp");
+    let pair = Pair::new(&mut net, 1600);
+    let (one, _pings) = (&pair.nodes[0], pair.keep_busy(&net));
+    one.host.run("tc qdisc add dev core root pfifo limit 0").unwrap();
+    until("the failure", || one.process.log().contains("it does not answer probes"));
+    one.host.run("tc qdisc del dev core root").unwrap();
+    until("the link to be taken back", || link(one)["state"] == "two-way");
+}
+
+/// The binary of the last release, which `make test` builds.
+fn released_binary() -> Option<String> {
+    let binary = std::env::var("RBRIDGE_RELEASED").ok();
+    if binary.is_none() {
+        lab::skip("a test that needs the last release's binary in RBRIDGE_RELEASED");
+    }
+    binary
+}
+
+/// A line of four nodes, in which 2 and 3 are of the last release. Returns the two switches too.
+fn mixed_line(
+    net: &mut Net,
+    released: &str,
+    released_mtu: u64,
+    switch_mtu: u64,
+) -> ([Daemon; 4], [Hub; 2]) {
+    let hosts @ [one, two, three, four] = &[1, 2, 3, 4].map(|id| net.quiet_host(&format!("n{id}")));
+    let switches = [
+        switch(net, "left", switch_mtu, [(one, "east", 1530), (two, "west", released_mtu)]),
+        switch(net, "right", switch_mtu, [(three, "east", released_mtu), (four, "west", 1530)]),
+    ];
+    lab::cable_with((two, "east"), (three, "west"), &format!("mtu {released_mtu}")).unwrap();
+    let nodes = [(1, BINARY), (2, released), (3, released), (4, BINARY)]
+        .map(|(id, binary)| net.launch_binary(binary, &hosts[id - 1], "", &Net::line_flags(id)));
+    converge(&nodes.each_ref());
+    (nodes, switches)
+}
+
+#[test]
+fn a_mesh_with_nodes_of_the_last_release_carries_full_size_frames() {
+    let Some(released) = released_binary() else { return };
+    for (released_mtu, switch_mtu, state, mtus) in [
+        (1500, 1500, "proven", 1500..=1500),
+        (1500, 1600, "proven", 1500..=1500),
+        (1600, 1500, "limited", passed_by(1500)),
+        (1600, 1600, "proven", 1530..=1530),
+        (1600, 1300, "limited", passed_by(1300)),
+    ] {
+        let mut net = Net::new("xdp");
+        let ([one, two, three, four], _switches) =
+            &mixed_line(&mut net, &released, released_mtu, switch_mtu);
+        for (new, id, old) in [(one, 1, two), (four, 4, three)] {
+            until("the older node to be told what is proven", || {
+                let link = &new.show("neighbors")[0];
+                link["mtu_state"] == state
+                    && mtus.contains(&link["link_mtu"].as_u64().unwrap())
+                    && old.row("neighbors", "node_id", id)["mtu"] == link["link_mtu"]
+            });
+        }
+        // Nobody tells the MTU of the middle link.
+        let least = one.show("neighbors")[0]["link_mtu"].as_u64().unwrap().min(1500);
+        until("the path's MTU", || one.row("nodes", "node_id", 4)["path_mtu"] == least);
+        let terminals = [net.terminal_at(1, one), net.terminal_at(4, four)];
+        ping_full_size(&terminals);
+        terminals[0].exchange_bulk(&terminals[1]);
+        assert_eq!(two.count("malformed", "control"), 0);
+    }
+}
+
+#[test]
+fn nodes_of_the_last_release_pass_on_the_mtus_of_links() {
+    let Some(released) = released_binary() else { return };
+    let mut net = Net::new("xdp");
+    let ([one, _two, _three, four], _switches) = &mixed_line(&mut net, &released, 1600, 1600);
+    four.host.ip("link set west mtu 1400").unwrap();
+    until("the far link's MTU", || one.row("nodes", "node_id", 4)["path_mtu"] == 1400);
+}
+
+#[test]
+fn a_node_of_the_last_release_keeps_its_mtu_while_its_neighbour_restarts() {
+    let Some(released) = released_binary() else { return };
+    let mut net = Net::new("xdp");
+    net.config = "restart.grace = 60".into();
+    let ([mut one, two, _three, _four], _switches) = mixed_line(&mut net, &released, 1600, 1600);
+    until("the link's MTU", || two.row("neighbors", "node_id", 1)["mtu"] == 1530);
+    let warnings = || two.process.log().matches("the link to node 1 has MTU").count();
+    let before = warnings();
+    assert!(one.stop(Signal::SIGUSR2));
+    let one = net.daemon(&one.host, &Net::line_flags(1));
+    until("the new tables", || one.show("status")[0]["restarting"] == false);
+    assert!(one.process.log().contains("adopted"));
+    assert_eq!(one.show("neighbors")[0]["link_mtu"], 1530);
+    // The older node would warn of any MTU that has no room for full-size frames.
+    assert_eq!(warnings(), before);
+}
