@@ -35,8 +35,10 @@ impl MtuCheck<'_> {
     fn judge_open_port(&self, served: &Served, check: Check<'_>) {
         let note = served.notes.iter().find(|note| note.starts_with(mtu::NOTE_START));
         let narrow = self.neighbors.iter().find(|it| it.mtu < UNTAGGED_ROOM);
+        let limited = self.neighbors.iter().find(|it| it.mtu_state.as_deref() == Some("limited"));
         match (note, narrow) {
             (Some(note), _) if mtu::is_not_set_note(note) => check.warning(note, NOT_SET_FIX),
+            _ if let Some(neighbor) = limited => self.explain_limit(neighbor, check),
             (Some(note), _) => self.lacks_room(note, self.check_room().err().as_ref(), check),
             (None, Some(Neighbor { mtu, node_id, .. })) => check.warning(
                 format!("it is {mtu} at node {node_id}, so {}", mtu::consequence(self.clamps_mss)),
@@ -44,6 +46,22 @@ impl MtuCheck<'_> {
             ),
             (None, None) => check.ok(self.interface.mtu),
         }
+    }
+
+    fn explain_limit(&self, neighbor: &Neighbor, check: Check<'_>) {
+        let Neighbor { node_id, mtu, .. } = *neighbor;
+        let passes = neighbor.link_mtu.unwrap_or(mtu);
+        let consequence = match passes < UNTAGGED_ROOM {
+            true => mtu::consequence(self.clamps_mss),
+            false => "larger frames are fragmented",
+        };
+        check.warning(
+            format!(
+                "the link to node {node_id} passes only {passes} bytes although both ports take \
+                 {mtu}, so {consequence}"
+            ),
+            format!("raise the MTU of the switch or other device between the ports to {mtu}"),
+        )
     }
 
     fn foretell(&self, check: Check<'_>) {

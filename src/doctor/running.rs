@@ -30,7 +30,11 @@ pub struct Neighbor {
     pub node_id: u32,
     pub port: String,
     pub state: String,
+    /// The smaller of the two ports' MTUs.
     pub mtu: u16,
+    /// What the link was measured to pass. A daemon of an earlier version does not measure.
+    pub link_mtu: Option<u16>,
+    pub mtu_state: Option<String>,
 }
 
 pub struct Running {

@@ -1,5 +1,4 @@
-//! Links that pass less than their ports take, links with a congested queue, and meshes that
-//! still have nodes of the last release.
+//! Links that pass less than their ports take, and links with a congested queue.
 
 use std::ops::RangeInclusive;
 use std::sync::atomic::AtomicBool;
@@ -7,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use lab::{Host, Process, Signal, Tap};
+use lab::{Host, Process, Tap};
 use serde_json::Value;
 use wire::Mac;
 
@@ -19,7 +18,7 @@ const FLAGS: &str = "--core core --access lan";
 const LIMIT_WARNING: &str = "although both ports take 1600, so full-size frames are fragmented";
 
 /// Joins ports through a switch. Each port has its own MTU, and the switch has `mtu`.
-fn switch(net: &mut Net, name: &str, mtu: u64, ends: [(&Host, &str, u64); 2]) -> Hub {
+pub fn switch(net: &mut Net, name: &str, mtu: u64, ends: [(&Host, &str, u64); 2]) -> Hub {
     let hub = net.hub(name, &ends.map(|(host, port, _)| (host, port)));
     for (host, port, mtu) in ends {
         host.ip(&format!("link set {port} mtu {mtu}")).unwrap();
@@ -35,7 +34,7 @@ fn resize(switch: &Hub, mtu: u64) {
 }
 
 /// Linux lets four bytes more than the MTU through, for a VLAN tag.
-fn passed_by(switch_mtu: u64) -> RangeInclusive<u64> {
+pub fn passed_by(switch_mtu: u64) -> RangeInclusive<u64> {
     switch_mtu..=switch_mtu + 4
 }
 
@@ -99,7 +98,7 @@ fn link(node: &Daemon) -> Value {
 
 /// The request and its answer are both full-size frames.
 #[track_caller]
-fn ping_full_size([a, b]: &[Station; 2]) {
+pub fn ping_full_size([a, b]: &[Station; 2]) {
     a.host.run(&format!("ping -c 1 -W 10 -M do -s 1472 {}", b.v4())).unwrap();
 }
 
@@ -119,6 +118,7 @@ fn ports_at_1600_behind_a_1500_byte_switch_carry_full_size_frames_and_say_why(
     for node in &pair.nodes {
         assert_eq!(node.process.log().matches(LIMIT_WARNING).count(), 1);
         assert_eq!(link(node)["mtu"], 1600);
+        assert!(node.ask("doctor").unwrap().contains("although both ports take 1600"));
     }
     pair.assert_no_loss();
 }
@@ -233,90 +233,4 @@ fn a_queue_that_sends_nothing_is_a_failure() {
     until("the failure", || one.process.log().contains("it does not answer probes"));
     one.host.run("tc qdisc del dev core root").unwrap();
     until("the link to be taken back", || link(one)["state"] == "two-way");
-}
-
-/// The binary of the last release, which `make test` builds.
-fn released_binary() -> Option<String> {
-    let binary = std::env::var("RBRIDGE_RELEASED").ok();
-    if binary.is_none() {
-        lab::skip("a test that needs the last release's binary in RBRIDGE_RELEASED");
-    }
-    binary
-}
-
-/// A line of four nodes, in which 2 and 3 are of the last release. Returns the two switches too.
-fn mixed_line(
-    net: &mut Net,
-    released: &str,
-    released_mtu: u64,
-    switch_mtu: u64,
-) -> ([Daemon; 4], [Hub; 2]) {
-    let hosts @ [one, two, three, four] = &[1, 2, 3, 4].map(|id| net.quiet_host(&format!("n{id}")));
-    let switches = [
-        switch(net, "left", switch_mtu, [(one, "east", 1530), (two, "west", released_mtu)]),
-        switch(net, "right", switch_mtu, [(three, "east", released_mtu), (four, "west", 1530)]),
-    ];
-    lab::cable_with((two, "east"), (three, "west"), &format!("mtu {released_mtu}")).unwrap();
-    let nodes = [(1, BINARY), (2, released), (3, released), (4, BINARY)]
-        .map(|(id, binary)| net.launch_binary(binary, &hosts[id - 1], "", &Net::line_flags(id)));
-    converge(&nodes.each_ref());
-    (nodes, switches)
-}
-
-#[test]
-fn a_mesh_with_nodes_of_the_last_release_carries_full_size_frames() {
-    let Some(released) = released_binary() else { return };
-    for (released_mtu, switch_mtu, state, mtus) in [
-        (1500, 1500, "proven", 1500..=1500),
-        (1500, 1600, "proven", 1500..=1500),
-        (1600, 1500, "limited", passed_by(1500)),
-        (1600, 1600, "proven", 1530..=1530),
-        (1600, 1300, "limited", passed_by(1300)),
-    ] {
-        let mut net = Net::new("xdp");
-        let ([one, two, three, four], _switches) =
-            &mixed_line(&mut net, &released, released_mtu, switch_mtu);
-        for (new, id, old) in [(one, 1, two), (four, 4, three)] {
-            until("the older node to be told what is proven", || {
-                let link = &new.show("neighbors")[0];
-                link["mtu_state"] == state
-                    && mtus.contains(&link["link_mtu"].as_u64().unwrap())
-                    && old.row("neighbors", "node_id", id)["mtu"] == link["link_mtu"]
-            });
-        }
-        // Nobody tells the MTU of the middle link.
-        let least = one.show("neighbors")[0]["link_mtu"].as_u64().unwrap().min(1500);
-        until("the path's MTU", || one.row("nodes", "node_id", 4)["path_mtu"] == least);
-        let terminals = [net.terminal_at(1, one), net.terminal_at(4, four)];
-        ping_full_size(&terminals);
-        terminals[0].exchange_bulk(&terminals[1]);
-        assert_eq!(two.count("malformed", "control"), 0);
-    }
-}
-
-#[test]
-fn nodes_of_the_last_release_pass_on_the_mtus_of_links() {
-    let Some(released) = released_binary() else { return };
-    let mut net = Net::new("xdp");
-    let ([one, _two, _three, four], _switches) = &mixed_line(&mut net, &released, 1600, 1600);
-    four.host.ip("link set west mtu 1400").unwrap();
-    until("the far link's MTU", || one.row("nodes", "node_id", 4)["path_mtu"] == 1400);
-}
-
-#[test]
-fn a_node_of_the_last_release_keeps_its_mtu_while_its_neighbour_restarts() {
-    let Some(released) = released_binary() else { return };
-    let mut net = Net::new("xdp");
-    net.config = "restart.grace = 60".into();
-    let ([mut one, two, _three, _four], _switches) = mixed_line(&mut net, &released, 1600, 1600);
-    until("the link's MTU", || two.row("neighbors", "node_id", 1)["mtu"] == 1530);
-    let warnings = || two.process.log().matches("the link to node 1 has MTU").count();
-    let before = warnings();
-    assert!(one.stop(Signal::SIGUSR2));
-    let one = net.daemon(&one.host, &Net::line_flags(1));
-    until("the new tables", || one.show("status")[0]["restarting"] == false);
-    assert!(one.process.log().contains("adopted"));
-    assert_eq!(one.show("neighbors")[0]["link_mtu"], 1530);
-    // The older node would warn of any MTU that has no room for full-size frames.
-    assert_eq!(warnings(), before);
 }

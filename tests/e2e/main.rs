@@ -36,6 +36,7 @@ mod port_mtu;
 mod ports;
 mod qos;
 mod queues;
+mod released;
 mod ripng;
 mod roaming;
 mod routes;

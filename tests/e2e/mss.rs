@@ -1,5 +1,6 @@
 //! Lowering TCP's MSS on a path that has no room for the tunnel.
 
+use crate::link_mtu::passed_by;
 use crate::support::*;
 
 on_both_engines!(tcp_needs_no_fragments_even_when_the_narrow_link_is_far_from_both_ends);
@@ -18,7 +19,8 @@ fn narrow_in_the_middle(net: &mut Net) -> ([Daemon; 4], [Station; 2]) {
     until("the path's MTU", || {
         [(0, 4), (3, 1)]
             .iter()
-            .all(|&(at, id)| nodes[at].row("nodes", "node_id", id)["path_mtu"] == 1500)
+            .map(|&(at, id)| nodes[at].row("nodes", "node_id", id)["path_mtu"].as_u64())
+            .all(|mtu| mtu.is_some_and(|mtu| passed_by(1500).contains(&mtu)))
     });
     (nodes, [a, b])
 }
