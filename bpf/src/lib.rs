@@ -13,7 +13,7 @@ pub mod tc;
 mod test_run;
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result, bail};
 use aya::maps::{CpuMap, Map, MapData, PerCpuArray, RingBuf, XskMap};
@@ -55,13 +55,24 @@ impl Variant {
     }
 }
 
+/// The one loader of this process. Each new loader would parse the kernel's BTF, which takes
+/// over 20 MB that the allocator may keep. Our programs read no kernel structure, and need no BTF.
+fn loader() -> MutexGuard<'static, EbpfLoader<'static>> {
+    static LOADER: LazyLock<Mutex<EbpfLoader<'static>>> = LazyLock::new(|| {
+        let mut loader = EbpfLoader::new();
+        loader.btf(None);
+        Mutex::new(loader)
+    });
+    LOADER.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 /// The loaded program and its maps.
 pub struct Program {
     ebpf: Ebpf,
     sockets: XskMap<MapData>,
     counters: PerCpuArray<MapData, CounterSlots>,
-    /// `None` once it has been filled.
-    cpus: Option<CpuMap<MapData>>,
+    cpus: CpuMap<MapData>,
+    has_cpu_queues: bool,
     reports: Option<Map>,
     annex: Arc<Annex>,
     capacity: Capacity,
@@ -69,9 +80,7 @@ pub struct Program {
 
 impl Program {
     pub fn load(capacity: Capacity) -> Result<Self> {
-        // The program reads no kernel structure, so it needs no BTF of the kernel's.
-        let mut ebpf = EbpfLoader::new()
-            .btf(None)
+        let mut ebpf = loader()
             .map_max_entries("rb_terminals", capacity.terminal_slots().try_into()?)
             .map_max_entries("rb_trie", (capacity.first_trie_words() / TRIE_LINE_WORDS).try_into()?)
             .map_max_entries("rb_cpus", aya::util::nr_cpus().map_err(|it| it.1)?.try_into()?)
@@ -80,10 +89,11 @@ impl Program {
         let mut take = |name: &str| ebpf.take_map(name).context("the XDP program lacks a map");
         let sockets = take("rb_sockets")?.try_into()?;
         let counters = take("rb_counters")?.try_into()?;
-        let cpus = Some(take("rb_cpus")?.try_into()?);
+        let cpus = take("rb_cpus")?.try_into()?;
         let reports = Some(take("rb_reports")?);
         let annex = Arc::new(Annex::new(take("rb_trie_annex")?)?);
-        let mut this = Self { ebpf, sockets, counters, cpus, reports, annex, capacity };
+        let mut this =
+            Self { ebpf, sockets, counters, cpus, has_cpu_queues: false, reports, annex, capacity };
         this.prepare(Variant::Plain)?;
         Ok(this)
     }
@@ -94,11 +104,11 @@ impl Program {
         if xdp.fd().is_err()
             && let Err(error) = xdp.load()
         {
-            // The verifier's log is thousands of lines, and ends with the reason.
+            // The verifier's log is thousands of lines, and ends with the reason and statistics.
             let text = error.to_string();
-            let end =
-                text.trim_end().rmatch_indices('\n').nth(6).map_or(&*text, |(at, _)| &text[at..]);
-            bail!("the kernel refused the XDP program; rbridge needs Linux 6.1 or later: {end}");
+            let lines: Vec<&str> = text.lines().filter(|it| !it.starts_with("subprog ")).collect();
+            let end = lines[lines.len().saturating_sub(7)..].join("\n");
+            bail!("the kernel refused the XDP program; rbridge needs Linux 6.1 or later:\n{end}");
         }
         Ok(())
     }
@@ -146,12 +156,12 @@ impl Program {
     /// Starts the kernel threads that give a frame a new socket buffer, one for each CPU. A frame
     /// whose checksum the program has finished needs that on its way to a transmit queue.
     pub fn start_cpu_queues(&mut self) -> Result<()> {
-        let Some(cpus) = &mut self.cpus else { return Ok(()) };
-        for cpu in aya::util::online_cpus().map_err(|it| it.1)? {
-            cpus.set(cpu, CPU_QUEUE_LEN, None, 0)?;
+        if !self.has_cpu_queues {
+            for cpu in aya::util::online_cpus().map_err(|it| it.1)? {
+                self.cpus.set(cpu, CPU_QUEUE_LEN, None, 0)?;
+            }
+            self.has_cpu_queues = true;
         }
-        // The program keeps the map alive.
-        self.cpus = None;
         Ok(())
     }
 

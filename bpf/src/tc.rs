@@ -3,8 +3,8 @@
 use std::os::fd::{AsFd, BorrowedFd};
 
 use anyhow::{Context, Result};
+use aya::Ebpf;
 use aya::programs::SchedClassifier;
-use aya::{Ebpf, EbpfLoader};
 
 use crate::Attachment;
 
@@ -34,7 +34,7 @@ pub struct Programs(Ebpf);
 
 impl Programs {
     pub fn load() -> Result<Self> {
-        let mut ebpf = EbpfLoader::new().btf(None).load(OBJECT)?;
+        let mut ebpf = crate::loader().load(OBJECT)?;
         for (_, program) in ebpf.programs_mut() {
             <&mut SchedClassifier>::try_from(program)?
                 .load()

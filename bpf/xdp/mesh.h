@@ -217,7 +217,9 @@ INLINE int echo(struct frame *frame, struct ethernet *outer)
 	stage(frame, STAGE_ECHO);
 	count(frame, COUNT_ECHOED);
 	frame->egress = frame->port;
-	return is_direct ? XDP_TX : to_queue(frame, link_ifindex(frame->link), CLASS_NETWORK_CONTROL);
+	if (is_direct)
+		return XDP_TX;
+	return to_queue(frame, link_ifindex(frame->link), CLASS_NETWORK_CONTROL, link_has(frame->link, PORT_ECHO_TO_PEER));
 }
 
 INLINE int from_core(struct frame *frame, struct ethernet *outer)

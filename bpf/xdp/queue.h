@@ -22,6 +22,8 @@ struct queue_tags {
 };
 
 #define ADDRESSES_LEN 12
+/* The marker's drop eligible bit. The frame skips the queue, and goes straight to a veth's peer. */
+#define MARKER_TO_PEER 0x1000
 
 INLINE bool is_marker(u16 type, u16 control)
 {

@@ -76,9 +76,9 @@ INLINE int route_stream(struct frame *frame, struct ethernet *ethernet, struct r
 	u64 back = READ_ONCE(routing->adjacencies[READ_ONCE(group->members[0]) % MAX_ADJACENCIES].link);
 	bool reverse_path = back >> 56 >= ADJACENCY_ON_LINK ? (u8)(back >> 48) == frame->port : !back && is_upstream(frame);
 
-	if (!reverse_path || !open_egress(frame, position(ports), &egress) || frame->len > link_mtu(egress.link) + sizeof(*ethernet))
+	if (!reverse_path || (link_has(frame->link, PORT_VIRTUAL) && !finish_ipv6_checksum(frame, ip, sizeof(*ethernet))))
 		return to_workers(frame);
-	if (link_has(frame->link, PORT_VIRTUAL) && !finish_ipv6_checksum(frame, ip, sizeof(*ethernet)))
+	if (!open_egress(frame, position(ports), &egress) || frame->len > link_mtu(egress.link) + sizeof(*ethernet))
 		return to_workers(frame);
 	ip->hop_limit--;
 	set_addresses(ethernet, 0x3333 | (u64)ip->addresses[7] << 16, frame->fixed->ports[egress.port].mac);
@@ -124,10 +124,11 @@ INLINE int from_routed(struct frame *frame, struct ethernet *ethernet)
 		return to_workers(frame);
 	if (unlikely(neighbor >> 56 == ADJACENCY_BLACKHOLE))
 		return drop(frame, DROP_BLACKHOLE);
-	if (unlikely(neighbor >> 56 != ADJACENCY_NEIGHBOR || ip->hop_limit <= 1) || !open_egress(frame, neighbor >> 48, &egress) ||
-	    frame->len > link_mtu(egress.link) + sizeof(*ethernet))
+	if (unlikely(neighbor >> 56 != ADJACENCY_NEIGHBOR || ip->hop_limit <= 1))
 		return to_workers(frame);
 	if (link_has(frame->link, PORT_VIRTUAL) && (has_options(ip) || !finish_ipv6_checksum(frame, ip, sizeof(*ethernet))))
+		return to_workers(frame);
+	if (!open_egress(frame, neighbor >> 48, &egress) || frame->len > link_mtu(egress.link) + sizeof(*ethernet))
 		return to_workers(frame);
 
 	if (unlikely(!adjacency->used))

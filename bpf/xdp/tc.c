@@ -40,6 +40,8 @@ int rbridge_queue(struct __sk_buff *skb)
 		if (bpf_skb_vlan_pop(skb))
 			return TC_ACT_SHOT;
 	}
+	if (tags.marker & be16(MARKER_TO_PEER))
+		return bpf_redirect_peer(ifindex, 0);
 	skb->priority = FIRST_PRIORITY + (u8)(USER_PRIORITIES >> class * 8);
 	/* A hash that came with the frame is of the headers that it had before. */
 	if (skb->protocol == be16(ETH_MPLS))

@@ -107,6 +107,7 @@ INLINE bool prepare_new_buffer(void)
 	return bpf_redirect_map(&rb_cpus, bpf_get_smp_processor_id(), XDP_DROP) == XDP_REDIRECT;
 }
 
+/* Any checksum must have been finished before this is called. */
 INLINE bool open_egress(struct frame *frame, u32 port, struct egress *egress)
 {
 	egress->port = port % MAX_PORTS;
@@ -118,7 +119,7 @@ INLINE bool open_egress(struct frame *frame, u32 port, struct egress *egress)
 }
 
 /* Tags the frame for the tc program. Not static, so that the verifier checks it once. */
-__attribute__((noinline)) int rb_add_queue_tags(struct xdp_md *ctx, u32 ifindex, u32 class)
+__attribute__((noinline)) int rb_add_queue_tags(struct xdp_md *ctx, u32 ifindex, u32 marker)
 {
 	if (bpf_xdp_adjust_head(ctx, -(int)sizeof(struct queue_tags)))
 		return false;
@@ -130,15 +131,17 @@ __attribute__((noinline)) int rb_add_queue_tags(struct xdp_md *ctx, u32 ifindex,
 		return false;
 	set_addresses(start, destination_of(old), source_of(old));
 	*(struct queue_tags *)&start->type = (struct queue_tags){
-		type, be16(ifindex), type, be16(class << VLAN_PRIORITY_SHIFT | RESERVED_VLAN), type, be16(ifindex >> 16),
+		type, be16(ifindex), type, be16(marker), type, be16(ifindex >> 16),
 	};
 	return true;
 }
 
 /* Passes the frame up, for the tc program to put into the transmit queue of an interface. */
-INLINE int to_queue(struct frame *frame, u32 ifindex, u32 class)
+INLINE int to_queue(struct frame *frame, u32 ifindex, u32 class, bool skips_queue)
 {
-	if (!rb_add_queue_tags(frame->ctx, ifindex, class))
+	u32 marker = class << VLAN_PRIORITY_SHIFT | (skips_queue ? MARKER_TO_PEER : 0) | RESERVED_VLAN;
+
+	if (!rb_add_queue_tags(frame->ctx, ifindex, marker))
 		return drop(frame, DROP_TX_FULL);
 	frame->is_queued = true;
 	return frame->finished_checksum ? XDP_REDIRECT : XDP_PASS;
@@ -156,5 +159,5 @@ INLINE int transmit(struct frame *frame, struct egress *egress, u32 len, u32 cla
 	if (likely(link_has(egress->link, PORT_REDIRECT)))
 		return bpf_redirect(link_ifindex(egress->link), 0);
 	counters[COUNT_TX_QUEUED]++;
-	return to_queue(frame, link_ifindex(egress->link), class);
+	return to_queue(frame, link_ifindex(egress->link), class, false);
 }

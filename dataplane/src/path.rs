@@ -74,10 +74,16 @@ impl Path {
             None if found.redirect.is_some() => Some(QueueReason::Configured),
             None => Some(QueueReason::NoRedirect),
         };
-        // Behind a shaper the device's own queue is short, so an echo does best to skip the shaper.
-        // But a veth loses what native XDP sends back, just as it loses a redirect.
-        let echoes_directly = !interface.is_radio
-            && (redirect || interface.shaper.is_some() && !(is_veth(interface) && native));
+        // An echo must skip a shaper, or congestion would look like loss. A veth loses what native
+        // XDP sends back, just as it loses a redirect, but tc can reach a peer in another namespace.
+        let echoes_directly = match interface.shaper {
+            Some(_) => redirect || !(is_veth(interface) && native),
+            None => redirect && !interface.is_radio,
+        };
+        let echoes_to_peer = !echoes_directly
+            && interface.shaper.is_some()
+            && is_veth(interface)
+            && interface.is_linked_elsewhere;
 
         let mut notes = Vec::new();
         if let Some(refusal) = &found.refusal {
@@ -97,6 +103,7 @@ impl Path {
             .with(PortFlags::VIRTUAL, found.is_virtual)
             .with(PortFlags::OFFLOADED, offloaded)
             .with(PortFlags::ECHO, echoes_directly)
+            .with(PortFlags::ECHO_TO_PEER, echoes_to_peer)
             .with(PortFlags::SHORTCUTS, xdp)
             .with(PortFlags::QUEUE, queue.is_some())
             .with(PortFlags::REDIRECT, xdp && queue.is_none())

@@ -95,6 +95,8 @@ impl PortFlags {
     pub const TC_INGRESS: Self = Self(1 << 13);
     /// A TCP SYN that arrives here has its MSS lowered to fit the path through the mesh.
     pub const CLAMP_MSS: Self = Self(1 << 14);
+    /// It is a veth that lacks [`ECHO`](Self::ECHO), and the tc program hands echoes straight to its peer.
+    pub const ECHO_TO_PEER: Self = Self(1 << 15);
 
     #[inline]
     pub fn has(self, flag: Self) -> bool {

@@ -18,6 +18,8 @@ pub struct Interface {
     pub kind: Option<String>,
     /// It is a member of a bridge, a bond or a VRF.
     pub has_master: bool,
+    /// Its veth peer or its lower device is in another network namespace.
+    pub is_linked_elsewhere: bool,
     /// It is a Wi-Fi device.
     pub is_radio: bool,
     /// The kind of an egress qdisc that an operator has put on it, such as `htb` or `cake`.

@@ -72,10 +72,12 @@ fn a_move_costs_two_short_messages_however_many_terminals_stay() {
 }
 
 #[test]
-fn idle_bytes_are_those_of_hellos_and_one_refresh_of_each_message() {
+fn idle_bytes_are_those_of_hellos_mtu_checks_and_one_refresh_of_each_message() {
     let report = run(&Scenario::new(Map::grid(2, 1), with_terminals(2)));
     let (hello, tc, mc) = (14.0 + 20.0 + 26.0 + 48.0, 14.0 + 20.0, 14.0 + 24.0);
-    let expected = hello / 1.775 + (tc + mc) / 1323.0;
+    // The link's MTU is checked twice in the cycle, by a probe from each end and its echo.
+    let (mtu, checks) = (14.0 + 22.0, 2.0 * 2.0 * (14.0 + 1600.0));
+    let expected = hello / 1.775 + (tc + mc + mtu + checks) / 1323.0;
     let measured = report.idle.idle_bytes_per_link_per_s.unwrap();
     assert!((measured / expected - 1.0).abs() < 0.01, "{measured}");
 }
@@ -85,7 +87,7 @@ fn fixed_periods_repeat_everything_and_forget_a_failed_node() {
     let fixed = Setup { refresh: Refresh::Fixed, ..with_terminals(20) };
     let report = run(&Scenario::new(Map::grid(20, 1), fixed));
     // On a line each message crosses each link one way. This leaves out the frames' headers.
-    let messages = (20.0 * 23.6 / 5.0 + 20.0 * 24.0 / 20.0) / 2.0;
+    let messages = (20.0 * 23.6 / 5.0 + 20.0 * (24.0 + 22.0) / 20.0) / 2.0;
     let beyond_hellos = report.idle.idle_bytes_per_link_per_s.unwrap() - 108.0 / 1.775;
     assert!((messages..messages * 1.7).contains(&beyond_hellos), "{beyond_hellos}");
     assert_eq!((report.audit, report.rest.unwrap().duration_s), (Audit::default(), 20.0));

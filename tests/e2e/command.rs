@@ -85,10 +85,11 @@ fn node_ids_derive_from_an_address_and_tables_print_both_ways() {
     converge(&[west, east]);
 
     let id = wire::NodeId::derive(wire::Mac([2, 0, 0, 0, 0, 9])).get();
-    let row = serde_json::json!({"node_id": id, "port": "core", "next_hop_mac": "02:00:00:00:00:09", "hops": 1, "metric": 10, "equal_paths": [], "alternate": null});
+    let row = serde_json::json!({"node_id": id, "port": "core", "next_hop_mac": "02:00:00:00:00:09", "hops": 1, "metric": 10, "path_mtu": 1530, "equal_paths": [], "alternate": null});
+    until("the link to be measured", || west.show("nodes")[0]["path_mtu"] != 1500);
     assert_eq!(west.show("nodes"), [row]);
     let expected = format!(
-        "NODE_ID  PORT  NEXT_HOP_MAC       HOPS  METRIC  EQUAL_PATHS  ALTERNATE\n{id:7}  core  02:00:00:00:00:09     1      10               -\n"
+        "NODE_ID  PORT  NEXT_HOP_MAC       HOPS  METRIC  PATH_MTU  EQUAL_PATHS  ALTERNATE\n{id:7}  core  02:00:00:00:00:09     1      10      1530               -\n"
     );
     assert_eq!(
         rbridge(&format!("--socket {} show nodes", west.socket.display())).unwrap(),

@@ -61,7 +61,7 @@ fn the_chosen_engine_carries_known_unicast(engine: &'static str) {
     let [a, b] = [(1, west), (2, east)].map(|(number, node)| {
         let terminal = net.terminal_at(number, node);
         terminal.set_gro(true);
-        until("the path to change", || node.port("lan")["tx_path"] == engine);
+        until("the path to change", || node.port("lan")["tx_way"] == direct_way(engine));
         terminal
     });
     a.exchange_bulk(&b);
@@ -84,7 +84,7 @@ fn ports_of_one_node_are_bridged(engine: &'static str) {
     let (a, b) = (net.terminal_at(1, node), net.terminal(2, (&node.host, "lan2")));
     b.set_gro(true);
     until("the path to change", || {
-        node.port("lan2")["tx_path"] == engine && node.port("lan2")["state"] == "up"
+        node.port("lan2")["tx_way"] == direct_way(engine) && node.port("lan2")["state"] == "up"
     });
     a.exchange_bulk(&b);
     assert!(node.count("bridged", &engine.replace('-', "_")) > 10_000);

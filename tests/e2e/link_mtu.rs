@@ -118,7 +118,8 @@ fn ports_at_1600_behind_a_1500_byte_switch_carry_full_size_frames_and_say_why(
     for node in &pair.nodes {
         assert_eq!(node.process.log().matches(LIMIT_WARNING).count(), 1);
         assert_eq!(link(node)["mtu"], 1600);
-        assert!(node.ask("doctor").unwrap().contains("although both ports take 1600"));
+        let doctor = format!("{BINARY} doctor --socket {}", node.socket.display());
+        assert!(node.host.run(&doctor).unwrap().contains("although both ports take 1600"));
     }
     pair.assert_no_loss();
 }
@@ -226,11 +227,23 @@ fn nor_does_a_shaper_whose_delay_is_longer_than_a_link_may_be_silent() {
 
 #[test]
 fn a_queue_that_sends_nothing_is_a_failure() {
-    let mut net = Net::new("xdp");
-    let pair = Pair::new(&mut net, 1600);
-    let (one, _pings) = (&pair.nodes[0], pair.keep_busy(&net));
-    one.host.run("tc qdisc add dev core root pfifo limit 0").unwrap();
-    until("the failure", || one.process.log().contains("it does not answer probes"));
-    one.host.run("tc qdisc del dev core root").unwrap();
-    until("the link to be taken back", || link(one)["state"] == "two-way");
+    let stuck_shaper =
+        ["root handle 1: tbf rate 1gbit burst 32k limit 32k", "parent 1:1 pfifo limit 0"];
+    for qdiscs in [&["root pfifo limit 0"][..], &stuck_shaper] {
+        let mut net = Net::new("xdp");
+        let pair = Pair::new(&mut net, 1600);
+        let (one, _pings) = (&pair.nodes[0], pair.keep_busy(&net));
+        for qdisc in qdiscs {
+            one.host.run(&format!("tc qdisc add dev core {qdisc}")).unwrap();
+        }
+        // Where echoes take the queue too, the neighbour is the first to notice.
+        until("the failure", || {
+            pair.nodes.iter().any(|it| it.process.log().contains("it does not answer probes"))
+        });
+        one.host.run("tc qdisc del dev core root").unwrap();
+        let [a, b] = &pair.terminals;
+        until("the link to be taken back", || {
+            a.host.run(&format!("ping -c 1 -W 1 {}", b.v4())).is_ok()
+        });
+    }
 }

@@ -65,7 +65,7 @@ fn linux_hosts_join_filter_sources_and_leave(engine: &'static str) {
 
     if engine == "xdp" && kernel_reports_xdp_features() {
         b.set_gro(true);
-        until("XDP to serve the port", || router.port("p3")["tx_path"] == "xdp");
+        until("XDP to serve the port", || router.port("p3")["tx_way"] == "redirect");
         let before = router.count("multicast", "af_xdp");
         second.is_received_by(&channel);
         assert!(

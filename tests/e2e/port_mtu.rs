@@ -234,7 +234,7 @@ fn a_reload_is_followed() {
         ("core", "mtu = 9000", (9000, 9000)),
         ("core", "mtu = 1400", (1400, 1400)),
         ("core", "", (1530, 1500)),
-        ("routed", "mtu = 1280", (1280, 1280)),
+        ("access", "mtu = 1280", (1280, 1280)),
     ] {
         daemon.reload(&port_table("eth0", role, rest));
         assert_eq!((mtu(&node, "eth0"), ipv6_mtu(&node, "eth0")), expected, "{role} {rest}");

@@ -44,7 +44,9 @@ fn voice_has_its_class_in_the_label_and_overtakes_bulk_in_the_queue(engine: &'st
     let (bulk, voice, link) = (socket(&a, &receiver, 0), socket(&a, &receiver, 46), hub.tap(0));
 
     // The shaper needs 2.5 s for these.
-    (0..BULK).for_each(|_| drop(bulk.send(&[b'b'; 1000]).unwrap()));
+    for _ in 0..BULK {
+        bulk.send(&[b'b'; 1000]).unwrap();
+    }
     voice.send(&[b'v'; 1000]).unwrap();
     let classes: Vec<(u8, u8)> = (0..=BULK)
         .map(|_| link.receive(PATIENCE, |frame| frame.len() == 1068).unwrap())

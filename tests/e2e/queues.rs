@@ -89,7 +89,7 @@ fn a_shaper_gets_every_frame_from_when_it_is_added_until_it_is_removed(engine: &
     let (a, b) = (net.station_at(1, west, "lan"), net.station_at(2, east, "lan"));
     a.introduce(&[west, east]);
     b.introduce(&[west, east]);
-    let direct = if engine == "xdp" { "redirect" } else { "af-xdp" };
+    let direct = direct_way(engine);
     until("the direct way", || west.port("east")["tx_way"] == direct);
 
     for _ in 0..2 {
@@ -182,6 +182,17 @@ fn nodes_whose_ports_use_the_queues_restart_without_loss() {
     for index in [0, 1] {
         restart_loses_nothing(&net, &mut nodes, index, [&a, &b]);
     }
+}
+
+#[test]
+fn a_node_with_a_shaper_restarts_without_loss_although_its_veth_peer_takes_no_xdp_frames() {
+    let mut net = Net::new("xdp");
+    let hosts = ["n1", "n2", "n3"].map(|name| net.quiet_host(name));
+    lab::cable((&hosts[0], "east"), (&hosts[1], "west")).unwrap();
+    net.hub("hub", &[(&hosts[1], "east"), (&hosts[2], "west")]);
+    hosts[1].run("tc qdisc add dev east root tbf rate 100mbit burst 64k latency 50ms").unwrap();
+    let (mut nodes, [a, b]) = row_without_redirects(&mut net, &hosts, 60);
+    restart_loses_nothing(&net, &mut nodes, 1, [&a, &b]);
 }
 
 /// Fills a port's tcx hooks, so that the daemon must do as it does before Linux 6.6.

@@ -60,7 +60,7 @@ fn a_mesh_with_nodes_of_the_last_release_carries_full_size_frames() {
         let terminals = [net.terminal_at(1, one), net.terminal_at(4, four)];
         ping_full_size(&terminals);
         terminals[0].exchange_bulk(&terminals[1]);
-        assert_eq!(two.count("malformed", "control"), 0);
+        assert_eq!(two.total("drop_malformed"), 0);
     }
 }
 

@@ -137,7 +137,9 @@ fn an_egress_that_holds_its_frames_does_not_stall_the_other_ports() {
     node.ip("link add slow up type bridge mcast_snooping 0").unwrap();
     node.ip("link set inner master slow").unwrap();
     node.run("tc qdisc add dev inner root tbf rate 8bit burst 1600 limit 100000000").unwrap();
-    let daemon = net.daemon(&node, "--access lan --access lan2 --access slow");
+    // Otherwise the workers would send on it by a packet socket, which takes none of their buffers.
+    net.config = "[[port]]\nname = 'slow'\nrole = 'access'\nredirect = true".into();
+    let daemon = net.daemon(&node, "--access lan --access lan2");
     daemon.wait_for_port("slow");
     [&a, &b, &slow].iter().for_each(|station| station.introduce(&[&daemon]));
 

@@ -26,13 +26,13 @@ fn terminal_frame(random: &mut Rng, port: PortId) -> Vec<u8> {
     let len = pick(random, &[20, 20, 60, 250, 500, 1200, 1260, 1440, 1508, 1580, 5000])
         + random.usize(..48);
     let payload: Vec<u8> = (0..len).map(|_| random.u8(..)).collect();
-    let mut frame = match random.u8(..14) {
+    let mut frame = match random.u8(..20) {
         0 => frames::arp_request(envelope, [10, 0, 0, 1], [10, 0, 0, 2]),
         1 => frames::solicitation(envelope, "fd00::1".parse().unwrap(), "fd00::2".parse().unwrap()),
         2 => frames::dhcp(envelope, pick(random, &[67, 68]), pick(random, &[1, 5, 7]), local(port)),
         3 => [envelope.begin(pick(random, &[0x8847, 0x1234, 0x8100, 0x88a8])), payload].concat(),
         4..=6 => frames::data(envelope, len),
-        7 | 8 => frames::syn(envelope, random.bool(), &tcp_options(random)),
+        7..=14 => frames::syn(envelope, random.bool(), &tcp_options(random)),
         _ => {
             let protocol = pick(
                 random,
@@ -67,7 +67,11 @@ fn tcp_options(random: &mut Rng) -> Vec<u8> {
         &[0],
         &[8, 1],
     ];
-    (0..random.u8(..5)).flat_map(|_| pick(random, &choices)).copied().collect()
+    let mut options: Vec<&[u8]> = (0..random.u8(..4)).map(|_| pick(random, &choices)).collect();
+    if random.u8(..8) > 0 {
+        options.insert(random.usize(..=options.len()), pick(random, &choices[..2]));
+    }
+    options.concat()
 }
 
 fn routed_frame(random: &mut Rng, id: PortId) -> Vec<u8> {

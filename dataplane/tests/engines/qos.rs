@@ -1,6 +1,5 @@
 //! The traffic class of frames. The differential test shows that XDP does the same.
 
-use fib::*;
 use wire::ethernet::Envelope;
 use wire::ip;
 use wire::tunnel::Tunnel;

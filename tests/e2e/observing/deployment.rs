@@ -12,7 +12,7 @@ use crate::support::*;
 const STAND_INS: &str = r#"
 rbridge() { $BINARY --socket $BOX/socket "$@"; }
 scp() { cp -p $2 $BOX/../${3%%:*}/${3#*$BOX}; }
-drop_ins() { cat $BOX/etc/systemd/system/rbridge.service.d/* | sed -n "s/^$1=//p" | sh -e; }
+drop_ins() { find $BOX/etc -path '*/rbridge.service.d/*' | xargs -r sed -n "s/^$1=//p" | sh -e; }
 systemctl() {
     case "$*" in
     "enable --now rbridge")

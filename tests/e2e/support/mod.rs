@@ -274,3 +274,8 @@ impl Hub {
         lab::lose(&self.0, percent, &ports).unwrap();
     }
 }
+
+/// The `tx_way` of a port whose frames do not go through the kernel's queue.
+pub fn direct_way(engine: &str) -> &str {
+    if engine == "xdp" { "redirect" } else { "af-xdp" }
+}

@@ -208,6 +208,7 @@ fn describe(link: LinkMessage) -> Interface {
         carrier_changes: 0,
         kind: None,
         has_master: false,
+        is_linked_elsewhere: false,
         is_radio: false,
         shaper: None,
         xdp_program: None,
@@ -217,6 +218,7 @@ fn describe(link: LinkMessage) -> Interface {
         match attribute {
             LinkAttribute::IfName(name) => interface.name = name,
             LinkAttribute::Controller(_) => interface.has_master = true,
+            LinkAttribute::LinkNetNsId(_) => interface.is_linked_elsewhere = true,
             LinkAttribute::CarrierChanges(count) => interface.carrier_changes = count,
             LinkAttribute::Mtu(mtu) => interface.mtu = mtu.try_into().unwrap_or(u16::MAX),
             LinkAttribute::Address(address)
