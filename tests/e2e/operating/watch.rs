@@ -63,16 +63,10 @@ fn a_trace_gives_the_stages_and_the_verdict(engine: &'static str) {
         journeys[1],
         [(); 2].map(|()| json!(["west", engine, ["transit", "switch"], "switched", ["east"]]))
     );
-    // The terminal has no GRO, so XDP leaves its frames to the workers.
+    // The terminal has no GRO, so its frames leave through the kernel's queue.
     assert_eq!(
         journeys[2],
-        [(); 2].map(|()| json!([
-            "west",
-            "af-xdp",
-            ["transit", "pop", "bridge"],
-            "popped",
-            ["lan"]
-        ]))
+        [(); 2].map(|()| json!(["west", engine, ["transit", "pop", "bridge"], "popped", ["lan"]]))
     );
     assert!(text.wait(PATIENCE).unwrap().success());
     assert!(
