@@ -7,6 +7,10 @@
 
 #define CHECKSUM_STEP 256
 #define CHECKSUM_MAX_LEN 65535
+#define MAX_BUFFER_LEN 4096
+#define BLOCK_LEN 128
+/* No segment starts later than this. It is also a mask, which tells the verifier so. */
+#define MAX_HEADERS_LEN 0xff
 
 INLINE u16 fold(u64 sum)
 {
@@ -16,9 +20,27 @@ INLINE u16 fold(u64 sum)
 	return sum + (sum >> 16);
 }
 
-/* Sums `len` bytes from `offset`. Returns -1 if the frame is shorter.
- * Not static, so that the verifier checks it once and not for each path to it. */
-__attribute__((noinline)) int rb_sum(struct xdp_md *ctx, u32 offset, u32 len)
+INLINE u64 add_words(u64 sum, u32 *words, u32 len)
+{
+	u64 other = 0;
+
+#pragma unroll
+	for (u32 i = 0; i < len / 4; i++) {
+		if (i % 2)
+			other += READ_ONCE(words[i]);
+		else
+			sum += READ_ONCE(words[i]);
+		/* Otherwise the compiler loads all the words first, and runs out of registers. */
+		opaque(sum);
+		opaque(other);
+	}
+	return sum + other;
+}
+
+/* Sums `len` bytes from `offset` through a copy on the stack, which works in any of the frame's
+ * buffers. Returns -1 if the frame is shorter. These functions are not static, so that the
+ * verifier checks each once and not for each path to it. */
+__attribute__((noinline)) int rb_sum_copied(struct xdp_md *ctx, u32 offset, u32 len)
 {
 	u64 block[CHECKSUM_STEP / 8];
 	u32 sum = 0;
@@ -45,6 +67,43 @@ __attribute__((noinline)) int rb_sum(struct xdp_md *ctx, u32 offset, u32 len)
 		return fold((u32)bpf_csum_diff(0, 0, block, CHECKSUM_STEP, sum));
 	}
 	return -1;
+}
+
+/* Sums `len` bytes from `offset`, which are fewer than a block unless the frame spans several buffers. */
+__attribute__((noinline)) int rb_sum_rest(struct xdp_md *ctx, u32 offset, u32 len)
+{
+	void *end = (void *)(long)ctx->data_end;
+	void *at = (void *)(long)ctx->data + (offset & (2 * MAX_BUFFER_LEN - 1));
+	u64 sum = 0;
+
+	if (len >= BLOCK_LEN)
+		return rb_sum_copied(ctx, offset, len);
+#pragma unroll
+	for (u32 step = BLOCK_LEN / 2; step; step /= 2) {
+		if (!(len & step))
+			continue;
+		if (at + step > end)
+			return rb_sum_copied(ctx, offset, len);
+		sum = step == 1 ? sum + *(u8 *)at : step == 2 ? sum + *(u16 *)at : add_words(sum, at, step);
+		at += step;
+	}
+	return fold(sum);
+}
+
+/* Sums `len` bytes from `offset`. What is in the first buffer is read where it is. */
+__attribute__((noinline)) int rb_sum(struct xdp_md *ctx, u32 offset, u32 len)
+{
+	void *start = (void *)(long)ctx->data + (offset & MAX_HEADERS_LEN), *end = (void *)(long)ctx->data_end;
+	u64 sum = 0;
+	u32 done = 0;
+
+#pragma nounroll
+	for (; done < MAX_BUFFER_LEN && done + BLOCK_LEN <= len && start + done + BLOCK_LEN <= end; done += BLOCK_LEN)
+		sum = add_words(sum, start + done, BLOCK_LEN);
+
+	int rest = rb_sum_rest(ctx, offset + done, len - done);
+
+	return rest < 0 ? -1 : fold(sum + rest);
 }
 
 /* Finishes the checksum of the TCP or UDP segment at `segment`, if it needs it.
