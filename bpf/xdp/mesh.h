@@ -2,6 +2,7 @@
  * mirrors one in dataplane/src/pipeline, and hands over to it at the first thing unusual. */
 #pragma once
 
+#include "headroom.h"
 #include "inner.h"
 #include "mss.h"
 #include "stream.h"
@@ -25,7 +26,7 @@ INLINE int push(struct frame *frame, struct next_hop_slot *hop, u32 node, u32 cl
 
 	stage(frame, STAGE_PUSH);
 	if (!neighbor || !open_egress(frame, neighbor >> 48, &egress) ||
-	    frame->len + sizeof(struct labels) > hop->mtu || bpf_xdp_adjust_head(frame->ctx, -TUNNEL_OVERHEAD))
+	    frame->len + sizeof(struct labels) > hop->mtu || !make_room(frame, &egress, node))
 		return to_workers(frame);
 
 	struct ethernet *outer = (void *)(long)frame->ctx->data;
