@@ -108,11 +108,8 @@ impl Comparison {
         }
         let all = self.results.clone();
         let find = |name: &str| all.iter().find(|it| it.name == name);
-        let fastest = |names: &[&'static str]| -> Option<&'static str> {
-            let medians = names.iter().filter_map(|name| Some((*name, find(name)?.median)));
-            medians.max_by(|a, b| a.1.total_cmp(&b.1)).map(|(name, _)| name)
-        };
-        self.fastest_peer = fastest(&self.peers);
+        let medians = self.peers.iter().filter_map(|name| Some((*name, find(name)?.median)));
+        self.fastest_peer = medians.max_by(|a, b| a.1.total_cmp(&b.1)).map(|(name, _)| name);
         for series in &mut self.results {
             let ratio_to = |name: &str| find(name).map(|other| series.ratio_to(other));
             (series.ratio, series.ratio_to_fastest_peer, series.ratio_to_baseline_binary) = (

@@ -49,7 +49,7 @@ impl MtuCheck<'_> {
     }
 
     fn explain_limit(&self, neighbor: &Neighbor, check: Check<'_>) {
-        let Neighbor { node_id, mtu, .. } = *neighbor;
+        let (node_id, mtu) = (neighbor.node_id, neighbor.mtu.min(self.interface.mtu));
         let passes = neighbor.link_mtu.unwrap_or(mtu);
         let consequence = match passes < UNTAGGED_ROOM {
             true => mtu::consequence(self.clamps_mss),

@@ -122,7 +122,9 @@ impl Patient<'_> {
         let lacks_gro = self.interface.kind.as_deref() == Some("veth")
             && self.interface.xdp_features.is_some_and(|it| !it.redirect);
         match self.served.map(|it| (it.tx_path.as_deref(), it)) {
-            Some((Some("xdp"), _)) => check.ok("XDP sends on it"),
+            Some((Some("xdp"), served)) if served.tx_way.as_deref() != Some("kernel-queue") => {
+                check.ok("XDP sends on it")
+            }
             Some((Some("af-xdp"), served)) => check.warning(
                 format!("the workers send on it: {}", served.notes.join("; ")),
                 "see `engine` in [dataplane]",

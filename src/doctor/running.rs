@@ -21,6 +21,7 @@ pub struct Served {
     mac: Option<String>,
     pub xdp_mode: Option<String>,
     pub tx_path: Option<String>,
+    pub tx_way: Option<String>,
     pub notes: Vec<String>,
 }
 
@@ -30,7 +31,7 @@ pub struct Neighbor {
     pub node_id: u32,
     pub port: String,
     pub state: String,
-    /// The smaller of the two ports' MTUs.
+    /// The MTU of the neighbour's port.
     pub mtu: u16,
     /// What the link was measured to pass. A daemon of an earlier version does not measure.
     pub link_mtu: Option<u16>,

@@ -133,10 +133,16 @@ fn vlan_tags_cross_intact_and_keep_terminals_apart(engine: &'static str) {
     };
     until("both to be learned", || nodes.iter().all(|node| homes(node) == ["10 2", "20 3"]));
 
+    // A packet socket sends no service tag beyond the MTU.
+    a.host.ip("link set eth0 mtu 1504").unwrap();
     let double = [0x88, 0xa8, 0, 20, 0x81, 0, 0, 5];
-    for (station, tags, len) in
-        [(&b, &tag(10)[..], 60), (&c, &tag(20), 60), (&b, &tag(10), 1514), (&c, &double, 200)]
-    {
+    for (station, tags, len) in [
+        (&b, &tag(10)[..], 60),
+        (&c, &tag(20), 60),
+        (&b, &tag(10), 1514),
+        (&c, &double, 200),
+        (&c, &double[..4], 1514),
+    ] {
         let frame = frames::tagged(&frames::data(shared, a.mac, len), tags);
         a.send(&frame);
         assert_eq!(station.expect(&frame), [[0u8; 0]; 0]);

@@ -226,6 +226,21 @@ fn nor_does_a_shaper_whose_delay_is_longer_than_a_link_may_be_silent() {
 }
 
 #[test]
+fn a_congested_shaper_whose_burst_is_smaller_than_a_frame_limits_the_link() {
+    let mut net = Net::new("xdp");
+    let pair = Pair::new(&mut net, 1600);
+    let (one, _pings) = (&pair.nodes[0], pair.keep_busy(&net));
+    pair.wait_for_mtu("proven", 1600..=1600);
+    // The shaper drops every one of these, and so it looks congested.
+    let arguments =
+        ["-q", "-i", "0.02", "-w", "90", "-s", "1472", &pair.terminals[1].v4().to_string()];
+    let _large = net.spawn(pair.terminals[0].host.command("ping").args(arguments));
+    one.host.run("tc qdisc add dev core root tbf rate 20mbit burst 1514 latency 50ms").unwrap();
+    until("the limit", || link(one)["mtu_state"] == "limited");
+    ping_full_size(&pair.terminals);
+}
+
+#[test]
 fn a_queue_that_sends_nothing_is_a_failure() {
     let stuck_shaper =
         ["root handle 1: tbf rate 1gbit burst 32k limit 32k", "parent 1:1 pfifo limit 0"];

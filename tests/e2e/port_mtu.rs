@@ -409,6 +409,11 @@ fn an_interface_has_room_only_while_it_is_an_open_port() {
     node.ip("link add wide numrxqueues 300 type veth peer name other").unwrap();
     until("the port to fail", || daemon.port("wide")["state"] == "failed");
     until("its MTU to be restored", || mtu(&node, "wide") == 1500);
+
+    // Further tries leave the MTU alone, until one succeeds.
+    node.run("ethtool -L wide rx 1").unwrap();
+    until("the port to get room", || daemon.port("wide")["mtu"] == 1530);
+    assert_eq!(daemon.process.log().matches("wide: changed its MTU").count(), 2);
 }
 
 #[test]

@@ -96,6 +96,8 @@ fn a_shaper_gets_every_frame_from_when_it_is_added_until_it_is_removed(engine: &
         west.host.run("tc qdisc add dev east root tbf rate 1gbit burst 64k latency 50ms").unwrap();
         until("the shaper to be found", || west.port("east")["tx_reason"] == "shaper");
         assert!(west.process.log().contains("kernel's queue, as it has a shaper (tbf)"));
+        let doctor = west.host.run(&format!("{BINARY} doctor --socket {}", west.socket.display()));
+        assert_eq!(doctor.unwrap().contains("as it has the shaper tbf"), engine == "xdp");
         // The workers send the broadcasts, whatever the engine.
         for destination in [b.mac, Mac::BROADCAST] {
             let before = sent_by_qdisc(&west.host, "east");

@@ -28,7 +28,7 @@ const HELD: Duration = Duration::from_millis(10);
 /// Long frames pass a congested queue at one byte in this time, which is 250 kbit/s.
 /// A whole database that is sent to a new neighbour therefore obeys a shaper.
 const BYPASS_BYTE_TIME: Duration = Duration::from_micros(32);
-/// This many bytes may pass at once, which is enough for the probes that measure an MTU.
+/// This many bytes may pass at once.
 const BYPASS_BURST: u32 = 256 << 10;
 
 pub struct ControlSocket {
@@ -70,10 +70,17 @@ impl ControlSocket {
         } else if now >= self.drained_at + HELD {
             self.congestion.note_trouble();
         }
+        // It must meet what data meets, because a shaper drops frames that are longer than its burst.
+        if is_padded(frame, Kind::PROBE) {
+            return self.transmit(frame, false);
+        }
         if !self.congestion.is_congested() {
             match self.transmit(frame, false) {
                 // A veth gives the same error for a frame that is too long for its peer.
-                Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) && !is_padded(frame) => {
+                Err(error)
+                    if error.raw_os_error() == Some(libc::ENOBUFS)
+                        && !is_padded(frame, Kind::ECHO) =>
+                {
                     self.congestion.note_trouble();
                     if !self.congestion.is_congested() {
                         return Err(error);
@@ -124,10 +131,9 @@ impl ControlSocket {
     }
 }
 
-/// Whether the frame measures a link's MTU.
-fn is_padded(frame: &[u8]) -> bool {
-    frame.len() >= MIN_MTU.into()
-        && matches!(Kind(frame[ethernet::HEADER_LEN]), Kind::PROBE | Kind::ECHO)
+/// Whether the frame is of this kind, and measures a link's MTU.
+fn is_padded(frame: &[u8], kind: Kind) -> bool {
+    frame.len() >= MIN_MTU.into() && Kind(frame[ethernet::HEADER_LEN]) == kind
 }
 
 impl AsFd for ControlSocket {

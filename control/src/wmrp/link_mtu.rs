@@ -109,7 +109,10 @@ impl Wmrp {
         for (&key, neighbor) in self.neighbors.iter_mut().filter(|(_, it)| it.cost.is_some()) {
             if neighbor.mtu_probes_at(now) <= now {
                 let link = &mut neighbor.link_mtu;
-                let start = || Search::new(now, self.random.u32(..), link.ceiling, link.proven);
+                let was_limited = link.state == MtuState::Limited;
+                let start = || {
+                    Search::new(now, self.random.u32(..), link.ceiling, link.proven, was_limited)
+                };
                 match link.search.get_or_insert_with(start).next_round(now) {
                     Some(tokens) => due.extend(tokens.into_iter().map(|token| (key, token))),
                     None => {

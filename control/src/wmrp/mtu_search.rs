@@ -47,6 +47,8 @@ pub(super) struct Search {
     ceiling: u16,
     /// The result of the last search.
     previous: Option<u16>,
+    /// That result was a limit, which needs no long confirmation if it is found again.
+    was_limited: bool,
     /// The largest size that has come back.
     passes: Option<u16>,
     /// The smallest size above `passes` that is missing from a round that ended.
@@ -60,11 +62,18 @@ pub(super) struct Search {
 }
 
 impl Search {
-    pub fn new(now: Instant, nonce: u32, ceiling: u16, previous: Option<u16>) -> Self {
+    pub fn new(
+        now: Instant,
+        nonce: u32,
+        ceiling: u16,
+        previous: Option<u16>,
+        was_limited: bool,
+    ) -> Self {
         Self {
             nonce,
             ceiling,
             previous,
+            was_limited,
             passes: None,
             missing: None,
             confirmations: 0,
@@ -130,7 +139,8 @@ impl Search {
             let is_edge = token.size == passes && missed.is_some_and(|size| size - 1 == passes);
             self.confirmations += u8::from(is_edge);
         }
-        let needed = if self.previous == Some(passes) { 1 } else { CONFIRMATIONS };
+        let needed =
+            if self.was_limited && self.previous == Some(passes) { 1 } else { CONFIRMATIONS };
         (passes == self.ceiling || self.confirmations >= needed).then_some(passes)
     }
 }

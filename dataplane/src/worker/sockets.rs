@@ -158,6 +158,17 @@ impl Sockets {
         }
     }
 
+    fn enqueue_copy(&mut self, id: PortId, header: &[u8], payload: &[u8]) {
+        let Some(mut chunk) = self.umem.take() else {
+            return self.dropped(id, DropReason::TxFull);
+        };
+        let len = header.len() + payload.len();
+        let (front, back) = chunk[FRAME_START..][..len].split_at_mut(header.len());
+        front.copy_from_slice(header);
+        back.copy_from_slice(payload);
+        self.enqueue(id, chunk, FRAME_START..FRAME_START + len);
+    }
+
     #[inline]
     fn count_sent(&mut self, id: PortId, len: usize, sent: bool) {
         if sent {
@@ -173,13 +184,7 @@ impl Output for Sockets {
     fn send(&mut self, id: PortId, header: &[u8], payload: &[u8]) {
         let len = header.len() + payload.len();
         if len <= MAX_XSK_FRAME && self.sends_by_af_xdp(id) {
-            let Some(mut chunk) = self.umem.take() else {
-                return self.dropped(id, DropReason::TxFull);
-            };
-            let (front, back) = chunk[FRAME_START..][..len].split_at_mut(header.len());
-            front.copy_from_slice(header);
-            back.copy_from_slice(payload);
-            return self.enqueue(id, chunk, FRAME_START..FRAME_START + len);
+            return self.enqueue_copy(id, header, payload);
         }
         let kernel_queue = self.kernel_queue(id);
         let Some(port) = &mut self.ports[id.index()] else {
@@ -190,12 +195,15 @@ impl Output for Sockets {
             queue.flush(&mut self.umem);
         }
         let sent = match kernel_queue {
-            Some(ifindex) => {
-                self.tally.add(id, Counter::TxQueued.slot(), 1);
-                port.send_to_queue(ifindex, self.class, header, payload)
-            }
+            Some(ifindex) => port.send_to_queue(ifindex, self.class, header, payload),
             None => port.packet.send(header, payload),
         };
+        // A packet socket allows an 802.1Q tag beyond the MTU, but no service tag. AF_XDP allows both.
+        let is_too_long = sent.as_ref().is_err_and(|it| it.raw_os_error() == Some(libc::EMSGSIZE));
+        if is_too_long && len <= MAX_XSK_FRAME && !port.queues.is_empty() {
+            return self.enqueue_copy(id, header, payload);
+        }
+        self.tally.add(id, Counter::TxQueued.slot(), kernel_queue.is_some().into());
         self.count_sent(id, len, sent.is_ok());
     }
 

@@ -43,12 +43,12 @@ impl Ports {
             let mut notes = Vec::new();
             let ingress =
                 self.dataplane.prepare_for_queues(path).and_then(|()| attach(Hook::Ingress));
-            path.flags = path.flags.with(PortFlags::TC_INGRESS, ingress.is_ok());
+            path.flags = path.flags.with(PortFlags::TC_INGRESS, matches!(ingress, Ok(false)));
             match ingress {
                 Ok(false) => {}
                 Ok(true) => notes.push(
-                    "another tc ingress filter runs before rbridge's, and must pass the frames \
-                     that are for the kernel's queues"
+                    "another tc ingress filter has priority 1 and could take XDP's frames, so the \
+                     workers forward its frames to the kernel's queues"
                         .into(),
                 ),
                 Err(error) => notes.push(format!(

@@ -10,10 +10,10 @@ use super::raw::{Raw, attribute, number};
 /// The length of `struct tcmsg`.
 const HEADER_LEN: usize = 20;
 const CAKE_BASE_RATE: u16 = 2;
+const FQ_FLOW_MAX_RATE: u16 = 7;
 
 /// These qdiscs limit no rate, and cannot have a child that does.
-const PLAIN_QUEUES: [&str; 7] =
-    ["noop", "noqueue", "pfifo_fast", "pfifo", "bfifo", "fq", "fq_codel"];
+const PLAIN_QUEUES: [&str; 6] = ["noop", "noqueue", "pfifo_fast", "pfifo", "bfifo", "fq_codel"];
 /// These qdiscs only hold other qdiscs or filters.
 const HOLDERS: [&str; 3] = ["mq", "clsact", "ingress"];
 
@@ -56,6 +56,8 @@ impl<'a> Qdisc<'a> {
         match self.kind {
             // Some systems make cake the default qdisc. It shapes only if it has a bandwidth.
             "cake" => number(self.options, CAKE_BASE_RATE).map_or(0, u64::from_ne_bytes) != 0,
+            "fq" => number(self.options, FQ_FLOW_MAX_RATE)
+                .is_some_and(|rate| rate != u32::MAX.to_ne_bytes()),
             kind => self.handle != 0 && !PLAIN_QUEUES.contains(&kind) && !HOLDERS.contains(&kind),
         }
     }
@@ -89,6 +91,13 @@ mod tests {
         for kind in ["mq", "pfifo", "fq", "fq_codel", "clsact", "ingress"] {
             assert!(!is_shaper(kind, 0x8001_0000, &[]), "{kind}");
         }
+    }
+
+    #[test]
+    fn fq_is_a_shaper_only_with_a_maximum_rate() {
+        let limited =
+            |rate: u32| is_shaper("fq", 0, &encode(FQ_FLOW_MAX_RATE, &rate.to_ne_bytes()));
+        assert_eq!([2_500_000, u32::MAX].map(limited), [true, false]);
     }
 
     #[test]

@@ -27,6 +27,9 @@ const NOT_SET: &str = "is configured, but the port has";
 /// The reason for a lack of room that the configuration asks for.
 pub const CONFIGURED: &str = "the configuration sets that MTU";
 
+/// A port keeps its MTU after it has failed this often to open with a new one.
+const MAX_FAILURES: u8 = 2;
+
 /// What has been decided about one port's MTU.
 #[derive(Clone, Default)]
 pub(super) struct MtuState {
@@ -35,6 +38,8 @@ pub(super) struct MtuState {
     refusal: Option<Refusal>,
     /// The port was taken over from the last daemon while it was forwarding.
     is_inherited: bool,
+    /// How often the port has failed to open after its MTU was changed.
+    failures: u8,
 }
 
 impl<'a> Host<'a> {
@@ -111,7 +116,12 @@ impl Ports {
         }
         let mut open = || {
             let earlier = self.mtu_change(port.id);
-            self.decide_mtu(port)?;
+            // Each change may reset the link, so after a failure the MTU waits until the port is open.
+            let is_usable =
+                port.interface.iter().all(|it| dataplane::check_mtu(it, port.role).is_ok());
+            if port.mtu.failures == 0 || !is_usable {
+                self.decide_mtu(port)?;
+            }
             port.interface.iter().try_for_each(|it| dataplane::check_mtu(it, port.role))?;
             self.open(port)?;
             let raised = self.mtu_change(port.id).filter(|it| it.is_automatic);
@@ -120,7 +130,11 @@ impl Ports {
                 None => Ok(()),
             }
         };
-        open().inspect_err(|_| self.restore_mtu(port))
+        open().inspect_err(|_| {
+            let has_changed = self.mtu_change(port.id).is_some();
+            port.mtu.failures = port.mtu.failures.saturating_add(has_changed.into());
+            self.restore_mtu(port);
+        })
     }
 
     /// Finds out whether the room is what made the driver refuse the XDP program.
@@ -142,7 +156,7 @@ impl Ports {
             // This fails if the interface has gone, and then there is nothing to restore.
             let _ = change.undo();
             self.record_mtu_change(port.id, None);
-            port.mtu = MtuState::default();
+            (port.mtu.decided, port.mtu.refusal) = (None, None);
         }
     }
 
@@ -199,7 +213,7 @@ impl Ports {
             self.restore_mtu(port);
         }
         if wanted == Wanted::Unchanged && self.mtu_change(port.id).is_none() {
-            port.mtu = MtuState { decided: Some((ifindex, wanted)), ..MtuState::default() };
+            (port.mtu.decided, port.mtu.refusal) = (Some((ifindex, wanted)), None);
             return Ok(());
         }
         let devices = self.netlink.devices().context("cannot list the interfaces")?;
@@ -209,6 +223,7 @@ impl Ports {
         let present = held.unwrap_or_else(|| MtuChange::none(device));
 
         let verdict = match wanted {
+            _ if port.mtu.failures >= MAX_FAILURES => Err(Refusal::OpenFailed),
             Wanted::Exactly(mtu) => host.check_limits(device, mtu).map(|()| mtu.into()),
             Wanted::Room if present.is_automatic => Ok(present.after),
             Wanted::Room if present.before < ROOM.into() => {
@@ -221,11 +236,7 @@ impl Ports {
         };
         let after = *verdict.as_ref().unwrap_or(&present.before);
         let change = MtuChange { after, is_automatic: wanted == Wanted::Room, ..present };
-        port.mtu = MtuState {
-            decided: Some((ifindex, wanted)),
-            refusal: verdict.err(),
-            is_inherited: false,
-        };
+        (port.mtu.decided, port.mtu.refusal) = (Some((ifindex, wanted)), verdict.err());
         self.record_mtu_change(port.id, held);
         let is_new = held.map_or(after != present.before, |held| held != change);
         if is_new { self.set_mtu(port, change) } else { Ok(()) }

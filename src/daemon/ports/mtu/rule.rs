@@ -54,6 +54,7 @@ pub enum Refusal {
     UpperDevice(String),
     /// The kernel's error.
     Failed(String),
+    OpenFailed,
     ChangedByOperator,
     /// The port was forwarding already when this daemon started.
     Inherited,
@@ -72,6 +73,7 @@ impl fmt::Display for Refusal {
             Self::Master(name) => write!(f, "the port is a member of {name}"),
             Self::UpperDevice(name) => write!(f, "the host's device {name} is on top of the port"),
             Self::Failed(error) => write!(f, "the kernel refused the change with \"{error}\""),
+            Self::OpenFailed => write!(f, "the port could not be opened after its MTU was changed"),
             Self::ChangedByOperator => write!(f, "the MTU was changed after the port was opened"),
             Self::Inherited => write!(f, "a restart without loss leaves the MTU as it is"),
         }
