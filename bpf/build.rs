@@ -69,7 +69,7 @@ fn constants() -> String {
         ADJACENCY_NEIGHBOR, STREAM_IN_USE, ROUTED_DOMAIN));
     let flags = named!("PORT_", PortFlags:
         CORE, ACCESS, ROUTED, UP, VIRTUAL, SHORTCUTS, REDIRECT, REDIRECT_LARGE, OFFLOADED,
-        ECHO, GUARDED, UNTRUSTED, QUEUE, TC_INGRESS, CLAMP_MSS, ECHO_TO_PEER);
+        ECHO, GUARDED, UNTRUSTED, TC_INGRESS, CLAMP_MSS, ECHO_TO_PEER);
     values.extend(flags.map(|(name, flag)| (name, flag.0.into())));
     values
         .iter()

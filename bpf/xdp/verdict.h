@@ -114,7 +114,7 @@ INLINE bool open_egress(struct frame *frame, u32 port, struct egress *egress)
 	egress->link = READ_ONCE(frame->fixed->ports[egress->port].link);
 	if (likely(link_has(egress->link, PORT_UP | PORT_REDIRECT)))
 		return likely(!frame->spans_buffers) || link_has(egress->link, PORT_REDIRECT_LARGE);
-	return link_has(egress->link, PORT_UP | PORT_QUEUE) && link_has(frame->link, PORT_TC_INGRESS) &&
+	return link_has(egress->link, PORT_UP) && link_has(frame->link, PORT_TC_INGRESS) &&
 	       (!frame->finished_checksum || prepare_new_buffer());
 }
 

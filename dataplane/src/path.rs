@@ -67,10 +67,13 @@ impl Path {
             None => (native && drivers::takes_redirects(&found.driver), false),
         };
         let redirect = found.redirect.unwrap_or(redirect);
+        let xdp = engine == Engine::Xdp;
+        // A veth without a qdisc has no queue and reads no offsets, and AF_XDP is twice as fast there.
+        let is_bare_veth = is_veth(interface) && !interface.has_qdisc && found.redirect.is_none();
         let queue = match &interface.shaper {
             Some(kind) => Some(QueueReason::Shaper(kind.clone())),
             None if interface.is_radio => Some(QueueReason::Radio),
-            None if redirect => None,
+            None if redirect || is_bare_veth && !xdp => None,
             None if found.redirect.is_some() => Some(QueueReason::Configured),
             None => Some(QueueReason::NoRedirect),
         };
@@ -98,14 +101,13 @@ impl Path {
         notes.extend(queue.iter().map(|reason| {
             format!("frames leave through the kernel's queue, as {}", reason.explain(interface))
         }));
-        let xdp = engine == Engine::Xdp;
         let flags = PortFlags::default()
             .with(PortFlags::VIRTUAL, found.is_virtual)
             .with(PortFlags::OFFLOADED, offloaded)
             .with(PortFlags::ECHO, echoes_directly)
             .with(PortFlags::ECHO_TO_PEER, echoes_to_peer)
             .with(PortFlags::SHORTCUTS, xdp)
-            .with(PortFlags::QUEUE, queue.is_some())
+            .with(PortFlags::QUEUE, queue.is_some() && !is_bare_veth)
             .with(PortFlags::REDIRECT, xdp && queue.is_none())
             .with(PortFlags::REDIRECT_LARGE, xdp && redirect_large);
         let max_mtu = match (found.zero_copy, native) {

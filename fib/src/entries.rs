@@ -89,9 +89,9 @@ impl PortFlags {
     pub const GUARDED: Self = Self(1 << 10);
     /// Its terminals may not act as DHCP servers or routers.
     pub const UNTRUSTED: Self = Self(1 << 11);
-    /// Frames leave through the kernel's transmit queue, from XDP and from the workers.
+    /// The workers send through the kernel's transmit queue. XDP does so wherever it may not redirect.
     pub const QUEUE: Self = Self(1 << 12);
-    /// The tc program is on it, so XDP can send what arrives here to a port with [`QUEUE`](Self::QUEUE).
+    /// The tc program is on it, so XDP can send what arrives here to a port that takes no redirect.
     pub const TC_INGRESS: Self = Self(1 << 13);
     /// A TCP SYN that arrives here has its MSS lowered to fit the path through the mesh.
     pub const CLAMP_MSS: Self = Self(1 << 14);

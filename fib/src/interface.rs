@@ -22,6 +22,8 @@ pub struct Interface {
     pub is_linked_elsewhere: bool,
     /// It is a Wi-Fi device.
     pub is_radio: bool,
+    /// Its root qdisc is not `noqueue`.
+    pub has_qdisc: bool,
     /// The kind of an egress qdisc that an operator has put on it, such as `htb` or `cake`.
     /// A plain queue, such as `fq_codel`, or `cake` without a bandwidth, does not count.
     pub shaper: Option<String>,

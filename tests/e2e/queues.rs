@@ -119,6 +119,26 @@ fn a_shaper_gets_every_frame_from_when_it_is_added_until_it_is_removed(engine: &
 }
 
 #[test]
+fn the_workers_use_the_queue_of_a_veth_without_redirects_only_if_it_has_a_qdisc() {
+    let mut net = Net::new("xdp");
+    let [node] = &net.line(&[]);
+    let (a, b) = (net.station_at(1, node, "lan"), net.station_at(2, node, "lan2"));
+    let broadcast = || {
+        let frame = frames::data(Mac::BROADCAST, a.mac, 60);
+        a.send(&frame);
+        b.expect(&frame);
+    };
+    broadcast();
+    assert_eq!(node.count("tx_queued", "af_xdp"), 0);
+
+    node.host.run("tc qdisc add dev lan2 root pfifo").unwrap();
+    until("the workers to use the queue", || {
+        broadcast();
+        node.count("tx_queued", "af_xdp") > 0
+    });
+}
+
+#[test]
 fn a_frame_from_a_link_cannot_pose_as_one_that_xdp_has_tagged() {
     let mut net = Net::new("xdp");
     let hosts = cabled_row(&mut net);

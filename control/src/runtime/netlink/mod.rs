@@ -91,7 +91,8 @@ impl Netlink {
         });
         let shaper =
             tc::shaper(&mut self.route, link.header.index, root_qdisc.unwrap_or_default())?;
-        let mut interface = Interface { shaper, ..describe(link) };
+        let has_qdisc = root_qdisc.is_some_and(|kind| !["noqueue", "noop"].contains(&kind));
+        let mut interface = Interface { has_qdisc, shaper, ..describe(link) };
         interface.is_radio = radio::is_radio(&mut self.generic, &interface)?;
         if let Some(netdev) = &mut self.netdev {
             interface.xdp_features = match netdev.xdp_features(interface.ifindex) {
@@ -210,6 +211,7 @@ fn describe(link: LinkMessage) -> Interface {
         has_master: false,
         is_linked_elsewhere: false,
         is_radio: false,
+        has_qdisc: false,
         shaper: None,
         xdp_program: None,
         xdp_features: None,
