@@ -69,12 +69,13 @@ impl Path {
         let redirect = found.redirect.unwrap_or(redirect);
         let xdp = engine == Engine::Xdp;
         // A veth without a qdisc has no queue and reads no offsets, and AF_XDP is twice as fast there.
-        let is_bare_veth = is_veth(interface) && !interface.has_qdisc && found.redirect.is_none();
+        let is_bare_veth = is_veth(interface) && !interface.has_qdisc;
         let queue = match &interface.shaper {
             Some(kind) => Some(QueueReason::Shaper(kind.clone())),
             None if interface.is_radio => Some(QueueReason::Radio),
-            None if redirect || is_bare_veth && !xdp => None,
+            None if redirect => None,
             None if found.redirect.is_some() => Some(QueueReason::Configured),
+            None if is_bare_veth && !xdp => None,
             None => Some(QueueReason::NoRedirect),
         };
         // An echo must skip a shaper, or congestion would look like loss. A veth loses what native
@@ -107,7 +108,7 @@ impl Path {
             .with(PortFlags::ECHO, echoes_directly)
             .with(PortFlags::ECHO_TO_PEER, echoes_to_peer)
             .with(PortFlags::SHORTCUTS, xdp)
-            .with(PortFlags::QUEUE, queue.is_some() && !is_bare_veth)
+            .with(PortFlags::QUEUE, queue.is_some() && !(is_bare_veth && xdp))
             .with(PortFlags::REDIRECT, xdp && queue.is_none())
             .with(PortFlags::REDIRECT_LARGE, xdp && redirect_large);
         let max_mtu = match (found.zero_copy, native) {
