@@ -5,7 +5,8 @@
 
 #include "verdict.h"
 
-#define CHECKSUM_STEP 256
+/* This much is on the stack, of which Linux 6.12 and earlier give a whole chain of calls 512 bytes. */
+#define CHECKSUM_STEP 128
 #define CHECKSUM_MAX_LEN 65535
 #define MAX_BUFFER_LEN 4096
 #define BLOCK_LEN 128
@@ -69,7 +70,7 @@ __attribute__((noinline)) int rb_sum_copied(struct xdp_md *ctx, u32 offset, u32 
 	return -1;
 }
 
-/* Sums `len` bytes from `offset`, which are fewer than a block unless the frame spans several buffers. */
+/* Sums `len` bytes from `offset`, if they are fewer than a block and in the first buffer. Otherwise returns -1. */
 __attribute__((noinline)) int rb_sum_rest(struct xdp_md *ctx, u32 offset, u32 len)
 {
 	void *end = (void *)(long)ctx->data_end;
@@ -77,13 +78,13 @@ __attribute__((noinline)) int rb_sum_rest(struct xdp_md *ctx, u32 offset, u32 le
 	u64 sum = 0;
 
 	if (len >= BLOCK_LEN)
-		return rb_sum_copied(ctx, offset, len);
+		return -1;
 #pragma unroll
 	for (u32 step = BLOCK_LEN / 2; step; step /= 2) {
 		if (!(len & step))
 			continue;
 		if (at + step > end)
-			return rb_sum_copied(ctx, offset, len);
+			return -1;
 		sum = step == 1 ? sum + *(u8 *)at : step == 2 ? sum + *(u16 *)at : add_words(sum, at, step);
 		at += step;
 	}
@@ -103,6 +104,8 @@ __attribute__((noinline)) int rb_sum(struct xdp_md *ctx, u32 offset, u32 len)
 
 	int rest = rb_sum_rest(ctx, offset + done, len - done);
 
+	if (unlikely(rest < 0))
+		rest = rb_sum_copied(ctx, offset + done, len - done);
 	return rest < 0 ? -1 : fold(sum + rest);
 }
 
