@@ -415,27 +415,3 @@ fn an_interface_has_room_only_while_it_is_an_open_port() {
     until("the port to get room", || daemon.port("wide")["mtu"] == 1530);
     assert_eq!(daemon.process.log().matches("wide: changed its MTU").count(), 2);
 }
-
-#[test]
-fn a_shaper_is_found_at_the_root_and_beneath_it() {
-    let mut net = Net::new("xdp");
-    let node = net.quiet_host("node");
-    node.ip("link add eth0 up numtxqueues 2 type veth peer name other").unwrap();
-    let mut netlink = node.enter(|| Ok(control::runtime::netlink::Netlink::open()?)).unwrap();
-    let tbf = "tbf rate 20mbit burst 32kb latency 50ms";
-    for (command, expected) in [
-        ("add dev eth0 clsact", None),
-        ("add dev eth0 root pfifo", None),
-        ("replace dev eth0 root htb", Some("htb")),
-        ("replace dev eth0 root handle 1: mq", None),
-        (&format!("add dev eth0 parent 1:2 {tbf}"), Some("tbf")),
-        ("delete dev eth0 root", None),
-    ] {
-        netlink.take_changes();
-        node.run(&format!("tc qdisc {command}")).unwrap();
-        assert!(netlink.take_changes(), "{command}");
-        let shapers =
-            ["eth0", "other"].map(|name| netlink.interface(name).unwrap().unwrap().shaper);
-        assert_eq!(shapers, [expected.map(String::from), None], "{command}");
-    }
-}

@@ -271,3 +271,27 @@ fn without_tcx_the_programs_are_clsact_filters_that_leave_other_filters_alone() 
     nodes[1].stop(Signal::SIGKILL);
     until("the keeper to clean up", || state() == before);
 }
+
+#[test]
+fn a_shaper_is_found_at_the_root_and_beneath_it() {
+    let mut net = Net::new("xdp");
+    let node = net.quiet_host("node");
+    node.ip("link add eth0 up numtxqueues 2 type veth peer name other").unwrap();
+    let mut netlink = node.enter(|| Ok(control::runtime::netlink::Netlink::open()?)).unwrap();
+    let tbf = "tbf rate 20mbit burst 32kb latency 50ms";
+    for (command, expected) in [
+        ("add dev eth0 clsact", None),
+        ("add dev eth0 root pfifo", None),
+        ("replace dev eth0 root htb", Some("htb")),
+        ("replace dev eth0 root handle 1: mq", None),
+        (&format!("add dev eth0 parent 1:2 {tbf}"), Some("tbf")),
+        ("delete dev eth0 root", None),
+    ] {
+        netlink.take_changes();
+        node.run(&format!("tc qdisc {command}")).unwrap();
+        assert!(netlink.take_changes(), "{command}");
+        let shapers =
+            ["eth0", "other"].map(|name| netlink.interface(name).unwrap().unwrap().shaper);
+        assert_eq!(shapers, [expected.map(String::from), None], "{command}");
+    }
+}
