@@ -41,9 +41,7 @@ __attribute__((noinline)) int rb_move_up(struct xdp_md *ctx, u32 len)
 /* A bridge cannot be seen from here, but one with the default MTU leaves the path without room. */
 INLINE bool may_cross_bridge(u32 node)
 {
-	u32 zero = 0;
-	struct path_mtus *mtus = bpf_map_lookup_elem(&rb_path_mtus, &zero);
-	u32 mtu = mtus ? READ_ONCE(mtus->by_node[node % LABELS]) : 0;
+	u32 mtu = path_mtu(node);
 
 	return mtu && mtu < DEFAULT_MTU + TUNNEL_OVERHEAD;
 }

@@ -54,15 +54,13 @@ __attribute__((noinline)) int rb_find_mss(struct xdp_md *ctx, u32 start, u32 hea
  * before its TCP header. Returns whether the frame was changed. */
 __attribute__((noinline)) int rb_clamp_mss(struct xdp_md *ctx, u32 start, u32 headers_len, u32 node)
 {
-	u32 zero = 0;
-	struct path_mtus *mtus = bpf_map_lookup_elem(&rb_path_mtus, &zero);
 	struct tcp tcp;
 	u16 old, checksum;
 
-	if (!mtus || bpf_xdp_load_bytes(ctx, start, &tcp, sizeof(tcp)))
+	if (bpf_xdp_load_bytes(ctx, start, &tcp, sizeof(tcp)))
 		return false;
 
-	int limit = READ_ONCE(mtus->by_node[node % LABELS]) - sizeof(struct labels) - headers_len - TCP_HEADER_LEN;
+	int limit = path_mtu(node) - sizeof(struct labels) - headers_len - TCP_HEADER_LEN;
 	u32 header_len = (tcp.words >> 4) * 4;
 
 	if (limit < 0 || start + header_len > bpf_xdp_get_buff_len(ctx))

@@ -232,3 +232,12 @@ INLINE u32 locate(struct fixed *fixed, u64 mac, u64 vlan, u32 sender)
 	}
 	return 0;
 }
+
+/* The smallest link MTU on the way to a node, or 0 if it is not known. */
+INLINE u32 path_mtu(u32 node)
+{
+	u32 zero = 0;
+	struct path_mtus *mtus = bpf_map_lookup_elem(&rb_path_mtus, &zero);
+
+	return mtus ? READ_ONCE(mtus->by_node[node % LABELS]) : 0;
+}
