@@ -21,6 +21,7 @@ macro_rules! on_both_engines {
 mod addresses;
 mod admission;
 mod command;
+mod compatibility;
 mod forwarding;
 mod lans;
 mod limits;
