@@ -7,6 +7,8 @@
 
 mod heir;
 mod process;
+#[cfg(test)]
+mod released;
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::PermissionsExt;
