@@ -1,14 +1,16 @@
 BUILD_PACKAGES = clang gcc libc6-dev iproute2
 TEST_PACKAGES = babeld bird2 chromium curl dnsmasq-base dpkg-dev ethtool frr graphviz iperf3 iputils-arping iputils-ping \
 	man-db ndisc6 nftables openssl procps strace systemd traceroute tshark udhcpc
+GUEST_PACKAGES = dpkg-dev e2fsprogs mmdebstrap qemu-system-x86
 TARGET = $(or $(CARGO_TARGET_DIR),target)
 
 # Cargo builds as you, and runs what it has built as root.
 ifneq ($(shell id -u),0)
 AS_ROOT = --config 'target."cfg(unix)".runner = "sudo --preserve-env=RBRIDGE_TEST_DATA,RBRIDGE_RELEASED"'
+SUDO = sudo
 endif
 
-.PHONY: bench build deb demo fuzz lint packages soak test
+.PHONY: bench build deb demo fuzz lint packages soak test test-guests test-guests-subset guest-programs guest-6.1 guest-6.12
 
 build: packages
 	cargo build --locked --release
@@ -30,6 +32,25 @@ test: packages
 	RBRIDGE_RELEASED=$$(scripts/build-released $(TARGET)) \
 	cargo test --locked --workspace --no-fail-fast $(AS_ROOT) -- --test-threads=4
 
+# GUEST_TESTS is a part of the names of the tests to run. Each guest needs one core.
+test-guests: guest-programs
+	@$(MAKE) -j2 -k guest-6.1 guest-6.12 GUEST_FLAGS='--include-ignored $(GUEST_TESTS)'
+
+test-guests-subset: guest-programs
+	@$(MAKE) -j2 -k guest-6.1 guest-6.12
+
+# Cargo's runner boots this kernel once for each test program.
+guest-6.1 guest-6.12: guest-%:
+	@cargo test --locked --workspace --no-fail-fast --test devices --test service \
+		--config 'target."cfg(unix)".runner = "$(SUDO) $(TARGET)/debug/rbridge-guest $*"' \
+		-- --test-threads=1 --color never $(GUEST_FLAGS)
+
+guest-programs: packages
+	@scripts/install-packages $(GUEST_PACKAGES)
+	cargo test --locked --workspace --no-run --test devices --test service
+	cargo build --locked --package rbridge-guest
+	packaging/build-deb $(TARGET)/debug/rbridge $(TARGET)/debug
+
 # FUZZ is the seconds for each target, and then any targets' names.
 fuzz: packages
 	scripts/fuzz $(FUZZ)
@@ -41,7 +62,7 @@ soak: packages
 lint: packages
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
-	cargo clippy --locked --test soak -- -D warnings
+	cargo clippy --locked --test soak --test devices --test service -- -D warnings
 
 packages:
 	@scripts/install-packages $(BUILD_PACKAGES)

@@ -1,11 +1,11 @@
-//! Compiles the XDP and tc programs, with their constants taken from the Rust definitions.
+//! Compiles the XDP, tc and tracepoint programs, with their constants taken from the Rust definitions.
 
 use std::fs;
 use std::mem::offset_of;
 
 use fib::layout::{
     self, AdjacencySlot, Fixed, GroupSlot, NextHopSlot, PathMtus, PortSlot, Routing, StreamSlot,
-    TerminalSlot,
+    TerminalSlot, Trunks,
 };
 use fib::{Counter, Counters, DropReason, PortFlags, Stage};
 use wire::qos::TrafficClass;
@@ -24,6 +24,7 @@ fn main() {
     }
     clang::compile("xdp/main.c", "rbridge.o");
     clang::compile("xdp/tc.c", "tc.o");
+    clang::compile("xdp/refusals.c", "refusals.o");
 }
 
 macro_rules! named {
@@ -54,7 +55,7 @@ fn constants() -> String {
         ("COUNTER_SLOTS".into(), Counters::SLOTS as u64),
     ];
     let sizes =
-        named!("", layout: MAX_PORTS, MAX_NEXT_HOPS, LABELS, IFINDEX_BUCKETS, TERMINAL_WINDOW,
+        named!("", layout: MAX_PORTS, MAX_NEXT_HOPS, LABELS, VLAN_IDS, IFINDEX_BUCKETS, TERMINAL_WINDOW,
             MAX_PATH_SETS, NEXT_HOP_BITS, NEIGHBOR_BUCKETS, NEIGHBOR_WINDOW, NEIGHBOR_KEY_BITS,
             STREAM_BUCKETS, STREAM_WINDOW, CHANNEL_BUCKETS, LANES,
             MAX_GROUPS, MAX_ADJACENCIES, MAX_PATHS, LOCAL_FILTER_WORDS, TRIE_LINE_WORDS,
@@ -100,6 +101,7 @@ fn layout_checks() -> String {
         same_layout!("report", report::Report:
             nanoseconds, stages, len, missed, port, egress, fate, is_leaving),
         same_layout!("path_mtus", PathMtus: by_node),
+        same_layout!("trunks", Trunks: by_vlan),
         same_layout!("port_slot", PortSlot: link, mac),
         same_layout!("next_hop_slot", NextHopSlot: link, mtu, used, lane),
         same_layout!("stream_slot", StreamSlot: key, ports, lanes),

@@ -1,4 +1,4 @@
-//! Reading the text files that people write, however their editor saved them.
+//! Reading the text files that people write, however their editor saved them, and quoting words for a shell.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
@@ -45,6 +45,15 @@ pub fn decode(bytes: &[u8]) -> String {
         _ => String::from_utf8_lossy(bytes).into_owned(),
     };
     text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n")
+}
+
+/// A word that a shell takes as it is. An interface's name may have almost any character.
+pub fn quoted(word: &str) -> String {
+    if word.chars().all(|c| c.is_ascii_alphanumeric() || "-_./=".contains(c)) {
+        word.into()
+    } else {
+        format!("'{}'", word.replace('\'', r"'\''"))
+    }
 }
 
 #[cfg(test)]

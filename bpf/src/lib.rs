@@ -4,10 +4,12 @@
 //! workers or the kernel. It is compiled by `build.rs` and embedded, so the
 //! binary needs no compiler. Loading it creates the arrays that hold the FIB.
 //! The small programs of [`tc`] put the frames that it has finished into the kernel's transmit queues.
+//! Those of [`Refusals`] count the redirects that the kernel did not carry out.
 
 mod annex;
 mod limits;
 mod link;
+mod refusals;
 mod report;
 pub mod tc;
 mod test_run;
@@ -25,6 +27,7 @@ use fib::{Capacity, Counters, Memory, PortId, Table};
 use annex::Annex;
 pub use limits::{MAX_QUEUES, MAX_XSK_FRAME};
 pub use link::{Attachment, Mode};
+pub use refusals::{Losses, Refusals};
 pub use report::Report;
 pub use test_run::Action;
 
@@ -55,14 +58,10 @@ impl Variant {
     }
 }
 
-/// The one loader of this process. Each new loader would parse the kernel's BTF, which takes
-/// over 20 MB that the allocator may keep. Our programs read no kernel structure, and need no BTF.
+/// The one loader of this process. Each new loader would parse the kernel's BTF, which takes over
+/// 20 MB that the allocator may keep. Only [`Refusals`] needs the BTF, so [`Program`] discards it.
 fn loader() -> MutexGuard<'static, EbpfLoader<'static>> {
-    static LOADER: LazyLock<Mutex<EbpfLoader<'static>>> = LazyLock::new(|| {
-        let mut loader = EbpfLoader::new();
-        loader.btf(None);
-        Mutex::new(loader)
-    });
+    static LOADER: LazyLock<Mutex<EbpfLoader<'static>>> = LazyLock::new(Mutex::default);
     LOADER.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
@@ -81,6 +80,7 @@ pub struct Program {
 impl Program {
     pub fn load(capacity: Capacity) -> Result<Self> {
         let mut ebpf = loader()
+            .btf(None)
             .map_max_entries("rb_terminals", capacity.terminal_slots().try_into()?)
             .map_max_entries("rb_trie", (capacity.first_trie_words() / TRIE_LINE_WORDS).try_into()?)
             .map_max_entries("rb_cpus", aya::util::nr_cpus().map_err(|it| it.1)?.try_into()?)
@@ -121,6 +121,7 @@ impl Program {
             fixed: Table::of_map(self.array("rb_fixed")?, 1)?,
             terminals: Table::of_map(self.array("rb_terminals")?, self.capacity.terminal_slots())?,
             path_mtus: Table::of_map(self.array("rb_path_mtus")?, 1)?,
+            trunks: Table::of_map(self.array("rb_trunks")?, 1)?,
             routing: Table::of_map(self.array("rb_routing")?, 1)?,
             trie,
             back_trie: Some(Box::new(move |trie| annex.open(trie).is_ok())),

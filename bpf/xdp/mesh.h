@@ -89,6 +89,23 @@ INLINE int stream_from_access(struct frame *frame, struct ethernet *ethernet)
 	return outlets.ports ? bridge(frame, &inner, position(outlets.ports), COUNT_MULTICAST) : drop(frame, DROP_NO_LISTENER);
 }
 
+/* Whether the frame's VLAN is a port of its own, to which only the kernel can bring the frame. */
+INLINE bool is_for_vlan_port(struct frame *frame, struct ethernet *ethernet)
+{
+	struct tag *tag = (void *)(ethernet + 1);
+	u32 zero = 0;
+
+	if (likely(!is_tag(ethernet->type)) || !HAS(frame, tag))
+		return false;
+
+	struct trunks *trunks = bpf_map_lookup_elem(&rb_trunks, &zero);
+	u64 control = be16(tag->control);
+
+	/* The verifier of Linux 6.1 forgets a mask that comes before the swap of the bytes. */
+	opaque(control);
+	return trunks && READ_ONCE(trunks->by_vlan[control & VLAN_ID]) >> frame->port & 1;
+}
+
 INLINE int from_access(struct frame *frame, struct ethernet *ethernet)
 {
 	u64 destination = destination_of(ethernet);
@@ -96,6 +113,8 @@ INLINE int from_access(struct frame *frame, struct ethernet *ethernet)
 	struct inner inner;
 
 	stage(frame, STAGE_ACCESS);
+	if (unlikely(is_for_vlan_port(frame, ethernet)))
+		return to_kernel(frame);
 	if (unlikely(destination & MAC_GROUP_BIT))
 		return stream_from_access(frame, ethernet);
 	if (unlikely(destination == frame->fixed->ports[frame->port].mac))

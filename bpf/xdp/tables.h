@@ -53,6 +53,10 @@ struct path_mtus {
 	u16 by_node[LABELS];
 };
 
+struct trunks {
+	u64 by_vlan[VLAN_IDS];
+};
+
 struct adjacency_slot {
 	u64 link;
 	u64 used;
@@ -103,6 +107,7 @@ struct report {
 SHARED_ARRAY(rb_fixed, struct fixed);
 SHARED_ARRAY(rb_terminals, struct terminal_slot);
 SHARED_ARRAY(rb_path_mtus, struct path_mtus);
+SHARED_ARRAY(rb_trunks, struct trunks);
 SHARED_ARRAY(rb_routing, struct routing);
 SHARED_ARRAY(rb_trie, struct trie_line);
 

@@ -1,27 +1,70 @@
-//! What is known of particular drivers from their source, and that the kernel does not report.
+//! What is known of particular drivers from the source of Linux 6.1 and 6.12, and that the kernel
+//! does not report. `docs/devices.md` has the same facts for operators.
 
 use bpf::MAX_XSK_FRAME;
+use fib::Interface;
+
+/// The names under which stmmac appears.
+const STMMAC: [&str; 3] = ["st_gmac", "st_mac100", "st_xgmac"];
 
 /// Those of paravirtual cards pass unfinished checksums on, as veth does.
 pub(crate) fn is_paravirtual(driver: &str) -> bool {
     ["virtio_net", "hv_netvsc", "vif", "vmxnet3"].contains(&driver)
 }
 
-/// For Linux before 6.3, which reports it.
-pub(crate) fn takes_redirects(driver: &str) -> bool {
-    ["bnxt_en", "i40e", "ice", "igb", "igc", "ixgbe", "mlx5_core", "virtio_net"].contains(&driver)
+/// This is used before Linux 6.3. Later kernels report it.
+pub fn has_native_xdp(driver: &str) -> bool {
+    takes_redirects(driver) || ["mlx4_en", "veth"].contains(&driver)
 }
 
-/// The highest MTU at which the program sees a frame's headers in native mode.
-pub(crate) fn native_mtu(driver: &str) -> u16 {
-    if driver == "mlx5_core" { 3498 } else { u16::MAX }
+/// This is used before Linux 6.3. Later kernels report it.
+pub(crate) fn takes_redirects(driver: &str) -> bool {
+    let others = ["atlantic", "bnxt_en", "ena", "hv_netvsc", "igb", "mana", "tun", "virtio_net"];
+    has_zero_copy(driver) || others.contains(&driver)
+}
+
+/// This is used before Linux 6.3. Later kernels report it.
+pub(crate) fn has_zero_copy(driver: &str) -> bool {
+    ["i40e", "ice", "igc", "ixgbe", "mlx5_core"].contains(&driver) || STMMAC.contains(&driver)
+}
+
+/// It says that it takes a redirected frame of several buffers, and sends only the first buffer.
+pub(crate) fn truncates_large_redirects(driver: &str) -> bool {
+    driver == "bnxt_en"
+}
+
+/// It refuses a redirect from a CPU whose number is not below its number of queues.
+pub fn needs_a_queue_for_each_cpu(driver: &str) -> bool {
+    ["i40e", "mlx5_core"].contains(&driver)
+}
+
+/// The most queues with which the driver accepts an XDP program, out of the most that it can have.
+pub fn xdp_queue_limit(driver: &str, most: usize) -> usize {
+    if ["ena", "gve"].contains(&driver) { most / 2 } else { most }
+}
+
+/// It reports that it strips VLAN tags, but does that only after XDP has run.
+pub(crate) fn strips_tags_after_xdp(driver: &str) -> bool {
+    STMMAC.contains(&driver)
+}
+
+/// The highest MTU at which native XDP works, for the drivers that accept a higher one.
+pub(crate) fn native_mtu(driver: &str, interface: &Interface) -> u16 {
+    match driver {
+        "gve" => 2032,
+        "mlx5_core" => 3498,
+        "vmxnet3" => 3494,
+        // It gained frames of several buffers in Linux 6.3, as the kernel began to report features.
+        "virtio_net" if interface.xdp_features.is_none() => 3498,
+        _ => u16::MAX,
+    }
 }
 
 /// The highest MTU at which the driver accepts an XDP program, for those whose limit is near 1500.
 pub fn xdp_mtu_limit(driver: &str) -> u16 {
     match driver {
-        // The three `st_` names are those of stmmac.
-        "igc" | "netsec" | "st_gmac" | "st_mac100" | "st_xgmac" => 1500,
+        _ if STMMAC.contains(&driver) => 1500,
+        "igc" | "netsec" => 1500,
         "nicvf" | "rvu-nicpf" => 1508,
         _ => u16::MAX,
     }

@@ -4,7 +4,8 @@
 //! A worker runs it on whatever the XDP program hands over. [`Dataplane`] starts
 //! the workers, opens and closes ports while they run, and adds up the counters.
 
-mod drivers;
+mod counters;
+pub mod drivers;
 mod offloads;
 mod path;
 pub mod pipeline;
@@ -22,22 +23,22 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use bpf::{Attachment, Program, Variant};
+use bpf::{Attachment, Program, Refusals, Variant};
 use core_affinity::CoreId;
 use fib::layout::MAX_PORTS;
-use fib::{Counters, DropReason, Fib, Injection, Interface, PortFlags, PortId, Queue};
+use fib::{Fib, Injection, Interface, PortFlags, PortId, Queue};
 use tracing::warn;
 
 pub use bpf::Mode;
-pub use drivers::xdp_mtu_limit;
-pub use offloads::harmful_offloads;
+use counters::CounterState;
+pub use counters::{HealthCounters, PortCounters};
+pub use offloads::{active_harmful_offloads, harmful_offloads};
 pub use path::{Engine, Path, QueueReason};
 use pipeline::{Pipeline, Policy};
 pub use plan::Plan;
 use port::OpenPort;
-pub use port::{Busy, Inherited, Settings, check_mtu, check_usable};
+pub use port::{Busy, Inherited, PortToOpen, Settings, check_mtu, check_usable};
 use sys::umem::{Area, Umem};
-use sys::xsk::Handle;
 pub use sys::{descriptors, ethtool};
 use watch::{Inbox, Witness};
 pub use watch::{Journey, Scope, Sighting, Sightings};
@@ -52,22 +53,16 @@ pub mod xsk {
 
 const INJECTION_QUEUE: usize = 4096;
 
-/// A port's counters in each engine.
-pub struct PortCounters {
-    pub xdp: Counters,
-    pub af_xdp: Counters,
-}
-
-/// What must outlive the daemon for an open port to go on forwarding, and what must then be undone.
+/// What must outlive the daemon for an open port to go on forwarding.
 pub struct Holdings<'a> {
     pub link: BorrowedFd<'a>,
     /// It keeps the port promiscuous.
     pub packet_socket: BorrowedFd<'a>,
-    pub offloads: &'a [&'static str],
 }
 
 pub struct Dataplane {
     program: Program,
+    refusals: Option<Refusals>,
     fib: Fib,
     variant: Variant,
     inbox: Option<Arc<Inbox>>,
@@ -80,14 +75,13 @@ pub struct Dataplane {
     workers: Vec<Mailboxes>,
     areas: Vec<Area>,
     ports: [Option<OpenPort>; MAX_PORTS],
-    /// By port: what the kernel dropped before a worker saw it, and no longer counts itself.
-    overruns: [u64; MAX_PORTS],
+    counter_state: [CounterState; MAX_PORTS],
 }
 
 impl Dataplane {
     /// Starts the workers, with no ports. They run until the process ends.
     pub fn start(
-        program: Program,
+        (program, refusals): (Program, Option<Refusals>),
         plan: &Plan,
         policy: &Policy,
         fib: &Fib,
@@ -114,6 +108,7 @@ impl Dataplane {
         }
         Ok(Self {
             program,
+            refusals,
             fib: fib.clone(),
             variant: Variant::Plain,
             inbox: None,
@@ -124,7 +119,7 @@ impl Dataplane {
             workers,
             areas,
             ports: [const { None }; _],
-            overruns: [0; _],
+            counter_state: [CounterState::default(); _],
         })
     }
 
@@ -167,9 +162,10 @@ impl Dataplane {
     }
 
     fn install(&mut self) {
-        for port in self.ports.iter().flatten().filter(|_| !self.is_deferring) {
+        let attachments = self.ports.iter().flatten().flat_map(|port| &port.attachment);
+        for attachment in attachments.filter(|_| !self.is_deferring) {
             // This fails if the interface has gone, and then the port is about to close.
-            let _ = self.program.replace(self.variant, &port.attachment);
+            let _ = self.program.replace(self.variant, attachment);
         }
     }
 
@@ -180,9 +176,8 @@ impl Dataplane {
     pub fn holdings(&self, id: PortId) -> Option<Holdings<'_>> {
         let port = self.ports[id.index()].as_ref()?;
         Some(Holdings {
-            link: port.attachment.as_fd(),
+            link: port.attachment.as_ref()?.as_fd(),
             packet_socket: port.packet.as_fd(),
-            offloads: &port.offloads.changed,
         })
     }
 
@@ -214,25 +209,54 @@ impl Dataplane {
 
     /// Takes over an interface. Frames are forwarded once the port is in the FIB.
     /// An error that is [`Busy`] may pass in a moment.
-    pub fn open(&mut self, id: PortId, settings: Settings, interface: &Interface) -> Result<()> {
+    pub fn open(
+        &mut self,
+        id: PortId,
+        settings: Settings,
+        port_to_open: &PortToOpen<'_>,
+    ) -> Result<()> {
         // Queues are dealt out from the first worker, which therefore has the most.
-        let workers = self.areas.len();
+        let (workers, ifindex) = (self.areas.len(), port_to_open.interface.ifindex);
         let bound: usize =
             self.ports.iter().flatten().map(|port| port.queues.len().div_ceil(workers)).sum();
-        let (program, buffers) = (
-            (&mut self.program, self.variant),
-            (&self.areas[..], (self.most_sockets - bound) * workers),
-        );
-        let inherited = self.inherited.get(&interface.ifindex);
-        let (mut port, shares) =
-            OpenPort::open(program, buffers, inherited, id, settings, interface)?;
-        port.inherited_tc_link =
-            self.inherited.remove(&interface.ifindex).and_then(|it| it.tc_link);
+        let room = (self.most_sockets - bound) * workers;
+        let inherited = self.inherited.get(&ifindex).map(|it| it.mode);
+        let uppers = if inherited.is_some() { &[][..] } else { &port_to_open.uppers };
+        let (port, shares) = self.without_programs_on(uppers, |this| {
+            let (program, buffers) = ((&mut this.program, this.variant), (&this.areas[..], room));
+            OpenPort::open(program, buffers, inherited, id, settings, port_to_open)
+        })?;
         for (worker, share) in self.workers.iter().zip(shares) {
             call(worker, move |worker, now| worker.exchange(now, id, Some(share)));
         }
-        self.ports[id.index()] = Some(port);
+        let port = self.ports[id.index()].insert(port);
+        let watched = self.refusals.iter_mut().try_for_each(|it| it.watch(ifindex, id));
+        if let Err(error) = watched.and_then(|()| port.bind(&mut self.program, id, self.engine)) {
+            self.close(id);
+            return Err(error);
+        }
+        // Only now, so that a failure leaves the last daemon's program in place.
+        if let Some(Inherited { link, tc_link, .. }) = self.inherited.remove(&ifindex) {
+            (port.attachment, port.inherited_tc_link) = (Some(link.into()), tc_link);
+        }
         Ok(())
+    }
+
+    /// The kernel refuses to attach a program to a device while a device on top of it has one,
+    /// although it accepts the same two in the other order. So those programs are off during `work`.
+    fn without_programs_on<T>(&mut self, uppers: &[u32], work: impl FnOnce(&mut Self) -> T) -> T {
+        for inherited in uppers.iter().filter_map(|ifindex| self.inherited.remove(ifindex)) {
+            drop(Attachment::from(inherited.link));
+        }
+        let is_upper = |port: &&mut OpenPort| uppers.contains(&port.ifindex);
+        self.ports.iter_mut().flatten().filter(is_upper).for_each(|port| port.attachment = None);
+        let result = work(self);
+        for port in self.ports.iter_mut().flatten().filter(is_upper) {
+            // A port that is left without a program is noticed, and is opened again.
+            port.attachment =
+                self.program.attach(self.variant, port.ifindex, port.findings.mode).ok();
+        }
+        result
     }
 
     /// Changes an open port's settings to ones that they [can become](Settings::can_become).
@@ -243,7 +267,8 @@ impl Dataplane {
     /// Gives an interface back as it was.
     pub fn close(&mut self, id: PortId) {
         let Some(port) = self.ports[id.index()].take() else { return };
-        self.overruns[id.index()] += port.packet.take_overruns() + queue_overruns(&port);
+        self.counter_state[id.index()].overruns += port.overruns();
+        self.refusals.iter_mut().for_each(|refusals| refusals.forget(port.ifindex));
         for worker in &self.workers {
             call(worker, move |worker, now| worker.exchange(now, id, None));
         }
@@ -258,9 +283,16 @@ impl Dataplane {
         }
     }
 
-    /// How an open port is served, given what the kernel now says of it.
-    pub fn path(&self, id: PortId, interface: &Interface) -> Option<Path> {
-        Some(Path::choose(self.engine, &self.ports[id.index()].as_ref()?.findings, interface))
+    /// How an open port is served, given what the kernel now says of it, and how its
+    /// frames have failed when they went straight to its driver.
+    pub fn path(
+        &self,
+        id: PortId,
+        interface: &Interface,
+        failure: Option<QueueReason>,
+    ) -> Option<Path> {
+        let found = &self.ports[id.index()].as_ref()?.findings;
+        Some(Path::choose(self.engine, found, interface, failure))
     }
 
     /// Readies the XDP program to send a port's frames to the kernel's transmit queues.
@@ -270,26 +302,6 @@ impl Dataplane {
         }
         Ok(())
     }
-
-    /// The counters of every port, by index.
-    pub fn counters(&mut self) -> Result<Vec<PortCounters>> {
-        let by_port = self.program.counters()?.into_iter().enumerate().map(|(index, xdp)| {
-            let mut af_xdp = Counters::ZERO;
-            for worker in &self.workers {
-                af_xdp.add(worker.tally.read(PortId::new(index)));
-            }
-            let port = self.ports[index].as_ref();
-            self.overruns[index] += port.map_or(0, |port| port.packet.take_overruns());
-            af_xdp.0[DropReason::RxFull.slot()] +=
-                self.overruns[index] + port.map_or(0, queue_overruns);
-            PortCounters { xdp, af_xdp }
-        });
-        Ok(by_port.collect())
-    }
-}
-
-fn queue_overruns(port: &OpenPort) -> u64 {
-    port.queues.iter().map(Handle::overruns).sum()
 }
 
 /// Runs code on a worker's thread, and waits for the result.

@@ -11,8 +11,7 @@ use fib::{Interface, PortId, Role};
 use wire::wmrp::MIN_MTU;
 
 use crate::drivers;
-use crate::offloads::Offloads;
-use crate::path::Findings;
+use crate::path::{Engine, Findings};
 use crate::sys::ethtool;
 use crate::sys::packet::PacketSocket;
 use crate::sys::umem::{Area, Borrower};
@@ -26,8 +25,8 @@ const RELEASE_PATIENCE: Duration = Duration::from_secs(10);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Settings {
     pub role: Role,
-    /// Use zero-copy if the driver has it.
-    pub zero_copy: bool,
+    /// Use zero-copy if the driver has it. With `None`, only the `af-xdp` engine does.
+    pub zero_copy: Option<bool>,
     /// Whether it takes XDP redirects, whatever the kernel says. A shaper or a radio overrides this.
     pub redirect: Option<bool>,
     /// It is a routed port on a node that routes multicast.
@@ -39,6 +38,17 @@ impl Settings {
     pub fn can_become(self, other: Self) -> bool {
         (self.role, self.zero_copy) == (other.role, other.zero_copy)
     }
+}
+
+/// An interface that is to be opened, and what is known of it beyond its own description.
+pub struct PortToOpen<'a> {
+    pub interface: &'a Interface,
+    /// The names of the devices that receive for it, as the members of a bond do.
+    pub members: Vec<&'a str>,
+    /// The indices of the devices on top of it, such as its VLANs.
+    pub uppers: Vec<u32>,
+    /// Its driver has accepted the program before, and has not run it.
+    pub ignores_native_xdp: bool,
 }
 
 /// The link by which an earlier daemon's program is on an interface.
@@ -64,11 +74,13 @@ pub(crate) struct OpenPort {
     pub findings: Findings,
     pub queues: Vec<Handle>,
     pub packet: Arc<PacketSocket>,
-    pub attachment: Attachment,
-    pub offloads: Offloads,
+    /// On a routed port: counts the IPv6 packets that reach the kernel, which `packet` mostly ignores.
+    ipv6_counter: Option<PacketSocket>,
+    /// `None` while an inherited link is not yet this port's, and while a lower device is opened.
+    pub attachment: Option<Attachment>,
     /// See [`Inherited::tc_link`].
     pub inherited_tc_link: Option<OwnedFd>,
-    ifindex: u32,
+    pub ifindex: u32,
     multicast: bool,
 }
 
@@ -99,41 +111,41 @@ pub fn check_mtu(interface: &Interface, role: Role) -> Result<()> {
 }
 
 impl OpenPort {
-    /// Also returns the sockets for each worker, whose memory is in `areas`. Only the first
-    /// `room` queues get an AF_XDP socket. An inherited link is left as it is if this fails.
+    /// Also returns the sockets for each worker, whose memory is in `areas`. Only the first `room`
+    /// queues get an AF_XDP socket, and none receives until [`bind`](Self::bind).
+    /// `inherited` is the mode of an earlier daemon's program, which is left as it is.
     pub fn open(
         (program, variant): (&mut Program, Variant),
         (areas, room): (&[Area], usize),
-        inherited: Option<&Inherited>,
+        inherited: Option<Mode>,
         id: PortId,
-        Settings { role, zero_copy, redirect, multicast }: Settings,
-        interface: &Interface,
+        settings: Settings,
+        port_to_open: &PortToOpen<'_>,
     ) -> Result<(Self, Vec<PortSockets>)> {
+        let (PortToOpen { interface, members, .. }, role) = (port_to_open, settings.role);
+        // A bond has the abilities and the faults of its members' drivers.
         let driver = ethtool::driver(&interface.name).unwrap_or_default();
-        let offloads = Offloads::disable(interface, role);
-        let (attachment, mode, refusal) = match inherited {
-            Some(it) => {
-                (None, it.mode, (it.mode == Mode::Generic).then(|| "before the restart".into()))
-            }
-            None => {
-                let (attachment, refusal) = attach((program, variant), interface, &driver)?;
-                (
-                    Some(attachment),
-                    if refusal.is_some() { Mode::Generic } else { Mode::Native },
-                    refusal,
-                )
-            }
+        let of_members = members.iter().map(|it| ethtool::driver(it).unwrap_or_default());
+        let card_drivers: Vec<String> =
+            if members.is_empty() { vec![driver.clone()] } else { of_members.collect() };
+        let native_mtus = card_drivers.iter().map(|it| drivers::native_mtu(it, interface));
+        let native_mtu = native_mtus.fold(u16::MAX, u16::min);
+        let (attachment, refusal) = match inherited {
+            Some(mode) => (None, (mode == Mode::Generic).then(|| "before the restart".into())),
+            None => attach((program, variant), port_to_open, native_mtu)
+                .map(|(attachment, refusal)| (Some(attachment), refusal))?,
         };
+        let mode = if refusal.is_some() { Mode::Generic } else { Mode::Native };
         // Only now, since virtio_net adds queues for XDP.
         let count = ethtool::queues(&interface.name);
         ensure!(
             count <= MAX_QUEUES,
             "it has {count} queues, and rbridge serves {MAX_QUEUES}: see ethtool -L"
         );
-        let packet = Arc::new(
-            PacketSocket::open(interface.ifindex, role, multicast)
-                .context("cannot open a packet socket")?,
-        );
+        let packet = PacketSocket::open(interface.ifindex, role, settings.multicast);
+        let packet = Arc::new(packet.context("cannot open a packet socket")?);
+        let ipv6_counter = (role == Role::Routed && mode == Mode::Native)
+            .then(|| PacketSocket::ipv6_counter(interface.ifindex));
 
         let mut shares: Vec<PortSockets> = (0..areas.len())
             .map(|worker| PortSockets {
@@ -143,48 +155,77 @@ impl OpenPort {
                 sender: None,
             })
             .collect();
-        // A driver may accept zero-copy with no program of its own, and then never transmit.
-        let zero_copy =
-            zero_copy && mode == Mode::Native && interface.mtu <= drivers::zero_copy_mtu(&driver);
         let mut queues = Vec::new();
         for queue in 0..count.min(room) {
             let (worker, borrower) =
                 (queue % areas.len(), (id.index() * MAX_QUEUES + queue) as Borrower);
-            let socket = while_busy(BIND_PATIENCE, || {
-                Xsk::open(areas[worker], interface.ifindex, queue as u32, borrower, zero_copy)
-            })
-            .map_err(|error| explain(error, queue, areas[worker]))?;
-            program.set_socket(id, queue, socket.handle().as_fd())?;
+            let socket = Xsk::unbound(areas[worker], borrower)
+                .map_err(|error| explain(error, queue, areas[worker]))?;
             queues.push(socket.handle().clone());
             shares[worker].queues.push(socket);
         }
 
+        let has_zero_copy =
+            interface.xdp_features.map_or(drivers::has_zero_copy(&driver), |it| it.zero_copy);
         let findings = Findings {
             role,
             mode,
             refusal,
             queues: count,
-            unbound: count - queues.len(),
-            zero_copy: !queues.is_empty() && queues.iter().all(Handle::is_zero_copy),
+            queues_without_socket: count - queues.len(),
+            has_members: !members.is_empty(),
+            // A driver may accept zero-copy with no program of its own, and then never transmit.
+            can_zero_copy: mode == Mode::Native && interface.mtu <= drivers::zero_copy_mtu(&driver),
+            has_zero_copy,
+            configured_zero_copy: settings.zero_copy,
+            tried_zero_copy: false,
+            zero_copy: false,
             is_virtual: interface.kind.is_some() || drivers::is_paravirtual(&driver),
+            is_known_to_take_redirects: card_drivers.iter().all(|it| drivers::takes_redirects(it)),
+            truncates_large_redirects: card_drivers
+                .iter()
+                .any(|it| drivers::truncates_large_redirects(it)),
+            native_mtu,
             driver,
-            redirect,
-        };
-        let attachment = match (attachment, inherited) {
-            (Some(attachment), _) => attachment,
-            (None, link) => link.context("there is no link")?.link.try_clone()?.into(),
+            redirect: settings.redirect,
         };
         let port = Self {
             findings,
             queues,
             packet,
+            ipv6_counter: ipv6_counter.transpose().context("cannot open a packet socket")?,
             attachment,
-            offloads,
             inherited_tc_link: None,
             ifindex: interface.ifindex,
-            multicast,
+            multicast: settings.multicast,
         };
         Ok((port, shares))
+    }
+
+    /// Binds the AF_XDP sockets, which the workers have given buffers by now. With zero-copy,
+    /// a queue that started without buffers would receive nothing, not even probes.
+    pub fn bind(&mut self, program: &mut Program, id: PortId, engine: Engine) -> Result<()> {
+        let zero_copy = self.findings.wants_zero_copy(engine);
+        for (queue, socket) in self.queues.iter().enumerate() {
+            while_busy(BIND_PATIENCE, || socket.bind(self.ifindex, queue as u32, zero_copy))
+                .map_err(|error| explain_bind(error, queue))?;
+            // The socket would refuse a member's frames. It can still send what the packet socket cannot.
+            if !self.findings.has_members {
+                program.set_socket(id, queue, socket.as_fd())?;
+            }
+        }
+        self.findings.tried_zero_copy = zero_copy;
+        self.findings.zero_copy =
+            !self.queues.is_empty() && self.queues.iter().all(Handle::is_zero_copy);
+        Ok(())
+    }
+
+    /// How many frames have reached the kernel's stack, of the kinds that XDP must have seen first.
+    pub fn frames_that_reached_stack(&self) -> u64 {
+        self.ipv6_counter
+            .as_ref()
+            .map_or_else(|| self.packet.statistics(), PacketSocket::drain)
+            .received
     }
 
     /// Closes it, once the workers' sockets have gone. Returns whether the kernel has finished with their buffers.
@@ -212,26 +253,39 @@ impl OpenPort {
 /// Natively if it can. If not, also returns why.
 fn attach(
     (program, variant): (&mut Program, Variant),
-    interface: &Interface,
-    driver: &str,
+    PortToOpen { interface, members, ignores_native_xdp, .. }: &PortToOpen<'_>,
+    native_mtu: u16,
 ) -> Result<(Attachment, Option<String>)> {
-    let native = match drivers::native_mtu(driver) {
-        most if interface.mtu > most => {
-            Err(anyhow!("{driver} hides frames from XDP above MTU {most}"))
-        }
-        _ => program.attach(variant, interface.ifindex, Mode::Native),
+    let native = if interface.mtu > native_mtu {
+        Err(anyhow!("the driver has no working XDP above MTU {native_mtu}"))
+    } else if *ignores_native_xdp {
+        Err(anyhow!("the driver does not run the program"))
+    } else if interface.kind.as_deref() == Some("bond") && members.is_empty() {
+        // With a native program, the bond would refuse every card that has no XDP.
+        Err(anyhow!("the bond has no members yet"))
+    } else {
+        program.attach(variant, interface.ifindex, Mode::Native)
     };
     native.map(|attachment| (attachment, None)).or_else(|refusal| {
-        let generic = program.attach(variant, interface.ifindex, Mode::Generic);
+        let generic =
+            program.attach(variant, interface.ifindex, Mode::Generic).map_err(|error| match error
+                .downcast_ref()
+                .and_then(io::Error::raw_os_error)
+            {
+                Some(libc::EEXIST) => {
+                    anyhow!(Busy("a device on top of it has an XDP program".into()))
+                }
+                _ => error,
+            });
         Ok((generic.context("cannot attach the XDP program")?, Some(refusal.to_string())))
     })
 }
 
 /// The kernel frees a closed socket's queue later, in a thread of its own.
-fn while_busy(patience: Duration, open: impl Fn() -> io::Result<Xsk>) -> io::Result<Xsk> {
+fn while_busy<T>(patience: Duration, bind: impl Fn() -> io::Result<T>) -> io::Result<T> {
     let deadline = Instant::now() + patience;
     loop {
-        match open() {
+        match bind() {
             Err(error)
                 if error.raw_os_error() == Some(libc::EBUSY) && Instant::now() < deadline =>
             {
@@ -244,14 +298,20 @@ fn while_busy(patience: Duration, open: impl Fn() -> io::Result<Xsk>) -> io::Res
 
 fn explain(error: io::Error, queue: usize, area: Area) -> anyhow::Error {
     match error.raw_os_error() {
-        Some(libc::EBUSY) => {
-            anyhow!(Busy(format!("another AF_XDP socket is bound to queue {queue}")))
-        }
         Some(libc::ENOBUFS) => anyhow!(
             "queue {queue} needs {} more bytes of locked memory: raise the limit \
              (ulimit -l, LimitMEMLOCK=) or grant CAP_IPC_LOCK",
             area.bytes()
         ),
+        _ => anyhow!(error).context(format!("cannot open an AF_XDP socket for queue {queue}")),
+    }
+}
+
+fn explain_bind(error: io::Error, queue: usize) -> anyhow::Error {
+    match error.raw_os_error() {
+        Some(libc::EBUSY) => {
+            anyhow!(Busy(format!("another AF_XDP socket is bound to queue {queue}")))
+        }
         _ => anyhow!(error).context(format!("cannot bind an AF_XDP socket to queue {queue}")),
     }
 }

@@ -126,7 +126,7 @@ impl Sightings {
             }
         }
         for (&port, socket) in &self.kernel {
-            missed += socket.take_overruns();
+            missed += socket.recent_statistics().overruns;
             for _ in 0..BATCH {
                 let Ok(received) = socket.receive(&mut self.buffer) else { break };
                 all.push(Sighting::of(port, &self.buffer[received.frame]));

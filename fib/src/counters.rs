@@ -76,6 +76,7 @@ named! {
         Replayed = "replayed",
         NoListener = "no_listener",
         GroupRefused = "group_refused",
+        TxRefused = "tx_refused",
     }
 }
 

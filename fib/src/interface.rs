@@ -16,12 +16,12 @@ pub struct Interface {
     pub carrier_changes: u32,
     /// The kind of software device that it is, such as `veth`.
     pub kind: Option<String>,
-    /// It is a member of a bridge, a bond or a VRF.
-    pub has_master: bool,
     /// Its veth peer or its lower device is in another network namespace.
     pub is_linked_elsewhere: bool,
     /// It is a Wi-Fi device.
     pub is_radio: bool,
+    /// It is a tap whose reader may write offloaded packets, as a virtual machine does.
+    pub has_vnet_header: bool,
     /// Its root qdisc is not `noqueue`.
     pub has_qdisc: bool,
     /// The kind of an egress qdisc that an operator has put on it, such as `htb` or `cake`.
@@ -41,4 +41,5 @@ pub struct XdpFeatures {
     /// It accepts frames from a redirect.
     pub redirect: bool,
     pub redirect_large: bool,
+    pub zero_copy: bool,
 }

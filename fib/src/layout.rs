@@ -32,6 +32,7 @@ pub const MAX_PATH_SETS: usize = 1 << 14;
 pub const PATH_SET_LEN: usize = 6;
 pub const NEXT_HOP_BITS: usize = MAX_NEXT_HOPS.ilog2() as usize;
 pub const LABELS: usize = 1 << 20;
+pub const VLAN_IDS: usize = 1 << 12;
 
 /// The search for an interface index starts at the index modulo this.
 pub const IFINDEX_BUCKETS: usize = 256;
@@ -101,7 +102,7 @@ pub struct Fixed {
     pub terminal_shift: AtomicU32,
     /// Secret, so that nobody can choose addresses that collide, and nodes split flows differently.
     pub seed: AtomicU64,
-    /// An interface index in the low half and its port above, or 0.
+    /// The index of a port's interface or of a member of it in the low half, and the port above; or 0.
     pub by_ifindex: [AtomicU64; IFINDEX_BUCKETS + MAX_PORTS],
     pub ports: [PortSlot; MAX_PORTS],
     pub next_hops: [NextHopSlot; MAX_NEXT_HOPS],
@@ -128,6 +129,13 @@ pub struct Fixed {
 #[repr(C)]
 pub struct PathMtus {
     pub by_node: [AtomicU16; LABELS],
+}
+
+/// By VLAN ID: a bit for each port on which that VLAN is a port of its own, as `eth0.100` is on `eth0`.
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct Trunks {
+    pub by_vlan: [AtomicU64; VLAN_IDS],
 }
 
 #[derive(FromBytes)]

@@ -13,6 +13,7 @@ use zerocopy::FromBytes;
 
 use crate::layout::{
     Fixed, PathMtus, Routing, TERMINAL_WINDOW, TRIE_FIRST_LINES, TRIE_LINE_WORDS, TerminalSlot,
+    Trunks,
 };
 
 /// The sizes of the tables that can be configured.
@@ -46,6 +47,7 @@ pub struct Memory {
     pub fixed: Table<Fixed>,
     pub terminals: Table<TerminalSlot>,
     pub path_mtus: Table<PathMtus>,
+    pub trunks: Table<Trunks>,
     pub routing: Table<Routing>,
     pub trie: Table<AtomicU32>,
     /// Only where an XDP program reads the tables too.
@@ -58,6 +60,7 @@ impl Memory {
             fixed: Table::anonymous(1)?,
             terminals: Table::anonymous(capacity.terminal_slots())?,
             path_mtus: Table::anonymous(1)?,
+            trunks: Table::anonymous(1)?,
             routing: Table::anonymous(1)?,
             trie: Table::anonymous(capacity.trie_words())?,
             back_trie: None,

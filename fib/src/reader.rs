@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
-use wire::NodeId;
+use wire::{NodeId, Vlan};
 
 use crate::entries::unpack_mac;
 use crate::layout::{Fixed, HASH_MULTIPLIER, TerminalSlot};
@@ -77,6 +77,13 @@ impl Fib {
         } else {
             Duty::Listening
         }
+    }
+
+    /// Whether this VLAN of a port is a port of its own, which the kernel gives the VLAN's frames to.
+    #[inline]
+    pub fn has_vlan_port(&self, id: PortId, vlan: Vlan) -> bool {
+        let ports = &self.tables.memory.trunks[0].by_vlan[usize::from(vlan.get())];
+        ports.load(Relaxed) >> id.index() & 1 == 1
     }
 
     /// Tells the watching program which ports to report on, as bits.

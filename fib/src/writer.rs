@@ -21,6 +21,10 @@ use crate::{
 pub enum Update {
     NodeId(NodeId),
     Port(PortId, Option<Port>),
+    /// The indices of the interfaces that receive for a port, as the active members of a bond do.
+    Members(PortId, Vec<u32>),
+    /// The IDs of the VLANs on a port that are ports of their own.
+    VlanPorts(PortId, Vec<u16>),
     Duty(PortId, Duty),
     NextHop(NextHopId, Option<NextHop>),
     PathSet(PathSetId, PathSet),
@@ -92,7 +96,14 @@ impl Writer {
     pub fn apply(&mut self, update: Update) -> Result<(), TableFull> {
         let fixed = self.fib.fixed();
         match update {
-            Update::Port(id, port) => self.set_port(id, port),
+            Update::Port(id, port) => self.set_port(id, port)?,
+            Update::Members(id, members) => self.set_members(id, &members)?,
+            Update::VlanPorts(id, vlans) => {
+                // Untagged frames are looked up as VLAN 0, and always stay with the port.
+                for (vlan, ports) in (0..).zip(&self.fib.tables.memory.trunks[0].by_vlan).skip(1) {
+                    set_bit(ports, id.index(), vlans.contains(&vlan));
+                }
+            }
             Update::NodeId(node) => fixed.node_id.store(node.get(), Relaxed),
             Update::Duty(id, duty) => {
                 set_bit(&self.fib.tables.forwarding, id.index(), duty == Duty::Forwarding);
@@ -119,7 +130,7 @@ impl Writer {
         self.fib.fixed().zones[usize::from(scope)].store(ports, Relaxed);
     }
 
-    fn set_port(&self, id: PortId, port: Option<Port>) {
+    fn set_port(&self, id: PortId, port: Option<Port>) -> Result<(), TableFull> {
         let slot = &self.fib.fixed().ports[id.index()];
         let before = self.fib.port(id).map(|port| port.ifindex);
         let link = port.map_or(0, |port| {
@@ -128,28 +139,31 @@ impl Writer {
         });
         slot.link.store(link, Release);
 
-        let after = port.map(|port| port.ifindex);
-        if before != after {
-            let entry = |ifindex: u32| u64::from(ifindex) | (id.index() as u64) << 32;
-            if let Some(ifindex) = before {
-                self.replace_ifindex(ifindex, entry(ifindex), 0);
-            }
-            if let Some(ifindex) = after {
-                self.replace_ifindex(ifindex, 0, entry(ifindex));
-            }
-        }
         let floods = port
             .is_some_and(|port| port.flags.has(PortFlags::ACCESS) && port.flags.has(PortFlags::UP));
         set_bit(&self.fib.tables.access_ports, id.index(), floods);
+        let after = port.map(|port| port.ifindex);
+        if before == after { Ok(()) } else { self.set_members(id, &[]) }
     }
 
-    /// The window has a slot for every port, so there is always a free one.
-    fn replace_ifindex(&self, ifindex: u32, old: u64, new: u64) {
-        let window =
-            &self.fib.fixed().by_ifindex[ifindex as usize % IFINDEX_BUCKETS..][..MAX_PORTS];
-        if let Some(slot) = window.iter().find(|slot| slot.load(Relaxed) == old) {
-            slot.store(new, Release);
+    /// Makes the port's own interface and these others the only ones that lead to the port.
+    fn set_members(&self, id: PortId, members: &[u32]) -> Result<(), TableFull> {
+        let own = self.fib.port(id).map(|port| port.ifindex);
+        let entries: Vec<u64> = (own.iter().chain(members).filter(|_| own.is_some()))
+            .map(|ifindex| u64::from(*ifindex) | (id.index() as u64) << 32)
+            .collect();
+        let slots = &self.fib.fixed().by_ifindex;
+        for slot in slots {
+            let entry = slot.load(Relaxed);
+            if entry >> 32 == id.index() as u64 && !entries.contains(&entry) {
+                slot.store(0, Release);
+            }
         }
+        entries.into_iter().try_for_each(|entry| {
+            let window = &slots[entry as u32 as usize % IFINDEX_BUCKETS..][..MAX_PORTS];
+            let find = |wanted: u64| window.iter().find(|slot| slot.load(Relaxed) == wanted);
+            find(entry).or_else(|| find(0)).map(|slot| slot.store(entry, Release)).ok_or(TableFull)
+        })
     }
 }
 

@@ -5,6 +5,7 @@
 //! every link is created inside the namespaces. It needs root and iproute2.
 
 mod host;
+mod machine;
 mod member;
 mod process;
 mod routers;
@@ -20,6 +21,7 @@ use std::{env, fs, thread};
 use anyhow::{Context, Result, bail, ensure};
 
 pub use host::Host;
+pub use machine::VirtualCard;
 pub use member::{Sources, join};
 pub use process::{Memory, Process, Signal, has, output};
 pub use routers::{Bird, Frr};

@@ -12,8 +12,10 @@ use crate::Host;
 const PATIENCE: Duration = Duration::from_secs(20);
 const STREAM_PATIENCE: Duration = Duration::from_secs(60);
 const STREAM_INTERVAL: Duration = Duration::from_millis(1);
-/// A stream runs this long before the event, and this long once it flows again after it.
-const STREAM_MARGIN: u32 = 300;
+/// A stream runs this long before the event, and this long once it flows again after it...
+const STREAM_MARGIN: Duration = Duration::from_millis(300);
+/// ...and at least for this many datagrams. Its last datagram has as many intervals to arrive.
+const MIN_MARGIN: u32 = 20;
 
 /// Sends `bytes` over TCP to `address`, which `to` holds. Returns bits per second.
 pub fn transfer(from: &Host, to: &Host, address: IpAddr, bytes: usize) -> Result<f64> {
@@ -64,6 +66,18 @@ pub fn stream(
     address: IpAddr,
     event: impl FnOnce() -> Result<()> + Send,
 ) -> Result<Stream> {
+    paced_stream(STREAM_INTERVAL, from, to, address, event)
+}
+
+/// The same with another time between datagrams.
+pub fn paced_stream(
+    interval: Duration,
+    from: &Host,
+    to: &Host,
+    address: IpAddr,
+    event: impl FnOnce() -> Result<()> + Send,
+) -> Result<Stream> {
+    let margin = MIN_MARGIN.max(STREAM_MARGIN.div_duration_f64(interval).round() as u32);
     let any = if address.is_ipv4() {
         IpAddr::from(Ipv4Addr::UNSPECIFIED)
     } else {
@@ -78,7 +92,7 @@ pub fn stream(
         let (mut event, mut running) = (Some(event), None);
         let (mut sent, mut since_event) = (0, 0);
         let (started, mut arrivals) = (Instant::now(), Vec::new());
-        while since_event < STREAM_MARGIN {
+        while since_event < margin {
             ensure!(
                 started.elapsed() < STREAM_PATIENCE,
                 "the stream to {address} stopped, after {} packets",
@@ -86,23 +100,29 @@ pub fn stream(
             );
             sender.send_to(&[0; 18], target)?;
             sent += 1;
-            thread::sleep((started + STREAM_INTERVAL * sent) - Instant::now());
+            thread::sleep((started + interval * sent) - Instant::now());
             while receiver.recv(&mut [0; 18]).is_ok() {
                 arrivals.push(Instant::now());
                 since_event +=
                     u32::from(running.as_ref().is_some_and(thread::ScopedJoinHandle::is_finished));
             }
-            if let Some(event) = event.take_if(|_| arrivals.len() as u32 >= STREAM_MARGIN) {
+            if let Some(event) = event.take_if(|_| arrivals.len() as u32 >= margin) {
                 running = Some(scope.spawn(|| event().map(|()| Instant::now())));
             }
         }
+        let mut late = 0;
+        // A datagram that was really lost makes this wait run out.
+        let _ = crate::wait_for("the last datagrams", interval * MIN_MARGIN, || {
+            late += std::iter::from_fn(|| receiver.recv(&mut [0; 18]).ok()).count();
+            (arrivals.len() + late >= sent as usize).then_some(())
+        });
         let ended = running
             .context("the event never ran")?
             .join()
             .unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
         Ok(Stream {
             sent,
-            lost: sent.saturating_sub(arrivals.len() as u32),
+            lost: sent.saturating_sub((arrivals.len() + late) as u32),
             longest_gap: arrivals
                 .windows(2)
                 .map(|pair| pair[1] - pair[0])

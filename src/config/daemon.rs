@@ -29,7 +29,8 @@ impl Default for Restart {
 pub struct Dataplane {
     pub engine: Engine,
     pub cpus: Vec<usize>,
-    pub zero_copy: bool,
+    /// With `None`, only the `af-xdp` engine uses it.
+    pub zero_copy: Option<bool>,
     pub busy_poll: Time<0, 86_400>,
 }
 
@@ -38,7 +39,7 @@ impl Default for Dataplane {
         Self {
             engine: Engine::Xdp,
             cpus: Vec::new(),
-            zero_copy: true,
+            zero_copy: None,
             busy_poll: Time(Duration::ZERO),
         }
     }

@@ -176,7 +176,9 @@ impl Config {
         let derived =
             if self.node_id.is_none() { "# node_id is derived from a MAC address\n\n" } else { "" };
         let ports = self.ports().into_iter().take(self.ports.len()).collect();
-        Ok(derived.to_owned() + &toml::to_string(&Self { ports, ..self.clone() })?)
+        let mut shown = Self { ports, ..self.clone() };
+        shown.dataplane.zero_copy.get_or_insert(self.dataplane.engine == Engine::AfXdp);
+        Ok(derived.to_owned() + &toml::to_string(&shown)?)
     }
 }
 
@@ -198,9 +200,10 @@ mod tests {
         let text = format!(
             "node_id = 9\nrouter_id = \"10.0.0.1\"\nospf.area = [{{ id = \"0.0.0.1\", type = \"nssa\" }}]\n[mesh]\nageing = \"2500ms\"\nflood = \"ALL\"\n{PORT}{ROUTED}ra = {{}}\nospf = {{ area = 1, key_file = \"k\", key_algorithm = \"hmac-sha384\" }}\nmld.static_joins = [\"ff05::1\", {{ group = \"ff3e::1\", sources = [\"fd00::1\"] }}]\n{ROUTE}via = \"fd00::1\""
         );
-        let config = parse(&text).unwrap();
+        let mut config = parse(&text).unwrap();
         assert_eq!((config.mesh.ageing.0.as_millis(), config.mesh.flood), (2500, Flood::All));
         let again = parse(&config.to_toml().unwrap()).unwrap();
+        config.dataplane.zero_copy = Some(false);
         assert_eq!(
             Config { ports: again.ports(), ..again },
             Config { ports: config.ports(), ..config }

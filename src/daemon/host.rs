@@ -9,6 +9,7 @@ use control::runtime::mirror::Mirror;
 use control::runtime::netlink::Netlink;
 use dataplane::ethtool;
 use serde::{Deserialize, Serialize};
+use tracing::info;
 use wire::Mac;
 
 use super::ports::mtu::MtuChange;
@@ -140,6 +141,20 @@ pub fn groups() -> Vec<Ipv6Addr> {
     groups.map(Ipv6Addr::from_bits).filter(|group| wire::mld::is_routable(*group)).collect()
 }
 
+/// Turns off the offloads that would change frames before XDP sees them on a device.
+pub fn turn_off_offloads(device: &str, needs_vlan_tags: bool) -> Changes {
+    // One that stays on is a problem of the port, if it matters.
+    let changed: Vec<&str> = dataplane::harmful_offloads(needs_vlan_tags)
+        .filter(|feature| ethtool::set_feature(device, feature, false).unwrap_or(false))
+        .collect();
+    if !changed.is_empty() {
+        info!("{device}: turned off {} until rbridge stops", changed.join(", "));
+    }
+    let record =
+        |feature: &str| Change::OffloadOff { interface: device.into(), feature: feature.into() };
+    Changes(changed.into_iter().map(record).collect())
+}
+
 /// Keeps an access port from answering ARP for the addresses of the host's mesh interface.
 pub fn answer_arp_for_itself_only(port: &str) -> Result<Changes> {
     let mut changes = Changes::default();
@@ -183,5 +198,29 @@ impl MeshInterface {
         ethtool::set_feature(name.as_str(), "rx-gro", true)?;
         netlink.set_enabled(ifindex, true)?;
         Ok(changes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_offloads_that_were_on_are_turned_on_again() {
+        let mut lab = lab::Lab::new("rbt").unwrap();
+        let host = lab.host("a").unwrap();
+        lab::cable((&host, "x"), (&host, "y")).unwrap();
+        host.run("ethtool -K x rx-vlan-stag-hw-parse off").unwrap();
+        let features = || host.run("ethtool -k x").unwrap();
+        let before = features();
+        assert!(before.contains("rx-vlan-offload: on"));
+        host.enter(|| {
+            let changes = turn_off_offloads("x", true);
+            assert!(features().contains("rx-vlan-offload: off"));
+            drop(changes);
+            Ok(())
+        })
+        .unwrap();
+        assert_eq!(features(), before);
     }
 }

@@ -21,7 +21,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
-use bpf::Program;
+use bpf::{Program, Refusals};
 use control::router;
 use control::runtime::Handle;
 use control::runtime::netlink::Netlink;
@@ -31,7 +31,8 @@ use dataplane::{Busy, Dataplane, EventQueues, Plan, ethtool};
 use fib::{Capacity, Queue, Role, Update, Writer};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR2};
 use signal_hook::iterator::Signals;
-use tracing::info;
+use tracing::{info, warn};
+use wire::Mac;
 
 use crate::cli::RunFlags;
 use crate::config::{self, Config};
@@ -42,7 +43,7 @@ use keeper::Inheritance;
 pub use keeper::{address as keeper_address, keep};
 pub use log::line as log_line;
 use ports::Ports;
-pub use ports::mtu;
+pub use ports::{Problem, RelatedDevices, mtu, problems::cpus};
 use protocols::Protocols;
 use restart::Relearning;
 use settings::{Constants, Settings, StaticRoutes};
@@ -59,6 +60,8 @@ const SPARE_PORTS: usize = 4;
 #[derive(Clone)]
 struct Daemon {
     configured_ports: Vec<config::Port>,
+    /// The problems that concern no single port.
+    problems: Vec<Problem>,
     ports: Handle<Ports>,
     rib: Handle<RibService>,
     wmrp: Handle<WmrpService>,
@@ -74,10 +77,16 @@ pub fn run(flags: &RunFlags, socket: &Path) -> Result<()> {
     let signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGUSR2])?;
     let (mut netlink, mut constants) =
         (Netlink::open().context("cannot open netlink")?, Constants::default());
-    let settings = Settings::read(&config, &mut constants, &mut netlink)?;
+    let mut settings = Settings::read(&config, &mut constants, &mut netlink)?;
     let plan = plan(&settings)?;
     patiently(|| check_socket(socket))?;
     let mut inheritance = Inheritance::claim(socket);
+    if let Some(address) = inheritance.as_ref().and_then(|from| from.estate.id_address).map(Mac)
+        && constants.id_address.replace(address).is_some_and(|own| own != address)
+    {
+        info!("keeping the last daemon's IDs, which were derived from {address}");
+        settings = Settings::read(&config, &mut constants, &mut netlink)?;
+    }
     patiently(|| check_ports(&settings.config, inheritance.as_ref(), &mut netlink))?;
     let server = Server::bind(socket, config.control.group.as_deref())?;
 
@@ -129,7 +138,8 @@ pub fn run(flags: &RunFlags, socket: &Path) -> Result<()> {
         if relearning.is_none() {
             daemon.take_over(&supervisor.config);
         }
-        daemon.ports.call(move |ports| ports.start_keeper(path));
+        let id_address = supervisor.constants.id_address;
+        daemon.ports.call(move |ports| ports.start_keeper(path, id_address));
         server.serve(&answer, &streamer)?;
         thread::Builder::new().name("signals".into()).spawn(|| relay(signals, orders))?;
         info!("node {node_id} is running; its control socket is {}", socket.display());
@@ -172,6 +182,9 @@ impl Daemon {
         let (config, protocol) = (&settings.config, settings.wmrp.clone());
         let routing = &config.routing;
         let max_routes = if config.is_router() { routing.max_routes.0 as usize } else { 0 };
+        let refusals = Refusals::attach().map_err(|error| Problem::of_tracepoints(&error));
+        let problems: Vec<Problem> = refusals.as_ref().err().cloned().into_iter().collect();
+        problems.iter().for_each(|problem| warn!("{problem}"));
         let program =
             Program::load(Capacity { terminals: protocol.max_terminals, routes: max_routes })?;
         let writer = Writer::new(protocol.node_id, program.memory()?);
@@ -181,7 +194,8 @@ impl Daemon {
             routing: Arc::new(Queue::new(EVENT_QUEUE)?),
         };
         let updates = Arc::new(Queue::new(UPDATE_QUEUE)?);
-        let dataplane = Dataplane::start(program, plan, &settings.policy, &fib, &events)?;
+        let dataplane =
+            Dataplane::start((program, refusals.ok()), plan, &settings.policy, &fib, &events)?;
         let rib = RibService::spawn(
             router::Config {
                 max_routes,
@@ -215,6 +229,7 @@ impl Daemon {
         )?;
         Ok(Self {
             configured_ports: config.ports(),
+            problems,
             ports,
             rib,
             wmrp,
@@ -230,6 +245,7 @@ impl Daemon {
             Request::Show(table, part) => self.show(table, part.as_deref()),
             Request::Discover(address) => self.discover(address),
             Request::Reload => supervisor::reload(&self.orders).map(|()| Table::default()),
+            Request::Problems => Ok(self.show_problems()),
             Request::Watch(_) => bail!("a stream is no table"),
             Request::AddRoute(route) => self.add_route(&route),
             Request::DeleteRoutes(prefixes) => self.delete_routes(&prefixes),

@@ -38,7 +38,7 @@ pub struct Constants {
     /// The name of the port in each.
     slots: Vec<String>,
     /// What IDs are derived from.
-    address: Option<Mac>,
+    pub id_address: Option<Mac>,
     /// As of the last reload, so that a key which is put in place early does not take effect early.
     pub keys: Keys,
 }
@@ -57,7 +57,7 @@ impl Settings {
         files.keys.clone_from(&constants.keys);
         let interfaces = look_up(&config, netlink)?;
         let mut address =
-            || *constants.address.get_or_insert_with(|| lowest_address(&config, &interfaces));
+            || *constants.id_address.get_or_insert_with(|| lowest_address(&config, &interfaces));
         let (node_id, host_mac) = match config.node_id {
             Some(id) => (id.0, id.0.host_mac()),
             None => (NodeId::derive(address()), NodeId::derive_host_mac(address())),
@@ -201,7 +201,7 @@ fn lowest_address(config: &Config, interfaces: &[Option<Interface>]) -> Mac {
         .flatten()
         .filter(|it| own.iter().flatten().all(|name| name.as_str() != it.name));
     real.filter_map(|it| it.mac).min().unwrap_or_else(|| {
-        warn!("no port exists yet to derive an ID from, so this run's is random");
+        warn!("no port exists yet to derive an ID from, so it is random; set node_id for one that stays");
         Mac(std::array::from_fn(|_| fastrand::u8(..)))
     })
 }

@@ -4,14 +4,15 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Arc, PoisonError, RwLock};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use control::runtime::netlink::Netlink;
+use dataplane::Busy;
 use sd_notify::NotifyState;
 use tracing::{error, info};
 
 use super::restart::{self, Relearning};
 use super::settings::{self, Constants, Settings, StaticRoutes};
-use super::{Daemon, log};
+use super::{Daemon, log, patiently};
 use crate::cli::RunFlags;
 use crate::config::{Config, Http};
 use crate::http;
@@ -130,7 +131,8 @@ impl Supervisor<'_> {
             usable.transpose().with_context(|| format!("cannot use port {}", port.name()))?;
         }
         self.constants = constants;
-        if let Err(error) = self.apply(settings) {
+        let old_faults = self.daemon.get().ports.call(|ports| ports.faults());
+        if let Err(error) = self.apply(settings).and_then(|()| self.await_ports(&old_faults)) {
             // Such as a socket's address being in use, which shows only when it is tried.
             self.constants.keys = old_keys;
             self.apply_again().context("nor can the old configuration be restored")?;
@@ -138,6 +140,17 @@ impl Supervisor<'_> {
         }
         self.config = config;
         Ok(())
+    }
+
+    /// Fails if a port stays closed that had no fault before. One that was just closed needs a moment.
+    fn await_ports(&self, old_faults: &[(String, String)]) -> Result<()> {
+        patiently(|| {
+            let faults = self.daemon.get().ports.call(|ports| ports.faults());
+            let is_new =
+                |(port, _): &(String, String)| old_faults.iter().all(|(old, _)| old != port);
+            let Some((port, fault)) = faults.into_iter().find(is_new) else { return Ok(()) };
+            Err(anyhow!(Busy(format!("cannot use port {port}: {fault}"))))
+        })
     }
 
     fn apply_again(&mut self) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use bpf::Program;
+use bpf::{Program, Refusals};
 use dataplane::{Plan, ethtool};
 use fib::{Capacity, Role};
 use nix::libc::{AF_XDP, EAFNOSUPPORT};
@@ -11,6 +11,7 @@ use socket2::{Socket, Type};
 use super::port::Port;
 use super::report::Report;
 use crate::config::Config;
+use crate::daemon::Problem;
 
 const NEW_KERNEL: &str = "install a newer kernel, as with `apt install linux-image-amd64`";
 
@@ -26,11 +27,6 @@ pub fn kernel(report: &mut Report) {
     // A distribution may have added what an old number lacks, so loading the program decides.
     if version < vec![6, 1] {
         check.warning(format!("Linux {release} is older than 6.1"), NEW_KERNEL);
-    } else if version < vec![6, 3] {
-        check.warning(
-            format!("Linux {release} does not say which ports take XDP redirects, as 6.3 does"),
-            "set `redirect = true` on each [[port]] whose driver does",
-        );
     } else {
         check.ok(format!("Linux {release}"));
     }
@@ -52,6 +48,9 @@ pub fn privileges(config: &Config, ports: &[Port], report: &mut Report) {
         return report.host("privileges").error(error, "run it with sudo, or as rbridge.service");
     }
     report.host("privileges").ok("this user has the capabilities");
+    if let Err(error) = Refusals::attach() {
+        report.add(&Problem::of_tracepoints(&error));
+    }
     match Program::load(Capacity { terminals: 1, routes: 0 }) {
         Ok(_) => report.host("program").ok("the kernel accepts the XDP program"),
         Err(error) => report.host("program").error(error, NEW_KERNEL),

@@ -2,6 +2,7 @@
 //!
 //! It changes nothing. Where it can, it makes the daemon's own checks, so that the two agree.
 
+mod driver;
 mod host;
 mod mtu;
 mod port;

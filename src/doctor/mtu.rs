@@ -7,6 +7,7 @@ use super::running::{Neighbor, Served};
 use crate::daemon::mtu::{self, Host, ROOM, Refusal, UNTAGGED_ROOM, Wanted};
 
 const NOT_SET_FIX: &str = "change `mtu` in its [[port]]";
+const LARGER_DEVICE_FIX: &str = "use a device that takes larger frames";
 
 pub struct MtuCheck<'a> {
     pub host: &'a Host<'a>,
@@ -24,7 +25,14 @@ pub struct MtuCheck<'a> {
 impl MtuCheck<'_> {
     pub fn conclude(&self, check: Check<'_>) {
         if let Err(error) = dataplane::check_mtu(&self.wanted.foresee(self.interface), self.role) {
-            return check.error(error, format!("ip link set dev {} mtu 1500", self.word));
+            let fix = match self.check_limits(1500) {
+                Err(Refusal::LowerDevice { name, .. }) => {
+                    format!("raise the MTU of {name}, and then its own")
+                }
+                Err(Refusal::DeviceLimit(_)) => LARGER_DEVICE_FIX.into(),
+                _ => format!("ip link set dev {} mtu 1500", self.word),
+            };
+            return check.error(error, fix);
         }
         match self.served {
             Some(served) => self.judge_open_port(served, check),
@@ -96,7 +104,7 @@ impl MtuCheck<'_> {
         }
         let set = format!("set `mtu = {ROOM}` in its [[port]]");
         let fix = match refusal {
-            Some(Refusal::DeviceLimit(_)) => "use a device that takes larger frames".into(),
+            Some(Refusal::DeviceLimit(_)) => LARGER_DEVICE_FIX.into(),
             Some(Refusal::NativeXdp { .. }) => {
                 format!("use another card, or {set} and accept generic XDP")
             }

@@ -1,16 +1,16 @@
-//! One port: its driver, queues, offloads and MTU, and who else has a claim on it.
+//! One port: its link, offloads and MTU, and who else has a claim on it.
 
-use std::thread;
-
-use bpf::MAX_QUEUES;
 use dataplane::{Busy, ethtool};
 use fib::{Interface, Role};
 
+use super::driver::Queues;
 use super::host::sysctl;
 use super::mtu::MtuCheck;
-use super::report::{Report, quoted};
+use super::report::Report;
 use super::running::{Neighbor, Running, Served};
 use crate::daemon::mtu::{Host, Wanted};
+use crate::daemon::{Problem, RelatedDevices};
+use crate::text::quoted;
 
 /// What is known of the box, for the examination of every port.
 pub struct Surroundings<'a> {
@@ -29,14 +29,19 @@ pub struct Port {
 }
 
 /// A port that is there.
-struct Patient<'a> {
-    name: &'a str,
+pub struct PresentPort<'a> {
+    pub name: &'a str,
     /// Its name, for a command.
-    word: String,
+    pub word: String,
     role: Role,
-    interface: &'a Interface,
+    pub interface: &'a Interface,
+    related: RelatedDevices,
+    pub driver: String,
+    pub queues: Queues,
     /// If the running daemon has it open.
-    served: Option<&'a Served>,
+    pub served: Option<&'a Served>,
+    /// Those that the running daemon has found.
+    pub problems: Vec<&'a Problem>,
     neighbors: Vec<&'a Neighbor>,
 }
 
@@ -51,11 +56,17 @@ impl Port {
             );
         };
         let neighbors = running.iter().flat_map(|it| &it.neighbors);
-        let patient = Patient {
+        let problems = running.iter().flat_map(|it| &it.problems);
+        let driver = ethtool::driver(name).unwrap_or_else(|| "its driver".into());
+        let present = PresentPort {
             name,
             word: quoted(name),
             role: self.role,
             interface,
+            related: RelatedDevices::of(interface, around.host.devices),
+            queues: Queues::of(name, &driver, interface.kind.is_none()),
+            driver,
+            problems: problems.filter(|it| it.port.as_ref() == Some(name)).collect(),
             served: row.filter(|it| it.xdp_mode.is_some()),
             neighbors: neighbors.filter(|it| it.port == *name).collect(),
         };
@@ -63,18 +74,18 @@ impl Port {
             let check = report.port(name, "interface");
             return check.error("it is not an Ethernet interface", "leave it out");
         }
-        patient.link(row, report);
-        patient.driver(report);
-        patient.queues(report);
-        patient.offloads(report);
-        patient.mtu(self.mtu, around, report);
-        patient.program(around.is_kept, report);
-        patient.conflicts(report);
-        patient.neighbors(report);
+        present.link(row, report);
+        present.driver(report);
+        present.queues(report);
+        present.offloads(report);
+        present.mtu(self.mtu, around, report);
+        present.program(around.is_kept, report);
+        present.conflicts(report);
+        present.neighbors(report);
     }
 }
 
-impl Patient<'_> {
+impl PresentPort<'_> {
     fn link(&self, row: Option<&Served>, report: &mut Report) {
         let (check, word) = (report.port(self.name, "interface"), &self.word);
         match (self.interface.enabled, self.interface.carrier) {
@@ -91,82 +102,24 @@ impl Patient<'_> {
         }
     }
 
-    fn driver(&self, report: &mut Report) {
-        let driver = ethtool::driver(self.name).unwrap_or_else(|| "its driver".into());
-        let features = self.interface.xdp_features;
-        let native = match self.served {
-            Some(served) => Some(served.xdp_mode.as_deref() == Some("native")),
-            None => features.map(|it| it.native),
-        };
-        let check = report.port(self.name, "driver");
-        match native {
-            None => check.ok(format!("{driver}; its XDP mode shows once the daemon runs")),
-            Some(true) => check.ok(format!("{driver} runs XDP natively")),
-            Some(false) => {
-                // A driver that has XDP refuses it for too large an MTU, or for want of queues.
-                let fix = match features.is_some_and(|it| it.native) {
-                    true => "see why in `dmesg`; a lower MTU or fewer queues often helps",
-                    false => "use a card whose driver has XDP",
-                };
-                return check.warning(format!("{driver} has only the slow, generic mode"), fix);
-            }
-        }
-        self.redirect(report);
-    }
-
-    /// A port without redirects is no fault: XDP forwards to it through the kernel's queue.
-    fn redirect(&self, report: &mut Report) {
-        let check = report.port(self.name, "redirect");
-        let queue = "XDP sends on it through the kernel's transmit queue";
-        // Most cards take redirects only once they have a program, so a veth alone can be foretold.
-        let lacks_gro = self.interface.kind.as_deref() == Some("veth")
-            && self.interface.xdp_features.is_some_and(|it| !it.redirect);
-        match self.served.map(|it| (it.tx_path.as_deref(), it)) {
-            Some((Some("xdp"), served)) if served.tx_way.as_deref() != Some("kernel-queue") => {
-                check.ok("XDP sends on it")
-            }
-            Some((Some("af-xdp"), served)) => check.warning(
-                format!("the workers send on it: {}", served.notes.join("; ")),
-                "see `engine` in [dataplane]",
-            ),
-            _ if let Some(kind) = &self.interface.shaper => {
-                check.ok(format!("{queue}, as it has the shaper {kind}"))
-            }
-            _ if self.interface.is_radio => check.ok(format!("{queue}, as it is a radio")),
-            _ if lacks_gro => {
-                check.ok(format!("{queue}; redirects are faster, after `ethtool -K PEER gro on`"))
-            }
-            Some(_) => check.ok(queue),
-            None => {}
-        }
-    }
-
-    fn queues(&self, report: &mut Report) {
-        let (count, (kind, most)) = (ethtool::queues(self.name), ethtool::max_queues(self.name));
-        let cpus = thread::available_parallelism().map_or(1, usize::from);
-        let useful = most.min(cpus).clamp(1, MAX_QUEUES);
-        let fix = format!("ethtool -L {} {kind} {useful}", self.word);
-        let check = report.port(self.name, "queues");
-        if count > MAX_QUEUES {
-            check.error(format!("it has {count}, and rbridge serves {MAX_QUEUES}"), fix);
-        } else if count == 1 && useful > 1 && self.interface.kind.is_none() {
-            check.warning(format!("it has 1 of a possible {most}, so one CPU does it all"), fix);
-        } else {
-            check.ok(format!("it receives on {count}"));
-        }
-    }
-
     fn offloads(&self, report: &mut Report) {
-        let harmful = dataplane::harmful_offloads(self.interface, self.role);
-        let on: Vec<&str> = harmful.filter(|it| ethtool::has_feature(self.name, it)).collect();
-        let check = report.port(self.name, "offloads");
-        match self.served {
-            _ if on.is_empty() => check.ok("none changes frames before XDP sees them"),
-            None => check.ok(format!("the daemon will turn off {}", on.join(", "))),
-            Some(_) => check.warning(
-                format!("frames are changed before XDP sees them, by {}", on.join(", ")),
-                format!("ethtool -K {} {} off", self.word, on.join(" off ")),
-            ),
+        let mut is_clean = !self.problems.iter().any(|it| it.check == "offloads");
+        for (device, needs_vlan_tags) in self.related.receivers(self.interface, self.role) {
+            let harmful = dataplane::harmful_offloads(needs_vlan_tags);
+            let on: Vec<&str> = harmful.filter(|it| ethtool::has_feature(&device, it)).collect();
+            let (check, list) = (report.port(self.name, "offloads"), on.join(", "));
+            is_clean &= on.is_empty();
+            match self.served {
+                _ if on.is_empty() => {}
+                None => check.ok(format!("the daemon will turn off {list} on {device}")),
+                Some(_) => check.warning(
+                    format!("frames are changed before XDP sees them, by {list}"),
+                    format!("ethtool -K {} {} off", quoted(&device), on.join(" off ")),
+                ),
+            }
+        }
+        if is_clean {
+            report.port(self.name, "offloads").ok("none changes frames before XDP sees them");
         }
     }
 
@@ -199,13 +152,11 @@ impl Patient<'_> {
     }
 
     fn conflicts(&self, report: &mut Report) {
-        let word = &self.word;
-        if self.interface.has_master {
-            report.port(self.name, "master").warning(
-                "it is in a bridge, bond or VRF, which would forward some of its frames too",
-                format!("ip link set dev {word} nomaster"),
-            );
+        // The daemon reports this of the ports that it has open.
+        if let (None, Some(master)) = (self.served, &self.related.master) {
+            report.add(&Problem::of_master(self.name, master));
         }
+        self.problems.iter().for_each(|problem| report.add(problem));
         let switch = format!("net/ipv6/conf/{}/disable_ipv6", self.interface.name);
         if self.role == Role::Routed && sysctl(&switch).as_deref() == Some("1") {
             report.port(self.name, "ipv6").warning(

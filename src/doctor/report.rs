@@ -4,6 +4,7 @@ use std::fmt::Display;
 
 use serde_json::json;
 
+use crate::daemon::Problem;
 use crate::table::Table;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -27,7 +28,7 @@ impl Status {
 
 struct Finding {
     port: Option<String>,
-    check: &'static str,
+    check: String,
     status: Status,
     text: String,
     fix: Option<String>,
@@ -41,7 +42,7 @@ pub struct Report(Vec<Finding>);
 pub struct Check<'a> {
     report: &'a mut Report,
     port: Option<&'a str>,
-    name: &'static str,
+    name: &'a str,
 }
 
 impl Check<'_> {
@@ -59,17 +60,21 @@ impl Check<'_> {
 
     fn conclude(self, status: Status, text: impl Display, fix: Option<String>) {
         let (port, text) = (self.port.map(String::from), format!("{text:#}"));
-        self.report.0.push(Finding { port, check: self.name, status, text, fix });
+        self.report.0.push(Finding { port, check: self.name.into(), status, text, fix });
     }
 }
 
 impl Report {
-    pub fn host(&mut self, name: &'static str) -> Check<'_> {
+    pub fn host<'a>(&'a mut self, name: &'a str) -> Check<'a> {
         Check { report: self, port: None, name }
     }
 
-    pub fn port<'a>(&'a mut self, port: &'a str, name: &'static str) -> Check<'a> {
+    pub fn port<'a>(&'a mut self, port: &'a str, name: &'a str) -> Check<'a> {
         Check { report: self, port: Some(port), name }
+    }
+
+    pub fn add(&mut self, Problem { port, check, finding, fix }: &Problem) {
+        Check { report: self, port: port.as_deref(), name: check }.warning(finding, fix);
     }
 
     pub fn has_errors(&self) -> bool {
@@ -104,14 +109,5 @@ impl Report {
             }
         }
         out
-    }
-}
-
-/// A word that a shell takes as it is. An interface's name may have almost any character.
-pub fn quoted(word: &str) -> String {
-    if word.chars().all(|c| c.is_ascii_alphanumeric() || "-_./=".contains(c)) {
-        word.into()
-    } else {
-        format!("'{}'", word.replace('\'', r"'\''"))
     }
 }

@@ -10,6 +10,7 @@ use serde::Deserialize;
 
 use super::report::Report;
 use crate::config::Role;
+use crate::daemon::Problem;
 use crate::socket::{self, Request, TableName};
 
 /// A row of `show ports`.
@@ -41,6 +42,7 @@ pub struct Neighbor {
 pub struct Running {
     pub served: Vec<Served>,
     pub neighbors: Vec<Neighbor>,
+    pub problems: Vec<Problem>,
 }
 
 impl Running {
@@ -62,7 +64,11 @@ impl Running {
             check.ok(format!("node {id} is running at {shown}"));
         }
         let served = show(TableName::Ports)?.parse()?;
-        Ok(Some(Self { served, neighbors: show(TableName::Neighbors)?.parse()? }))
+        // A daemon of an earlier version does not know this request.
+        let problems: Vec<Problem> =
+            socket::ask(socket, &Request::Problems).unwrap_or_default().parse()?;
+        problems.iter().filter(|it| it.port.is_none()).for_each(|it| report.add(it));
+        Ok(Some(Self { served, neighbors: show(TableName::Neighbors)?.parse()?, problems }))
     }
 
     /// Whether its ports are the interfaces that have their names here.

@@ -5,11 +5,12 @@ use fib::Role;
 use nix::unistd::Group;
 
 use super::port::Port;
-use super::report::{Report, quoted};
+use super::report::Report;
 use crate::cli::RunFlags;
 use crate::config::Config;
 use crate::daemon::MeshInterface;
 use crate::http;
+use crate::text::quoted;
 
 /// `None` if there is none, or it is bad.
 pub fn read(flags: &RunFlags, report: &mut Report) -> Option<Config> {

@@ -64,6 +64,8 @@ pub enum Request {
     Show(TableName, Option<String>),
     Discover(Address),
     Reload,
+    /// What is wrong with the box and its ports, for `doctor`.
+    Problems,
     /// It is answered by a stream.
     Watch(Watch),
     AddRoute(Route),

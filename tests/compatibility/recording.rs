@@ -75,13 +75,23 @@ fn typed_field(fact: &str) -> Option<&str> {
     Some(fact.split_once(HAS_TYPE)?.0)
 }
 
+/// A recorded fact, with the new value if `changed-defaults.txt` says that a default was changed on purpose.
+fn with_todays_default(fact: String) -> String {
+    let mut changes = include_str!("../released/changed-defaults.txt").lines();
+    let value = changes.find_map(|line| line.strip_prefix(&fact)?.strip_prefix(" -> "));
+    match (value, fact.rsplit_once(" = ")) {
+        (Some(value), Some((key, _))) => format!("{key} = {value}"),
+        _ => fact,
+    }
+}
+
 /// Records the facts, or fails if one release has a fact that they lack or contradict.
 #[track_caller]
 pub fn hold_to(release: &Path, file: &str, facts: &Facts) {
     if destination().is_some() {
         return write(release, file, facts);
     }
-    let recorded = read(release, file);
+    let recorded: Facts = read(release, file).into_iter().map(with_todays_default).collect();
     let typed: BTreeSet<&str> = recorded.iter().filter_map(|it| typed_field(it)).collect();
     let missing = recorded.difference(facts).map(|fact| format!("\n  no longer true: {fact}"));
     let retyped = facts

@@ -215,7 +215,7 @@ impl Wmrp {
         if mtu < FULL_SIZE && (theirs < own.mtu || own.role == Role::Auto && self.may_warn(now)) {
             warn!(
                 "{}: the link to node {node} has MTU {mtu}, so full-size frames are fragmented: \
-                 set {FULL_SIZE} or more on both ends",
+                 `rbridge doctor` on the node with the smaller MTU gives the cause",
                 self.port_name(port)
             );
         }

@@ -27,7 +27,9 @@ impl<O: Output> Pass<'_, O> {
             offload::finish_checksum(frame);
         }
         let ethernet = Ethernet::parse(frame).map_err(|_| DropReason::Malformed)?;
-        if ethernet.destination.is_link_constrained() {
+        if ethernet.destination.is_link_constrained()
+            || self.fib().has_vlan_port(self.id, ethernet.vlan)
+        {
             return Ok(Verdict::Host);
         }
         if matches!(ethernet.ether_type, ethernet::MPLS | ethernet::WMRP) {

@@ -99,7 +99,8 @@ impl<O: Output> Pass<'_, O> {
     ) {
         self.out.stage(Stage::Flood);
         for id in self.fib().access_ports().filter(|id| Some(*id) != except) {
-            let fits = self.egress(id).is_ok_and(|port| addressed.required_mtu <= port.mtu.into());
+            let fits = self.egress(id).is_ok_and(|port| addressed.required_mtu <= port.mtu.into())
+                && !self.fib().has_vlan_port(id, addressed.to.vlan);
             match self.fib().duty(id) {
                 Duty::Forwarding if fits => self.out.send(id, &[], frame),
                 Duty::Listening if fits => {

@@ -102,7 +102,7 @@ fn feature(interface: &str, name: &str) -> io::Result<Option<Feature>> {
     Ok(Some(Feature { blocks, block, bit, on, is_changeable, is_active }))
 }
 
-/// Whether a feature is on, and could be turned off.
+/// Whether a feature is wanted, and could be turned off.
 pub fn has_feature(interface: &str, name: &str) -> bool {
     matches!(feature(interface, name), Ok(Some(Feature { on: true, is_changeable: true, .. })))
 }

@@ -5,9 +5,11 @@
 //! socket also keeps a mesh port promiscuous, and the kernel undoes that when it
 //! closes, however its holders end.
 
-use std::io::{self, IoSlice};
+use std::io::{self, IoSlice, Read};
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use fib::Role;
 use libc::SOL_PACKET;
@@ -51,7 +53,19 @@ pub struct Received {
     pub segmentation: Option<Segmentation>,
 }
 
-pub struct PacketSocket(Socket);
+pub struct Statistics {
+    /// The frames that passed its filter, with those that were then dropped.
+    pub received: u64,
+    /// The frames that the kernel dropped for want of room.
+    pub overruns: u64,
+}
+
+pub struct PacketSocket {
+    socket: Socket,
+    /// The totals of its [`Statistics`], since the kernel clears its own at each reading.
+    received: AtomicU64,
+    overruns: AtomicU64,
+}
 
 impl PacketSocket {
     pub fn open(ifindex: u32, role: Role, multicast: bool) -> io::Result<Self> {
@@ -70,21 +84,34 @@ impl PacketSocket {
         Self::bound(ifindex, &[test, VERDICTS].concat(), false)
     }
 
+    /// One that counts the IPv6 packets that reach the kernel, and has room for hardly any.
+    pub fn ipv6_counter(ifindex: u32) -> io::Result<Self> {
+        let this = Self::unbound()?;
+        this.socket.set_recv_buffer_size(0)?;
+        bind_to(&this.socket, ifindex, ethernet::IPV6)?;
+        Ok(this)
+    }
+
+    /// With no protocol, it receives nothing until it is bound.
+    fn unbound() -> io::Result<Self> {
+        let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
+        Ok(Self { socket, received: 0.into(), overruns: 0.into() })
+    }
+
     fn bound(ifindex: u32, filter: &[Instruction], ignore_outgoing: bool) -> io::Result<Self> {
-        // With no protocol, it receives nothing until it is bound.
-        let this = Self(Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?);
+        let this = Self::unbound()?;
         this.set_filter(filter)?;
         for (option, on) in [
             (libc::PACKET_VNET_HDR, true),
             (libc::PACKET_AUXDATA, true),
             (libc::PACKET_IGNORE_OUTGOING, ignore_outgoing),
         ] {
-            set_option(&this.0, SOL_PACKET, option, &i32::from(on))?;
+            set_option(&this.socket, SOL_PACKET, option, &i32::from(on))?;
         }
         for buffer in [libc::SO_RCVBUFFORCE, libc::SO_SNDBUFFORCE] {
-            set_option(&this.0, libc::SOL_SOCKET, buffer, &SOCKET_BUFFER)?;
+            set_option(&this.socket, libc::SOL_SOCKET, buffer, &SOCKET_BUFFER)?;
         }
-        bind_to(&this.0, ifindex, libc::ETH_P_ALL as u16)?;
+        bind_to(&this.socket, ifindex, libc::ETH_P_ALL as u16)?;
         Ok(this)
     }
 
@@ -99,7 +126,7 @@ impl PacketSocket {
         let program = program
             .iter()
             .map(|&(code, yes, no, value)| SockFilter::new(code as u16, yes, no, value));
-        self.0.attach_filter(&program.collect::<Vec<SockFilter>>())
+        self.socket.attach_filter(&program.collect::<Vec<SockFilter>>())
     }
 
     fn membership(&self, change: i32, ifindex: u32, kind: i32) -> io::Result<()> {
@@ -109,12 +136,12 @@ impl PacketSocket {
             mr_alen: 0,
             mr_address: [0; 8],
         };
-        set_option(&self.0, SOL_PACKET, change, &request)
+        set_option(&self.socket, SOL_PACKET, change, &request)
     }
 
     pub fn send(&self, header: &[u8], payload: &[u8]) -> io::Result<()> {
         let no_offload = [0; size_of::<OffloadHeader>()];
-        self.0.send_vectored(&[&no_offload, header, payload].map(IoSlice::new)).map(drop)
+        self.socket.send_vectored(&[&no_offload, header, payload].map(IoSlice::new)).map(drop)
     }
 
     /// Reads one frame, as it was on the wire.
@@ -128,7 +155,8 @@ impl PacketSocket {
         message.msg_control = (&raw mut auxiliary).cast();
         message.msg_controllen = size_of::<Auxiliary>() as _;
         // SAFETY: every pointer in `message` is to a live buffer of the stated length.
-        let len = check(unsafe { libc::recvmsg(self.0.as_raw_fd(), &mut message, 0) })? as usize;
+        let len =
+            check(unsafe { libc::recvmsg(self.socket.as_raw_fd(), &mut message, 0) })? as usize;
         if message.msg_flags & libc::MSG_TRUNC != 0
             || auxiliary.header.cmsg_type != libc::PACKET_AUXDATA
         {
@@ -155,16 +183,31 @@ impl PacketSocket {
         Ok(Received { frame, checksum, segmentation })
     }
 
-    /// Frames that the kernel dropped for want of room, since the last call.
-    pub fn take_overruns(&self) -> u64 {
-        option::<[u32; 2]>(&self.0, SOL_PACKET, libc::PACKET_STATISTICS)
-            .map_or(0, |[_, drops]| drops.into())
+    /// The counts since the last reading.
+    pub fn recent_statistics(&self) -> Statistics {
+        let counts = option::<[u32; 2]>(&self.socket, SOL_PACKET, libc::PACKET_STATISTICS);
+        let [received, overruns] = counts.unwrap_or_default().map(u64::from);
+        self.received.fetch_add(received, Relaxed);
+        self.overruns.fetch_add(overruns, Relaxed);
+        Statistics { received, overruns }
+    }
+
+    /// The totals since the socket was opened.
+    pub fn statistics(&self) -> Statistics {
+        self.recent_statistics();
+        Statistics { received: self.received.load(Relaxed), overruns: self.overruns.load(Relaxed) }
+    }
+
+    /// Discards the few frames that a counter holds, so that their driver gets its buffers back.
+    pub fn drain(&self) -> Statistics {
+        (0..8).find(|_| (&self.socket).read(&mut [0]).is_err());
+        self.statistics()
     }
 }
 
 impl AsFd for PacketSocket {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
+        self.socket.as_fd()
     }
 }
 

@@ -4,6 +4,8 @@ use std::io;
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use libc::SOL_XDP;
 use socket2::{Domain, Socket, Type};
@@ -27,32 +29,52 @@ struct Descriptor {
 
 /// The part of a socket that any thread may use.
 #[derive(Clone)]
-pub struct Handle(Arc<Socket>);
+pub struct Handle(Arc<Shared>);
+
+struct Shared {
+    socket: Socket,
+    is_zero_copy: AtomicBool,
+}
 
 impl Handle {
+    /// Binds with `zero_copy` only if the driver has it. Fails with `EBUSY` for a moment
+    /// after another socket on the queue has closed, and may then be tried again.
+    pub fn bind(&self, ifindex: u32, queue: u32, zero_copy: bool) -> io::Result<()> {
+        let address = libc::sockaddr_xdp {
+            sxdp_family: libc::AF_XDP as u16,
+            sxdp_flags: libc::XDP_USE_NEED_WAKEUP | if zero_copy { 0 } else { libc::XDP_COPY },
+            sxdp_ifindex: ifindex,
+            sxdp_queue_id: queue,
+            sxdp_shared_umem_fd: 0,
+        };
+        bind(&self.0.socket, &address)?;
+        let options = option::<u32>(&self.0.socket, SOL_XDP, libc::XDP_OPTIONS)?;
+        self.0.is_zero_copy.store(options & libc::XDP_OPTIONS_ZEROCOPY != 0, Relaxed);
+        Ok(())
+    }
+
     /// Frames that the kernel dropped for want of a buffer or of room in the ring. With
     /// zero-copy the card drops the first kind, and only `ethtool -S` shows them.
     pub fn overruns(&self) -> u64 {
-        let statistics = option::<[u64; 6]>(&*self.0, SOL_XDP, libc::XDP_STATISTICS);
+        let statistics = option::<[u64; 6]>(&self.0.socket, SOL_XDP, libc::XDP_STATISTICS);
         statistics.map_or(0, |[no_buffer, _, _, ring_full, ..]| no_buffer + ring_full)
     }
 
+    #[inline]
     pub fn is_zero_copy(&self) -> bool {
-        option::<u32>(&*self.0, SOL_XDP, libc::XDP_OPTIONS)
-            .is_ok_and(|flags| flags & libc::XDP_OPTIONS_ZEROCOPY != 0)
+        self.0.is_zero_copy.load(Relaxed)
     }
 }
 
 impl AsFd for Handle {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
+        self.0.socket.as_fd()
     }
 }
 
 pub struct Xsk {
     handle: Handle,
     borrower: Borrower,
-    zero_copy: bool,
     fill: Ring<u64>,
     rx: Ring<Descriptor>,
     tx: Ring<Descriptor>,
@@ -63,9 +85,7 @@ pub struct Xsk {
 }
 
 impl Xsk {
-    /// Binds with `zero_copy` only if the driver has it. Fails with `EBUSY` for a moment
-    /// after another socket on the queue has closed, and with `ENOBUFS` if the
-    /// area exceeds the limit on locked memory.
+    /// [`unbound`](Self::unbound) and [`Handle::bind`] in one step.
     pub fn open(
         area: Area,
         ifindex: u32,
@@ -73,6 +93,13 @@ impl Xsk {
         borrower: Borrower,
         zero_copy: bool,
     ) -> io::Result<Self> {
+        let this = Self::unbound(area, borrower)?;
+        this.handle.bind(ifindex, queue, zero_copy)?;
+        Ok(this)
+    }
+
+    /// Fails with `ENOBUFS` if the area exceeds the limit on locked memory.
+    pub fn unbound(area: Area, borrower: Borrower) -> io::Result<Self> {
         let socket = Socket::new(Domain::from(libc::AF_XDP), Type::RAW, None)?;
         let registration = libc::xdp_umem_reg {
             addr: area.address(),
@@ -101,17 +128,8 @@ impl Xsk {
         let rx = Ring::map(fd, libc::XDP_PGOFF_RX_RING as u64, rx)?;
         let tx = Ring::map(fd, libc::XDP_PGOFF_TX_RING as u64, tx)?;
         let completion = Ring::map(fd, libc::XDP_UMEM_PGOFF_COMPLETION_RING, completion)?;
-        let address = libc::sockaddr_xdp {
-            sxdp_family: libc::AF_XDP as u16,
-            sxdp_flags: libc::XDP_USE_NEED_WAKEUP | if zero_copy { 0 } else { libc::XDP_COPY },
-            sxdp_ifindex: ifindex,
-            sxdp_queue_id: queue,
-            sxdp_shared_umem_fd: 0,
-        };
-        bind(&socket, &address)?;
-        let handle = Handle(Arc::new(socket));
-        let zero_copy = handle.is_zero_copy();
-        Ok(Self { handle, borrower, zero_copy, fill, rx, tx, completion, receiving: 0, sending: 0 })
+        let handle = Handle(Arc::new(Shared { socket, is_zero_copy: AtomicBool::new(false) }));
+        Ok(Self { handle, borrower, fill, rx, tx, completion, receiving: 0, sending: 0 })
     }
 
     /// The chunks that are in its rings, or that the kernel has.
@@ -147,8 +165,8 @@ impl Xsk {
             self.fill.submit();
         }
         // In every round, as the driver may ask only after the last buffer was lent.
-        if self.zero_copy && self.fill.needs_wakeup() && self.fill.unread() > 0 {
-            let _ = self.handle.0.recv_with_flags(&mut [], libc::MSG_DONTWAIT);
+        if self.handle.is_zero_copy() && self.fill.needs_wakeup() && self.fill.unread() > 0 {
+            let _ = self.handle.0.socket.recv_with_flags(&mut [], libc::MSG_DONTWAIT);
         }
     }
 
@@ -188,17 +206,22 @@ impl Xsk {
 
     /// In copy mode one call sends 32 frames at most. A driver with zero-copy carries on by itself.
     fn kick_until_drained(&mut self) -> bool {
-        let mut unread = self.tx.unread();
-        while unread > 0 && (!self.zero_copy || self.tx.needs_wakeup()) {
+        let (mut unread, zero_copy) = (self.tx.unread(), self.handle.is_zero_copy());
+        while unread > 0 && (!zero_copy || self.tx.needs_wakeup()) {
             // SAFETY: no buffer is passed.
             let sent = unsafe {
-                libc::send(self.handle.0.as_raw_fd(), std::ptr::null(), 0, libc::MSG_DONTWAIT)
+                libc::send(
+                    self.handle.0.socket.as_raw_fd(),
+                    std::ptr::null(),
+                    0,
+                    libc::MSG_DONTWAIT,
+                )
             };
             let gone = check(sent).is_err_and(|error| {
                 matches!(error.raw_os_error(), Some(libc::ENETDOWN | libc::ENXIO))
             });
             let before = std::mem::replace(&mut unread, self.tx.unread());
-            if gone || self.zero_copy || unread == before {
+            if gone || zero_copy || unread == before {
                 return !gone && unread > 0;
             }
         }

@@ -12,3 +12,4 @@ mod pipeline;
 mod qos;
 mod routing;
 mod streams;
+mod trunks;

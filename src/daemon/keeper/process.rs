@@ -1,4 +1,4 @@
-//! The keeper's own process. Its input is the daemon's channel, and its output the socket where an heir calls.
+//! The keeper's own process. Its input is the daemon's channel, which first brings the socket where an heir calls.
 
 use std::ffi::CStr;
 use std::fs;
@@ -22,25 +22,33 @@ const TICK: Duration = Duration::from_millis(100);
 /// For an heir to start up.
 const PATIENCE: Duration = Duration::from_secs(120);
 
+/// This process's program and network namespace. Only a keeper with the daemon's own can undo its changes.
+pub fn identity() -> io::Result<String> {
+    let (program, namespace) =
+        (fs::metadata("/proc/self/exe")?, fs::metadata("/proc/self/ns/net")?);
+    Ok(format!("{} {} {}", program.dev(), program.ino(), namespace.ino()))
+}
+
 pub fn keep() -> Result<()> {
     nix::sys::prctl::set_name(NAME)?;
-    let listener = Socket::from(io::stdout().as_fd().try_clone_to_owned()?);
+    // A daemon that has died already has still left its messages.
+    let _ = descriptors::send(&io::stdin(), identity()?.as_bytes(), &[]);
+    let first = receive().and_then(|(_, mut descriptors)| descriptors.pop());
+    let listener = Socket::from(first.context("only the daemon can start this")?);
     let address = listener.local_addr().ok().and_then(|it| Some(it.as_pathname()?.to_owned()));
     let address = address.context("only the daemon can start this")?;
-    let identity = || fs::metadata(&address).map(|it| it.ino()).ok();
-    let own = identity();
+    let inode = || fs::metadata(&address).map(|it| it.ino()).ok();
+    let own = inode();
 
     let (mut message, mut held) = (Vec::new(), Vec::new());
     // A daemon that dies leaves its last message to be read.
-    while let Ok(next) = descriptors::receive(&io::stdin())
-        && !next.0.is_empty()
-    {
+    while let Some(next) = receive() {
         (message, held) = next;
     }
     let estate: Estate = serde_json::from_slice(&message).unwrap_or_default();
     let deadline = Instant::now() + estate.grace;
     listener.set_read_timeout(Some(TICK))?;
-    while Instant::now() < deadline && identity() == own {
+    while Instant::now() < deadline && inode() == own {
         match listener.accept().and_then(|(heir, _)| offer(heir, &message, &held)) {
             Ok(TAKEN) => return Ok(()),
             Ok(REFUSED) => break,
@@ -55,10 +63,22 @@ pub fn keep() -> Result<()> {
     links.for_each(|link| drop(Attachment::from(link)));
     let changes = estate.ports.into_iter().flat_map(|port| port.changes);
     drop(Changes(estate.changes.into_iter().chain(changes).collect()));
-    if identity() == own {
+    if inode() == own {
         fs::remove_file(&address)?;
     }
     Ok(())
+}
+
+/// The daemon's next message, or `None` once the daemon has ended and all its messages are read.
+fn receive() -> Option<(Vec<u8>, Vec<OwnedFd>)> {
+    let next = match descriptors::receive(&io::stdin()) {
+        // The kernel reports once that the daemon ended without reading the identity message.
+        Err(error) if error.kind() == io::ErrorKind::ConnectionReset => {
+            descriptors::receive(&io::stdin())
+        }
+        next => next,
+    };
+    next.ok().filter(|(message, _)| !message.is_empty())
 }
 
 fn offer(mut heir: Socket, message: &[u8], held: &[OwnedFd]) -> io::Result<u8> {

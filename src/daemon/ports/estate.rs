@@ -9,9 +9,10 @@ use control::wmrp::Dependants;
 use dataplane::{Engine, Holdings, Inherited, Mode, Path};
 use fib::PortId;
 use tracing::warn;
+use wire::Mac;
 
 use super::{Port, Ports};
-use crate::daemon::host::{Change, Changes};
+use crate::daemon::host::Changes;
 use crate::daemon::keeper::{Estate, Keeper, KeptPort};
 
 /// Less than a port that stands by waits for a silent forwarder, so that no frame is forwarded by both.
@@ -19,6 +20,7 @@ const BEFORE_TAKEOVER: Duration = Duration::from_secs(1);
 
 pub(super) struct Bequest {
     socket: PathBuf,
+    id_address: Option<Mac>,
     keeper: Option<Keeper>,
     /// What it was last told. `None` once a descriptor has changed.
     pub told: Option<Estate>,
@@ -47,8 +49,9 @@ impl Ports {
         self.tell_keeper();
     }
 
-    pub fn start_keeper(&mut self, socket: PathBuf) {
-        self.bequest = Some(Bequest { socket, keeper: None, told: None, has_warned: false });
+    pub fn start_keeper(&mut self, socket: PathBuf, id_address: Option<Mac>) {
+        self.bequest =
+            Some(Bequest { socket, id_address, keeper: None, told: None, has_warned: false });
         self.tell_keeper();
     }
 
@@ -66,8 +69,9 @@ impl Ports {
         let estate = Estate {
             grace: self.grace(),
             routes: self.rib.call(|rib| rib.router().usage().routes),
-            ports: open.iter().map(|(port, holdings)| self.kept(port, holdings)).collect(),
+            ports: open.iter().map(|(port, _)| self.kept(port)).collect(),
             changes: self.host_changes.0.clone(),
+            id_address: bequest.id_address.map(|mac| mac.0),
         };
         if bequest.told.as_ref() != Some(&estate) {
             let mut tell = || -> anyhow::Result<()> {
@@ -76,7 +80,7 @@ impl Ports {
                 let held: Vec<BorrowedFd<'_>> =
                     self.dataplane.tables()?.into_iter().chain(sockets).chain(tc_links).collect();
                 let keeper =
-                    bequest.keeper.take().map_or_else(|| Keeper::spawn(&bequest.socket), Ok)?;
+                    bequest.keeper.take().map_or_else(|| Keeper::start(&bequest.socket), Ok)?;
                 keeper.tell(&estate, &held)?;
                 bequest.keeper = Some(keeper);
                 Ok(())
@@ -113,18 +117,13 @@ impl Ports {
         }
     }
 
-    fn kept(&self, port: &Port, holdings: &Holdings<'_>) -> KeptPort {
-        let offloads = holdings.offloads.iter().map(|feature| Change::OffloadOff {
-            interface: port.name.clone(),
-            feature: (*feature).into(),
-        });
-        let others = self.changes.get(&port.id).into_iter().flat_map(|it| it.0.iter().cloned());
+    fn kept(&self, port: &Port) -> KeptPort {
         KeptPort {
             ifindex: port.interface.as_ref().map_or(0, |it| it.ifindex),
             role: port.wishes.role,
             is_generic: port.path.as_ref().is_some_and(|it| it.mode == Mode::Generic),
             has_tc_link: self.tc.ingress_link(port.id).is_some(),
-            changes: others.chain(offloads).collect(),
+            changes: self.changes.get(&port.id).map_or(Vec::new(), |it| it.0.clone()),
         }
     }
 }

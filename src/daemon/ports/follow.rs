@@ -5,13 +5,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use control::router;
+use control::runtime::netlink::Device;
 use control::runtime::wmrp::ControlSocket;
-use dataplane::{Mode, ethtool};
+use dataplane::{Mode, Path, PortToOpen, ethtool};
 use fib::{Interface, PortFlags, Role, Update};
-use tracing::info;
+use tracing::{info, warn};
 
 use super::mtu::Wanted;
-use super::{Port, Ports};
+use super::{Port, Ports, RelatedDevices};
 use crate::daemon::host::{self, Change, Changes};
 
 /// The wait after a failure doubles from the first to the second. A try may reset the link.
@@ -29,15 +30,44 @@ impl Port {
                 && dataplane::check_mtu(now, self.role).is_ok()
                 && now.mtu <= path.max_mtu
                 && !retry_native
+                && path.has_members != self.related.members.is_empty()
+                && !path.has_wrong_copy_mode
+                && !self.health.diagnosis().needs_program
         })
+    }
+
+    /// Turns off the harmful offloads, if the devices that receive its frames have changed.
+    fn follow_offloads(&mut self) -> Changes {
+        let mut changes = Changes::default();
+        let receivers = self.interface.iter().flat_map(|it| self.related.receivers(it, self.role));
+        let receivers: Vec<(String, bool)> = receivers.collect();
+        if receivers != self.receivers {
+            self.stuck_offloads.clear();
+            for (device, needs_vlan_tags) in &receivers {
+                changes.append(host::turn_off_offloads(device, *needs_vlan_tags));
+                let stuck = dataplane::active_harmful_offloads(device, *needs_vlan_tags);
+                self.stuck_offloads.extend(stuck.into_iter().map(|it| (device.clone(), it)));
+            }
+            self.receivers = receivers;
+        }
+        changes
     }
 }
 
 impl Ports {
-    pub(super) fn follow(&mut self, port: &mut Port) -> Result<()> {
+    pub(super) fn follow(&mut self, port: &mut Port, devices: &[Device]) -> Result<()> {
         let now = self.netlink.interface(&port.name)?;
+        port.related = now.as_ref().map(|it| RelatedDevices::of(it, devices)).unwrap_or_default();
+        // The engine may have changed since the path was chosen.
+        port.path = port.path.take().map(|old| self.path(port).unwrap_or(old));
         let suits = now.as_ref().is_some_and(|it| port.suits(it));
+        let open_index = port.entry.map(|entry| entry.ifindex);
+        if now.as_ref().is_some_and(|it| Some(it.ifindex) == open_index && it.xdp_program.is_none())
+        {
+            warn!("{}: the XDP program was taken off it, and is attached again", port.name);
+        }
         port.interface = now;
+        port.follow_link_state();
         if !suits {
             self.close(port);
             self.open_unless_waiting(port)?;
@@ -49,8 +79,16 @@ impl Ports {
             let changes = host::act_as_router(&interface.name, port.wishes.advertising.is_some())?;
             self.changes.entry(port.id).or_default().append(changes);
         }
-        port.path = port.interface.as_ref().and_then(|it| self.dataplane.path(port.id, it));
+        if port.path.is_some() {
+            let changes = port.follow_offloads();
+            self.changes.entry(port.id).or_default().append(changes);
+        }
+        port.path = self.path(port);
         Ok(())
+    }
+
+    fn path(&self, port: &Port) -> Option<Path> {
+        self.dataplane.path(port.id, port.interface.as_ref()?, port.health.failure())
     }
 
     fn open_unless_waiting(&mut self, port: &mut Port) -> Result<()> {
@@ -84,7 +122,7 @@ impl Ports {
     }
 
     pub(super) fn open(&mut self, port: &mut Port) -> Result<()> {
-        let Some(interface) = &port.interface else { return Ok(()) };
+        let Some(interface) = &port.interface.clone() else { return Ok(()) };
         let (id, ifindex) = (port.id, interface.ifindex);
         if port.enabled.replace(ifindex) != Some(ifindex) && !interface.enabled {
             self.netlink.set_enabled(ifindex, true).context("cannot set it up")?;
@@ -97,7 +135,7 @@ impl Ports {
         }
         let socket =
             (port.role != Role::Routed).then(|| ControlSocket::open(ifindex)).transpose()?;
-        let changes = match port.role {
+        let mut changes = match port.role {
             Role::Routed => {
                 host::act_as_router(&interface.name, port.wishes.advertising.is_some())?
             }
@@ -106,13 +144,23 @@ impl Ports {
             }
             Role::Access | Role::Auto | Role::Core => Changes::default(),
         };
-        self.dataplane.open(id, port.wishes.dataplane, interface)?;
-        self.changes.entry(id).or_default().append(changes);
+        // The offloads go first, because some drivers refuse XDP while LRO is on.
+        port.receivers.clear();
+        changes.append(port.follow_offloads());
+        let port_to_open = PortToOpen {
+            interface,
+            members: port.related.members.iter().map(|it| it.name.as_str()).collect(),
+            uppers: port.related.upper_indices(),
+            ignores_native_xdp: port.health.diagnosis().ignores_native_xdp,
+        };
+        // Even a failure may give the ports on top of this one new links.
         self.bequest.iter_mut().for_each(|it| it.told = None);
+        self.dataplane.open(id, port.wishes.dataplane, &port_to_open)?;
+        self.changes.entry(id).or_default().append(changes);
         // Attaching the program changes what a driver reports.
         let refreshed =
             self.netlink.interface(&port.name).ok().flatten().filter(|it| it.ifindex == ifindex);
-        port.path = self.dataplane.path(id, interface);
+        port.path = self.path(port);
         port.interface = refreshed.or(port.interface.take());
         self.wmrp.call(move |wmrp| wmrp.set_socket(id, socket))?;
         Ok(())
@@ -127,11 +175,30 @@ impl Ports {
     pub(super) fn close(&mut self, port: &mut Port) {
         if port.path.take().is_some() {
             self.publish(port);
+            self.publish_related(port, &[]);
+            port.health.reset();
             let id = port.id;
             drop(self.wmrp.call(move |wmrp| wmrp.set_socket(id, None)));
             self.tc.close(id);
             self.dataplane.close(id);
             self.changes.entry(id).or_default().undo_all_but_link_settings();
+        }
+    }
+
+    /// Tells the FIB which other devices' frames are the port's, and which of its frames are
+    /// for other ports. `ports` has the interface index of every port.
+    pub(super) fn publish_related(&self, port: &mut Port, ports: &[u32]) {
+        let related = port.entry.map(|_| &port.related);
+        let uppers =
+            related.iter().flat_map(|it| &it.uppers).filter(|it| ports.contains(&it.ifindex));
+        let vlans: Vec<u16> = uppers.filter_map(|it| it.vlan).collect();
+        let (id, now) =
+            (port.id, (related.map(RelatedDevices::active_members).unwrap_or_default(), vlans));
+        if std::mem::replace(&mut port.published_related, now.clone()) != now {
+            self.rib.call(move |rib| {
+                rib.apply(Update::Members(id, now.0));
+                rib.apply(Update::VlanPorts(id, now.1));
+            });
         }
     }
 

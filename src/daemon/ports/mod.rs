@@ -6,9 +6,12 @@
 mod carrier;
 mod estate;
 mod follow;
+mod health;
 mod links;
 pub mod mtu;
 mod port;
+pub mod problems;
+mod related;
 mod tc;
 
 use std::collections::BTreeMap;
@@ -19,7 +22,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use control::router::Address;
-use control::runtime::netlink::Netlink;
+use control::runtime::netlink::{Device, Netlink};
 use control::runtime::rib::RibService;
 use control::runtime::wmrp::WmrpService;
 use control::runtime::{Handle, Next, Service};
@@ -35,6 +38,8 @@ use crate::config::Config;
 use carrier::CarrierWatch;
 use follow::RETRY;
 pub use port::Port;
+pub use problems::Problem;
+pub use related::RelatedDevices;
 
 /// For what netlink does not announce, such as a new number of queues.
 const RECHECK: Duration = Duration::from_secs(2);
@@ -45,6 +50,8 @@ pub struct Ports {
     /// What was changed in the host, other than for a port.
     pub host_changes: Changes,
     netlink: Netlink,
+    /// All of the host's interfaces when last listed.
+    devices: Vec<Device>,
     carrier: CarrierWatch,
     dependants_changed: Arc<Queue<()>>,
     rib: Handle<RibService>,
@@ -64,6 +71,7 @@ pub struct Ports {
     groups: Vec<Ipv6Addr>,
     running: bool,
     recheck_at: Instant,
+    health_at: Instant,
 }
 
 impl Ports {
@@ -88,6 +96,7 @@ impl Ports {
                 dataplane,
                 host_changes: Changes::default(),
                 netlink,
+                devices: Vec::new(),
                 carrier,
                 dependants_changed,
                 rib,
@@ -104,6 +113,7 @@ impl Ports {
                 groups: Vec::new(),
                 running: false,
                 recheck_at: Instant::now(),
+                health_at: Instant::now(),
             })
         })
     }
@@ -139,6 +149,7 @@ impl Ports {
                 self.changes.entry(id).or_default().undo_sysctls();
             }
             old.has_news |= old.wishes != new.wishes;
+            old.health.reset_at_reload();
             old.role = new.role;
             old.wishes = new.wishes.clone();
             if let Err(error) = self.dataplane.adjust(old.id, old.wishes.dataplane) {
@@ -160,6 +171,12 @@ impl Ports {
         }
     }
 
+    /// The name of each port that has an interface and cannot be opened, and the cause.
+    pub fn faults(&self) -> Vec<(String, String)> {
+        let faults = self.ports.iter().filter(|port| port.path.is_none());
+        faults.filter_map(|port| Some((port.name.clone(), port.fault.clone()?))).collect()
+    }
+
     /// Opens the ports. Once that has succeeded, they are followed.
     pub fn start(&mut self) -> Result<()> {
         self.reconcile()?;
@@ -170,8 +187,15 @@ impl Ports {
     /// Sees to every port, and returns the first error.
     fn reconcile(&mut self) -> Result<()> {
         let mut ports = std::mem::take(&mut self.ports);
-        self.watch_mtus(&mut ports);
-        let results: Vec<Result<()>> = ports.iter_mut().map(|port| self.follow(port)).collect();
+        // A listing fails while interfaces change very fast, and the news of those brings another.
+        let listed = self.netlink.devices().ok();
+        self.watch_mtus(&mut ports, listed.as_deref().unwrap_or_default());
+        let devices = listed.unwrap_or_else(|| std::mem::take(&mut self.devices));
+        let results: Vec<Result<()>> =
+            ports.iter_mut().map(|port| self.follow(port, &devices)).collect();
+        self.devices = devices;
+        let indices: Vec<u32> =
+            ports.iter().flat_map(|port| &port.interface).map(|it| it.ifindex).collect();
         self.follow_queues(&mut ports);
         // Before any port routes, so that no packet for the host is forwarded.
         let mut first = self.follow_addresses(&ports).context("cannot read the host's addresses");
@@ -179,6 +203,7 @@ impl Ports {
             let passing = result.as_ref().is_err_and(|error| error.is::<Busy>());
             port.fault = result.as_ref().err().map(|error| format!("{error:#}"));
             self.publish(port);
+            self.publish_related(port, &indices);
             let addresses = self.addresses.as_deref().unwrap_or_default();
             self.protocols
                 .follow(port.id, &port.name, &|known| links::describe(port, addresses, known));
@@ -187,6 +212,11 @@ impl Ports {
                 info!("{}: {note}", port.name);
             }
             port.notes = notes;
+            let problems = port.current_problems(&indices);
+            for problem in problems.iter().filter(|it| !port.problems.contains(it)) {
+                warn!("{}: {problem}", port.name);
+            }
+            port.problems = problems;
             first = first.and(result.with_context(|| format!("cannot use port {}", port.name)));
         }
         self.ports = ports;
@@ -246,7 +276,12 @@ impl Service for Ports {
             let known = port.interface.as_ref().map(|it| it.carrier);
             self.netlink.carrier(&port.name).is_ok_and(|now| now != known)
         });
-        if self.netlink.take_changes() || carrier_changed || now >= self.recheck_at {
+        let mut has_news = self.netlink.take_changes() || carrier_changed;
+        if now >= self.health_at {
+            self.health_at = now + health::INTERVAL;
+            has_news |= self.check_health();
+        }
+        if has_news || now >= self.recheck_at {
             // Each port keeps its own error, for `show ports` and the log.
             let _ = self.reconcile();
             let retries = self.ports.iter().filter_map(|port| port.retry).map(|(_, at, _)| at);
@@ -256,6 +291,7 @@ impl Service for Ports {
             self.dependants_changed.pop();
             self.tell_keeper();
         }
-        Next::At(self.carrier.next_at().map_or(self.recheck_at, |at| at.min(self.recheck_at)))
+        let deadline = self.recheck_at.min(self.health_at);
+        Next::At(self.carrier.next_at().map_or(deadline, |at| at.min(deadline)))
     }
 }

@@ -8,7 +8,9 @@ use control::wmrp::PortSettings;
 use dataplane::{Path, Settings};
 use fib::{Interface, PortFlags, PortId, Role};
 
+use super::health::Health;
 use super::mtu::{MtuState, Wanted};
+use super::{Problem, RelatedDevices};
 use crate::config::{self, Config};
 
 /// What the configuration says of it.
@@ -37,6 +39,15 @@ pub struct Port {
     pub fault: Option<String>,
     /// What the operator should know of it. Each is logged when it first holds.
     pub notes: Vec<String>,
+    pub problems: Vec<Problem>,
+    pub(super) related: RelatedDevices,
+    pub(super) health: Health,
+    /// The devices whose offloads have been turned off, as [`RelatedDevices::receivers`] lists them.
+    pub(super) receivers: Vec<(String, bool)>,
+    /// The harmful offloads that stayed on, each after its device.
+    pub(super) stuck_offloads: Vec<(String, &'static str)>,
+    /// Its active members and its VLANs that are ports, as the FIB was last told.
+    pub(super) published_related: (Vec<u32>, Vec<u16>),
     pub(super) wishes: Wishes,
     /// They have changed since the protocols were told.
     pub(super) has_news: bool,
@@ -83,6 +94,12 @@ impl Port {
                 path: None,
                 fault: None,
                 notes: Vec::new(),
+                problems: Vec::new(),
+                related: RelatedDevices::default(),
+                health: Health::default(),
+                receivers: Vec::new(),
+                stuck_offloads: Vec::new(),
+                published_related: Default::default(),
                 wishes,
                 has_news: false,
                 retry: None,

@@ -9,7 +9,7 @@ use wire::NodeId;
 
 use super::{drop_name, engine};
 use crate::daemon::Daemon;
-use crate::daemon::ports::Port;
+use crate::daemon::ports::{Port, Problem};
 use crate::table::Table;
 
 impl Daemon {
@@ -18,6 +18,7 @@ impl Daemon {
         let (ports, lans) =
             (self.ports.call(|ports| ports.ports.clone()), self.view_wmrp(Wmrp::lans));
         let rows = ports.into_iter().map(|mut port| {
+            port.notes.extend(port.problems.iter().map(Problem::to_string));
             let lan = lans.iter().find(|lan| lan.port == port.id);
             if lan.is_some_and(|lan| lan.miscabled) {
                 port.notes.push("an Rbridge's core port is cabled to this access port".into());
@@ -61,6 +62,19 @@ impl Daemon {
         Table::new(columns, rows)
     }
 
+    /// What `doctor` cannot find out by itself.
+    pub(in crate::daemon) fn show_problems(&self) -> Table {
+        let of_ports = self.ports.call(|ports| {
+            ports.ports.iter().flat_map(|it| it.problems.clone()).collect::<Vec<Problem>>()
+        });
+        let rows = self
+            .problems
+            .iter()
+            .chain(&of_ports)
+            .map(|it| [json!(it.port), json!(it.check), json!(it.finding), json!(it.fix)]);
+        Table::new(["port", "check", "finding", "fix"], rows)
+    }
+
     pub(super) fn show_counters(&self) -> Result<Table> {
         let dataplane = self.ports.call(|ports| ports.dataplane.counters())?;
         let mut control = self.view_wmrp(|wmrp, _| wmrp.counters().to_vec());
@@ -100,6 +114,9 @@ fn queue_reason(reason: &QueueReason) -> &'static str {
         QueueReason::Radio => "radio",
         QueueReason::Configured => "configured",
         QueueReason::NoRedirect => "no-redirect",
+        QueueReason::Members => "members",
+        QueueReason::Refused(_) => "refused",
+        QueueReason::Dropped => "dropped",
     }
 }
 

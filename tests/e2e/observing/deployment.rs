@@ -5,7 +5,7 @@ use std::fs;
 use lab::Host;
 
 use super::package::{Scratch, confined};
-use super::{shell, source};
+use super::source;
 use crate::support::*;
 
 /// Each box has a folder for its /etc and its socket, and no systemd and no ssh.
@@ -27,8 +27,6 @@ systemctl() {
     esac
 }
 "#;
-const DHCP_SCRIPT: &str = "#!/bin/sh\n[ $1 = bound ] || exit 0\n\
-    ip address add $ip/$mask dev eth0 && ip route add default via $router\n";
 
 /// Ends what the guide's commands started there.
 struct Machine(&'static str, Host);
@@ -67,12 +65,11 @@ fn the_guide_builds_three_boxes_with_a_gateway_and_dhcp() {
         }
     }
     let script = scratch.0.join("lease");
-    fs::write(&script, DHCP_SCRIPT).unwrap();
+    fs::write(&script, manual::DHCP_SCRIPT).unwrap();
 
     let guide = fs::read_to_string(source("docs/deployment.md")).unwrap();
-    let blocks = guide.split("```sh\n# On ").skip(1).map(|it| it.split("```").next().unwrap());
     let mut printed = String::new();
-    for (place, commands) in blocks.map(|it| it.split_once('\n').unwrap()) {
+    for (place, commands) in manual::blocks(&guide) {
         let places: &[&Machine] = match place {
             "every box" => &[a, b, c],
             "a" => &[a],

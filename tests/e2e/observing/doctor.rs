@@ -6,7 +6,6 @@ use std::net::TcpListener;
 use lab::Host;
 use serde_json::Value;
 
-use super::shell;
 use crate::support::*;
 
 struct Verdict {
@@ -116,7 +115,7 @@ fn what_only_slows_the_daemon_is_no_error() {
     let flags = "plain dark soft typo";
     let verdict = Verdict::of(&net, &host, "", flags);
     assert!(verdict.passed);
-    for expected in ["dark interface", "soft driver", "typo interface"] {
+    for expected in ["dark interface", "typo interface"] {
         assert!(
             verdict.summary().contains(&format!("warning {expected}")),
             "{:?}",

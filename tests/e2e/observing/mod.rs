@@ -12,13 +12,7 @@ mod topology;
 
 use std::path::{Path, PathBuf};
 
-use lab::Host;
-
 /// A file of the project's.
 fn source(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
-}
-
-fn shell(host: &Host, script: &str) -> anyhow::Result<String> {
-    lab::output(host.command("bash").args(["-e", "-o", "pipefail", "-c", script]))
 }

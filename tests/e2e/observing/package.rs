@@ -1,4 +1,4 @@
-//! The Debian package and its systemd unit. No test starts systemd.
+//! The Debian package and its systemd unit. `tests/service` runs it under systemd, in a guest.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -8,7 +8,7 @@ use std::process::Command;
 
 use lab::Signal;
 
-use super::{shell, source};
+use super::source;
 use crate::support::*;
 
 /// The words of all of the unit's lines for a key.
@@ -94,7 +94,7 @@ fn an_upgrade_restarts_the_service_and_a_first_install_starts_nothing() {
     assert_eq!(calls("postinst", "configure"), "daemon-reload\n");
     assert_eq!(calls("prerm", "upgrade 2"), "");
     assert_eq!(calls("postinst", "configure 1"), "daemon-reload\ntry-restart rbridge.service\n");
-    assert_eq!(calls("prerm", "remove"), "stop rbridge.service\n");
+    assert_eq!(calls("prerm", "remove"), "stop rbridge.service rbridge-keeper.socket\n");
 }
 
 fn system_calls(name: &str) -> BTreeSet<String> {

@@ -42,7 +42,14 @@ impl Daemon {
     }
 
     pub fn wait_until_ready(&self) {
-        until("the daemon to start", || self.process.log().contains("is running"));
+        until("the daemon to start", || {
+            let log = self.process.log();
+            assert!(
+                !log.lines().any(|line| line.starts_with("rbridge: ")),
+                "the daemon has failed"
+            );
+            log.contains("is running")
+        });
     }
 
     pub fn wait_for_port(&self, name: &str) {
@@ -90,6 +97,14 @@ impl Daemon {
 
     pub fn total(&self, counter: &str) -> u64 {
         ["xdp", "af_xdp", "control"].iter().map(|engine| self.count(counter, engine)).sum()
+    }
+
+    /// The port and the check of each warning that `rbridge doctor` has about a port.
+    pub fn warnings(&self) -> Vec<String> {
+        let command = format!("{BINARY} doctor --json --socket {}", self.socket.display());
+        let findings: Vec<Value> = serde_json::from_str(&self.host.run(&command).unwrap()).unwrap();
+        let name = |it: &Value| Some(format!("{} {}", it["port"].as_str()?, it["check"].as_str()?));
+        findings.iter().filter(|it| it["status"] == "warning").filter_map(name).collect()
     }
 
     /// Returns whether it ended successfully.

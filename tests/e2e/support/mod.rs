@@ -3,6 +3,7 @@
 mod daemon;
 pub mod frames;
 pub mod impostor;
+pub mod manual;
 mod site;
 mod station;
 mod streams;
@@ -43,6 +44,10 @@ pub fn until_with(
     lab::wait_for(what, limit, probe).unwrap();
 }
 
+pub fn shell(host: &Host, script: &str) -> anyhow::Result<String> {
+    lab::output(host.command("bash").args(["-e", "-o", "pipefail", "-c", script]))
+}
+
 /// Whether the kernel says which ports take XDP redirects. If not, the calling test is skipped.
 pub fn kernel_reports_xdp_features() -> bool {
     let mut netlink = control::runtime::netlink::Netlink::open().unwrap();
@@ -78,10 +83,7 @@ impl Net {
 
     /// A stock Linux host with 10.0.0.`number` and fd00::`number`.
     pub fn terminal(&mut self, number: u8, on: (&Host, &str)) -> Station {
-        let station = Station::new(self.lab.host(&format!("t{number}")).unwrap(), number, on);
-        station.host.ip(&format!("address add {}/24 dev eth0", station.v4())).unwrap();
-        station.host.ip(&format!("address add {}/64 dev eth0 nodad", station.v6())).unwrap();
-        station
+        Station::new(self.lab.host(&format!("t{number}")).unwrap(), number, on).with_addresses()
     }
 
     /// A host with no address, for raw frames.

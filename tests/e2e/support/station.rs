@@ -29,6 +29,12 @@ impl Station {
         Self { mac: Mac(tap.mac()), host, tap, number }
     }
 
+    pub fn with_addresses(self) -> Self {
+        self.host.ip(&format!("address add {}/24 dev eth0", self.v4())).unwrap();
+        self.host.ip(&format!("address add {}/64 dev eth0 nodad", self.v6())).unwrap();
+        self
+    }
+
     pub fn v4(&self) -> IpAddr {
         Ipv4Addr::new(10, 0, 0, self.number).into()
     }

@@ -6,7 +6,8 @@ use std::net::IpAddr;
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use netlink_packet_route::link::{
-    InfoData, InfoVxlan, LinkAttribute, LinkExtentMask, LinkInfo, LinkMessage,
+    BondPortState, InfoBondPort, InfoData, InfoPortData, InfoVlan, InfoVxlan, LinkAttribute,
+    LinkExtentMask, LinkInfo, LinkMessage,
 };
 
 use super::Netlink;
@@ -23,9 +24,21 @@ pub struct Device {
     pub max_mtu: Option<u32>,
     /// The bridge, bond or VRF of which it is a member.
     pub master: Option<u32>,
+    /// It is a member of a bond that discards what it receives.
+    pub is_backup: bool,
     /// The device that carries its frames, if that is in this network namespace.
     pub lower: Option<u32>,
+    /// Its VLAN ID, if it is a VLAN device.
+    pub vlan: Option<u16>,
     pub addresses: Vec<DeviceAddress>,
+}
+
+/// A device's own counts of frames.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct DeviceCounters {
+    pub received: u64,
+    /// The frames that it was given to send, and dropped.
+    pub unsent: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,6 +67,23 @@ impl Netlink {
             }
         }
         Ok(devices)
+    }
+
+    pub fn device_counters(&mut self, ifindex: u32) -> io::Result<DeviceCounters> {
+        let mut request = LinkMessage::default();
+        request.header.index = ifindex;
+        let answer = self.route.request(RouteNetlinkMessage::GetLink(request), 0)?.pop();
+        let Some(RouteNetlinkMessage::NewLink(link)) = answer else {
+            return Err(io::ErrorKind::NotFound.into());
+        };
+        let counters = link.attributes.into_iter().find_map(|attribute| match attribute {
+            LinkAttribute::Stats64(all) => Some(DeviceCounters {
+                received: all.rx_packets,
+                unsent: all.tx_dropped + all.tx_errors,
+            }),
+            _ => None,
+        });
+        Ok(counters.unwrap_or_default())
     }
 
     /// `ip link set mtu`.
@@ -92,6 +122,16 @@ fn describe(link: LinkMessage) -> Device {
 fn add_info(device: &mut Device, info: LinkInfo) {
     match info {
         LinkInfo::Kind(kind) => device.kind = Some(kind.to_string()),
+        LinkInfo::PortData(InfoPortData::BondPort(settings)) => {
+            device.is_backup =
+                settings.contains(&InfoBondPort::BondPortState(BondPortState::Backup))
+        }
+        LinkInfo::Data(InfoData::Vlan(settings)) => {
+            device.vlan = settings.into_iter().find_map(|setting| match setting {
+                InfoVlan::Id(id) => Some(id),
+                _ => None,
+            });
+        }
         LinkInfo::Data(InfoData::Vxlan(settings)) => {
             device.lower = settings.into_iter().find_map(|setting| match setting {
                 InfoVxlan::Link(lower) => Some(lower),

@@ -19,10 +19,10 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use fib::{Interface, PortId};
 use ipnet::Ipv6Net;
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, Nla};
 use netlink_packet_route::address::{AddressAttribute, AddressFlags, AddressMessage};
 use netlink_packet_route::link::{
-    InfoData, InfoKind, InfoVeth, LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo,
+    InfoData, InfoKind, InfoTun, InfoVeth, LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo,
     LinkLayerType, LinkMessage, LinkXdp,
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
@@ -32,7 +32,7 @@ use wire::Mac;
 
 pub(super) use backlog::{Backlog, BacklogReader};
 use channel::Channel;
-pub use devices::{Device, DeviceAddress};
+pub use devices::{Device, DeviceAddress, DeviceCounters};
 pub use filters::{FilterList, FilterQdisc};
 use netdev::Netdev;
 pub(super) use routes::{KernelRoute, Routes};
@@ -208,9 +208,9 @@ fn describe(link: LinkMessage) -> Interface {
         carrier: flags.contains(LinkFlags::LowerUp),
         carrier_changes: 0,
         kind: None,
-        has_master: false,
         is_linked_elsewhere: false,
         is_radio: false,
+        has_vnet_header: false,
         has_qdisc: false,
         shaper: None,
         xdp_program: None,
@@ -219,7 +219,6 @@ fn describe(link: LinkMessage) -> Interface {
     for attribute in link.attributes {
         match attribute {
             LinkAttribute::IfName(name) => interface.name = name,
-            LinkAttribute::Controller(_) => interface.has_master = true,
             LinkAttribute::LinkNetNsId(_) => interface.is_linked_elsewhere = true,
             LinkAttribute::CarrierChanges(count) => interface.carrier_changes = count,
             LinkAttribute::Mtu(mtu) => interface.mtu = mtu.try_into().unwrap_or(u16::MAX),
@@ -229,10 +228,15 @@ fn describe(link: LinkMessage) -> Interface {
                 interface.mac = address.try_into().ok().map(Mac);
             }
             LinkAttribute::LinkInfo(infos) => {
-                interface.kind = infos.into_iter().find_map(|info| match info {
-                    LinkInfo::Kind(kind) => Some(kind.to_string()),
-                    _ => None,
-                });
+                for info in infos {
+                    match info {
+                        LinkInfo::Kind(kind) => interface.kind = Some(kind.to_string()),
+                        LinkInfo::Data(InfoData::Tun(settings)) => {
+                            interface.has_vnet_header = settings.iter().any(is_vnet_header)
+                        }
+                        _ => {}
+                    }
+                }
             }
             LinkAttribute::Xdp(programs) => {
                 interface.xdp_program = programs.into_iter().find_map(|program| match program {
@@ -246,6 +250,14 @@ fn describe(link: LinkMessage) -> Interface {
         }
     }
     interface
+}
+
+/// Whether this is `IFLA_TUN_VNET_HDR`, and is on.
+fn is_vnet_header(setting: &InfoTun) -> bool {
+    const VNET_HDR: u16 = 5;
+    let mut value = vec![0; setting.value_len()];
+    setting.emit_value(&mut value);
+    setting.kind() == VNET_HDR && value == [1]
 }
 
 /// `None` for one that turned out to be another station's.

@@ -13,6 +13,7 @@ const IFINDEX: u16 = 1;
 const XDP_FEATURES: u16 = 3;
 const BASIC: u64 = 1;
 const NDO_XMIT: u64 = 1 << 2;
+const XSK_ZEROCOPY: u64 = 1 << 3;
 const NDO_XMIT_SG: u64 = 1 << 6;
 
 pub(super) struct Netdev {
@@ -54,6 +55,7 @@ impl Netdev {
             native: bits & BASIC != 0,
             redirect: bits & NDO_XMIT != 0,
             redirect_large: bits & NDO_XMIT_SG != 0,
+            zero_copy: bits & XSK_ZEROCOPY != 0,
         }))
     }
 }

@@ -167,18 +167,14 @@ impl Ports {
     }
 
     /// Follows what the configuration, the operator and the host have done since the ports opened.
-    pub(super) fn watch_mtus(&mut self, ports: &mut [Port]) {
+    pub(super) fn watch_mtus(&mut self, ports: &mut [Port], devices: &[Device]) {
         if !self.running {
             return;
         }
-        let has_changes = ports.iter().any(|port| self.mtu_change(port.id).is_some());
-        let devices = has_changes.then(|| self.netlink.devices().ok()).flatten();
         // After an error, the next look at the ports tries again.
         for port in ports.iter_mut().filter(|port| port.path.is_some()) {
             let seen = port.interface.clone();
-            if let Some(devices) = &devices {
-                let _ = self.watch_mtu(port, &Host::with(devices));
-            }
+            let _ = self.watch_mtu(port, &Host::with(devices));
             let _ = self.decide_mtu(port);
             // Following the port must still notice the new MTU, which may need another XDP mode.
             port.interface = seen;

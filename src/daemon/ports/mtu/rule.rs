@@ -108,7 +108,7 @@ impl Host<'_> {
         // A bond passes its MTU and its XDP program on to its members.
         let members = self.devices.iter().filter(|it| it.master == Some(port.ifindex));
         let mut drivers = members.chain([port]).filter_map(|it| (self.driver)(&it.name));
-        if let Some(driver) = drivers.find(|it| dataplane::xdp_mtu_limit(it) < ROOM) {
+        if let Some(driver) = drivers.find(|it| dataplane::drivers::xdp_mtu_limit(it) < ROOM) {
             return Err(Refusal::NativeXdp { driver });
         }
         self.check_unused(port)

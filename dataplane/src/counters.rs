@@ -1,0 +1,92 @@
+//! Adding up the counters of the XDP program, the workers and the kernel.
+
+use anyhow::Result;
+use bpf::Losses;
+use fib::{Counter, Counters, DropReason, PortId};
+
+use crate::Dataplane;
+use crate::port::OpenPort;
+use crate::sys::xsk::Handle;
+
+/// A port's counters in each engine.
+pub struct PortCounters {
+    pub xdp: Counters,
+    pub af_xdp: Counters,
+}
+
+/// What has happened to a port's frames, as running totals.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct HealthCounters {
+    /// The frames that the XDP program has run on.
+    pub seen_by_xdp: u64,
+    /// The frames that have reached the kernel's stack, and should have passed the program first.
+    pub reached_stack: u64,
+    /// The frames that either engine has tried to send.
+    pub tx_attempts: u64,
+    pub redirects: Losses,
+}
+
+/// What a port's counters must remember between readings.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct CounterState {
+    /// What the kernel dropped before a worker saw it, on sockets that have closed.
+    pub overruns: u64,
+    /// The last `tx_packets` of the XDP engine.
+    sent: u64,
+}
+
+impl OpenPort {
+    pub(crate) fn overruns(&self) -> u64 {
+        self.packet.statistics().overruns + self.queues.iter().map(Handle::overruns).sum::<u64>()
+    }
+}
+
+impl Dataplane {
+    /// The counters of every port, by index.
+    pub fn counters(&mut self) -> Result<Vec<PortCounters>> {
+        let by_port = self.program.counters()?.into_iter().enumerate().map(|(index, mut xdp)| {
+            let id = PortId::new(index);
+            let (mut af_xdp, Losses { no_room, refused, .. }) =
+                (self.worker_counters(id), self.losses(id)?);
+            let counter_state = &mut self.counter_state[index];
+            af_xdp.0[DropReason::RxFull.slot()] +=
+                counter_state.overruns + self.ports[index].as_ref().map_or(0, OpenPort::overruns);
+            xdp.0[DropReason::TxFull.slot()] += no_room;
+            xdp.0[DropReason::TxRefused.slot()] += refused;
+            // The program counts a frame before the driver drops it, and a counter must not fall.
+            let sent = &mut xdp.0[Counter::TxPackets.slot()];
+            counter_state.sent = counter_state.sent.max(sent.saturating_sub(no_room + refused));
+            *sent = counter_state.sent;
+            Ok(PortCounters { xdp, af_xdp })
+        });
+        by_port.collect()
+    }
+
+    /// The counters by which the health of each open port is judged.
+    pub fn health_counters(&self) -> Result<Vec<(PortId, HealthCounters)>> {
+        let open = self.ports.iter().enumerate().filter_map(|(index, port)| {
+            Some((PortId::new(index), port.as_ref()?.frames_that_reached_stack()))
+        });
+        // In this order, the program has counted every frame that was counted after it.
+        let (open, xdp): (Vec<(PortId, u64)>, _) = (open.collect(), self.program.counters()?);
+        let by_port = open.into_iter().map(|(id, reached_stack)| {
+            let (xdp, workers) = (&xdp[id.index()], self.worker_counters(id));
+            let tx_attempts = xdp.get(Counter::TxPackets)
+                + workers.get(Counter::TxPackets)
+                + workers.dropped(DropReason::TxFull);
+            let (seen_by_xdp, redirects) = (xdp.get(Counter::RxPackets), self.losses(id)?);
+            Ok((id, HealthCounters { seen_by_xdp, reached_stack, tx_attempts, redirects }))
+        });
+        by_port.collect()
+    }
+
+    fn worker_counters(&self, id: PortId) -> Counters {
+        let mut sum = Counters::ZERO;
+        self.workers.iter().for_each(|worker| sum.add(worker.tally.read(id)));
+        sum
+    }
+
+    fn losses(&self, id: PortId) -> Result<Losses> {
+        self.refusals.as_ref().map_or(Ok(Losses::default()), |refusals| refusals.losses(id))
+    }
+}

@@ -1,0 +1,134 @@
+//! What is wrong with a port, and what the operator can do about it.
+//!
+//! Each problem is a warning in the log when it first holds, a note in `show ports`, and a finding of `doctor`.
+
+use std::fmt::{self, Display};
+
+use control::runtime::netlink::Device;
+use dataplane::{QueueReason, drivers, ethtool};
+use serde::Deserialize;
+
+use super::Port;
+use crate::text::quoted;
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+pub struct Problem {
+    /// `None` if it concerns the whole box.
+    pub port: Option<String>,
+    /// The name of the check in `doctor`.
+    pub check: String,
+    pub finding: String,
+    pub fix: String,
+}
+
+impl Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} (fix: {})", self.finding, self.fix)
+    }
+}
+
+impl Problem {
+    fn new(port: &str, check: &str, finding: impl Display, fix: impl Display) -> Self {
+        let (finding, fix) = (finding.to_string(), fix.to_string());
+        Self { port: Some(port.into()), check: check.into(), finding, fix }
+    }
+
+    /// The port is a member of another device.
+    pub fn of_master(port: &str, Device { name, kind, .. }: &Device) -> Self {
+        let finding = match kind.as_deref() {
+            Some("bridge") => format!(
+                "it is in the Linux bridge {name}, so broadcasts arrive twice and the bridge \
+                 misses other frames; take it out, or use {name} as the port"
+            ),
+            Some("bond") => {
+                format!(
+                    "it is in the bond {name}, which misses its frames; take it out, or use {name} as the port"
+                )
+            }
+            _ => format!("it is a member of {name}, which misses the frames that rbridge forwards"),
+        };
+        Self::new(port, "master", finding, format!("ip link set dev {} nomaster", quoted(port)))
+    }
+
+    /// The tracepoint programs cannot be attached.
+    pub fn of_tracepoints(error: &anyhow::Error) -> Self {
+        let finding = format!("XDP redirects that a driver refuses cannot be noticed: {error:#}");
+        let fix = "use a kernel with BTF and BPF tracing, or set `redirect = false` on a port that loses frames";
+        Self { port: None, ..Self::new("", "tracepoints", finding, fix) }
+    }
+}
+
+impl Port {
+    /// `ports` has the interface index of every port.
+    pub(super) fn current_problems(&self, ports: &[u32]) -> Vec<Problem> {
+        let (Some(interface), Some(path)) = (&self.interface, &self.path) else {
+            return Vec::new();
+        };
+        let (name, diagnosis) = (&self.name, self.health.diagnosis());
+        let mut problems: Vec<Problem> =
+            self.related.master.iter().map(|master| Problem::of_master(name, master)).collect();
+        let mut add = |check: &str, finding: &str, fix: &str| {
+            problems.push(Problem::new(name, check, finding, fix))
+        };
+
+        for (device, feature) in &self.stuck_offloads {
+            let finding =
+                format!("{device} keeps {feature} on, so frames are changed before XDP sees them");
+            add("offloads", &finding, "use another card for this port");
+        }
+        let is_hidden_port = |it: &&Device| {
+            self.role.faces_terminals()
+                && ports.contains(&it.ifindex)
+                && matches!(it.kind.as_deref(), Some("macvlan" | "macvtap" | "macsec"))
+        };
+        for upper in self.related.uppers.iter().filter(is_hidden_port) {
+            let finding = format!(
+                "frames for the port {}, which is built on it, are bridged as terminal traffic",
+                upper.name
+            );
+            add("upper", &finding, "give it the role core or routed, or leave it out");
+        }
+        if diagnosis.has_lost_program {
+            let finding =
+                "its driver stopped running the XDP program, which was then attached again";
+            add(
+                "program",
+                finding,
+                "avoid resets of this card, since each stops forwarding for seconds",
+            );
+        }
+        let driver = || ethtool::driver(&interface.name).unwrap_or_default();
+        match &diagnosis.failure {
+            Some(QueueReason::Refused(_)) => {
+                let finding = "frames were lost because XDP redirects to it were refused, so it now uses the kernel's queue";
+                let fix = match self.wishes.dataplane.redirect {
+                    _ if drivers::needs_a_queue_for_each_cpu(&driver()) && path.queues < cpus() => {
+                        format!("ethtool -L {} combined {}", quoted(name), cpus())
+                    }
+                    Some(true) => "remove `redirect = true` from its [[port]]".into(),
+                    _ => "set `redirect = false` in its [[port]]".into(),
+                };
+                add("redirect", finding, &fix)
+            }
+            Some(_) => {
+                let finding = "the device dropped the frames that skipped the kernel's queue, so it now uses that queue";
+                add("redirect", finding, "set `redirect = false` in its [[port]]")
+            }
+            None => {}
+        }
+        if diagnosis.drops_everything {
+            let fix = format!(
+                "see `ip -s -s link show dev {}`, and check what is behind the device",
+                quoted(name)
+            );
+            add("transmit", "the device drops the frames that it is given to send", &fix);
+        }
+        problems
+    }
+}
+
+/// How many CPUs can take a card's interrupts. The daemon itself may be confined to fewer.
+pub fn cpus() -> usize {
+    let online = nix::unistd::sysconf(nix::unistd::SysconfVar::_NPROCESSORS_ONLN);
+    online.ok().flatten().map_or(1, |count| count as usize)
+}

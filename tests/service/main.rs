@@ -1,0 +1,219 @@
+//! The Debian package under a real systemd, in a guest, by the commands of the package's own manual.
+//! The guest is the manual's box a. `make test-guests` builds the package and runs this.
+
+#[allow(dead_code, unused_imports)]
+#[path = "../e2e/support/mod.rs"]
+mod support;
+
+use std::fs;
+use std::net::IpAddr;
+use std::path::Path;
+use std::process::Command;
+use std::time::Duration;
+
+use guest::{Card, Model};
+use lab::{Host, traffic};
+
+use support::*;
+
+/// The box's cards, which the manual calls eth0 to eth3.
+const CARDS: [(Model, u8); 4] =
+    [(Model::Virtio, 0), (Model::E1000e, 0), (Model::E1000e, 1), (Model::Virtio, 1)];
+const PROVIDER: [&str; 2] = ["192.0.2.1", "2001:db8::1"];
+
+fn card(index: usize, end: u8) -> Card {
+    Card { model: CARDS[index].0, cable: CARDS[index].1, end }
+}
+
+/// Runs a script on the box.
+#[track_caller]
+fn run(script: &str) -> String {
+    lab::output(Command::new("bash").args(["-ec", script])).unwrap()
+}
+
+fn unit(property: &str) -> String {
+    run(&format!("systemctl show -P {property} rbridge")).trim().into()
+}
+
+fn status(field: &str) -> serde_json::Value {
+    let rows: serde_json::Value = serde_json::from_str(&run("rbridge show status --json")).unwrap();
+    rows[0][field].clone()
+}
+
+fn set_grace(seconds: u32) {
+    let edit = format!("-e '1i restart.grace = {seconds}' -e /^restart.grace/d");
+    run(&format!("sed -i {edit} /etc/rbridge/rbridge.toml; systemctl reload rbridge"));
+}
+
+fn install() -> String {
+    format!("dpkg -i {}/rbridge_*.deb", Path::new(BINARY).parent().unwrap().display())
+}
+
+/// All that the box is cabled to.
+struct Surroundings {
+    /// Box b is on eth0 and eth1.
+    neighbor: Option<Daemon>,
+    neighbor_host: Host,
+    /// The first is on the box's eth2, and the second on box b.
+    terminals: [Station; 2],
+    provider: Host,
+    net: Net,
+}
+
+impl Surroundings {
+    /// This loads the drivers, so only now do the box's cards appear.
+    fn new() -> Self {
+        let mut net = Net::new("xdp");
+        let [b, near, provider] = ["b", "t1", "provider"].map(|name| net.lab.host(name).unwrap());
+        for (index, (host, name)) in
+            [(&b, "eth0"), (&b, "eth1"), (&near, "eth0"), (&provider, "eth0")]
+                .into_iter()
+                .enumerate()
+        {
+            card(index, 1).plug(host, name).unwrap();
+        }
+        let far = net.lab.host("t2").unwrap();
+        lab::cable((&b, "eth2"), (&far, "eth0")).unwrap();
+        let uplink = "ip address add 192.0.2.1/24 dev eth0; ip address add fe80::1/64 dev eth0 nodad
+            ip address add 2001:db8::1/64 dev eth0 nodad; ip route add 2001:db8:1::/48 via 2001:db8::2";
+        shell(&provider, uplink).unwrap();
+        let name = card(3, 0).name().unwrap();
+        run(&format!(
+            "ip link set {name} up; ip address add 192.0.2.2/24 dev {name}
+            ip address add 2001:db8::2/64 dev {name} nodad"
+        ));
+        let terminals = [Station::on(near, 1), Station::on(far, 2)];
+        Self { neighbor: None, neighbor_host: b, terminals, provider, net }
+    }
+
+    fn start_neighbor(&mut self) {
+        let flags = "--core eth0 --core eth1 --access eth2 --key-file /etc/rbridge/key";
+        self.neighbor = Some(self.net.daemon(&self.neighbor_host, flags));
+    }
+
+    /// Each terminal gets its addresses, and reaches the provider.
+    fn check_terminals(&self) {
+        until("the mesh to form", || self.neighbor.iter().any(|it| !it.show("nodes").is_empty()));
+        fs::write("/var/tmp/lease", manual::DHCP_SCRIPT).unwrap();
+        for terminal in &self.terminals {
+            let lease = "chmod +x /var/tmp/lease; udhcpc -i eth0 -fqn -t 10 -s /var/tmp/lease";
+            shell(&terminal.host, lease).unwrap();
+            // Its kernel may have given up soliciting before there was a router.
+            terminal.host.sysctl("ipv6/conf/eth0/disable_ipv6", "1").unwrap();
+            terminal.host.sysctl("ipv6/conf/eth0/disable_ipv6", "0").unwrap();
+            terminal.autoconfigured();
+            for address in PROVIDER {
+                traffic::transfer(
+                    &terminal.host,
+                    &self.provider,
+                    address.parse().unwrap(),
+                    100_000,
+                )
+                .unwrap();
+            }
+        }
+    }
+
+    /// Runs a script on the box, while the far terminal sends through the gateway.
+    fn check_no_loss(&self, script: &str) {
+        let (from, address): (_, IpAddr) = (&self.terminals[1], PROVIDER[1].parse().unwrap());
+        from.ping(address);
+        let interval = Duration::from_millis(50);
+        let stream = traffic::paced_stream(interval, &from.host, &self.provider, address, || {
+            let before = unit("MainPID");
+            run(script);
+            until_with(3 * PATIENCE, Duration::from_millis(500), "the next daemon", || {
+                unit("MainPID") != before
+                    && unit("ActiveState") == "active"
+                    && status("restarting") == false
+            });
+            Ok(())
+        });
+        assert_eq!(stream.unwrap().lost, 0, "{script}");
+    }
+}
+
+impl Drop for Surroundings {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!(
+                "{}",
+                run("journalctl -b -q -u 'rbridge*' --no-pager; rbridge show ports || true")
+            );
+        }
+    }
+}
+
+fn check_given_back() {
+    until("the keeper to end", || run("systemctl list-units -q 'rbridge-keeper@*'").is_empty());
+    let state = run("ip link; ip -6 route");
+    assert!(
+        ["xdp", "mesh0", "mtu 1530", "proto 82"].iter().all(|it| !state.contains(it)),
+        "{state}"
+    );
+}
+
+fn check_journal() {
+    let journal = run("journalctl -b -q -u 'rbridge*'");
+    let signs = ["left-over", "remains running", "ERROR", "keeper is a child", "keeps rx-"];
+    assert!(
+        journal.contains("is running") && signs.iter().all(|it| !journal.contains(it)),
+        "{journal}"
+    );
+}
+
+fn first_boot() {
+    let mut around = Surroundings::new();
+    run(&install());
+    assert_eq!([unit("ActiveState"), unit("UnitFileState")], ["inactive", "disabled"]);
+    let mut page = fs::read_to_string("/usr/share/doc/rbridge/docs/deployment.md").unwrap();
+    for index in 0..CARDS.len() {
+        page = page.replace(&format!("eth{index}"), &card(index, 0).name().unwrap());
+    }
+    for (place, commands) in manual::blocks(&page) {
+        match place {
+            "a" | "every box" => drop(run(&format!("scp() {{ :; }}\n{commands}"))),
+            "b and c" => around.start_neighbor(),
+            "a terminal" => around.check_terminals(),
+            _ => panic!("the guide has no place \"{place}\""),
+        }
+    }
+    // Under emulation a start can take longer than the default grace time.
+    set_grace(60);
+    around.check_no_loss("systemctl restart rbridge");
+    around.check_no_loss("kill -KILL $(systemctl show -P MainPID rbridge)");
+    around.check_no_loss(&install());
+
+    // With no daemon to follow it, the keeper gives everything back from its own service.
+    set_grace(1);
+    run("systemctl kill --kill-whom=main --signal=USR2 rbridge");
+    check_given_back();
+    check_journal();
+}
+
+fn second_boot() {
+    assert_eq!([unit("ActiveState"), unit("NRestarts")], ["active", "0"]);
+    assert!(run("rbridge show ports").contains("absent"));
+    let id = status("node_id");
+    let mut around = Surroundings::new();
+    around.start_neighbor();
+    around.check_terminals();
+    set_grace(60);
+    around.check_no_loss("systemctl restart rbridge");
+    assert_eq!(status("node_id"), id);
+    run("dpkg --purge rbridge");
+    check_given_back();
+    check_journal();
+    assert!(!Path::new("/run/rbridge-keeper.socket").exists());
+}
+
+#[test]
+fn the_manuals_gateway_runs_restarts_without_loss_and_boots_with_late_cards() {
+    guest::check_inside().unwrap();
+    if guest::has_rebooted() {
+        second_boot();
+    } else {
+        first_boot();
+        guest::reboot().unwrap();
+    }
+}
