@@ -150,7 +150,7 @@ mod tests {
                 change(&mut self.totals);
                 let Diagnosis { ignores_native_xdp, failure, .. } = &self.monitor.diagnosis;
                 let setup =
-                    Mode { is_native: !ignores_native_xdp, can_fall_back: failure.is_none() };
+                    PortSetup { is_native: !ignores_native_xdp, can_fall_back: failure.is_none() };
                 self.monitor.read(self.totals, setup);
             }
             self.monitor.diagnosis.clone()
