@@ -1,7 +1,7 @@
 BUILD_PACKAGES = clang gcc libc6-dev iproute2
 TEST_PACKAGES = babeld bird2 chromium curl dnsmasq-base dpkg-dev ethtool frr graphviz iperf3 iputils-arping iputils-ping \
 	man-db ndisc6 nftables openssl procps strace systemd traceroute tshark udhcpc
-GUEST_PACKAGES = dpkg-dev e2fsprogs mmdebstrap qemu-system-x86
+GUEST_PACKAGES = dpkg-dev e2fsprogs mmdebstrap
 TARGET = $(or $(CARGO_TARGET_DIR),target)
 
 # Cargo builds as you, and runs what it has built as root.

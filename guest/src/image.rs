@@ -1,6 +1,6 @@
 //! The guest's disk: a small Debian 12 with systemd and both of its kernels. It is built once.
 
-use std::fs::{self, File};
+use std::fs;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -8,7 +8,8 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use rbridge_guest::{EXCHANGE, Model};
 
-const SUITE: &str = "bookworm";
+use crate::cache::{self, SUITE};
+
 const PACKAGES: &str = "linux-image-amd64 linux-image-6.12-amd64 initramfs-tools zstd \
     systemd systemd-sysv udev dbus kmod procps iproute2 ethtool iputils-ping wireguard-tools \
     curl dnsmasq nftables openssl udhcpc wpasupplicant";
@@ -34,18 +35,7 @@ impl Image {
     pub fn get(cache: &Path) -> Result<Self> {
         let mut recipe = DefaultHasher::new();
         (SUITE, PACKAGES, DISK_SIZE, files()).hash(&mut recipe);
-        let folder = cache.join(format!("{:016x}", recipe.finish()));
-        fs::create_dir_all(cache)?;
-        // Another runner may want the same image.
-        let lock = File::create(cache.join("lock"))?;
-        lock.lock()?;
-        if !folder.exists() {
-            eprintln!("Building the guest's disk in {}, which takes minutes", folder.display());
-            let unfinished = folder.with_extension("unfinished");
-            build(&unfinished).context("cannot build the guest's disk")?;
-            fs::rename(unfinished, &folder)?;
-        }
-        Ok(Self(folder))
+        cache::build_once(cache, &format!("disk-{:016x}", recipe.finish()), build).map(Self)
     }
 
     pub fn disk(&self) -> PathBuf {
@@ -76,10 +66,6 @@ fn files() -> Vec<(&'static str, String)> {
 }
 
 fn build(folder: &Path) -> Result<()> {
-    if folder.exists() {
-        // A build that was cut short may have left /proc or /dev mounted in it.
-        lab::output(Command::new("rm").args(["-rf", "--one-file-system"]).arg(folder))?;
-    }
     let (root, extras) = (folder.join("root"), folder.join("extras"));
     for (path, text) in files() {
         let path = extras.join(path);

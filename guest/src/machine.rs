@@ -10,8 +10,8 @@ use anyhow::{Context, Result, ensure};
 use rbridge_guest::{CABLES, Card, EXCHANGE, Model, REBOOT_FILE};
 
 use crate::image::Image;
+use crate::qemu::Qemu;
 
-const QEMU: &str = "qemu-system-x86_64";
 const TIME_LIMIT: Duration = Duration::from_secs(40 * 60);
 const KERNEL_ARGUMENTS: &str = "root=/dev/vda rw console=ttyS0 quiet loglevel=4 oops=panic panic=1 \
     mitigations=off systemd.show_status=0";
@@ -57,11 +57,11 @@ fn escaped(path: &Path) -> String {
 
 /// Boots a kernel, with the guest's console on standard output, and returns the job's exit status.
 /// `exchange` is an empty folder. The image stays as it is.
-pub fn run(image: &Image, series: &str, job: &Job, exchange: &Path) -> Result<u8> {
+pub fn run(emulator: &Qemu, image: &Image, series: &str, job: &Job, exchange: &Path) -> Result<u8> {
     fs::write(exchange.join("job"), job.script())?;
     let [kernel, initrd] = image.kernel(series)?;
     let mut qemu = Command::new("timeout");
-    qemu.args(["--foreground", &TIME_LIMIT.as_secs().to_string(), QEMU]);
+    qemu.args(["--foreground", &TIME_LIMIT.as_secs().to_string()]).args(emulator.words());
     // With two emulated CPUs, a guest now and then misses its timers and hangs.
     qemu.args("-accel tcg -M q35 -cpu max -smp 1 -m 3G -nodefaults -display none".split(' '));
     qemu.args(["-serial", "stdio", "-append", KERNEL_ARGUMENTS]);
@@ -80,7 +80,7 @@ pub fn run(image: &Image, series: &str, job: &Job, exchange: &Path) -> Result<u8
     for (index, folder) in job.folders.iter().enumerate() {
         share(folder, &format!("folder{index},readonly=on"));
     }
-    for model in emulated_models()? {
+    for model in emulated_models(emulator)? {
         fs::write(exchange.join(model.device()), "")?;
         qemu.args(card_arguments(model));
     }
@@ -101,12 +101,15 @@ pub fn run(image: &Image, series: &str, job: &Job, exchange: &Path) -> Result<u8
     Ok(status.trim().parse()?)
 }
 
-fn emulated_models() -> Result<Vec<Model>> {
-    let devices = lab::output(Command::new(QEMU).args(["-device", "help"]))?;
+fn emulated_models(emulator: &Qemu) -> Result<Vec<Model>> {
+    let devices =
+        lab::output(Command::new("env").args(emulator.words()).args(["-device", "help"]))?;
     let is_emulated = |model: &Model| devices.contains(&format!("name \"{}\"", model.device()));
     for model in Model::ALL.iter().filter(|model| !is_emulated(model)) {
         let name = model.device();
-        eprintln!("This QEMU has no {name}, so those tests are skipped. QEMU 8.0 has every card.");
+        eprintln!(
+            "This QEMU has no {name}, so those tests are skipped. They need QEMU 8.0 or later."
+        );
     }
     Ok(Model::ALL.into_iter().filter(is_emulated).collect())
 }

@@ -1,7 +1,9 @@
 //! `rbridge-guest KERNEL PROGRAM [ARGUMENT]...` runs a program that Cargo has built in a guest.
 
+mod cache;
 mod image;
 mod machine;
+mod qemu;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -11,6 +13,7 @@ use anyhow::{Context, Result, bail};
 
 use image::Image;
 use machine::Job;
+use qemu::Qemu;
 
 fn main() -> Result<ExitCode> {
     let arguments: Vec<String> = env::args().skip(1).collect();
@@ -21,7 +24,7 @@ fn main() -> Result<ExitCode> {
     let runner = env::current_exe()?;
     let built = runner.parent().context("the runner has no folder")?;
     let cache = built.with_file_name("guests");
-    let image = Image::get(&cache)?;
+    let (qemu, image) = (Qemu::get(&cache)?, Image::get(&cache)?);
 
     let program = fs::canonicalize(program).with_context(|| format!("cannot find {program}"))?;
     let mut folders: Vec<PathBuf> = vec![env::current_dir()?];
@@ -34,7 +37,7 @@ fn main() -> Result<ExitCode> {
     let exchange = cache.join(format!("run-{}", std::process::id()));
     fs::create_dir(&exchange)?;
     eprintln!("Booting Linux {series}");
-    let status = machine::run(&image, series, &job, &exchange);
+    let status = machine::run(&qemu, &image, series, &job, &exchange);
     fs::remove_dir_all(&exchange)?;
     Ok(status?.into())
 }
