@@ -7,12 +7,17 @@ use anyhow::{Context, Result, anyhow, ensure};
 use aya::Ebpf;
 use aya::maps::{HashMap, MapData, PerCpuArray};
 use aya::programs::RawTracePoint;
+use aya::programs::raw_trace_point::RawTracePointLinkId;
 use fib::PortId;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/refusals.o"));
 
-const TRACEPOINTS: [(&str, &str); 2] =
-    [("rbridge_refused", "xdp_redirect_err"), ("rbridge_unsent", "xdp_devmap_xmit")];
+/// A program's name, and its tracepoint.
+type Probe = (&'static str, &'static str);
+/// It runs only when the kernel refuses a frame.
+const KERNEL: Probe = ("rbridge_refused", "xdp_redirect_err");
+/// It runs for every batch that any program of the box redirects, which slows forwarding by some percent.
+const DRIVERS: Probe = ("rbridge_unsent", "xdp_devmap_xmit");
 
 /// What became of the frames that were redirected to one port and were not sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -27,7 +32,8 @@ pub struct Losses {
 
 /// The attached programs. Dropping this detaches them.
 pub struct Refusals {
-    _programs: Ebpf,
+    programs: Ebpf,
+    drivers_link: Option<RawTracePointLinkId>,
     namespace: u64,
     targets: HashMap<MapData, u64, u32>,
     losses: PerCpuArray<MapData, [u64; 3]>,
@@ -38,17 +44,26 @@ impl Refusals {
     pub fn attach() -> Result<Self> {
         ensure!(fs::exists("/sys/kernel/btf/vmlinux")?, "the kernel has no BTF");
         let mut ebpf = crate::loader().load(OBJECT)?;
-        for (name, tracepoint) in TRACEPOINTS {
-            let program: &mut RawTracePoint =
-                ebpf.program_mut(name).context("a tracepoint program is missing")?.try_into()?;
+        for (name, _) in [KERNEL, DRIVERS] {
             // The error has the verifier's whole log.
-            program.load().map_err(|_| anyhow!("the kernel refused the tracepoint program"))?;
-            program.attach(tracepoint).with_context(|| format!("cannot attach to {tracepoint}"))?;
+            let loaded = program(&mut ebpf, name)?.load();
+            loaded.map_err(|_| anyhow!("the kernel refused the tracepoint program"))?;
         }
+        attach(&mut ebpf, KERNEL)?;
         let mut take = |name: &str| ebpf.take_map(name).context("a tracepoint map is missing");
         let (targets, losses) = (take("rb_targets")?.try_into()?, take("rb_losses")?.try_into()?);
         let namespace = fs::metadata("/proc/thread-self/ns/net")?.ino();
-        Ok(Self { _programs: ebpf, namespace, targets, losses })
+        Ok(Self { programs: ebpf, drivers_link: None, namespace, targets, losses })
+    }
+
+    /// Starts or stops counting what the drivers do not send. The kernel's own refusals are always counted.
+    pub fn watch_drivers(&mut self, on: bool) -> Result<()> {
+        if let Some(link) = self.drivers_link.take_if(|_| !on) {
+            program(&mut self.programs, DRIVERS.0)?.detach(link)?;
+        } else if on && self.drivers_link.is_none() {
+            self.drivers_link = Some(attach(&mut self.programs, DRIVERS)?);
+        }
+        Ok(())
     }
 
     /// Starts to count an interface's losses under a port.
@@ -74,4 +89,14 @@ impl Refusals {
     fn key(&self, ifindex: u32) -> u64 {
         self.namespace << 32 | u64::from(ifindex)
     }
+}
+
+fn program<'a>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut RawTracePoint> {
+    Ok(ebpf.program_mut(name).context("a tracepoint program is missing")?.try_into()?)
+}
+
+fn attach(ebpf: &mut Ebpf, (name, tracepoint): Probe) -> Result<RawTracePointLinkId> {
+    program(ebpf, name)?
+        .attach(tracepoint)
+        .with_context(|| format!("cannot attach to {tracepoint}"))
 }

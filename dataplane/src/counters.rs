@@ -23,6 +23,8 @@ pub struct HealthCounters {
     pub reached_stack: u64,
     /// The frames that either engine has tried to send.
     pub tx_attempts: u64,
+    /// Those of them that XDP has redirected.
+    pub redirected: u64,
     pub redirects: Losses,
 }
 
@@ -46,16 +48,14 @@ impl Dataplane {
     pub fn counters(&mut self) -> Result<Vec<PortCounters>> {
         let by_port = self.program.counters()?.into_iter().enumerate().map(|(index, mut xdp)| {
             let id = PortId::new(index);
-            let (mut af_xdp, Losses { no_room, refused, .. }) =
-                (self.worker_counters(id), self.losses(id)?);
+            let (mut af_xdp, Losses { refused, .. }) = (self.worker_counters(id), self.losses(id)?);
             let counter_state = &mut self.counter_state[index];
             af_xdp.0[DropReason::RxFull.slot()] +=
                 counter_state.overruns + self.ports[index].as_ref().map_or(0, OpenPort::overruns);
-            xdp.0[DropReason::TxFull.slot()] += no_room;
             xdp.0[DropReason::TxRefused.slot()] += refused;
             // The program counts a frame before the driver drops it, and a counter must not fall.
             let sent = &mut xdp.0[Counter::TxPackets.slot()];
-            counter_state.sent = counter_state.sent.max(sent.saturating_sub(no_room + refused));
+            counter_state.sent = counter_state.sent.max(sent.saturating_sub(refused));
             *sent = counter_state.sent;
             Ok(PortCounters { xdp, af_xdp })
         });
@@ -74,10 +74,19 @@ impl Dataplane {
             let tx_attempts = xdp.get(Counter::TxPackets)
                 + workers.get(Counter::TxPackets)
                 + workers.dropped(DropReason::TxFull);
+            let redirected = xdp.get(Counter::TxPackets).saturating_sub(xdp.get(Counter::TxQueued));
             let (seen_by_xdp, redirects) = (xdp.get(Counter::RxPackets), self.losses(id)?);
-            Ok((id, HealthCounters { seen_by_xdp, reached_stack, tx_attempts, redirects }))
+            Ok((
+                id,
+                HealthCounters { seen_by_xdp, reached_stack, tx_attempts, redirected, redirects },
+            ))
         });
         by_port.collect()
+    }
+
+    /// See [`bpf::Refusals::watch_drivers`].
+    pub fn watch_drivers(&mut self, on: bool) -> Result<()> {
+        self.refusals.iter_mut().try_for_each(|refusals| refusals.watch_drivers(on))
     }
 
     fn worker_counters(&self, id: PortId) -> Counters {

@@ -43,6 +43,8 @@ pub struct Path {
     pub max_mtu: u16,
     /// Other devices received for it when it was opened, so the workers use packet sockets.
     pub has_members: bool,
+    /// Its driver refuses redirects from CPUs whose number is not below its number of queues.
+    pub needs_a_queue_for_each_cpu: bool,
     /// It must be opened again, to start or to stop using zero-copy.
     pub has_wrong_copy_mode: bool,
     /// What the port can do, for its entry in the FIB.
@@ -74,6 +76,7 @@ pub(crate) struct Findings {
     /// By its driver's name, or by those of its members.
     pub is_known_to_take_redirects: bool,
     pub truncates_large_redirects: bool,
+    pub needs_a_queue_for_each_cpu: bool,
     /// The highest MTU at which native XDP works.
     pub native_mtu: u16,
     pub driver: String,
@@ -171,6 +174,7 @@ impl Path {
             zero_copy: found.zero_copy,
             max_mtu,
             has_members: found.has_members,
+            needs_a_queue_for_each_cpu: found.needs_a_queue_for_each_cpu,
             has_wrong_copy_mode: found.tried_zero_copy != found.wants_zero_copy(engine),
             flags,
             queue,

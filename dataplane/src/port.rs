@@ -185,6 +185,9 @@ impl OpenPort {
             truncates_large_redirects: card_drivers
                 .iter()
                 .any(|it| drivers::truncates_large_redirects(it)),
+            needs_a_queue_for_each_cpu: card_drivers
+                .iter()
+                .any(|it| drivers::needs_a_queue_for_each_cpu(it)),
             native_mtu,
             driver,
             redirect: settings.redirect,

@@ -4,6 +4,8 @@
 mod bonds;
 mod cards;
 mod encryption;
+#[path = "../e2e/refusals.rs"]
+mod refusals;
 mod rig;
 #[allow(dead_code, unused_imports)]
 #[path = "../e2e/support/mod.rs"]

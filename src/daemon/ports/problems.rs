@@ -5,7 +5,7 @@
 use std::fmt::{self, Display};
 
 use control::runtime::netlink::Device;
-use dataplane::{QueueReason, drivers, ethtool};
+use dataplane::QueueReason;
 use serde::Deserialize;
 
 use super::Port;
@@ -61,9 +61,7 @@ impl Problem {
 impl Port {
     /// `ports` has the interface index of every port.
     pub(super) fn current_problems(&self, ports: &[u32]) -> Vec<Problem> {
-        let (Some(interface), Some(path)) = (&self.interface, &self.path) else {
-            return Vec::new();
-        };
+        let Some(path) = &self.path else { return Vec::new() };
         let (name, diagnosis) = (&self.name, self.health.diagnosis());
         let mut problems: Vec<Problem> =
             self.related.master.iter().map(|master| Problem::of_master(name, master)).collect();
@@ -97,12 +95,14 @@ impl Port {
                 "avoid resets of this card, since each stops forwarding for seconds",
             );
         }
-        let driver = || ethtool::driver(&interface.name).unwrap_or_default();
         match &diagnosis.failure {
             Some(QueueReason::Refused(_)) => {
                 let finding = "frames were lost because XDP redirects to it were refused, so it now uses the kernel's queue";
                 let fix = match self.wishes.dataplane.redirect {
-                    _ if drivers::needs_a_queue_for_each_cpu(&driver()) && path.queues < cpus() => {
+                    _ if path.needs_a_queue_for_each_cpu
+                        && !path.has_members
+                        && path.queues < cpus() =>
+                    {
                         format!("ethtool -L {} combined {}", quoted(name), cpus())
                     }
                     Some(true) => "remove `redirect = true` from its [[port]]".into(),

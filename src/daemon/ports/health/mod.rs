@@ -10,7 +10,9 @@ use std::time::Duration;
 
 use dataplane::{Mode, QueueReason};
 use fib::XdpFeatures;
+use tracing::warn;
 
+use super::problems::cpus;
 use super::{Port, Ports};
 pub use monitor::Diagnosis;
 use monitor::{Monitor, PortSetup, Reading};
@@ -93,10 +95,16 @@ impl Ports {
                 // On a veth and a tap both ways end in the same ring.
                 can_fall_back: path.queue.is_none()
                     && !matches!(interface.kind.as_deref(), Some("veth" | "tun")),
+                refuses_some_cpus: path.needs_a_queue_for_each_cpu && path.queues < cpus(),
             };
             let before = health.diagnosis().clone();
             health.monitor.read(Reading { counters, device }, setup);
             has_changed |= *health.diagnosis() != before;
+        }
+        let is_wanted =
+            self.ports.iter().any(|it| it.is_up() && it.health.monitor.wants_driver_watched());
+        if let Err(error) = self.dataplane.watch_drivers(is_wanted) {
+            warn!("cannot watch whether the drivers send what XDP redirects: {error:#}");
         }
         has_changed
     }

@@ -16,6 +16,12 @@ const DROPPING_INTERVALS: u8 = 3;
 const DROPPED_PERCENT: u64 = 95;
 /// Generic XDP is used after the program has stopped this often without seeing a frame in between.
 const MAX_PROGRAM_STOPS: u8 = 3;
+/// Watching what a driver does with redirects slows forwarding. So a port that gets redirects is
+/// watched for this many intervals, or for the next number after a sign of trouble...
+const SAMPLE_INTERVALS: u8 = 4;
+const SUSPICIOUS_INTERVALS: u8 = 20;
+/// ...and is then left alone for this many.
+const REST_INTERVALS: u8 = 60;
 
 #[derive(Clone, Copy, Default)]
 pub struct Reading {
@@ -30,6 +36,8 @@ pub struct PortSetup {
     pub is_native: bool,
     /// Its frames go straight to the driver, and the kernel's queue would be a different way.
     pub can_fall_back: bool,
+    /// Its driver is known to refuse the redirects of some of this box's CPUs.
+    pub refuses_some_cpus: bool,
 }
 
 /// The conclusions about one interface.
@@ -56,6 +64,8 @@ pub struct Monitor {
     dropping_intervals: u8,
     /// How often the program has stopped since it last saw a frame.
     program_stops: u8,
+    /// The intervals that are left of watching the driver, and of the rest after that.
+    sample_clock: u8,
 }
 
 impl Monitor {
@@ -85,6 +95,22 @@ impl Monitor {
                 delta(|it| it.device.unsent).max(delta(|it| it.counters.redirects.no_room));
             self.note_sending(dropped * 100 >= tx_attempts * DROPPED_PERCENT, setup);
         }
+
+        self.sample_clock = self.sample_clock.saturating_sub(1);
+        if delta(|it| it.counters.redirected) > 0 {
+            let has_trouble =
+                self.dropping_intervals > 0 || delta(|it| it.counters.redirects.refused) > 0;
+            if has_trouble || setup.refuses_some_cpus {
+                self.sample_clock = REST_INTERVALS + SUSPICIOUS_INTERVALS;
+            } else if self.sample_clock == 0 {
+                self.sample_clock = REST_INTERVALS + SAMPLE_INTERVALS;
+            }
+        }
+    }
+
+    /// Whether the next interval's counters must include what the driver does not send.
+    pub fn wants_driver_watched(&self) -> bool {
+        self.sample_clock > REST_INTERVALS
     }
 
     fn note_unseen_frames(&mut self, came_from_link: bool) {
@@ -149,8 +175,11 @@ mod tests {
             for _ in 0..intervals {
                 change(&mut self.totals);
                 let Diagnosis { ignores_native_xdp, failure, .. } = &self.monitor.diagnosis;
-                let setup =
-                    PortSetup { is_native: !ignores_native_xdp, can_fall_back: failure.is_none() };
+                let setup = PortSetup {
+                    is_native: !ignores_native_xdp,
+                    can_fall_back: failure.is_none(),
+                    refuses_some_cpus: false,
+                };
                 self.monitor.read(self.totals, setup);
             }
             self.monitor.diagnosis.clone()
@@ -232,6 +261,25 @@ mod tests {
         assert_eq!(port.pass(20, dropping(0)).failure, failure);
         port.reopen();
         assert_eq!(port.pass(1, refused).failure, None);
+    }
+
+    #[test]
+    fn a_healthy_driver_is_watched_now_and_then_and_one_that_refuses_all_the_time() {
+        let watched = |change: fn(&mut Reading)| {
+            let mut port = Port::new();
+            let after_each = (0..640).filter(|_| {
+                port.pass(1, |totals| {
+                    totals.counters.redirected += 1;
+                    change(totals)
+                });
+                port.monitor.wants_driver_watched()
+            });
+            after_each.count()
+        };
+        assert_eq!((watched(|_| {}), watched(refused)), (40, 640));
+        let mut idle = Port::new();
+        idle.pass(1, seen);
+        assert!(!idle.monitor.wants_driver_watched());
     }
 
     #[test]
