@@ -64,6 +64,8 @@ pub struct Monitor {
     dropping_intervals: u8,
     /// How often the program has stopped since it last saw a frame.
     program_stops: u8,
+    /// How many frames the program had seen when it last stopped.
+    seen_at_last_stop: u64,
     /// The intervals that are left of watching the driver, and of the rest after that.
     sample_clock: u8,
 }
@@ -73,7 +75,12 @@ impl Monitor {
     pub fn reset(&mut self) {
         let Diagnosis { has_lost_program, ignores_native_xdp, .. } = self.diagnosis;
         let diagnosis = Diagnosis { has_lost_program, ignores_native_xdp, ..Diagnosis::default() };
-        *self = Self { diagnosis, program_stops: self.program_stops, ..Self::default() };
+        *self = Self {
+            diagnosis,
+            program_stops: self.program_stops,
+            seen_at_last_stop: self.seen_at_last_stop,
+            ..Self::default()
+        };
     }
 
     pub fn read(&mut self, now: Reading, setup: PortSetup) {
@@ -81,10 +88,10 @@ impl Monitor {
         let delta = |of: fn(&Reading) -> u64| of(&now).saturating_sub(of(&last));
 
         if delta(|it| it.counters.seen_by_xdp) > 0 {
-            (self.unseen_intervals, self.program_stops) = (0, 0);
+            self.unseen_intervals = 0;
         } else if setup.is_native && delta(|it| it.counters.reached_stack) > 0 {
             // Frames between two macvlans reach the stack too, but the device does not count them.
-            self.note_unseen_frames(delta(|it| it.device.received) > 0);
+            self.note_unseen_frames(delta(|it| it.device.received) > 0, now.counters.seen_by_xdp);
         }
         self.intervals_since_refusal = self.intervals_since_refusal.saturating_add(1);
         if delta(|it| it.counters.redirects.refused) > 0 {
@@ -113,9 +120,13 @@ impl Monitor {
         self.sample_clock > REST_INTERVALS
     }
 
-    fn note_unseen_frames(&mut self, came_from_link: bool) {
+    fn note_unseen_frames(&mut self, came_from_link: bool, seen_by_xdp: u64) {
         self.unseen_intervals += u8::from(came_from_link);
         if self.unseen_intervals >= UNSEEN_INTERVALS {
+            // The total also has the frames that came between a reopening and the next reading.
+            if std::mem::replace(&mut self.seen_at_last_stop, seen_by_xdp) != seen_by_xdp {
+                self.program_stops = 0;
+            }
             (self.unseen_intervals, self.program_stops) = (0, self.program_stops.saturating_add(1));
             (self.diagnosis.needs_program, self.diagnosis.has_lost_program) = (true, true);
             self.diagnosis.ignores_native_xdp |= self.program_stops >= MAX_PROGRAM_STOPS;
@@ -247,6 +258,16 @@ mod tests {
         assert!(port.pass(2, unseen).ignores_native_xdp);
         port.reopen();
         assert!(!port.pass(20, unseen).needs_program);
+    }
+
+    #[test]
+    fn frames_that_are_seen_before_the_first_reading_show_that_the_program_ran() {
+        let mut port = Port::new();
+        for _ in 0..10 {
+            assert!(!port.pass(2, unseen).ignores_native_xdp);
+            port.monitor.reset();
+            port.pass(1, seen);
+        }
     }
 
     #[test]
