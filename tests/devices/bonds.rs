@@ -62,7 +62,7 @@ fn a_core_bond_with_lacp_is_served_by_xdp() {
 }
 
 #[test]
-#[ignore]
+#[ignore = "make test-guests runs it, and the subset has no time for it"]
 fn an_access_bond_keeps_vlan_tags_and_ignores_its_backup_member() {
     if !Model::Igb.is_present() {
         return;
@@ -97,7 +97,7 @@ fn an_access_bond_keeps_vlan_tags_and_ignores_its_backup_member() {
 }
 
 #[test]
-#[ignore]
+#[ignore = "make test-guests runs it, and the subset has no time for it"]
 fn a_bond_that_is_empty_at_the_start_takes_members_with_and_without_xdp() {
     for (model, mode) in [(Model::E1000e, "generic"), (Model::Virtio, "native")] {
         let mut rig = Rig::new("xdp");

@@ -60,7 +60,7 @@ fn virtio_net_carries_a_mesh() {
 }
 
 #[test]
-#[ignore]
+#[ignore = "make test-guests runs it, and the subset has no time for it"]
 fn vmxnet3_carries_a_mesh() {
     carries_a_mesh(Model::Vmxnet3);
 }
@@ -94,7 +94,7 @@ fn vmxnet3_gets_its_program_again_after_each_reset() {
 }
 
 #[test]
-#[ignore]
+#[ignore = "make test-guests runs it, and the subset has no time for it"]
 fn igb_and_virtio_net_route_through_resets() {
     for model in [Model::Igb, Model::Virtio].into_iter().filter(|it| it.is_present()) {
         assert_eq!(route_through_resets(model), [""; 0]);
@@ -102,7 +102,7 @@ fn igb_and_virtio_net_route_through_resets() {
 }
 
 #[test]
-#[ignore]
+#[ignore = "make test-guests runs it, and the subset has no time for it"]
 fn igb_takes_a_larger_mtu_from_a_reload_although_it_refuses_one_under_xdp() {
     if !Model::Igb.is_present() {
         return;
@@ -124,7 +124,7 @@ fn igb_takes_a_larger_mtu_from_a_reload_although_it_refuses_one_under_xdp() {
 }
 
 #[test]
-#[ignore]
+#[ignore = "make test-guests runs it, and the subset has no time for it"]
 fn the_workers_forward_on_every_model() {
     for model in Model::ALL.into_iter().filter(|it| it.is_present()) {
         let mut rig = Rig::new("af-xdp");

@@ -6,6 +6,7 @@ use guest::Model;
 use lab::Tap;
 
 use crate::rig::*;
+use crate::support::manual::Machine;
 use crate::support::*;
 
 const PAGE: &str = include_str!("../../docs/encryption.md");
@@ -15,40 +16,28 @@ scp() { cp -p $2 $BOX/../${3%%:*}/${3#*$BOX}; }
 rbridge() { echo "$@" >$BOX/command; }
 "#;
 
-/// Ends the programs that the recipe has left in the background.
-struct Programs<'a>(&'a Rig);
-
-impl Drop for Programs<'_> {
-    fn drop(&mut self) {
-        for host in [&self.0.a, &self.0.b] {
-            let script = format!("kill $(ip netns pids {})", host.name());
-            let _ = lab::output(std::process::Command::new("sh").args(["-c", &script]));
-        }
-    }
-}
-
 fn follow_recipe(heading: &str, prepare: impl FnOnce(&Rig)) {
     let mut rig = Rig::new("xdp");
     rig.join(Model::Virtio, 0, "eth0");
-    let boxes = [("a", rig.a.clone()), ("b", rig.b.clone())];
+    let boxes = [Machine("a", rig.a.clone()), Machine("b", rig.b.clone())];
     let terminals = [0, 1].map(|at| rig.net.terminal(at as u8 + 1, (&boxes[at].1, "eth1")));
-    let _programs = Programs(&rig);
     prepare(&rig);
-    for (name, _) in &boxes {
+    for Machine(name, _) in &boxes {
         for folder in ["wireguard", "wpa_supplicant"] {
             fs::create_dir_all(rig.net.file(name).join("etc").join(folder)).unwrap();
         }
     }
     let section = PAGE.split("\n## ").find(|it| it.starts_with(heading)).unwrap();
     for (place, commands) in manual::blocks(section) {
-        for (name, host) in boxes.iter().filter(|(name, _)| place == *name || place == "both boxes")
+        for Machine(name, host) in
+            boxes.iter().filter(|Machine(name, _)| place == *name || place == "both boxes")
         {
             let folder = rig.net.file(name).display().to_string();
             let commands = commands.replace("/etc/", &format!("{folder}/etc/"));
             shell(host, &format!("BOX={folder}{STAND_INS}{commands}")).unwrap();
         }
     }
-    let nodes = boxes.each_ref().map(|(name, host)| {
+    let nodes = boxes.each_ref().map(|Machine(name, host)| {
         let command = fs::read_to_string(rig.net.file(name).join("command")).unwrap();
         rig.net.daemon(host, command.strip_prefix("run ").unwrap())
     });

@@ -58,7 +58,7 @@ fn an_access_port_leaves_a_vlan_to_the_port_that_is_built_on_it() {
 
 /// A card that stripped the tag would show the VLAN's probes and tunnels as its own.
 #[test]
-#[ignore]
+#[ignore = "make test-guests runs it, and the subset has no time for it"]
 fn a_card_and_its_vlan_are_two_core_links() {
     let mut rig = Rig::new("xdp");
     rig.join(Model::E1000e, 0, "eth0");

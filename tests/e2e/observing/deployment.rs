@@ -2,10 +2,9 @@
 
 use std::fs;
 
-use lab::Host;
-
 use super::package::{Scratch, confined};
 use super::source;
+use crate::support::manual::Machine;
 use crate::support::*;
 
 /// Each box has a folder for its /etc and its socket, and no systemd and no ssh.
@@ -27,16 +26,6 @@ systemctl() {
     esac
 }
 "#;
-
-/// Ends what the guide's commands started there.
-struct Machine(&'static str, Host);
-
-impl Drop for Machine {
-    fn drop(&mut self) {
-        let script = format!("kill $(ip netns pids {})", self.1.name());
-        let _ = lab::output(std::process::Command::new("sh").args(["-c", &script]));
-    }
-}
 
 #[test]
 fn the_guide_builds_three_boxes_with_a_gateway_and_dhcp() {

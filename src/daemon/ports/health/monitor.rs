@@ -8,19 +8,22 @@ use dataplane::{HealthCounters, QueueReason};
 
 /// The program has stopped if frames arrived in this many intervals, and it saw none of them.
 const UNSEEN_INTERVALS: u8 = 2;
+/// A port uses the kernel's queue after refusals in this many intervals.
 const REFUSING_INTERVALS: u8 = 3;
 /// Refusals are forgotten after this many intervals without one, which is a minute.
 const REFUSAL_MEMORY: u8 = 120;
+/// A device counts as broken after it has dropped its frames in this many intervals in a row.
 const DROPPING_INTERVALS: u8 = 3;
 /// A device that drops less than this share of its frames is only overloaded.
 const DROPPED_PERCENT: u64 = 95;
 /// Generic XDP is used after the program has stopped this often without seeing a frame in between.
 const MAX_PROGRAM_STOPS: u8 = 3;
 /// Watching what a driver does with redirects slows forwarding. So a port that gets redirects is
-/// watched for this many intervals, or for the next number after a sign of trouble...
+/// watched for only this many intervals at a time.
 const SAMPLE_INTERVALS: u8 = 4;
+/// After a sign of trouble, the port is watched for this many intervals.
 const SUSPICIOUS_INTERVALS: u8 = 20;
-/// ...and is then left alone for this many.
+/// After it has been watched, a healthy port is not watched for this many intervals.
 const REST_INTERVALS: u8 = 60;
 
 #[derive(Clone, Copy, Default)]
@@ -45,8 +48,9 @@ pub struct PortSetup {
 pub struct Diagnosis {
     /// The driver does not run the program now, so the port must be opened again.
     pub needs_program: bool,
-    /// That has happened at least once.
+    /// The driver has lost the program at least once.
     pub has_lost_program: bool,
+    /// Attaching the program again has not helped, so the port must use generic XDP.
     pub ignores_native_xdp: bool,
     /// Why frames must not go straight to the driver.
     pub failure: Option<QueueReason>,
