@@ -8,11 +8,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use control::runtime::wmrp::{ControlSocket, Queues, WmrpService};
 use control::wmrp;
 use fib::{Capacity, PortId, Queue, Role, Writer};
 use ipnet::Ipv6Net;
 use lab::{Host, Lab, Process};
+use runtime::wmrp::{ControlSocket, Queues, WmrpService};
 use serde_json::Value;
 use wire::NodeId;
 use wire::tunnel::Tunnel;

@@ -8,9 +8,9 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use control::runtime::netlink::Netlink;
 use dataplane::xsk::{FRAME_START, MAX_SHARE, Umem, Xsk};
 use fib::Interface;
+use runtime::netlink::Netlink;
 use serde::Serialize;
 use wire::Mac;
 use wire::ethernet::HEADER_LEN;

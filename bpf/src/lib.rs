@@ -128,7 +128,7 @@ impl Program {
         })
     }
 
-    /// The arrays that [`fib::Remains`] reads.
+    /// The arrays that [`fib::OldTables`] reads.
     pub fn remains(&self) -> Result<[BorrowedFd<'_>; 2]> {
         Ok([self.array("rb_fixed")?, self.array("rb_terminals")?])
     }

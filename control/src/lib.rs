@@ -14,6 +14,8 @@
 //! come in through `receive` and leave through `send`, and `neighbors` and `routes` hold
 //! what is learned.
 
+#![forbid(unsafe_code)]
+
 mod cooldown;
 mod keys;
 pub mod loadng;
@@ -21,7 +23,6 @@ pub mod mld;
 pub mod ospf;
 pub mod ripng;
 pub mod router;
-pub mod runtime;
 pub mod wmrp;
 
 use fib::{Injection, PortId, Update};

@@ -37,11 +37,11 @@ pub use path::{Engine, Path, QueueReason};
 use pipeline::{Pipeline, Policy};
 pub use plan::Plan;
 use port::OpenPort;
-pub use port::{Busy, Inherited, PortToOpen, Settings, check_mtu, check_usable};
+pub use port::{Busy, KeptLinks, PortToOpen, Settings, check_mtu, check_usable};
 use sys::umem::{Area, Umem};
 pub use sys::{descriptors, ethtool};
+pub use watch::{Decision, Scope, TraceReader, TracedFrame};
 use watch::{Inbox, Witness};
-pub use watch::{Journey, Scope, Sighting, Sightings};
 pub use worker::EventQueues;
 use worker::{Mailboxes, Tally, Worker};
 
@@ -54,7 +54,7 @@ pub mod xsk {
 const INJECTION_QUEUE: usize = 4096;
 
 /// What must outlive the daemon for an open port to go on forwarding.
-pub struct Holdings<'a> {
+pub struct PortDescriptors<'a> {
     pub link: BorrowedFd<'a>,
     /// It keeps the port promiscuous.
     pub packet_socket: BorrowedFd<'a>,
@@ -67,7 +67,7 @@ pub struct Dataplane {
     variant: Variant,
     inbox: Option<Arc<Inbox>>,
     /// By interface index, for ports that are yet to be opened.
-    inherited: BTreeMap<u32, Inherited>,
+    inherited: BTreeMap<u32, KeptLinks>,
     /// An earlier daemon's program is still forwarding, by its own tables.
     is_deferring: bool,
     most_sockets: usize,
@@ -139,7 +139,7 @@ impl Dataplane {
 
     /// These interfaces will be opened without disturbing the program that is on them,
     /// until [`take_over`](Self::take_over). It hands what it cannot forward to the packet sockets.
-    pub fn inherit(&mut self, links: BTreeMap<u32, Inherited>) {
+    pub fn inherit(&mut self, links: BTreeMap<u32, KeptLinks>) {
         (self.inherited, self.is_deferring) = (links, true);
     }
 
@@ -173,18 +173,18 @@ impl Dataplane {
         self.program.remains()
     }
 
-    pub fn holdings(&self, id: PortId) -> Option<Holdings<'_>> {
+    pub fn port_descriptors(&self, id: PortId) -> Option<PortDescriptors<'_>> {
         let port = self.ports[id.index()].as_ref()?;
-        Some(Holdings {
+        Some(PortDescriptors {
             link: port.attachment.as_ref()?.as_fd(),
             packet_socket: port.packet.as_fd(),
         })
     }
 
     /// Where watched frames will be reported. It can be had once.
-    pub fn sightings(&mut self) -> Result<Sightings> {
+    pub fn trace_reader(&mut self) -> Result<TraceReader> {
         self.program.prepare(Variant::Watching)?;
-        let sightings = Sightings::new(self.program.take_reports()?)?;
+        let sightings = TraceReader::new(self.program.take_reports()?)?;
         self.inbox = Some(sightings.inbox.clone());
         Ok(sightings)
     }
@@ -236,7 +236,7 @@ impl Dataplane {
             return Err(error);
         }
         // Only now, so that a failure leaves the last daemon's program in place.
-        if let Some(Inherited { link, tc_link, .. }) = self.inherited.remove(&ifindex) {
+        if let Some(KeptLinks { link, tc_link, .. }) = self.inherited.remove(&ifindex) {
             (port.attachment, port.inherited_tc_link) = (Some(link.into()), tc_link);
         }
         Ok(())

@@ -52,7 +52,7 @@ pub struct PortToOpen<'a> {
 }
 
 /// The link by which an earlier daemon's program is on an interface.
-pub struct Inherited {
+pub struct KeptLinks {
     pub link: OwnedFd,
     pub mode: Mode,
     /// The link of its tc program, which is needed for as long as its XDP program forwards.
@@ -78,7 +78,7 @@ pub(crate) struct OpenPort {
     ipv6_counter: Option<PacketSocket>,
     /// `None` while an inherited link is not yet this port's, and while a lower device is opened.
     pub attachment: Option<Attachment>,
-    /// See [`Inherited::tc_link`].
+    /// See [`KeptLinks::tc_link`].
     pub inherited_tc_link: Option<OwnedFd>,
     pub ifindex: u32,
     multicast: bool,

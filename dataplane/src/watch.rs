@@ -25,25 +25,31 @@ const QUEUE: usize = 4096;
 const BATCH: usize = 256;
 
 #[derive(Clone, Debug)]
-pub struct Sighting {
+pub struct TracedFrame {
     pub at: SystemTime,
     pub port: PortId,
     pub len: usize,
     /// XDP reports no more than 10,240.
     pub bytes: Vec<u8>,
     /// `None` for a frame that is leaving.
-    pub journey: Option<Journey>,
+    pub decision: Option<Decision>,
 }
 
-impl Sighting {
+impl TracedFrame {
     pub(crate) fn of(port: PortId, frame: &[u8]) -> Self {
-        Self { at: SystemTime::now(), port, len: frame.len(), bytes: frame.to_vec(), journey: None }
+        Self {
+            at: SystemTime::now(),
+            port,
+            len: frame.len(),
+            bytes: frame.to_vec(),
+            decision: None,
+        }
     }
 }
 
 /// What an engine did with a frame that arrived.
 #[derive(Clone, Debug)]
-pub struct Journey {
+pub struct Decision {
     pub engine: Engine,
     pub stages: Vec<Stage>,
     /// The slot of the counter that says what became of it.
@@ -64,7 +70,7 @@ impl Scope {
 
 /// Where the workers report.
 pub(crate) struct Inbox {
-    sightings: Queue<Sighting>,
+    sightings: Queue<TracedFrame>,
     missed: AtomicU64,
 }
 
@@ -76,7 +82,7 @@ pub(crate) struct Witness {
 }
 
 impl Witness {
-    pub fn report(&self, sighting: Sighting) {
+    pub fn report(&self, sighting: TracedFrame) {
         if self.inbox.sightings.push(sighting).is_err() {
             self.inbox.missed.fetch_add(1, Relaxed);
         }
@@ -84,14 +90,14 @@ impl Witness {
 }
 
 /// The reader's end of all three sources.
-pub struct Sightings {
+pub struct TraceReader {
     xdp: Reports,
     pub(crate) inbox: Arc<Inbox>,
     kernel: BTreeMap<PortId, PacketSocket>,
     buffer: Box<[u8; BUFFER_LEN]>,
 }
 
-impl Sightings {
+impl TraceReader {
     pub(crate) fn new(xdp: Reports) -> io::Result<Self> {
         let inbox = Arc::new(Inbox { sightings: Queue::new(QUEUE)?, missed: AtomicU64::new(0) });
         Ok(Self { xdp, inbox, kernel: BTreeMap::new(), buffer: Box::new([0; _]) })
@@ -114,7 +120,7 @@ impl Sightings {
 
     /// A batch in the order of time, and how many were lost for want of room. If the
     /// batch is empty, the next sighting will make a descriptor readable.
-    pub fn take(&mut self) -> (Vec<Sighting>, u64) {
+    pub fn take(&mut self) -> (Vec<TracedFrame>, u64) {
         let (mut all, mut missed) = (Vec::new(), self.inbox.missed.swap(0, Relaxed));
         let uptime = clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(Duration::ZERO, Duration::from);
         let booted = SystemTime::now() - uptime;
@@ -129,7 +135,7 @@ impl Sightings {
             missed += socket.recent_statistics().overruns;
             for _ in 0..BATCH {
                 let Ok(received) = socket.receive(&mut self.buffer) else { break };
-                all.push(Sighting::of(port, &self.buffer[received.frame]));
+                all.push(TracedFrame::of(port, &self.buffer[received.frame]));
             }
         }
         if !self.inbox.sightings.may_sleep() {
@@ -140,20 +146,20 @@ impl Sightings {
     }
 }
 
-fn from_xdp(report: Report, bytes: &[u8], booted: SystemTime) -> Option<Sighting> {
+fn from_xdp(report: Report, bytes: &[u8], booted: SystemTime) -> Option<TracedFrame> {
     let port = |index: u16| (usize::from(index) < MAX_PORTS).then(|| PortId::new(index.into()));
-    let journey = (report.is_leaving == 0).then(|| Journey {
+    let decision = (report.is_leaving == 0).then(|| Decision {
         engine: Engine::Xdp,
         stages: Stage::unpack_all(report.stages),
         fate: Some(report.fate.into()),
         egress: Vec::from_iter(port(report.egress)),
     });
     let at = booted + Duration::from_nanos(report.nanoseconds);
-    Some(Sighting {
+    Some(TracedFrame {
         at,
         port: port(report.port)?,
         len: report.len as usize,
         bytes: bytes.to_vec(),
-        journey,
+        decision,
     })
 }

@@ -5,7 +5,7 @@ use std::net::Ipv6Addr;
 use std::time::{Duration, Instant};
 
 use control::loadng::{Config, Keys, Loadng, Settings, Transmit};
-use control::router::{Flow, Notice, Route};
+use control::router::{DemandEvent, Flow, Route};
 use fib::PortId;
 use ipnet::Ipv6Net;
 use wire::loadng::{Message, Metric, RouteError, Routing, Types};
@@ -96,7 +96,7 @@ impl Node for Router {
             self.rib.remove(&prefix);
             self.rib.extend(route.map(|route| (prefix, route)));
         }
-        self.loadng.take_orders();
+        self.loadng.take_commands();
         while self.loadng.next_outcome().is_some() {}
         while let Some(it) = self.loadng.next_transmit() {
             for raw in rfc5444::parse(&it.payload).expect("a packet that is sent parses") {
@@ -116,11 +116,11 @@ impl Node for Router {
         let neighbor_if_any = arrival.and(input.flag().then_some(neighbor));
         let flow = Flow { source, destination, arrival, neighbor: neighbor_if_any };
         let notice = match input.below(8) {
-            0..3 => Notice::Miss(flow),
-            3 => Notice::Undelivered(flow),
-            4 => Notice::Used(vec![source, destination]),
-            5 => Notice::Lost(port, neighbor),
-            6 => Notice::Heard(plan::port(LAN), destination),
+            0..3 => DemandEvent::Miss(flow),
+            3 => DemandEvent::Undelivered(flow),
+            4 => DemandEvent::Used(vec![source, destination]),
+            5 => DemandEvent::Lost(port, neighbor),
+            6 => DemandEvent::Heard(plan::port(LAN), destination),
             _ => return self.loadng.discover(now, destination).unwrap_or(()),
         };
         self.loadng.observe(now, notice);

@@ -3,7 +3,8 @@
 use std::time::{Duration, Instant};
 
 use control::router::{
-    self, Address, Advertising, Config, Demand, Multicast, Order, Path, Port, Route, Source, Target,
+    self, Address, Advertising, Config, Demand, DemandCommand, Multicast, Path, Port, Route,
+    Source, Target,
 };
 use fib::{Adjacency, Capacity, Injection, PortFlags, PortId, Role, RouteReader, Update, Writer};
 use wire::NodeId;
@@ -93,7 +94,7 @@ impl Node for Router {
             probe_interval: Duration::from_secs(2),
             patience: Duration::from_secs(6),
         };
-        self.router.carry_out(now, Order::Serve(variant.has(3).then_some(demand)));
+        self.router.execute(now, DemandCommand::Serve(variant.has(3).then_some(demand)));
     }
 
     fn set_link(&mut self, now: Instant, link: u8, up: bool) {
@@ -124,7 +125,7 @@ impl Node for Router {
     fn poll(&mut self, now: Instant, sent: &mut Vec<(PortId, Vec<u8>)>) -> Option<Instant> {
         self.worker.effects.routing_events.drain(..).for_each(|it| self.router.observe(now, it));
         let due = self.router.poll(now);
-        self.router.take_notices();
+        self.router.take_demand_events();
         while let Some(injection) = self.router.next_injection() {
             let Injection::Send(port, frame) = injection else { panic!("{injection:?}") };
             assert!(Ethernet::parse(&frame).unwrap().required_mtu() <= plan::MTU.into());
@@ -146,9 +147,9 @@ impl Node for Router {
             4 | 5 => drop(router.add_paths(now, prefix, &route)),
             6 => drop(router.remove_routes(now, &[prefix], route.source)),
             7 => router.remove_source(now, route.source),
-            8 => router.carry_out(now, Order::Refuse(input.address())),
-            9 => router.carry_out(now, Order::Discard(input.address(), port)),
-            10 => router.carry_out(now, Order::LookFor(port, plan::address(0, input.host()))),
+            8 => router.execute(now, DemandCommand::Refuse(input.address())),
+            9 => router.execute(now, DemandCommand::Discard(input.address(), port)),
+            10 => router.execute(now, DemandCommand::LookFor(port, plan::address(0, input.host()))),
             _ => router.send_own(now, &Self::forge(0, input)[wire::ethernet::HEADER_LEN..]),
         }
     }

@@ -146,7 +146,7 @@ impl Node for Rbridge {
         for it in wmrp.neighbors(now) {
             assert!((MIN_MTU..=it.mtu.min(MTUS[it.port.index()])).contains(&it.link_mtu));
         }
-        let _ = (wmrp.bindings(now), wmrp.lans(now), wmrp.dependants());
+        let _ = (wmrp.bindings(now), wmrp.lans(now), wmrp.mesh_peers());
         wmrp.multicast().wishes().for_each(drop);
         wmrp.multicast().links().for_each(|(_, _, link, _)| link.groups(now).for_each(drop));
     }

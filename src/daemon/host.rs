@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use anyhow::{Context, Result, ensure};
-use control::runtime::mirror::Mirror;
-use control::runtime::netlink::Netlink;
 use dataplane::ethtool;
+use runtime::mirror::Mirror;
+use runtime::netlink::Netlink;
 use serde::{Deserialize, Serialize};
 use tracing::info;
 use wire::Mac;

@@ -98,7 +98,7 @@ fn classify(metadata: &Metadata<'_>) -> Option<(Level, LogSource)> {
         "ospf" => Some(LogSource::Ospf),
         "ripng" => Some(LogSource::Ripng),
         "loadng" => Some(LogSource::Loadng),
-        "rbridge_control" => Some(LogSource::Router),
+        "rbridge_control" | "rbridge_runtime" => Some(LogSource::Router),
         "rbridge" => Some(LogSource::Daemon),
         _ => None,
     });

@@ -5,12 +5,12 @@ use std::sync::{Mutex, MutexGuard, PoisonError, RwLock};
 
 use anyhow::{Context, Result};
 use control::router::Link;
-use control::runtime::loadng::LoadngService;
-use control::runtime::ospf::OspfService;
-use control::runtime::rib::RibService;
-use control::runtime::ripng::RipngService;
-use control::runtime::{Handle, Protocol};
 use fib::PortId;
+use runtime::loadng::LoadngService;
+use runtime::ospf::OspfService;
+use runtime::rib::RibService;
+use runtime::ripng::RipngService;
+use runtime::{Handle, Protocol};
 use tracing::warn;
 
 use crate::config::{Config, Files, Port};

@@ -8,9 +8,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use control::router::Filter;
-use control::runtime::mirror::Mirror;
-use control::runtime::netlink::Netlink;
 use fib::{Interface, PortId};
+use runtime::mirror::Mirror;
+use runtime::netlink::Netlink;
 use tracing::{info, warn};
 
 use super::Daemon;
@@ -62,7 +62,7 @@ impl Daemon {
         }
         self.ports.call(|ports| ports.inherit(links, kept));
 
-        let cause = match from.remains.take() {
+        let cause = match from.old_tables.take() {
             None => "have an unknown layout",
             Some(old) if old.node_id != settings.wmrp.node_id => "are another node's",
             Some(_) if !is_same => "are for other ports",

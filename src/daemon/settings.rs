@@ -5,11 +5,11 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use control::router::{self, Filter, Router, Source, Target};
-use control::runtime::netlink::Netlink;
 use control::wmrp::Refresh;
 use dataplane::pipeline::Policy;
 use fib::{Interface, PortId};
 use ipnet::Ipv6Net;
+use runtime::netlink::Netlink;
 use tracing::warn;
 use wire::{Mac, NodeId};
 

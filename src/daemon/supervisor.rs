@@ -5,8 +5,8 @@ use std::sync::{Arc, PoisonError, RwLock};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
-use control::runtime::netlink::Netlink;
 use dataplane::Busy;
+use runtime::netlink::Netlink;
 use sd_notify::NotifyState;
 use tracing::{error, info};
 

@@ -5,9 +5,9 @@ use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use control::runtime::{Handle, Next, Service, Watcher};
-use dataplane::{Engine, Journey, Scope, Sighting, Sightings};
+use dataplane::{Decision, Engine, Scope, TraceReader, TracedFrame};
 use fib::{Counter, DropReason, PortId};
+use runtime::{Handle, Next, Service, Watcher};
 use serde_json::{Value, json};
 
 use super::ports::Ports;
@@ -29,7 +29,7 @@ enum Interest {
 }
 
 pub struct Watchers {
-    sightings: Sightings,
+    sightings: TraceReader,
     watcher: Watcher,
     ports: Handle<Ports>,
     clients: Vec<(Interest, Sink)>,
@@ -76,7 +76,7 @@ impl Daemon {
 
 impl Watchers {
     fn spawn(ports: Handle<Ports>) -> Result<Handle<Self>> {
-        let sightings = ports.call(|ports| ports.dataplane.sightings())?;
+        let sightings = ports.call(|ports| ports.dataplane.trace_reader())?;
         Ok(Handle::spawn("watch", |watcher| {
             sightings.descriptors().iter().try_for_each(|descriptor| watcher.watch(descriptor))?;
             Ok(Self {
@@ -141,42 +141,47 @@ impl Service for Watchers {
 }
 
 impl Interest {
-    fn item(&self, it: &Sighting) -> Option<Item> {
+    fn item(&self, it: &TracedFrame) -> Option<Item> {
         match self {
             // XDP sees all that arrives, so what the workers see of it would be a second copy.
             Self::Capture(port, _) => {
-                let is_first = it.journey.as_ref().is_none_or(|it| it.engine == Engine::Xdp);
+                let is_first = it.decision.as_ref().is_none_or(|it| it.engine == Engine::Xdp);
                 (it.port == *port && is_first).then(|| Item::Frame {
                     at: it.at,
-                    is_leaving: it.journey.is_none(),
+                    is_leaving: it.decision.is_none(),
                     len: it.len,
                     bytes: it.bytes.clone(),
                 })
             }
             // What XDP hands over is the workers' to tell.
             Self::Trace(port, filter, daemon) => {
-                let journey =
-                    it.journey.as_ref().filter(|it| it.fate != Some(Counter::ToWorkers.slot()))?;
+                let decision =
+                    it.decision.as_ref().filter(|it| it.fate != Some(Counter::ToWorkers.slot()))?;
                 let headers = Headers::of(&it.bytes);
                 (port.is_none_or(|port| port == it.port) && filter.matches(&headers))
-                    .then(|| Item::Event(describe(it, journey, &headers, daemon)))
+                    .then(|| Item::Event(describe(it, decision, &headers, daemon)))
             }
         }
     }
 }
 
-fn describe(it: &Sighting, journey: &Journey, headers: &Headers<'_>, daemon: &Daemon) -> Value {
+fn describe(
+    it: &TracedFrame,
+    decision: &Decision,
+    headers: &Headers<'_>,
+    daemon: &Daemon,
+) -> Value {
     let done = Counter::ALL.iter().map(|it| (it.slot(), it.name().to_owned()));
     let dropped = DropReason::ALL.iter().map(|it| (it.slot(), show::drop_name(*it)));
-    let verdict = done.chain(dropped).find(|(slot, _)| Some(*slot) == journey.fate);
+    let verdict = done.chain(dropped).find(|(slot, _)| Some(*slot) == decision.fate);
     json!({
         "time": log::timestamp(it.at),
         "port": daemon.port_name(it.port),
         "bytes": it.len,
         "frame": headers.to_string(),
-        "engine": show::engine(journey.engine),
-        "stages": journey.stages.iter().map(|it| it.name()).collect::<Value>(),
+        "engine": show::engine(decision.engine),
+        "stages": decision.stages.iter().map(|it| it.name()).collect::<Value>(),
         "verdict": verdict.map_or_else(|| "kept".into(), |(_, name)| name),
-        "egress": journey.egress.iter().map(|port| daemon.port_name(*port)).collect::<Value>(),
+        "egress": decision.egress.iter().map(|port| daemon.port_name(*port)).collect::<Value>(),
     })
 }

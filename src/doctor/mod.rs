@@ -14,7 +14,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use control::runtime::netlink::Netlink;
+use runtime::netlink::Netlink;
 
 use crate::cli::RunFlags;
 use crate::config::Config;

@@ -5,7 +5,7 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 
 use anyhow::Result;
-use control::runtime::netlink::Netlink;
+use runtime::netlink::Netlink;
 use serde::Deserialize;
 
 use super::report::Report;

@@ -1,8 +1,8 @@
 //! The configuration, and what it needs from the box.
 
-use control::runtime::netlink::Netlink;
 use fib::Role;
 use nix::unistd::Group;
+use runtime::netlink::Netlink;
 
 use super::port::Port;
 use super::report::Report;

@@ -277,7 +277,7 @@ fn a_shaper_is_found_at_the_root_and_beneath_it() {
     let mut net = Net::new("xdp");
     let node = net.quiet_host("node");
     node.ip("link add eth0 up numtxqueues 2 type veth peer name other").unwrap();
-    let mut netlink = node.enter(|| Ok(control::runtime::netlink::Netlink::open()?)).unwrap();
+    let mut netlink = node.enter(|| Ok(runtime::netlink::Netlink::open()?)).unwrap();
     let tbf = "tbf rate 20mbit burst 32kb latency 50ms";
     for (command, expected) in [
         ("add dev eth0 clsact", None),

@@ -1,6 +1,6 @@
 //! LOADng (draft-clausen-lln-loadng-15): routes found when a packet needs one.
 //!
-//! The router holds a packet that has no route, and says so in a [`Notice`]. That starts a
+//! The router holds a packet that has no route, and says so in a [`DemandEvent`]. That starts a
 //! `search`, whose RREQ is flooded. The destination's router answers with an RREP along the way
 //! that the RREQ came. `receive` handles both, and each leaves a route to its originator in
 //! `routes`. Data takes only routes whose next hop is known to hear us: `neighbors` waits for the
@@ -32,7 +32,7 @@ pub use search::{Outcome, Refusal};
 pub use send::Transmit;
 pub use view::{AckView, Counter, RouteView, SearchView};
 
-use crate::router::{Link, Notice, Order, Route, Source, Target, is_routable};
+use crate::router::{DemandCommand, DemandEvent, Link, Route, Source, Target, is_routable};
 
 /// A neighbour: its port, and its link-local address.
 pub type Hop = (PortId, Ipv6Addr);
@@ -53,7 +53,7 @@ pub struct Loadng {
     errors: errors::Errors,
     outbox: send::Outbox,
     counters: BTreeMap<(Option<PortId>, Counter), u64>,
-    orders: Vec<Order>,
+    orders: Vec<DemandCommand>,
     outcomes: VecDeque<(Ipv6Addr, Outcome)>,
 }
 
@@ -76,7 +76,7 @@ impl Loadng {
             errors: errors::Errors::new(now),
             outbox: send::Outbox::default(),
             counters: BTreeMap::new(),
-            orders: vec![Order::Serve(Some(config.demand()))],
+            orders: vec![DemandCommand::Serve(Some(config.demand()))],
             outcomes: VecDeque::new(),
             config,
         }
@@ -93,7 +93,7 @@ impl Loadng {
         let [before, after] = [&old, &self.config].map(|it| BTreeSet::from_iter(&it.prefixes));
         self.routes.changed.extend(before.symmetric_difference(&after).copied());
         if old.demand() != self.config.demand() {
-            self.orders.push(Order::Serve(Some(self.config.demand())));
+            self.orders.push(DemandCommand::Serve(Some(self.config.demand())));
         }
         self.links.retain(|port, _| self.config.ports.contains_key(port));
         self.counters
@@ -132,18 +132,18 @@ impl Loadng {
     }
 
     /// The router saw something.
-    pub fn observe(&mut self, now: Instant, notice: Notice) {
+    pub fn observe(&mut self, now: Instant, notice: DemandEvent) {
         match notice {
-            Notice::Miss(flow) => self.miss(now, flow),
-            Notice::Undelivered(flow) => self.undelivered(now, flow),
-            Notice::Used(destinations) => {
+            DemandEvent::Miss(flow) => self.miss(now, flow),
+            DemandEvent::Undelivered(flow) => self.undelivered(now, flow),
+            DemandEvent::Used(destinations) => {
                 destinations.into_iter().for_each(|it| self.refresh(now, it))
             }
-            Notice::Lost(port, address) => {
+            DemandEvent::Lost(port, address) => {
                 self.blacklist(now, (port, address));
                 self.lose_hops(now, |hop| hop == (port, address));
             }
-            Notice::Heard(port, address) => self.hear_host(now, port, address),
+            DemandEvent::Heard(port, address) => self.hear_host(now, port, address),
         }
     }
 
@@ -172,7 +172,7 @@ impl Loadng {
     }
 
     /// For the router, after the route changes.
-    pub fn take_orders(&mut self) -> Vec<Order> {
+    pub fn take_commands(&mut self) -> Vec<DemandCommand> {
         std::mem::take(&mut self.orders)
     }
 

@@ -11,7 +11,7 @@ use wire::rfc5444;
 use super::config::zero;
 use super::routes::Tuple;
 use super::{Counter, Hop, Loadng, Settings, is_routable};
-use crate::router::Order;
+use crate::router::DemandCommand;
 
 /// How long an RREQ waits for a host to answer, before it goes on to look elsewhere.
 const HOST_PATIENCE: Duration = Duration::from_millis(20);
@@ -152,7 +152,7 @@ impl Loadng {
         }
         let question =
             self.asked.entry((request.destination, request.originator)).or_insert_with(|| {
-                self.orders.push(Order::LookFor(port, request.destination));
+                self.orders.push(DemandCommand::LookFor(port, request.destination));
                 Question { request, until: now + self.config.net_traversal_time }
             });
         question.request = request;

@@ -2,7 +2,7 @@
 //!
 //! A packet whose best route is [`Target::OnDemand`](super::Target::OnDemand) waits here until it
 //! has a better one, or the protocol gives up. The protocol hears of that, and of the use and the
-//! failure of its routes, in [`Notice`]s, and answers with [`Order`]s.
+//! failure of its routes, in [`DemandEvent`]s, and answers with [`DemandCommand`]s.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::Ipv6Addr;
@@ -48,7 +48,7 @@ pub struct Flow {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Notice {
+pub enum DemandEvent {
     /// A packet waits for a route. This is repeated while it does.
     Miss(Flow),
     /// A packet was dropped, as it had no route or its next hop did not answer.
@@ -62,7 +62,7 @@ pub enum Notice {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Order {
+pub enum DemandCommand {
     /// With `None`, no more notices are made.
     Serve(Option<Demand>),
     /// The packets that wait for this address get an error.
@@ -88,7 +88,7 @@ pub(super) struct State {
     /// Packets whose watched route went while its next hop was being resolved.
     pub stranded: Vec<Held>,
     reports: BTreeMap<Option<PortId>, RateLimit>,
-    notices: Vec<Notice>,
+    notices: Vec<DemandEvent>,
 }
 
 impl State {
@@ -100,7 +100,7 @@ impl State {
         !self.waiting.is_empty()
     }
 
-    pub fn notify(&mut self, notice: Notice) {
+    pub fn notify(&mut self, notice: DemandEvent) {
         self.notices.extend(self.settings.is_some().then_some(notice));
     }
 
@@ -112,15 +112,15 @@ impl State {
 }
 
 impl Router {
-    pub fn take_notices(&mut self) -> Vec<Notice> {
+    pub fn take_demand_events(&mut self) -> Vec<DemandEvent> {
         std::mem::take(&mut self.demand.notices)
     }
 
-    pub fn carry_out(&mut self, now: Instant, order: Order) {
+    pub fn execute(&mut self, now: Instant, order: DemandCommand) {
         match order {
-            Order::Serve(settings) => self.demand.settings = settings,
-            Order::Refuse(destination) => self.refuse_waiting(now, destination),
-            Order::Discard(destination, port) => {
+            DemandCommand::Serve(settings) => self.demand.settings = settings,
+            DemandCommand::Refuse(destination) => self.refuse_waiting(now, destination),
+            DemandCommand::Discard(destination, port) => {
                 for (arrival, frame) in self.demand.take(destination) {
                     if arrival == Some(port) {
                         self.count_drop(port, DropReason::NoRoute);
@@ -129,7 +129,7 @@ impl Router {
                     }
                 }
             }
-            Order::LookFor(port, address) => self.send_solicitation((port, address), None),
+            DemandCommand::LookFor(port, address) => self.send_solicitation((port, address), None),
         }
     }
 
@@ -184,7 +184,9 @@ impl Router {
                 self.report_undelivered(now, &held);
                 return self.refuse(now, &held, Error::NoRoute, DropReason::NoRoute);
             }
-            self.flow(&held).into_iter().for_each(|flow| self.demand.notify(Notice::Miss(flow)));
+            self.flow(&held)
+                .into_iter()
+                .for_each(|flow| self.demand.notify(DemandEvent::Miss(flow)));
         }
         let State { waiting, bytes, .. } = &mut self.demand;
         let new = || Waiting { arrival, source, since: now, frames: VecDeque::new() };
@@ -223,7 +225,7 @@ impl Router {
                 overdue.push(*destination);
             }
         }
-        misses.into_iter().for_each(|flow| self.demand.notify(Notice::Miss(flow)));
+        misses.into_iter().for_each(|flow| self.demand.notify(DemandEvent::Miss(flow)));
         overdue.into_iter().for_each(|destination| self.refuse_waiting(now, destination));
     }
 
@@ -238,7 +240,7 @@ impl Router {
         if limit.admit(now)
             && let Some(flow) = self.flow(held)
         {
-            self.demand.notify(Notice::Undelivered(flow));
+            self.demand.notify(DemandEvent::Undelivered(flow));
         }
     }
 

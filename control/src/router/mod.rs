@@ -39,7 +39,7 @@ use wire::nd::Message;
 pub use addresses::Address;
 pub use advertise::Advertising;
 pub use config::{Config, Link, Port};
-pub use demand::{Demand, Flow, Notice, Order};
+pub use demand::{Demand, DemandCommand, DemandEvent, Flow};
 pub use export::{Export, ExportId};
 pub use filter::{Filter, Rule};
 pub use multicast::Multicast;

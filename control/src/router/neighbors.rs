@@ -18,7 +18,7 @@ use wire::ip::Ipv6Header;
 use wire::nd::{self, Message, Nd};
 use wire::{Mac, Vlan};
 
-use super::{Notice, Router};
+use super::{DemandEvent, Router};
 
 const RETRANS_TIMER: Duration = Duration::from_secs(1);
 /// MAX_MULTICAST_SOLICIT and MAX_UNICAST_SOLICIT.
@@ -151,7 +151,7 @@ impl Router {
         if let Some((destination, copy)) = watched.and_then(|it| neighbor.copies.remove_entry(&it))
         {
             if self.writer.fib().take_used(copy) {
-                self.demand.notify(Notice::Used(vec![destination]));
+                self.demand.notify(DemandEvent::Used(vec![destination]));
             }
             self.neighbors.by_id.remove(&copy);
             self.neighbors.free.push_back(copy);
@@ -210,7 +210,7 @@ impl Router {
         };
         let (key, probe_interval) = ((port, address), self.demand.probe_interval(port));
         if solicited && probe_interval.is_some() {
-            self.demand.notify(Notice::Heard(port, address));
+            self.demand.notify(DemandEvent::Heard(port, address));
         }
         let Some(neighbor) = self.neighbors.all.get_mut(&key) else { return };
         let Some(mac) = nd.mac.or(neighbor.mac).filter(|mac| mac.is_station()) else { return };
@@ -264,7 +264,7 @@ impl Router {
             );
         }
         if !in_use.is_empty() {
-            self.demand.notify(Notice::Used(in_use));
+            self.demand.notify(DemandEvent::Used(in_use));
         }
         due.into_iter().for_each(|key| self.solicit(now, key));
     }
@@ -325,7 +325,7 @@ impl Router {
         let newly_failed = !std::mem::replace(&mut neighbor.failed, true);
         (neighbor.state, neighbor.due) = (State::Silent, now + RETRY_FAILED);
         if !neighbor.copies.is_empty() {
-            self.demand.notify(Notice::Lost(key.0, key.1));
+            self.demand.notify(DemandEvent::Lost(key.0, key.1));
         }
         // It may only have changed its address, so ask the whole link at once.
         if neighbor.mac.take().is_some() {

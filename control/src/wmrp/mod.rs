@@ -72,7 +72,7 @@ pub use neighbors::MAX_NEIGHBORS;
 pub use probe::TRAFFIC_INTERVAL;
 pub use quality::USABLE_DELIVERY;
 pub use refresh::Refresh;
-pub use restart::Dependants;
+pub use restart::MeshPeers;
 pub use view::{BindingView, LanView, LinkState, NeighborView, NodeView, StatusView, TerminalView};
 
 /// How often ageing, expiry and refreshes are looked at.

@@ -19,7 +19,7 @@ const LOOK_AGAIN: Duration = Duration::from_millis(10);
 
 /// Who would be misled if the node went on forwarding with no daemon.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Dependants {
+pub struct MeshPeers {
     /// A bit for each that has neighbours.
     pub ports: u64,
     /// Another Rbridge will take one of its LANs over as soon as its beacons stop.
@@ -59,8 +59,8 @@ impl Wmrp {
             && self.origin.deadline(now).is_none()
     }
 
-    pub fn dependants(&self) -> Dependants {
-        Dependants {
+    pub fn mesh_peers(&self) -> MeshPeers {
+        MeshPeers {
             ports: self.neighbors.keys().fold(0, |ports, (port, _)| ports | 1 << port.index()),
             has_standby: self
                 .lans

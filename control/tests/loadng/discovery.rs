@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use rbridge_control::loadng::{Config, Counter, Keys, Outcome, Refusal, Settings};
-use rbridge_control::router::{Flow, Notice, Order, Target};
+use rbridge_control::router::{DemandCommand, DemandEvent, Flow, Target};
 use wire::loadng::{Message, Metric, Routing, Types};
 
 use crate::net::*;
@@ -87,7 +87,7 @@ fn a_weak_link_is_used_if_there_is_no_other() {
 #[test]
 fn a_search_is_tried_three_times_and_then_its_packets_are_refused() {
     let (mut net, nobody) = (Net::new("A"), global('Z'));
-    let (start, miss) = (net.now, Notice::Miss(Net::own('A', nobody)));
+    let (start, miss) = (net.now, DemandEvent::Miss(Net::own('A', nobody)));
     (0..14).for_each(|_| net.notify('A', miss.clone()));
     assert_eq!(net.nodes[&'A'].orders[1..], []);
     net.run(0.5);
@@ -95,7 +95,10 @@ fn a_search_is_tried_three_times_and_then_its_packets_are_refused() {
     assert_eq!(times, [0.0, 2.0, 4.0]);
     assert_eq!(net.nodes[&'A'].outcomes, [Outcome::Unanswered { requests: 3 }]);
     net.notify('A', miss.clone());
-    assert_eq!(net.nodes[&'A'].orders[1..], [Order::Refuse(nobody), Order::Refuse(nobody)]);
+    assert_eq!(
+        net.nodes[&'A'].orders[1..],
+        [DemandCommand::Refuse(nobody), DemandCommand::Refuse(nobody)]
+    );
     net.sent.clear();
     net.notify('A', miss);
     assert_eq!(net.messages(), "RREQ A");
@@ -133,7 +136,7 @@ fn use_keeps_a_route_and_without_it_all_state_goes_in_silence() {
     net.sent.clear();
     for _ in 0..10 {
         net.run(50.0);
-        ['A', 'B'].into_iter().for_each(|at| net.notify(at, Notice::Used(vec![global('C')])));
+        ['A', 'B'].into_iter().for_each(|at| net.notify(at, DemandEvent::Used(vec![global('C')])));
     }
     assert_eq!(net.path('A', global('C')), "ABC");
     assert_eq!(net.messages(), ["RREP A>b, ACK B>a, RREP B>c, ACK C>b"; 10].join(", "));
@@ -152,7 +155,7 @@ fn a_packet_that_left_just_in_time_brings_back_an_expired_route() {
     net.sent.clear();
     net.run(59.8);
     assert_eq!(net.path('B', global('C')), "B");
-    net.notify('B', Notice::Miss(Net::transit('A', 'A', global('C'))));
+    net.notify('B', DemandEvent::Miss(Net::transit('A', 'A', global('C'))));
     assert_eq!(net.path('B', global('C')), "BC");
     // C has been silent for so long that it is checked on.
     assert_eq!(net.messages(), "RREP B>c, ACK C>b");
@@ -209,7 +212,7 @@ fn a_router_looks_elsewhere_for_a_host_that_has_left_it() {
     let mut net = Net::new("AB");
     ['A', 'B'].into_iter().for_each(|name| net.raise(name, LAN));
     net.host_at = Some('B');
-    net.notify('A', Notice::Undelivered(Net::own('A', HOST)));
+    net.notify('A', DemandEvent::Undelivered(Net::own('A', HOST)));
     assert_eq!(net.path('A', HOST), "AB");
 }
 
@@ -258,7 +261,7 @@ fn a_search_is_in_the_name_of_a_host_but_not_of_a_stranger() {
         let mut net = Net::new("AB BC");
         net.raise('A', LAN);
         let flow = Flow { source, destination: global('C'), arrival: Some(LAN), neighbor: None };
-        net.notify('A', Notice::Miss(flow));
+        net.notify('A', DemandEvent::Miss(flow));
         assert_eq!(net.messages(), "RREQ A, RREQ B, RREP C>b, ACK B>c, RREP B>a, ACK A>b");
         assert_eq!([net.path('A', global('C')), net.path('C', originator)], ["ABC", "CBA"]);
     }
@@ -327,7 +330,7 @@ fn a_new_configuration_touches_only_what_differs() {
     let now = net.now;
     let a = net.at('A');
     a.reconfigure(now, config());
-    assert_eq!((a.take_route_changes(), a.take_orders()), (vec![], vec![]));
+    assert_eq!((a.take_route_changes(), a.take_commands()), (vec![], vec![]));
 
     let mut changed = Config { prefixes: vec!["fd00::/32".parse().unwrap()], ..config() };
     radio(&mut changed).cost = 9;

@@ -1,7 +1,7 @@
 //! Broken routes.
 
 use rbridge_control::loadng::Counter;
-use rbridge_control::router::{Notice, Order};
+use rbridge_control::router::{DemandCommand, DemandEvent};
 use wire::loadng::{Message, RouteError, Routing};
 
 use crate::discovery::request;
@@ -19,8 +19,8 @@ fn after_a_break_the_source_finds_another_way() {
     let mut net = established("AB BC CD BE EF FD", 'D');
     assert_eq!(net.path('A', global('D')), "ABCD");
     net.cut('C', 'D');
-    net.notify('C', Notice::Lost(RADIO, local('D')));
-    net.notify('A', Notice::Miss(Net::own('A', global('D'))));
+    net.notify('C', DemandEvent::Lost(RADIO, local('D')));
+    net.notify('A', DemandEvent::Miss(Net::own('A', global('D'))));
     assert_eq!([net.path('A', global('D')), net.path('D', global('A'))], ["ABEFD", "DFEBA"]);
 }
 
@@ -29,21 +29,22 @@ fn a_second_source_is_told_when_its_packet_comes() {
     let mut net = established("AB BC EB", 'C');
     net.discover('E', global('C'));
     net.sent.clear();
-    net.notify('B', Notice::Lost(RADIO, local('C')));
+    net.notify('B', DemandEvent::Lost(RADIO, local('C')));
     assert_eq!(net.messages(), "RERR B>e");
     let now = net.now;
-    (0..9)
-        .for_each(|_| net.at('B').observe(now, Notice::Miss(Net::transit('A', 'A', global('C')))));
+    (0..9).for_each(|_| {
+        net.at('B').observe(now, DemandEvent::Miss(Net::transit('A', 'A', global('C'))))
+    });
     net.run(0.1);
     assert_eq!((net.messages(), net.path('A', global('C'))), ("RERR B>a".into(), "A".into()));
-    assert_eq!(net.nodes[&'B'].orders.last(), Some(&Order::Discard(global('C'), RADIO)));
+    assert_eq!(net.nodes[&'B'].orders.last(), Some(&DemandCommand::Discard(global('C'), RADIO)));
 }
 
 #[test]
 fn a_restarted_relay_tells_its_link_and_only_its_users_pass_that_on() {
     let mut net = established("AB BC CD CE EB", 'D');
     net.boot('C', config());
-    net.notify('C', Notice::Miss(Net::transit('A', 'B', global('D'))));
+    net.notify('C', DemandEvent::Miss(Net::transit('A', 'B', global('D'))));
     assert_eq!(
         (net.messages(), net.path('A', global('D'))),
         ("RERR C, RERR B>a".into(), "A".into())
@@ -55,10 +56,10 @@ fn an_rerr_reaches_the_source_when_the_way_back_has_expired() {
     let mut net = established("AB BC CD DE", 'E');
     for _ in 0..3 {
         net.run(25.0);
-        ('A'..='D').for_each(|at| net.notify(at, Notice::Used(vec![global('E')])));
+        ('A'..='D').for_each(|at| net.notify(at, DemandEvent::Used(vec![global('E')])));
     }
     net.sent.clear();
-    net.notify('D', Notice::Lost(RADIO, local('E')));
+    net.notify('D', DemandEvent::Lost(RADIO, local('E')));
     assert_eq!(net.messages(), "RERR D, RERR C, RERR B");
     assert_eq!(net.path('A', global('E')), "A");
 }
@@ -105,9 +106,9 @@ fn a_router_that_stops_takes_its_routes_with_it() {
 fn a_next_hop_whose_daemon_has_died_is_found_out_while_data_goes_to_it() {
     let mut net = established("AB BC", 'C');
     net.cut('B', 'C');
-    (0..70).for_each(|_| net.notify('B', Notice::Used(vec![global('C')])));
+    (0..70).for_each(|_| net.notify('B', DemandEvent::Used(vec![global('C')])));
     assert_eq!(net.messages(), "");
-    (0..20).for_each(|_| net.notify('B', Notice::Used(vec![global('C')])));
+    (0..20).for_each(|_| net.notify('B', DemandEvent::Used(vec![global('C')])));
     assert_eq!(net.messages(), "RREP B>c, RREP B>c, RREP B>c, RERR B>a");
 }
 
@@ -115,7 +116,7 @@ fn a_next_hop_whose_daemon_has_died_is_found_out_while_data_goes_to_it() {
 fn a_relay_with_no_global_address_checks_its_next_hop_too() {
     let mut net = established("AB BC", 'C');
     net.at('B').set_address(global('B'), false);
-    (0..90).for_each(|_| net.notify('B', Notice::Used(vec![global('C')])));
+    (0..90).for_each(|_| net.notify('B', DemandEvent::Used(vec![global('C')])));
     assert_eq!(net.messages(), "RREP B>c, ACK C>b");
     assert_eq!(net.count('C', Counter::Malformed), 0);
 }
@@ -137,7 +138,7 @@ fn a_host_that_does_not_answer_is_reported() {
     net.host_at = Some('B');
     net.discover('A', HOST);
     net.sent.clear();
-    net.notify('B', Notice::Undelivered(Net::transit('A', 'A', HOST)));
+    net.notify('B', DemandEvent::Undelivered(Net::transit('A', 'A', HOST)));
     assert_eq!((net.messages(), net.path('A', HOST)), ("RERR B>a".into(), "A".into()));
 }
 
@@ -162,7 +163,7 @@ fn only_the_next_hop_can_end_a_route_and_a_spent_rerr_goes_no_further() {
 #[test]
 fn a_blacklisted_neighbor_that_answers_a_search_is_released() {
     let mut net = established("AB", 'B');
-    net.notify('A', Notice::Lost(RADIO, local('B')));
+    net.notify('A', DemandEvent::Lost(RADIO, local('B')));
     assert_eq!(net.nodes[&'A'].loadng.blacklisted(net.now).len(), 1);
     net.discover('A', global('B'));
     assert_eq!(net.nodes[&'A'].loadng.blacklisted(net.now), []);
@@ -182,7 +183,7 @@ fn crossing_searches_on_changing_links_make_no_loop() {
                 net.join(&format!("{a}{b}"), RADIO, delay);
             } else if a != b && round % 5 == 0 {
                 net.cut(a, b);
-                net.notify(a, Notice::Lost(RADIO, local(b)));
+                net.notify(a, DemandEvent::Lost(RADIO, local(b)));
             }
             let (now, (from, to, _)) = (net.now, pick());
             let _ = net.at(from).discover(now, global(to));

@@ -4,7 +4,7 @@ use std::net::Ipv6Addr;
 use std::time::Duration;
 
 use rbridge_control::loadng::Counter;
-use rbridge_control::router::Notice;
+use rbridge_control::router::DemandEvent;
 use wire::loadng::{Message, Routing};
 
 use crate::discovery::request;
@@ -20,7 +20,7 @@ fn a_sweep_of_100_000_destinations_keeps_searches_and_rreqs_bounded() {
     for batch in 0..1000 {
         let now = net.now;
         for number in batch * 100..batch * 100 + 100 {
-            net.at('A').observe(now, Notice::Miss(Net::own('A', unknown(number))));
+            net.at('A').observe(now, DemandEvent::Miss(Net::own('A', unknown(number))));
         }
         assert!(net.at('A').searches().len() <= 256);
         net.run(0.02);
@@ -60,8 +60,9 @@ fn a_flood_of_originators_fills_the_routing_set_but_displaces_no_route_in_use() 
 fn rerrs_are_rate_limited() {
     let mut net = Net::new("A");
     let now = net.now;
-    (0..5000)
-        .for_each(|it| net.at('A').observe(now, Notice::Miss(Net::transit('X', 'N', unknown(it)))));
+    (0..5000).for_each(|it| {
+        net.at('A').observe(now, DemandEvent::Miss(Net::transit('X', 'N', unknown(it))))
+    });
     net.run(1.0);
     assert_eq!((net.sent.len(), net.count('A', Counter::OverLimit)), (100, 4900));
 }
@@ -84,7 +85,7 @@ fn what_no_neighbor_could_rightly_send_is_counted_and_changes_nothing() {
 fn damaged_messages_cause_no_panic() {
     let (mut net, mut random) = (Net::new("AB BC"), fastrand::Rng::with_seed(1));
     net.discover('A', global('C'));
-    net.notify('B', Notice::Lost(RADIO, local('C')));
+    net.notify('B', DemandEvent::Lost(RADIO, local('C')));
     let samples: Vec<_> = net.sent.drain(..).map(|it| it.2).collect();
     for round in 0..30_000 {
         let mut it = random.choice(&samples).unwrap().clone();

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use fib::PortId;
 use ipnet::Ipv6Net;
 use rbridge_control::loadng::*;
-use rbridge_control::router::{Flow, Link, Notice, Order, Path, Route};
+use rbridge_control::router::{DemandCommand, DemandEvent, Flow, Link, Path, Route};
 use wire::loadng::Message;
 use wire::rfc5444;
 
@@ -44,7 +44,7 @@ pub fn config() -> Config {
 pub struct Node {
     pub loadng: Loadng,
     pub rib: BTreeMap<Ipv6Net, Route>,
-    pub orders: Vec<Order>,
+    pub orders: Vec<DemandCommand>,
     pub outcomes: Vec<Outcome>,
 }
 
@@ -151,9 +151,9 @@ impl Net {
     fn turn(&mut self, name: char) -> Option<Instant> {
         let (now, node) = (self.now, self.nodes.get_mut(&name).unwrap());
         node.loadng.poll(now);
-        for order in node.loadng.take_orders() {
-            if order == Order::LookFor(LAN, HOST) && self.host_at == Some(name) {
-                node.loadng.observe(now, Notice::Heard(LAN, HOST));
+        for order in node.loadng.take_commands() {
+            if order == DemandCommand::LookFor(LAN, HOST) && self.host_at == Some(name) {
+                node.loadng.observe(now, DemandEvent::Heard(LAN, HOST));
             }
             node.orders.push(order);
         }
@@ -182,7 +182,7 @@ impl Net {
         self.run(0.4);
     }
 
-    pub fn notify(&mut self, at: char, notice: Notice) {
+    pub fn notify(&mut self, at: char, notice: DemandEvent) {
         let now = self.now;
         self.at(at).observe(now, notice);
         self.run(0.4);

@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use rbridge_control::loadng::{Counter, Outcome};
-use rbridge_control::router::Notice;
+use rbridge_control::router::DemandEvent;
 use wire::loadng::{Message, Metric, RouteError, Routing};
 
 use crate::net::*;
@@ -91,7 +91,7 @@ impl Line {
     fn break_at(&self, detector: char) -> Net {
         let mut net = self.install();
         net.cut(detector, self.last);
-        net.notify(detector, Notice::Lost(RADIO, local(self.last)));
+        net.notify(detector, DemandEvent::Lost(RADIO, local(self.last)));
         for (hops, (_, from, sent)) in net.sent.iter().enumerate() {
             let error = RouteError {
                 originator: global(detector),

@@ -15,7 +15,7 @@ use crate::sys::packet::PacketSocket;
 use crate::sys::sender::QueueSender;
 use crate::sys::umem::{Chunk, FRAME_START, Orphans, Umem};
 use crate::sys::xsk::Xsk;
-use crate::watch::{Sighting, Witness};
+use crate::watch::{TracedFrame, Witness};
 
 /// One worker's part of one port.
 pub struct PortSockets {
@@ -147,7 +147,7 @@ impl Sockets {
     fn enqueue(&mut self, id: PortId, chunk: Chunk, frame: Range<usize>) {
         let len = frame.len();
         if let Some(witness) = self.witness.as_ref().filter(|it| it.scope.covers(id)) {
-            witness.report(Sighting::of(id, &chunk[frame.clone()]));
+            witness.report(TracedFrame::of(id, &chunk[frame.clone()]));
         }
         match self.ports[id.index()].as_mut().and_then(|port| port.queues.first_mut()) {
             Some(queue) => {

@@ -9,11 +9,11 @@ use wire::qos::TrafficClass;
 use super::Sockets;
 use crate::Engine;
 use crate::pipeline::{Frame, Outcome, Output, Pipeline, Verdict};
-use crate::watch::{Journey, Sighting};
+use crate::watch::{Decision, TracedFrame};
 
 struct Recorder<'a> {
     sockets: &'a mut Sockets,
-    journey: Journey,
+    decision: Decision,
 }
 
 /// [`Pipeline::receive`], with a report if the port is watched.
@@ -26,27 +26,27 @@ pub(super) fn receive(
     sockets: &mut Sockets,
 ) -> Outcome {
     let witness = sockets.witness.clone().filter(|it| it.scope.covers(id));
-    let arrival = witness.as_ref().map(|_| Sighting::of(id, frame));
-    let journey =
-        Journey { engine: Engine::AfXdp, stages: Vec::new(), fate: None, egress: Vec::new() };
-    let mut recorder = Recorder { sockets, journey };
+    let arrival = witness.as_ref().map(|_| TracedFrame::of(id, frame));
+    let decision =
+        Decision { engine: Engine::AfXdp, stages: Vec::new(), fate: None, egress: Vec::new() };
+    let mut recorder = Recorder { sockets, decision };
     let outcome = pipeline.receive(now, id, None, frame, &mut recorder);
-    let mut journey = recorder.journey;
+    let mut decision = recorder.decision;
     match outcome {
-        Ok(Verdict::Send(port)) => journey.egress.push(port),
+        Ok(Verdict::Send(port)) => decision.egress.push(port),
         Ok(Verdict::Done) => {}
-        Ok(Verdict::Host) => journey.fate = Some(Counter::ToKernel.slot()),
-        Err(reason) => journey.fate = Some(reason.slot()),
+        Ok(Verdict::Host) => decision.fate = Some(Counter::ToKernel.slot()),
+        Err(reason) => decision.fate = Some(reason.slot()),
     }
     if let Some((witness, arrival)) = witness.zip(arrival) {
-        witness.report(Sighting { journey: Some(journey), ..arrival });
+        witness.report(TracedFrame { decision: Some(decision), ..arrival });
     }
     outcome
 }
 
 impl Output for Recorder<'_> {
     fn send(&mut self, port: PortId, header: &[u8], payload: &[u8]) {
-        self.journey.egress.push(port);
+        self.decision.egress.push(port);
         self.sockets.send(port, header, payload);
     }
 
@@ -67,7 +67,7 @@ impl Output for Recorder<'_> {
     }
 
     fn count(&mut self, port: PortId, counter: Counter) {
-        self.journey.fate = Some(counter.slot());
+        self.decision.fate = Some(counter.slot());
         self.sockets.count(port, counter);
     }
 
@@ -76,8 +76,8 @@ impl Output for Recorder<'_> {
     }
 
     fn stage(&mut self, stage: Stage) {
-        if self.journey.stages.last() != Some(&stage) {
-            self.journey.stages.push(stage);
+        if self.decision.stages.last() != Some(&stage) {
+            self.decision.stages.push(stage);
         }
     }
 }

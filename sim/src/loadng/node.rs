@@ -163,9 +163,9 @@ impl Node {
                     None => drop(self.router.remove_routes(now, &[prefix], Source::Loadng)),
                 }
             }
-            self.loadng.take_orders().into_iter().for_each(|it| self.router.carry_out(now, it));
+            self.loadng.take_commands().into_iter().for_each(|it| self.router.execute(now, it));
             let deadlines = [deadline, self.router.poll(now)];
-            notices = self.router.take_notices();
+            notices = self.router.take_demand_events();
             if notices.is_empty() {
                 break deadlines;
             }

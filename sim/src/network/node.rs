@@ -134,12 +134,12 @@ impl Node {
             let deadline: Instant = self.wmrp.poll(now, |it| self.writer.fib().take_seen(it));
             self.poll_at = clock.first_at_or_after(deadline);
             while let Some(output) = self.wmrp.next_output() {
-                self.carry_out(clock, output);
+                self.execute(clock, output);
             }
         }
     }
 
-    fn carry_out(&mut self, clock: Clock, output: Output) {
+    fn execute(&mut self, clock: Clock, output: Output) {
         match output {
             Output::Update(update) => self.apply(update),
             Output::Transmit(port, frame) | Output::Inject(Injection::Send(port, frame)) => {

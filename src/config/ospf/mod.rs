@@ -10,7 +10,7 @@ use std::time::SystemTime;
 use anyhow::Result;
 use control::ospf::{self, AreaKind, Range, Redistributed};
 use control::router::Export;
-use control::runtime::ospf::Redistribution;
+use runtime::ospf::Redistribution;
 use serde::{Deserialize, Serialize};
 use wire::ospf::{AreaId, INFINITY, RouterId};
 

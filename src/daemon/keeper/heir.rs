@@ -6,8 +6,8 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 use std::time::Duration;
 
-use dataplane::{Inherited, Mode, descriptors};
-use fib::Remains;
+use dataplane::{KeptLinks, Mode, descriptors};
+use fib::OldTables;
 use socket2::{Domain, SockAddr, Socket, Type};
 use tracing::info;
 
@@ -22,9 +22,9 @@ pub struct Inheritance {
     keeper: Socket,
     pub estate: Estate,
     /// `None` if the tables have an unknown layout.
-    pub remains: Option<Remains>,
+    pub old_tables: Option<OldTables>,
     /// By interface index.
-    pub links: BTreeMap<u32, Inherited>,
+    pub links: BTreeMap<u32, KeptLinks>,
     /// They keep the ports promiscuous until they are open again.
     _packet_sockets: Vec<OwnedFd>,
 }
@@ -46,17 +46,17 @@ impl Inheritance {
             let _ = keeper.read(&mut [0]);
             return None;
         };
-        let remains = Remains::read(held[0].as_fd(), held[1].as_fd());
+        let old_tables = OldTables::read(held[0].as_fd(), held[1].as_fd());
         let mut tc_links = held.split_off(estate.first_tc_link()).into_iter();
         let (mut held, mut links, mut packet_sockets) =
             (held.into_iter().skip(2), BTreeMap::new(), Vec::new());
         for port in &estate.ports {
             let mode = if port.is_generic { Mode::Generic } else { Mode::Native };
             let tc_link = if port.has_tc_link { tc_links.next() } else { None };
-            links.insert(port.ifindex, Inherited { link: held.next()?, mode, tc_link });
+            links.insert(port.ifindex, KeptLinks { link: held.next()?, mode, tc_link });
             packet_sockets.extend(held.next());
         }
-        Some(Self { keeper, estate, remains, links, _packet_sockets: packet_sockets })
+        Some(Self { keeper, estate, old_tables, links, _packet_sockets: packet_sockets })
     }
 
     /// The keeper ends, and undoes nothing. Returns the changes that belong to no port.

@@ -5,8 +5,8 @@ use std::os::fd::BorrowedFd;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use control::wmrp::Dependants;
-use dataplane::{Engine, Holdings, Inherited, Mode, Path};
+use control::wmrp::MeshPeers;
+use dataplane::{Engine, KeptLinks, Mode, Path, PortDescriptors};
 use fib::PortId;
 use tracing::warn;
 use wire::Mac;
@@ -28,7 +28,7 @@ pub(super) struct Bequest {
 }
 
 impl Ports {
-    pub fn inherit(&mut self, links: BTreeMap<u32, Inherited>, changes: Vec<(PortId, Changes)>) {
+    pub fn inherit(&mut self, links: BTreeMap<u32, KeptLinks>, changes: Vec<(PortId, Changes)>) {
         self.dataplane.inherit(links);
         self.changes.extend(changes);
     }
@@ -61,10 +61,10 @@ impl Ports {
         if bequest.keeper.take_if(|keeper| !keeper.is_alive()).is_some() {
             bequest.told = None;
         }
-        let open: Vec<(&Port, Holdings<'_>)> = self
+        let open: Vec<(&Port, PortDescriptors<'_>)> = self
             .ports
             .iter()
-            .filter_map(|port| Some((port, self.dataplane.holdings(port.id)?)))
+            .filter_map(|port| Some((port, self.dataplane.port_descriptors(port.id)?)))
             .collect();
         let estate = Estate {
             grace: self.grace(),
@@ -98,8 +98,8 @@ impl Ports {
 
     /// Neighbours send to a node for as long as it echoes their probes. That must not go on where XDP cannot forward for them.
     fn grace(&self) -> Duration {
-        let Dependants { ports, has_standby } =
-            self.wmrp.call(|service| service.wmrp().dependants());
+        let MeshPeers { ports, has_standby } =
+            self.wmrp.call(|service| service.wmrp().mesh_peers());
         let forwards = |port: &Port| port.path.as_ref().is_some_and(Path::switches_in_xdp);
         let sends = |port: &Port| port.path.as_ref().is_some_and(|it| it.transmit() == Engine::Xdp);
         let serves_neighbors = self

@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use control::router;
-use control::runtime::netlink::Device;
-use control::runtime::wmrp::ControlSocket;
 use dataplane::{Mode, Path, PortToOpen, ethtool};
 use fib::{Interface, PortFlags, Role, Update};
+use runtime::netlink::Device;
+use runtime::wmrp::ControlSocket;
 use tracing::{info, warn};
 
 use super::mtu::Wanted;

@@ -22,13 +22,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use control::router::Address;
-use control::runtime::netlink::{Device, Netlink};
-use control::runtime::rib::RibService;
-use control::runtime::wmrp::WmrpService;
-use control::runtime::{Handle, Next, Service};
 use dataplane::pipeline::Policy;
 use dataplane::{Busy, Dataplane};
 use fib::{PortId, Queue, Role};
+use runtime::netlink::{Device, Netlink};
+use runtime::rib::RibService;
+use runtime::wmrp::WmrpService;
+use runtime::{Handle, Next, Service};
 use tracing::{info, warn};
 
 use super::host::{self, Changes};
@@ -53,7 +53,7 @@ pub struct Ports {
     /// All of the host's interfaces when last listed.
     devices: Vec<Device>,
     carrier: CarrierWatch,
-    dependants_changed: Arc<Queue<()>>,
+    mesh_peers_changed: Arc<Queue<()>>,
     rib: Handle<RibService>,
     wmrp: Handle<WmrpService>,
     protocols: Arc<Protocols>,
@@ -89,8 +89,8 @@ impl Ports {
                 (Netlink::open()?, CarrierWatch::new(wmrp.call(|wmrp| wmrp.busy_ports())));
             netlink.descriptors().try_for_each(|descriptor| watcher.watch(&descriptor))?;
             watcher.watch(&carrier)?;
-            let dependants_changed = wmrp.call(|wmrp| wmrp.dependants_changed());
-            watcher.watch(&*dependants_changed)?;
+            let mesh_peers_changed = wmrp.call(|wmrp| wmrp.mesh_peers_changed());
+            watcher.watch(&*mesh_peers_changed)?;
             Ok(Self {
                 ports: Vec::new(),
                 dataplane,
@@ -98,7 +98,7 @@ impl Ports {
                 netlink,
                 devices: Vec::new(),
                 carrier,
-                dependants_changed,
+                mesh_peers_changed,
                 rib,
                 wmrp,
                 protocols,
@@ -287,8 +287,8 @@ impl Service for Ports {
             let retries = self.ports.iter().filter_map(|port| port.retry).map(|(_, at, _)| at);
             self.recheck_at = retries.fold(now + RECHECK, Instant::min).max(now + RETRY.start);
         }
-        while !self.dependants_changed.may_sleep() {
-            self.dependants_changed.pop();
+        while !self.mesh_peers_changed.may_sleep() {
+            self.mesh_peers_changed.pop();
             self.tell_keeper();
         }
         let deadline = self.recheck_at.min(self.health_at);

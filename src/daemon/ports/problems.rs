@@ -4,8 +4,8 @@
 
 use std::fmt::{self, Display};
 
-use control::runtime::netlink::Device;
 use dataplane::QueueReason;
+use runtime::netlink::Device;
 use serde::Deserialize;
 
 use super::Port;

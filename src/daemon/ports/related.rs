@@ -1,7 +1,7 @@
 //! A port among the host's other devices: its members, its master, and the devices on top of it.
 
-use control::runtime::netlink::Device;
 use fib::{Interface, Role};
+use runtime::netlink::Device;
 
 #[derive(Clone, Default, PartialEq)]
 pub struct RelatedDevices {

@@ -10,8 +10,8 @@ use std::os::fd::{AsFd, BorrowedFd};
 use anyhow::{Context, Result, ensure};
 use bpf::Attachment;
 use bpf::tc::{Hook, Programs};
-use control::runtime::netlink::{FilterList, FilterQdisc, Netlink};
 use fib::{PortFlags, PortId};
+use runtime::netlink::{FilterList, FilterQdisc, Netlink};
 
 use super::{Port, Ports};
 use crate::daemon::host::{Change, Changes};

@@ -50,7 +50,7 @@ pub fn shell(host: &Host, script: &str) -> anyhow::Result<String> {
 
 /// Whether the kernel says which ports take XDP redirects. If not, the calling test is skipped.
 pub fn kernel_reports_xdp_features() -> bool {
-    let mut netlink = control::runtime::netlink::Netlink::open().unwrap();
+    let mut netlink = runtime::netlink::Netlink::open().unwrap();
     let reports = netlink.interface("lo").unwrap().unwrap().xdp_features.is_some();
     if !reports {
         lab::skip("a test that needs Linux 6.3");

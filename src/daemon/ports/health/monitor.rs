@@ -3,8 +3,8 @@
 //! The counters are read at intervals. No conclusion rests on a single interval, because
 //! a driver that is being reset fails for a moment, and counters are not read at one instant.
 
-use control::runtime::netlink::DeviceCounters;
 use dataplane::{HealthCounters, QueueReason};
+use runtime::netlink::DeviceCounters;
 
 /// The program has stopped if frames arrived in this many intervals, and it saw none of them.
 const UNSEEN_INTERVALS: u8 = 2;

@@ -8,7 +8,7 @@ use std::fs::{self, OpenOptions};
 use std::io;
 use std::path::{Path, PathBuf};
 
-use control::runtime::netlink::{Device, Netlink};
+use runtime::netlink::{Device, Netlink};
 use serde::{Deserialize, Serialize};
 
 use crate::daemon::host::IPV6;

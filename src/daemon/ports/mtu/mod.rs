@@ -11,9 +11,9 @@ mod rule;
 use std::fmt::Display;
 
 use anyhow::{Context, Result};
-use control::runtime::netlink::Device;
 use dataplane::{Mode, ethtool};
 use fib::{Interface, PortId};
+use runtime::netlink::Device;
 use tracing::info;
 
 use super::{Port, Ports};
@@ -224,7 +224,7 @@ impl Ports {
             Wanted::Room if present.is_automatic => Ok(present.after),
             Wanted::Room if present.before < ROOM.into() => {
                 match host.check_room(&Device { mtu: present.before, ..device.clone() }) {
-                    Ok(()) if is_inherited && held.is_none() => Err(Refusal::Inherited),
+                    Ok(()) if is_inherited && held.is_none() => Err(Refusal::KeptLinks),
                     verdict => verdict.map(|()| ROOM.into()),
                 }
             }

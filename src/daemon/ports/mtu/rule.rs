@@ -5,8 +5,8 @@
 use std::fmt;
 use std::net::IpAddr;
 
-use control::runtime::netlink::{Device, DeviceAddress};
 use fib::Role;
+use runtime::netlink::{Device, DeviceAddress};
 use wire::tunnel::OVERHEAD;
 
 const ETHERNET_MTU: u16 = 1500;
@@ -57,7 +57,7 @@ pub enum Refusal {
     OpenFailed,
     ChangedByOperator,
     /// The port was forwarding already when this daemon started.
-    Inherited,
+    KeptLinks,
 }
 
 impl fmt::Display for Refusal {
@@ -75,7 +75,7 @@ impl fmt::Display for Refusal {
             Self::Failed(error) => write!(f, "the kernel refused the change with \"{error}\""),
             Self::OpenFailed => write!(f, "the port could not be opened after its MTU was changed"),
             Self::ChangedByOperator => write!(f, "the MTU was changed after the port was opened"),
-            Self::Inherited => write!(f, "a restart without loss leaves the MTU as it is"),
+            Self::KeptLinks => write!(f, "a restart without loss leaves the MTU as it is"),
         }
     }
 }

@@ -9,12 +9,12 @@ use socket2::SockRef;
 use tracing::debug;
 use wire::ripng::{ALL_RIP_ROUTERS, PORT};
 
-use super::feed::Feed;
-use super::rib::RibService;
-use super::socket::{Packet, ProtocolSocket, Transport};
-use super::{Handle, Next, Protocol, Service};
-use crate::ripng::{Config, Datagram, Ripng};
-use crate::router::{Link, Source};
+use crate::feed::Feed;
+use crate::rib::RibService;
+use crate::socket::{Packet, ProtocolSocket, Transport};
+use crate::{Handle, Next, Protocol, Service};
+use control::ripng::{Config, Datagram, Ripng};
+use control::router::{Link, Source};
 
 /// What is not withdrawn by then is left to time out.
 const WITHDRAWAL_PATIENCE: Duration = Duration::from_secs(5);

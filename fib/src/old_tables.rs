@@ -12,13 +12,13 @@ use crate::{Location, PortId, Table, Terminal};
 
 /// What they know first hand. Ports are given by interface index, as the new daemon numbers them afresh.
 #[derive(Debug)]
-pub struct Remains {
+pub struct OldTables {
     pub node_id: NodeId,
     pub neighbors: Vec<(u32, Mac)>,
     pub terminals: Vec<(u32, Terminal)>,
 }
 
-impl Remains {
+impl OldTables {
     /// `None` if their layout is not this version's.
     pub fn read(fixed: BorrowedFd<'_>, terminals: BorrowedFd<'_>) -> Option<Self> {
         if Table::<AtomicU32>::of_map(fixed, 1).ok()?[0].load(Relaxed) != VERSION {

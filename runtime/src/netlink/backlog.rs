@@ -9,7 +9,7 @@ use netlink_sys::protocols::NETLINK_ROUTE;
 use super::channel::Channel;
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(in crate::runtime) struct Backlog {
+pub(crate) struct Backlog {
     /// The packets that are in the queue now.
     pub waiting: u32,
     /// The packets that have left the queue, and those that it has dropped. Both counts wrap.
@@ -17,7 +17,7 @@ pub(in crate::runtime) struct Backlog {
     pub dropped: u32,
 }
 
-pub(in crate::runtime) struct BacklogReader {
+pub(crate) struct BacklogReader {
     route: Channel,
     ifindex: u32,
 }

@@ -22,7 +22,7 @@ pub struct Pong {
 }
 
 #[derive(Default)]
-pub(super) struct Pings(VecDeque<(Ping, Instant, Sender<Pong>)>);
+pub(crate) struct Pings(VecDeque<(Ping, Instant, Sender<Pong>)>);
 
 impl Pings {
     pub fn send(

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 
 use tracing::debug;
 
-use super::netlink::{Backlog, BacklogReader};
+use crate::netlink::{Backlog, BacklogReader};
 
 const READ_INTERVAL: Duration = Duration::from_millis(200);
 /// Trouble has ended when there has been no sign of it for this long, which is longer than a HELLO interval.
@@ -29,7 +29,7 @@ struct Shared {
 }
 
 /// Watches the transmit queue of one interface.
-pub(super) struct Congestion {
+pub(crate) struct Congestion {
     ifindex: u32,
     shared: Arc<Shared>,
     thread: Option<JoinHandle<()>>,

@@ -15,7 +15,7 @@ use nix::errno::Errno;
 use nix::net::if_::if_nametoindex;
 use wire::ip::IPV6_MIN_MTU;
 
-use super::netlink::Routes;
+use crate::netlink::Routes;
 
 const NAME: &str = "loadng0";
 /// The least that IPv6 allows, so that a packet fits whichever link its route turns out to use.

@@ -8,12 +8,12 @@ use ipnet::Ipv6Net;
 use tracing::debug;
 use wire::ospf::{ALL_D_ROUTERS, ALL_SPF_ROUTERS, PROTOCOL};
 
-use super::feed::Feed;
-use super::rib::{Exported, RibService};
-use super::socket::{Packet, ProtocolSocket, Transport};
-use super::{Handle, Next, Protocol, Service};
-use crate::ospf::{self, Config, Ospf, Redistributed, RouteKind};
-use crate::router::{Export, Link, Path, Route, Source, Target};
+use crate::feed::Feed;
+use crate::rib::{Exported, RibService};
+use crate::socket::{Packet, ProtocolSocket, Transport};
+use crate::{Handle, Next, Protocol, Service};
+use control::ospf::{self, Config, Ospf, Redistributed, RouteKind};
+use control::router::{Export, Link, Path, Route, Source, Target};
 
 const VIRTUAL_LINK_HOPS: u8 = 64;
 /// Neighbours ignore a flush that comes within a second of the LSA, so this allows for a second try.

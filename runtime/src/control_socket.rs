@@ -18,8 +18,8 @@ use socket2::{Domain, Protocol, Socket, Type};
 use wire::ethernet;
 use wire::wmrp::{Kind, MIN_MTU};
 
-use super::congestion::Congestion;
-use super::socket::prioritize;
+use crate::congestion::Congestion;
+use crate::socket::prioritize;
 
 /// The voice category of mac80211, and the first band of `pfifo_fast` and `prio`.
 const PRIORITY: libc::c_int = 263;
@@ -60,11 +60,11 @@ impl ControlSocket {
         Ok(Self { socket, congestion, bypassing: false, drained_at: now, paid_at: now })
     }
 
-    pub(super) fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+    pub(crate) fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.socket.read(buffer)
     }
 
-    pub(super) fn send(&mut self, now: Instant, frame: &[u8]) -> io::Result<()> {
+    pub(crate) fn send(&mut self, now: Instant, frame: &[u8]) -> io::Result<()> {
         if !self.has_unsent_frames()? {
             self.drained_at = now;
         } else if now >= self.drained_at + HELD {

@@ -12,9 +12,9 @@ use fib::Queue;
 use ipnet::Ipv6Net;
 use tracing::{debug, warn};
 
-use super::rib::{Exported, RibService};
-use super::{Handle, Watcher};
-use crate::router::{Export, Refusal, Route, Router, Source};
+use crate::rib::{Exported, RibService};
+use crate::{Handle, Watcher};
+use control::router::{Export, Refusal, Route, Router, Source};
 
 /// Routes in one call, so that the RIB's other work goes on.
 const BATCH: usize = 4096;

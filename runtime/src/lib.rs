@@ -27,7 +27,7 @@ use fib::{PortId, Queue};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Registry, Token};
 
-use crate::router::Link;
+use control::router::Link;
 use rib::RibService;
 
 const CALL_QUEUE: usize = 256;

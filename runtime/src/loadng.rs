@@ -11,12 +11,12 @@ use fib::{PortId, Queue};
 use tracing::{debug, warn};
 use wire::rfc5444::{ALL_MANET_ROUTERS, UDP_PORT};
 
-use super::feed::Feed;
-use super::rib::RibService;
-use super::socket::{Packet, ProtocolSocket, Transport};
-use super::{Handle, Next, Protocol, Service};
-use crate::loadng::{Config, Loadng, Outcome, Refusal};
-use crate::router::{Export, Link, Notice, Order, Source};
+use crate::feed::Feed;
+use crate::rib::RibService;
+use crate::socket::{Packet, ProtocolSocket, Transport};
+use crate::{Handle, Next, Protocol, Service};
+use control::loadng::{Config, Loadng, Outcome, Refusal};
+use control::router::{DemandCommand, DemandEvent, Export, Link, Source};
 
 const NOTICE_QUEUE: usize = 1024;
 
@@ -24,7 +24,7 @@ pub struct LoadngService {
     loadng: Loadng,
     socket: ProtocolSocket,
     feed: Feed,
-    notices: Arc<Queue<Notice>>,
+    notices: Arc<Queue<DemandEvent>>,
     /// Those who wait for a search to end.
     askers: BTreeMap<Ipv6Addr, Vec<Sender<Outcome>>>,
 }
@@ -106,10 +106,10 @@ impl LoadngService {
     fn flush(&mut self) {
         // First, so that a route is on its way to the FIB before a neighbour can learn of it.
         self.feed.change(self.loadng.take_route_changes());
-        let orders = self.loadng.take_orders();
+        let orders = self.loadng.take_commands();
         if !orders.is_empty() {
             self.feed.then(|rib| {
-                orders.into_iter().for_each(|order| rib.router().carry_out(Instant::now(), order));
+                orders.into_iter().for_each(|order| rib.router().execute(Instant::now(), order));
             });
         }
         while let Some((address, outcome)) = self.loadng.next_outcome() {
@@ -148,7 +148,7 @@ impl Service for LoadngService {
 impl Drop for LoadngService {
     fn drop(&mut self) {
         self.feed.then(|rib| {
-            rib.router().carry_out(Instant::now(), Order::Serve(None));
+            rib.router().execute(Instant::now(), DemandCommand::Serve(None));
             rib.notify(None);
             rib.catch(Vec::new());
         });

@@ -10,12 +10,12 @@ use fib::{Event, Fib, Injection, Location, PortId, Queue, Terminal, Update};
 use tracing::debug;
 use wire::{NodeId, ethernet};
 
-pub use super::control_socket::ControlSocket;
-use super::ping::{Pings, Pong};
-use super::{Handle, Next, Service, Watcher};
-use crate::Output;
+pub use crate::control_socket::ControlSocket;
+use crate::ping::{Pings, Pong};
+use crate::{Handle, Next, Service, Watcher};
+use control::Output;
 
-use crate::wmrp::{Config, Dependants, Port, TRAFFIC_INTERVAL, Wmrp};
+use control::wmrp::{Config, MeshPeers, Port, TRAFFIC_INTERVAL, Wmrp};
 
 /// From each source in one turn, so that none can starve the others or the timers.
 const BATCH: usize = 256;
@@ -38,7 +38,7 @@ pub struct WmrpService {
     /// The ports whose carrier matters just now.
     busy: Arc<Queue<PortId>>,
     /// As last told, and where to tell of a change.
-    dependants: (Dependants, Arc<Queue<()>>),
+    mesh_peers: (MeshPeers, Arc<Queue<()>>),
     /// What came from ports before the news that they were up.
     premature: VecDeque<(Instant, PortId, Injection)>,
     up: BTreeSet<PortId>,
@@ -61,7 +61,7 @@ impl WmrpService {
                 watcher,
                 pings: Pings::default(),
                 busy: Arc::new(Queue::new(BATCH)?),
-                dependants: (Dependants::default(), Arc::new(Queue::new(1)?)),
+                mesh_peers: (MeshPeers::default(), Arc::new(Queue::new(1)?)),
                 premature: VecDeque::new(),
                 up: BTreeSet::new(),
                 traffic_at: Instant::now(),
@@ -81,9 +81,9 @@ impl WmrpService {
         self.busy.clone()
     }
 
-    /// Where it says that [`Wmrp::dependants`] has changed.
-    pub fn dependants_changed(&self) -> Arc<Queue<()>> {
-        self.dependants.1.clone()
+    /// Where it says that [`Wmrp::mesh_peers`] has changed.
+    pub fn mesh_peers_changed(&self) -> Arc<Queue<()>> {
+        self.mesh_peers.1.clone()
     }
 
     /// How often a path or a terminal has changed in the FIB.
@@ -202,10 +202,10 @@ impl Service for WmrpService {
         let deadline =
             if self.wmrp.has_neighbors() { deadline.min(self.traffic_at) } else { deadline };
         self.flush();
-        let dependants = self.wmrp.dependants();
-        if std::mem::replace(&mut self.dependants.0, dependants) != dependants {
+        let mesh_peers = self.wmrp.mesh_peers();
+        if std::mem::replace(&mut self.mesh_peers.0, mesh_peers) != mesh_peers {
             // If it is full, the news is on its way.
-            let _ = self.dependants.1.push(());
+            let _ = self.mesh_peers.1.push(());
         }
         Next::after(!unread && self.queues.events.may_sleep(), Some(deadline))
     }

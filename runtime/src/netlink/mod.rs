@@ -37,7 +37,7 @@ pub use filters::{FilterList, FilterQdisc};
 use netdev::Netdev;
 pub(super) use routes::{KernelRoute, Routes};
 
-use crate::router::Address;
+use control::router::Address;
 
 pub struct Netlink {
     route: Channel,

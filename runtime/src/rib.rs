@@ -10,10 +10,10 @@ use fib::{Injection, PortId, Queue, RoutingEvent, Update, Writer};
 use ipnet::Ipv6Net;
 use tracing::warn;
 
-use super::mirror::Mirror;
-use super::tun::Tun;
-use super::{Handle, Next, Service, Watcher};
-use crate::router::{Config, Export, ExportId, Filter, Notice, RouteView, Router, Source};
+use crate::mirror::Mirror;
+use crate::tun::Tun;
+use crate::{Handle, Next, Service, Watcher};
+use control::router::{Config, DemandEvent, Export, ExportId, Filter, RouteView, Router, Source};
 
 const BATCH: usize = 256;
 
@@ -34,7 +34,7 @@ pub struct RibService {
     mirror: Option<(ExportId, Mirror)>,
     mirrored: Export,
     /// For the protocol that finds routes on demand.
-    notices: Option<Arc<Queue<Notice>>>,
+    notices: Option<Arc<Queue<DemandEvent>>>,
     tun: Option<Tun>,
     protocols: BTreeMap<Source, (Vec<ExportId>, Arc<Queue<Exported>>)>,
 }
@@ -88,12 +88,12 @@ impl RibService {
     }
 
     /// Notices that do not fit the queue are lost.
-    pub(super) fn notify(&mut self, queue: Option<Arc<Queue<Notice>>>) {
+    pub(crate) fn notify(&mut self, queue: Option<Arc<Queue<DemandEvent>>>) {
         self.notices = queue;
     }
 
     /// Takes the host's own packets for these prefixes from the kernel, in place of those last given.
-    pub(super) fn catch(&mut self, prefixes: Vec<Ipv6Net>) {
+    pub(crate) fn catch(&mut self, prefixes: Vec<Ipv6Net>) {
         let old = self.tun.take();
         let open = || Tun::open().and_then(|tun| self.watcher.watch(&tun).map(|()| tun));
         let tun = (!prefixes.is_empty()).then(|| {
@@ -112,7 +112,7 @@ impl RibService {
 
     /// Sends a protocol the routes that it redistributes, in place of those that it last asked for.
     /// Its thread must never wait for this one.
-    pub(super) fn export_to(
+    pub(crate) fn export_to(
         &mut self,
         protocol: Source,
         exports: Vec<Export>,
@@ -139,7 +139,7 @@ impl RibService {
         while let Some(packet) = self.router.next_for_host() {
             self.tun.iter().for_each(|tun| tun.send(&packet));
         }
-        for notice in self.router.take_notices() {
+        for notice in self.router.take_demand_events() {
             drop(self.notices.as_ref().map(|queue| queue.push(notice)));
         }
         for (exports, queue) in self.protocols.values() {
