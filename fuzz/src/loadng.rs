@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv6Addr;
 use std::time::{Duration, Instant};
 
-use control::loadng::{Config, Keys, Loadng, Settings, Transmit};
+use control::loadng::{Config, Keys, Loadng, Settings};
 use control::router::{DemandEvent, Flow, Route};
+use control::{Datagram, OnDemand, Protocol};
 use fib::PortId;
 use ipnet::Ipv6Net;
 use wire::loadng::{Message, Metric, RouteError, Routing, Types};
@@ -65,7 +66,7 @@ fn station(input: &mut Input) -> Ipv6Addr {
 }
 
 impl Node for Router {
-    type Packet = Transmit;
+    type Packet = Datagram;
     const LINKS: &[&[u8]] = &[&[1, 2, 3], &[2, 4], &[3, 4], &[4]];
     const PATIENCE: Duration = Duration::from_secs(160);
     const LONGEST_PAUSE: Duration = Duration::from_secs(66);
@@ -84,13 +85,13 @@ impl Node for Router {
         self.loadng.set_link(now, plan::port(link), up.then(|| plan::link(link, self.number)));
     }
 
-    fn receive(&mut self, now: Instant, link: u8, it: &Transmit) {
-        if plan::is_for(self.number, it.destination) {
-            self.loadng.receive(now, (plan::port(link), it.source), it.destination, &it.payload);
+    fn receive(&mut self, now: Instant, link: u8, it: &Datagram) {
+        if plan::is_for(self.number, *it.destination.ip()) {
+            self.loadng.receive(now, plan::port(link), it);
         }
     }
 
-    fn poll(&mut self, now: Instant, sent: &mut Vec<(PortId, Transmit)>) -> Option<Instant> {
+    fn poll(&mut self, now: Instant, sent: &mut Vec<(PortId, Datagram)>) -> Option<Instant> {
         let due = self.loadng.poll(now);
         for (prefix, route) in self.loadng.take_route_changes() {
             self.rib.remove(&prefix);
@@ -98,13 +99,13 @@ impl Node for Router {
         }
         self.loadng.take_commands();
         while self.loadng.next_outcome().is_some() {}
-        while let Some(it) = self.loadng.next_transmit() {
+        while let Some((port, it)) = self.loadng.next_transmit() {
             for raw in rfc5444::parse(&it.payload).expect("a packet that is sent parses") {
                 let raw = raw.expect("its messages parse");
                 let kind = Types::DEFAULT.kind_of(raw.kind).expect("they are LOADng's");
                 Message::<Ipv6Addr>::read(kind, &raw).expect("they are complete");
             }
-            sent.push((it.port, it));
+            sent.push((port.expect("it has a port"), it));
         }
         due
     }
@@ -148,7 +149,7 @@ impl Node for Router {
         has_route
     }
 
-    fn forge(link: u8, input: &mut Input) -> Transmit {
+    fn forge(_: u8, input: &mut Input) -> Datagram {
         let (originator, destination) = (station(input), station(input));
         let (sequence, hop_limit) = (input.edgy_u16(), input.edgy_u8());
         let metric = match input.below(3) {
@@ -174,10 +175,10 @@ impl Node for Router {
         }
         let (source, unicast) = (plan::link_local(input.host()), plan::link_local(input.host()));
         let destination = input.pick(&[ALL_MANET_ROUTERS, unicast]);
-        Transmit { port: plan::port(link), source, destination, payload: raw.packet() }
+        Datagram::on_link(source, destination, rfc5444::UDP_PORT, raw.packet())
     }
 
-    fn damage(it: &mut Transmit, input: &mut Input) {
+    fn damage(it: &mut Datagram, input: &mut Input) {
         input.damage(&mut it.payload);
         let size = it.payload.len().saturating_sub(1) as u16;
         if let [0, _, _, high, low, ..] = &mut it.payload[..] {

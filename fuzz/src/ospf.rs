@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 
 use control::ospf::{
     Algorithm, Area, AreaKind, Attachment, Config, Key, NeighborState, Network, Ospf, Range,
-    Redistributed, Route, Settings, Transmit,
+    Redistributed, Redistribution, Route, Settings,
 };
+use control::{Datagram, Protocol};
 use fib::PortId;
 use ipnet::Ipv6Net;
 use wire::ip::IPV6_HEADER_LEN;
@@ -71,11 +72,12 @@ fn config(number: u8, variant: Variant) -> Config {
         max_lsas: variant.limit(MAX_LSAS),
         lsa_interval: Config::DEFAULT_LSA_INTERVAL,
         trailer_sequence: TRAILER_SEQUENCE.fetch_add(1 << 24, Relaxed),
+        redistribution: Redistribution::default(),
     }
 }
 
 impl Node for Router {
-    type Packet = Transmit;
+    type Packet = Datagram;
     const LINKS: &[&[u8]] = &[&[1, 2, 3], &[2, 4], &[3, 4], &[4]];
     const PATIENCE: Duration = Duration::from_secs(320);
     const LONGEST_PAUSE: Duration = Duration::from_secs(2100);
@@ -94,19 +96,19 @@ impl Node for Router {
         self.ospf.set_link(now, plan::port(link), up.then(|| plan::link(link, self.number)));
     }
 
-    fn receive(&mut self, now: Instant, link: u8, it: &Transmit) {
-        if plan::is_for(self.number, it.destination) {
-            self.ospf.receive(now, plan::port(link), (it.source, it.destination), &it.payload);
+    fn receive(&mut self, now: Instant, link: u8, it: &Datagram) {
+        if plan::is_for(self.number, *it.destination.ip()) {
+            self.ospf.receive(now, plan::port(link), it);
         }
     }
 
-    fn poll(&mut self, now: Instant, sent: &mut Vec<(PortId, Transmit)>) -> Option<Instant> {
+    fn poll(&mut self, now: Instant, sent: &mut Vec<(PortId, Datagram)>) -> Option<Instant> {
         let due = self.ospf.poll(now);
-        for (prefix, route) in self.ospf.take_route_changes() {
+        for (prefix, route) in self.ospf.take_table_changes() {
             self.routes.remove(&prefix);
             self.routes.extend(route.map(|route| (prefix, route)));
         }
-        while let Some(it) = self.ospf.next_transmit() {
+        while let Some((port, it)) = self.ospf.next_transmit() {
             let (packet, _) = Packet::parse(&it.payload).expect("a packet that is sent parses");
             let fits = IPV6_HEADER_LEN + it.payload.len() <= plan::MTU.into();
             match &packet.body {
@@ -117,7 +119,7 @@ impl Node for Router {
                 }
                 _ => assert!(fits),
             }
-            sent.push((it.port.unwrap_or(plan::port(TRANSIT_LINK)), it));
+            sent.push((port.unwrap_or(plan::port(TRANSIT_LINK)), it));
         }
         due
     }
@@ -150,7 +152,7 @@ impl Node for Router {
         (0..4).all(is_reached) && states.all(|it| it == NeighborState::Full)
     }
 
-    fn forge(link: u8, input: &mut Input) -> Transmit {
+    fn forge(link: u8, input: &mut Input) -> Datagram {
         let on_link = Self::LINKS[usize::from(link)];
         let from = if input.rarely() { input.host() } else { input.pick(on_link) };
         let options = input.pick(&[0x13, 0x13, 0x11, 0x19]);
@@ -181,15 +183,10 @@ impl Node for Router {
         let unicast = plan::link_local(input.pick(on_link));
         let destination = input.pick(&[ALL_SPF_ROUTERS, ALL_SPF_ROUTERS, ALL_D_ROUTERS, unicast]);
         let source = plan::link_local(from);
-        Transmit {
-            port: None,
-            source,
-            destination,
-            payload: packet.encode_between(source, destination),
-        }
+        Datagram::on_link(source, destination, 0, packet.encode_between(source, destination))
     }
 
-    fn damage(it: &mut Transmit, input: &mut Input) {
+    fn damage(it: &mut Datagram, input: &mut Input) {
         input.damage(&mut it.payload);
         let Ok((mut packet, _)) = Packet::parse(&it.payload) else { return };
         if let Body::Update(lsas) = &mut packet.body {
@@ -199,7 +196,7 @@ impl Node for Router {
                 *lsa = aged(age, Lsa::new(key, sequence.saturating_add(1), lsa.body.clone()));
             }
         }
-        it.payload = packet.encode_between(it.source, it.destination);
+        it.payload = packet.encode_between(*it.source.ip(), *it.destination.ip());
     }
 }
 

@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::net::SocketAddrV6;
 use std::time::{Duration, Instant};
 
-use control::ripng::{Config, Datagram, Redistribute, Ripng, Settings, SplitHorizon, Terms};
+use control::ripng::{Config, Redistribute, Ripng, Settings, SplitHorizon, Terms};
 use control::router::{Export, Route, RouteView, Source, Target};
+use control::{Datagram, Protocol};
 use fib::PortId;
 use ipnet::Ipv6Net;
 use wire::ripng::{ALL_RIP_ROUTERS, Command, Entry, INFINITY, PORT, Packet};
@@ -103,7 +104,7 @@ impl Node for Router {
             assert!(packet.entries.len() <= Packet::capacity(plan::MTU));
             let mut routes = packet.entries.iter().filter(|it| !it.is_next_hop());
             assert!(routes.all(|it| (1..=INFINITY).contains(&it.metric)), "{packet:?}");
-            sent.push((port, datagram));
+            sent.push((port.expect("it has a port"), datagram));
         }
         due
     }

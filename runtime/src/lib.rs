@@ -1,18 +1,18 @@
 //! Threads, sockets and real time for the protocols.
 //!
 //! Each part of the control plane is a [`Service`] on a thread of its own. Other
-//! threads reach it through a [`Handle`], and the workers through a queue.
+//! threads reach it through a [`Handle`], and the workers through a queue. The services are
+//! `rib`, `wmrp`, and one [`Driver`] for each routing protocol that runs.
 
 mod congestion;
 mod control_socket;
+mod demand;
+mod driver;
 mod feed;
-pub mod loadng;
 pub mod mirror;
 pub mod netlink;
-pub mod ospf;
 pub mod ping;
 pub mod rib;
-pub mod ripng;
 mod socket;
 mod tun;
 pub mod wmrp;
@@ -23,12 +23,11 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use fib::{PortId, Queue};
+use fib::Queue;
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Registry, Token};
 
-use control::router::Link;
-use rib::RibService;
+pub use driver::Driver;
 
 const CALL_QUEUE: usize = 256;
 
@@ -55,24 +54,6 @@ pub trait Service: Send + 'static {
     /// Does a bounded amount of work. Descriptors are edge-triggered, so one that
     /// leaves any unread must return [`Next::Now`].
     fn turn(&mut self, now: Instant) -> Next;
-}
-
-/// A routing protocol on real ports.
-pub trait Protocol: Service + Sized {
-    type Config: Send + 'static;
-    const NAME: &str;
-
-    fn spawn(config: Self::Config, rib: &Handle<RibService>) -> io::Result<Handle<Self>>;
-
-    /// Applies the difference, and disturbs no port that it does not concern. If only a new
-    /// service can do that, it gives the configuration back. A port that it gains is down at first.
-    fn reconfigure(&mut self, config: Self::Config) -> Option<Self::Config>;
-
-    /// One of its ports is up with this interface index, or with `None` is down.
-    fn set_link(&mut self, port: PortId, link: Option<(u32, Link)>) -> io::Result<()>;
-
-    /// Withdraws this router from the network, and returns once its neighbours have been told.
-    fn withdraw(handle: &Handle<Self>);
 }
 
 /// Runs code on a service's thread.
@@ -121,9 +102,9 @@ impl<S: Service> Handle<S> {
         self.with_slot(|slot| work(slot.as_mut().expect("an empty slot ends the thread")))
     }
 
-    /// Returns once the condition holds, or `patience` has passed.
-    fn wait_until(&self, patience: Duration, holds: fn(&mut S) -> bool) {
-        let deadline = Instant::now() + patience;
+    /// Returns once the condition holds, or `timeout` has passed.
+    fn wait_until(&self, timeout: Duration, holds: fn(&mut S) -> bool) {
+        let deadline = Instant::now() + timeout;
         while !self.call(holds) && Instant::now() < deadline {
             thread::sleep(Duration::from_millis(10));
         }

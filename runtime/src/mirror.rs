@@ -11,7 +11,7 @@ use ipnet::Ipv6Net;
 use tracing::{info, warn};
 
 use crate::netlink::{KernelRoute, Routes};
-use control::router::{Path, RouteView, Target};
+use control::router::{Exported, Path, RouteView, Target};
 
 /// Only a prefix's latest state waits, so the backlog is bounded by the table.
 #[derive(Default)]
@@ -54,7 +54,7 @@ impl Mirror {
     }
 
     /// `ifindexes` is by port index.
-    pub(crate) fn send(&self, changes: Vec<(Ipv6Net, Option<RouteView>)>, ifindexes: &[u32]) {
+    pub(crate) fn send(&self, changes: Exported, ifindexes: &[u32]) {
         let next_hop = |path: &Path| match *path {
             Path::OnLink(port) => Some((ifindexes[port.index()], None)),
             Path::Gateway(port, gateway) => Some((ifindexes[port.index()], Some(gateway))),

@@ -13,12 +13,9 @@ use tracing::warn;
 use crate::mirror::Mirror;
 use crate::tun::Tun;
 use crate::{Handle, Next, Service, Watcher};
-use control::router::{Config, DemandEvent, Export, ExportId, Filter, RouteView, Router, Source};
+use control::router::{Config, DemandEvent, Export, ExportId, Exported, Filter, Router, Source};
 
 const BATCH: usize = 256;
-
-/// Changes in order: a prefix's route as it now is, or `None` if it has gone.
-pub type Exported = Vec<(Ipv6Net, Option<RouteView>)>;
 
 /// The service's ends of the queues to the dataplane and the protocols.
 pub struct Queues {
@@ -34,7 +31,7 @@ pub struct RibService {
     mirror: Option<(ExportId, Mirror)>,
     mirrored: Export,
     /// For the protocol that finds routes on demand.
-    notices: Option<Arc<Queue<DemandEvent>>>,
+    demand_events: Option<Arc<Queue<DemandEvent>>>,
     tun: Option<Tun>,
     protocols: BTreeMap<Source, (Vec<ExportId>, Arc<Queue<Exported>>)>,
 }
@@ -50,7 +47,7 @@ impl RibService {
                 watcher,
                 mirror: None,
                 mirrored: Export::default(),
-                notices: None,
+                demand_events: None,
                 tun: None,
                 protocols: BTreeMap::new(),
             })
@@ -75,7 +72,7 @@ impl RibService {
 
     /// Changes which routes the mirror copies, if there is one. With `None` it copies none.
     pub fn refilter_mirror(&mut self, filter: Option<Filter>) {
-        let sources = vec![Source::Static, Source::Ospf, Source::Ripng, Source::Loadng];
+        let sources = [&[Source::Static], Source::PROTOCOLS].concat();
         let export = filter.map(|filter| Export { sources, filter, ..Export::default() });
         self.mirrored = export.unwrap_or_default();
         self.mirror_again();
@@ -87,13 +84,13 @@ impl RibService {
         }
     }
 
-    /// Notices that do not fit the queue are lost.
-    pub(crate) fn notify(&mut self, queue: Option<Arc<Queue<DemandEvent>>>) {
-        self.notices = queue;
+    /// Events that do not fit the queue are lost.
+    pub(crate) fn set_demand_queue(&mut self, queue: Option<Arc<Queue<DemandEvent>>>) {
+        self.demand_events = queue;
     }
 
     /// Takes the host's own packets for these prefixes from the kernel, in place of those last given.
-    pub(crate) fn catch(&mut self, prefixes: Vec<Ipv6Net>) {
+    pub(crate) fn catch_host_packets(&mut self, prefixes: Vec<Ipv6Net>) {
         let old = self.tun.take();
         let open = || Tun::open().and_then(|tun| self.watcher.watch(&tun).map(|()| tun));
         let tun = (!prefixes.is_empty()).then(|| {
@@ -119,9 +116,7 @@ impl RibService {
         queue: Arc<Queue<Exported>>,
     ) {
         let mut ids = self.protocols.remove(&protocol).map(|(ids, _)| ids).unwrap_or_default();
-        let mut exports = exports.into_iter();
-        ids.iter().for_each(|id| self.router.resubscribe(*id, exports.next().unwrap_or_default()));
-        ids.extend(exports.map(|export| self.router.subscribe(export)));
+        self.router.replace_subscriptions(&mut ids, exports);
         self.protocols.insert(protocol, (ids, queue));
     }
 
@@ -139,14 +134,11 @@ impl RibService {
         while let Some(packet) = self.router.next_for_host() {
             self.tun.iter().for_each(|tun| tun.send(&packet));
         }
-        for notice in self.router.take_demand_events() {
-            drop(self.notices.as_ref().map(|queue| queue.push(notice)));
+        for event in self.router.take_demand_events() {
+            drop(self.demand_events.as_ref().map(|queue| queue.push(event)));
         }
         for (exports, queue) in self.protocols.values() {
-            let mut changes: Exported =
-                exports.iter().flat_map(|export| self.router.take_exported(*export)).collect();
-            // A prefix that passes from one export to another must end up present.
-            changes.sort_by_key(|(_, route)| route.is_some());
+            let changes = self.router.take_all_exported(exports);
             if !changes.is_empty() {
                 queue.push_waiting(changes);
             }

@@ -5,6 +5,7 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{Ipv6Addr, SocketAddrV6};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
+use control::{Datagram, SocketSpec, Transport};
 use fib::PortId;
 use nix::sys::socket::{
     ControlMessage, ControlMessageOwned, MsgFlags, SockaddrIn6, recvmsg, sendmsg, setsockopt,
@@ -18,25 +19,10 @@ const TRAFFIC_CLASS: u32 = 0xc0;
 /// Packets in one turn, so that they cannot starve the timers.
 const BATCH: usize = 256;
 
-#[derive(Clone, Copy)]
-pub enum Transport {
-    /// An IP protocol.
-    Raw(u8),
-    Udp(u16),
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Packet<'a> {
-    pub source: Ipv6Addr,
-    pub destination: Ipv6Addr,
-    /// The other end's, or 0 on a raw socket.
-    pub udp_port: u16,
-    pub hop_limit: u8,
-    pub payload: &'a [u8],
-}
-
 pub struct ProtocolSocket {
     socket: Socket,
+    /// The socket's own UDP port, or 0 for a raw socket.
+    udp_port: u16,
     groups: &'static [Ipv6Addr],
     /// Of the ports that are up.
     ifindexes: BTreeMap<PortId, u32>,
@@ -44,26 +30,39 @@ pub struct ProtocolSocket {
 }
 
 impl ProtocolSocket {
-    /// It will join `groups` on each port.
-    pub fn open(transport: Transport, groups: &'static [Ipv6Addr]) -> io::Result<Self> {
-        let socket = match transport {
+    /// `name` is the protocol's name, for errors.
+    pub fn open(spec: SocketSpec, name: &str) -> io::Result<Self> {
+        let (socket, udp_port) = match spec.transport {
             Transport::Raw(protocol) => {
                 let protocol = Protocol::from(i32::from(protocol));
-                Socket::new(Domain::IPV6, Type::RAW.nonblocking(), Some(protocol))?
+                (Socket::new(Domain::IPV6, Type::RAW.nonblocking(), Some(protocol))?, 0)
             }
             Transport::Udp(port) => {
                 let socket = Socket::new(Domain::IPV6, Type::DGRAM.nonblocking(), None)?;
                 socket.set_only_v6(true)?;
-                socket.bind(&SocketAddrV6::new(Ipv6Addr::UNSPECIFIED, port, 0, 0).into())?;
-                socket
+                let address = SocketAddrV6::new(Ipv6Addr::UNSPECIFIED, port, 0, 0);
+                socket.bind(&address.into()).map_err(|error| match error.kind() {
+                    io::ErrorKind::AddrInUse => io::Error::other(format!(
+                        "UDP port {port} is in use: stop the other {name} daemon"
+                    )),
+                    _ => io::Error::other(format!("UDP port {port}: {error}")),
+                })?;
+                (socket, port)
             }
         };
+        socket.set_freebind_v6(spec.free_bind)?;
         socket.set_multicast_loop_v6(false)?;
         socket.set_tclass_v6(TRAFFIC_CLASS)?;
         socket.set_recv_hoplimit_v6(true)?;
         setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?;
         prioritize(&socket)?;
-        Ok(Self { socket, groups, ifindexes: BTreeMap::new(), buffer: vec![0; 1 << 16] })
+        Ok(Self {
+            socket,
+            udp_port,
+            groups: spec.groups,
+            ifindexes: BTreeMap::new(),
+            buffer: vec![0; 1 << 16],
+        })
     }
 
     /// Whether the port is up as another interface than this, so that what was learned there is void.
@@ -94,29 +93,34 @@ impl ProtocolSocket {
     }
 
     /// With no port, the kernel routes it.
-    pub fn send(&self, port: Option<PortId>, packet: Packet) -> io::Result<()> {
+    pub fn send(&self, port: Option<PortId>, packet: &Datagram) -> io::Result<()> {
         let ifindex = port.map_or(Some(0), |port| self.ifindexes.get(&port).copied());
         let from = libc::in6_pktinfo {
-            ipi6_addr: libc::in6_addr { s6_addr: packet.source.octets() },
+            ipi6_addr: libc::in6_addr { s6_addr: packet.source.ip().octets() },
             ipi6_ifindex: ifindex.ok_or(io::ErrorKind::NetworkDown)?,
         };
-        let to = SocketAddrV6::new(packet.destination, packet.udp_port, 0, from.ipi6_ifindex);
+        let to = SocketAddrV6::new(
+            *packet.destination.ip(),
+            packet.destination.port(),
+            0,
+            from.ipi6_ifindex,
+        );
         let hops = i32::from(packet.hop_limit);
         let control = [ControlMessage::Ipv6PacketInfo(&from), ControlMessage::Ipv6HopLimit(&hops)];
-        let (payload, to) = ([IoSlice::new(packet.payload)], SockaddrIn6::from(to));
+        let (payload, to) = ([IoSlice::new(&packet.payload)], SockaddrIn6::from(to));
         sendmsg(self.socket.as_raw_fd(), &payload, &control, MsgFlags::empty(), Some(&to))?;
         Ok(())
     }
 
     /// Passes on a batch of the packets that came on its ports. Returns whether more may be waiting.
-    pub fn receive(&mut self, mut handle: impl FnMut(PortId, Packet)) -> bool {
+    pub fn receive(&mut self, mut handle: impl FnMut(PortId, Datagram)) -> bool {
         (0..BATCH).all(|_| match self.receive_one(&mut handle) {
             Ok(()) => true,
             Err(error) => error.kind() != io::ErrorKind::WouldBlock,
         })
     }
 
-    fn receive_one(&mut self, handle: &mut impl FnMut(PortId, Packet)) -> io::Result<()> {
+    fn receive_one(&mut self, handle: &mut impl FnMut(PortId, Datagram)) -> io::Result<()> {
         let mut buffers = [IoSliceMut::new(&mut self.buffer)];
         let mut control = nix::cmsg_space!(libc::in6_pktinfo, libc::c_int);
         let (socket, flags) = (self.socket.as_raw_fd(), MsgFlags::empty());
@@ -133,9 +137,10 @@ impl ProtocolSocket {
         if let Some((from, to)) = from.zip(to)
             && let Some((&port, _)) = self.ifindexes.iter().find(|port| *port.1 == to.ipi6_ifindex)
         {
-            let (source, destination) = (from.ip(), to.ipi6_addr.s6_addr.into());
-            let payload = &self.buffer[..len];
-            handle(port, Packet { source, destination, udp_port: from.port(), hop_limit, payload });
+            let source = SocketAddrV6::new(from.ip(), from.port(), 0, 0);
+            let destination = SocketAddrV6::new(to.ipi6_addr.s6_addr.into(), self.udp_port, 0, 0);
+            let payload = self.buffer[..len].to_vec();
+            handle(port, Datagram { source, destination, hop_limit, payload });
         }
         Ok(())
     }

@@ -12,7 +12,7 @@ use super::Port;
 /// How alike two keys must be, from 0 to 1, for one to be suggested for the other.
 const ALIKE: f64 = 0.7;
 
-pub(super) struct Fault {
+pub struct Fault {
     pub span: Option<Range<usize>>,
     pub cause: String,
 }

@@ -88,25 +88,23 @@ keyword! {
     }
 }
 
-keyword! {
-    /// Whose routes are redistributed.
-    RouteSource {
-        Connected,
-        Static,
-        Ospf,
-        Ripng,
-        Loadng,
-    }
-}
-
-impl From<RouteSource> for router::Source {
-    fn from(source: RouteSource) -> Self {
-        match source {
-            RouteSource::Connected => Self::Connected,
-            RouteSource::Static => Self::Static,
-            RouteSource::Ospf => Self::Ospf,
-            RouteSource::Ripng => Self::Ripng,
-            RouteSource::Loadng => Self::Loadng,
+control::with_protocols!(($($name:ident $module:ident $rest:tt,)*) => {
+    keyword! {
+        /// The source whose routes are redistributed.
+        RouteSource {
+            Connected,
+            Static,
+            $($name,)*
         }
     }
-}
+
+    impl From<RouteSource> for router::Source {
+        fn from(source: RouteSource) -> Self {
+            match source {
+                RouteSource::Connected => Self::Connected,
+                RouteSource::Static => Self::Static,
+                $(RouteSource::$name => Self::$name,)*
+            }
+        }
+    }
+});

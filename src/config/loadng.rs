@@ -5,13 +5,13 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
-use control::loadng::{self, Keys, Settings};
+use control::loadng::{self, Keys, Loadng, Settings};
 use serde::{Deserialize, Serialize};
 use wire::loadng::{Metric, Types};
 
 use super::keywords::keyword;
 use super::values::{Number, Prefix, Time};
-use super::{Config, Fault, Files, is_default};
+use super::{Config, Configure, Fault, Files, is_default};
 
 keyword! {
     MetricType {
@@ -23,10 +23,10 @@ keyword! {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Loadng {
+pub struct Table {
     prefixes: Vec<Prefix>,
     metric: MetricType,
-    pub(super) key_file: Option<PathBuf>,
+    key_file: Option<PathBuf>,
     clock_tolerance: Time<0, { u32::MAX }>,
     net_traversal_time: Time<0, 60>,
     rreq_retries: Number<0, 10>,
@@ -39,7 +39,7 @@ pub struct Loadng {
     message_types: Vec<Number<0, 255>>,
 }
 
-impl Default for Loadng {
+impl Default for Table {
     fn default() -> Self {
         let it = loadng::Config::default();
         Self {
@@ -60,7 +60,7 @@ impl Default for Loadng {
     }
 }
 
-impl Loadng {
+impl Table {
     /// How long a search lasts that gets no answer.
     fn search_time(&self) -> Duration {
         self.net_traversal_time.0 * 2 * (self.rreq_retries.0 + 1)
@@ -134,30 +134,31 @@ impl Interface {
     }
 }
 
-impl Config {
-    fn runs_loadng(&self) -> bool {
-        self.ports.iter().any(|port| port.loadng.is_some())
-    }
-
-    pub(super) fn validate_loadng(&self) -> Result<(), Fault> {
-        if !self.runs_loadng() && !is_default(&self.loadng) {
+impl Configure for Loadng {
+    fn validate(config: &Config) -> Result<(), Fault> {
+        if !config.runs::<Self>() && !is_default(&config.loadng) {
             return Err(Fault::in_table("loadng", "has no effect, as no port has `loadng = {}`"));
         }
-        self.loadng.validate().map_err(|cause| Fault::in_table("loadng", cause))?;
-        let traversal = self.loadng.net_traversal_time.0;
-        for port in &self.ports {
+        config.loadng.validate().map_err(|cause| Fault::in_table("loadng", cause))?;
+        let traversal = config.loadng.net_traversal_time.0;
+        for port in &config.ports {
             let result = port.loadng.as_ref().map(|it| it.validate(traversal));
             result.transpose().map_err(|cause| Fault::in_port(port, cause))?;
         }
         Ok(())
     }
 
-    /// `None` if no port runs it.
-    pub fn loadng_settings(&self, files: &mut Files) -> Result<Option<loadng::Config>> {
-        if !self.runs_loadng() {
-            return Ok(None);
-        }
-        let (it, ports) = (&self.loadng, self.ports());
+    fn key_files(config: &mut Config) -> Vec<&mut PathBuf> {
+        config.loadng.key_file.iter_mut().collect()
+    }
+
+    fn settings(
+        config: &Config,
+        files: &mut Files,
+        _: &mut dyn FnMut() -> u32,
+    ) -> Result<loadng::Config> {
+        let it = &config.loadng;
+        let ports = config.ports();
         let net_traversal_time = it.net_traversal_time.0;
         let secrets = it.key_file.as_deref().map(|path| files.keys(path, Keys::MAX)).transpose()?;
         let prefixes: BTreeSet<_> = it.prefixes.iter().map(|prefix| prefix.0).collect();
@@ -165,7 +166,7 @@ impl Config {
             Some((port.id(), port.loadng.as_ref()?.settings(net_traversal_time)))
         });
         let least_blacklist_time = loadng::Config::default().blacklist_time.max(it.search_time());
-        Ok(Some(loadng::Config {
+        Ok(loadng::Config {
             prefixes: prefixes.into_iter().collect(),
             ports: ports.collect(),
             types: Types(std::array::from_fn(|index| it.message_types[index].0 as u8)),
@@ -184,7 +185,7 @@ impl Config {
             max_hop_limit: it.max_hop_limit.0 as u8,
             probe_interval: it.probe_interval.0,
             max_routes: it.max_routes.0 as usize,
-        }))
+        })
     }
 }
 
@@ -202,7 +203,8 @@ mod tests {
         let config =
             parse("net_traversal_time = 4\nmetric = \"Weak-Links\"", "loadng = {}").unwrap();
         let config = Config::parse(&config.to_toml().unwrap()).ok().unwrap();
-        let it = config.loadng_settings(&mut Files::default()).unwrap().unwrap();
+        let it =
+            config.protocol_settings::<Loadng>(&mut Files::default(), &mut || 1).unwrap().unwrap();
         let ack_timeout = it.ports.values().next().unwrap().ack_timeout;
         assert_eq!([ack_timeout.as_secs(), it.blacklist_time.as_secs()], [6, 24]);
         assert_eq!(it.metric, Metric::WeakLinks(0));

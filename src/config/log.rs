@@ -24,46 +24,52 @@ keyword! {
     }
 }
 
-keyword! {
-    /// The part of the daemon that a message comes from.
-    LogSource {
-        Daemon,
-        Ports,
-        Wmrp,
-        Mld,
-        Router,
-        Ospf,
-        Ripng,
-        Loadng,
+control::with_protocols!(($($name:ident $module:ident $rest:tt,)*) => {
+    keyword! {
+        /// The part of the daemon that a message comes from.
+        LogSource {
+            Daemon,
+            Ports,
+            Wmrp,
+            Mld,
+            Router,
+            $($name,)*
+        }
     }
-}
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Log {
-    pub level: Level,
-    pub format: LogFormat,
-    ports: Option<Level>,
-    wmrp: Option<Level>,
-    mld: Option<Level>,
-    router: Option<Level>,
-    ospf: Option<Level>,
-    ripng: Option<Level>,
-    loadng: Option<Level>,
-}
-
-impl Log {
-    pub fn level_of(&self, source: LogSource) -> Level {
-        let own = match source {
-            LogSource::Daemon => None,
-            LogSource::Ports => self.ports,
-            LogSource::Wmrp => self.wmrp,
-            LogSource::Mld => self.mld,
-            LogSource::Router => self.router,
-            LogSource::Ospf => self.ospf,
-            LogSource::Ripng => self.ripng,
-            LogSource::Loadng => self.loadng,
-        };
-        own.unwrap_or(self.level)
+    impl LogSource {
+        /// The routing protocol whose module has this name.
+        pub fn of_protocol(module: &str) -> Option<Self> {
+            match module {
+                $(stringify!($module) => Some(Self::$name),)*
+                _ => None,
+            }
+        }
     }
-}
+
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+    #[serde(default, deny_unknown_fields)]
+    pub struct Log {
+        pub level: Level,
+        pub format: LogFormat,
+        ports: Option<Level>,
+        wmrp: Option<Level>,
+        mld: Option<Level>,
+        router: Option<Level>,
+        $($module: Option<Level>,)*
+    }
+
+    impl Log {
+        pub fn level_of(&self, source: LogSource) -> Level {
+            let own = match source {
+                LogSource::Daemon => None,
+                LogSource::Ports => self.ports,
+                LogSource::Wmrp => self.wmrp,
+                LogSource::Mld => self.mld,
+                LogSource::Router => self.router,
+                $(LogSource::$name => self.$module,)*
+            };
+            own.unwrap_or(self.level)
+        }
+    }
+});

@@ -11,6 +11,7 @@ mod log;
 mod mesh;
 mod ospf;
 mod port;
+mod protocol;
 #[cfg(test)]
 mod reference;
 mod ripng;
@@ -34,41 +35,42 @@ pub use keywords::{Engine, Flood, Role, RouteType, parse_keyword};
 pub use log::{Level, Log, LogFormat, LogSource};
 use mesh::Mesh;
 pub use port::Port;
+use protocol::Configure;
 pub use routing::{Ra, Route, Routing};
 pub use values::{Address, Id, Number, PortName, Prefix, Rule, Station, Time};
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Config {
-    pub node_id: Option<Id>,
-    router_id: Option<ospf::Dotted>,
-    pub control: Control,
-    pub log: Log,
-    pub restart: Restart,
-    pub dataplane: Dataplane,
-    pub mesh: Mesh,
-    pub routing: Routing,
-    pub http: Option<Http>,
-    #[serde(skip_serializing_if = "is_default")]
-    ospf: ospf::Ospf,
-    #[serde(skip_serializing_if = "is_default")]
-    ripng: ripng::Ripng,
-    #[serde(skip_serializing_if = "is_default")]
-    loadng: loadng::Loadng,
-    #[serde(rename = "port")]
-    ports: Vec<Port>,
-    #[serde(rename = "route", skip_serializing_if = "Vec::is_empty")]
-    pub routes: Vec<Spanned<Route>>,
+control::with_protocols!(($($name:ident $module:ident $rest:tt,)*) => {
+    #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+    #[serde(default, deny_unknown_fields)]
+    pub struct Config {
+        pub node_id: Option<Id>,
+        router_id: Option<ospf::Dotted>,
+        pub control: Control,
+        pub log: Log,
+        pub restart: Restart,
+        pub dataplane: Dataplane,
+        pub mesh: Mesh,
+        pub routing: Routing,
+        pub http: Option<Http>,
+        $(
+            #[serde(skip_serializing_if = "is_default")]
+            $module: $module::Table,
+        )*
+        #[serde(rename = "port")]
+        ports: Vec<Port>,
+        #[serde(rename = "route", skip_serializing_if = "Vec::is_empty")]
+        pub routes: Vec<Spanned<Route>>,
 
-    /// Those that have been expanded.
-    #[serde(skip)]
-    globs: Vec<Port>,
-    /// The name of the port in each. If empty, ports take them in order.
-    #[serde(skip)]
-    slots: Vec<String>,
-}
+        /// Those that have been expanded.
+        #[serde(skip)]
+        globs: Vec<Port>,
+        /// The name of the port in each. If empty, ports take them in order.
+        #[serde(skip)]
+        slots: Vec<String>,
+    }
+});
 
 fn is_default<T: Default + PartialEq>(table: &T) -> bool {
     *table == T::default()
@@ -91,8 +93,8 @@ impl Config {
         let mut config = Self::parse(&text).map_err(|fault| fault.explain(path, &text))?;
         let folder = std::path::absolute(path)?.with_file_name("");
         let anchor = |key_file: &mut PathBuf| *key_file = folder.join(&key_file);
-        config.mesh.key_file.iter_mut().chain(&mut config.loadng.key_file).for_each(anchor);
-        config.ospf_key_files().for_each(anchor);
+        config.mesh.key_file.iter_mut().for_each(anchor);
+        config.for_protocol_key_files(anchor);
         Ok(config)
     }
 
@@ -149,12 +151,8 @@ impl Config {
     /// Reads every key file. Returns what is wrong with them, and what is unwise.
     pub fn check_keys(&self) -> (Vec<anyhow::Error>, BTreeSet<String>) {
         let mut files = Files::default();
-        let results = [
-            self.mesh_keys(&mut files).map(drop),
-            self.ospf_settings(&mut files, || 1).map(drop),
-            self.ripng_settings(&mut files).map(drop),
-            self.loadng_settings(&mut files).map(drop),
-        ];
+        let mut results = vec![self.mesh_keys(&mut files).map(drop)];
+        results.extend(self.read_protocol_keys(&mut files));
         (results.into_iter().filter_map(Result::err).collect(), files.warnings)
     }
 
@@ -166,9 +164,7 @@ impl Config {
     fn validate(&self) -> Result<(), Fault> {
         self.validate_mesh()?;
         self.validate_ports()?;
-        self.validate_ospf()?;
-        self.validate_ripng()?;
-        self.validate_loadng()?;
+        self.validate_protocols()?;
         self.validate_routes()
     }
 

@@ -3,14 +3,14 @@
 use std::net::Ipv6Addr;
 
 use anyhow::Result;
-use control::ripng::{self, Settings, Terms, Timers};
+use control::ripng::{self, Ripng, Settings, Terms, Timers};
 use control::router::{Export, Source};
 use serde::{Deserialize, Serialize};
 use wire::ripng::INFINITY;
 
 use super::keywords::{RouteSource, keyword};
 use super::values::{Address, Number, Rule, Time};
-use super::{Config, Fault, Files, is_default};
+use super::{Config, Configure, Fault, Files, is_default};
 
 type Metric = Number<1, { INFINITY as u32 - 1 }>;
 type Tag = Number<0, 65_535>;
@@ -20,7 +20,7 @@ const BORDER_PREFERENCE: u8 = 100;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Ripng {
+pub struct Table {
     update_interval: Time<1, 3600>,
     timeout: Option<Time<2, 86_400>>,
     garbage_time: Option<Time<1, 86_400>>,
@@ -32,7 +32,7 @@ pub struct Ripng {
     redistribute: Vec<Redistribute>,
 }
 
-impl Default for Ripng {
+impl Default for Table {
     fn default() -> Self {
         let default = ripng::Config::default();
         Self {
@@ -82,7 +82,7 @@ fn terms(metric: Option<Metric>, tag: Option<Tag>) -> Terms {
     Terms { metric: metric.map_or(1, |it| it.0 as u8), tag: tag.map(|it| it.0 as u16) }
 }
 
-impl Ripng {
+impl Table {
     /// The defaults keep the proportions of RFC 2080, 2.3.
     fn timers(&self) -> Timers {
         let update = self.update_interval.0;
@@ -202,36 +202,35 @@ impl Interface {
     }
 }
 
-impl Config {
-    fn runs_ripng(&self) -> bool {
-        self.ports.iter().any(|port| port.ripng.is_some())
-    }
-
-    pub(super) fn validate_ripng(&self) -> Result<(), Fault> {
-        for port in &self.ports {
+impl Configure for Ripng {
+    fn validate(config: &Config) -> Result<(), Fault> {
+        for port in &config.ports {
             let result = port.ripng.as_ref().map(Interface::validate);
             result.transpose().map_err(|cause| Fault::in_port(port, cause))?;
         }
-        if !self.runs_ripng() && !is_default(&self.ripng) {
+        if !config.runs::<Self>() && !is_default(&config.ripng) {
             return Err(Fault::in_table("ripng", "does nothing, as no port has `ripng = {}`"));
         }
-        self.ripng.validate().map_err(|cause| Fault::in_table("ripng", cause))
+        config.ripng.validate().map_err(|cause| Fault::in_table("ripng", cause))
     }
 
-    /// `None` if no port runs it.
-    pub fn ripng_settings(&self, _: &mut Files) -> Result<Option<ripng::Config>> {
-        let interfaces = self
+    fn settings(
+        config: &Config,
+        _: &mut Files,
+        _: &mut dyn FnMut() -> u32,
+    ) -> Result<ripng::Config> {
+        let interfaces = config
             .ports()
             .into_iter()
             .filter_map(|port| Some((port.id(), port.ripng.as_ref()?.settings(port.name()))));
-        Ok(self.runs_ripng().then(|| ripng::Config {
+        Ok(ripng::Config {
             interfaces: interfaces.collect(),
-            timers: self.ripng.timers(),
-            max_routes: self.ripng.max_routes.0 as usize,
-            preference: self.ripng.preference(),
-            default_route: self.ripng.default_route.as_ref().map(|it| terms(it.metric, it.tag)),
-            redistribute: self.ripng.redistribute.iter().map(Redistribute::settings).collect(),
-        }))
+            timers: config.ripng.timers(),
+            max_routes: config.ripng.max_routes.0 as usize,
+            preference: config.ripng.preference(),
+            default_route: config.ripng.default_route.as_ref().map(|it| terms(it.metric, it.tag)),
+            redistribute: config.ripng.redistribute.iter().map(Redistribute::settings).collect(),
+        })
     }
 }
 
@@ -243,7 +242,7 @@ mod tests {
 
     fn settings(text: &str) -> Result<ripng::Config, String> {
         let config = Config::parse(text).map_err(|fault| fault.cause)?;
-        Ok(config.ripng_settings(&mut Files::default()).unwrap().unwrap())
+        Ok(config.protocol_settings::<Ripng>(&mut Files::default(), &mut || 1).unwrap().unwrap())
     }
 
     #[test]

@@ -1,7 +1,10 @@
 //! The daemon's side of `rbridge loadng discover`.
 
+use std::time::Instant;
+
 use anyhow::{Context, Result, bail};
-use control::loadng::{Loadng, Outcome};
+use control::Outcome;
+use control::loadng::Loadng;
 
 use super::Daemon;
 use crate::config::Address;
@@ -9,15 +12,21 @@ use crate::table::Table;
 
 impl Daemon {
     pub(super) fn discover(&self, Address(address): Address) -> Result<Table> {
-        let search = self.protocols.loadng.call(move |service| service.discover(address))?;
-        let search = search.with_context(|| format!("cannot look for {address}"))?;
-        if let Outcome::Unanswered { requests } = search.recv().context("LOADng has stopped")? {
+        let discovery = self.protocols.loadng.call(move |driver| {
+            driver
+                .protocol
+                .discover(Instant::now(), address)
+                .map(|()| driver.await_discovery(address))
+        })?;
+        let outcome = discovery.with_context(|| format!("cannot look for {address}"))?;
+        let outcome = outcome.and_then(|it| it.recv().ok()).context("LOADng has stopped")?;
+        if let Outcome::Unanswered { requests } = outcome {
             bail!(
                 "found no route to {address}: nobody answered {requests} RREQs; \
                  see `rbridge show loadng counters` here and at the neighbours"
             );
         }
-        let mut routes = self.view_loadng(Loadng::routes)?;
+        let mut routes = self.protocols.loadng.view(Loadng::routes)?;
         routes.retain(|it| it.destination == address && it.bidirectional);
         Ok(self.loadng_route_table(routes))
     }

@@ -95,12 +95,9 @@ fn classify(metadata: &Metadata<'_>) -> Option<(Level, LogSource)> {
         "ports" | "rbridge_dataplane" => Some(LogSource::Ports),
         "wmrp" => Some(LogSource::Wmrp),
         "mld" | "multicast" => Some(LogSource::Mld),
-        "ospf" => Some(LogSource::Ospf),
-        "ripng" => Some(LogSource::Ripng),
-        "loadng" => Some(LogSource::Loadng),
         "rbridge_control" | "rbridge_runtime" => Some(LogSource::Router),
         "rbridge" => Some(LogSource::Daemon),
-        _ => None,
+        _ => LogSource::of_protocol(module),
     });
     Some((level, source?))
 }

@@ -70,7 +70,7 @@ impl Settings {
             max_terminals: mesh.max_terminals.0 as usize,
             refresh: if mesh.fixed_periods { Refresh::Fixed } else { Refresh::BackOff },
         };
-        let protocols = protocols::Settings::read(&config, &mut files, || {
+        let protocols = protocols::Settings::read(&config, &mut files, &mut || {
             let Mac([_, _, low @ ..]) = address();
             u32::from_be_bytes(low)
         })?;

@@ -101,13 +101,8 @@ impl Loadng {
         hops.iter().for_each(|hop| self.send(now, *hop, Message::Error(error), None));
     }
 
-    /// Tells each link that this router's own address there is unreachable. Its kernel will go on
-    /// answering solicitations, so nothing else would.
-    pub fn say_goodbye(&mut self, now: Instant) {
-        self.leave(now, |_| true);
-        self.links.clear();
-    }
-
+    /// Tells each link that is left that this router's own address there is unreachable. The kernel
+    /// goes on answering solicitations, so the neighbours would not notice otherwise.
     pub(super) fn leave(&mut self, now: Instant, is_left: impl Fn(PortId) -> bool) {
         for (port, own) in self.speakers().into_iter().filter(|(port, _)| is_left(*port)) {
             let error = RouteError {

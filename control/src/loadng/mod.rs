@@ -20,19 +20,25 @@ mod send;
 mod view;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::io;
 use std::net::Ipv6Addr;
 use std::time::{Duration, Instant};
 
 use fib::PortId;
 use ipnet::Ipv6Net;
+use tracing::{debug, warn};
+use wire::rfc5444::{ALL_MANET_ROUTERS, UDP_PORT};
 
 pub use crate::keys::Keys;
 pub use config::{Config, Settings};
-pub use search::{Outcome, Refusal};
-pub use send::Transmit;
+pub use search::Refusal;
 pub use view::{AckView, Counter, RouteView, SearchView};
 
-use crate::router::{DemandCommand, DemandEvent, Link, Route, Source, Target, is_routable};
+use crate::router::{
+    DemandCommand, DemandEvent, Export, Exported, Link, Route, RouteChange, Source, Target,
+    is_routable,
+};
+use crate::{Datagram, OnDemand, Outcome, Protocol, SocketSpec, Transport};
 
 /// A neighbour: its port, and its link-local address.
 pub type Hop = (PortId, Ipv6Addr);
@@ -53,13 +59,22 @@ pub struct Loadng {
     errors: errors::Errors,
     outbox: send::Outbox,
     counters: BTreeMap<(Option<PortId>, Counter), u64>,
-    orders: Vec<DemandCommand>,
+    must_subscribe: bool,
+    commands: Vec<DemandCommand>,
     outcomes: VecDeque<(Ipv6Addr, Outcome)>,
 }
 
-impl Loadng {
-    /// `seed` gives the jitter, and the first sequence number.
-    pub fn new(config: Config, seed: u64, now: Instant) -> Self {
+impl Protocol for Loadng {
+    type Config = Config;
+    const NAME: &str = "LOADng";
+    const SOURCE: Source = Source::Loadng;
+    const SOCKET: SocketSpec = SocketSpec {
+        transport: Transport::Udp(UDP_PORT),
+        groups: &[ALL_MANET_ROUTERS],
+        free_bind: false,
+    };
+
+    fn new(config: Config, seed: u64, now: Instant) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut routes = routes::Routes::default();
         routes.changed.extend(&config.prefixes);
@@ -76,24 +91,21 @@ impl Loadng {
             errors: errors::Errors::new(now),
             outbox: send::Outbox::default(),
             counters: BTreeMap::new(),
-            orders: vec![DemandCommand::Serve(Some(config.demand()))],
+            must_subscribe: true,
+            commands: vec![DemandCommand::Serve(Some(config.demand()))],
             outcomes: VecDeque::new(),
             config,
         }
     }
 
-    pub fn config(&self) -> &Config {
-        &self.config
-    }
-
     /// Timers that are running keep their ends. Only a port that no longer speaks loses its routes.
-    pub fn reconfigure(&mut self, now: Instant, config: Config) {
+    fn reconfigure(&mut self, now: Instant, config: Config) {
         self.leave(now, |port| config.ports.get(&port).is_none_or(|it| it.passive));
         let old = std::mem::replace(&mut self.config, config);
         let [before, after] = [&old, &self.config].map(|it| BTreeSet::from_iter(&it.prefixes));
         self.routes.changed.extend(before.symmetric_difference(&after).copied());
         if old.demand() != self.config.demand() {
-            self.orders.push(DemandCommand::Serve(Some(self.config.demand())));
+            self.commands.push(DemandCommand::Serve(Some(self.config.demand())));
         }
         self.links.retain(|port, _| self.config.ports.contains_key(port));
         self.counters
@@ -105,8 +117,15 @@ impl Loadng {
         }
     }
 
-    /// A port came up or changed, or with `None` went down.
-    pub fn set_link(&mut self, now: Instant, port: PortId, link: Option<Link>) {
+    fn set_link(&mut self, now: Instant, port: PortId, link: Option<Link>) {
+        for own in link.iter().flat_map(|link| &link.addresses) {
+            if own.prefix_len() < 128 && self.config.prefixes.contains(&own.trunc()) {
+                warn!(
+                    "{own} puts all of {} on one link, so LOADng is never asked: make it a /128",
+                    own.trunc()
+                );
+            }
+        }
         match link.filter(|_| self.config.ports.contains_key(&port)) {
             Some(link) => drop(self.links.insert(port, link)),
             None => {
@@ -116,24 +135,72 @@ impl Loadng {
         }
     }
 
-    /// The host has gained or lost an address, on any interface.
-    pub fn set_address(&mut self, address: Ipv6Addr, present: bool) {
-        if present {
-            self.addresses.insert(address);
-            self.routes.forget(address);
-        } else {
-            self.addresses.remove(&address);
-        }
-    }
-
-    /// The time of day, for the integrity check.
-    pub fn set_time(&mut self, now: Instant, posix: Duration) {
+    /// The integrity check needs the time of day.
+    fn set_time(&mut self, now: Instant, posix: Duration) {
         self.epoch = (now, posix);
     }
 
-    /// The router saw something.
-    pub fn observe(&mut self, now: Instant, notice: DemandEvent) {
-        match notice {
+    fn receive(&mut self, now: Instant, port: PortId, datagram: &Datagram) {
+        self.receive_packet(now, port, datagram);
+    }
+
+    fn import(&mut self, _: Instant, changes: Exported) {
+        changes.into_iter().for_each(|(prefix, it)| self.set_address(prefix.addr(), it.is_some()));
+    }
+
+    fn poll(&mut self, now: Instant) -> Option<Instant> {
+        self.asked.retain(|_, it| now < it.until);
+        let deadlines = [
+            self.routes.expire(now, self.config.net_traversal_time),
+            self.expire_neighbors(now),
+            self.poll_searches(now),
+            self.send_floods(now),
+        ];
+        deadlines.into_iter().flatten().min()
+    }
+
+    /// The protocol subscribes to the host's own addresses.
+    fn take_subscription(&mut self) -> Option<Vec<Export>> {
+        let local = || vec![Export { sources: vec![Source::Local], ..Export::default() }];
+        std::mem::take(&mut self.must_subscribe).then(local)
+    }
+
+    fn take_route_changes(&mut self) -> Vec<RouteChange> {
+        let changed = std::mem::take(&mut self.routes.changed).into_iter();
+        let on_demand = |prefix: Ipv6Net| {
+            self.config
+                .prefixes
+                .contains(&prefix)
+                .then(|| Route::new(Source::Loadng, Target::OnDemand))
+        };
+        changed.map(|it| (it, self.routes.for_rib(it).or_else(|| on_demand(it)))).collect()
+    }
+
+    fn next_transmit(&mut self) -> Option<(Option<PortId>, Datagram)> {
+        self.outbox.ready.pop_front()
+    }
+
+    fn send_failed(&self, error: &io::Error) {
+        debug!("cannot send a LOADng packet: {error}");
+    }
+
+    fn say_goodbye(&mut self, now: Instant) {
+        self.leave(now, |_| true);
+        self.links.clear();
+    }
+
+    fn on_demand(&mut self) -> Option<&mut dyn OnDemand> {
+        Some(self)
+    }
+}
+
+impl OnDemand for Loadng {
+    fn prefixes(&self) -> &[Ipv6Net] {
+        &self.config.prefixes
+    }
+
+    fn observe(&mut self, now: Instant, event: DemandEvent) {
+        match event {
             DemandEvent::Miss(flow) => self.miss(now, flow),
             DemandEvent::Undelivered(flow) => self.undelivered(now, flow),
             DemandEvent::Used(destinations) => {
@@ -147,38 +214,28 @@ impl Loadng {
         }
     }
 
-    /// Does all that is due, and returns when to call again.
-    pub fn poll(&mut self, now: Instant) -> Option<Instant> {
-        self.asked.retain(|_, it| now < it.until);
-        let deadlines = [
-            self.routes.expire(now, self.config.net_traversal_time),
-            self.expire_neighbors(now),
-            self.poll_searches(now),
-            self.send_floods(now),
-        ];
-        deadlines.into_iter().flatten().min()
+    fn take_commands(&mut self) -> Vec<DemandCommand> {
+        std::mem::take(&mut self.commands)
     }
 
-    /// Each prefix's route as it now is, or `None` if it has gone.
-    pub fn take_route_changes(&mut self) -> Vec<(Ipv6Net, Option<Route>)> {
-        let changed = std::mem::take(&mut self.routes.changed).into_iter();
-        let on_demand = |prefix: Ipv6Net| {
-            self.config
-                .prefixes
-                .contains(&prefix)
-                .then(|| Route::new(Source::Loadng, Target::OnDemand))
-        };
-        changed.map(|it| (it, self.routes.for_rib(it).or_else(|| on_demand(it)))).collect()
-    }
-
-    /// For the router, after the route changes.
-    pub fn take_commands(&mut self) -> Vec<DemandCommand> {
-        std::mem::take(&mut self.orders)
-    }
-
-    /// How a search has ended.
-    pub fn next_outcome(&mut self) -> Option<(Ipv6Addr, Outcome)> {
+    fn next_outcome(&mut self) -> Option<(Ipv6Addr, Outcome)> {
         self.outcomes.pop_front()
+    }
+}
+
+impl Loadng {
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    /// The host has gained or lost an address, on any interface.
+    pub fn set_address(&mut self, address: Ipv6Addr, present: bool) {
+        if present {
+            self.addresses.insert(address);
+            self.routes.forget(address);
+        } else {
+            self.addresses.remove(&address);
+        }
     }
 
     /// The settings of a port that speaks LOADng.

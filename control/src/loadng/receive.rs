@@ -11,6 +11,7 @@ use wire::rfc5444;
 use super::config::zero;
 use super::routes::Tuple;
 use super::{Counter, Hop, Loadng, Settings, is_routable};
+use crate::Datagram;
 use crate::router::DemandCommand;
 
 /// How long an RREQ waits for a host to answer, before it goes on to look elsewhere.
@@ -26,9 +27,9 @@ pub(super) struct Question {
 }
 
 impl Loadng {
-    /// The payload of a UDP datagram.
-    pub fn receive(&mut self, now: Instant, hop: Hop, destination: Ipv6Addr, packet: &[u8]) {
-        let (port, source) = hop;
+    pub(super) fn receive_packet(&mut self, now: Instant, port: PortId, datagram: &Datagram) {
+        let (source, destination) = datagram.addresses();
+        let packet = &datagram.payload[..];
         let Some((settings, link)) = self.active(port).zip(self.links.get(&port)) else { return };
         // No router forwards a packet with such a source, so it is a neighbour's.
         let is_sound = source.is_unicast_link_local() && packet.len() <= link.mtu.into();
@@ -37,7 +38,12 @@ impl Loadng {
         };
         for raw in messages {
             let result = raw.map_err(|_| Counter::Malformed).and_then(|raw| {
-                self.receive_message(now, (hop, settings), destination.is_multicast(), raw)
+                self.receive_message(
+                    now,
+                    ((port, source), settings),
+                    destination.is_multicast(),
+                    raw,
+                )
             });
             if let Err(reason) = result {
                 self.count(Some(port), reason);
@@ -152,7 +158,7 @@ impl Loadng {
         }
         let question =
             self.asked.entry((request.destination, request.originator)).or_insert_with(|| {
-                self.orders.push(DemandCommand::LookFor(port, request.destination));
+                self.commands.push(DemandCommand::LookFor(port, request.destination));
                 Question { request, until: now + self.config.net_traversal_time }
             });
         question.request = request;

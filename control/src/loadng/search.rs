@@ -10,6 +10,7 @@ use wire::loadng::Routing;
 
 use super::config::zero;
 use super::{Counter, Loadng, is_routable};
+use crate::Outcome;
 use crate::router::{DemandCommand, Flow};
 
 pub(super) const MAX_SEARCHES: usize = 256;
@@ -17,12 +18,6 @@ pub(super) const MAX_SEARCHES: usize = 256;
 const FEW_SEARCHES: usize = 8;
 /// After a search has failed, packets for that address are refused at once for this long.
 const HOLD_DOWN: Duration = Duration::from_millis(500);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Outcome {
-    Found,
-    Unanswered { requests: u16 },
-}
 
 /// Why a search was not started.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -110,14 +105,14 @@ impl Loadng {
         }
         if let Some(port) = transit {
             self.report_undelivered(now, flow);
-            return self.orders.push(DemandCommand::Discard(destination, port));
+            return self.commands.push(DemandCommand::Discard(destination, port));
         }
         let is_ours = self.addresses.contains(&source)
             || flow.arrival.is_some() && flow.arrival == self.home_of(source);
         let originator = if is_ours { Some(source) } else { self.address_for(destination) };
         let held_down = self.searches.failed.get(&destination).is_some_and(|until| now < *until);
         if held_down || self.start_search(now, originator, destination).is_err() {
-            self.orders.push(DemandCommand::Refuse(destination));
+            self.commands.push(DemandCommand::Refuse(destination));
         }
     }
 
@@ -152,7 +147,7 @@ impl Loadng {
         {
             self.end_search(destination, Outcome::Unanswered { requests });
             self.searches.failed.insert(destination, now + HOLD_DOWN);
-            self.orders.push(DemandCommand::Refuse(destination));
+            self.commands.push(DemandCommand::Refuse(destination));
         }
         let longest_due = self.searches.all.iter().map(|(to, it)| (it.due, *to)).min();
         if let Some((due, destination)) = longest_due

@@ -6,24 +6,16 @@ use std::time::Instant;
 
 use fib::PortId;
 use wire::loadng::{Kind, Message, Routing};
-use wire::rfc5444::{self, ALL_MANET_ROUTERS};
+use wire::rfc5444::{self, ALL_MANET_ROUTERS, UDP_PORT};
 
 use super::{Counter, Hop, Loadng};
+use crate::Datagram;
 
 const MAX_DELAYED: usize = 4096;
 
-/// The payload of a UDP datagram, from and to port 269.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Transmit {
-    pub port: PortId,
-    pub source: Ipv6Addr,
-    pub destination: Ipv6Addr,
-    pub payload: Vec<u8>,
-}
-
 #[derive(Default)]
 pub(super) struct Outbox {
-    ready: VecDeque<Transmit>,
+    pub ready: VecDeque<(Option<PortId>, Datagram)>,
     /// RREQs by originator, sequence number and port, each with its time.
     delayed: BTreeMap<(Ipv6Addr, u16, PortId), (Instant, Vec<u8>)>,
 }
@@ -35,10 +27,6 @@ impl Outbox {
 }
 
 impl Loadng {
-    pub fn next_transmit(&mut self) -> Option<Transmit> {
-        self.outbox.ready.pop_front()
-    }
-
     /// The ports that can send, each with its address.
     pub(super) fn speakers(&self) -> Vec<(PortId, Ipv6Addr)> {
         let active = self.links.iter().filter(|(port, _)| self.active(**port).is_some());
@@ -100,7 +88,8 @@ impl Loadng {
         if let Some(source) = self.active(port).and(self.links.get(&port)).and_then(|it| it.source)
         {
             self.count(Some(port), Counter::Sent(kind));
-            self.outbox.ready.push_back(Transmit { port, source, destination, payload });
+            let datagram = Datagram::on_link(source, destination, UDP_PORT, payload);
+            self.outbox.ready.push_back((Some(port), datagram));
         }
     }
 }

@@ -9,6 +9,7 @@ use ipnet::Ipv6Net;
 use wire::ospf::{AreaId, RouterId, options};
 
 use super::Key;
+use crate::router::Export;
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -22,6 +23,15 @@ pub struct Config {
     pub lsa_interval: Duration,
     /// For authentication trailers. It must exceed any that an earlier run sent (RFC 7166, 4.1).
     pub trailer_sequence: u64,
+    pub redistribution: Redistribution,
+}
+
+/// What OSPF advertises besides its own links.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Redistribution {
+    /// No source is in two entries. If an entry has no tag, a route keeps its own.
+    pub from_rib: Vec<(Export, Redistributed)>,
+    pub default_route: Option<Redistributed>,
 }
 
 impl Config {

@@ -26,6 +26,7 @@ mod neighbors;
 mod origin;
 mod receive;
 mod reconfigure;
+mod redistribute;
 mod routes;
 mod send;
 mod spf;
@@ -33,21 +34,25 @@ mod summarize;
 mod view;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::io;
 use std::net::Ipv6Addr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use fib::PortId;
 use ipnet::Ipv6Net;
-use wire::ospf::AreaId;
+use tracing::debug;
+use wire::ospf::{ALL_D_ROUTERS, ALL_SPF_ROUTERS, AreaId, PROTOCOL};
 
-use crate::router::Link;
+use crate::router::{Export, Exported, Link, RouteChange, Source};
+use crate::{Datagram, Protocol, SocketSpec, Transport};
 pub use auth::{Algorithm, Key};
-pub use config::{Area, AreaKind, Attachment, Config, Network, Range, Redistributed, Settings};
+pub use config::{
+    Area, AreaKind, Attachment, Config, Network, Range, Redistributed, Redistribution, Settings,
+};
 pub use database::Scope;
 pub use interface::{Counters, InterfaceState};
 pub use neighbors::NeighborState;
 pub use routes::{Route, RouteKind};
-pub use send::Transmit;
 pub use view::{InterfaceView, LsaView, NeighborView};
 
 use interface::Interface;
@@ -62,6 +67,9 @@ pub struct Ospf {
     database: database::Database,
     origin: origin::Origin,
     redistributed: BTreeMap<Ipv6Net, Redistributed>,
+    /// The RIB's default route, which gives way to a configured one.
+    default_from_rib: Option<Redistributed>,
+    must_subscribe: bool,
     /// An interface or neighbour has changed since this router last described itself.
     changed: bool,
     stopping: bool,
@@ -69,14 +77,24 @@ pub struct Ospf {
     table: routes::Table,
     externals: external::Externals,
     route_changes: Vec<(Ipv6Net, Option<Route>)>,
-    transmits: VecDeque<Transmit>,
+    transmits: VecDeque<(Option<PortId>, Datagram)>,
     /// The bytes in those.
     backlog: usize,
 }
 
-impl Ospf {
-    /// `seed` drives the random delays.
-    pub fn new(mut config: Config, seed: u64, now: Instant) -> Self {
+impl Protocol for Ospf {
+    type Config = Config;
+    const NAME: &str = "OSPF";
+    const SOURCE: Source = Source::Ospf;
+    const SOCKET: SocketSpec = SocketSpec {
+        transport: Transport::Raw(PROTOCOL),
+        groups: &[ALL_SPF_ROUTERS, ALL_D_ROUTERS],
+        free_bind: false,
+    };
+    /// Neighbours ignore a flush that comes within a second of the LSA, so this allows a second try.
+    const STOP_TIMEOUT: Duration = Duration::from_secs(2);
+
+    fn new(mut config: Config, seed: u64, now: Instant) -> Self {
         let interfaces = std::mem::take(&mut config.interfaces);
         let mut ospf = Self {
             interfaces: Vec::new(),
@@ -86,6 +104,8 @@ impl Ospf {
             database: database::Database::default(),
             origin: origin::Origin::default(),
             redistributed: BTreeMap::new(),
+            default_from_rib: None,
+            must_subscribe: false,
             changed: false,
             stopping: false,
             calculation: backoff::Backoff::default(),
@@ -96,27 +116,33 @@ impl Ospf {
             backlog: 0,
         };
         interfaces.into_iter().for_each(|settings| ospf.add_interface(now, settings));
+        ospf.change_redistribution(now, &Redistribution::default());
         ospf
     }
 
-    /// A port came up or changed, or with `None` went down.
-    pub fn set_link(&mut self, now: Instant, port: PortId, link: Option<Link>) {
+    fn needs_restart(&self, config: &Config) -> bool {
+        config.router_id != self.config.router_id
+    }
+
+    fn reconfigure(&mut self, now: Instant, config: Config) {
+        self.apply_config(now, config);
+    }
+
+    fn set_link(&mut self, now: Instant, port: PortId, link: Option<Link>) {
         if let Some(index) = self.interface_on(port) {
             self.attach(now, index, link);
         }
     }
 
-    /// Advertises a route from another source, or with `None` withdraws it.
-    pub fn redistribute(&mut self, now: Instant, prefix: Ipv6Net, route: Option<Redistributed>) {
-        match route.filter(|_| routes::is_routable(prefix)) {
-            Some(route) => self.redistributed.insert(prefix, route),
-            None => self.redistributed.remove(&prefix),
-        };
-        self.calculation.request(now);
+    fn receive(&mut self, now: Instant, port: PortId, datagram: &Datagram) {
+        self.receive_packet(now, port, datagram);
     }
 
-    /// Does all that is due, and returns when to call again.
-    pub fn poll(&mut self, now: Instant) -> Option<Instant> {
+    fn import(&mut self, now: Instant, changes: Exported) {
+        self.redistribute_from_rib(now, changes);
+    }
+
+    fn poll(&mut self, now: Instant) -> Option<Instant> {
         for index in 0..self.interfaces.len() {
             self.poll_hello(now, index);
             self.poll_exchanges(now, index);
@@ -140,30 +166,46 @@ impl Ospf {
         own.into_iter().flatten().chain(self.interfaces.iter().flat_map(Interface::deadline)).min()
     }
 
-    pub fn next_transmit(&mut self) -> Option<Transmit> {
-        self.transmits.pop_front().inspect(|it| self.backlog -= it.payload.len())
+    fn take_subscription(&mut self) -> Option<Vec<Export>> {
+        let exports = self.config.redistribution.from_rib.iter().map(|(export, _)| export.clone());
+        std::mem::take(&mut self.must_subscribe).then(|| exports.collect())
     }
 
-    /// What has changed since the last call, in order: a prefix's route, or `None` if it has gone.
-    pub fn take_route_changes(&mut self) -> Vec<(Ipv6Net, Option<Route>)> {
-        std::mem::take(&mut self.route_changes)
+    fn take_route_changes(&mut self) -> Vec<RouteChange> {
+        let changes = self.take_table_changes().into_iter();
+        changes.map(|(prefix, route)| (prefix, route.as_ref().map(Route::for_rib))).collect()
     }
 
-    /// Flushes this router's LSAs (14.1). Poll until [`Self::has_stopped`], and then say goodbye.
-    pub fn stop(&mut self, now: Instant) {
+    fn next_transmit(&mut self) -> Option<(Option<PortId>, Datagram)> {
+        self.transmits.pop_front().inspect(|(_, it)| self.backlog -= it.payload.len())
+    }
+
+    fn send_failed(&self, error: &io::Error) {
+        debug!("cannot send an OSPF packet: {error}");
+    }
+
+    /// Flushes this router's LSAs (14.1).
+    fn stop(&mut self, now: Instant) {
         self.stopping = true;
         self.origin.withdraw_all(now);
     }
 
     /// Whether every neighbour has acknowledged all that it was sent.
-    pub fn has_stopped(&self) -> bool {
+    fn has_stopped(&self) -> bool {
         let mut neighbors = self.interfaces.iter().flat_map(|it| it.neighbors.values());
         self.origin.deadline().is_none() && neighbors.all(|it| it.unacknowledged.is_empty())
     }
 
     /// Sends Hellos that name no neighbour, so that none waits for its dead interval.
-    pub fn say_goodbye(&mut self, now: Instant) {
+    fn say_goodbye(&mut self, now: Instant) {
         (0..self.interfaces.len()).for_each(|index| self.leave(now, index));
+    }
+}
+
+impl Ospf {
+    /// The same changes as [`Protocol::take_route_changes`] gives, with OSPF's own details.
+    pub fn take_table_changes(&mut self) -> Vec<(Ipv6Net, Option<Route>)> {
+        std::mem::take(&mut self.route_changes)
     }
 
     fn interface_on(&self, port: PortId) -> Option<usize> {

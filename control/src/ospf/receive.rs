@@ -8,16 +8,12 @@ use wire::ospf::{self, ALL_D_ROUTERS, AreaId, Body, Packet, RouterId, options};
 
 use super::interface::{Interface, Standby};
 use super::{Attachment, Ospf};
+use crate::Datagram;
 
 impl Ospf {
-    /// `payload` is all that follows the IPv6 headers.
-    pub fn receive(
-        &mut self,
-        now: Instant,
-        port: PortId,
-        (source, destination): (Ipv6Addr, Ipv6Addr),
-        payload: &[u8],
-    ) {
+    pub(super) fn receive_packet(&mut self, now: Instant, port: PortId, datagram: &Datagram) {
+        let (source, destination) = datagram.addresses();
+        let payload = &datagram.payload[..];
         let Some(arrival) = self.interface_on(port) else { return };
         let Ok((packet, rest)) = Packet::parse(payload) else {
             self.interfaces[arrival].counters.malformed += 1;

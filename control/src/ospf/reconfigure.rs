@@ -7,15 +7,16 @@ use super::interface::Interface;
 use super::{AreaKind, Attachment, Config, InterfaceState, Ospf, Scope, Settings};
 
 impl Ospf {
-    /// Applies the difference. The router ID stays as it is, and a new port is down at first.
-    pub fn reconfigure(&mut self, now: Instant, mut config: Config) {
+    /// The router ID stays as it is.
+    pub(super) fn apply_config(&mut self, now: Instant, mut config: Config) {
         let mut added = std::mem::take(&mut config.interfaces);
         if config.areas != self.config.areas {
             self.calculation.request(now);
         }
         let (router_id, trailer_sequence) = (self.config.router_id, self.config.trailer_sequence);
         let scopes = self.configured_scopes();
-        self.config = Config { router_id, trailer_sequence, ..config };
+        let old =
+            std::mem::replace(&mut self.config, Config { router_id, trailer_sequence, ..config });
         for index in (0..self.interfaces.len()).rev() {
             if let Some(at) = added.iter().position(|it| self.interfaces[index].is_meant_by(it)) {
                 self.change_interface(now, index, added.remove(at));
@@ -31,6 +32,7 @@ impl Ospf {
             self.forget(scope);
             self.changed = true;
         }
+        self.change_redistribution(now, &old.redistribution);
     }
 
     pub(super) fn add_interface(&mut self, now: Instant, settings: Settings) {

@@ -13,7 +13,7 @@ use wire::ospf::{AreaId, Contents, INFINITY, LsaType, Prefix, RouterId, RouterLs
 
 use super::spf::Vertex;
 use super::{Attachment, Ospf, Scope};
-use crate::router::{Link, Path};
+use crate::router::{self, Link, Path, Source, Target};
 
 /// The most preferred first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -312,5 +312,16 @@ impl Ospf {
             let link = usable.map(|_| Link { mtu: IPV6_MIN_MTU, source, addresses: Vec::new() });
             self.attach(now, index, link);
         }
+    }
+}
+
+impl Route {
+    pub(super) fn for_rib(&self) -> router::Route {
+        let (metric, target) = match self.kind {
+            RouteKind::Range => (self.cost, Target::Unreachable),
+            RouteKind::External2 => (self.type_2_cost, Target::Paths(self.paths.to_vec())),
+            _ => (self.cost, Target::Paths(self.paths.to_vec())),
+        };
+        router::Route { metric, tag: self.tag, ..router::Route::new(Source::Ospf, target) }
     }
 }

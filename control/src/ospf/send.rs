@@ -4,25 +4,16 @@ use std::collections::BTreeSet;
 use std::net::Ipv6Addr;
 use std::time::Instant;
 
-use fib::PortId;
 use wire::ospf::{ALL_SPF_ROUTERS, Body, Lsa, LsaHeader, LsaKey, Packet};
 
 use super::{InterfaceState, Ospf};
+use crate::Datagram;
 
-/// An update's count of LSAs.
+const VIRTUAL_LINK_HOP_LIMIT: u8 = 64;
+/// The length of an update's count of LSAs.
 const COUNT_LEN: usize = 4;
 /// A small packet can ask for many large LSAs. None is sent while this many bytes are waiting.
 const MAX_BACKLOG: usize = 2 << 20;
-
-/// The payload of an IPv6 packet, and how to send it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Transmit {
-    /// `None` on a virtual link, whose packets are routed.
-    pub port: Option<PortId>,
-    pub source: Ipv6Addr,
-    pub destination: Ipv6Addr,
-    pub payload: Vec<u8>,
-}
 
 impl Ospf {
     /// A link with two ends has one destination, whatever is asked for (8.1).
@@ -46,7 +37,11 @@ impl Ospf {
             None => packet.encode_between(source, destination),
         };
         self.backlog += payload.len();
-        self.transmits.push_back(Transmit { port: interface.port(), source, destination, payload });
+        let mut datagram = Datagram::on_link(source, destination, 0, payload);
+        if interface.port().is_none() {
+            datagram.hop_limit = VIRTUAL_LINK_HOP_LIMIT;
+        }
+        self.transmits.push_back((interface.port(), datagram));
     }
 
     /// An LSA too large for the link goes alone, and IPv6 fragments it.

@@ -10,7 +10,7 @@ use wire::ripng::INFINITY;
 
 use super::routes::is_routable;
 use super::{Ripng, Terms};
-use crate::router::{Export, Path, RouteView, Source};
+use crate::router::{Exported, Path, RouteView, Source};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Origin {
@@ -109,15 +109,8 @@ impl Database {
 }
 
 impl Ripng {
-    /// What the RIB is to pass to [`Self::import`].
-    pub fn exports(&self) -> Vec<Export> {
-        let learned = Export { sources: vec![Source::Ripng], ..Export::default() };
-        let others = self.config.redistribute.iter().map(|it| it.export.clone());
-        std::iter::once(learned).chain(others).collect()
-    }
-
-    /// The RIB uses these routes, or with `None` none that was asked for. A prefix's last counts.
-    pub fn import(&mut self, now: Instant, changes: Vec<(Ipv6Net, Option<RouteView>)>) {
+    /// Notes which routes the RIB uses. Only the last change to each prefix counts.
+    pub(super) fn follow_rib(&mut self, now: Instant, changes: Exported) {
         for (prefix, route) in BTreeMap::from_iter(changes) {
             let Database { redistributed, in_use, .. } = &mut self.database;
             redistributed.remove(&prefix);

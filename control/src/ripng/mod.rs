@@ -18,13 +18,15 @@ mod send;
 mod view;
 
 use std::collections::{BTreeMap, VecDeque};
-use std::net::SocketAddrV6;
-use std::time::Instant;
+use std::io;
+use std::time::{Duration, Instant};
 
 use fib::PortId;
-use ipnet::Ipv6Net;
+use tracing::debug;
+use wire::ripng::{ALL_RIP_ROUTERS, PORT};
 
-use crate::router::{Link, Route};
+use crate::router::{Export, Exported, Link, RouteChange, Source};
+use crate::{Datagram, Protocol, SocketSpec, Transport};
 pub use config::{Config, Redistribute, Settings, SplitHorizon, Terms, Timers};
 pub use interface::Counters;
 pub use view::{InterfaceView, NeighborView, RouteView};
@@ -34,15 +36,6 @@ use interface::Interface;
 /// What is sent has it, and what is multicast must still have it (2.4.2).
 const HOP_LIMIT: u8 = 255;
 
-/// A UDP datagram, in either direction.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Datagram {
-    pub source: SocketAddrV6,
-    pub destination: SocketAddrV6,
-    pub hop_limit: u8,
-    pub payload: Vec<u8>,
-}
-
 pub struct Ripng {
     /// Without its interfaces.
     config: Config,
@@ -50,19 +43,29 @@ pub struct Ripng {
     interfaces: BTreeMap<PortId, Interface>,
     routes: routes::Routes,
     database: database::Database,
-    route_changes: Vec<(Ipv6Net, Option<Route>)>,
-    transmits: VecDeque<(PortId, Datagram)>,
+    must_subscribe: bool,
+    route_changes: Vec<RouteChange>,
+    transmits: VecDeque<(Option<PortId>, Datagram)>,
 }
 
-impl Ripng {
-    /// `seed` drives the random delays.
-    pub fn new(config: Config, seed: u64, now: Instant) -> Self {
+impl Protocol for Ripng {
+    type Config = Config;
+    const NAME: &str = "RIPng";
+    const SOURCE: Source = Source::Ripng;
+    /// Routes are withdrawn from the address that advertised them, even if it has just gone.
+    const SOCKET: SocketSpec =
+        SocketSpec { transport: Transport::Udp(PORT), groups: &[ALL_RIP_ROUTERS], free_bind: true };
+    /// Routes that are not withdrawn by then are left to time out.
+    const STOP_TIMEOUT: Duration = Duration::from_secs(5);
+
+    fn new(config: Config, seed: u64, now: Instant) -> Self {
         let mut this = Self {
             config: Config::default(),
             random: fastrand::Rng::with_seed(seed),
             interfaces: BTreeMap::new(),
             routes: routes::Routes::default(),
             database: database::Database::default(),
+            must_subscribe: true,
             route_changes: Vec::new(),
             transmits: VecDeque::new(),
         };
@@ -70,9 +73,8 @@ impl Ripng {
         this
     }
 
-    /// Applies the difference. A new port is down, and one that is left out withdraws its routes.
-    /// Returns whether the RIB must be asked again for [`Self::exports`].
-    pub fn reconfigure(&mut self, now: Instant, mut config: Config) -> bool {
+    /// A port that is left out withdraws its routes.
+    fn reconfigure(&mut self, now: Instant, mut config: Config) {
         let wanted = std::mem::take(&mut config.interfaces);
         let old = std::mem::replace(&mut self.config, config);
         for port in Vec::from_iter(self.interfaces.keys().copied()) {
@@ -99,25 +101,31 @@ impl Ripng {
         self.shed_routes(now);
         self.originate(now);
         self.seek_other_ways(lost_routes);
-        old.redistribute != self.config.redistribute
+        self.must_subscribe |= old.redistribute != self.config.redistribute;
     }
 
-    /// A port came up or changed, or with `None` went down.
-    pub fn set_link(&mut self, now: Instant, port: PortId, link: Option<Link>) {
+    fn set_link(&mut self, now: Instant, port: PortId, link: Option<Link>) {
         self.change_interface(now, port, |it| it.link = link);
         let lost_routes = self.review_routes(now, |on| on == port);
         self.originate(now);
         self.seek_other_ways(lost_routes);
     }
 
-    /// Does all that is due, and returns when to call again.
-    pub fn poll(&mut self, now: Instant) -> Option<Instant> {
+    fn receive(&mut self, now: Instant, port: PortId, datagram: &Datagram) {
+        self.receive_packet(now, port, datagram);
+    }
+
+    fn import(&mut self, now: Instant, changes: Exported) {
+        self.follow_rib(now, changes);
+    }
+
+    fn poll(&mut self, now: Instant) -> Option<Instant> {
         self.time_out_routes(now);
         let timers = self.config.timers;
         self.database.collect_garbage(now, timers.garbage);
         for it in self.interfaces.values_mut() {
             let sent = it.poll(now, &self.database, &timers, &mut self.random);
-            self.transmits.extend(sent.map(|datagram| (it.port, datagram)));
+            self.transmits.extend(sent.map(|datagram| (Some(it.port), datagram)));
         }
         self.interfaces.retain(|_, it| !it.leaving || !it.outbox.is_empty());
         let own = [self.routes.deadline(timers.timeout), self.database.deadline(timers.garbage)];
@@ -125,31 +133,44 @@ impl Ripng {
         own.into_iter().chain(ports).flatten().min()
     }
 
-    pub fn next_transmit(&mut self) -> Option<(PortId, Datagram)> {
-        self.transmits.pop_front()
+    /// The protocol subscribes to its own routes too, to learn which of them the RIB uses.
+    fn take_subscription(&mut self) -> Option<Vec<Export>> {
+        std::mem::take(&mut self.must_subscribe).then(|| {
+            let learned = Export { sources: vec![Source::Ripng], ..Export::default() };
+            let others = self.config.redistribute.iter().map(|it| it.export.clone());
+            std::iter::once(learned).chain(others).collect()
+        })
     }
 
-    /// What has changed since the last call, in order: a prefix's route, or `None` if it has gone.
-    pub fn take_route_changes(&mut self) -> Vec<(Ipv6Net, Option<Route>)> {
+    fn take_route_changes(&mut self) -> Vec<RouteChange> {
         std::mem::take(&mut self.route_changes)
     }
 
-    /// Withdraws everything on every port, and goes on forwarding. Poll until [`Self::has_stopped`].
-    pub fn stop(&mut self, now: Instant) {
+    fn next_transmit(&mut self) -> Option<(Option<PortId>, Datagram)> {
+        self.transmits.pop_front()
+    }
+
+    fn send_failed(&self, error: &io::Error) {
+        debug!("cannot send a RIPng packet: {error}");
+    }
+
+    fn is_leaving(&self, port: PortId) -> bool {
+        self.interfaces.get(&port).is_some_and(|it| it.leaving)
+    }
+
+    /// Withdraws every route on every port. The router goes on forwarding meanwhile.
+    fn stop(&mut self, now: Instant) {
         for port in Vec::from_iter(self.interfaces.keys().copied()) {
             self.change_interface(now, port, |it| it.leaving = true);
         }
     }
 
-    pub fn has_stopped(&self) -> bool {
+    fn has_stopped(&self) -> bool {
         self.interfaces.is_empty()
     }
+}
 
-    /// Whether a port that was taken away is still withdrawing its routes.
-    pub fn is_leaving(&self, port: PortId) -> bool {
-        self.interfaces.get(&port).is_some_and(|it| it.leaving)
-    }
-
+impl Ripng {
     fn change_interface(&mut self, now: Instant, port: PortId, edit: impl FnOnce(&mut Interface)) {
         if let Some(interface) = self.interfaces.get_mut(&port) {
             interface.change(now, edit);

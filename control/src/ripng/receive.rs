@@ -12,7 +12,7 @@ use super::routes::{Offer, TableFull, is_routable};
 use super::{Datagram, HOP_LIMIT, Ripng};
 
 impl Ripng {
-    pub fn receive(&mut self, now: Instant, port: PortId, datagram: &Datagram) {
+    pub(super) fn receive_packet(&mut self, now: Instant, port: PortId, datagram: &Datagram) {
         let is_own = self.is_own(now, port, datagram);
         let Some(interface) = self.interfaces.get_mut(&port).filter(|it| it.is_listening()) else {
             return;

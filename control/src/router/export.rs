@@ -8,7 +8,10 @@ use ipnet::Ipv6Net;
 use super::rib::Candidate;
 use super::{Filter, Path, RouteView, Router, Source};
 
-/// Which routes somebody wants.
+/// Changes in order: each a prefix with the route in use, or with `None` if there is none to export.
+pub type Exported = Vec<(Ipv6Net, Option<RouteView>)>;
+
+/// Which routes a subscriber wants.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Export {
     pub sources: Vec<Source>,
@@ -58,11 +61,8 @@ impl Router {
         subscriber.export = export;
     }
 
-    /// What has changed since the last call: a prefix's route as it now is, or `None` if it has gone.
-    pub fn take_exported(
-        &mut self,
-        ExportId(index): ExportId,
-    ) -> Vec<(Ipv6Net, Option<RouteView>)> {
+    /// What has changed since the last call.
+    pub fn take_exported(&mut self, ExportId(index): ExportId) -> Exported {
         let mut changes = Vec::new();
         for prefix in std::mem::take(&mut self.exports[index].pending) {
             let best = self.best(self.rib.candidates(prefix));
@@ -75,6 +75,21 @@ impl Router {
                     .extend(self.exports[index].sent.remove(&prefix).then_some((prefix, None))),
             }
         }
+        changes
+    }
+
+    /// Replaces a protocol's subscriptions, whose IDs are kept in `ids`.
+    pub fn replace_subscriptions(&mut self, ids: &mut Vec<ExportId>, exports: Vec<Export>) {
+        let mut exports = exports.into_iter();
+        ids.iter().for_each(|id| self.resubscribe(*id, exports.next().unwrap_or_default()));
+        ids.extend(exports.map(|export| self.subscribe(export)));
+    }
+
+    /// What has changed for all of a protocol's subscriptions.
+    pub fn take_all_exported(&mut self, ids: &[ExportId]) -> Exported {
+        let mut changes: Exported = ids.iter().flat_map(|id| self.take_exported(*id)).collect();
+        // A prefix that passes from one export to another must end up present.
+        changes.sort_by_key(|(_, route)| route.is_some());
         changes
     }
 

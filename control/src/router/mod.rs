@@ -40,11 +40,11 @@ pub use addresses::Address;
 pub use advertise::Advertising;
 pub use config::{Config, Link, Port};
 pub use demand::{Demand, DemandCommand, DemandEvent, Flow};
-pub use export::{Export, ExportId};
+pub use export::{Export, ExportId, Exported};
 pub use filter::{Filter, Rule};
 pub use multicast::Multicast;
 pub(crate) use route::is_routable;
-pub use route::{Path, Refusal, Route, Source, Target};
+pub use route::{Path, Refusal, Route, RouteChange, Source, Target};
 pub use view::{NeighborView, RouteView, Usage};
 
 /// How often neighbours are looked at, and retired memory.

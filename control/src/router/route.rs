@@ -5,41 +5,46 @@ use std::net::Ipv6Addr;
 
 use fib::PortId;
 use fib::layout::MAX_PATHS;
+use ipnet::Ipv6Net;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Source {
-    /// One of the host's own addresses.
-    Local,
-    Connected,
-    Static,
-    Ospf,
-    Ripng,
-    Loadng,
-}
+/// A prefix with its route as it now is, or with `None` if the route has gone.
+pub type RouteChange = (Ipv6Net, Option<Route>);
+
+crate::with_protocols!(($($name:ident $module:ident ($preference:literal, $help:literal),)*) => {
+    /// Where a route comes from.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+    pub enum Source {
+        /// One of the host's own addresses.
+        Local,
+        Connected,
+        Static,
+        $($name,)*
+    }
+
+    impl Source {
+        pub const PROTOCOLS: &[Self] = &[$(Self::$name),*];
+
+        /// Among the routes to a prefix, the usable one with the lowest preference is used.
+        pub fn preference(self) -> u8 {
+            match self {
+                Self::Local | Self::Connected => 0,
+                Self::Static => 1,
+                $(Self::$name => $preference,)*
+            }
+        }
+
+        pub fn name(self) -> &'static str {
+            match self {
+                Self::Local => "local",
+                Self::Connected => "connected",
+                Self::Static => "static",
+                $(Self::$name => stringify!($module),)*
+            }
+        }
+    }
+});
 
 impl Source {
-    /// Of the routes to a prefix, the usable one with the lowest preference is used.
-    pub fn preference(self) -> u8 {
-        match self {
-            Self::Local | Self::Connected => 0,
-            Self::Static => 1,
-            Self::Ospf => 110,
-            Self::Ripng => 120,
-            Self::Loadng => 130,
-        }
-    }
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Local => "local",
-            Self::Connected => "connected",
-            Self::Static => "static",
-            Self::Ospf => "ospf",
-            Self::Ripng => "ripng",
-            Self::Loadng => "loadng",
-        }
-    }
-
     /// Whether its routes count towards the limit. The host must stay reachable on a full table.
     pub(super) fn is_limited(self) -> bool {
         self > Self::Connected

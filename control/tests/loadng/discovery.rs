@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use rbridge_control::loadng::{Config, Counter, Keys, Outcome, Refusal, Settings};
+use rbridge_control::loadng::{Config, Counter, Keys, Refusal, Settings};
 use rbridge_control::router::{DemandCommand, DemandEvent, Flow, Target};
+use rbridge_control::{Datagram, OnDemand, Outcome, Protocol};
 use wire::loadng::{Message, Metric, Routing, Types};
 
 use crate::net::*;
@@ -298,9 +299,9 @@ fn a_changed_or_old_message_fails_the_check() {
     let mut forged = sent.payload.clone();
     forged[20] ^= 1;
     net.run(4.0);
-    for payload in [forged, sent.payload] {
+    for payload in [forged, sent.payload.clone()] {
         let now = net.now;
-        net.at('B').receive(now, (RADIO, sent.source), sent.destination, &payload);
+        net.at('B').receive(now, RADIO, &Datagram { payload, ..sent.clone() });
     }
     assert_eq!([Counter::Unauthenticated, Counter::WrongTime].map(|it| net.count('B', it)), [1, 1]);
 

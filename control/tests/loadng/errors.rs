@@ -2,6 +2,7 @@
 
 use rbridge_control::loadng::Counter;
 use rbridge_control::router::{DemandCommand, DemandEvent};
+use rbridge_control::{OnDemand, Protocol};
 use wire::loadng::{Message, RouteError, Routing};
 
 use crate::discovery::request;

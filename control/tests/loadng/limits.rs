@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use rbridge_control::loadng::Counter;
 use rbridge_control::router::DemandEvent;
+use rbridge_control::{OnDemand, Protocol};
 use wire::loadng::{Message, Routing};
 
 use crate::discovery::request;
@@ -73,9 +74,9 @@ fn what_no_neighbor_could_rightly_send_is_counted_and_changes_nothing() {
     for originator in [local('X'), Ipv6Addr::LOCALHOST, "ff02::1".parse().unwrap()] {
         net.inject('A', 'N', Message::Request(Routing { originator, ..request('X', 1) }));
     }
-    let (now, good) = (net.now, Message::Request(request('X', 1)).build(config().types).packet());
-    net.at('A').receive(now, (RADIO, global('N')), global('A'), &good);
-    net.at('A').receive(now, (RADIO, local('N')), local('A'), &good[..20]);
+    let good = Message::Request(request('X', 1)).build(config().types).packet();
+    net.inject_packet('A', global('N'), global('A'), good.clone());
+    net.inject_packet('A', local('N'), local('A'), good[..20].to_vec());
     net.run(1.0);
     assert_eq!(net.count('A', Counter::Malformed), 5);
     assert_eq!((net.messages(), net.routes('A')), Default::default());
@@ -92,7 +93,7 @@ fn damaged_messages_cause_no_panic() {
         let at = random.usize(..it.payload.len());
         it.payload[at] = [0, 255, random.u8(..)][round % 3];
         let now = net.now;
-        net.at('B').receive(now, (RADIO, it.source), it.destination, &it.payload);
+        net.at('B').receive(now, RADIO, &it);
         net.run(0.003);
     }
     net.run(15.0);

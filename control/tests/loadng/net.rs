@@ -8,6 +8,7 @@ use fib::PortId;
 use ipnet::Ipv6Net;
 use rbridge_control::loadng::*;
 use rbridge_control::router::{DemandCommand, DemandEvent, Flow, Link, Path, Route};
+use rbridge_control::{Datagram, OnDemand, Outcome, Protocol};
 use wire::loadng::Message;
 use wire::rfc5444;
 
@@ -65,8 +66,8 @@ pub struct Net {
     /// The share of packets that each receiver misses.
     pub loss: f32,
     random: fastrand::Rng,
-    pub sent: Vec<(Instant, char, Transmit)>,
-    flying: Vec<(Instant, char, Transmit)>,
+    pub sent: Vec<(Instant, char, Datagram)>,
+    flying: Vec<(Instant, char, (PortId, Datagram))>,
     boots: u64,
 }
 
@@ -136,7 +137,7 @@ impl Net {
         loop {
             let now = self.now;
             for (_, to, it) in self.flying.extract_if(.., |it| it.0 <= now).collect::<Vec<_>>() {
-                self.at(to).receive(now, (it.port, it.source), it.destination, &it.payload);
+                self.at(to).receive(now, it.0, &it.1);
             }
             let names: Vec<char> = self.nodes.keys().copied().collect();
             let timer = names.into_iter().filter_map(|name| self.turn(name)).min();
@@ -163,11 +164,13 @@ impl Net {
             node.rib.extend(route.map(|route| (prefix, route)));
         }
         node.outcomes.extend(std::iter::from_fn(|| node.loadng.next_outcome()).map(|it| it.1));
-        while let Some(it) = node.loadng.next_transmit() {
-            for wire in self.wires.iter().filter(|wire| (wire.from, wire.port) == (name, it.port)) {
-                let is_for = it.destination.is_multicast() || it.destination == local(wire.to);
+        while let Some((port, it)) = node.loadng.next_transmit() {
+            let port = port.unwrap();
+            let destination = *it.destination.ip();
+            for wire in self.wires.iter().filter(|wire| (wire.from, wire.port) == (name, port)) {
+                let is_for = destination.is_multicast() || destination == local(wire.to);
                 if is_for && self.random.f32() >= self.loss {
-                    self.flying.push((now + wire.delay, wire.to, it.clone()));
+                    self.flying.push((now + wire.delay, wire.to, (port, it.clone())));
                 }
             }
             self.sent.push((now, name, it));
@@ -206,13 +209,14 @@ impl Net {
     pub fn messages(&mut self) -> String {
         let all = std::mem::take(&mut self.sent).into_iter().map(|(_, from, it)| {
             let kind = ["RREQ", "RREP", "ACK", "RERR"][self.decode(from, &it).kind() as usize];
-            let to = (!it.destination.is_multicast()).then(|| format!(">{}", name(it.destination)));
+            let to = *it.destination.ip();
+            let to = (!to.is_multicast()).then(|| format!(">{}", name(to)));
             format!("{kind} {from}{}", to.unwrap_or_default())
         });
         all.collect::<Vec<String>>().join(", ")
     }
 
-    pub fn decode(&self, from: char, sent: &Transmit) -> Message {
+    pub fn decode(&self, from: char, sent: &Datagram) -> Message {
         let raw = rfc5444::parse(&sent.payload).unwrap().next().unwrap().unwrap();
         let kind = self.nodes[&from].loadng.config().types.kind_of(raw.kind).unwrap();
         Message::read(kind, &raw).unwrap()
@@ -260,7 +264,11 @@ impl Net {
 
     /// A message from a neighbour that is not one of the routers.
     pub fn inject(&mut self, at: char, from: char, message: Message) {
-        let (now, packet) = (self.now, message.build(config().types).packet());
-        self.at(at).receive(now, (RADIO, local(from)), local(at), &packet);
+        self.inject_packet(at, local(from), local(at), message.build(config().types).packet());
+    }
+
+    pub fn inject_packet(&mut self, at: char, from: Ipv6Addr, to: Ipv6Addr, payload: Vec<u8>) {
+        let now = self.now;
+        self.at(at).receive(now, RADIO, &Datagram::on_link(from, to, rfc5444::UDP_PORT, payload));
     }
 }

@@ -5,7 +5,8 @@
 
 use std::time::Duration;
 
-use rbridge_control::loadng::{Counter, Outcome};
+use rbridge_control::Outcome;
+use rbridge_control::loadng::Counter;
 use rbridge_control::router::DemandEvent;
 use wire::loadng::{Message, Metric, RouteError, Routing};
 

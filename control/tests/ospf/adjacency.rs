@@ -1,6 +1,7 @@
 //! Becoming and staying neighbours.
 
 use rbridge_control::ospf::*;
+use rbridge_control::{Datagram, Protocol};
 use wire::ospf::{ALL_SPF_ROUTERS, LsaType};
 
 use crate::net::*;
@@ -89,7 +90,7 @@ fn a_passive_interface_is_advertised_and_silent() {
     net.capture = Some(Vec::new());
     net.start_all();
     assert!(net.path(2, 11).is_some());
-    assert!(net.capture.unwrap().iter().all(|(_, sent)| sent.port != Some(port(11))));
+    assert!(net.capture.unwrap().iter().all(|(_, (on, _))| *on != Some(port(11))));
 }
 
 #[test]
@@ -140,9 +141,8 @@ fn a_replayed_hello_is_rejected_and_a_restart_is_not() {
     net.capture = Some(Vec::new());
     net.start_all();
     let mut sent = net.capture.take().unwrap().into_iter();
-    let (_, first) = sent.find(|(from, it)| *from == 2 && it.port == Some(port(1))).unwrap();
-    let ends = (first.source, first.destination);
-    net.act(1, |ospf, now| ospf.receive(now, port(1), ends, &first.payload));
+    let (_, (_, first)) = sent.find(|(from, it)| *from == 2 && it.0 == Some(port(1))).unwrap();
+    net.act(1, |ospf, now| ospf.receive(now, port(1), &first));
     assert!(net.is_full(1, 2) && net.note(1, 2).contains("replay"));
     net.start(2);
     net.run(60);
@@ -156,12 +156,16 @@ fn damaged_packets_are_counted_and_change_nothing() {
     net.capture = Some(Vec::new());
     net.start_all();
     let mut count = 0;
-    for (_, sent) in net.capture.take().unwrap().into_iter().filter(|(from, _)| *from == 2) {
+    for (_, (_, sent)) in net.capture.take().unwrap().into_iter().filter(|(from, _)| *from == 2) {
         let mut flipped = sent.payload.clone();
         flipped[12] ^= 1;
         for payload in [&flipped[..], &sent.payload[..sent.payload.len() - 1]] {
             net.act(1, |ospf, now| {
-                ospf.receive(now, port(1), (sent.source, ALL_SPF_ROUTERS), payload)
+                ospf.receive(
+                    now,
+                    port(1),
+                    &Datagram::on_link(*sent.source.ip(), ALL_SPF_ROUTERS, 0, payload.to_vec()),
+                )
             });
             count += 1;
         }

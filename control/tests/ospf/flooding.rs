@@ -1,6 +1,7 @@
 //! The life of an LSA.
 
 use ipnet::Ipv6Net;
+use rbridge_control::Protocol;
 use wire::ospf::*;
 
 use crate::net::*;

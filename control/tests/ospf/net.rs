@@ -11,6 +11,7 @@ use ipnet::Ipv6Net;
 use rbridge_control::ospf::*;
 use rbridge_control::router::Link;
 use rbridge_control::router::Path;
+use rbridge_control::{Datagram, Protocol};
 use wire::ospf::{
     ALL_SPF_ROUTERS, AreaId, Body, Contents, Lsa, LsaHeader, LsaKey, LsaType, Packet, RouterId,
 };
@@ -58,6 +59,8 @@ pub fn row() -> Net {
     net.start_all();
     net
 }
+
+pub type Transmit = (Option<PortId>, Datagram);
 
 pub struct Node {
     pub config: Config,
@@ -190,9 +193,9 @@ impl Net {
 
     pub fn inject_packet(&mut self, link: u8, from: u8, to: u8, body: Body) {
         let packet = Packet { router: id(from), area: AreaId(0), instance: 0, body };
-        let ends = (link_local(from), ALL_SPF_ROUTERS);
-        let payload = packet.encode_between(ends.0, ends.1);
-        self.act(to, |ospf, now| ospf.receive(now, port(link), ends, &payload));
+        let payload = packet.encode_between(link_local(from), ALL_SPF_ROUTERS);
+        let datagram = Datagram::on_link(link_local(from), ALL_SPF_ROUTERS, 0, payload);
+        self.act(to, |ospf, now| ospf.receive(now, port(link), &datagram));
     }
 
     pub fn run(&mut self, seconds: u64) {
@@ -208,7 +211,7 @@ impl Net {
             let node = self.nodes.get_mut(&router).unwrap();
             let ospf = node.ospf.as_mut().unwrap();
             node.deadline = ospf.poll(self.now);
-            for (prefix, route) in ospf.take_route_changes() {
+            for (prefix, route) in ospf.take_table_changes() {
                 node.routes.remove(&prefix);
                 node.routes.extend(route.map(|route| (prefix, route)));
             }
@@ -220,11 +223,8 @@ impl Net {
         self.now = end;
     }
 
-    fn deliver(
-        &mut self,
-        from: u8,
-        Transmit { port: on, source, destination, payload }: &Transmit,
-    ) {
+    fn deliver(&mut self, from: u8, (on, datagram): &Transmit) {
+        let destination = datagram.destination.ip();
         let link = on.map(|it| it.index() as u8).or_else(|| {
             let last = self.trace(from, *destination)?.pop();
             let is_owner = |(_, router): &(u8, u8)| *router == destination.octets()[15];
@@ -238,9 +238,7 @@ impl Net {
         });
         for router in Vec::from_iter(hearers.map(|(router, _)| *router)) {
             if self.random.u8(..100) >= self.loss_percent {
-                self.act(router, |ospf, now| {
-                    ospf.receive(now, port(link), (*source, *destination), payload)
-                });
+                self.act(router, |ospf, now| ospf.receive(now, port(link), datagram));
             }
         }
     }
@@ -285,7 +283,8 @@ impl Net {
         self.capture = Some(Vec::new());
         self.run(seconds);
         let sent = self.capture.take().unwrap().into_iter();
-        sent.map(|(from, it)| (from, it.port, Packet::parse(&it.payload).unwrap().0.body)).collect()
+        sent.map(|(from, (port, it))| (from, port, Packet::parse(&it.payload).unwrap().0.body))
+            .collect()
     }
 
     pub fn is_full(&self, router: u8, other: u8) -> bool {
@@ -338,6 +337,7 @@ impl Node {
             max_lsas: Config::DEFAULT_MAX_LSAS,
             lsa_interval: Config::DEFAULT_LSA_INTERVAL,
             trailer_sequence: 0,
+            redistribution: Redistribution::default(),
         };
         let (links, externals, routes) = Default::default();
         Self { config, links, externals, routes, ospf: None, deadline: None }

@@ -47,7 +47,7 @@ fn election(order: [u8; 3]) {
     start_in_turn(&mut net, &order);
     assert_roles(&net, order[0], order[1]);
     for (_, sent) in net.capture.unwrap() {
-        if let Body::Hello(hello) = Packet::parse(&sent.payload).unwrap().0.body {
+        if let Body::Hello(hello) = Packet::parse(&sent.1.payload).unwrap().0.body {
             assert_ne!(hello.options & options::EXTERNAL, 0);
         }
     }

@@ -1,7 +1,7 @@
 //! What one router makes of requests and responses, beyond the suite.
 
 use ipnet::Ipv6Net;
-use rbridge_control::ripng::Datagram;
+use rbridge_control::Datagram;
 use rbridge_control::router::Link;
 use wire::ripng::{ALL_RIP_ROUTERS, Command, Entry, PORT};
 

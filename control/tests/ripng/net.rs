@@ -12,6 +12,7 @@ use rbridge_control::ripng::*;
 use rbridge_control::router::{
     self, Export, ExportId, Filter, Link, Path, Route, Router, Source, Target,
 };
+use rbridge_control::{Datagram, Protocol};
 use wire::ripng::{ALL_RIP_ROUTERS, Command, Entry, PORT, Packet};
 use wire::{Mac, NodeId};
 
@@ -110,11 +111,9 @@ pub struct Node {
 
 impl Node {
     fn subscribe(&mut self) {
-        let mut wanted = self.ripng.exports().into_iter();
-        for id in &self.exports {
-            self.rib.resubscribe(*id, wanted.next().unwrap_or_default());
+        if let Some(exports) = self.ripng.take_subscription() {
+            self.rib.replace_subscriptions(&mut self.exports, exports);
         }
-        self.exports.extend(wanted.map(|export| self.rib.subscribe(export)));
     }
 
     /// Lets RIPng and the RIB talk until both are done.
@@ -129,12 +128,10 @@ impl Node {
                 }
                 self.rib.poll(now);
             }
-            let exported = self.exports.iter().flat_map(|id| self.rib.take_exported(*id));
-            let mut exported = Vec::from_iter(exported);
+            let exported = self.rib.take_all_exported(&self.exports);
             if exported.is_empty() {
                 return self.ripng.poll(now);
             }
-            exported.sort_by_key(|(_, route)| route.is_some());
             self.ripng.import(now, exported);
         }
     }
@@ -203,9 +200,8 @@ impl Net {
     pub fn configure(&mut self, router: u16, edit: impl FnOnce(&mut Config)) {
         let (now, node) = (self.now, self.node(router));
         edit(&mut node.config);
-        if node.ripng.reconfigure(now, node.config.clone()) {
-            node.subscribe();
-        }
+        node.ripng.reconfigure(now, node.config.clone());
+        node.subscribe();
     }
 
     /// One of router 1's ports.
@@ -265,7 +261,7 @@ impl Net {
             let deadline = self.nodes.iter_mut().filter_map(|node| node.poll(now)).min();
             for router in 1..=self.nodes.len() as u16 {
                 while let Some((port, datagram)) = self.node(router).ripng.next_transmit() {
-                    let (at, link) = (self.time(), port.index() as u16);
+                    let (at, link) = (self.time(), port.unwrap().index() as u16);
                     let Packet { command, entries } = Packet::parse(&datagram.payload).unwrap();
                     assert!(!entries.is_empty());
                     assert_eq!((datagram.source.port(), datagram.hop_limit), (PORT, 255));

@@ -2,6 +2,7 @@
 
 use std::net::Ipv6Addr;
 
+use rbridge_control::Protocol;
 use rbridge_control::router::{Link, Source, Target};
 
 use crate::net::*;

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use rbridge_control::Protocol;
 use rbridge_control::ripng::{Settings, SplitHorizon, Terms};
 use rbridge_control::router::{Source, Target};
 use wire::ripng::{Command, Entry};

@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use ipnet::Ipv6Net;
-use rbridge_control::ripng::Datagram;
+use rbridge_control::Datagram;
 use wire::ripng::{ALL_RIP_ROUTERS, Command, Entry};
 
 use crate::net::*;

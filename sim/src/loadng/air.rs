@@ -5,7 +5,7 @@ use std::net::Ipv6Addr;
 use std::time::Instant;
 
 use anyhow::Result;
-use control::loadng::Outcome;
+use control::{OnDemand, Outcome};
 use wire::ethernet::HEADER_LEN;
 use wire::ip::{IPV6_HEADER_LEN, UDP_HEADER_LEN};
 use wire::loadng::Types;
@@ -109,7 +109,7 @@ impl Air {
         self.tally.count(signal);
         let is_for = |node: usize| match signal {
             Signal::Message(it) => {
-                it.destination.is_multicast() || it.destination == node::link_local(node)
+                it.destination.ip().is_multicast() || *it.destination.ip() == node::link_local(node)
             }
             Signal::Frame(frame) => frame
                 .first_chunk()

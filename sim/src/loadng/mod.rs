@@ -7,10 +7,10 @@ mod report;
 use std::collections::VecDeque;
 
 use anyhow::{Result, ensure};
-use control::loadng::Outcome;
 
 use crate::{Link, Map, Millis, SECOND};
 use air::{Air, Happening};
+use control::Outcome;
 pub use report::LoadngReport;
 
 /// After the last ping, for its retries and the last probes of neighbours.

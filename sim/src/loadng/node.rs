@@ -5,8 +5,9 @@ use std::io;
 use std::net::Ipv6Addr;
 use std::time::{Duration, Instant};
 
-use control::loadng::{Config, Loadng, Settings, Transmit};
+use control::loadng::{Config, Loadng, Settings};
 use control::router::{self, Address, Link, Router, Source};
+use control::{Datagram, OnDemand, Protocol};
 use dataplane::pipeline::{Frame, Pipeline, Verdict};
 use fib::{Capacity, Injection, PortFlags, PortId, Role, Update, Writer};
 use wire::ethernet::{self, Envelope, Ethernet};
@@ -25,7 +26,7 @@ const ECHO_REPLY: u8 = 129;
 /// What goes on the air.
 #[derive(Clone)]
 pub enum Signal {
-    Message(Transmit),
+    Message(Datagram),
     Frame(Vec<u8>),
 }
 
@@ -113,7 +114,7 @@ impl Node {
     pub fn hear(&mut self, now: Instant, signal: &Signal) {
         let bytes: &[u8] = match signal {
             Signal::Message(it) => {
-                return self.loadng.receive(now, (RADIO, it.source), it.destination, &it.payload);
+                return self.loadng.receive(now, RADIO, it);
             }
             Signal::Frame(bytes) => bytes,
         };
@@ -170,7 +171,9 @@ impl Node {
                 break deadlines;
             }
         };
-        self.sent.extend(std::iter::from_fn(|| self.loadng.next_transmit()).map(Signal::Message));
+        self.sent.extend(
+            std::iter::from_fn(|| self.loadng.next_transmit()).map(|(_, it)| Signal::Message(it)),
+        );
         while let Some(Injection::Send(_, frame)) = self.router.next_injection() {
             self.sent.push(Signal::Frame(frame));
         }

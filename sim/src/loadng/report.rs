@@ -1,11 +1,11 @@
 //! What a run of LOADng found. `docs/simulator.md` describes each field.
 
-use control::loadng::Outcome;
 use serde::Serialize;
 
 use super::air::Tally;
 use super::{LoadngScenario, Ping};
 use crate::{Millis, seconds};
+use control::Outcome;
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct LoadngReport {

@@ -8,15 +8,14 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use anyhow::Result;
-use control::ospf::{self, AreaKind, Range, Redistributed};
+use control::ospf::{self, AreaKind, Ospf, Range, Redistributed, Redistribution};
 use control::router::Export;
-use runtime::ospf::Redistribution;
 use serde::{Deserialize, Serialize};
 use wire::ospf::{AreaId, INFINITY, RouterId};
 
 use super::keywords::{RouteSource, keyword};
 use super::values::{Number, Prefix, Rule, Time};
-use super::{Config, Fault, Files, is_default};
+use super::{Config, Configure, Fault, Files, is_default};
 pub use interface::Interface;
 use interface::VirtualLink;
 
@@ -51,7 +50,7 @@ impl From<Dotted> for String {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Ospf {
+pub struct Table {
     max_lsas: Number<1, 16_000_000>,
     lsa_interval: Time<1, 600>,
     default_route: Option<DefaultRoute>,
@@ -63,7 +62,7 @@ pub struct Ospf {
     virtual_links: Vec<VirtualLink>,
 }
 
-impl Default for Ospf {
+impl Default for Table {
     fn default() -> Self {
         Self {
             max_lsas: Number(ospf::Config::DEFAULT_MAX_LSAS as u32),
@@ -142,7 +141,7 @@ impl Area {
     }
 }
 
-impl Ospf {
+impl Table {
     fn redistribution(&self) -> Redistribution {
         let from_rib = self.redistribute.iter().map(|it| {
             let filter = Rule::filter(&it.filter);
@@ -202,57 +201,54 @@ impl Ospf {
     }
 }
 
-impl Config {
-    fn runs_ospf(&self) -> bool {
-        self.ports.iter().any(|port| port.ospf.is_some())
-    }
-
-    pub(super) fn validate_ospf(&self) -> Result<(), Fault> {
-        if self.router_id == Some(Dotted(0)) {
+impl Configure for Ospf {
+    fn validate(config: &Config) -> Result<(), Fault> {
+        if config.router_id == Some(Dotted(0)) {
             return Err(Fault { span: None, cause: "router_id cannot be 0.0.0.0".into() });
         }
-        if !self.runs_ospf() && !is_default(&self.ospf) {
+        if !config.runs::<Self>() && !is_default(&config.ospf) {
             return Err(Fault::in_table("ospf", "does nothing, as no port has `ospf = {}`"));
         }
-        let used = self.ports.iter().filter_map(|port| Some(port.ospf.as_ref()?.area.0)).collect();
-        self.ospf
-            .validate(&used, self.routing.mirror)
+        let used =
+            config.ports.iter().filter_map(|port| Some(port.ospf.as_ref()?.area.0)).collect();
+        config
+            .ospf
+            .validate(&used, config.routing.mirror)
             .map_err(|cause| Fault::in_table("ospf", cause))
     }
 
-    pub(super) fn ospf_key_files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        let ports = self.ports.iter_mut().filter_map(|port| port.ospf.as_mut()?.key_file.as_mut());
-        ports.chain(self.ospf.virtual_links.iter_mut().flat_map(|link| &mut link.key_file))
+    fn key_files(config: &mut Config) -> Vec<&mut PathBuf> {
+        let ports =
+            config.ports.iter_mut().filter_map(|port| port.ospf.as_mut()?.key_file.as_mut());
+        ports
+            .chain(config.ospf.virtual_links.iter_mut().flat_map(|link| &mut link.key_file))
+            .collect()
     }
 
-    /// `None` if no port runs it.
-    pub fn ospf_settings(
-        &self,
+    fn settings(
+        config: &Config,
         files: &mut Files,
-        derive_id: impl FnOnce() -> u32,
-    ) -> Result<Option<(ospf::Config, Redistribution)>> {
-        if !self.runs_ospf() {
-            return Ok(None);
-        }
+        derive_id: &mut dyn FnMut() -> u32,
+    ) -> Result<ospf::Config> {
         let mut read = |path: &Path| Ok(files.keys(path, 1)?.remove(0));
         let mut interfaces = Vec::new();
-        for port in self.ports() {
+        for port in config.ports() {
             if let Some(it) = &port.ospf {
                 interfaces.push(it.settings(port.name(), port.id(), &mut read)?);
             }
         }
-        for link in &self.ospf.virtual_links {
+        for link in &config.ospf.virtual_links {
             interfaces.push(link.settings(&mut read)?);
         }
         let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let config = ospf::Config {
-            router_id: RouterId(self.router_id.map_or_else(|| derive_id().max(1), |id| id.0)),
+        Ok(ospf::Config {
+            router_id: RouterId(config.router_id.map_or_else(|| derive_id().max(1), |id| id.0)),
             interfaces,
-            areas: self.ospf.areas.iter().map(|it| (AreaId(it.id.0), it.settings())).collect(),
-            max_lsas: self.ospf.max_lsas.0 as usize,
-            lsa_interval: self.ospf.lsa_interval.0,
+            areas: config.ospf.areas.iter().map(|it| (AreaId(it.id.0), it.settings())).collect(),
+            max_lsas: config.ospf.max_lsas.0 as usize,
+            lsa_interval: config.ospf.lsa_interval.0,
             trailer_sequence: since_1970.as_nanos() as u64,
-        };
-        Ok(Some((config, self.ospf.redistribution())))
+            redistribution: config.ospf.redistribution(),
+        })
     }
 }

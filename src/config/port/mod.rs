@@ -3,7 +3,7 @@
 mod mld;
 
 use control::mld::AccessSettings;
-use control::router::Multicast;
+use control::router::{Multicast, Source};
 use control::wmrp::PortSettings;
 use fib::PortId;
 use fib::layout::MAX_PORTS;
@@ -11,53 +11,58 @@ use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
 use super::mesh::{FloodRate, Mesh};
-use super::{Config, Fault, Number, PortName, Ra, Role, loadng, ospf, ripng};
+use super::{Config, Fault, Number, PortName, Ra, Role, ospf};
 pub use mld::Mld;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Port {
-    pub(super) name: Spanned<PortName>,
-    #[serde(default)]
-    pub role: Role,
-    pub redirect: Option<bool>,
-    mtu: Option<Number<68, 65_535>>,
-    cost: Option<Number<1, 65_535>>,
-    max_terminals: Option<Number<1, 1_000_000>>,
-    max_bindings: Option<Number<1, 1_000_000>>,
-    pub flood_rate: Option<FloodRate>,
-    pub trusted: Option<bool>,
-    pub ra: Option<Ra>,
-    mld: Option<Mld>,
-    pub ospf: Option<ospf::Interface>,
-    pub ripng: Option<ripng::Interface>,
-    pub loadng: Option<loadng::Interface>,
-    #[serde(skip)]
-    pub(super) slot: usize,
-}
-
-impl Port {
-    pub(super) fn new(name: PortName, role: Role) -> Self {
-        Self {
-            name: Spanned::new(0..0, name),
-            role,
-            redirect: None,
-            mtu: None,
-            cost: None,
-            max_terminals: None,
-            max_bindings: None,
-            flood_rate: None,
-            trusted: None,
-            ra: None,
-            mld: None,
-            ospf: None,
-            ripng: None,
-            loadng: None,
-            slot: 0,
-        }
+control::with_protocols!(($($name:ident $module:ident $rest:tt,)*) => {
+    #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+    #[serde(deny_unknown_fields)]
+    pub struct Port {
+        pub(super) name: Spanned<PortName>,
+        #[serde(default)]
+        pub role: Role,
+        pub redirect: Option<bool>,
+        mtu: Option<Number<68, 65_535>>,
+        cost: Option<Number<1, 65_535>>,
+        max_terminals: Option<Number<1, 1_000_000>>,
+        max_bindings: Option<Number<1, 1_000_000>>,
+        pub flood_rate: Option<FloodRate>,
+        pub trusted: Option<bool>,
+        pub ra: Option<Ra>,
+        mld: Option<Mld>,
+        $(pub $module: Option<super::$module::Interface>,)*
+        #[serde(skip)]
+        pub(super) slot: usize,
     }
 
-    /// Of a port from [`Config::ports`].
+    impl Port {
+        pub(super) fn new(name: PortName, role: Role) -> Self {
+            Self {
+                name: Spanned::new(0..0, name),
+                role,
+                redirect: None,
+                mtu: None,
+                cost: None,
+                max_terminals: None,
+                max_bindings: None,
+                flood_rate: None,
+                trusted: None,
+                ra: None,
+                mld: None,
+                $($module: None,)*
+                slot: 0,
+            }
+        }
+
+        /// Whether the port has a table for this routing protocol.
+        pub fn runs(&self, protocol: Source) -> bool {
+            false $(|| protocol == Source::$name && self.$module.is_some())*
+        }
+    }
+});
+
+impl Port {
+    /// The port's slot in the FIB. Only a port from [`Config::ports`] has one.
     pub fn id(&self) -> PortId {
         PortId::new(self.slot)
     }
@@ -124,12 +129,10 @@ impl Port {
                 (self.role != Role::Core, "\"routed\", \"access\" or \"auto\""),
             ),
             ("ra", self.ra.is_some(), routed),
-            ("ospf", self.ospf.is_some(), routed),
-            ("ripng", self.ripng.is_some(), routed),
-            ("loadng", self.loadng.is_some(), routed),
         ];
+        let protocols = Source::PROTOCOLS.iter().map(|it| (it.name(), self.runs(*it), routed));
         if let Some((key, _, (_, roles))) =
-            keys.into_iter().find(|(_, given, (applies, _))| *given && !applies)
+            keys.into_iter().chain(protocols).find(|(_, given, (applies, _))| *given && !applies)
         {
             return Err(format!("{key} needs the role {roles}"));
         }

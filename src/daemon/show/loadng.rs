@@ -1,7 +1,5 @@
 //! The tables of `rbridge show loadng`.
 
-use std::time::Instant;
-
 use anyhow::Result;
 use clap::ValueEnum;
 use control::loadng::{Loadng, RouteView};
@@ -33,15 +31,8 @@ impl Daemon {
         }
     }
 
-    pub(in crate::daemon) fn view_loadng<T: Send + 'static>(
-        &self,
-        view: fn(&Loadng, Instant) -> T,
-    ) -> Result<T> {
-        self.protocols.loadng.call(move |service| view(service.loadng(), Instant::now()))
-    }
-
     fn show_loadng_routes(&self) -> Result<Table> {
-        Ok(self.loadng_route_table(self.view_loadng(Loadng::routes)?))
+        Ok(self.loadng_route_table(self.protocols.loadng.view(Loadng::routes)?))
     }
 
     pub(in crate::daemon) fn loadng_route_table(&self, routes: Vec<RouteView>) -> Table {
@@ -78,15 +69,14 @@ impl Daemon {
     }
 
     fn show_loadng_blacklist(&self) -> Result<Table> {
-        let rows =
-            self.view_loadng(Loadng::blacklisted)?.into_iter().map(|((port, address), left)| {
-                [json!(address), self.port_name(port), json!(left.as_secs())]
-            });
+        let rows = self.protocols.loadng.view(Loadng::blacklisted)?.into_iter().map(
+            |((port, address), left)| [json!(address), self.port_name(port), json!(left.as_secs())],
+        );
         Ok(Table::new(["neighbor", "port", "expires_s"], rows))
     }
 
     fn show_loadng_pending(&self) -> Result<Table> {
-        let rows = self.view_loadng(Loadng::pending_acks)?.into_iter().map(|it| {
+        let rows = self.protocols.loadng.view(Loadng::pending_acks)?.into_iter().map(|it| {
             [
                 json!(it.hop.1),
                 self.port_name(it.hop.0),
@@ -99,21 +89,21 @@ impl Daemon {
     }
 
     fn show_loadng_destinations(&self) -> Result<Table> {
-        let rows = self.view_loadng(|loadng, _| loadng.destinations())?.into_iter().map(
+        let rows = self.protocols.loadng.view(|loadng, _| loadng.destinations())?.into_iter().map(
             |(prefix, port)| [json!(prefix), port.map_or(Value::Null, |port| self.port_name(port))],
         );
         Ok(Table::new(["prefix", "port"], rows))
     }
 
     fn show_loadng_searches(&self) -> Result<Table> {
-        let searches = self.view_loadng(|loadng, _| loadng.searches())?.into_iter();
+        let searches = self.protocols.loadng.view(|loadng, _| loadng.searches())?.into_iter();
         let rows =
             searches.map(|it| [json!(it.destination), json!(it.originator), json!(it.requests)]);
         Ok(Table::new(["destination", "originator", "rreqs"], rows))
     }
 
     fn show_loadng_counters(&self) -> Result<Table> {
-        let counters = self.view_loadng(|loadng, _| loadng.counters())?.into_iter();
+        let counters = self.protocols.loadng.view(|loadng, _| loadng.counters())?.into_iter();
         let rows = counters.map(|(port, counter, count)| {
             let port = port.map_or(Value::Null, |port| self.port_name(port));
             [port, json!(counter.to_string()), json!(count)]

@@ -1,7 +1,6 @@
 //! The tables of `rbridge show ospf`.
 
 use std::net::Ipv4Addr;
-use std::time::Instant;
 
 use anyhow::Result;
 use clap::ValueEnum;
@@ -34,12 +33,8 @@ impl Daemon {
         }
     }
 
-    fn view_ospf<T: Send + 'static>(&self, view: fn(&Ospf, Instant) -> T) -> Result<T> {
-        self.protocols.ospf.call(move |service| view(service.ospf(), Instant::now()))
-    }
-
     fn show_ospf_neighbors(&self) -> Result<Table> {
-        let rows = self.view_ospf(Ospf::neighbors)?.into_iter().map(|it| {
+        let rows = self.protocols.ospf.view(Ospf::neighbors)?.into_iter().map(|it| {
             [
                 text(it.router),
                 json!(it.interface),
@@ -57,7 +52,8 @@ impl Daemon {
     }
 
     fn show_ospf_interfaces(&self) -> Result<Table> {
-        let (own, interfaces) = self.view_ospf(|ospf, _| (ospf.router_id(), ospf.interfaces()))?;
+        let (own, interfaces) =
+            self.protocols.ospf.view(|ospf, _| (ospf.router_id(), ospf.interfaces()))?;
         let rows = interfaces.into_iter().map(|it| {
             [
                 json!(it.name),
@@ -93,7 +89,7 @@ impl Daemon {
 
     fn show_ospf_database(&self) -> Result<Table> {
         let (interfaces, lsas) =
-            self.view_ospf(|ospf, now| (ospf.interfaces(), ospf.database(now)))?;
+            self.protocols.ospf.view(|ospf, now| (ospf.interfaces(), ospf.database(now)))?;
         let rows = lsas.into_iter().map(|it| {
             let (scope, within) = match it.scope {
                 Scope::Link(id) => {
@@ -119,17 +115,18 @@ impl Daemon {
     }
 
     fn show_ospf_routes(&self) -> Result<Table> {
-        let rows = self.view_ospf(|ospf, _| ospf.routes())?.into_iter().map(|(prefix, it)| {
-            [
-                text(prefix),
-                json!(it.kind.name()),
-                json!((it.kind < RouteKind::External1).then(|| text(it.area))),
-                json!(it.cost),
-                json!((it.kind == RouteKind::External2).then_some(it.type_2_cost)),
-                json!((it.tag != 0).then_some(it.tag)),
-                self.next_hops(&it.paths),
-            ]
-        });
+        let rows =
+            self.protocols.ospf.view(|ospf, _| ospf.routes())?.into_iter().map(|(prefix, it)| {
+                [
+                    text(prefix),
+                    json!(it.kind.name()),
+                    json!((it.kind < RouteKind::External1).then(|| text(it.area))),
+                    json!(it.cost),
+                    json!((it.kind == RouteKind::External2).then_some(it.type_2_cost)),
+                    json!((it.tag != 0).then_some(it.tag)),
+                    self.next_hops(&it.paths),
+                ]
+            });
         Ok(Table::new(["prefix", "type", "area", "cost", "type_2_cost", "tag", "next_hops"], rows))
     }
 }

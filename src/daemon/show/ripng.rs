@@ -1,7 +1,5 @@
 //! The tables of `rbridge show ripng`.
 
-use std::time::Instant;
-
 use anyhow::Result;
 use clap::ValueEnum;
 use control::ripng::Ripng;
@@ -27,12 +25,8 @@ impl Daemon {
         }
     }
 
-    fn view_ripng<T: Send + 'static>(&self, view: fn(&Ripng, Instant) -> T) -> Result<T> {
-        self.protocols.ripng.call(move |service| view(service.ripng(), Instant::now()))
-    }
-
     fn show_ripng_routes(&self) -> Result<Table> {
-        let rows = self.view_ripng(Ripng::routes)?.into_iter().map(|it| {
+        let rows = self.protocols.ripng.view(Ripng::routes)?.into_iter().map(|it| {
             [
                 json!(it.prefix),
                 json!(it.origin),
@@ -51,7 +45,7 @@ impl Daemon {
     }
 
     fn show_ripng_neighbors(&self) -> Result<Table> {
-        let rows = self.view_ripng(Ripng::neighbors)?.into_iter().map(|it| {
+        let rows = self.protocols.ripng.view(Ripng::neighbors)?.into_iter().map(|it| {
             [
                 json!(it.address),
                 json!(self.port_name(it.port)),
@@ -64,7 +58,7 @@ impl Daemon {
     }
 
     fn show_ripng_interfaces(&self) -> Result<Table> {
-        let rows = self.view_ripng(Ripng::interfaces)?.into_iter().map(|it| {
+        let rows = self.protocols.ripng.view(Ripng::interfaces)?.into_iter().map(|it| {
             [
                 json!(self.port_name(it.port)),
                 json!(it.state),
