@@ -19,6 +19,7 @@ mod http;
 mod loadng;
 mod ping;
 mod route;
+mod rows;
 mod show;
 mod sim;
 mod socket;

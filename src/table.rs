@@ -1,7 +1,9 @@
 //! What `show` prints: a table, aligned for people or as JSON for programs.
 
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+
+use serde::de::{DeserializeOwned, Error, Visitor};
+use serde::{Deserialize, Deserializer, Serialize, forward_to_deserialize_any};
 use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Map, Value};
 
@@ -22,6 +24,22 @@ impl Table {
         Self {
             columns: columns.map(String::from).into(),
             rows: rows.into_iter().filter_map(|row| to_raw_value(&row[..]).ok()).collect(),
+            sparse: false,
+        }
+    }
+
+    /// `R` is a struct with named fields, none flattened or skipped. Its fields are the columns.
+    pub fn of<R: Serialize + DeserializeOwned>(rows: impl IntoIterator<Item = R>) -> Self {
+        let mut columns: &[&str] = &[];
+        let _ = R::deserialize(FieldNames(&mut columns));
+        let as_array = |row: R| -> serde_json::Result<Box<RawValue>> {
+            let object = serde_json::to_string(&row)?;
+            let fields: BTreeMap<&str, &RawValue> = serde_json::from_str(&object)?;
+            to_raw_value(&columns.iter().map(|name| fields.get(name)).collect::<Vec<_>>())
+        };
+        Self {
+            columns: columns.iter().copied().map(String::from).collect(),
+            rows: rows.into_iter().filter_map(|row| as_array(row).ok()).collect(),
             sparse: false,
         }
     }
@@ -77,6 +95,32 @@ impl Table {
             out.push('\n');
         }
         out
+    }
+}
+
+/// A deserializer that only records the field names of the struct that is asked of it.
+struct FieldNames<'a>(&'a mut &'static [&'static str]);
+
+impl<'de> Deserializer<'de> for FieldNames<'_> {
+    type Error = serde::de::value::Error;
+
+    fn deserialize_struct<V: Visitor<'de>>(
+        self,
+        _: &'static str,
+        fields: &'static [&'static str],
+        visitor: V,
+    ) -> Result<V::Value, Self::Error> {
+        *self.0 = fields;
+        self.deserialize_any(visitor)
+    }
+
+    fn deserialize_any<V: Visitor<'de>>(self, _: V) -> Result<V::Value, Self::Error> {
+        Err(Error::custom("there is no value"))
+    }
+
+    forward_to_deserialize_any! {
+        bool i8 i16 i32 i64 u8 u16 u32 u64 f32 f64 char str string bytes byte_buf option unit
+        unit_struct newtype_struct seq tuple tuple_struct map enum identifier ignored_any
     }
 }
 

@@ -182,6 +182,6 @@ fn describe(
         "engine": show::engine(decision.engine),
         "stages": decision.stages.iter().map(|it| it.name()).collect::<Value>(),
         "verdict": verdict.map_or_else(|| "kept".into(), |(_, name)| name),
-        "egress": decision.egress.iter().map(|port| daemon.port_name(*port)).collect::<Value>(),
+        "egress": decision.egress.iter().map(|port| daemon.port_name(*port)).collect::<Vec<Option<String>>>(),
     })
 }

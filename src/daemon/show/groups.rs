@@ -46,7 +46,7 @@ impl Daemon {
                 [
                     json!(it.group),
                     vlan(tag),
-                    self.port_name(port),
+                    json!(self.port_name(port)),
                     Value::Null,
                     mode(&it.filter),
                     json!(it.filter.sources()),
@@ -90,7 +90,7 @@ impl Daemon {
     pub(super) fn show_queriers(&self) -> Table {
         let rows = self.on_links(Link::querier).into_iter().map(|(port, tag, router, it)| {
             [
-                self.port_name(port),
+                json!(self.port_name(port)),
                 vlan(tag),
                 json!(it.querier),
                 json!(it.is_self),

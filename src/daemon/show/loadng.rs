@@ -54,7 +54,7 @@ impl Daemon {
             [
                 json!(it.destination),
                 json!(it.hop.1),
-                self.port_name(it.hop.0),
+                json!(self.port_name(it.hop.0)),
                 json!(it.hop_count),
                 json!(kind),
                 metric,
@@ -80,7 +80,7 @@ impl Daemon {
     fn show_loadng_blacklist(&self) -> Result<Table> {
         let rows =
             self.view_loadng(Loadng::blacklisted)?.into_iter().map(|((port, address), left)| {
-                [json!(address), self.port_name(port), json!(left.as_secs())]
+                [json!(address), json!(self.port_name(port)), json!(left.as_secs())]
             });
         Ok(Table::new(["neighbor", "port", "expires_s"], rows))
     }
@@ -89,7 +89,7 @@ impl Daemon {
         let rows = self.view_loadng(Loadng::pending_acks)?.into_iter().map(|it| {
             [
                 json!(it.hop.1),
-                self.port_name(it.hop.0),
+                json!(self.port_name(it.hop.0)),
                 json!(it.originator),
                 json!(it.sequence),
                 json!(it.expires_in.as_millis()),
@@ -100,7 +100,9 @@ impl Daemon {
 
     fn show_loadng_destinations(&self) -> Result<Table> {
         let rows = self.view_loadng(|loadng, _| loadng.destinations())?.into_iter().map(
-            |(prefix, port)| [json!(prefix), port.map_or(Value::Null, |port| self.port_name(port))],
+            |(prefix, port)| {
+                [json!(prefix), port.map_or(Value::Null, |port| json!(self.port_name(port)))]
+            },
         );
         Ok(Table::new(["prefix", "port"], rows))
     }
@@ -115,7 +117,7 @@ impl Daemon {
     fn show_loadng_counters(&self) -> Result<Table> {
         let counters = self.view_loadng(|loadng, _| loadng.counters())?.into_iter();
         let rows = counters.map(|(port, counter, count)| {
-            let port = port.map_or(Value::Null, |port| self.port_name(port));
+            let port = port.map_or(Value::Null, |port| json!(self.port_name(port)));
             [port, json!(counter.to_string()), json!(count)]
         });
         Ok(Table::new(["port", "counter", "count"], rows))

@@ -49,7 +49,7 @@ impl Daemon {
             };
             [
                 json!(it.node.get()),
-                self.port_name(it.port),
+                json!(self.port_name(it.port)),
                 json!(it.mac.to_string()),
                 json!(state),
                 json!(it.mtu),
@@ -85,7 +85,7 @@ impl Daemon {
             let first = it.next_hops[0];
             [
                 json!(it.node.get()),
-                self.port_name(first.port),
+                json!(self.port_name(first.port)),
                 json!(first.mac.to_string()),
                 json!(it.hops),
                 json!(it.metric),
@@ -119,7 +119,7 @@ impl Daemon {
         let own = self.view_wmrp(Wmrp::status).node;
         let rows = self.view_wmrp(Wmrp::terminals).into_iter().map(|it| {
             let (node, port) = match it.location {
-                Location::Local(port) => (own, self.port_name(port)),
+                Location::Local(port) => (own, json!(self.port_name(port))),
                 Location::Remote(node) => (node, Value::Null),
             };
             let idle = json!(it.idle.map(|idle| idle.as_secs()));

@@ -18,6 +18,7 @@ use wire::Vlan;
 
 use super::Daemon;
 use crate::config::parse_keyword;
+use crate::rows::NextHop;
 use crate::socket::TableName;
 use crate::table::Table;
 
@@ -46,15 +47,15 @@ impl Daemon {
         })
     }
 
-    pub(super) fn port_name(&self, id: PortId) -> Value {
-        json!(self.configured_ports.iter().find(|port| port.id() == id).map(|port| port.name()))
+    pub(super) fn port_name(&self, id: PortId) -> Option<String> {
+        self.configured_ports.iter().find(|port| port.id() == id).map(|port| port.name().into())
     }
 
-    fn next_hops(&self, paths: &[Path]) -> Value {
+    fn next_hops(&self, paths: &[Path]) -> Vec<NextHop> {
         let hop = |path: &Path| match *path {
-            Path::OnLink(port) => json!({ "via": null, "port": self.port_name(port) }),
-            Path::Gateway(port, via) => json!({ "via": via, "port": self.port_name(port) }),
-            Path::Recursive(via) => json!({ "via": via, "port": null }),
+            Path::OnLink(port) => NextHop { via: None, port: self.port_name(port) },
+            Path::Gateway(port, via) => NextHop { via: Some(via), port: self.port_name(port) },
+            Path::Recursive(via) => NextHop { via: Some(via), port: None },
         };
         paths.iter().map(hop).collect()
     }

@@ -127,7 +127,7 @@ impl Daemon {
                 json!(it.cost),
                 json!((it.kind == RouteKind::External2).then_some(it.type_2_cost)),
                 json!((it.tag != 0).then_some(it.tag)),
-                self.next_hops(&it.paths),
+                json!(self.next_hops(&it.paths)),
             ]
         });
         Ok(Table::new(["prefix", "type", "area", "cost", "type_2_cost", "tag", "next_hops"], rows))

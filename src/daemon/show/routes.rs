@@ -1,9 +1,10 @@
 //! The tables of `rbridge show` that come from the IPv6 router.
 
 use control::router::{RouteView, Target};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::daemon::Daemon;
+use crate::rows::FibRow;
 use crate::table::Table;
 
 impl Daemon {
@@ -20,7 +21,7 @@ impl Daemon {
                 Target::Unreachable => "unreachable",
                 Target::Local => "local",
             };
-            let next_hops = self.next_hops(it.target.paths());
+            let next_hops = json!(self.next_hops(it.target.paths()));
             [
                 json!(it.prefix),
                 json!(it.source.name()),
@@ -41,7 +42,7 @@ impl Daemon {
         let rows = self.on_router(|router, _| router.neighbors()).into_iter().map(|it| {
             [
                 json!(it.address),
-                self.port_name(it.port),
+                json!(self.port_name(it.port)),
                 json!(it.mac.map(|mac| mac.to_string())),
                 json!(it.state),
             ]
@@ -51,11 +52,12 @@ impl Daemon {
 
     pub(super) fn show_fib(&self) -> Table {
         let it = self.on_router(|router, _| router.usage());
-        let row = [it.routes, it.max_routes, it.groups, it.trie.used_bytes, it.trie.total_bytes]
-            .map(Value::from);
-        Table::new(
-            ["routes", "max_routes", "next_hop_groups", "lookup_bytes", "reserved_bytes"],
-            [row],
-        )
+        Table::of([FibRow {
+            routes: it.routes,
+            max_routes: it.max_routes,
+            next_hop_groups: it.groups,
+            lookup_bytes: it.trie.used_bytes,
+            reserved_bytes: it.trie.total_bytes,
+        }])
     }
 }
