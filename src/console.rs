@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Result, ensure};
+use serde::Serialize;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 /// Writes to standard output. A reader that has left, such as `head`, is no error.
@@ -15,7 +16,16 @@ pub fn print(text: &str) -> Result<()> {
     }
 }
 
-/// A line on standard error. On a terminal each replaces the last, and dropping this clears it.
+/// Prints a report as JSON, or else prints its text.
+pub fn print_report(
+    json: bool,
+    report: &impl Serialize,
+    text: impl FnOnce() -> String,
+) -> Result<()> {
+    print(&if json { serde_json::to_string_pretty(report)? + "\n" } else { text() })
+}
+
+/// A progress line on standard error. On a terminal each line replaces the last, and dropping this clears the line.
 pub struct Progress {
     terminal: bool,
     wanted: bool,

@@ -6,10 +6,10 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use clap::{Args, value_parser};
-use serde::{Deserialize, Serialize};
 
 use crate::config::{Id, Time};
-use crate::console::print;
+use crate::console::{print, print_report};
+use crate::rows::PingRow;
 use crate::socket::{self, Request};
 
 /// A trace ends after this many hops in a row that do not answer.
@@ -39,33 +39,20 @@ pub struct PingFlags {
     interval: Time<0, 3600>,
 }
 
-/// What came of one ping. All is `None` if nothing did.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-struct Answer {
-    node_id: Option<u32>,
-    hops: Option<u8>,
-    rtt_ms: Option<f64>,
-}
-
-fn send(socket: &Path, target: &Target, ttl: u8) -> Result<Answer> {
+fn send(socket: &Path, target: &Target, ttl: u8) -> Result<PingRow> {
     let request = Request::Ping { node: target.node, ttl, flow: target.flow };
-    let row = socket::ask(socket, &request)?.objects().pop().unwrap_or_default();
-    Ok(serde_json::from_value(row.into())?)
+    Ok(socket::ask(socket, &request)?.parse()?.pop().unwrap_or_default())
 }
 
-fn finish(target: &Target, answers: &[Answer], summary: &str) -> Result<()> {
-    print(&if target.json {
-        serde_json::to_string_pretty(answers)? + "\n"
-    } else {
-        summary.into()
-    })?;
+fn finish(target: &Target, answers: &[PingRow], summary: &str) -> Result<()> {
+    print_report(target.json, &answers, || summary.into())?;
     let node = target.node.0;
     ensure!(answers.iter().any(|it| it.node_id == Some(node.get())), "node {node} did not answer");
     Ok(())
 }
 
 pub fn ping(socket: &Path, PingFlags { target, count, interval }: &PingFlags) -> Result<()> {
-    let mut answers: Vec<Answer> = Vec::new();
+    let mut answers: Vec<PingRow> = Vec::new();
     let mut next_at = Instant::now();
     for _ in 0..*count {
         thread::sleep(next_at - Instant::now());
@@ -90,14 +77,14 @@ pub fn ping(socket: &Path, PingFlags { target, count, interval }: &PingFlags) ->
 }
 
 pub fn traceroute(socket: &Path, target: &Target) -> Result<()> {
-    let mut answers: Vec<Answer> = Vec::new();
+    let mut answers: Vec<PingRow> = Vec::new();
     for ttl in 1..=u8::MAX {
         // A second try, so that one lost frame does not hide a hop.
         let answer = match send(socket, target, ttl)? {
-            Answer { node_id: None, .. } => send(socket, target, ttl)?,
+            PingRow { node_id: None, .. } => send(socket, target, ttl)?,
             answer => answer,
         };
-        answers.push(Answer { hops: Some(ttl), ..answer });
+        answers.push(PingRow { hops: Some(ttl), ..answer });
         if !target.json {
             print(&match answer.node_id.zip(answer.rtt_ms) {
                 Some((node, time)) => format!("{ttl:3}  node {node:<7}  {time:.3} ms\n"),

@@ -10,9 +10,9 @@ use serde_json::{Map, Value};
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Table {
     columns: Vec<String>,
-    /// Each a JSON array. As `Value`s, a full routing table would cost the daemon 400 MB.
+    /// Each row is a JSON array. As `Value`s, a full routing table would cost the daemon 400 MB.
     rows: Vec<Box<RawValue>>,
-    /// People are not shown the rows in which every number is zero.
+    /// The text form leaves out the rows in which every number is zero.
     sparse: bool,
 }
 
@@ -53,14 +53,19 @@ impl Table {
         self.rows.iter().filter_map(|row| serde_json::from_str(row.get()).ok())
     }
 
-    pub fn objects(&self) -> Vec<Map<String, Value>> {
+    fn objects(&self) -> Vec<Map<String, Value>> {
         self.cells().map(|row| self.columns.iter().cloned().zip(row).collect()).collect()
     }
 
-    /// Each row as a structure, whose fields are some of the columns.
+    /// Reads the rows. Columns are matched to fields by name, so the daemon may be of another version.
     pub fn parse<T: DeserializeOwned>(&self) -> serde_json::Result<Vec<T>> {
         let object = |row| Value::Object(self.columns.iter().cloned().zip(row).collect());
         self.cells().map(|row| serde_json::from_value(object(row))).collect()
+    }
+
+    /// Reads a table that always has one row.
+    pub fn only_row<T: DeserializeOwned>(&self) -> serde_json::Result<T> {
+        self.parse()?.pop().ok_or_else(|| Error::custom("the daemon's table has no row"))
     }
 
     pub fn render(&self, json: bool) -> String {
@@ -144,13 +149,36 @@ mod tests {
 
     use super::*;
 
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    struct Row {
+        port: String,
+        mtu: Option<u16>,
+        notes: Vec<String>,
+    }
+
+    #[derive(Serialize, Deserialize)]
+    struct Count {
+        n: u64,
+    }
+
+    #[test]
+    fn an_empty_table_has_its_columns() {
+        assert_eq!(Table::of::<Row>([]).to_text(), "PORT  MTU  NOTES\n");
+    }
+
+    #[test]
+    fn a_table_of_another_version_is_read_by_its_column_names() {
+        let sent = r#"{"columns":["notes","new","port"],"rows":[[[],1,"eth0"]],"sparse":false}"#;
+        let row: Row = serde_json::from_str::<Table>(sent).unwrap().only_row().unwrap();
+        assert_eq!(row, Row { port: "eth0".into(), mtu: None, notes: Vec::new() });
+    }
+
     #[test]
     fn aligns_text_left_and_numbers_right() {
-        let rows = [
-            [json!("eth0"), json!(1500), json!(["a", "b"])],
-            [json!("wlan10"), json!(null), json!([])],
-        ];
-        let table = Table::new(["port", "mtu", "notes"], rows);
+        let table = Table::of([
+            Row { port: "eth0".into(), mtu: Some(1500), notes: vec!["a".into(), "b".into()] },
+            Row { port: "wlan10".into(), mtu: None, notes: Vec::new() },
+        ]);
         assert_eq!(table.to_text(), "PORT     MTU  NOTES\neth0    1500  a; b\nwlan10     -\n");
         let parsed: Value = serde_json::from_str(&table.to_json()).unwrap();
         assert_eq!(parsed[1], json!({"port": "wlan10", "mtu": null, "notes": []}));
@@ -158,7 +186,7 @@ mod tests {
 
     #[test]
     fn a_sparse_table_hides_zeros_from_people_only() {
-        let table = Table::new(["n"], [[json!(0)], [json!(7)]]).sparse();
+        let table = Table::of([Count { n: 0 }, Count { n: 7 }]).sparse();
         assert_eq!((table.to_text().as_str(), table.objects().len()), ("N\n7\n", 2));
     }
 }

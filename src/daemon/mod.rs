@@ -36,6 +36,7 @@ use wire::Mac;
 
 use crate::cli::RunFlags;
 use crate::config::{self, Config};
+use crate::rows::Problem;
 use crate::socket::{Answer, Request, Server, Streamer};
 use crate::table::Table;
 pub use host::MeshInterface;
@@ -43,7 +44,7 @@ use keeper::Inheritance;
 pub use keeper::{address as keeper_address, keep};
 pub use log::line as log_line;
 use ports::Ports;
-pub use ports::{Problem, RelatedDevices, mtu, problems::cpus};
+pub use ports::{RelatedDevices, mtu, problems::cpus};
 use protocols::Protocols;
 use restart::Relearning;
 use settings::{Constants, Settings, StaticRoutes};

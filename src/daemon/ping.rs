@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use control::wmrp::Wmrp;
-use serde_json::json;
 use wire::NodeId;
 
-use super::Daemon;
+use super::{Daemon, show};
+use crate::rows::PingRow;
 use crate::table::Table;
 
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -19,13 +19,10 @@ impl Daemon {
         let answer = answer.with_context(|| {
             format!("there is no path to node {node}: see `rbridge show nodes`")
         })?;
-        let row = answer.recv_timeout(PATIENCE).ok().map(|pong| {
-            [
-                json!(pong.from.get()),
-                json!(pong.hops),
-                json!(pong.round_trip.as_micros() as f64 / 1000.0),
-            ]
-        });
-        Ok(Table::new(["node_id", "hops", "rtt_ms"], row))
+        Ok(Table::of(answer.recv_timeout(PATIENCE).ok().map(|pong| PingRow {
+            node_id: Some(pong.from.get()),
+            hops: Some(pong.hops),
+            rtt_ms: Some(show::millis(pong.round_trip)),
+        })))
     }
 }

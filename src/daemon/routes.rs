@@ -5,10 +5,10 @@ use std::time::Instant;
 use anyhow::{Context, Result, bail};
 use control::router::{self, Router, Source};
 use ipnet::Ipv6Net;
-use serde_json::json;
 
 use super::Daemon;
 use crate::config::{Address, Prefix, Route};
+use crate::rows::LoadedRow;
 use crate::table::Table;
 
 impl Daemon {
@@ -40,7 +40,7 @@ impl Daemon {
         let prefixes: Vec<Ipv6Net> = prefixes.into_iter().map(|prefix| prefix.0).collect();
         let replaced =
             self.on_router(move |router, now| router.set_routes(now, &prefixes, &route))?;
-        Ok(Table::new(["replaced"], [[json!(replaced)]]))
+        Ok(Table::of([LoadedRow { replaced }]))
     }
 
     pub(super) fn delete_routes(&self, prefixes: &[Prefix]) -> Result<Table> {

@@ -6,13 +6,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use dataplane::{Decision, Engine, Scope, TraceReader, TracedFrame};
-use fib::{Counter, DropReason, PortId};
+use fib::{Counter, PortId};
 use runtime::{Handle, Next, Service, Watcher};
 use serde_json::{Value, json};
 
 use super::ports::Ports;
 use super::{Daemon, log, show};
 use crate::config::PortName;
+use crate::rows;
 use crate::socket::{Item, Sink, Watch};
 use crate::watch::{Filter, Headers};
 
@@ -171,15 +172,13 @@ fn describe(
     headers: &Headers<'_>,
     daemon: &Daemon,
 ) -> Value {
-    let done = Counter::ALL.iter().map(|it| (it.slot(), it.name().to_owned()));
-    let dropped = DropReason::ALL.iter().map(|it| (it.slot(), show::drop_name(*it)));
-    let verdict = done.chain(dropped).find(|(slot, _)| Some(*slot) == decision.fate);
+    let verdict = show::counter_names().find(|(slot, _)| Some(*slot) == decision.fate);
     json!({
         "time": log::timestamp(it.at),
         "port": daemon.port_name(it.port),
         "bytes": it.len,
         "frame": headers.to_string(),
-        "engine": show::engine(decision.engine),
+        "engine": rows::Engine::from(decision.engine),
         "stages": decision.stages.iter().map(|it| it.name()).collect::<Value>(),
         "verdict": verdict.map_or_else(|| "kept".into(), |(_, name)| name),
         "egress": decision.egress.iter().map(|port| daemon.port_name(*port)).collect::<Vec<Option<String>>>(),

@@ -1,9 +1,11 @@
 //! The demo's check that XDP, and not the AF_XDP workers, carried the traffic.
 
 use anyhow::{Result, ensure};
+use fib::Counter;
 
 use super::network::Site;
 use crate::console::print;
+use crate::rows::CounterRow;
 use crate::socket::TableName;
 
 /// The workers must see only a few frames, such as a connection's first ones.
@@ -19,14 +21,19 @@ pub struct Frames {
 impl Frames {
     /// Reads the totals since the daemon started.
     pub fn count(site: &Site) -> Result<Self> {
-        let rows = site.show(TableName::Counters)?.objects();
-        let total = |counters: &[&str]| -> u64 {
-            let rows = rows.iter().filter(|row| counters.iter().any(|it| row["counter"] == *it));
-            rows.filter_map(|row| row["xdp"].as_u64()).sum()
+        let rows: Vec<CounterRow> = site.show(TableName::Counters)?.parse()?;
+        let total = |counters: &[Counter]| -> u64 {
+            let rows = rows.iter().filter(|row| counters.iter().any(|it| row.counter == it.name()));
+            rows.map(|row| row.xdp).sum()
         };
         Ok(Self {
-            forwarded: total(&["pushed", "switched", "popped", "bridged"]),
-            to_workers: total(&["to_workers", "to_packet_socket"]),
+            forwarded: total(&[
+                Counter::Pushed,
+                Counter::Switched,
+                Counter::Popped,
+                Counter::Bridged,
+            ]),
+            to_workers: total(&[Counter::ToWorkers]),
         })
     }
 }

@@ -3,18 +3,18 @@
 mod engines;
 mod network;
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::Result;
 use lab::traffic;
 
 use crate::console::{Interruption, print};
+use crate::rows::{Duty, NodeRow, PortRow};
 use crate::socket::TableName;
 use engines::Frames;
 use network::Network;
 
 const TRANSFER_BYTES: usize = 64 << 20;
-const PATIENCE: Duration = Duration::from_secs(8);
 
 const PICTURE: &str = "\
     terminal           terminal
@@ -37,11 +37,11 @@ pub fn run(keep: bool) -> Result<()> {
     print("\nEvery link is made with an MTU of 1500, and there is no configuration file.\n\n")?;
     for site in &network.sites {
         print(&format!("node {}$ rbridge {}\n", site.id, site.arguments))?;
-        site.wait("a route to both other nodes", TableName::Nodes, PATIENCE, |nodes| {
-            nodes.len() == 2 && nodes.iter().all(|it| it["hops"] == 1)
+        site.wait("a route to both other nodes", TableName::Nodes, |nodes: &[NodeRow]| {
+            nodes.len() == 2 && nodes.iter().all(|it| it.hops == 1)
         })?;
-        site.wait("the terminal's port to forward", TableName::Ports, PATIENCE, |ports| {
-            ports.iter().any(|it| it["port"] == "lan" && it["duty"] == "forwarding")
+        site.wait("the terminal's port to forward", TableName::Ports, |ports: &[PortRow]| {
+            ports.iter().any(|it| it.port == "lan" && it.duty == Some(Duty::Forwarding))
         })?;
     }
     print(&format!("\nBuilt and converged in {:.1} s.\n", started.elapsed().as_secs_f64()))?;
@@ -77,8 +77,8 @@ pub fn run(keep: bool) -> Result<()> {
     let stream = traffic::stream(&one.terminal, &nine.terminal, nine.addresses()[0], || {
         one.set_link(nine, false)
     })?;
-    one.wait("a route to node 9 through node 5", TableName::Nodes, PATIENCE, |nodes| {
-        nodes.iter().any(|it| it["node_id"] == 9 && it["hops"] == 2)
+    one.wait("a route to node 9 through node 5", TableName::Nodes, |nodes: &[NodeRow]| {
+        nodes.iter().any(|it| it.node_id == 9 && it.hops == 2)
     })?;
     print(&format!("\n$ rbridge show nodes\n{}", one.show(TableName::Nodes)?.to_text()))?;
     let (gap, lost, sent) = (stream.longest_gap.as_secs_f64() * 1e3, stream.lost, stream.sent);

@@ -8,12 +8,13 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use dataplane::ethtool;
 use lab::{Host, Lab, Process, Signal};
-use serde_json::{Map, Value};
+use serde::de::DeserializeOwned;
 
-use crate::socket::{self, Request, TableName};
+use crate::socket::{self, TableName};
 use crate::table::Table;
 
 const IDS: [u8; 3] = [1, 5, 9];
+const TIMEOUT: Duration = Duration::from_secs(8);
 
 /// An Rbridge and its terminal.
 pub struct Site {
@@ -117,18 +118,17 @@ impl Site {
     }
 
     pub fn show(&self, table: TableName) -> Result<Table> {
-        socket::ask(&self.socket, &Request::Show(table, None))
+        socket::show(&self.socket, table)
     }
 
     /// Waits until the rows of a table satisfy `wanted`.
-    pub fn wait(
+    pub fn wait<R: DeserializeOwned>(
         &self,
         what: &str,
         table: TableName,
-        limit: Duration,
-        wanted: impl Fn(&[Map<String, Value>]) -> bool,
+        wanted: impl Fn(&[R]) -> bool,
     ) -> Result<()> {
-        lab::wait_for(what, limit, || wanted(&self.show(table).ok()?.objects()).then_some(()))
+        lab::wait_for(what, TIMEOUT, || wanted(&self.show(table).ok()?.parse().ok()?).then_some(()))
             .with_context(|| format!("node {} failed; it logged:\n{}", self.id, self.daemon.log()))
     }
 

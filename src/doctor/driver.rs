@@ -6,13 +6,14 @@ use dataplane::{drivers, ethtool};
 use super::port::PresentPort;
 use super::report::Report;
 use crate::daemon::cpus;
+use crate::rows::{Engine, ProblemKind, TxWay, XdpMode};
 
 impl PresentPort<'_> {
     pub fn driver(&self, report: &mut Report) {
         let (driver, features) = (&self.driver, self.interface.xdp_features);
         let has_xdp = features.map_or(drivers::has_native_xdp(driver), |it| it.native);
         let native = match self.served {
-            Some(served) => Some(served.xdp_mode.as_deref() == Some("native")),
+            Some(served) => Some(served.xdp_mode == Some(XdpMode::Native)),
             None => features.map(|it| it.native),
         };
         let slow = format!("{driver} has only the slow, generic mode");
@@ -42,12 +43,12 @@ impl PresentPort<'_> {
         // Most cards take redirects only once they have a program, so a veth alone can be foretold.
         let lacks_gro = self.interface.kind.as_deref() == Some("veth")
             && self.interface.xdp_features.is_some_and(|it| !it.redirect);
-        match self.served.map(|it| (it.tx_path.as_deref(), it)) {
-            Some((Some("xdp"), served)) if served.tx_way.as_deref() != Some("kernel-queue") => {
+        match self.served.map(|it| (&it.tx_path, it)) {
+            Some((Some(Engine::Xdp), served)) if served.tx_way != Some(TxWay::KernelQueue) => {
                 check.ok("XDP sends on it")
             }
-            Some(_) if self.problems.iter().any(|it| it.check == "redirect") => {}
-            Some((Some("af-xdp"), served)) => check.warning(
+            Some(_) if self.problems.iter().any(|it| it.check == ProblemKind::Redirect) => {}
+            Some((Some(Engine::AfXdp), served)) => check.warning(
                 format!("the workers send on it: {}", served.notes.join("; ")),
                 "see `engine` in [dataplane]",
             ),

@@ -11,7 +11,7 @@ use socket2::{Socket, Type};
 use super::port::Port;
 use super::report::Report;
 use crate::config::Config;
-use crate::daemon::Problem;
+use crate::rows::Problem;
 
 const NEW_KERNEL: &str = "install a newer kernel, as with `apt install linux-image-amd64`";
 

@@ -18,7 +18,7 @@ use runtime::netlink::Netlink;
 
 use crate::cli::RunFlags;
 use crate::config::Config;
-use crate::console::print;
+use crate::console::print_report;
 use crate::daemon::mtu::{Host, Wanted};
 use report::Report;
 use running::Running;
@@ -37,7 +37,7 @@ pub struct DoctorFlags {
 
 pub fn run(socket: &Path, flags: &DoctorFlags) -> Result<()> {
     let report = examine(socket, &flags.run)?;
-    print(&report.render(flags.json))?;
+    print_report(flags.json, &report, || report.to_text())?;
     ensure!(!report.has_errors(), "the daemon cannot run until the errors are mended");
     Ok(())
 }

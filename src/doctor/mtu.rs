@@ -3,8 +3,8 @@
 use fib::{Interface, Role};
 
 use super::report::Check;
-use super::running::{Neighbor, Served};
 use crate::daemon::mtu::{self, Host, ROOM, Refusal, UNTAGGED_ROOM, Wanted};
+use crate::rows::{MtuState, NeighborRow, PortRow};
 
 const NOT_SET_FIX: &str = "change `mtu` in its [[port]]";
 const LARGER_DEVICE_FIX: &str = "use a device that takes larger frames";
@@ -18,8 +18,8 @@ pub struct MtuCheck<'a> {
     pub wanted: Wanted,
     pub clamps_mss: bool,
     /// If the running daemon has it open.
-    pub served: Option<&'a Served>,
-    pub neighbors: &'a [&'a Neighbor],
+    pub served: Option<&'a PortRow>,
+    pub neighbors: &'a [&'a NeighborRow],
 }
 
 impl MtuCheck<'_> {
@@ -40,15 +40,15 @@ impl MtuCheck<'_> {
         }
     }
 
-    fn judge_open_port(&self, served: &Served, check: Check<'_>) {
+    fn judge_open_port(&self, served: &PortRow, check: Check<'_>) {
         let note = served.notes.iter().find(|note| note.starts_with(mtu::NOTE_START));
         let narrow = self.neighbors.iter().find(|it| it.mtu < UNTAGGED_ROOM);
-        let limited = self.neighbors.iter().find(|it| it.mtu_state.as_deref() == Some("limited"));
+        let limited = self.neighbors.iter().find(|it| it.mtu_state == Some(MtuState::Limited));
         match (note, narrow) {
             (Some(note), _) if mtu::is_not_set_note(note) => check.warning(note, NOT_SET_FIX),
             _ if let Some(neighbor) = limited => self.explain_limit(neighbor, check),
             (Some(note), _) => self.lacks_room(note, self.check_room().err().as_ref(), check),
-            (None, Some(Neighbor { mtu, node_id, .. })) => check.warning(
+            (None, Some(NeighborRow { mtu, node_id, .. })) => check.warning(
                 format!("it is {mtu} at node {node_id}, so {}", mtu::consequence(self.clamps_mss)),
                 "run `rbridge doctor` there",
             ),
@@ -56,7 +56,7 @@ impl MtuCheck<'_> {
         }
     }
 
-    fn explain_limit(&self, neighbor: &Neighbor, check: Check<'_>) {
+    fn explain_limit(&self, neighbor: &NeighborRow, check: Check<'_>) {
         let (node_id, mtu) = (neighbor.node_id, neighbor.mtu.min(self.interface.mtu));
         let passes = neighbor.link_mtu.unwrap_or(mtu);
         let consequence = match passes < UNTAGGED_ROOM {

@@ -7,9 +7,10 @@ use super::driver::Queues;
 use super::host::sysctl;
 use super::mtu::MtuCheck;
 use super::report::Report;
-use super::running::{Neighbor, Running, Served};
+use super::running::Running;
+use crate::daemon::RelatedDevices;
 use crate::daemon::mtu::{Host, Wanted};
-use crate::daemon::{Problem, RelatedDevices};
+use crate::rows::{LinkState, NeighborRow, PortRow, PortState, Problem, ProblemKind, word};
 use crate::text::quoted;
 
 /// What is known of the box, for the examination of every port.
@@ -39,16 +40,16 @@ pub struct PresentPort<'a> {
     pub driver: String,
     pub queues: Queues,
     /// If the running daemon has it open.
-    pub served: Option<&'a Served>,
+    pub served: Option<&'a PortRow>,
     /// Those that the running daemon has found.
     pub problems: Vec<&'a Problem>,
-    neighbors: Vec<&'a Neighbor>,
+    neighbors: Vec<&'a NeighborRow>,
 }
 
 impl Port {
     pub fn examine(&self, around: &Surroundings<'_>, report: &mut Report) {
         let (name, running) = (&self.name, around.running);
-        let row = running.and_then(|it| it.served.iter().find(|it| it.port == *name));
+        let row = running.and_then(|it| it.ports.iter().find(|it| it.port == *name));
         let Some(interface) = &self.interface else {
             return report.port(name, "interface").warning(
                 "there is no such interface, and the daemon waits for it",
@@ -68,7 +69,7 @@ impl Port {
             driver,
             problems: problems.filter(|it| it.port.as_ref() == Some(name)).collect(),
             served: row.filter(|it| it.xdp_mode.is_some()),
-            neighbors: neighbors.filter(|it| it.port == *name).collect(),
+            neighbors: neighbors.filter(|it| it.port.as_ref() == Some(name)).collect(),
         };
         if interface.mac.is_none() {
             let check = report.port(name, "interface");
@@ -86,10 +87,10 @@ impl Port {
 }
 
 impl PresentPort<'_> {
-    fn link(&self, row: Option<&Served>, report: &mut Report) {
-        let (check, word) = (report.port(self.name, "interface"), &self.word);
+    fn link(&self, row: Option<&PortRow>, report: &mut Report) {
+        let check = report.port(self.name, "interface");
         match (self.interface.enabled, self.interface.carrier) {
-            _ if let Some(row) = row.filter(|it| it.state == "failed") => check.warning(
+            _ if let Some(row) = row.filter(|it| it.state == PortState::Failed) => check.warning(
                 format!("the daemon could not open it: {}", row.notes.join("; ")),
                 "mend that, and the daemon tries again",
             ),
@@ -97,13 +98,13 @@ impl PresentPort<'_> {
             (true, false) => check.warning("it has no carrier", "check its cable and the far end"),
             (false, _) if row.is_none() => check.ok("it is down, and the daemon will set it up"),
             (false, _) => {
-                check.warning("it has been set down", format!("ip link set dev {word} up"))
+                check.warning("it has been set down", format!("ip link set dev {} up", self.word))
             }
         }
     }
 
     fn offloads(&self, report: &mut Report) {
-        let mut is_clean = !self.problems.iter().any(|it| it.check == "offloads");
+        let mut is_clean = !self.problems.iter().any(|it| it.check == ProblemKind::Offloads);
         for (device, needs_vlan_tags) in self.related.receivers(self.interface, self.role) {
             let harmful = dataplane::harmful_offloads(needs_vlan_tags);
             let on: Vec<&str> = harmful.filter(|it| ethtool::has_feature(&device, it)).collect();
@@ -167,11 +168,13 @@ impl PresentPort<'_> {
     }
 
     fn neighbors(&self, report: &mut Report) {
-        for Neighbor { node_id, state, .. } in
-            self.neighbors.iter().filter(|it| it.state != "two-way")
-        {
+        for it in self.neighbors.iter().filter(|it| it.state != LinkState::TwoWay) {
             report.port(self.name, "neighbor").warning(
-                format!("the link to node {node_id} is {state}, and carries nothing"),
+                format!(
+                    "the link to node {} is {}, and carries nothing",
+                    it.node_id,
+                    word(&it.state)
+                ),
                 "compare `rbridge show neighbors` and `rbridge show counters` at both ends",
             );
         }

@@ -2,12 +2,12 @@
 
 use std::fmt::Display;
 
-use serde_json::json;
+use serde::Serialize;
 
-use crate::daemon::Problem;
-use crate::table::Table;
+use crate::rows::{Problem, word};
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
 enum Status {
     Ok,
     /// The daemon runs, but slowly or not as it was meant to.
@@ -16,25 +16,16 @@ enum Status {
     Error,
 }
 
-impl Status {
-    fn name(self) -> &'static str {
-        match self {
-            Self::Ok => "ok",
-            Self::Warning => "warning",
-            Self::Error => "error",
-        }
-    }
-}
-
+#[derive(Serialize)]
 struct Finding {
     port: Option<String>,
     check: String,
     status: Status,
-    text: String,
+    finding: String,
     fix: Option<String>,
 }
 
-#[derive(Default)]
+#[derive(Default, Serialize)]
 pub struct Report(Vec<Finding>);
 
 /// A check whose outcome is yet to be given.
@@ -59,8 +50,9 @@ impl Check<'_> {
     }
 
     fn conclude(self, status: Status, text: impl Display, fix: Option<String>) {
-        let (port, text) = (self.port.map(String::from), format!("{text:#}"));
-        self.report.0.push(Finding { port, check: self.name.into(), status, text, fix });
+        let port = self.port.map(String::from);
+        let finding = format!("{text:#}");
+        self.report.0.push(Finding { port, check: self.name.into(), status, finding, fix });
     }
 }
 
@@ -74,38 +66,23 @@ impl Report {
     }
 
     pub fn add(&mut self, Problem { port, check, finding, fix }: &Problem) {
-        Check { report: self, port: port.as_deref(), name: check }.warning(finding, fix);
+        Check { report: self, port: port.as_deref(), name: &word(check) }.warning(finding, fix);
     }
 
     pub fn has_errors(&self) -> bool {
         self.0.iter().any(|it| it.status == Status::Error)
     }
 
-    pub fn render(&self, json: bool) -> String {
-        if !json {
-            return self.to_text();
-        }
-        let rows = self.0.iter().map(|it| {
-            [
-                json!(it.port),
-                json!(it.check),
-                json!(it.status.name()),
-                json!(it.text),
-                json!(it.fix),
-            ]
-        });
-        Table::new(["port", "check", "status", "finding", "fix"], rows).render(true)
-    }
-
-    fn to_text(&self) -> String {
+    pub fn to_text(&self) -> String {
         let mut out = String::new();
         for findings in self.0.chunk_by(|a, b| a.port == b.port) {
             out += &format!("{}\n", findings[0].port.as_deref().unwrap_or("This box"));
             for it in findings {
-                let head = format!("  {:9}{:15}", it.status.name(), it.check);
+                let head = format!("  {:9}{:15}", word(it.status), it.check);
                 let indent = format!("\n{}", " ".repeat(head.len()));
                 let fix = it.fix.as_ref().map_or(String::new(), |fix| format!("\nfix: {fix}"));
-                out += &format!("{head}{}\n", format!("{}{fix}", it.text).replace('\n', &indent));
+                out +=
+                    &format!("{head}{}\n", format!("{}{fix}", it.finding).replace('\n', &indent));
             }
         }
         out

@@ -3,14 +3,17 @@
 use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 
-use super::snapshot::{Neighbor, Snapshot};
+use fib::Counter;
 
-/// The counters with a metric each: their name in `show counters`, the metric, and its meaning.
-const TRAFFIC: [(&str, &str, &str); 4] = [
-    ("rx_packets", "port_receive_packets_total", "Frames received."),
-    ("rx_bytes", "port_receive_bytes_total", "Bytes received."),
-    ("tx_packets", "port_transmit_packets_total", "Frames sent."),
-    ("tx_bytes", "port_transmit_bytes_total", "Bytes sent."),
+use super::snapshot::Snapshot;
+use crate::rows::{LinkState, NeighborRow, PortState, word};
+
+/// The counters that have a metric of their own, with the metric's name and help text.
+const TRAFFIC: [(Counter, &str, &str); 4] = [
+    (Counter::RxPackets, "port_receive_packets_total", "Frames received."),
+    (Counter::RxBytes, "port_receive_bytes_total", "Bytes received."),
+    (Counter::TxPackets, "port_transmit_packets_total", "Frames sent."),
+    (Counter::TxBytes, "port_transmit_bytes_total", "Bytes sent."),
 ];
 
 #[derive(Default)]
@@ -64,11 +67,12 @@ fn node(text: &mut Text, it: &Snapshot) {
 fn ports(text: &mut Text, it: &Snapshot) {
     text.family("port_up", "1 while the port is up.");
     for port in &it.ports {
-        text.sample(&[("port", &port.port), ("role", &port.role)], u8::from(port.state == "up"));
+        let is_up = u8::from(port.state == PortState::Up);
+        text.sample(&[("port", &port.port), ("role", &word(port.role))], is_up);
     }
     for (counter, name, help) in TRAFFIC {
         text.family(name, help);
-        for row in it.counters.iter().filter(|row| row.counter == counter) {
+        for row in it.counters.iter().filter(|row| row.counter == counter.name()) {
             text.sample(&[("port", &row.port)], row.total());
         }
     }
@@ -80,7 +84,7 @@ fn ports(text: &mut Text, it: &Snapshot) {
     }
     text.family("port_actions_total", "What was done with the frames that arrived, and by what.");
     let is_action =
-        |name: &str| !name.starts_with("drop_") && TRAFFIC.iter().all(|it| it.0 != name);
+        |name: &str| !name.starts_with("drop_") && TRAFFIC.iter().all(|it| it.0.name() != name);
     for row in it.counters.iter().filter(|row| is_action(&row.counter)) {
         for (engine, count) in [("xdp", row.xdp), ("af_xdp", row.af_xdp), ("control", row.control)]
         {
@@ -91,15 +95,16 @@ fn ports(text: &mut Text, it: &Snapshot) {
 }
 
 fn neighbors(text: &mut Text, it: &Snapshot) {
-    let mut gauge = |name: &'static str, help: &str, value: fn(&Neighbor) -> Option<f64>| {
+    let mut gauge = |name: &'static str, help: &str, value: fn(&NeighborRow) -> Option<f64>| {
         text.family(name, help);
-        for (it, value) in it.neighbors.iter().filter_map(|it| Some((it, value(it)?))) {
+        for it in &it.neighbors {
+            let (Some(port), Some(value)) = (&it.port, value(it)) else { continue };
             let id = it.node_id.to_string();
-            text.sample(&[("port", &it.port), ("node_id", &id), ("mac", &it.mac)], value);
+            text.sample(&[("port", port), ("node_id", &id), ("mac", &it.mac)], value);
         }
     };
     gauge("neighbor_up", "1 while the link to an Rbridge can carry data.", |it| {
-        Some((it.state == "two-way").into())
+        Some((it.state == LinkState::TwoWay).into())
     });
     gauge("neighbor_cost", "Its cost, as this end finds it.", |it| it.cost.map(f64::from));
     gauge("neighbor_loss_ratio", "The share of its probes that are lost.", |it| {

@@ -1,4 +1,4 @@
-//! What is at each path.
+//! The response for each URL path.
 
 use serde_json::{Value, json};
 
@@ -30,16 +30,25 @@ pub fn get(path: &str, cache: &Cache) -> Response {
     }
 }
 
-/// Only the page reads this.
+/// The body of `/page.json`, which only the map's page reads.
 fn page_data(it: &Snapshot) -> String {
     let links = it.graph.links.iter().map(|link| json!([link.source, link.target, link.cost]));
     let counters = it.counters.iter().map(|row| (&row.port, &row.counter, row.total()));
+    let ports = it.ports.iter().map(
+        |it| json!({ "port": it.port, "role": it.role, "state": it.state, "notes": it.notes }),
+    );
+    let neighbors = it.neighbors.iter().map(|it| {
+        json!({
+            "node_id": it.node_id, "port": it.port, "mac": it.mac, "state": it.state,
+            "cost": it.cost, "loss_percent": it.loss_percent, "rtt_ms": it.rtt_ms,
+        })
+    });
     let data = json!({
         "seconds": it.age_of_listener.as_secs_f64(),
         "node_id": it.graph.own,
         "id_conflict": it.id_conflict,
-        "ports": it.ports,
-        "neighbors": it.neighbors,
+        "ports": ports.collect::<Value>(),
+        "neighbors": neighbors.collect::<Value>(),
         "counters": counters.filter(|(.., total)| *total > 0).collect::<Vec<_>>(),
         "links": links.collect::<Value>(),
         "terminals": it.terminals,

@@ -1,36 +1,18 @@
-//! What the listener knows of the daemon.
+//! A cached copy of the daemon's tables, which all HTTP requests share.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
-use serde::{Deserialize, Serialize};
+use anyhow::Result;
+use serde::Deserialize;
 
+use crate::rows::{CounterRow, FibRow, NeighborRow, PortRow, StatusRow, TerminalRow};
 use crate::show::Graph;
 use crate::socket::{Answer, Request, TableName};
 
-/// The daemon is left in peace for this long after each snapshot.
+/// A snapshot is reused for this long.
 const LIFETIME: Duration = Duration::from_millis(500);
-
-#[derive(Serialize, Deserialize)]
-pub struct Port {
-    pub port: String,
-    pub role: String,
-    pub state: String,
-    pub notes: Vec<String>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct Neighbor {
-    pub node_id: u32,
-    pub port: String,
-    pub mac: String,
-    pub state: String,
-    pub cost: Option<u16>,
-    pub loss_percent: Option<u8>,
-    pub rtt_ms: Option<f64>,
-}
 
 #[derive(Deserialize)]
 pub struct OspfNeighbor {
@@ -38,44 +20,18 @@ pub struct OspfNeighbor {
     pub state: String,
 }
 
-#[derive(Deserialize)]
-pub struct Counter {
-    pub port: String,
-    pub counter: String,
-    pub xdp: u64,
-    pub af_xdp: u64,
-    pub control: u64,
-}
-
-impl Counter {
-    pub fn total(&self) -> u64 {
-        // XDP sees every frame that arrives, and the others see some of the same.
-        if self.counter.starts_with("rx_") {
-            self.xdp
-        } else {
-            self.xdp + self.af_xdp + self.control
-        }
-    }
-}
-
-#[derive(Deserialize)]
-pub struct Fib {
-    pub routes: u64,
-    pub max_routes: u64,
-}
-
 pub struct Snapshot {
-    /// When the counters were read.
+    /// How long the listener had run when the counters were read.
     pub age_of_listener: Duration,
-    pub counters: Vec<Counter>,
+    pub counters: Vec<CounterRow>,
     pub id_conflict: bool,
     pub graph: Graph,
-    /// How many each node has.
+    /// The number of terminals at each node.
     pub terminals: BTreeMap<u32, usize>,
-    pub ports: Vec<Port>,
-    pub neighbors: Vec<Neighbor>,
+    pub ports: Vec<PortRow>,
+    pub neighbors: Vec<NeighborRow>,
     pub ospf_neighbors: Vec<OspfNeighbor>,
-    pub fib: Fib,
+    pub fib: FibRow,
 }
 
 pub struct Cache {
@@ -100,27 +56,23 @@ impl Cache {
     }
 
     fn take(&self) -> Result<Snapshot> {
-        #[derive(Deserialize)]
-        struct Terminal {
-            node_id: u32,
-        }
         let show = |table: TableName| (self.answer)(Request::Show(table, None));
         let mut terminals = BTreeMap::new();
-        for Terminal { node_id } in show(TableName::Terminals)?.parse()? {
+        for TerminalRow { node_id, .. } in show(TableName::Terminals)?.parse()? {
             *terminals.entry(node_id).or_default() += 1;
         }
-        let status = show(TableName::Status)?;
+        let status: StatusRow = show(TableName::Status)?.only_row()?;
         Ok(Snapshot {
             counters: show(TableName::Counters)?.parse()?,
             age_of_listener: self.started.elapsed(),
-            id_conflict: status.objects().iter().any(|row| row["id_conflict"] == true),
+            id_conflict: status.id_conflict,
             graph: Graph::new(&status, &show(TableName::Topology)?)?,
             terminals,
             ports: show(TableName::Ports)?.parse()?,
             neighbors: show(TableName::Neighbors)?.parse()?,
-            // It has no table while it is not running.
+            // OSPF has no table while it is not running.
             ospf_neighbors: show(TableName::Ospf).unwrap_or_default().parse()?,
-            fib: show(TableName::Fib)?.parse()?.pop().context("the daemon has no FIB")?,
+            fib: show(TableName::Fib)?.only_row()?,
         })
     }
 }

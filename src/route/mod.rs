@@ -11,6 +11,7 @@ use ipnet::Ipv6Net;
 
 use crate::config::{Address, Number, Prefix, Route, RouteType};
 use crate::console::{Progress, print};
+use crate::rows::LoadedRow;
 use crate::socket::{self, Request};
 pub use file::read;
 
@@ -71,7 +72,7 @@ fn load(socket: &Path, path: &Path, route: Route, mirror: bool) -> Result<()> {
         let count = prefixes.len();
         progress.show(&format!("installing {count} routes"));
         let answer = socket::ask(socket, &Request::LoadRoutes { prefixes, route, mirror })?;
-        anyhow::Ok((count, answer.objects().first().and_then(|row| row["replaced"].as_u64())))
+        anyhow::Ok((count, answer.parse()?.pop().map(|row: LoadedRow| row.replaced)))
     };
     let result = send();
     drop(progress);

@@ -2,7 +2,19 @@
 
 use std::net::Ipv6Addr;
 
+use ipnet::Ipv6Net;
 use serde::{Deserialize, Serialize};
+
+#[derive(Serialize, Deserialize)]
+pub struct RouteRow {
+    pub prefix: Ipv6Net,
+    pub protocol: String,
+    pub r#type: String,
+    pub preference: u8,
+    pub metric: u32,
+    pub active: bool,
+    pub next_hops: Vec<NextHop>,
+}
 
 #[derive(Serialize, Deserialize)]
 pub struct NextHop {
@@ -17,4 +29,19 @@ pub struct FibRow {
     pub next_hop_groups: usize,
     pub lookup_bytes: usize,
     pub reserved_bytes: usize,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct NeighborCacheRow {
+    pub address: Ipv6Addr,
+    pub port: Option<String>,
+    pub mac: Option<String>,
+    pub state: String,
+}
+
+/// The result of `route load`.
+#[derive(Serialize, Deserialize)]
+pub struct LoadedRow {
+    /// How many of the loaded routes replaced older ones.
+    pub replaced: usize,
 }

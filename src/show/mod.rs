@@ -45,7 +45,7 @@ pub fn run(socket: &Path, flags: ShowFlags) -> Result<()> {
             matches!(flags.table, TableName::Topology),
             "only `show topology` has that format: use \"table\" or \"json\""
         );
-        Graph::new(&socket::ask(socket, &Request::Show(TableName::Status, None))?, &table()?)
+        Graph::new(&socket::show(socket, TableName::Status)?.only_row()?, &table()?)
     };
     print(&match flags.format {
         Format::Table | Format::Json => table()?.render(flags.json || flags.format == Format::Json),

@@ -109,6 +109,10 @@ fn send(mut stream: &UnixStream, request: &Request) -> Result<()> {
     Ok(stream.shutdown(Shutdown::Write)?)
 }
 
+pub fn show(path: &Path, table: TableName) -> Result<Table> {
+    ask(path, &Request::Show(table, None))
+}
+
 pub fn ask(path: &Path, request: &Request) -> Result<Table> {
     let (shown, mut stream) = (path.display(), connect(path)?);
     let mut exchange = || -> Result<Response> {

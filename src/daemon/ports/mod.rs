@@ -38,7 +38,6 @@ use crate::config::Config;
 use carrier::CarrierWatch;
 use follow::RETRY;
 pub use port::Port;
-pub use problems::Problem;
 pub use related::RelatedDevices;
 
 /// For what netlink does not announce, such as a new number of queues.

@@ -8,14 +8,15 @@ use control::wmrp::PortSettings;
 use dataplane::{Path, Settings};
 use fib::{Interface, PortFlags, PortId, Role};
 
+use super::RelatedDevices;
 use super::health::Health;
 use super::mtu::{MtuState, Wanted};
-use super::{Problem, RelatedDevices};
 use crate::config::{self, Config};
+use crate::rows::Problem;
 
 /// What the configuration says of it.
 #[derive(Clone, PartialEq)]
-pub(super) struct Wishes {
+pub struct Wishes {
     pub role: config::Role,
     pub dataplane: Settings,
     pub mesh: PortSettings,
@@ -48,7 +49,7 @@ pub struct Port {
     pub(super) stuck_offloads: Vec<(String, &'static str)>,
     /// Its active members and its VLANs that are ports, as the FIB was last told.
     pub(super) published_related: (Vec<u32>, Vec<u16>),
-    pub(super) wishes: Wishes,
+    pub wishes: Wishes,
     /// They have changed since the protocols were told.
     pub(super) has_news: bool,
     /// After a failure to open this interface: when to try again, and how long that wait is.

@@ -6,20 +6,10 @@ use std::fmt::{self, Display};
 
 use dataplane::QueueReason;
 use runtime::netlink::Device;
-use serde::Deserialize;
 
 use super::Port;
+use crate::rows::{Problem, ProblemKind};
 use crate::text::quoted;
-
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-pub struct Problem {
-    /// `None` if it concerns the whole box.
-    pub port: Option<String>,
-    /// The name of the check in `doctor`.
-    pub check: String,
-    pub finding: String,
-    pub fix: String,
-}
 
 impl Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -28,9 +18,8 @@ impl Display for Problem {
 }
 
 impl Problem {
-    fn new(port: &str, check: &str, finding: impl Display, fix: impl Display) -> Self {
-        let (finding, fix) = (finding.to_string(), fix.to_string());
-        Self { port: Some(port.into()), check: check.into(), finding, fix }
+    fn new(port: &str, check: ProblemKind, finding: &str, fix: &str) -> Self {
+        Self { port: Some(port.into()), check, finding: finding.into(), fix: fix.into() }
     }
 
     /// The port is a member of another device.
@@ -47,14 +36,15 @@ impl Problem {
             }
             _ => format!("it is a member of {name}, which misses the frames that rbridge forwards"),
         };
-        Self::new(port, "master", finding, format!("ip link set dev {} nomaster", quoted(port)))
+        let fix = format!("ip link set dev {} nomaster", quoted(port));
+        Self::new(port, ProblemKind::Master, &finding, &fix)
     }
 
     /// The tracepoint programs cannot be attached.
     pub fn of_tracepoints(error: &anyhow::Error) -> Self {
         let finding = format!("XDP redirects that a driver refuses cannot be noticed: {error:#}");
         let fix = "use a kernel with BTF and BPF tracing, or set `redirect = false` on a port that loses frames";
-        Self { port: None, ..Self::new("", "tracepoints", finding, fix) }
+        Self { port: None, check: ProblemKind::Tracepoints, finding, fix: fix.into() }
     }
 }
 
@@ -65,14 +55,14 @@ impl Port {
         let (name, diagnosis) = (&self.name, self.health.diagnosis());
         let mut problems: Vec<Problem> =
             self.related.master.iter().map(|master| Problem::of_master(name, master)).collect();
-        let mut add = |check: &str, finding: &str, fix: &str| {
+        let mut add = |check: ProblemKind, finding: &str, fix: &str| {
             problems.push(Problem::new(name, check, finding, fix))
         };
 
         for (device, feature) in &self.stuck_offloads {
             let finding =
                 format!("{device} keeps {feature} on, so frames are changed before XDP sees them");
-            add("offloads", &finding, "use another card for this port");
+            add(ProblemKind::Offloads, &finding, "use another card for this port");
         }
         let is_hidden_port = |it: &&Device| {
             self.role.faces_terminals()
@@ -84,16 +74,13 @@ impl Port {
                 "frames for the port {}, which is built on it, are bridged as terminal traffic",
                 upper.name
             );
-            add("upper", &finding, "give it the role core or routed, or leave it out");
+            add(ProblemKind::Upper, &finding, "give it the role core or routed, or leave it out");
         }
         if diagnosis.has_lost_program {
             let finding =
                 "its driver stopped running the XDP program, which was then attached again";
-            add(
-                "program",
-                finding,
-                "avoid resets of this card, since each stops forwarding for seconds",
-            );
+            let fix = "avoid resets of this card, since each stops forwarding for seconds";
+            add(ProblemKind::Program, finding, fix);
         }
         match &diagnosis.failure {
             Some(QueueReason::Refused(_)) => {
@@ -108,11 +95,11 @@ impl Port {
                     Some(true) => "remove `redirect = true` from its [[port]]".into(),
                     _ => "set `redirect = false` in its [[port]]".into(),
                 };
-                add("redirect", finding, &fix)
+                add(ProblemKind::Redirect, finding, &fix)
             }
             Some(_) => {
                 let finding = "the device dropped the frames that skipped the kernel's queue, so it now uses that queue";
-                add("redirect", finding, "set `redirect = false` in its [[port]]")
+                add(ProblemKind::Redirect, finding, "set `redirect = false` in its [[port]]")
             }
             None => {}
         }
@@ -121,7 +108,11 @@ impl Port {
                 "see `ip -s -s link show dev {}`, and check what is behind the device",
                 quoted(name)
             );
-            add("transmit", "the device drops the frames that it is given to send", &fix);
+            add(
+                ProblemKind::Transmit,
+                "the device drops the frames that it is given to send",
+                &fix,
+            );
         }
         problems
     }

@@ -5,119 +5,79 @@ use std::time::Instant;
 use control::mld::{Filter, Link};
 use control::wmrp::Wmrp;
 use fib::PortId;
-use serde_json::{Value, json};
 use wire::Vlan;
 use wire::mld::Version;
 
-use super::vlan;
+use super::vlan_id;
 use crate::daemon::Daemon;
+use crate::rows::{GroupRow, QuerierRow};
 use crate::table::Table;
 
-/// What was seen of a link, with its port, its VLAN, and whether a router is there if it is the mesh's.
-type Seen<T> = (PortId, Vlan, Option<bool>, T);
+/// An MLD link's port, its VLAN, whether it has a multicast router (`None` on a routed port), and a view of it.
+type LinkView<T> = (PortId, Vlan, Option<bool>, T);
 
 impl Daemon {
-    fn on_links<T: Send + 'static>(&self, view: fn(&Link, Instant) -> T) -> Vec<Seen<T>> {
-        let mut seen: Vec<Seen<T>> = self.rib.call(move |rib| {
+    fn on_links<T: Send + 'static>(&self, view: fn(&Link, Instant) -> T) -> Vec<LinkView<T>> {
+        let mut views: Vec<LinkView<T>> = self.rib.call(move |rib| {
             let links = rib.router().multicast_links();
             links.map(|(port, link)| (port, Vlan::NONE, None, view(link, Instant::now()))).collect()
         });
-        seen.extend(self.wmrp.call(move |service| {
+        views.extend(self.wmrp.call(move |service| {
             let links = service.wmrp().multicast().links();
             links
                 .map(|(port, vlan, link, router)| {
                     (port, vlan, Some(router), view(link, Instant::now()))
                 })
-                .collect::<Vec<Seen<T>>>()
+                .collect::<Vec<LinkView<T>>>()
         }));
-        seen
+        views
     }
 
     pub(super) fn show_groups(&self) -> Table {
-        let mode = |filter: &Filter| json!(if filter.excludes() { "exclude" } else { "include" });
         let links = self.on_links(|link, now| link.groups(now).collect::<Vec<_>>());
-        let local = links.into_iter().flat_map(|(port, tag, _, groups)| {
+        let local = links.into_iter().flat_map(|(port, vlan, _, groups)| {
             groups.into_iter().map(move |it| {
-                let expires_in = it.expires_in.or(it
-                    .sources
-                    .iter()
-                    .filter_map(|source| source.expires_in)
-                    .max());
-                [
-                    json!(it.group),
-                    vlan(tag),
-                    json!(self.port_name(port)),
-                    Value::Null,
-                    mode(&it.filter),
-                    json!(it.filter.sources()),
-                    version(it.version),
-                    json!(it.is_static),
-                    json!(expires_in.map(|left| left.as_secs())),
-                ]
+                let last_source = it.sources.iter().filter_map(|source| source.expires_in).max();
+                GroupRow {
+                    port: self.port_name(port),
+                    version: Some(version(it.version)),
+                    r#static: Some(it.is_static),
+                    expires_s: it.expires_in.or(last_source).map(|left| left.as_secs()),
+                    ..group_row(it.group.to_string(), vlan, &it.filter)
+                }
             })
         });
-        let wishes = self.view_wmrp(|wmrp: &Wmrp, _| wmrp.multicast().wishes().collect::<Vec<_>>());
-        let remote = wishes.into_iter().map(|(node, (tag, group), filter)| {
-            let group = if group.is_unspecified() { json!("*") } else { json!(group) };
-            [
-                group,
-                vlan(tag),
-                Value::Null,
-                json!(node.get()),
-                mode(&filter),
-                json!(filter.sources()),
-                Value::Null,
-                Value::Null,
-                Value::Null,
-            ]
+        let remote = self.view_wmrp(|wmrp: &Wmrp, _| wmrp.multicast().wishes().collect::<Vec<_>>());
+        let remote = remote.into_iter().map(|(node, (vlan, group), filter)| {
+            let group = if group.is_unspecified() { "*".into() } else { group.to_string() };
+            GroupRow { node_id: Some(node.get()), ..group_row(group, vlan, &filter) }
         });
-        Table::new(
-            [
-                "group",
-                "vlan",
-                "port",
-                "node_id",
-                "mode",
-                "sources",
-                "version",
-                "static",
-                "expires_s",
-            ],
-            local.chain(remote),
-        )
+        Table::of(local.chain(remote))
     }
 
     pub(super) fn show_queriers(&self) -> Table {
-        let rows = self.on_links(Link::querier).into_iter().map(|(port, tag, router, it)| {
-            [
-                json!(self.port_name(port)),
-                vlan(tag),
-                json!(it.querier),
-                json!(it.is_self),
-                json!(router),
-                version(it.version),
-                json!(it.robustness),
-                json!(it.query_interval.as_secs_f64()),
-                json!(it.next_query_in.as_secs()),
-            ]
-        });
-        Table::new(
-            [
-                "port",
-                "vlan",
-                "querier",
-                "is_self",
-                "router",
-                "version",
-                "robustness",
-                "query_interval_s",
-                "next_query_s",
-            ],
-            rows,
-        )
+        let links = self.on_links(Link::querier);
+        Table::of(links.into_iter().map(|(port, vlan, router, it)| QuerierRow {
+            port: self.port_name(port),
+            vlan: vlan_id(vlan),
+            querier: it.querier,
+            is_self: it.is_self,
+            router,
+            version: version(it.version),
+            robustness: it.robustness,
+            query_interval_s: it.query_interval.as_secs_f64(),
+            next_query_s: it.next_query_in.as_secs(),
+        }))
     }
 }
 
-fn version(version: Version) -> Value {
-    json!(if version == Version::V1 { 1 } else { 2 })
+/// The columns that local and remote groups share.
+fn group_row(group: String, vlan: Vlan, filter: &Filter) -> GroupRow {
+    let mode = if filter.excludes() { "exclude" } else { "include" }.into();
+    let sources = filter.sources().clone();
+    GroupRow { group, vlan: vlan_id(vlan), mode, sources, ..GroupRow::default() }
+}
+
+fn version(version: Version) -> u8 {
+    if version == Version::V1 { 1 } else { 2 }
 }

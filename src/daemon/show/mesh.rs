@@ -2,12 +2,12 @@
 
 use std::time::Instant;
 
-use control::wmrp::{LinkState, MtuState, Wmrp};
+use control::wmrp::Wmrp;
 use fib::{Location, NextHop};
-use serde_json::{Value, json};
 
-use super::vlan;
+use super::{millis, vlan_id};
 use crate::daemon::Daemon;
+use crate::rows::{BindingRow, LinkRow, MeshNextHop, NeighborRow, NodeRow, StatusRow, TerminalRow};
 use crate::table::Table;
 
 impl Daemon {
@@ -20,132 +20,79 @@ impl Daemon {
 
     pub(super) fn show_status(&self) -> Table {
         let it = self.view_wmrp(Wmrp::status);
-        let restarting = self.ports.call(|ports| ports.dataplane.is_deferring());
-        let source = if it.derived_id { "derived" } else { "configured" };
-        Table::new(
-            ["node_id", "id_source", "id_conflict", "keys", "restarting"],
-            [[
-                json!(it.node.get()),
-                json!(source),
-                json!(it.id_conflict),
-                json!(it.keys),
-                json!(restarting),
-            ]],
-        )
+        Table::of([StatusRow {
+            node_id: it.node.get(),
+            id_source: if it.derived_id { "derived" } else { "configured" }.into(),
+            id_conflict: it.id_conflict,
+            keys: it.keys,
+            restarting: self.ports.call(|ports| ports.dataplane.is_deferring()),
+        }])
     }
 
     pub(super) fn show_neighbors(&self) -> Table {
-        let rows = self.view_wmrp(Wmrp::neighbors).into_iter().map(|it| {
-            let state = match it.state {
-                LinkState::OneWay => "one-way",
-                LinkState::TwoWay => "two-way",
-                LinkState::Failed => "failed",
-                LinkState::Poor => "poor",
-            };
-            let mtu_state = match it.mtu_state {
-                MtuState::Unproven => "unproven",
-                MtuState::Proven => "proven",
-                MtuState::Limited => "limited",
-            };
-            [
-                json!(it.node.get()),
-                json!(self.port_name(it.port)),
-                json!(it.mac.to_string()),
-                json!(state),
-                json!(it.mtu),
-                json!(it.link_mtu),
-                json!(mtu_state),
-                json!(it.cost),
-                json!(it.loss.map(|share| (share * 100.0).round() as u8)),
-                json!(it.round_trip.map(|time| time.as_micros() as f64 / 1000.0)),
-                json!(it.expires_in.as_secs()),
-            ]
-        });
-        Table::new(
-            [
-                "node_id",
-                "port",
-                "mac",
-                "state",
-                "mtu",
-                "link_mtu",
-                "mtu_state",
-                "cost",
-                "loss_percent",
-                "rtt_ms",
-                "expires_s",
-            ],
-            rows,
-        )
+        Table::of(self.view_wmrp(Wmrp::neighbors).into_iter().map(|it| NeighborRow {
+            node_id: it.node.get(),
+            port: self.port_name(it.port),
+            mac: it.mac.to_string(),
+            state: it.state.into(),
+            mtu: it.mtu,
+            link_mtu: Some(it.link_mtu),
+            mtu_state: Some(it.mtu_state.into()),
+            cost: it.cost,
+            loss_percent: it.loss.map(|share| (share * 100.0).round() as u8),
+            rtt_ms: it.round_trip.map(millis),
+            expires_s: it.expires_in.as_secs(),
+        }))
     }
 
     pub(super) fn show_nodes(&self) -> Table {
-        let way = |hop: &NextHop| json!({ "port": self.port_name(hop.port), "next_hop_mac": hop.mac.to_string() });
-        let rows = self.view_wmrp(|wmrp, _| wmrp.nodes()).into_iter().map(|it| {
-            let first = it.next_hops[0];
-            [
-                json!(it.node.get()),
-                json!(self.port_name(first.port)),
-                json!(first.mac.to_string()),
-                json!(it.hops),
-                json!(it.metric),
-                json!(it.path_mtu),
-                it.next_hops[1..].iter().map(way).collect(),
-                json!(it.alternate.as_ref().map(way)),
-            ]
-        });
-        Table::new(
-            [
-                "node_id",
-                "port",
-                "next_hop_mac",
-                "hops",
-                "metric",
-                "path_mtu",
-                "equal_paths",
-                "alternate",
-            ],
-            rows,
-        )
+        let next_hop = |hop: &NextHop| MeshNextHop {
+            port: self.port_name(hop.port),
+            next_hop_mac: hop.mac.to_string(),
+        };
+        Table::of(self.view_wmrp(|wmrp, _| wmrp.nodes()).into_iter().map(|it| NodeRow {
+            node_id: it.node.get(),
+            port: self.port_name(it.next_hops[0].port),
+            next_hop_mac: it.next_hops[0].mac.to_string(),
+            hops: it.hops,
+            metric: it.metric,
+            path_mtu: Some(it.path_mtu),
+            equal_paths: it.next_hops[1..].iter().map(next_hop).collect(),
+            alternate: it.alternate.as_ref().map(next_hop),
+        }))
     }
 
     pub(super) fn show_topology(&self) -> Table {
         let links = self.view_wmrp(|wmrp, _| wmrp.links()).into_iter();
-        let rows = links.map(|([a, b], cost)| [json!(a.get()), json!(b.get()), json!(cost)]);
-        Table::new(["source", "target", "cost"], rows)
+        Table::of(links.map(|([a, b], cost)| LinkRow { source: a.get(), target: b.get(), cost }))
     }
 
     pub(super) fn show_terminals(&self) -> Table {
         let own = self.view_wmrp(Wmrp::status).node;
-        let rows = self.view_wmrp(Wmrp::terminals).into_iter().map(|it| {
+        Table::of(self.view_wmrp(Wmrp::terminals).into_iter().map(|it| {
             let (node, port) = match it.location {
-                Location::Local(port) => (own, json!(self.port_name(port))),
-                Location::Remote(node) => (node, Value::Null),
+                Location::Local(port) => (own, self.port_name(port)),
+                Location::Remote(node) => (node, None),
             };
-            let idle = json!(it.idle.map(|idle| idle.as_secs()));
-            [
-                json!(it.terminal.mac.to_string()),
-                vlan(it.terminal.vlan),
-                json!(node.get()),
+            TerminalRow {
+                mac: it.terminal.mac.to_string(),
+                vlan: vlan_id(it.terminal.vlan),
+                node_id: node.get(),
                 port,
-                idle,
-            ]
-        });
-        Table::new(["mac", "vlan", "node_id", "port", "idle_s"], rows)
+                idle_s: it.idle.map(|idle| idle.as_secs()),
+            }
+        }))
     }
 
     pub(super) fn show_bindings(&self) -> Table {
-        let rows = self.view_wmrp(Wmrp::bindings).into_iter().map(|it| {
-            [
-                json!(it.address),
-                vlan(it.terminal.vlan),
-                json!(it.terminal.mac.to_string()),
-                json!(if it.lease.is_some() { "dhcp" } else { "observed" }),
-                json!(it.router),
-                json!(it.node.get()),
-                json!(it.lease.map(|left| left.as_secs())),
-            ]
-        });
-        Table::new(["address", "vlan", "mac", "source", "router", "node_id", "lease_s"], rows)
+        Table::of(self.view_wmrp(Wmrp::bindings).into_iter().map(|it| BindingRow {
+            address: it.address,
+            vlan: vlan_id(it.terminal.vlan),
+            mac: it.terminal.mac.to_string(),
+            source: if it.lease.is_some() { "dhcp" } else { "observed" }.into(),
+            router: it.router,
+            node_id: it.node.get(),
+            lease_s: it.lease.map(|left| left.as_secs()),
+        }))
     }
 }

@@ -1,4 +1,4 @@
-//! The tables of `rbridge show`. Their column names are the JSON fields, which never change.
+//! The tables of `rbridge show`. Each is made of one type of [row](crate::rows).
 
 mod groups;
 mod loadng;
@@ -8,12 +8,12 @@ mod ports;
 mod ripng;
 mod routes;
 
+use std::time::Duration;
+
 use anyhow::{Error, Result, bail};
 use clap::ValueEnum;
 use control::router::Path;
-use dataplane::Engine;
-use fib::{DropReason, PortId};
-use serde_json::{Value, json};
+use fib::{Counter, DropReason, PortId};
 use wire::Vlan;
 
 use super::Daemon;
@@ -66,17 +66,17 @@ fn part<T: ValueEnum>(word: Option<&str>) -> Result<T> {
     word.map_or_else(|| Ok(T::value_variants()[0].clone()), parse_keyword).map_err(Error::msg)
 }
 
-pub(super) fn drop_name(reason: DropReason) -> String {
-    format!("drop_{}", reason.name())
+/// The slot and the name of every counter, with the drop reasons last.
+pub(super) fn counter_names() -> impl Iterator<Item = (usize, String)> {
+    let events = Counter::ALL.iter().map(|it| (it.slot(), it.name().to_owned()));
+    events.chain(DropReason::ALL.iter().map(|it| (it.slot(), format!("drop_{}", it.name()))))
 }
 
-pub(super) fn engine(engine: Engine) -> &'static str {
-    match engine {
-        Engine::Xdp => "xdp",
-        Engine::AfXdp => "af-xdp",
-    }
+/// A time in milliseconds, to three decimal places.
+pub(super) fn millis(time: Duration) -> f64 {
+    time.as_micros() as f64 / 1000.0
 }
 
-fn vlan(vlan: Vlan) -> Value {
-    json!((vlan != Vlan::NONE).then(|| vlan.get()))
+fn vlan_id(vlan: Vlan) -> Option<u16> {
+    (vlan != Vlan::NONE).then(|| vlan.get())
 }

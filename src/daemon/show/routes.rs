@@ -1,10 +1,9 @@
 //! The tables of `rbridge show` that come from the IPv6 router.
 
 use control::router::{RouteView, Target};
-use serde_json::json;
 
 use crate::daemon::Daemon;
-use crate::rows::FibRow;
+use crate::rows::{FibRow, NeighborCacheRow, RouteRow};
 use crate::table::Table;
 
 impl Daemon {
@@ -13,41 +12,31 @@ impl Daemon {
     }
 
     pub(in crate::daemon) fn route_table(&self, routes: Vec<RouteView>) -> Table {
-        let rows = routes.into_iter().map(|it| {
-            let kind = match it.target {
+        Table::of(routes.into_iter().map(|it| RouteRow {
+            prefix: it.prefix,
+            protocol: it.source.name().into(),
+            r#type: String::from(match it.target {
                 Target::Paths(_) | Target::Watched(..) => "unicast",
                 Target::OnDemand => "on-demand",
                 Target::Blackhole => "blackhole",
                 Target::Unreachable => "unreachable",
                 Target::Local => "local",
-            };
-            let next_hops = json!(self.next_hops(it.target.paths()));
-            [
-                json!(it.prefix),
-                json!(it.source.name()),
-                json!(kind),
-                json!(it.preference),
-                json!(it.metric),
-                json!(it.active),
-                next_hops,
-            ]
-        });
-        Table::new(
-            ["prefix", "protocol", "type", "preference", "metric", "active", "next_hops"],
-            rows,
-        )
+            }),
+            preference: it.preference,
+            metric: it.metric,
+            active: it.active,
+            next_hops: self.next_hops(it.target.paths()),
+        }))
     }
 
     pub(super) fn show_neighbor_cache(&self) -> Table {
-        let rows = self.on_router(|router, _| router.neighbors()).into_iter().map(|it| {
-            [
-                json!(it.address),
-                json!(self.port_name(it.port)),
-                json!(it.mac.map(|mac| mac.to_string())),
-                json!(it.state),
-            ]
-        });
-        Table::new(["address", "port", "mac", "state"], rows)
+        let neighbors = self.on_router(|router, _| router.neighbors());
+        Table::of(neighbors.into_iter().map(|it| NeighborCacheRow {
+            address: it.address,
+            port: self.port_name(it.port),
+            mac: it.mac.map(|mac| mac.to_string()),
+            state: it.state.into(),
+        }))
     }
 
     pub(super) fn show_fib(&self) -> Table {
