@@ -13,9 +13,9 @@ use ipnet::Ipv6Net;
 use wire::Mac;
 
 use crate::config::{Address, PortName, Prefix};
-use crate::console::{Interruption, Progress, print};
-use crate::route;
+use crate::console::{Interruption, Progress, print, print_report};
 use crate::socket::{self, Request};
+use crate::{route, text};
 
 #[derive(Args)]
 pub struct BenchFlags {
@@ -80,7 +80,7 @@ struct ZeroLossFlags {
 
 pub fn run(flags: &BenchFlags) -> Result<()> {
     match &flags.command {
-        Some(BenchCommand::ZeroLoss(search)) => zero_loss(search, flags.json),
+        Some(BenchCommand::ZeroLoss(test)) => zero_loss(test, flags.json),
         None => compare(flags),
     }
 }
@@ -91,18 +91,9 @@ fn compare(flags: &BenchFlags) -> Result<()> {
         Some(path) => route::read(path, drop)?.into_iter().map(|prefix| prefix.0).collect(),
         None => table::generate(table::FULL),
     };
-    let write_chart = |path: &Path, svg: &str| {
-        fs::write(path, svg).with_context(|| format!("cannot write {}", path.display()))
-    };
-    // Found out now, and not after three minutes.
-    if let Some(path) = &flags.svg {
-        fs::File::options()
-            .create(true)
-            .append(true)
-            .open(path)
-            .with_context(|| format!("cannot write {}", path.display()))?;
-    }
-    let (interruption, progress) = (Interruption::catch()?, Progress::always());
+    flags.svg.as_deref().map(text::check_writable).transpose()?;
+    let interruption = Interruption::catch()?;
+    let progress = Progress::always();
     let (report, outcome) = bench::run(&Options {
         product: Product { binary: std::env::current_exe()?, change_routes },
         baseline,
@@ -120,12 +111,8 @@ fn compare(flags: &BenchFlags) -> Result<()> {
     if outcome.is_err() && report.comparisons.is_empty() {
         return outcome;
     }
-    print(&if flags.json {
-        serde_json::to_string_pretty(&report)? + "\n"
-    } else {
-        report.to_text()
-    })?;
-    outcome.and(flags.svg.as_deref().map_or(Ok(()), |path| write_chart(path, &report.to_svg())))
+    print_report(flags.json, &report, || report.to_text())?;
+    outcome.and(flags.svg.as_deref().map_or(Ok(()), |path| text::write(path, &report.to_svg())))
 }
 
 /// Checks that the file is an rbridge binary, before anything is set up.
@@ -176,12 +163,12 @@ fn zero_loss(flags: &ZeroLossFlags, json: bool) -> Result<()> {
             ))
         }
     })?;
-    let (rate, size) = (outcome.zero_loss_rate, outcome.frame_size);
+    let zero_loss::Outcome { zero_loss_rate: rate, frame_size: size, .. } = outcome;
     let caveat = if outcome.limited_by_generator { ", which is all that was offered" } else { "" };
     let summary = format!(
         "No loss at {rate:.0} frames/s of {size} bytes ({:.1} Mbit/s){caveat}.\n",
         rate * size as f64 * 8e-6
     );
     ensure!(json || rate > 0.0, "frames were lost at every rate");
-    print(&if json { serde_json::to_string_pretty(&outcome)? + "\n" } else { summary })
+    print_report(json, &outcome, || summary)
 }

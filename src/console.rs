@@ -1,4 +1,4 @@
-//! Talking to whoever ran the command.
+//! A command's output, its progress line, and Ctrl-C.
 
 use std::io::{self, ErrorKind, IsTerminal, Write};
 use std::sync::Arc;

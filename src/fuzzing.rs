@@ -1,4 +1,4 @@
-//! The command's parsers, for the `fuzz` crate. Each panics if it contradicts itself.
+//! The command's parsers, for the `fuzz` crate. Each function panics if its parser contradicts itself.
 
 use std::fs::File;
 use std::io::Write;
@@ -13,7 +13,7 @@ use crate::socket::Request;
 use crate::watch::Headers;
 use crate::{route, text};
 
-/// Returns whether it is one. What `rbridge check` prints of it must read back the same.
+/// Returns whether the bytes are a valid configuration. What `rbridge check` prints must read back the same.
 pub fn configuration(bytes: &[u8]) -> bool {
     let Ok(config) = as_file(bytes, Config::read) else { return false };
     let printed = config.to_toml().expect("a configuration can be printed");
@@ -44,12 +44,12 @@ pub fn route_file(bytes: &[u8]) {
     assert_eq!(again.ok(), Some(prefixes));
 }
 
-/// Decompressed and decoded, as a map is before it is parsed.
+/// Decompresses and decodes the bytes, as `rbridge sim` does with a topology file.
 pub fn text_file(bytes: &[u8]) -> Option<String> {
     as_file(bytes, |path| text::read(path, 1 << 20)).ok()
 }
 
-/// Returns whether it is one.
+/// Returns whether the bytes are a valid request.
 pub fn socket_request(bytes: &[u8]) -> bool {
     let Ok(request) = serde_json::from_slice::<Request>(bytes) else { return false };
     let sent = serde_json::to_string(&request).expect("a request can be sent");

@@ -24,11 +24,11 @@ The full manual is in \fI/usr/share/doc/rbridge\fR.
 #[derive(Args)]
 pub struct GenerateFlags {
     #[arg(ignore_case = true)]
-    what: Product,
+    what: Output,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-enum Product {
+enum Output {
     Man,
     Bash,
     Zsh,
@@ -37,17 +37,17 @@ enum Product {
 
 pub fn run(flags: &GenerateFlags) -> Result<()> {
     let shell = match flags.what {
-        Product::Man => return print(&manual()?),
-        Product::Bash => Shell::Bash,
-        Product::Zsh => Shell::Zsh,
-        Product::Fish => Shell::Fish,
+        Output::Man => return print(&manual()?),
+        Output::Bash => Shell::Bash,
+        Output::Zsh => Shell::Zsh,
+        Output::Fish => Shell::Fish,
     };
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut visible(), "rbridge", &mut script);
     print(&String::from_utf8(script)?)
 }
 
-/// Without the hidden commands, which the completions would offer.
+/// The command line without the hidden commands, which the completions would offer.
 fn visible() -> Command {
     let all = Cli::command();
     Command::new("rbridge")
@@ -57,11 +57,12 @@ fn visible() -> Command {
         .subcommands(all.get_subcommands().filter(|command| !command.is_hide_set()))
 }
 
-/// One page, with a subsection for each command.
+/// The manual is one page, with a subsection for each command.
 fn manual() -> Result<String> {
     let mut root = visible().disable_help_subcommand(true);
     root.build();
-    let (man, mut page) = (Man::new(root.clone()).section("8"), Vec::new());
+    let man = Man::new(root.clone()).section("8");
+    let mut page = Vec::new();
     man.render_title(&mut page)?;
     man.render_name_section(&mut page)?;
     page.extend(b".SH SYNOPSIS\n\\fBrbridge\\fR \\fICOMMAND\\fR [\\fIOPTIONS\\fR]\n");
@@ -72,7 +73,7 @@ fn manual() -> Result<String> {
 }
 
 fn describe(command: &Command, page: &mut Vec<u8>) -> Result<()> {
-    // What all commands take is described once.
+    // The options that all commands take are described only once.
     let man = Man::new(command.clone().mut_args(|arg| {
         let is_common = matches!(arg.get_id().as_str(), "socket" | "help");
         if is_common { arg.hide(true) } else { arg }

@@ -3,7 +3,8 @@
 //! `cli` names the commands, and most have a module of their own. `rbridge run` is the `daemon`,
 //! which turns a `config` into running threads and keeps them in step with the kernel's
 //! interfaces. A command that talks to it sends a request over the control `socket`, and prints
-//! the `table` or the stream that comes back. `http` makes its page and metrics of the same tables.
+//! the `table` or the stream that comes back. `rows` has the type of each table's rows.
+//! `http` makes its page and metrics of the same tables.
 
 mod bench;
 mod cli;

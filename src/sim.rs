@@ -1,18 +1,17 @@
 //! `rbridge sim`.
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use clap::{ArgGroup, Args, ValueEnum, value_parser};
 use control::wmrp::Refresh;
-use serde::Serialize;
 use sim::{Activity, Break, LoadngScenario, Map, Millis, Scenario, Setup};
 
 use crate::config::Time;
-use crate::console::{Progress, print};
+use crate::console::{Progress, print_report};
 use crate::text;
 
 const MAX_FILE_BYTES: u64 = 64 << 20;
@@ -111,27 +110,19 @@ pub fn run(flags: &SimFlags) -> Result<()> {
         let scenario: LoadngScenario = flags.loadng_scenario()?;
         check_memory(scenario.memory_bytes())?;
         let report = with_progress(|progress| scenario.run(progress))?;
-        return flags.print(&report, report.to_text());
+        return print_report(flags.json, &report, || report.to_text());
     }
     let scenario: Scenario = flags.scenario()?;
     check_memory(scenario.memory_bytes())?;
-    let unwritable = |path: &Path| format!("cannot write {}", path.display());
-    if let Some(path) = &flags.svg {
-        // Found out now, and not after the run.
-        fs::File::options()
-            .create(true)
-            .append(true)
-            .open(path)
-            .with_context(|| unwritable(path))?;
-    }
+    flags.svg.as_deref().map(text::check_writable).transpose()?;
     let report = with_progress(|progress| scenario.run(progress))?;
-    flags.print(&report, report.to_text())?;
-    let Some(path) = &flags.svg else { return Ok(()) };
-    fs::write(path, report.to_svg()).with_context(|| unwritable(path))
+    print_report(flags.json, &report, || report.to_text())?;
+    flags.svg.as_deref().map_or(Ok(()), |path| text::write(path, &report.to_svg()))
 }
 
 fn with_progress<T>(run: impl FnOnce(&(dyn Fn(&str, f64) + Sync)) -> T) -> T {
-    let (progress, shown_at) = (Progress::always(), Mutex::new(Instant::now()));
+    let progress = Progress::always();
+    let shown_at = Mutex::new(Instant::now());
     run(&|phase, seconds| {
         if let Ok(mut shown_at) = shown_at.lock()
             && shown_at.elapsed() >= PROGRESS_INTERVAL
@@ -143,10 +134,6 @@ fn with_progress<T>(run: impl FnOnce(&(dyn Fn(&str, f64) + Sync)) -> T) -> T {
 }
 
 impl SimFlags {
-    fn print(&self, report: &impl Serialize, text: String) -> Result<()> {
-        print(&if self.json { serde_json::to_string_pretty(report)? + "\n" } else { text })
-    }
-
     fn map(&self) -> Result<Map> {
         let mut map: Map = match (&self.topology, self.grid) {
             (Some(path), _) => Map::parse(&text::read(path, MAX_FILE_BYTES)?)
@@ -177,7 +164,8 @@ impl SimFlags {
 
     fn scenario(&self) -> Result<Scenario> {
         ensure!(self.pings.is_none(), "--pings needs --protocol loadng");
-        let (map, buses) = (self.map()?, self.activity.buses as usize);
+        let map = self.map()?;
+        let buses = self.activity.buses as usize;
         let setup = Setup {
             seed: self.seed,
             terminals: self.terminals.map_or(map.names.len() + buses, |count| count as usize),
@@ -215,7 +203,7 @@ fn millis(time: Duration) -> Millis {
     time.as_millis() as Millis
 }
 
-/// It is kinder to refuse than to have the kernel pick something to kill.
+/// Refuses a run that does not fit in memory, as the kernel might kill another process instead.
 fn check_memory(needed: u64) -> Result<()> {
     let text: String = fs::read_to_string("/proc/meminfo").unwrap_or_default();
     let line: Option<&str> = text.lines().find_map(|line| line.strip_prefix("MemAvailable:"));

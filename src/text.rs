@@ -1,6 +1,6 @@
-//! Reading the text files that people write, however their editor saved them, and quoting words for a shell.
+//! Reading the text files that people write, however their editor saved them, writing reports, and quoting words for a shell.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 
@@ -47,7 +47,17 @@ pub fn decode(bytes: &[u8]) -> String {
     text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n")
 }
 
-/// A word that a shell takes as it is. An interface's name may have almost any character.
+/// Creates the file if it is missing. A long run calls this first, so that it does not fail at its end.
+pub fn check_writable(path: &Path) -> Result<()> {
+    let file = File::options().create(true).append(true).open(path);
+    file.map(drop).with_context(|| format!("cannot write {}", path.display()))
+}
+
+pub fn write(path: &Path, text: &str) -> Result<()> {
+    fs::write(path, text).with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// Quotes a word for a shell, if it needs that. An interface's name may have almost any character.
 pub fn quoted(word: &str) -> String {
     if word.chars().all(|c| c.is_ascii_alphanumeric() || "-_./=".contains(c)) {
         word.into()

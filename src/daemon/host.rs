@@ -18,7 +18,7 @@ use crate::config::PortName;
 const IPV4: &str = "/proc/sys/net/ipv4/conf";
 pub(super) const IPV6: &str = "/proc/sys/net/ipv6/conf";
 
-/// Something that was changed. It can be told to another process, which then has to undo it.
+/// One change to the host. It can be sent to another process, which must then undo it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Change {
     Sysctl {
@@ -65,7 +65,7 @@ impl Change {
     }
 }
 
-/// They are undone when this is dropped, the last first.
+/// The changes are undone when this is dropped, the last first.
 #[derive(Default)]
 pub struct Changes(pub Vec<Change>);
 
@@ -94,7 +94,7 @@ impl Changes {
         ));
     }
 
-    /// Does nothing unless the value is now `before`.
+    /// Sets a sysctl if its value is now `before`, and returns whether it did.
     fn set(&mut self, path: PathBuf, before: &str, after: &str) -> Result<bool> {
         let context = || format!("cannot set {}", path.display());
         if fs::read_to_string(&path).with_context(context)?.trim() != before {
@@ -109,19 +109,20 @@ impl Changes {
 /// Makes the kernel's Neighbor Advertisements on a port carry the Router flag. The
 /// port's `forwarding` does only that: it is `all/forwarding` that makes the kernel forward.
 pub fn act_as_router(port: &str, advertises: bool) -> Result<Changes> {
-    // Setting it also makes the kernel drop the default routes that it learned from
+    // Setting `forwarding` also makes the kernel drop the default routes that it learned from
     // advertisements, on every interface whose `accept_ra` is not 2.
     let interfaces = fs::read_dir(IPV6).context("IPv6 is turned off in this kernel")?.flatten();
     let interfaces = interfaces.filter(|it| it.file_name() != "all" && it.file_name() != "default");
-    let mut shields = Changes::default();
-    interfaces.for_each(|it| drop(shields.set(it.path().join("accept_ra"), "1", "2")));
+    let mut accept_ra = Changes::default();
+    interfaces.for_each(|it| drop(accept_ra.set(it.path().join("accept_ra"), "1", "2")));
 
-    let (own, mut changes) = (Path::new(IPV6).join(port), Changes::default());
+    let own = Path::new(IPV6).join(port);
+    let mut changes = Changes::default();
     // A port that listened to other routers goes on doing so, unless it is now the router there.
     if changes.set(own.join("forwarding"), "0", "1")? && !advertises {
         let is_own =
             |it: &mut Change| matches!(it, Change::Sysctl { path, .. } if path.starts_with(&own));
-        changes.0.extend(shields.0.extract_if(.., is_own));
+        changes.0.extend(accept_ra.0.extract_if(.., is_own));
     }
     Ok(changes)
 }
@@ -132,7 +133,7 @@ pub fn has_stopped_acting_as_router(port: &str) -> bool {
         .is_ok_and(|value| value.trim() == "0")
 }
 
-/// The groups wider than a link that the host has joined. Netlink tells of them only from Linux 6.13.
+/// The groups wider than a link that the host has joined. Netlink reports them only from Linux 6.13.
 pub fn groups() -> Vec<Ipv6Addr> {
     let listed = fs::read_to_string("/proc/net/igmp6").unwrap_or_default();
     let groups = listed
@@ -143,7 +144,7 @@ pub fn groups() -> Vec<Ipv6Addr> {
 
 /// Turns off the offloads that would change frames before XDP sees them on a device.
 pub fn turn_off_offloads(device: &str, needs_vlan_tags: bool) -> Changes {
-    // One that stays on is a problem of the port, if it matters.
+    // The caller reports a harmful offload that stays on as a problem of the port.
     let changed: Vec<&str> = dataplane::harmful_offloads(needs_vlan_tags)
         .filter(|feature| ethtool::set_feature(device, feature, false).unwrap_or(false))
         .collect();
@@ -166,7 +167,7 @@ pub fn answer_arp_for_itself_only(port: &str) -> Result<Changes> {
 pub struct MeshInterface;
 
 impl MeshInterface {
-    /// Fails if the name is taken by anything but such a pair. Returns whether it exists.
+    /// Fails if the name is taken by anything but such a pair. Returns whether the pair exists.
     pub fn check(name: &PortName, netlink: &mut Netlink) -> Result<bool> {
         let far_end = name.far_end();
         let ends = [netlink.interface(name.as_str())?, netlink.interface(far_end.as_str())?];
@@ -180,7 +181,7 @@ impl MeshInterface {
         Ok(is_pair)
     }
 
-    /// A pair that is there already is used, and is to stay.
+    /// A pair that exists already is used, and is not deleted when the daemon stops.
     pub fn create(name: &PortName, mac: Mac, netlink: &mut Netlink) -> Result<Changes> {
         if Self::check(name, netlink)? {
             return Ok(Changes::default());
@@ -192,9 +193,9 @@ impl MeshInterface {
         let ifindex =
             netlink.interface(name.as_str())?.with_context(|| format!("{name} vanished"))?.ifindex;
         let changes = Changes(vec![Change::Created { ifindex }]);
-        // The far end is a bridge port, with no voice of its own. This fails if there is no IPv6 to silence.
+        // The far end is a bridge port, and must send nothing itself. This fails if the kernel has no IPv6.
         let _ = fs::write(Path::new(IPV6).join(far_end.as_str()).join("disable_ipv6"), "1");
-        // With GRO, it takes frames straight from XDP.
+        // With GRO, the mesh interface takes frames straight from XDP.
         ethtool::set_feature(name.as_str(), "rx-gro", true)?;
         netlink.set_enabled(ifindex, true)?;
         Ok(changes)

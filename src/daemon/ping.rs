@@ -10,7 +10,7 @@ use super::{Daemon, show};
 use crate::rows::PingRow;
 use crate::table::Table;
 
-const PATIENCE: Duration = Duration::from_secs(1);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(1);
 
 impl Daemon {
     pub(super) fn ping(&self, node: NodeId, ttl: u8, flow: u8) -> Result<Table> {
@@ -19,7 +19,7 @@ impl Daemon {
         let answer = answer.with_context(|| {
             format!("there is no path to node {node}: see `rbridge show nodes`")
         })?;
-        Ok(Table::of(answer.recv_timeout(PATIENCE).ok().map(|pong| PingRow {
+        Ok(Table::of(answer.recv_timeout(REPLY_TIMEOUT).ok().map(|pong| PingRow {
             node_id: Some(pong.from.get()),
             hops: Some(pong.hops),
             rtt_ms: Some(show::millis(pong.round_trip)),

@@ -1,7 +1,7 @@
 //! Taking over from a daemon whose XDP program is still forwarding.
 //!
 //! The old tables stay in service, unchanged, while new ones are built beside them. Then
-//! each port changes to the new program in one step, and whatever was not learned again goes with the old.
+//! each port changes to the new program in one step, and whatever was not learned again is dropped with the old tables.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -15,27 +15,28 @@ use tracing::{info, warn};
 
 use super::Daemon;
 use super::host::{Change, Changes};
-use super::keeper::Inheritance;
+use super::keeper::Handover;
 use super::ports::Ports;
 use super::settings::{self, Settings};
 use crate::config::{Config, Port};
 
-/// How often the new tables are looked at.
-pub const LOOK_AGAIN: Duration = Duration::from_millis(10);
+/// How often the new tables are checked.
+pub const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 /// What the new tables must have before they take the place of the old.
 pub struct Relearning {
     routes: usize,
     until: Instant,
-    /// How things stood when the mesh had been learned again.
+    /// WMRP's count of FIB changes, and which ports were up, when the mesh had been learned again.
     settled: Option<(u64, Vec<bool>)>,
 }
 
 impl Daemon {
-    /// Before any port is open. Returns `None` if the old tables are of no use, and are to go at once.
-    pub(super) fn inherit(
+    /// Takes the last daemon's XDP links and tables, before any port is open.
+    /// Returns `None` if the old tables are of no use, and must be replaced at once.
+    pub(super) fn adopt(
         &self,
-        from: &mut Inheritance,
+        from: &mut Handover,
         settings: &Settings,
         interfaces: &[Option<Interface>],
     ) -> Option<Relearning> {
@@ -44,15 +45,16 @@ impl Daemon {
             .filter_map(|(port, interface)| Some((interface.as_ref()?.ifindex, port)))
             .collect();
         let mut kept = Vec::new();
-        for old in &from.estate.ports {
-            let (successor, mut changes) = (ports.get(&old.ifindex), Changes(old.changes.clone()));
+        for old in &from.state.ports {
+            let successor = ports.get(&old.ifindex);
+            let mut changes = Changes(old.changes.clone());
             if successor.is_some_and(|port| port.role != old.role) {
                 changes.undo_all_but_link_settings();
             }
             kept.extend(successor.map(|port| (port.id(), changes)));
         }
         let is_same = from
-            .estate
+            .state
             .ports
             .iter()
             .all(|old| ports.get(&old.ifindex).is_some_and(|port| port.role == old.role));
@@ -67,28 +69,29 @@ impl Daemon {
             Some(old) if old.node_id != settings.wmrp.node_id => "are another node's",
             Some(_) if !is_same => "are for other ports",
             Some(old) => {
-                let (neighbors, terminals) =
-                    (by_port(old.neighbors, &ports), by_port(old.terminals, &ports));
+                let neighbors = by_port(old.neighbors, &ports);
+                let terminals = by_port(old.terminals, &ports);
                 self.wmrp.call(|service| {
                     service.change(|wmrp, now| wmrp.resume(now, neighbors, terminals))
                 });
                 info!("adopted the last daemon's tables, which forward until new ones are ready");
                 let until = Instant::now() + settings.config.restart.grace.0;
-                return Some(Relearning { routes: from.estate.routes, until, settled: None });
+                return Some(Relearning { routes: from.state.routes, until, settled: None });
             }
         };
         info!("the last daemon's tables {cause}, and are replaced");
         None
     }
 
-    /// The start has failed. Undoes only what is not the keeper's, and says no goodbye.
-    pub(super) fn decline(&self, from: &Inheritance) {
-        let kept: Vec<u32> = from.estate.ports.iter().map(|port| port.ifindex).collect();
+    /// After a failed start. Whatever the last daemon's keeper holds goes on forwarding, and no goodbye is sent for it.
+    pub(super) fn undo_start(&self, handover: Option<&Handover>) {
+        let Some(from) = handover else { return self.stop() };
+        let kept: Vec<u32> = from.state.ports.iter().map(|port| port.ifindex).collect();
         self.ports.call(move |ports| ports.release_all_but(&kept));
     }
 
-    /// Undoes the rest of the last daemon's changes to the host.
-    pub(super) fn keep_wanted(
+    /// Keeps those of the last daemon's changes to the host that the configuration needs, and undoes the rest.
+    pub(super) fn adopt_host_changes(
         &self,
         mut changes: Changes,
         config: &Config,
@@ -114,12 +117,12 @@ impl Daemon {
             goal.settled.get_or_insert_with(|| state.clone());
         }
         let routes = self.rib.call(|rib| rib.router().usage().routes);
-        // The old tables follow nothing, so routes are waited for only while nothing else changes.
+        // The old tables are not updated, so the wait for routes ends if the mesh or a port changes.
         Instant::now() >= goal.until
             || goal.settled.as_ref().is_some_and(|then| *then != state || routes >= goal.routes)
     }
 
-    /// Puts the new tables into service, and their routes in the place of those that the kernel was left with.
+    /// Puts the new tables into service, and replaces the routes that the last daemon left in the kernel.
     pub(super) fn take_over(&self, config: &Config) {
         if config.is_router() {
             let filter = settings::mirror_filter(config);

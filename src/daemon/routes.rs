@@ -24,7 +24,8 @@ impl Daemon {
     }
 
     pub(super) fn add_route(&self, route: &Route) -> Result<Table> {
-        let (prefix, route) = (route.prefix.0, self.resolve(route)?);
+        let prefix = route.prefix.0;
+        let route = self.resolve(route)?;
         self.on_router(move |router, now| router.add_paths(now, prefix, &route))
             .with_context(|| format!("cannot add {prefix}"))?;
         Ok(Table::default())

@@ -12,7 +12,7 @@ use tracing::{error, info};
 
 use super::restart::{self, Relearning};
 use super::settings::{self, Constants, Settings, StaticRoutes};
-use super::{Daemon, log, patiently};
+use super::{Daemon, log, retry_while_busy};
 use crate::cli::RunFlags;
 use crate::config::{Config, Http};
 use crate::http;
@@ -20,16 +20,16 @@ use crate::socket::Answer;
 
 const HOUSEKEEPING: Duration = Duration::from_secs(1);
 
-pub enum Order {
-    /// With the way to whoever asked.
+pub enum Command {
+    /// The result is sent to the channel, if there is one.
     Reload(Option<Sender<Result<()>>>),
     /// Globs may now match other interfaces.
-    Expand,
-    Stop(Ending),
+    ExpandGlobs,
+    Stop(StopMode),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Ending {
+pub enum StopMode {
     Clean,
     /// XDP is left forwarding, for the next daemon.
     ForUpgrade,
@@ -37,13 +37,9 @@ pub enum Ending {
 
 /// The daemon as of the last reload.
 #[derive(Clone)]
-pub struct Current(Arc<RwLock<Daemon>>);
+pub struct SharedDaemon(Arc<RwLock<Daemon>>);
 
-impl Current {
-    pub fn new(daemon: Daemon) -> Self {
-        Self(Arc::new(RwLock::new(daemon)))
-    }
-
+impl SharedDaemon {
     pub fn get(&self) -> Daemon {
         self.0.read().unwrap_or_else(PoisonError::into_inner).clone()
     }
@@ -51,35 +47,56 @@ impl Current {
 
 pub struct Supervisor<'a> {
     pub flags: &'a RunFlags,
-    /// As written, and in force.
+    /// The configuration in force, with its globs not expanded.
     pub config: Config,
     pub constants: Constants,
     pub netlink: Netlink,
-    pub daemon: Current,
+    pub daemon: SharedDaemon,
     pub answer: Arc<Answer>,
-    pub routes: StaticRoutes,
-    pub http: Option<(Http, http::Listener)>,
+    routes: StaticRoutes,
+    http: Option<(Http, http::Listener)>,
 }
 
-impl Supervisor<'_> {
-    pub fn run(&mut self, orders: &Receiver<Order>, mut relearning: Option<Relearning>) -> Ending {
-        // These fail only if systemd is not listening.
+impl<'a> Supervisor<'a> {
+    pub fn new(
+        flags: &'a RunFlags,
+        config: Config,
+        constants: Constants,
+        netlink: Netlink,
+        daemon: Daemon,
+    ) -> Self {
+        let daemon = SharedDaemon(Arc::new(RwLock::new(daemon)));
+        let shared = daemon.clone();
+        let answer: Arc<Answer> = Arc::new(move |request| shared.get().answer(request));
+        let routes = StaticRoutes::new();
+        Self { flags, config, constants, netlink, daemon, answer, routes, http: None }
+    }
+
+    pub fn run(
+        &mut self,
+        commands: &Receiver<Command>,
+        mut relearning: Option<Relearning>,
+    ) -> StopMode {
+        // Notifications fail only if systemd is not listening.
         let _ = sd_notify::notify(false, &[NotifyState::Ready]);
         let mut micros = 0;
         let watchdog =
             sd_notify::watchdog_enabled(false, &mut micros).then(|| Duration::from_micros(micros));
         let period = watchdog.map_or(HOUSEKEEPING, |limit| HOUSEKEEPING.min(limit / 3));
-        let (mut housekeeping_at, mut ending) = (Instant::now(), None);
+        let mut housekeeping_at = Instant::now();
+        let mut stop_mode = None;
         loop {
             let daemon = self.daemon.get();
             if relearning.take_if(|goal| daemon.has_relearned(goal)).is_some() {
                 daemon.take_over(&self.config);
                 info!("the new tables are in use, and what was not learned again has gone");
             }
-            // Tables are handed on only once they are this daemon's own.
-            if let Some(ending) = ending.filter(|it| *it == Ending::Clean || relearning.is_none()) {
+            // A stop for an upgrade waits until this daemon's own tables are in use.
+            if let Some(stop_mode) =
+                stop_mode.filter(|it| *it == StopMode::Clean || relearning.is_none())
+            {
                 let _ = sd_notify::notify(false, &[NotifyState::Stopping]);
-                return ending;
+                return stop_mode;
             }
             if Instant::now() >= housekeeping_at {
                 housekeeping_at = Instant::now() + period;
@@ -90,25 +107,25 @@ impl Supervisor<'_> {
                 }
             }
             let wait = if relearning.is_some() {
-                restart::LOOK_AGAIN
+                restart::POLL_INTERVAL
             } else {
                 housekeeping_at - Instant::now()
             };
-            match orders.recv_timeout(wait) {
-                Ok(Order::Reload(asker)) => {
+            match commands.recv_timeout(wait) {
+                Ok(Command::Reload(reply)) => {
                     let result = self.reload().context("the configuration stays as it was");
                     match &result {
                         Ok(()) => info!("reloaded the configuration"),
                         Err(error) => error!("{error:#}"),
                     }
-                    drop(asker.map(|asker| asker.send(result)));
+                    drop(reply.map(|reply| reply.send(result)));
                 }
-                Ok(Order::Expand) => {
+                Ok(Command::ExpandGlobs) => {
                     if let Err(error) = self.apply_again() {
                         error!("cannot follow the interfaces that globs match: {error:#}");
                     }
                 }
-                Ok(Order::Stop(how)) => ending = Some(how),
+                Ok(Command::Stop(mode)) => stop_mode = Some(mode),
                 Err(_) => {}
             }
         }
@@ -133,7 +150,7 @@ impl Supervisor<'_> {
         self.constants = constants;
         let old_faults = self.daemon.get().ports.call(|ports| ports.faults());
         if let Err(error) = self.apply(settings).and_then(|()| self.await_ports(&old_faults)) {
-            // Such as a socket's address being in use, which shows only when it is tried.
+            // Some errors, such as an address that is in use, show only when the settings are applied.
             self.constants.keys = old_keys;
             self.apply_again().context("nor can the old configuration be restored")?;
             return Err(error);
@@ -142,9 +159,9 @@ impl Supervisor<'_> {
         Ok(())
     }
 
-    /// Fails if a port stays closed that had no fault before. One that was just closed needs a moment.
+    /// Fails if a port stays closed that had no fault before. A port that was just closed needs a moment to open.
     fn await_ports(&self, old_faults: &[(String, String)]) -> Result<()> {
-        patiently(|| {
+        retry_while_busy(|| {
             let faults = self.daemon.get().ports.call(|ports| ports.faults());
             let is_new =
                 |(port, _): &(String, String)| old_faults.iter().all(|(old, _)| old != port);
@@ -173,11 +190,11 @@ impl Supervisor<'_> {
     }
 }
 
-/// Has the main thread reload, and waits for the result.
-pub fn reload(orders: &Sender<Order>) -> Result<()> {
-    let (asker, result) = mpsc::channel();
-    orders
-        .send(Order::Reload(Some(asker)))
+/// Tells the main thread to reload, and waits for the result.
+pub fn reload(commands: &Sender<Command>) -> Result<()> {
+    let (reply, result) = mpsc::channel();
+    commands
+        .send(Command::Reload(Some(reply)))
         .ok()
         .and_then(|()| result.recv().ok())
         .context("the daemon is stopping")?

@@ -1,4 +1,4 @@
-//! The daemon's side of `rbridge trace` and `rbridge capture`. Its thread starts at the first of them.
+//! The daemon's side of `rbridge trace` and `rbridge capture`. The thread starts with the first client.
 
 use std::os::fd::AsFd;
 use std::sync::{Mutex, PoisonError};
@@ -17,39 +17,39 @@ use crate::rows;
 use crate::socket::{Item, Sink, Watch};
 use crate::watch::{Filter, Headers};
 
-/// How often it looks whether its clients are still there.
-const REVIEW: Duration = Duration::from_millis(100);
+/// How often the thread checks that its clients are still connected.
+const UPDATE_INTERVAL: Duration = Duration::from_millis(100);
 
 pub type LazyWatchers = Mutex<Option<Handle<Watchers>>>;
 
-enum Interest {
-    /// With the daemon as it then was, for the ports' names.
+enum Target {
+    /// The `Daemon` is a copy from the start of the trace, which gives the ports' names.
     Trace(Option<PortId>, Filter, Daemon),
-    /// With the interface that is tapped.
+    /// The number is the index of the interface that is tapped.
     Capture(PortId, Option<u32>),
 }
 
 pub struct Watchers {
-    sightings: TraceReader,
+    reader: TraceReader,
     watcher: Watcher,
     ports: Handle<Ports>,
-    clients: Vec<(Interest, Sink)>,
+    clients: Vec<(Target, Sink)>,
     scope: Scope,
-    review_at: Instant,
+    update_at: Instant,
 }
 
 impl Daemon {
     pub(super) fn watch(&self, watch: Watch, sink: Sink) -> Result<()> {
-        let interest = match watch {
+        let target = match watch {
             Watch::Monitor(level, sources) => {
                 log::monitor(level, sources, sink);
                 return Ok(());
             }
             Watch::Trace(filter) => {
                 let port = filter.port.as_ref().map(|name| self.port_id(name)).transpose()?;
-                Interest::Trace(port, filter, self.clone())
+                Target::Trace(port, filter, self.clone())
             }
-            Watch::Capture(name) => Interest::Capture(self.port_id(&name)?, None),
+            Watch::Capture(name) => Target::Capture(self.port_id(&name)?, None),
         };
         ensure!(
             !self.ports.call(|ports| ports.dataplane.is_deferring()),
@@ -61,8 +61,8 @@ impl Daemon {
             none => none.insert(Watchers::spawn(self.ports.clone())?),
         };
         service.call(|watchers| {
-            watchers.clients.push((interest, sink));
-            watchers.review()
+            watchers.clients.push((target, sink));
+            watchers.update_scope()
         })
     }
 
@@ -77,40 +77,41 @@ impl Daemon {
 
 impl Watchers {
     fn spawn(ports: Handle<Ports>) -> Result<Handle<Self>> {
-        let sightings = ports.call(|ports| ports.dataplane.trace_reader())?;
+        let reader = ports.call(|ports| ports.dataplane.trace_reader())?;
         Ok(Handle::spawn("watch", |watcher| {
-            sightings.descriptors().iter().try_for_each(|descriptor| watcher.watch(descriptor))?;
+            reader.descriptors().iter().try_for_each(|descriptor| watcher.watch(descriptor))?;
             Ok(Self {
-                sightings,
+                reader,
                 watcher,
                 ports,
                 clients: Vec::new(),
                 scope: Scope::default(),
-                review_at: Instant::now(),
+                update_at: Instant::now(),
             })
         })?)
     }
 
-    /// Makes the dataplane report what the clients that are left want, and no more.
-    fn review(&mut self) -> Result<()> {
+    /// Makes the dataplane report what the remaining clients want, and no more.
+    fn update_scope(&mut self) -> Result<()> {
         self.clients.retain(|(_, sink)| sink.is_open());
-        let (mut ports, mut captured) = (0, Vec::new());
-        for (interest, _) in &mut self.clients {
-            ports |= match interest {
-                Interest::Trace(None, ..) => u64::MAX,
-                Interest::Trace(Some(port), ..) | Interest::Capture(port, _) => 1 << port.index(),
+        let mut ports = 0;
+        let mut captured = Vec::new();
+        for (target, _) in &mut self.clients {
+            ports |= match target {
+                Target::Trace(None, ..) => u64::MAX,
+                Target::Trace(Some(port), ..) | Target::Capture(port, _) => 1 << port.index(),
             };
-            let Interest::Capture(port, tapped) = interest else { continue };
+            let Target::Capture(port, tapped) = target else { continue };
             let port = *port;
             captured.push(port);
             let ifindex =
                 self.ports.call(move |ports| Some(ports.get(port)?.interface.as_ref()?.ifindex));
             if let Some(ifindex) = ifindex.filter(|_| *tapped != ifindex) {
-                self.watcher.watch(&self.sightings.tap(port, ifindex)?.as_fd())?;
+                self.watcher.watch(&self.reader.tap(port, ifindex)?.as_fd())?;
                 *tapped = Some(ifindex);
             }
         }
-        self.sightings.retain_taps(|port| captured.contains(&port));
+        self.reader.retain_taps(|port| captured.contains(&port));
         let scope = Scope(ports);
         if std::mem::replace(&mut self.scope, scope) != scope {
             self.ports.call(move |ports| ports.dataplane.watch(scope));
@@ -121,27 +122,27 @@ impl Watchers {
 
 impl Service for Watchers {
     fn turn(&mut self, now: Instant) -> Next {
-        let (sightings, missed) = self.sightings.take();
-        for (interest, sink) in &self.clients {
+        let (frames, missed) = self.reader.take();
+        for (target, sink) in &self.clients {
             sink.miss(missed);
-            sightings.iter().filter_map(|it| interest.item(it)).for_each(|item| sink.send(item));
+            frames.iter().filter_map(|it| target.item(it)).for_each(|item| sink.send(item));
         }
-        if now >= self.review_at {
-            self.review_at = now + REVIEW;
-            // An interface has gone just now, and the next review will see that.
-            let _ = self.review();
+        if now >= self.update_at {
+            self.update_at = now + UPDATE_INTERVAL;
+            // This fails if an interface has just gone, and the next update then sees that.
+            let _ = self.update_scope();
         }
-        if !sightings.is_empty() {
+        if !frames.is_empty() {
             Next::Now
         } else if self.clients.is_empty() {
             Next::Woken
         } else {
-            Next::At(self.review_at)
+            Next::At(self.update_at)
         }
     }
 }
 
-impl Interest {
+impl Target {
     fn item(&self, it: &TracedFrame) -> Option<Item> {
         match self {
             // XDP sees all that arrives, so what the workers see of it would be a second copy.
@@ -154,7 +155,7 @@ impl Interest {
                     bytes: it.bytes.clone(),
                 })
             }
-            // What XDP hands over is the workers' to tell.
+            // A frame that XDP passes to the workers is reported by the workers.
             Self::Trace(port, filter, daemon) => {
                 let decision =
                     it.decision.as_ref().filter(|it| it.fate != Some(Counter::ToWorkers.slot()))?;

@@ -1,4 +1,4 @@
-//! `rbridge demo`: a triangle of real daemons in namespaces, put through its paces.
+//! `rbridge demo`: a triangle of real daemons in namespaces, which carries traffic and loses a link.
 
 mod engines;
 mod network;
@@ -51,9 +51,10 @@ pub fn run(keep: bool) -> Result<()> {
     for (from, to) in [(one, nine), (one, five), (five, nine)] {
         for address in to.addresses() {
             let rate = traffic::transfer(&from.terminal, &to.terminal, address, TRANSFER_BYTES)?;
-            let (from, size) = (from.id, TRANSFER_BYTES >> 20);
             print(&format!(
-                "terminal {from} -> {address:10} {size} MiB over TCP, intact, at {:.1} Gbit/s\n",
+                "terminal {} -> {address:10} {} MiB over TCP, intact, at {:.1} Gbit/s\n",
+                from.id,
+                TRANSFER_BYTES >> 20,
                 rate / 1e9
             ))?;
         }
@@ -81,7 +82,8 @@ pub fn run(keep: bool) -> Result<()> {
         nodes.iter().any(|it| it.node_id == 9 && it.hops == 2)
     })?;
     print(&format!("\n$ rbridge show nodes\n{}", one.show(TableName::Nodes)?.to_text()))?;
-    let (gap, lost, sent) = (stream.longest_gap.as_secs_f64() * 1e3, stream.lost, stream.sent);
+    let gap = stream.longest_gap.as_secs_f64() * 1e3;
+    let (lost, sent) = (stream.lost, stream.sent);
     print(&format!(
         "\nOutage: the longest gap was {gap:.1} ms, and {lost} of {sent} packets were lost.\n"
     ))?;

@@ -29,7 +29,7 @@ pub struct Site {
 
 pub struct Network {
     pub sites: [Site; 3],
-    /// After the sites, so that the daemons go before their namespaces.
+    /// This field is dropped after the sites, so that the daemons end before their namespaces are removed.
     lab: Lab,
 }
 
@@ -39,7 +39,7 @@ impl Network {
         let [a, b, c] = IDS.map(|id| lab.host(&format!("node{id}")).map(|host| (id, host)));
         let nodes = [a?, b?, c?];
         for (index, (id, node)) in nodes.iter().enumerate() {
-            // The nodes' own kernels have nothing to say here.
+            // The nodes' own kernels must send no IPv6 on these links.
             node.sysctl("ipv6/conf/default/disable_ipv6", "1")?;
             for (other_id, other) in &nodes[..index] {
                 lab::cable((node, &format!("to{other_id}")), (other, &format!("to{id}")))?;
@@ -66,7 +66,8 @@ impl Network {
 
     /// Leaves everything running. Returns how to explore it and how to remove it.
     pub fn keep(self) -> Result<String> {
-        let (folder, program) = (self.lab.folder(), std::env::current_exe()?);
+        let folder = self.lab.folder();
+        let program = std::env::current_exe()?;
         let script = folder.join("remove");
         let removal = self.lab.hosts().iter().map(|host| {
             format!("ip netns pids {0} | xargs -r kill\nip netns delete {0}\n", host.name())
@@ -112,7 +113,7 @@ impl Site {
         Ok(Self { id, terminal, arguments, node, socket, daemon })
     }
 
-    /// The terminal's.
+    /// The terminal's IPv4 and IPv6 addresses.
     pub fn addresses(&self) -> [IpAddr; 2] {
         addresses(self.id)
     }

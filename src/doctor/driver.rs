@@ -10,10 +10,11 @@ use crate::rows::{Engine, ProblemKind, TxWay, XdpMode};
 
 impl PresentPort<'_> {
     pub fn driver(&self, report: &mut Report) {
-        let (driver, features) = (&self.driver, self.interface.xdp_features);
+        let driver = &self.driver;
+        let features = self.interface.xdp_features;
         let has_xdp = features.map_or(drivers::has_native_xdp(driver), |it| it.native);
-        let native = match self.served {
-            Some(served) => Some(served.xdp_mode == Some(XdpMode::Native)),
+        let native = match self.open {
+            Some(open) => Some(open.xdp_mode == Some(XdpMode::Native)),
             None => features.map(|it| it.native),
         };
         let slow = format!("{driver} has only the slow, generic mode");
@@ -40,16 +41,16 @@ impl PresentPort<'_> {
     fn redirect(&self, report: &mut Report) {
         let check = report.port(self.name, "redirect");
         let queue = "XDP sends on it through the kernel's transmit queue";
-        // Most cards take redirects only once they have a program, so a veth alone can be foretold.
+        // Most cards take redirects only once they have a program, so only a veth can be predicted.
         let lacks_gro = self.interface.kind.as_deref() == Some("veth")
             && self.interface.xdp_features.is_some_and(|it| !it.redirect);
-        match self.served.map(|it| (&it.tx_path, it)) {
-            Some((Some(Engine::Xdp), served)) if served.tx_way != Some(TxWay::KernelQueue) => {
+        match self.open.map(|it| (&it.tx_path, it)) {
+            Some((Some(Engine::Xdp), open)) if open.tx_way != Some(TxWay::KernelQueue) => {
                 check.ok("XDP sends on it")
             }
             Some(_) if self.problems.iter().any(|it| it.check == ProblemKind::Redirect) => {}
-            Some((Some(Engine::AfXdp), served)) => check.warning(
-                format!("the workers send on it: {}", served.notes.join("; ")),
+            Some((Some(Engine::AfXdp), open)) => check.warning(
+                format!("the workers send on it: {}", open.notes.join("; ")),
                 "see `engine` in [dataplane]",
             ),
             _ if let Some(kind) = &self.interface.shaper => {
@@ -69,12 +70,12 @@ impl PresentPort<'_> {
         let Some(Advice { is_error, finding, count }) = self.queues.advice(cpus()) else {
             return check.ok(format!("it receives on {}", self.queues.count));
         };
-        let mut fix = format!("ethtool -L {} {} {count}", self.word, self.queues.kind);
+        let mut fix = format!("ethtool -L {} {} {count}", self.quoted_name, self.queues.kind);
         if self.driver == "gve" {
             fix += &format!(" tx {count}");
         }
-        // The kernel keeps the queues that have AF_XDP sockets, and virtio_net all while it has a program.
-        if self.served.is_some() && (count < self.queues.count || self.driver == "virtio_net") {
+        // The kernel does not remove a queue that has an AF_XDP socket, and virtio_net changes no queue while it has a program.
+        if self.open.is_some() && (count < self.queues.count || self.driver == "virtio_net") {
             fix = format!("stop the daemon, run `{fix}`, and start the daemon again");
         }
         if is_error { check.error(finding, fix) } else { check.warning(finding, fix) }
@@ -85,7 +86,7 @@ impl PresentPort<'_> {
 pub struct Queues {
     driver: String,
     is_card: bool,
-    /// What `ethtool -L` calls them.
+    /// What `ethtool -L` calls the queues.
     kind: &'static str,
     count: usize,
     most: usize,
@@ -95,13 +96,14 @@ pub struct Queues {
 struct Advice {
     is_error: bool,
     finding: String,
-    /// How many queues it should have.
+    /// How many queues the device should have.
     count: usize,
 }
 
 impl Queues {
     pub fn of(name: &str, driver: &str, is_card: bool) -> Self {
-        let (count, (kind, most)) = (ethtool::queues(name), ethtool::max_queues(name));
+        let count = ethtool::queues(name);
+        let (kind, most) = ethtool::max_queues(name);
         Self { driver: driver.into(), is_card, kind, count, most }
     }
 

@@ -24,7 +24,7 @@ pub fn kernel(report: &mut Report) {
     let version: Vec<u32> =
         release.split(|c: char| !c.is_ascii_digit()).map_while(|it| it.parse().ok()).collect();
     let check = report.host("kernel");
-    // A distribution may have added what an old number lacks, so loading the program decides.
+    // A distribution may have backported features, so an old version is only a warning.
     if version < vec![6, 1] {
         check.warning(format!("Linux {release} is older than 6.1"), NEW_KERNEL);
     } else {
@@ -42,7 +42,7 @@ pub fn kernel(report: &mut Report) {
     }
 }
 
-/// Plans as the daemon would, asking for more each time, so that a refusal has one cause.
+/// Plans the workers as the daemon would, asking for more each time, so that a refusal has one cause.
 pub fn privileges(config: &Config, ports: &[Port], report: &mut Report) {
     if let Err(error) = Plan::new(&[], &[]) {
         return report.host("privileges").error(error, "run it with sudo, or as rbridge.service");
@@ -56,7 +56,8 @@ pub fn privileges(config: &Config, ports: &[Port], report: &mut Report) {
         Err(error) => report.host("program").error(error, NEW_KERNEL),
     }
     let queues = |port: &Port| port.interface.as_ref().map_or(1, |it| ethtool::queues(&it.name));
-    let (cpus, queues) = (&config.dataplane.cpus, ports.iter().map(queues).collect::<Vec<usize>>());
+    let queues: Vec<usize> = ports.iter().map(queues).collect();
+    let cpus = &config.dataplane.cpus;
     if let Err(error) = Plan::new(cpus, &[]) {
         report.host("cpus").error(error, "correct or remove `cpus` in [dataplane]");
     } else if let Err(error) = Plan::new(cpus, &queues) {

@@ -19,7 +19,7 @@ use runtime::netlink::Netlink;
 use crate::cli::RunFlags;
 use crate::config::Config;
 use crate::console::print_report;
-use crate::daemon::mtu::{Host, Wanted};
+use crate::daemon::mtu::{Host, WantedMtu};
 use report::Report;
 use running::Running;
 
@@ -66,7 +66,7 @@ fn examine(socket: &Path, flags: &RunFlags) -> Result<Report> {
     for (name, role, mtu) in wanted {
         let interface =
             netlink.interface(&name).with_context(|| format!("cannot look up {name}"))?;
-        ports.push(port::Port { name, role, mtu: Wanted::new(role, mtu), interface });
+        ports.push(port::Port { name, role, mtu: WantedMtu::new(role, mtu), interface });
     }
 
     let config = config.unwrap_or_default();
@@ -76,17 +76,17 @@ fn examine(socket: &Path, flags: &RunFlags) -> Result<Report> {
     }
     host::forwarding(&ports, &mut report);
     settings::examine(&config, running.is_some(), &mut netlink, &mut report);
-    // Between two daemons, the ports have the last one's program, which the next takes over.
+    // Between two daemons, the ports have the last daemon's program, which the next daemon takes over.
     let is_kept = running.is_none() && crate::daemon::keeper_address(socket).exists();
     let devices = netlink.devices().context("cannot list the interfaces")?;
-    let surroundings = port::Surroundings {
+    let environment = port::Environment {
         host: Host::with(&devices),
         running: running.as_ref(),
         is_kept,
         clamps_mss: config.mesh.clamp_mss,
     };
     for port in ports.iter().filter(|port| !settings::will_create(&config, port)) {
-        port.examine(&surroundings, &mut report);
+        port.examine(&environment, &mut report);
     }
     Ok(report)
 }

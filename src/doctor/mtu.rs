@@ -3,7 +3,7 @@
 use fib::{Interface, Role};
 
 use super::report::Check;
-use crate::daemon::mtu::{self, Host, ROOM, Refusal, UNTAGGED_ROOM, Wanted};
+use crate::daemon::mtu::{self, Host, ROOM, Refusal, UNTAGGED_ROOM, WantedMtu};
 use crate::rows::{MtuState, NeighborRow, PortRow};
 
 const NOT_SET_FIX: &str = "change `mtu` in its [[port]]";
@@ -12,36 +12,37 @@ const LARGER_DEVICE_FIX: &str = "use a device that takes larger frames";
 pub struct MtuCheck<'a> {
     pub host: &'a Host<'a>,
     pub interface: &'a Interface,
-    /// The port's name, for a command.
-    pub word: &'a str,
+    /// The port's name, quoted for a shell.
+    pub quoted_name: &'a str,
     pub role: Role,
-    pub wanted: Wanted,
+    pub wanted: WantedMtu,
     pub clamps_mss: bool,
-    /// If the running daemon has it open.
-    pub served: Option<&'a PortRow>,
+    /// The port's row of `show ports`, if the running daemon has the port open.
+    pub open: Option<&'a PortRow>,
     pub neighbors: &'a [&'a NeighborRow],
 }
 
 impl MtuCheck<'_> {
     pub fn conclude(&self, check: Check<'_>) {
-        if let Err(error) = dataplane::check_mtu(&self.wanted.foresee(self.interface), self.role) {
+        if let Err(error) = dataplane::check_mtu(&self.wanted.applied_to(self.interface), self.role)
+        {
             let fix = match self.check_limits(1500) {
                 Err(Refusal::LowerDevice { name, .. }) => {
                     format!("raise the MTU of {name}, and then its own")
                 }
                 Err(Refusal::DeviceLimit(_)) => LARGER_DEVICE_FIX.into(),
-                _ => format!("ip link set dev {} mtu 1500", self.word),
+                _ => format!("ip link set dev {} mtu 1500", self.quoted_name),
             };
             return check.error(error, fix);
         }
-        match self.served {
-            Some(served) => self.judge_open_port(served, check),
-            None => self.foretell(check),
+        match self.open {
+            Some(open) => self.check_open_port(open, check),
+            None => self.predict(check),
         }
     }
 
-    fn judge_open_port(&self, served: &PortRow, check: Check<'_>) {
-        let note = served.notes.iter().find(|note| note.starts_with(mtu::NOTE_START));
+    fn check_open_port(&self, open: &PortRow, check: Check<'_>) {
+        let note = open.notes.iter().find(|note| note.starts_with(mtu::NOTE_START));
         let narrow = self.neighbors.iter().find(|it| it.mtu < UNTAGGED_ROOM);
         let limited = self.neighbors.iter().find(|it| it.mtu_state == Some(MtuState::Limited));
         match (note, narrow) {
@@ -57,7 +58,8 @@ impl MtuCheck<'_> {
     }
 
     fn explain_limit(&self, neighbor: &NeighborRow, check: Check<'_>) {
-        let (node_id, mtu) = (neighbor.node_id, neighbor.mtu.min(self.interface.mtu));
+        let node_id = neighbor.node_id;
+        let mtu = neighbor.mtu.min(self.interface.mtu);
         let passes = neighbor.link_mtu.unwrap_or(mtu);
         let consequence = match passes < UNTAGGED_ROOM {
             true => mtu::consequence(self.clamps_mss),
@@ -72,20 +74,20 @@ impl MtuCheck<'_> {
         )
     }
 
-    fn foretell(&self, check: Check<'_>) {
+    fn predict(&self, check: Check<'_>) {
         let now = self.interface.mtu;
         match self.wanted {
-            Wanted::Exactly(exact) if let Err(refusal) = self.check_limits(exact) => {
+            WantedMtu::Exactly(exact) if let Err(refusal) = self.check_limits(exact) => {
                 check.warning(mtu::not_set_note(exact, now, &refusal), NOT_SET_FIX)
             }
-            Wanted::Exactly(exact) if exact < UNTAGGED_ROOM && self.role.faces_rbridges() => {
+            WantedMtu::Exactly(exact) if exact < UNTAGGED_ROOM && self.role.faces_rbridges() => {
                 let text = mtu::no_room_note(exact, mtu::CONFIGURED, self.clamps_mss);
                 self.lacks_room(&text, None, check)
             }
-            Wanted::Exactly(exact) if exact != now => {
+            WantedMtu::Exactly(exact) if exact != now => {
                 check.ok(format!("it is {now}, and the daemon will set {exact}"))
             }
-            Wanted::Room if now < ROOM => match self.check_room() {
+            WantedMtu::Room if now < ROOM => match self.check_room() {
                 Ok(()) => check.ok(format!("it is {now}, and the daemon will raise it to {ROOM}")),
                 Err(_) if now >= UNTAGGED_ROOM => check.ok(now),
                 Err(refusal) => {

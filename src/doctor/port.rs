@@ -1,4 +1,4 @@
-//! One port: its link, offloads and MTU, and who else has a claim on it.
+//! One port: its link, offloads and MTU, and what else uses it.
 
 use dataplane::{Busy, ethtool};
 use fib::{Interface, Role};
@@ -9,12 +9,12 @@ use super::mtu::MtuCheck;
 use super::report::Report;
 use super::running::Running;
 use crate::daemon::RelatedDevices;
-use crate::daemon::mtu::{Host, Wanted};
+use crate::daemon::mtu::{Host, WantedMtu};
 use crate::rows::{LinkState, NeighborRow, PortRow, PortState, Problem, ProblemKind, word};
 use crate::text::quoted;
 
 /// What is known of the box, for the examination of every port.
-pub struct Surroundings<'a> {
+pub struct Environment<'a> {
     pub host: Host<'a>,
     pub running: Option<&'a Running>,
     /// The ports have the program of a daemon that has ended, which the next one takes over.
@@ -25,30 +25,31 @@ pub struct Surroundings<'a> {
 pub struct Port {
     pub name: String,
     pub role: Role,
-    pub mtu: Wanted,
+    pub mtu: WantedMtu,
     pub interface: Option<Interface>,
 }
 
-/// A port that is there.
+/// A port whose interface exists.
 pub struct PresentPort<'a> {
     pub name: &'a str,
-    /// Its name, for a command.
-    pub word: String,
+    /// The port's name, quoted for a shell.
+    pub quoted_name: String,
     role: Role,
     pub interface: &'a Interface,
     related: RelatedDevices,
     pub driver: String,
     pub queues: Queues,
-    /// If the running daemon has it open.
-    pub served: Option<&'a PortRow>,
-    /// Those that the running daemon has found.
+    /// The port's row of `show ports`, if the running daemon has the port open.
+    pub open: Option<&'a PortRow>,
+    /// The problems that the running daemon has found with the port.
     pub problems: Vec<&'a Problem>,
     neighbors: Vec<&'a NeighborRow>,
 }
 
 impl Port {
-    pub fn examine(&self, around: &Surroundings<'_>, report: &mut Report) {
-        let (name, running) = (&self.name, around.running);
+    pub fn examine(&self, environment: &Environment<'_>, report: &mut Report) {
+        let name = &self.name;
+        let running = environment.running;
         let row = running.and_then(|it| it.ports.iter().find(|it| it.port == *name));
         let Some(interface) = &self.interface else {
             return report.port(name, "interface").warning(
@@ -61,14 +62,14 @@ impl Port {
         let driver = ethtool::driver(name).unwrap_or_else(|| "its driver".into());
         let present = PresentPort {
             name,
-            word: quoted(name),
+            quoted_name: quoted(name),
             role: self.role,
             interface,
-            related: RelatedDevices::of(interface, around.host.devices),
+            related: RelatedDevices::of(interface, environment.host.devices),
             queues: Queues::of(name, &driver, interface.kind.is_none()),
             driver,
             problems: problems.filter(|it| it.port.as_ref() == Some(name)).collect(),
-            served: row.filter(|it| it.xdp_mode.is_some()),
+            open: row.filter(|it| it.xdp_mode.is_some()),
             neighbors: neighbors.filter(|it| it.port.as_ref() == Some(name)).collect(),
         };
         if interface.mac.is_none() {
@@ -79,8 +80,8 @@ impl Port {
         present.driver(report);
         present.queues(report);
         present.offloads(report);
-        present.mtu(self.mtu, around, report);
-        present.program(around.is_kept, report);
+        present.mtu(self.mtu, environment, report);
+        present.program(environment.is_kept, report);
         present.conflicts(report);
         present.neighbors(report);
     }
@@ -97,9 +98,10 @@ impl PresentPort<'_> {
             (true, true) => check.ok("it is up"),
             (true, false) => check.warning("it has no carrier", "check its cable and the far end"),
             (false, _) if row.is_none() => check.ok("it is down, and the daemon will set it up"),
-            (false, _) => {
-                check.warning("it has been set down", format!("ip link set dev {} up", self.word))
-            }
+            (false, _) => check.warning(
+                "it has been set down",
+                format!("ip link set dev {} up", self.quoted_name),
+            ),
         }
     }
 
@@ -108,9 +110,10 @@ impl PresentPort<'_> {
         for (device, needs_vlan_tags) in self.related.receivers(self.interface, self.role) {
             let harmful = dataplane::harmful_offloads(needs_vlan_tags);
             let on: Vec<&str> = harmful.filter(|it| ethtool::has_feature(&device, it)).collect();
-            let (check, list) = (report.port(self.name, "offloads"), on.join(", "));
+            let check = report.port(self.name, "offloads");
+            let list = on.join(", ");
             is_clean &= on.is_empty();
-            match self.served {
+            match self.open {
                 _ if on.is_empty() => {}
                 None => check.ok(format!("the daemon will turn off {list} on {device}")),
                 Some(_) => check.warning(
@@ -124,27 +127,27 @@ impl PresentPort<'_> {
         }
     }
 
-    fn mtu(&self, wanted: Wanted, around: &Surroundings<'_>, report: &mut Report) {
+    fn mtu(&self, wanted: WantedMtu, environment: &Environment<'_>, report: &mut Report) {
         let check = MtuCheck {
-            host: &around.host,
+            host: &environment.host,
             interface: self.interface,
-            word: &self.word,
+            quoted_name: &self.quoted_name,
             role: self.role,
             wanted,
-            clamps_mss: around.clamps_mss,
-            served: self.served,
+            clamps_mss: environment.clamps_mss,
+            open: self.open,
             neighbors: &self.neighbors,
         };
         check.conclude(report.port(self.name, "mtu"));
     }
 
     fn program(&self, is_kept: bool, report: &mut Report) {
-        // As an access port, so that the MTU has no say.
+        // The port is checked as an access port, so that its MTU does not matter.
         let usable = dataplane::check_usable(self.interface, Role::Access);
-        let (None, Err(error)) = (self.served, usable) else { return };
+        let (None, Err(error)) = (self.open, usable) else { return };
         let check = report.port(self.name, "program");
         if !error.is::<Busy>() {
-            check.error(error, format!("ip link set dev {} xdp off", self.word));
+            check.error(error, format!("ip link set dev {} xdp off", self.quoted_name));
         } else if is_kept {
             check.ok("the last daemon's is still forwarding");
         } else {
@@ -153,8 +156,8 @@ impl PresentPort<'_> {
     }
 
     fn conflicts(&self, report: &mut Report) {
-        // The daemon reports this of the ports that it has open.
-        if let (None, Some(master)) = (self.served, &self.related.master) {
+        // The daemon itself reports the master of a port that it has open.
+        if let (None, Some(master)) = (self.open, &self.related.master) {
             report.add(&Problem::of_master(self.name, master));
         }
         self.problems.iter().for_each(|problem| report.add(problem));

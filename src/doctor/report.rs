@@ -28,7 +28,7 @@ struct Finding {
 #[derive(Default, Serialize)]
 pub struct Report(Vec<Finding>);
 
-/// A check whose outcome is yet to be given.
+/// A check that has no outcome yet.
 #[must_use]
 pub struct Check<'a> {
     report: &'a mut Report,

@@ -1,4 +1,4 @@
-//! What a running daemon knows, and nobody else can.
+//! The facts that only a running daemon has.
 
 use std::io::ErrorKind;
 use std::os::unix::net::UnixStream;
@@ -18,9 +18,10 @@ pub struct Running {
 }
 
 impl Running {
-    /// `None` if no daemon is there. Fails if one is there and cannot be asked.
+    /// `None` if no daemon is there. Fails if a daemon is there and cannot be asked.
     pub fn ask(socket: &Path, report: &mut Report) -> Result<Option<Self>> {
-        let (check, shown) = (report.host("daemon"), socket.display());
+        let check = report.host("daemon");
+        let shown = socket.display();
         if let Err(error) = UnixStream::connect(socket)
             && matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused)
         {
@@ -42,7 +43,7 @@ impl Running {
         Ok(Some(Self { ports, neighbors: show(TableName::Neighbors)?.parse()?, problems }))
     }
 
-    /// Whether its ports are the interfaces that have their names here.
+    /// Whether the daemon's ports are the interfaces of the same names in this network namespace.
     pub fn is_in_this_namespace(&self, netlink: &mut Netlink) -> bool {
         self.ports.iter().filter(|it| it.mac.is_some()).all(|it| {
             let here = netlink.interface(&it.port).ok().flatten();

@@ -12,7 +12,7 @@ use crate::daemon::MeshInterface;
 use crate::http;
 use crate::text::quoted;
 
-/// `None` if there is none, or it is bad.
+/// `None` if the flags give no configuration, or an invalid one.
 pub fn read(flags: &RunFlags, report: &mut Report) -> Option<Config> {
     let names = [&flags.ports, &flags.core, &flags.access];
     if flags.config.is_none() && names.iter().all(|it| it.is_empty()) {
@@ -31,7 +31,7 @@ pub fn ports(config: &Config) -> Vec<(String, Role, Option<u16>)> {
     config.ports().iter().map(|port| (port.name().into(), port.role.into(), port.mtu())).collect()
 }
 
-/// Whether it is an end of the mesh interface, which the daemon makes if it is not there.
+/// Whether the port is a missing end of the mesh interface, which the daemon creates.
 pub fn will_create(config: &Config, port: &Port) -> bool {
     let names = config.mesh.interface.iter().map(|name| name.get_ref());
     port.interface.is_none()
@@ -54,7 +54,8 @@ pub fn examine(config: &Config, is_running: bool, netlink: &mut Netlink, report:
         report.host("interface").error(error, "change `interface` in [mesh]");
     }
     if let Some(address) = config.http.as_ref().filter(|_| !is_running).map(|it| it.listen.0) {
-        let (check, fix) = (report.host("http"), "change `listen` in [http]");
+        let check = report.host("http");
+        let fix = "change `listen` in [http]";
         match http::bind(address) {
             Ok((_, true)) => check.ok(format!("{address} is free")),
             Ok((_, false)) => check.warning(format!("no interface has {}", address.ip()), fix),

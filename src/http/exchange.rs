@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 const MAX_REQUEST_BYTES: usize = 16 << 10;
 const MAX_HEADERS: usize = 100;
-/// For the whole request, and again for the whole response.
-const PATIENCE: Duration = Duration::from_secs(10);
+/// The time allowed for the whole request, and again for the whole response.
+const TIMEOUT: Duration = Duration::from_secs(10);
 /// The page may run its own script and ask its own origin. No string can become markup.
 const POLICY: &str = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; \
     connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; \
@@ -41,9 +41,11 @@ impl Response {
 }
 
 /// `get` is given the path, without its query.
-pub fn converse(client: &TcpStream, get: impl Fn(&str) -> Response) -> io::Result<()> {
+pub fn serve_client(client: &TcpStream, get: impl Fn(&str) -> Response) -> io::Result<()> {
     let on_loopback = client.local_addr()?.ip().to_canonical().is_loopback();
-    let (mut input, mut bytes, mut len) = (Timed::new(client), vec![0; MAX_REQUEST_BYTES], 0);
+    let mut input = DeadlineStream::new(client);
+    let mut bytes = vec![0; MAX_REQUEST_BYTES];
+    let mut len = 0;
     let (response, has_body) = loop {
         match input.read(&mut bytes[len..])? {
             0 => return Ok(()),
@@ -62,7 +64,7 @@ pub fn converse(client: &TcpStream, get: impl Fn(&str) -> Response) -> io::Resul
         };
         break (response, request.method != Some("HEAD"));
     };
-    let mut output = Timed::new(client);
+    let mut output = DeadlineStream::new(client);
     output.write_all((response.head() + if has_body { &response.body } else { "" }).as_bytes())?;
     // To close with input unread would reset the connection, and lose the response (9.6).
     client.shutdown(Shutdown::Write)?;
@@ -84,7 +86,7 @@ pub fn respond(
     }
 }
 
-/// Any web site can point its own name at 127.0.0.1, and its scripts may then read what is there.
+/// DNS rebinding: any web site can point its own name at 127.0.0.1, and its scripts may then read what is there.
 fn cannot_be_rebound(host: &str) -> bool {
     let name = host.rsplit_once(':').filter(|(_, port)| port.parse::<u16>().is_ok());
     let name = name.map_or(host, |(name, _)| name);
@@ -92,15 +94,15 @@ fn cannot_be_rebound(host: &str) -> bool {
         || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
 }
 
-/// A stream with one deadline for all its calls, which a trickle cannot put off.
-struct Timed<'a> {
+/// A stream with one deadline for all its calls, so a client that sends slowly cannot extend it.
+struct DeadlineStream<'a> {
     stream: &'a TcpStream,
     deadline: Instant,
 }
 
-impl<'a> Timed<'a> {
+impl<'a> DeadlineStream<'a> {
     fn new(stream: &'a TcpStream) -> Self {
-        Self { stream, deadline: Instant::now() + PATIENCE }
+        Self { stream, deadline: Instant::now() + TIMEOUT }
     }
 
     fn left(&self) -> io::Result<Duration> {
@@ -108,14 +110,14 @@ impl<'a> Timed<'a> {
     }
 }
 
-impl Read for Timed<'_> {
+impl Read for DeadlineStream<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.stream.set_read_timeout(Some(self.left()?))?;
         self.stream.read(buffer)
     }
 }
 
-impl Write for Timed<'_> {
+impl Write for DeadlineStream<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.stream.set_write_timeout(Some(self.left()?))?;
         self.stream.write(bytes)

@@ -27,17 +27,18 @@ use snapshot::Cache;
 const MAX_CONNECTIONS: usize = 32;
 const BACKLOG: i32 = 128;
 
-/// It stops listening when dropped.
+/// The listener stops when this is dropped.
 pub struct Listener(Arc<TcpListener>);
 
 impl Listener {
     pub fn start(config: &Http, answer: Arc<Answer>) -> Result<Self> {
         let address = config.listen.0;
-        let (socket, is_assigned) =
-            bind(address).with_context(|| format!("http.listen: cannot use {address}"))?;
-        socket.listen(BACKLOG).with_context(|| format!("http.listen: cannot use {address}"))?;
+        let failure = || format!("http.listen: cannot use {address}");
+        let (socket, is_assigned) = bind(address).with_context(failure)?;
+        socket.listen(BACKLOG).with_context(failure)?;
         let this = Self(Arc::new(socket.into()));
-        let (listener, cache) = (this.0.clone(), Arc::new(Cache::new(answer)));
+        let listener = this.0.clone();
+        let cache = Arc::new(Cache::new(answer));
         thread::Builder::new().name("http".into()).spawn(move || serve(&listener, &cache))?;
         if is_assigned {
             info!("the map and /metrics are at http://{address}/");
@@ -55,13 +56,13 @@ impl Drop for Listener {
     }
 }
 
-/// Also returns whether the host has the address. The mesh interface gets its own only later.
+/// Also returns whether the host has the address. The mesh interface gets its address only later.
 pub fn bind(address: SocketAddr) -> io::Result<(Socket, bool)> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     socket.set_reuse_address(true)?;
     match socket.bind(&address.into()) {
         Err(error) if error.kind() == ErrorKind::AddrNotAvailable => {
-            // The option is one for both families.
+            // This option applies to IPv6 too.
             socket.set_freebind_v4(true)?;
             socket.bind(&address.into()).map(|()| (socket, false))
         }
@@ -75,7 +76,7 @@ fn serve(listener: &TcpListener, cache: &Arc<Cache>) {
         let client = match client {
             Ok(client) => Arc::new(client),
             Err(error) if error.kind() == ErrorKind::InvalidInput => return,
-            // Out of descriptors, most likely. Do not spin on it.
+            // The process is probably out of descriptors. Sleeping avoids a busy loop.
             Err(_) => {
                 thread::sleep(Duration::from_millis(100));
                 continue;
@@ -88,10 +89,11 @@ fn serve(listener: &TcpListener, cache: &Arc<Cache>) {
             let _ = oldest.upgrade().map(|it| it.shutdown(Shutdown::Both));
             let _ = thread.join();
         }
-        let (watched, cache) = (Arc::downgrade(&client), cache.clone());
+        let watched = Arc::downgrade(&client);
+        let cache = cache.clone();
         let thread = thread::Builder::new().name("http".into()).spawn(move || {
-            // A client that leaves early has only itself to tell.
-            let _ = exchange::converse(&client, |path| routes::get(path, &cache));
+            // An error means that the client has left, so there is nobody to report it to.
+            let _ = exchange::serve_client(&client, |path| routes::get(path, &cache));
         });
         open.extend(thread.map(|thread| (watched, thread)));
     }
@@ -106,13 +108,15 @@ mod tests {
     #[test]
     fn dropping_it_frees_the_port_at_once_even_with_clients_on_it() {
         let mut lab = lab::Lab::new("rbt").unwrap();
-        let (host, config) = (lab.host("a").unwrap(), Http::default());
+        let host = lab.host("a").unwrap();
+        let config = Http::default();
         host.enter(|| {
             let mut idle = Vec::new();
             for _ in 0..20 {
                 let listener = Listener::start(&config, Arc::new(|_| anyhow::bail!("busy")))?;
                 idle.push(TcpStream::connect(config.listen.0)?);
-                let (mut client, mut text) = (TcpStream::connect(config.listen.0)?, String::new());
+                let mut client = TcpStream::connect(config.listen.0)?;
+                let mut text = String::new();
                 client.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
                 client.read_to_string(&mut text)?;
                 assert!(text.starts_with("HTTP/1.1 503") && text.ends_with("busy\n"), "{text}");

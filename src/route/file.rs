@@ -7,10 +7,10 @@ use anyhow::{Result, anyhow, ensure};
 use crate::config::Prefix;
 use crate::text;
 
-/// After it is decompressed.
+/// The limit on the file's size after decompression.
 const MAX_BYTES: u64 = 512 << 20;
 
-/// Returns them in order, each once. `progress` is given a percentage now and then.
+/// Returns the prefixes in order, each once. `progress` is given a percentage now and then.
 pub fn read(path: &Path, progress: impl Fn(usize)) -> Result<Vec<Prefix>> {
     let prefixes = parse(&text::read(path, MAX_BYTES)?, progress)
         .map_err(|fault| anyhow!("{}: {fault}", path.display()))?;
@@ -19,7 +19,8 @@ pub fn read(path: &Path, progress: impl Fn(usize)) -> Result<Vec<Prefix>> {
 }
 
 fn parse(text: &str, progress: impl Fn(usize)) -> Result<Vec<Prefix>, String> {
-    let (mut prefixes, mut done) = (Vec::new(), 0);
+    let mut prefixes = Vec::new();
+    let mut done = 0;
     for (index, line) in text.lines().enumerate() {
         if index % 20_000 == 0 {
             progress(done * 100 / text.len());

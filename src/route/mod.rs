@@ -64,7 +64,8 @@ pub fn run(socket: &Path, command: RouteCommand) -> Result<()> {
 }
 
 fn load(socket: &Path, path: &Path, route: Route, mirror: bool) -> Result<()> {
-    let (started, progress) = (Instant::now(), Progress::on_terminal());
+    let started = Instant::now();
+    let progress = Progress::on_terminal();
     let send = || {
         let prefixes = read(path, |percent| {
             progress.show(&format!("reading {}: {percent}%", path.display()))

@@ -29,7 +29,8 @@ impl Graph {
             DEFAULT_COST => format!("    {source} -- {target};\n"),
             _ => format!("    {source} -- {target} [label={cost}];\n"),
         });
-        let (own, links) = (self.own, links.collect::<String>());
+        let links: String = links.collect();
+        let own = self.own;
         format!("graph mesh {{\n    overlap=false;\n    {own} [style=filled];\n{links}}}\n")
     }
 

@@ -1,5 +1,5 @@
 //! The control socket. A client sends one request as JSON and closes its half;
-//! the daemon answers with a table or an error, or with a `stream`. Only `rbridge` itself speaks it.
+//! the daemon answers with a table or an error, or with a `stream`. Only `rbridge` itself uses this protocol.
 
 mod server;
 mod stream;
@@ -19,7 +19,7 @@ use crate::table::Table;
 pub use server::Server;
 pub use stream::{Item, Sink, Streamer, Subscription, Watch};
 
-const PATIENCE: Duration = Duration::from_secs(120);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Copy, Debug, ValueEnum, Serialize, Deserialize)]
 pub enum TableName {
@@ -66,7 +66,7 @@ pub enum Request {
     Reload,
     /// What is wrong with the box and its ports, for `doctor`.
     Problems,
-    /// It is answered by a stream.
+    /// The answer is a stream.
     Watch(Watch),
     AddRoute(Route),
     DeleteRoutes(Vec<Prefix>),
@@ -103,8 +103,9 @@ fn connect(path: &Path) -> Result<UnixStream> {
 }
 
 fn send(mut stream: &UnixStream, request: &Request) -> Result<()> {
-    // A search takes as long as the daemon's settings say.
-    stream.set_read_timeout((!matches!(request, Request::Discover(_))).then_some(PATIENCE))?;
+    // A route discovery takes as long as the daemon's settings say.
+    stream
+        .set_read_timeout((!matches!(request, Request::Discover(_))).then_some(ANSWER_TIMEOUT))?;
     stream.write_all(&serde_json::to_vec(request)?)?;
     Ok(stream.shutdown(Shutdown::Write)?)
 }
@@ -114,7 +115,7 @@ pub fn show(path: &Path, table: TableName) -> Result<Table> {
 }
 
 pub fn ask(path: &Path, request: &Request) -> Result<Table> {
-    let (shown, mut stream) = (path.display(), connect(path)?);
+    let mut stream = connect(path)?;
     let mut exchange = || -> Result<Response> {
         send(&stream, request)?;
         let mut answer = Vec::new();
@@ -122,6 +123,6 @@ pub fn ask(path: &Path, request: &Request) -> Result<Table> {
         Ok(serde_json::from_slice(&answer)?)
     };
     exchange()
-        .with_context(|| format!("the daemon at {shown} did not answer"))?
+        .with_context(|| format!("the daemon at {} did not answer", path.display()))?
         .map_err(|error| anyhow!(error))
 }

@@ -15,10 +15,10 @@ use nix::unistd::Group;
 
 use super::{Answer, Request, Response, Streamer, stream};
 
-/// Clients served at once. The rest wait their turn.
+/// How many clients are served at once. The rest wait their turn.
 const THREADS: usize = 4;
-/// How long a client may keep one of them waiting.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// How long a client may keep a thread waiting.
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_STREAMS: usize = 16;
 const MAX_REQUEST_BYTES: u64 = 1 << 30;
 
@@ -29,7 +29,7 @@ pub struct Server {
 }
 
 impl Server {
-    /// Whether a daemon is listening there.
+    /// Whether a daemon is listening at `path`.
     pub fn is_taken(path: &Path) -> bool {
         UnixStream::connect(path).is_ok()
     }
@@ -70,14 +70,14 @@ impl Server {
     pub fn serve(&self, answer: &Arc<Answer>, streamer: &Arc<Streamer>) -> Result<()> {
         let streams = Arc::new(streamer.clone());
         for _ in 0..THREADS {
-            let (listener, answer, streams) =
-                (self.listener.try_clone()?, answer.clone(), streams.clone());
+            let listener = self.listener.try_clone()?;
+            let (answer, streams) = (answer.clone(), streams.clone());
             thread::Builder::new().name("socket".into()).spawn(move || {
                 for client in listener.incoming() {
                     match client {
-                        // A client that leaves early has only itself to tell.
-                        Ok(client) => drop(converse(client, &*answer, &streams)),
-                        // Out of descriptors, most likely. Do not spin on it.
+                        // An error means that the client has left, so there is nobody to report it to.
+                        Ok(client) => drop(serve_client(client, &*answer, &streams)),
+                        // The process is probably out of descriptors. Sleeping avoids a busy loop.
                         Err(_) => thread::sleep(Duration::from_millis(100)),
                     }
                 }
@@ -93,15 +93,19 @@ impl Drop for Server {
     }
 }
 
-fn converse(mut client: UnixStream, answer: &Answer, streams: &Arc<Arc<Streamer>>) -> Result<()> {
-    client.set_read_timeout(Some(PATIENCE))?;
-    client.set_write_timeout(Some(PATIENCE))?;
+fn serve_client(
+    mut client: UnixStream,
+    answer: &Answer,
+    streams: &Arc<Arc<Streamer>>,
+) -> Result<()> {
+    client.set_read_timeout(Some(CLIENT_TIMEOUT))?;
+    client.set_write_timeout(Some(CLIENT_TIMEOUT))?;
     let mut request = Vec::new();
     (&client).take(MAX_REQUEST_BYTES).read_to_end(&mut request)?;
     let request = serde_json::from_slice(&request)
         .context("the daemon does not know this request; is it older?");
     if let Ok(Request::Watch(watch)) = request {
-        // Each server thread has a reference, and so does each stream's.
+        // Each server thread has a reference, and so does each stream's thread.
         let streams = streams.clone();
         let has_room = Arc::strong_count(&streams) <= THREADS + MAX_STREAMS;
         thread::Builder::new().name("stream".into()).spawn(move || {

@@ -17,22 +17,22 @@ use super::Request;
 use crate::config::{Level, LogSource, PortName};
 use crate::watch::Filter;
 
-/// Items that may wait for a slow client. Later ones are counted as missed.
+/// How many items may wait for a slow client. Later items are counted as missed.
 const BACKLOG: usize = 8192;
-/// How often a client with no news is written to, which shows whether it is still there.
+/// How often an idle client is written to, which shows whether it is still connected.
 const HEARTBEAT: Duration = Duration::from_millis(200);
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Watch {
     Trace(Filter),
     Capture(PortName),
-    /// From every source, if none is named.
+    /// An empty list means every source.
     Monitor(Level, Vec<LogSource>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Item {
-    /// The first says that watching has begun.
+    /// A heartbeat. The first heartbeat says that watching has begun.
     Idle,
     Refused(String),
     Missed(u64),
@@ -45,13 +45,13 @@ pub enum Item {
     },
 }
 
-/// Has items sent to a sink from now on.
+/// Starts sending the items of a watch to a sink.
 pub type Streamer = dyn Fn(Watch, Sink) -> Result<()> + Send + Sync;
 
-/// The way to one client. Sending never waits.
+/// The queue to one client. Sending never waits.
 pub struct Sink {
     items: SyncSender<Item>,
-    /// The client's thread has the only other reference, until it leaves.
+    /// The client's thread has the only other reference, until the client leaves.
     missed: Arc<AtomicU64>,
 }
 
@@ -75,7 +75,8 @@ impl Sink {
 pub(super) fn serve(client: UnixStream, begin: impl FnOnce(Sink) -> Result<()>) -> Result<()> {
     // A pager may hold a client up for long.
     client.set_write_timeout(None)?;
-    let ((items, receiver), missed) = (mpsc::sync_channel(BACKLOG), Arc::new(AtomicU64::new(0)));
+    let (items, receiver) = mpsc::sync_channel(BACKLOG);
+    let missed = Arc::new(AtomicU64::new(0));
     let mut client = BufWriter::new(client);
     if let Err(error) = begin(Sink { items, missed: missed.clone() }) {
         return write(&mut client, [Item::Refused(format!("{error:#}"))]);
@@ -104,7 +105,7 @@ fn write(client: &mut impl Write, items: impl IntoIterator<Item = Item>) -> Resu
     Ok(client.flush()?)
 }
 
-/// The client's end.
+/// The client's end of a stream.
 pub struct Subscription(BufReader<UnixStream>);
 
 impl Subscription {

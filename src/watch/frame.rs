@@ -1,4 +1,4 @@
-//! What a trace reads in a frame: whether it matches, and a line about it.
+//! What a trace reads in a frame: whether the frame matches a filter, and a line that describes the frame.
 
 use std::fmt;
 use std::net::IpAddr;
@@ -46,7 +46,7 @@ impl Filter {
     }
 }
 
-/// As many as can be read.
+/// As many of a frame's headers as can be parsed.
 pub struct Headers<'a> {
     outer: Option<Ethernet<'a>>,
     tunnel: Option<Tunnel>,

@@ -98,7 +98,7 @@ pub fn capture(socket: &Path, flags: CaptureFlags) -> Result<()> {
         snaplen: 0,
         options,
     })?;
-    // Whole blocks, so that the file can be read at any moment.
+    // Only whole blocks are written, so that the file can be read at any moment.
     let mut flush =
         |blocks: &mut Vec<u8>| out.write_all(&std::mem::take(blocks)).and_then(|()| out.flush());
     flush(pcapng.get_mut()).or_else(unless_reader_left)?;
@@ -117,13 +117,14 @@ pub fn capture(socket: &Path, flags: CaptureFlags) -> Result<()> {
     })
 }
 
-/// Until it has had `count` items, or is interrupted, or its reader has left.
+/// Passes items to `take` until there have been `count`, a signal arrives, or standard output is closed.
 fn follow(
     mut subscription: Subscription,
     count: Option<u64>,
     mut take: impl FnMut(Item) -> io::Result<()>,
 ) -> Result<()> {
-    let (interruption, mut left) = (Interruption::catch()?, count.unwrap_or(u64::MAX));
+    let interruption = Interruption::catch()?;
+    let mut left = count.unwrap_or(u64::MAX);
     while left > 0 && interruption.check().is_ok() {
         match subscription.receive()? {
             Item::Idle if has_reader_left() => break,

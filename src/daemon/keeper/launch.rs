@@ -19,17 +19,17 @@ use nix::libc::{MSG_DONTWAIT, MSG_PEEK};
 use socket2::{Domain, SockAddr, Socket, Type};
 use tracing::info;
 
-use super::{Estate, address, process};
+use super::{HandoverState, address, process};
 
 /// The unit sets this to the socket at which systemd starts a keeper for each connection.
 const SERVICE_VARIABLE: &str = "RBRIDGE_KEEPER_SERVICE";
-/// For a keeper's service to start, or to end.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// How long a keeper's service may take to start, or to end.
+const SERVICE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Dropping this ends the keeper, which then undoes nothing.
 pub struct Keeper {
     address: PathBuf,
-    /// `None` if it is a service.
+    /// `None` if the keeper is a service.
     child: Option<Child>,
     channel: Socket,
 }
@@ -40,7 +40,7 @@ impl Keeper {
         let listener = Socket::new(Domain::UNIX, Type::SEQPACKET, None)?;
         let _ = fs::remove_file(&address);
         listener.bind(&SockAddr::unix(&address)?)?;
-        // Nobody can connect until it listens.
+        // Nobody can connect until the socket listens.
         fs::set_permissions(&address, fs::Permissions::from_mode(0o600))?;
         listener.listen(4)?;
 
@@ -72,8 +72,8 @@ impl Keeper {
         }
     }
 
-    pub fn tell(&self, estate: &Estate, held: &[BorrowedFd<'_>]) -> io::Result<()> {
-        descriptors::send(&self.channel.as_fd(), &serde_json::to_vec(estate)?, held)
+    pub fn send(&self, state: &HandoverState, fds: &[BorrowedFd<'_>]) -> io::Result<()> {
+        descriptors::send(&self.channel.as_fd(), &serde_json::to_vec(state)?, fds)
     }
 }
 
@@ -84,7 +84,7 @@ impl Drop for Keeper {
             let _ = child.kill();
             let _ = child.wait();
         } else {
-            let _ = self.tell(&Estate::default(), &[]);
+            let _ = self.send(&HandoverState::default(), &[]);
             let _ = self.channel.shutdown(Shutdown::Write);
             let _ = self.channel.read(&mut [0]);
         }
@@ -94,8 +94,8 @@ impl Drop for Keeper {
 
 fn call_service(path: &Path) -> io::Result<Socket> {
     let channel = Socket::new(Domain::UNIX, Type::SEQPACKET, None)?;
-    channel.set_read_timeout(Some(PATIENCE))?;
-    channel.set_write_timeout(Some(PATIENCE))?;
+    channel.set_read_timeout(Some(SERVICE_TIMEOUT))?;
+    channel.set_write_timeout(Some(SERVICE_TIMEOUT))?;
     channel.connect(&SockAddr::unix(path)?)?;
     if descriptors::receive(&channel)?.0 != process::identity()?.as_bytes() {
         return Err(io::Error::other("it is another program, or is in another network namespace"));
@@ -105,7 +105,7 @@ fn call_service(path: &Path) -> io::Result<Socket> {
 
 fn spawn_child() -> io::Result<(Socket, Child)> {
     let (channel, theirs) = Socket::pair(Domain::UNIX, Type::SEQPACKET, None)?;
-    // In a group of its own, so that Ctrl-C is for the daemon alone.
+    // The keeper has its own process group, so that Ctrl-C stops only the daemon.
     let child = Command::new("/proc/self/exe")
         .arg0(process::NAME.to_string_lossy().as_ref())
         .arg("keep")

@@ -1,11 +1,11 @@
 //! The keeper: a small process that outlives the daemon, so that XDP goes on forwarding.
 //!
 //! The kernel takes a program off an interface when the last descriptor of its link closes.
-//! So the daemon gives its keeper a copy of each, with the tables and a list of what it has
-//! changed in the host: its [`Estate`]. If the daemon dies, the keeper waits out the grace
-//! time. A new daemon may claim the estate, as its `heir`; otherwise the keeper undoes it all.
+//! So the daemon gives its keeper a copy of each descriptor, with the tables and a list of what it has
+//! changed in the host: the [`HandoverState`]. If the daemon dies, the keeper waits out the grace
+//! time. A new daemon may claim the state as a [`Handover`]; otherwise the keeper undoes the changes.
 
-mod heir;
+mod handover;
 mod launch;
 mod process;
 #[cfg(test)]
@@ -18,31 +18,31 @@ use serde::{Deserialize, Serialize};
 
 use super::host::Change;
 use crate::config::Role;
-pub use heir::Inheritance;
+pub use handover::Handover;
 pub use launch::Keeper;
 pub use process::keep;
 
-/// An heir's answers. Every version must keep to these, and to the refusal of an estate that it cannot read.
+/// The new daemon's answers to the keeper. Every version must use these, and must refuse a state that it cannot read.
 const TAKEN: u8 = b'T';
 const REFUSED: u8 = b'R';
 
-/// It travels with the descriptors of two tables, then of each port's XDP link and packet
+/// This message is sent with the descriptors of two tables, then of each port's XDP link and packet
 /// socket, and then of the tc link of each port that has one.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Estate {
+pub struct HandoverState {
     pub grace: Duration,
-    /// How many the RIB has, which an heir waits to have too.
+    /// The number of routes in the RIB. The next daemon waits until it has as many.
     pub routes: usize,
     pub ports: Vec<KeptPort>,
-    /// Those that belong to no port.
+    /// The changes to the host that belong to no port.
     pub changes: Vec<Change>,
-    /// What the daemon's IDs were derived from. Its ports may have changed since, or have come late.
+    /// The MAC address that the daemon's IDs were derived from. The next daemon's ports may give another.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub id_address: Option<[u8; 6]>,
 }
 
-impl Estate {
+impl HandoverState {
     /// How many descriptors come before the tc links.
     fn first_tc_link(&self) -> usize {
         2 + 2 * self.ports.len()

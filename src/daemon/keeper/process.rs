@@ -1,4 +1,5 @@
-//! The keeper's own process. Its input is the daemon's channel, which first brings the socket where an heir calls.
+//! The keeper's own process. Its standard input is the channel from the daemon, whose first
+//! message has the socket that the next daemon connects to.
 
 use std::ffi::CStr;
 use std::fs;
@@ -12,26 +13,26 @@ use bpf::Attachment;
 use dataplane::descriptors;
 use socket2::Socket;
 
-use super::{Estate, REFUSED, TAKEN};
+use super::{HandoverState, REFUSED, TAKEN};
 use crate::daemon::host::Changes;
 
-/// Not the daemon's, so that whatever kills that by name spares this.
+/// The process name differs from the daemon's, so that killing the daemon by name spares the keeper.
 pub const NAME: &CStr = c"rb-keeper";
-/// How often it looks whether it can still be found.
-const TICK: Duration = Duration::from_millis(100);
-/// For an heir to start up.
-const PATIENCE: Duration = Duration::from_secs(120);
+/// How often the keeper checks that its socket's file is still there.
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// How long the next daemon may take to start.
+const START_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// This process's program and network namespace. Only a keeper with the daemon's own can undo its changes.
+/// This process's program and network namespace. A keeper can undo a daemon's changes only if both have the same identity.
 pub fn identity() -> io::Result<String> {
-    let (program, namespace) =
-        (fs::metadata("/proc/self/exe")?, fs::metadata("/proc/self/ns/net")?);
+    let program = fs::metadata("/proc/self/exe")?;
+    let namespace = fs::metadata("/proc/self/ns/net")?;
     Ok(format!("{} {} {}", program.dev(), program.ino(), namespace.ino()))
 }
 
 pub fn keep() -> Result<()> {
     nix::sys::prctl::set_name(NAME)?;
-    // A daemon that has died already has still left its messages.
+    // This fails if the daemon has died already, but its messages can still be read.
     let _ = descriptors::send(&io::stdin(), identity()?.as_bytes(), &[]);
     let first = receive().and_then(|(_, mut descriptors)| descriptors.pop());
     let listener = Socket::from(first.context("only the daemon can start this")?);
@@ -40,29 +41,29 @@ pub fn keep() -> Result<()> {
     let inode = || fs::metadata(&address).map(|it| it.ino()).ok();
     let own = inode();
 
-    let (mut message, mut held) = (Vec::new(), Vec::new());
+    let (mut message, mut fds) = (Vec::new(), Vec::new());
     // A daemon that dies leaves its last message to be read.
     while let Some(next) = receive() {
-        (message, held) = next;
+        (message, fds) = next;
     }
-    let estate: Estate = serde_json::from_slice(&message).unwrap_or_default();
-    let deadline = Instant::now() + estate.grace;
-    listener.set_read_timeout(Some(TICK))?;
+    let state: HandoverState = serde_json::from_slice(&message).unwrap_or_default();
+    let deadline = Instant::now() + state.grace;
+    listener.set_read_timeout(Some(POLL_INTERVAL))?;
     while Instant::now() < deadline && inode() == own {
-        match listener.accept().and_then(|(heir, _)| offer(heir, &message, &held)) {
+        match listener.accept().and_then(|(new_daemon, _)| offer(new_daemon, &message, &fds)) {
             Ok(TAKEN) => return Ok(()),
             Ok(REFUSED) => break,
-            // Nobody has come, or one has failed to start.
+            // No daemon has connected, or one has failed to start.
             _ => {}
         }
     }
 
-    // An heir that comes now waits until this process has ended.
-    let tc_links = held.split_off(estate.first_tc_link().min(held.len()));
-    let links = held.into_iter().skip(2).step_by(2).chain(tc_links);
+    // A daemon that connects now waits until this process has ended.
+    let tc_links = fds.split_off(state.first_tc_link().min(fds.len()));
+    let links = fds.into_iter().skip(2).step_by(2).chain(tc_links);
     links.for_each(|link| drop(Attachment::from(link)));
-    let changes = estate.ports.into_iter().flat_map(|port| port.changes);
-    drop(Changes(estate.changes.into_iter().chain(changes).collect()));
+    let changes = state.ports.into_iter().flat_map(|port| port.changes);
+    drop(Changes(state.changes.into_iter().chain(changes).collect()));
     if inode() == own {
         fs::remove_file(&address)?;
     }
@@ -81,18 +82,18 @@ fn receive() -> Option<(Vec<u8>, Vec<OwnedFd>)> {
     next.ok().filter(|(message, _)| !message.is_empty())
 }
 
-fn offer(mut heir: Socket, message: &[u8], held: &[OwnedFd]) -> io::Result<u8> {
+fn offer(mut new_daemon: Socket, message: &[u8], fds: &[OwnedFd]) -> io::Result<u8> {
     descriptors::send(
-        &heir,
+        &new_daemon,
         message,
-        &held.iter().map(AsFd::as_fd).collect::<Vec<BorrowedFd<'_>>>(),
+        &fds.iter().map(AsFd::as_fd).collect::<Vec<BorrowedFd<'_>>>(),
     )?;
     let mut answer = [0];
-    heir.set_read_timeout(Some(PATIENCE))?;
-    heir.read_exact(&mut answer)?;
+    new_daemon.set_read_timeout(Some(START_TIMEOUT))?;
+    new_daemon.read_exact(&mut answer)?;
     if answer == [REFUSED] {
-        // It waits for this to close, which must not be until all is undone.
-        std::mem::forget(heir);
+        // The new daemon waits for this socket to close, so it must stay open until all is undone.
+        std::mem::forget(new_daemon);
     }
     Ok(answer[0])
 }

@@ -1,13 +1,13 @@
-//! Holds the hand-over message to those that the releases wrote, which are in `tests/released`.
+//! Checks today's hand-over message against those that the releases wrote, which are in `tests/released`.
 
 use std::fs;
 use std::path::Path;
 
 use serde_json::{Value, json};
 
-use super::{Change, Estate};
+use super::{Change, HandoverState};
 
-/// Fails unless `today` has every value of `recorded` in the same place. It may have more fields.
+/// Fails unless `today` has every value of `recorded` in the same place. `today` may have more fields.
 fn assert_kept(place: &str, recorded: &Value, today: &Value) {
     match (recorded, today) {
         (Value::Object(fields), Value::Object(_)) => {
@@ -32,9 +32,10 @@ fn the_hand_over_of_every_release_is_read_whole() {
         entries.filter(|it| it.is_dir()).map(|it| it.join("hand-over.txt")).collect();
     assert!(!files.is_empty());
     for file in files {
-        let (name, text) = (file.display(), fs::read_to_string(&file).unwrap());
+        let name = file.display();
+        let text = fs::read_to_string(&file).unwrap();
         let (descriptors, message) = text.split_once(" descriptors\n").unwrap();
-        let read: Estate =
+        let read: HandoverState =
             serde_json::from_str(message).unwrap_or_else(|it| panic!("{name}: {it}"));
         assert!(!read.ports.is_empty() && !read.changes.is_empty(), "{name} has too little in it");
         assert_eq!(read.descriptors().to_string(), descriptors, "the descriptors of {name}");

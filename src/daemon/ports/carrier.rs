@@ -1,7 +1,7 @@
 //! Watching the carrier of busy ports.
 //!
-//! Linux holds back its news of carrier for up to a second after any other link's.
-//! So while frames are at stake on a port, it is asked instead.
+//! Linux may delay a carrier notification for up to a second after that of any other link.
+//! So the carrier of a port is polled while the port has traffic.
 
 use std::collections::BTreeMap;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -11,41 +11,41 @@ use std::time::{Duration, Instant};
 use fib::{PortId, Queue};
 
 const INTERVAL: Duration = Duration::from_millis(20);
-/// Longer than WMRP takes to name a busy port again.
+/// How long a port counts as busy. WMRP reports a busy port again sooner than this.
 const LINGER: Duration = Duration::from_millis(120);
 
 pub struct CarrierWatch {
-    named: Arc<Queue<PortId>>,
+    busy_ports: Arc<Queue<PortId>>,
     busy_until: BTreeMap<PortId, Instant>,
-    look_at: Instant,
+    poll_at: Instant,
 }
 
 impl CarrierWatch {
-    pub fn new(named: Arc<Queue<PortId>>) -> Self {
-        Self { named, busy_until: BTreeMap::new(), look_at: Instant::now() }
+    pub fn new(busy_ports: Arc<Queue<PortId>>) -> Self {
+        Self { busy_ports, busy_until: BTreeMap::new(), poll_at: Instant::now() }
     }
 
-    /// The ports to ask now.
+    /// The ports to poll now.
     pub fn due(&mut self, now: Instant) -> Vec<PortId> {
-        while let Some(port) = self.named.pop() {
+        while let Some(port) = self.busy_ports.pop() {
             self.busy_until.insert(port, now + LINGER);
         }
         self.busy_until.retain(|_, until| now < *until);
-        if now < self.look_at || self.busy_until.is_empty() {
+        if now < self.poll_at || self.busy_until.is_empty() {
             return Vec::new();
         }
-        self.look_at = now + INTERVAL;
+        self.poll_at = now + INTERVAL;
         self.busy_until.keys().copied().collect()
     }
 
-    /// When to call again. With `None`, the descriptor will become readable.
+    /// When to call `due` again. With `None`, the descriptor becomes readable when a port gets busy.
     pub fn next_at(&self) -> Option<Instant> {
-        (!self.busy_until.is_empty() || !self.named.may_sleep()).then_some(self.look_at)
+        (!self.busy_until.is_empty() || !self.busy_ports.may_sleep()).then_some(self.poll_at)
     }
 }
 
 impl AsFd for CarrierWatch {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.named.as_fd()
+        self.busy_ports.as_fd()
     }
 }

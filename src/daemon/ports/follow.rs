@@ -11,16 +11,16 @@ use runtime::netlink::Device;
 use runtime::wmrp::ControlSocket;
 use tracing::{info, warn};
 
-use super::mtu::Wanted;
+use super::mtu::WantedMtu;
 use super::{Port, Ports, RelatedDevices};
 use crate::daemon::host::{self, Change, Changes};
 
-/// The wait after a failure doubles from the first to the second. A try may reset the link.
+/// The wait after a failure to open doubles from this range's start to its end, as each try may reset the link.
 pub(super) const RETRY: Range<Duration> = Duration::from_millis(25)..Duration::from_secs(60);
 
 impl Port {
-    /// Whether it is open, and can stay so now that its interface is as given.
-    fn suits(&self, now: &Interface) -> bool {
+    /// Whether the port is open, and can stay open now that its interface is `now`.
+    fn can_stay_open(&self, now: &Interface) -> bool {
         self.path.as_ref().zip(self.interface.as_ref()).is_some_and(|(path, before)| {
             // With another MTU, a driver that refused the program may take it.
             let retry_native = path.mode == Mode::Generic && now.mtu != before.mtu;
@@ -36,7 +36,7 @@ impl Port {
         })
     }
 
-    /// Turns off the harmful offloads, if the devices that receive its frames have changed.
+    /// Turns off the harmful offloads, if the devices that receive the port's frames have changed.
     fn follow_offloads(&mut self) -> Changes {
         let mut changes = Changes::default();
         let receivers = self.interface.iter().flat_map(|it| self.related.receivers(it, self.role));
@@ -60,7 +60,7 @@ impl Ports {
         port.related = now.as_ref().map(|it| RelatedDevices::of(it, devices)).unwrap_or_default();
         // The engine may have changed since the path was chosen.
         port.path = port.path.take().map(|old| self.path(port).unwrap_or(old));
-        let suits = now.as_ref().is_some_and(|it| port.suits(it));
+        let can_stay_open = now.as_ref().is_some_and(|it| port.can_stay_open(it));
         let open_index = port.entry.map(|entry| entry.ifindex);
         if now.as_ref().is_some_and(|it| Some(it.ifindex) == open_index && it.xdp_program.is_none())
         {
@@ -68,7 +68,7 @@ impl Ports {
         }
         port.interface = now;
         port.follow_link_state();
-        if !suits {
+        if !can_stay_open {
             self.close(port);
             self.open_unless_waiting(port)?;
         }
@@ -76,7 +76,7 @@ impl Ports {
             && port.role == Role::Routed
             && host::has_stopped_acting_as_router(&interface.name)
         {
-            let changes = host::act_as_router(&interface.name, port.wishes.advertising.is_some())?;
+            let changes = host::act_as_router(&interface.name, port.config.advertising.is_some())?;
             self.changes.entry(port.id).or_default().append(changes);
         }
         if port.path.is_some() {
@@ -94,12 +94,12 @@ impl Ports {
     fn open_unless_waiting(&mut self, port: &mut Port) -> Result<()> {
         let ifindex = port.interface.as_ref().map_or(0, |it| it.ifindex);
         let retry = port.retry.take().filter(|(failed, ..)| *failed == ifindex && self.running);
-        // A try changes the interface, and the news of that must not cause the next.
+        // A try changes the interface, and that notification must not cause the next try.
         if retry.is_some_and(|(_, at, _)| Instant::now() < at) {
             port.retry = retry;
             bail!("{}", port.fault.as_deref().unwrap_or_default());
         }
-        // Again, since closing it took our program off.
+        // The interface is read again, since closing the port detached the XDP program.
         port.interface = self.netlink.interface(&port.name)?;
         match &port.interface {
             None => {
@@ -110,8 +110,8 @@ impl Ports {
                 dataplane::check_mtu(it, port.role)?
             }
             Some(it) => {
-                let foreseen = port.pending_mtu(it).unwrap_or(Wanted::Unchanged).foresee(it);
-                dataplane::check_usable(&foreseen, port.role)
+                let expected = port.pending_mtu(it).unwrap_or(WantedMtu::Unchanged).applied_to(it);
+                dataplane::check_usable(&expected, port.role)
                     .inspect_err(|_| self.restore_mtu(port))?
             }
         }
@@ -123,7 +123,8 @@ impl Ports {
 
     pub(super) fn open(&mut self, port: &mut Port) -> Result<()> {
         let Some(interface) = &port.interface.clone() else { return Ok(()) };
-        let (id, ifindex) = (port.id, interface.ifindex);
+        let id = port.id;
+        let ifindex = interface.ifindex;
         if port.enabled.replace(ifindex) != Some(ifindex) && !interface.enabled {
             self.netlink.set_enabled(ifindex, true).context("cannot set it up")?;
             if !self.running {
@@ -137,7 +138,7 @@ impl Ports {
             (port.role != Role::Routed).then(|| ControlSocket::open(ifindex)).transpose()?;
         let mut changes = match port.role {
             Role::Routed => {
-                host::act_as_router(&interface.name, port.wishes.advertising.is_some())?
+                host::act_as_router(&interface.name, port.config.advertising.is_some())?
             }
             Role::Access | Role::Auto if self.has_mesh_interface => {
                 host::answer_arp_for_itself_only(&interface.name)?
@@ -154,8 +155,8 @@ impl Ports {
             ignores_native_xdp: port.health.diagnosis().ignores_native_xdp,
         };
         // Even a failure may give the ports on top of this one new links.
-        self.bequest.iter_mut().for_each(|it| it.told = None);
-        self.dataplane.open(id, port.wishes.dataplane, &port_to_open)?;
+        self.keeper.iter_mut().for_each(|it| it.last_sent = None);
+        self.dataplane.open(id, port.config.dataplane, &port_to_open)?;
         self.changes.entry(id).or_default().append(changes);
         // Attaching the program changes what a driver reports.
         let refreshed =
@@ -166,8 +167,8 @@ impl Ports {
         Ok(())
     }
 
-    /// Gives its interface back as it was found.
-    pub(super) fn give_back(&mut self, mut port: Port) {
+    /// Closes the port, and undoes every change to its interface.
+    pub(super) fn restore(&mut self, mut port: Port) {
         self.close(&mut port);
         self.changes.remove(&port.id);
     }
@@ -192,8 +193,8 @@ impl Ports {
         let uppers =
             related.iter().flat_map(|it| &it.uppers).filter(|it| ports.contains(&it.ifindex));
         let vlans: Vec<u16> = uppers.filter_map(|it| it.vlan).collect();
-        let (id, now) =
-            (port.id, (related.map(RelatedDevices::active_members).unwrap_or_default(), vlans));
+        let id = port.id;
+        let now = (related.map(RelatedDevices::active_members).unwrap_or_default(), vlans);
         if std::mem::replace(&mut port.published_related, now.clone()) != now {
             self.rib.call(move |rib| {
                 rib.apply(Update::Members(id, now.0));
@@ -207,7 +208,7 @@ impl Ports {
         let entry =
             port.path.as_ref().zip(port.interface.as_ref()).and_then(|(path, interface)| {
                 let up = interface.enabled && interface.carrier;
-                let flags = path.flags.with(port.wishes.flags, true).with(PortFlags::UP, up);
+                let flags = path.flags.with(port.config.flags, true).with(PortFlags::UP, up);
                 Some(fib::Port {
                     ifindex: interface.ifindex,
                     mac: interface.mac?,
@@ -217,10 +218,11 @@ impl Ports {
             });
         let changes = port.interface.as_ref().map_or(0, |it| it.carrier_changes);
         let flapped = std::mem::replace(&mut port.carrier_changes, changes) != changes;
-        if !std::mem::take(&mut port.has_news) && entry == port.entry && !flapped {
+        if !std::mem::take(&mut port.is_config_changed) && entry == port.entry && !flapped {
             return;
         }
-        let (id, was_up) = (port.id, port.is_up());
+        let id = port.id;
+        let was_up = port.is_up();
         port.entry = entry;
         if was_up != port.is_up() {
             info!("{}: {}", port.name, if was_up { "down" } else { "up" });
@@ -228,13 +230,13 @@ impl Ports {
         let up = entry.filter(|_| port.is_up());
         let tell_fib = || self.rib.call(move |rib| rib.apply(Update::Port(id, entry)));
         if port.role == Role::Routed {
-            // First, since the kernel's copy of the port's routes needs its interface index.
+            // The FIB is told first, since the kernel's copy of the port's routes needs its interface index.
             tell_fib();
             let up = up.map(|it| router::Port {
                 mac: it.mac,
                 mtu: it.mtu,
-                advertising: port.wishes.advertising.clone(),
-                multicast: port.wishes.multicast.clone(),
+                advertising: port.config.advertising.clone(),
+                multicast: port.config.multicast.clone(),
             });
             self.rib.call(move |rib| rib.router().set_port(Instant::now(), id, up));
         } else {
@@ -243,10 +245,10 @@ impl Ports {
                 role: port.role,
                 mac: it.mac,
                 mtu: it.mtu,
-                settings: port.wishes.mesh,
+                settings: port.config.mesh,
             });
             self.wmrp.call(move |wmrp| wmrp.set_port(id, up));
-            // Last, so that WMRP knows the port when the workers report its first frame.
+            // The FIB is told last, so that WMRP knows the port when the workers report its first frame.
             tell_fib();
         }
     }

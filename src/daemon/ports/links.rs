@@ -11,7 +11,7 @@ pub(super) fn describe(port: &Port, addresses: &[Address], known: &LinkState) ->
     let own = addresses.iter().filter(|it| it.port == Some(port.id) && !it.tentative);
     let (local, routable): (Vec<&Address>, _) =
         own.partition(|it| it.address.is_unicast_link_local());
-    // The one in use stays so for as long as it lasts.
+    // The link-local source address stays the same for as long as the port has it.
     let in_use = known.as_ref().and_then(|(_, link)| link.source);
     let source = local.iter().map(|it| it.address).min_by_key(|it| (Some(*it) != in_use, *it));
     let with_length = |it: &&Address| {

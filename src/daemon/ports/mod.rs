@@ -4,8 +4,8 @@
 //! looked up again and the port is made to match, so no event can be missed.
 
 mod carrier;
-mod estate;
 mod follow;
+mod handover;
 mod health;
 mod links;
 pub mod mtu;
@@ -33,14 +33,14 @@ use tracing::{info, warn};
 
 use super::host::{self, Changes};
 use super::protocols::Protocols;
-use super::supervisor::Order;
+use super::supervisor::Command;
 use crate::config::Config;
 use carrier::CarrierWatch;
 use follow::RETRY;
 pub use port::Port;
 pub use related::RelatedDevices;
 
-/// For what netlink does not announce, such as a new number of queues.
+/// How often the ports are checked for changes that netlink does not announce, such as a new number of queues.
 const RECHECK: Duration = Duration::from_secs(2);
 
 pub struct Ports {
@@ -56,16 +56,16 @@ pub struct Ports {
     rib: Handle<RibService>,
     wmrp: Handle<WmrpService>,
     protocols: Arc<Protocols>,
-    orders: Sender<Order>,
+    commands: Sender<Command>,
     /// What was changed in the host for each open port.
     changes: BTreeMap<PortId, Changes>,
     tc: tc::TcPrograms,
-    bequest: Option<estate::Bequest>,
+    keeper: Option<handover::KeeperClient>,
     grace: Duration,
     has_mesh_interface: bool,
-    /// The host's interfaces when last listed. `None` unless there are globs.
+    /// The names of the host's Ethernet interfaces when last listed. `None` unless there are globs.
     names: Option<Vec<String>>,
-    /// As the router last heard them. `None` on a node that does not route.
+    /// The host's addresses, as last sent to the router. `None` on a node that does not route.
     addresses: Option<Vec<Address>>,
     groups: Vec<Ipv6Addr>,
     running: bool,
@@ -74,18 +74,18 @@ pub struct Ports {
 }
 
 impl Ports {
-    /// With no port until it is configured.
+    /// Starts the thread, which has no port until it is configured.
     pub fn spawn(
         config: &Config,
         dataplane: Dataplane,
         rib: Handle<RibService>,
         wmrp: Handle<WmrpService>,
         protocols: Arc<Protocols>,
-        orders: Sender<Order>,
+        commands: Sender<Command>,
     ) -> std::io::Result<Handle<Self>> {
         Handle::spawn("ports", |watcher| {
-            let (netlink, carrier) =
-                (Netlink::open()?, CarrierWatch::new(wmrp.call(|wmrp| wmrp.busy_ports())));
+            let netlink = Netlink::open()?;
+            let carrier = CarrierWatch::new(wmrp.call(|wmrp| wmrp.busy_ports()));
             netlink.descriptors().try_for_each(|descriptor| watcher.watch(&descriptor))?;
             watcher.watch(&carrier)?;
             let mesh_peers_changed = wmrp.call(|wmrp| wmrp.mesh_peers_changed());
@@ -101,10 +101,10 @@ impl Ports {
                 rib,
                 wmrp,
                 protocols,
-                orders,
+                commands,
                 changes: BTreeMap::new(),
                 tc: tc::TcPrograms::default(),
-                bequest: None,
+                keeper: None,
                 grace: Duration::ZERO,
                 has_mesh_interface: config.mesh.interface.is_some(),
                 names: None,
@@ -121,7 +121,7 @@ impl Ports {
         self.ports.iter().find(|port| port.id == id)
     }
 
-    /// A port stays open if it can, and notices nothing unless its own settings have changed.
+    /// Applies a configuration. A port stays open if it can, and is not disturbed unless its own settings have changed.
     pub fn configure(&mut self, config: &Config, policy: &Policy) {
         self.dataplane.configure(
             config.dataplane.engine.into(),
@@ -132,32 +132,33 @@ impl Ports {
         self.names = config.has_globs().then(|| self.names.take().unwrap_or_default());
         let mut ports = Port::all(config);
         for mut old in std::mem::take(&mut self.ports) {
-            let (id, new) =
-                (old.id, ports.iter_mut().find(|new| (new.id, &new.name) == (old.id, &old.name)));
-            if new.as_ref().is_none_or(|new| !old.wishes.dataplane.can_become(new.wishes.dataplane))
+            let id = old.id;
+            let new = ports.iter_mut().find(|new| (new.id, &new.name) == (id, &old.name));
+            if new.as_ref().is_none_or(|new| !old.config.dataplane.can_become(new.config.dataplane))
             {
                 self.wmrp.call(move |service| service.change(|wmrp, _| wmrp.leave(id)));
                 self.close(&mut old);
             }
             let Some(new) = new else {
-                self.give_back(old);
+                self.restore(old);
                 continue;
             };
-            if old.wishes.advertising.is_some() != new.wishes.advertising.is_some() {
-                // Following the port makes it a router again, in the new way.
+            if old.config.advertising.is_some() != new.config.advertising.is_some() {
+                // `follow` then sets the port's router sysctls again, to suit the new setting.
                 self.changes.entry(id).or_default().undo_sysctls();
             }
-            old.has_news |= old.wishes != new.wishes;
+            old.is_config_changed |= old.config != new.config;
             old.health.reset_at_reload();
             old.role = new.role;
-            old.wishes = new.wishes.clone();
-            if let Err(error) = self.dataplane.adjust(old.id, old.wishes.dataplane) {
+            old.config = new.config.clone();
+            if let Err(error) = self.dataplane.adjust(old.id, old.config.dataplane) {
                 warn!("{}: cannot change its settings: {error}", old.name);
             }
             *new = old;
         }
         for port in &ports {
-            let (id, settings) = (port.id, port.wishes.mesh_multicast.clone());
+            let id = port.id;
+            let settings = port.config.mesh_multicast.clone();
             self.wmrp.call(move |service| {
                 service.change(|wmrp, now| wmrp.configure_multicast(now, id, settings))
             });
@@ -176,17 +177,17 @@ impl Ports {
         faults.filter_map(|port| Some((port.name.clone(), port.fault.clone()?))).collect()
     }
 
-    /// Opens the ports. Once that has succeeded, they are followed.
+    /// Opens the ports. Once that has succeeded, the thread keeps them in step with their interfaces.
     pub fn start(&mut self) -> Result<()> {
         self.reconcile()?;
         self.running = true;
         Ok(())
     }
 
-    /// Sees to every port, and returns the first error.
+    /// Makes every port match its interface, and returns the first error.
     fn reconcile(&mut self) -> Result<()> {
         let mut ports = std::mem::take(&mut self.ports);
-        // A listing fails while interfaces change very fast, and the news of those brings another.
+        // A listing fails while interfaces change very fast, and their notifications cause another listing.
         let listed = self.netlink.devices().ok();
         self.watch_mtus(&mut ports, listed.as_deref().unwrap_or_default());
         let devices = listed.unwrap_or_else(|| std::mem::take(&mut self.devices));
@@ -196,10 +197,11 @@ impl Ports {
         let indices: Vec<u32> =
             ports.iter().flat_map(|port| &port.interface).map(|it| it.ifindex).collect();
         self.follow_queues(&mut ports);
-        // Before any port routes, so that no packet for the host is forwarded.
-        let mut first = self.follow_addresses(&ports).context("cannot read the host's addresses");
+        // The router learns the addresses before any port routes, so that no packet for the host is forwarded.
+        let mut first_error =
+            self.follow_addresses(&ports).context("cannot read the host's addresses");
         for (port, result) in ports.iter_mut().zip(results) {
-            let passing = result.as_ref().is_err_and(|error| error.is::<Busy>());
+            let is_transient = result.as_ref().is_err_and(|error| error.is::<Busy>());
             port.fault = result.as_ref().err().map(|error| format!("{error:#}"));
             self.publish(port);
             self.publish_related(port, &indices);
@@ -207,7 +209,7 @@ impl Ports {
             self.protocols
                 .follow(port.id, &port.name, &|known| links::describe(port, addresses, known));
             let notes = port.current_notes();
-            for note in notes.iter().filter(|note| !port.notes.contains(note) && !passing) {
+            for note in notes.iter().filter(|note| !port.notes.contains(note) && !is_transient) {
                 info!("{}: {note}", port.name);
             }
             port.notes = notes;
@@ -216,19 +218,21 @@ impl Ports {
                 warn!("{}: {problem}", port.name);
             }
             port.problems = problems;
-            first = first.and(result.with_context(|| format!("cannot use port {}", port.name)));
+            first_error =
+                first_error.and(result.with_context(|| format!("cannot use port {}", port.name)));
         }
         self.ports = ports;
-        self.tell_keeper();
+        self.update_keeper();
         self.follow_names();
-        first
+        first_error
     }
 
-    /// Gives the interfaces of the chosen roles back as they were found, and stops following any.
+    /// Restores the interfaces of the chosen roles, ends the keeper, and stops following all ports.
     pub fn release(&mut self, chosen: impl Fn(Role) -> bool) {
-        (self.running, self.bequest) = (false, None);
+        self.running = false;
+        self.keeper = None;
         for port in self.ports.extract_if(.., |port| chosen(port.role)).collect::<Vec<Port>>() {
-            self.give_back(port);
+            self.restore(port);
         }
     }
 
@@ -238,8 +242,8 @@ impl Ports {
             && names != *known
         {
             *known = names;
-            // The receiver goes when the daemon stops.
-            let _ = self.orders.send(Order::Expand);
+            // Sending fails once the daemon is stopping.
+            let _ = self.commands.send(Command::ExpandGlobs);
         }
     }
 
@@ -250,13 +254,13 @@ impl Ports {
             self.rib.call(|rib| rib.router().set_groups(Instant::now(), groups));
         }
         let Some(known) = &mut self.addresses else { return Ok(()) };
-        let is = |port: &Port, ifindex: u32| {
+        let is_routed_on = |port: &Port, ifindex: u32| {
             port.role == Role::Routed
                 && port.interface.as_ref().is_some_and(|it| it.ifindex == ifindex)
         };
-        let addresses = self
-            .netlink
-            .addresses(|ifindex| ports.iter().find(|port| is(port, ifindex)).map(|port| port.id))?;
+        let addresses = self.netlink.addresses(|ifindex| {
+            ports.iter().find(|port| is_routed_on(port, ifindex)).map(|port| port.id)
+        })?;
         if addresses != *known {
             known.clone_from(&addresses);
             self.rib.call(|rib| rib.router().set_addresses(Instant::now(), addresses));
@@ -275,12 +279,12 @@ impl Service for Ports {
             let known = port.interface.as_ref().map(|it| it.carrier);
             self.netlink.carrier(&port.name).is_ok_and(|now| now != known)
         });
-        let mut has_news = self.netlink.take_changes() || carrier_changed;
+        let mut has_changed = self.netlink.take_changes() || carrier_changed;
         if now >= self.health_at {
             self.health_at = now + health::INTERVAL;
-            has_news |= self.check_health();
+            has_changed |= self.check_health();
         }
-        if has_news || now >= self.recheck_at {
+        if has_changed || now >= self.recheck_at {
             // Each port keeps its own error, for `show ports` and the log.
             let _ = self.reconcile();
             let retries = self.ports.iter().filter_map(|port| port.retry).map(|(_, at, _)| at);
@@ -288,7 +292,7 @@ impl Service for Ports {
         }
         while !self.mesh_peers_changed.may_sleep() {
             self.mesh_peers_changed.pop();
-            self.tell_keeper();
+            self.update_keeper();
         }
         let deadline = self.recheck_at.min(self.health_at);
         Next::At(self.carrier.next_at().map_or(deadline, |at| at.min(deadline)))

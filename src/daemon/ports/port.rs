@@ -1,4 +1,4 @@
-//! One configured port, as it now is.
+//! One configured port, and its present state.
 
 use std::time::{Duration, Instant};
 
@@ -10,19 +10,19 @@ use fib::{Interface, PortFlags, PortId, Role};
 
 use super::RelatedDevices;
 use super::health::Health;
-use super::mtu::{MtuState, Wanted};
+use super::mtu::{MtuState, WantedMtu};
 use crate::config::{self, Config};
 use crate::rows::Problem;
 
-/// What the configuration says of it.
+/// What the configuration says of one port.
 #[derive(Clone, PartialEq)]
-pub struct Wishes {
+pub struct PortConfig {
     pub role: config::Role,
     pub dataplane: Settings,
     pub mesh: PortSettings,
     pub mesh_multicast: AccessSettings,
     pub flags: PortFlags,
-    pub mtu: Wanted,
+    pub mtu: WantedMtu,
     pub clamps_mss: bool,
     pub advertising: Option<Advertising>,
     pub multicast: Option<Multicast>,
@@ -34,11 +34,11 @@ pub struct Port {
     pub name: String,
     pub role: Role,
     pub interface: Option<Interface>,
-    /// Set while it is open.
+    /// `Some` while the port is open.
     pub path: Option<Path>,
-    /// Why it is not open.
+    /// Why the port is not open.
     pub fault: Option<String>,
-    /// What the operator should know of it. Each is logged when it first holds.
+    /// What the operator should know of the port. Each note is logged when it first appears.
     pub notes: Vec<String>,
     pub problems: Vec<Problem>,
     pub(super) related: RelatedDevices,
@@ -47,28 +47,28 @@ pub struct Port {
     pub(super) receivers: Vec<(String, bool)>,
     /// The harmful offloads that stayed on, each after its device.
     pub(super) stuck_offloads: Vec<(String, &'static str)>,
-    /// Its active members and its VLANs that are ports, as the FIB was last told.
+    /// The port's active members and its VLANs that are ports, as the FIB was last told.
     pub(super) published_related: (Vec<u32>, Vec<u16>),
-    pub wishes: Wishes,
-    /// They have changed since the protocols were told.
-    pub(super) has_news: bool,
+    pub config: PortConfig,
+    /// `config` has changed since the protocols were told.
+    pub(super) is_config_changed: bool,
     /// After a failure to open this interface: when to try again, and how long that wait is.
     pub(super) retry: Option<(u32, Instant, Duration)>,
     pub(super) entry: Option<fib::Port>,
     pub(super) carrier_changes: u32,
     pub(super) mtu: MtuState,
-    /// The interface that was last set up, so that one that the operator sets down stays down.
+    /// The interface that was last set up, so that an interface that the operator sets down stays down.
     pub(super) enabled: Option<u32>,
 }
 
 impl Port {
-    /// Each of a configuration's, closed.
+    /// All the ports of a configuration, not yet open.
     pub(super) fn all(config: &Config) -> Vec<Self> {
         let ports = config.ports();
         let routes_multicast = ports.iter().any(|port| port.multicast().is_some());
         let new = |port: &config::Port| {
             let role = Role::from(port.role);
-            let wishes = Wishes {
+            let port_config = PortConfig {
                 role: port.role,
                 dataplane: Settings {
                     role,
@@ -82,7 +82,7 @@ impl Port {
                     .with(PortFlags::GUARDED, config.mesh.key_file.is_some() || role == Role::Auto)
                     .with(PortFlags::UNTRUSTED, port.trusted == Some(false))
                     .with(PortFlags::CLAMP_MSS, config.mesh.clamp_mss),
-                mtu: Wanted::new(role, port.mtu()),
+                mtu: WantedMtu::new(role, port.mtu()),
                 clamps_mss: config.mesh.clamp_mss,
                 advertising: port.ra.as_ref().and_then(|ra| ra.settings().ok()),
                 multicast: port.multicast(),
@@ -101,8 +101,8 @@ impl Port {
                 receivers: Vec::new(),
                 stuck_offloads: Vec::new(),
                 published_related: Default::default(),
-                wishes,
-                has_news: false,
+                config: port_config,
+                is_config_changed: false,
                 retry: None,
                 entry: None,
                 carrier_changes: 0,

@@ -22,7 +22,7 @@ impl Problem {
         Self { port: Some(port.into()), check, finding: finding.into(), fix: fix.into() }
     }
 
-    /// The port is a member of another device.
+    /// The problem of a port that is a member of another device.
     pub fn of_master(port: &str, Device { name, kind, .. }: &Device) -> Self {
         let finding = match kind.as_deref() {
             Some("bridge") => format!(
@@ -40,7 +40,7 @@ impl Problem {
         Self::new(port, ProblemKind::Master, &finding, &fix)
     }
 
-    /// The tracepoint programs cannot be attached.
+    /// The problem of a box where the tracepoint programs cannot be attached.
     pub fn of_tracepoints(error: &anyhow::Error) -> Self {
         let finding = format!("XDP redirects that a driver refuses cannot be noticed: {error:#}");
         let fix = "use a kernel with BTF and BPF tracing, or set `redirect = false` on a port that loses frames";
@@ -52,7 +52,8 @@ impl Port {
     /// `ports` has the interface index of every port.
     pub(super) fn current_problems(&self, ports: &[u32]) -> Vec<Problem> {
         let Some(path) = &self.path else { return Vec::new() };
-        let (name, diagnosis) = (&self.name, self.health.diagnosis());
+        let name = &self.name;
+        let diagnosis = self.health.diagnosis();
         let mut problems: Vec<Problem> =
             self.related.master.iter().map(|master| Problem::of_master(name, master)).collect();
         let mut add = |check: ProblemKind, finding: &str, fix: &str| {
@@ -85,7 +86,7 @@ impl Port {
         match &diagnosis.failure {
             Some(QueueReason::Refused(_)) => {
                 let finding = "frames were lost because XDP redirects to it were refused, so it now uses the kernel's queue";
-                let fix = match self.wishes.dataplane.redirect {
+                let fix = match self.config.dataplane.redirect {
                     _ if path.needs_a_queue_for_each_cpu
                         && !path.has_members
                         && path.queues < cpus() =>

@@ -5,11 +5,11 @@ use runtime::netlink::Device;
 
 #[derive(Clone, Default, PartialEq)]
 pub struct RelatedDevices {
-    /// The devices that receive for it, and to which it passes a native XDP program. A bond has
-    /// them, and so has a paravirtual card with a virtual function.
+    /// The devices that receive for the port, and to which it passes a native XDP program. A bond has
+    /// members, and so has a paravirtual card with a virtual function.
     pub members: Vec<Device>,
     pub master: Option<Device>,
-    /// The devices that are built on it, such as VLANs.
+    /// The devices that are built on the port, such as VLANs.
     pub uppers: Vec<Device>,
 }
 
@@ -34,12 +34,12 @@ impl RelatedDevices {
         self.members.iter().filter(|it| !it.is_backup).map(|it| it.ifindex).collect()
     }
 
-    /// The indices of the devices that the kernel calls its upper devices.
+    /// The indices of the devices that the kernel calls the port's upper devices.
     pub fn upper_indices(&self) -> Vec<u32> {
         self.uppers.iter().chain(&self.master).map(|it| it.ifindex).collect()
     }
 
-    /// The names of the devices on which XDP sees the port's frames, each with whether it must see VLAN tags.
+    /// The names of the devices on which XDP sees the port's frames, each with whether XDP must see VLAN tags.
     pub fn receivers(&self, interface: &Interface, role: Role) -> Vec<(String, bool)> {
         // A core port must tell its own frames from those of its VLANs.
         let has_tags = role != Role::Core || self.uppers.iter().any(|it| it.vlan.is_some());

@@ -18,13 +18,13 @@ use crate::daemon::host::{Change, Changes};
 
 enum Attached {
     Link(Attachment),
-    /// As a filter of `clsact`, which an operator can delete.
+    /// The program is a filter of `clsact`, which an operator can delete.
     Filter,
 }
 
 #[derive(Default)]
 pub(super) struct TcPrograms {
-    /// They are loaded when they are first needed.
+    /// The programs are loaded when they are first needed.
     programs: Option<Programs>,
     attached: BTreeMap<(PortId, Hook), Attached>,
 }
@@ -80,12 +80,12 @@ impl TcPrograms {
         }
     }
 
-    /// Detaches a port's links. Its filters go with its other changes to the host.
+    /// Detaches a port's links. Its filters are removed with its other changes to the host.
     pub fn close(&mut self, port: PortId) {
         self.attached.retain(|(id, _), _| *id != port);
     }
 
-    /// Does nothing if the program is there. Returns whether another filter runs before it.
+    /// Does nothing if the program is there. Returns whether another filter runs before the program.
     fn attach(
         &mut self,
         key @ (_, hook): (PortId, Hook),

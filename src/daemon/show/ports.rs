@@ -26,7 +26,7 @@ impl Daemon {
             PortRow {
                 state: state(&port),
                 port: port.name,
-                role: port.wishes.role,
+                role: port.config.role,
                 duty: lan.map(|lan| lan.duty.into()),
                 forwarder: lan.and_then(|lan| lan.forwarder).map(NodeId::get),
                 mac: port.interface.as_ref().and_then(|it| it.mac).map(|mac| mac.to_string()),

@@ -2,7 +2,7 @@
 //!
 //! A driver can lose the XDP program, refuse redirects or drop frames while the kernel reports a
 //! healthy port. So the counters are read twice a second, and the [`monitor`] draws the conclusions.
-//! Following the port then acts on them.
+//! The `follow` module then acts on those conclusions.
 
 mod monitor;
 
@@ -48,7 +48,7 @@ impl Health {
         self.monitor.reset();
     }
 
-    /// The same at a reload, which also ends the report of a lost program.
+    /// Like `reset`, and also ends the report of a lost program.
     pub fn reset_at_reload(&mut self) {
         self.monitor.reset();
         self.monitor.diagnosis.has_lost_program = false;

@@ -37,9 +37,9 @@ pub struct Reading {
 pub struct PortSetup {
     /// The driver runs the program. The kernel itself runs a generic program, and cannot lose it.
     pub is_native: bool,
-    /// Its frames go straight to the driver, and the kernel's queue would be a different way.
+    /// The port's frames go straight to the driver, and the kernel's queue would be a different way.
     pub can_fall_back: bool,
-    /// Its driver is known to refuse the redirects of some of this box's CPUs.
+    /// The port's driver is known to refuse the redirects of some of this box's CPUs.
     pub refuses_some_cpus: bool,
 }
 
@@ -131,7 +131,8 @@ impl Monitor {
             if std::mem::replace(&mut self.seen_at_last_stop, seen_by_xdp) != seen_by_xdp {
                 self.program_stops = 0;
             }
-            (self.unseen_intervals, self.program_stops) = (0, self.program_stops.saturating_add(1));
+            self.unseen_intervals = 0;
+            self.program_stops = self.program_stops.saturating_add(1);
             (self.diagnosis.needs_program, self.diagnosis.has_lost_program) = (true, true);
             self.diagnosis.ignores_native_xdp |= self.program_stops >= MAX_PROGRAM_STOPS;
         }

@@ -63,7 +63,7 @@ impl MtuChange {
     }
 }
 
-/// It cannot where `/proc/sys` is read-only, as in many containers.
+/// The IPv6 MTU cannot be held where `/proc/sys` is read-only, as in many containers.
 pub(super) fn can_hold_ipv6_mtu(name: &str) -> bool {
     OpenOptions::new().write(true).open(ipv6_mtu_path(name)).is_ok()
 }

@@ -19,7 +19,7 @@ use tracing::info;
 use super::{Port, Ports};
 use crate::daemon::host::Change;
 pub use change::MtuChange;
-pub use rule::{Host, ROOM, Refusal, UNTAGGED_ROOM, Wanted};
+pub use rule::{Host, ROOM, Refusal, UNTAGGED_ROOM, WantedMtu};
 
 /// How a port's note about its MTU begins. `rbridge doctor` finds the note by this.
 pub const NOTE_START: &str = "MTU ";
@@ -33,8 +33,8 @@ const MAX_FAILURES: u8 = 2;
 /// What has been decided about one port's MTU.
 #[derive(Clone, Default)]
 pub(super) struct MtuState {
-    /// The interface index and the wish for which the decision was made.
-    decided: Option<(u32, Wanted)>,
+    /// The interface index and the wanted MTU for which the decision was made.
+    decided: Option<(u32, WantedMtu)>,
     refusal: Option<Refusal>,
     /// The port was taken over from the last daemon while it was forwarding.
     is_inherited: bool,
@@ -49,9 +49,9 @@ impl<'a> Host<'a> {
     }
 }
 
-impl Wanted {
+impl WantedMtu {
     /// The interface with the configured MTU, for the checks that come before that MTU is set.
-    pub fn foresee(self, interface: &Interface) -> Interface {
+    pub fn applied_to(self, interface: &Interface) -> Interface {
         let mtu = if let Self::Exactly(mtu) = self { mtu } else { interface.mtu };
         Interface { mtu, ..interface.clone() }
     }
@@ -84,18 +84,18 @@ impl Port {
         // A decision that is still to come would make the note wrong.
         let (_, wanted) = self.mtu.decided?;
         let refusal = self.mtu.refusal.as_ref().unwrap_or(&Refusal::ChangedByOperator);
-        let clamps_mss = self.wishes.clamps_mss;
+        let clamps_mss = self.config.clamps_mss;
         match wanted {
-            Wanted::Exactly(exact) if exact != mtu => Some(not_set_note(exact, mtu, refusal)),
+            WantedMtu::Exactly(exact) if exact != mtu => Some(not_set_note(exact, mtu, refusal)),
             _ if mtu >= UNTAGGED_ROOM || !self.role.faces_rbridges() => None,
-            Wanted::Exactly(_) => Some(no_room_note(mtu, CONFIGURED, clamps_mss)),
+            WantedMtu::Exactly(_) => Some(no_room_note(mtu, CONFIGURED, clamps_mss)),
             _ => Some(no_room_note(mtu, refusal, clamps_mss)),
         }
     }
 
     /// What is wanted of the interface's MTU and has not been decided yet.
-    pub(super) fn pending_mtu(&self, interface: &Interface) -> Option<Wanted> {
-        Some(self.wishes.mtu).filter(|it| self.mtu.decided != Some((interface.ifindex, *it)))
+    pub(super) fn pending_mtu(&self, interface: &Interface) -> Option<WantedMtu> {
+        Some(self.config.mtu).filter(|it| self.mtu.decided != Some((interface.ifindex, *it)))
     }
 
     fn lacks_native_xdp(&self) -> bool {
@@ -176,7 +176,7 @@ impl Ports {
             let seen = port.interface.clone();
             let _ = self.watch_mtu(port, &Host::with(devices));
             let _ = self.decide_mtu(port);
-            // Following the port must still notice the new MTU, which may need another XDP mode.
+            // `follow` must still notice the new MTU, which may need another XDP mode.
             port.interface = seen;
         }
     }
@@ -199,16 +199,16 @@ impl Ports {
         Ok(())
     }
 
-    /// Does nothing if this has been decided for the port's interface and configuration.
+    /// Does nothing if the MTU has been decided for the port's interface and configuration.
     fn decide_mtu(&mut self, port: &mut Port) -> Result<()> {
         let Some(interface) = &port.interface else { return Ok(()) };
         let Some(wanted) = port.pending_mtu(interface) else { return Ok(()) };
-        let (ifindex, is_inherited) =
-            (interface.ifindex, std::mem::take(&mut port.mtu.is_inherited));
+        let ifindex = interface.ifindex;
+        let is_inherited = std::mem::take(&mut port.mtu.is_inherited);
         if self.mtu_change(port.id).is_some_and(|it| it.ifindex != ifindex) {
             self.restore_mtu(port);
         }
-        if wanted == Wanted::Unchanged && self.mtu_change(port.id).is_none() {
+        if wanted == WantedMtu::Unchanged && self.mtu_change(port.id).is_none() {
             (port.mtu.decided, port.mtu.refusal) = (Some((ifindex, wanted)), None);
             return Ok(());
         }
@@ -220,25 +220,25 @@ impl Ports {
 
         let verdict = match wanted {
             _ if port.mtu.failures >= MAX_FAILURES => Err(Refusal::OpenFailed),
-            Wanted::Exactly(mtu) => host.check_limits(device, mtu).map(|()| mtu.into()),
-            Wanted::Room if present.is_automatic => Ok(present.after),
-            Wanted::Room if present.before < ROOM.into() => {
+            WantedMtu::Exactly(mtu) => host.check_limits(device, mtu).map(|()| mtu.into()),
+            WantedMtu::Room if present.is_automatic => Ok(present.after),
+            WantedMtu::Room if present.before < ROOM.into() => {
                 match host.check_room(&Device { mtu: present.before, ..device.clone() }) {
                     Ok(()) if is_inherited && held.is_none() => Err(Refusal::KeptLinks),
                     verdict => verdict.map(|()| ROOM.into()),
                 }
             }
-            Wanted::Room | Wanted::Unchanged => Ok(present.before),
+            WantedMtu::Room | WantedMtu::Unchanged => Ok(present.before),
         };
         let after = *verdict.as_ref().unwrap_or(&present.before);
-        let change = MtuChange { after, is_automatic: wanted == Wanted::Room, ..present };
+        let change = MtuChange { after, is_automatic: wanted == WantedMtu::Room, ..present };
         (port.mtu.decided, port.mtu.refusal) = (Some((ifindex, wanted)), verdict.err());
         self.record_mtu_change(port.id, held);
         let is_new = held.map_or(after != present.before, |held| held != change);
         if is_new { self.set_mtu(port, change) } else { Ok(()) }
     }
 
-    /// The kernel's refusal is no error: it becomes the port's note. An open port may be closed.
+    /// If the kernel refuses the MTU, that becomes the port's note and is no error. This may close an open port.
     fn set_mtu(&mut self, port: &mut Port, change: MtuChange) -> Result<()> {
         let Some(interface) = port.interface.clone() else { return Ok(()) };
         let mut result = change.apply(&interface.name, &mut self.netlink);

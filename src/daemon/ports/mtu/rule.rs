@@ -7,32 +7,32 @@ use std::net::IpAddr;
 
 use fib::Role;
 use runtime::netlink::{Device, DeviceAddress};
+use wire::ethernet::TAG_LEN;
 use wire::tunnel::OVERHEAD;
 
 const ETHERNET_MTU: u16 = 1500;
-const VLAN_TAG_LEN: u16 = 4;
 /// The MTU at which a link carries a full-size frame without a VLAN tag in a tunnel.
 pub const UNTAGGED_ROOM: u16 = ETHERNET_MTU + OVERHEAD as u16;
 /// The MTU at which a link carries a full-size frame with one VLAN tag in a tunnel.
-pub const ROOM: u16 = UNTAGGED_ROOM + VLAN_TAG_LEN;
+pub const ROOM: u16 = UNTAGGED_ROOM + TAG_LEN as u16;
 
 /// What the configuration asks of a port's MTU.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Wanted {
+pub enum WantedMtu {
     Unchanged,
     /// [`ROOM`], where that is safe.
     Room,
     Exactly(u16),
 }
 
-impl Wanted {
+impl WantedMtu {
     pub fn new(role: Role, configured: Option<u16>) -> Self {
         let default = if role.faces_rbridges() { Self::Room } else { Self::Unchanged };
         configured.map_or(default, Self::Exactly)
     }
 }
 
-/// Why a port does not have the MTU that is wanted. It reads as a clause after "because".
+/// Why a port does not have the MTU that is wanted. Its text reads as a clause after "because".
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Refusal {
     /// The MTU is under Ethernet's, so somebody knows of a limit on the link.
@@ -179,8 +179,8 @@ mod tests {
 
     /// The verdict on the first device. Each device is named after its driver.
     fn verdict(devices: &[Device]) -> Result<(), Refusal> {
-        let (driver, can_hold) =
-            (|name: &str| Some(name.to_owned()), |name: &str| name != "unheld");
+        let driver = |name: &str| Some(name.to_owned());
+        let can_hold = |name: &str| name != "unheld";
         Host { devices, driver: &driver, can_hold_ipv6_mtu: &can_hold }.check_room(&devices[0])
     }
 
@@ -188,10 +188,13 @@ mod tests {
     fn only_a_port_that_faces_rbridges_wants_room_and_the_configuration_comes_first() {
         let roles = [Role::Core, Role::Auto, Role::Access, Role::Routed];
         assert_eq!(
-            roles.map(|role| Wanted::new(role, None)),
-            [Wanted::Room, Wanted::Room, Wanted::Unchanged, Wanted::Unchanged]
+            roles.map(|role| WantedMtu::new(role, None)),
+            [WantedMtu::Room, WantedMtu::Room, WantedMtu::Unchanged, WantedMtu::Unchanged]
         );
-        assert_eq!(roles.map(|role| Wanted::new(role, Some(1400))), [Wanted::Exactly(1400); 4]);
+        assert_eq!(
+            roles.map(|role| WantedMtu::new(role, Some(1400))),
+            [WantedMtu::Exactly(1400); 4]
+        );
     }
 
     #[test]

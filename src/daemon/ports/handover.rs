@@ -13,17 +13,18 @@ use wire::Mac;
 
 use super::{Port, Ports};
 use crate::daemon::host::Changes;
-use crate::daemon::keeper::{Estate, Keeper, KeptPort};
+use crate::daemon::keeper::{HandoverState, Keeper, KeptPort};
 
-/// Less than a port that stands by waits for a silent forwarder, so that no frame is forwarded by both.
-const BEFORE_TAKEOVER: Duration = Duration::from_secs(1);
+/// A standby port waits longer than this for a silent forwarder, so the two never both forward a frame.
+const GRACE_WITH_STANDBY: Duration = Duration::from_secs(1);
 
-pub(super) struct Bequest {
+/// The daemon's keeper, and what it takes to start another.
+pub(super) struct KeeperClient {
     socket: PathBuf,
     id_address: Option<Mac>,
     keeper: Option<Keeper>,
-    /// What it was last told. `None` once a descriptor has changed.
-    pub told: Option<Estate>,
+    /// The state that the keeper has. `None` once a descriptor has changed.
+    pub last_sent: Option<HandoverState>,
     has_warned: bool,
 }
 
@@ -33,70 +34,76 @@ impl Ports {
         self.changes.extend(changes);
     }
 
-    /// Leaves these interfaces as they are, for the process to end.
+    /// Releases the ports before the process ends, except those whose interface index is in `kept`.
     pub fn release_all_but(&mut self, kept: &[u32]) {
         self.running = false;
         let is_ours =
             |port: &mut Port| port.interface.as_ref().is_none_or(|it| !kept.contains(&it.ifindex));
         for port in self.ports.extract_if(.., is_ours).collect::<Vec<Port>>() {
-            self.give_back(port);
+            self.restore(port);
         }
         self.host_changes = Changes::default();
     }
 
     pub fn take_over(&mut self) {
         self.dataplane.take_over();
-        self.tell_keeper();
+        self.update_keeper();
     }
 
     pub fn start_keeper(&mut self, socket: PathBuf, id_address: Option<Mac>) {
-        self.bequest =
-            Some(Bequest { socket, id_address, keeper: None, told: None, has_warned: false });
-        self.tell_keeper();
+        self.keeper = Some(KeeperClient {
+            socket,
+            id_address,
+            keeper: None,
+            last_sent: None,
+            has_warned: false,
+        });
+        self.update_keeper();
     }
 
-    /// If anything has changed. A keeper that has died is replaced.
-    pub fn tell_keeper(&mut self) {
-        let Some(mut bequest) = self.bequest.take() else { return };
-        if bequest.keeper.take_if(|keeper| !keeper.is_alive()).is_some() {
-            bequest.told = None;
+    /// Sends the state to the keeper, if the state has changed. A keeper that has died is replaced.
+    pub fn update_keeper(&mut self) {
+        let Some(mut client) = self.keeper.take() else { return };
+        if client.keeper.take_if(|keeper| !keeper.is_alive()).is_some() {
+            client.last_sent = None;
         }
         let open: Vec<(&Port, PortDescriptors<'_>)> = self
             .ports
             .iter()
             .filter_map(|port| Some((port, self.dataplane.port_descriptors(port.id)?)))
             .collect();
-        let estate = Estate {
+        let state = HandoverState {
             grace: self.grace(),
             routes: self.rib.call(|rib| rib.router().usage().routes),
             ports: open.iter().map(|(port, _)| self.kept(port)).collect(),
             changes: self.host_changes.0.clone(),
-            id_address: bequest.id_address.map(|mac| mac.0),
+            id_address: client.id_address.map(|mac| mac.0),
         };
-        if bequest.told.as_ref() != Some(&estate) {
-            let mut tell = || -> anyhow::Result<()> {
+        if client.last_sent.as_ref() != Some(&state) {
+            let mut send = || -> anyhow::Result<()> {
                 let sockets = open.iter().flat_map(|(_, it)| [it.link, it.packet_socket]);
                 let tc_links = open.iter().filter_map(|(port, _)| self.tc.ingress_link(port.id));
-                let held: Vec<BorrowedFd<'_>> =
+                let fds: Vec<BorrowedFd<'_>> =
                     self.dataplane.tables()?.into_iter().chain(sockets).chain(tc_links).collect();
                 let keeper =
-                    bequest.keeper.take().map_or_else(|| Keeper::start(&bequest.socket), Ok)?;
-                keeper.tell(&estate, &held)?;
-                bequest.keeper = Some(keeper);
+                    client.keeper.take().map_or_else(|| Keeper::start(&client.socket), Ok)?;
+                keeper.send(&state, &fds)?;
+                client.keeper = Some(keeper);
                 Ok(())
             };
-            match tell() {
-                Ok(()) => bequest.told = Some(estate),
-                Err(error) if !std::mem::replace(&mut bequest.has_warned, true) => {
+            match send() {
+                Ok(()) => client.last_sent = Some(state),
+                Err(error) if !std::mem::replace(&mut client.has_warned, true) => {
                     warn!("forwarding will not outlive the daemon, as there is no keeper: {error}")
                 }
                 Err(_) => {}
             }
         }
-        self.bequest = Some(bequest);
+        self.keeper = Some(client);
     }
 
-    /// Neighbours send to a node for as long as it echoes their probes. That must not go on where XDP cannot forward for them.
+    /// How long XDP may forward without a daemon. Neighbours send to a node for as long as XDP echoes
+    /// their probes, so the time is zero if XDP cannot forward their frames.
     fn grace(&self) -> Duration {
         let MeshPeers { ports, has_standby } =
             self.wmrp.call(|service| service.wmrp().mesh_peers());
@@ -107,11 +114,11 @@ impl Ports {
             .iter()
             .filter(|port| ports >> port.id.index() & 1 == 1)
             .all(|port| forwards(port) && sends(port));
-        // Tables that are two daemons old are not handed on again.
+        // The last daemon's tables are not handed on a second time.
         if self.dataplane.is_deferring() || !serves_neighbors || !self.ports.iter().any(forwards) {
             Duration::ZERO
         } else if has_standby {
-            self.grace.min(BEFORE_TAKEOVER)
+            self.grace.min(GRACE_WITH_STANDBY)
         } else {
             self.grace
         }
@@ -120,7 +127,7 @@ impl Ports {
     fn kept(&self, port: &Port) -> KeptPort {
         KeptPort {
             ifindex: port.interface.as_ref().map_or(0, |it| it.ifindex),
-            role: port.wishes.role,
+            role: port.config.role,
             is_generic: port.path.as_ref().is_some_and(|it| it.mode == Mode::Generic),
             has_tc_link: self.tc.ingress_link(port.id).is_some(),
             changes: self.changes.get(&port.id).map_or(Vec::new(), |it| it.0.clone()),
