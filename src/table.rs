@@ -1,10 +1,11 @@
 //! What `show` prints: a table, aligned for people or as JSON for programs.
 
-use std::collections::BTreeMap;
+use std::io::{self, Write};
 
 use serde::de::{DeserializeOwned, Error, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, forward_to_deserialize_any};
-use serde_json::value::{RawValue, to_raw_value};
+use serde_json::ser::{Formatter, Serializer};
+use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -23,7 +24,10 @@ impl Table {
     ) -> Self {
         Self {
             columns: columns.map(String::from).into(),
-            rows: rows.into_iter().filter_map(|row| to_raw_value(&row[..]).ok()).collect(),
+            rows: rows
+                .into_iter()
+                .filter_map(|row| serde_json::value::to_raw_value(&row[..]).ok())
+                .collect(),
             sparse: false,
         }
     }
@@ -32,10 +36,11 @@ impl Table {
     pub fn of<R: Serialize + DeserializeOwned>(rows: impl IntoIterator<Item = R>) -> Self {
         let mut columns: &[&str] = &[];
         let _ = R::deserialize(FieldNames(&mut columns));
-        let as_array = |row: R| -> serde_json::Result<Box<RawValue>> {
-            let object = serde_json::to_string(&row)?;
-            let fields: BTreeMap<&str, &RawValue> = serde_json::from_str(&object)?;
-            to_raw_value(&columns.iter().map(|name| fields.get(name)).collect::<Vec<_>>())
+        let mut buffer: Vec<u8> = Vec::new();
+        let mut as_array = |row: R| -> serde_json::Result<Box<RawValue>> {
+            buffer.clear();
+            row.serialize(&mut Serializer::with_formatter(&mut buffer, AsArray::default()))?;
+            serde_json::from_slice(&buffer)
         };
         Self {
             columns: columns.iter().copied().map(String::from).collect(),
@@ -129,6 +134,47 @@ impl<'de> Deserializer<'de> for FieldNames<'_> {
     }
 }
 
+/// Writes the outermost JSON object as an array of its values, and the rest as usual.
+#[derive(Default)]
+struct AsArray {
+    depth: usize,
+    /// A key of the outermost object is being written, and is left out.
+    skips: bool,
+}
+
+impl Formatter for AsArray {
+    fn begin_object<W: ?Sized + Write>(&mut self, out: &mut W) -> io::Result<()> {
+        self.depth += 1;
+        out.write_all(if self.depth == 1 { b"[" } else { b"{" })
+    }
+
+    fn end_object<W: ?Sized + Write>(&mut self, out: &mut W) -> io::Result<()> {
+        self.depth -= 1;
+        out.write_all(if self.depth == 0 { b"]" } else { b"}" })
+    }
+
+    fn begin_object_key<W: ?Sized + Write>(&mut self, out: &mut W, first: bool) -> io::Result<()> {
+        self.skips = self.depth == 1;
+        if first { Ok(()) } else { out.write_all(b",") }
+    }
+
+    fn begin_object_value<W: ?Sized + Write>(&mut self, out: &mut W) -> io::Result<()> {
+        if std::mem::take(&mut self.skips) { Ok(()) } else { out.write_all(b":") }
+    }
+
+    fn begin_string<W: ?Sized + Write>(&mut self, out: &mut W) -> io::Result<()> {
+        self.write_string_fragment(out, "\"")
+    }
+
+    fn end_string<W: ?Sized + Write>(&mut self, out: &mut W) -> io::Result<()> {
+        self.write_string_fragment(out, "\"")
+    }
+
+    fn write_string_fragment<W: ?Sized + Write>(&mut self, out: &mut W, s: &str) -> io::Result<()> {
+        if self.skips { Ok(()) } else { out.write_all(s.as_bytes()) }
+    }
+}
+
 fn text(cell: &Value) -> String {
     match cell {
         Value::Null => "-".into(),
@@ -171,6 +217,18 @@ mod tests {
         let sent = r#"{"columns":["notes","new","port"],"rows":[[[],1,"eth0"]],"sparse":false}"#;
         let row: Row = serde_json::from_str::<Table>(sent).unwrap().only_row().unwrap();
         assert_eq!(row, Row { port: "eth0".into(), mtu: None, notes: Vec::new() });
+    }
+
+    #[test]
+    fn a_row_is_sent_as_an_array_in_which_objects_keep_their_keys() {
+        #[derive(Serialize, Deserialize)]
+        struct Nested {
+            r#type: String,
+            counts: Vec<Count>,
+        }
+        let table = Table::of([Nested { r#type: "\"a\"".into(), counts: vec![Count { n: 1 }] }]);
+        let sent = r#"{"columns":["type","counts"],"rows":[["\"a\"",[{"n":1}]]],"sparse":false}"#;
+        assert_eq!(serde_json::to_string(&table).unwrap(), sent);
     }
 
     #[test]

@@ -39,3 +39,15 @@ pub use routes::*;
 pub fn word(variant: impl serde::Serialize) -> String {
     std::fmt::from_fn(|f| variant.serialize(f)).to_string()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_word_of_a_newer_daemon_is_read_and_shown_unchanged() {
+        let read = |text: &str| serde_json::from_value::<LinkState>(text.into()).unwrap();
+        assert!(read("two-way") == LinkState::TwoWay);
+        assert_eq!([word(read("two-way")), word(read("dormant"))], ["two-way", "dormant"]);
+    }
+}

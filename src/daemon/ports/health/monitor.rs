@@ -151,7 +151,8 @@ impl Monitor {
     fn note_sending(&mut self, is_dropping: bool, setup: PortSetup) {
         let Diagnosis { failure, drops_everything, .. } = &mut self.diagnosis;
         if !is_dropping {
-            (self.dropping_intervals, *drops_everything) = (0, false);
+            self.dropping_intervals = 0;
+            *drops_everything = false;
             return;
         }
         self.dropping_intervals += u8::from(!*drops_everything);
