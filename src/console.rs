@@ -16,6 +16,11 @@ pub fn print(text: &str) -> Result<()> {
     }
 }
 
+/// Writes a line to standard error, after the program's name.
+pub fn note(text: &str) {
+    let _ = writeln!(io::stderr(), "rbridge: {text}");
+}
+
 /// Prints a report as JSON, or else prints its text.
 pub fn print_report(
     json: bool,

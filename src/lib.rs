@@ -28,7 +28,7 @@ mod table;
 mod text;
 mod watch;
 
-use std::io::{self, Write};
+use std::io;
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -37,14 +37,14 @@ use clap::Parser;
 
 use cli::{Cli, Command};
 use config::Config;
-use console::print;
+use console::{note, print};
 use socket::Request;
 
 pub fn main() -> ExitCode {
     match run(Cli::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            let _ = writeln!(io::stderr(), "rbridge: {error:#}");
+            note(&format!("{error:#}"));
             ExitCode::FAILURE
         }
     }
@@ -82,8 +82,6 @@ fn check(file: &Path) -> Result<()> {
         }
         warnings.insert(format!("{error:#}"));
     }
-    for warning in warnings {
-        let _ = writeln!(io::stderr(), "rbridge: warning: {warning}");
-    }
+    warnings.iter().for_each(|warning| note(&format!("warning: {warning}")));
     print(&config.to_toml()?)
 }

@@ -1,4 +1,5 @@
-//! Reading the text files that people write, however their editor saved them, writing reports, and quoting words for a shell.
+//! Reading the text files that people write, however their editor saved them,
+//! writing reports, and quoting words for a shell.
 
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Read};

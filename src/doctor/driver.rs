@@ -74,7 +74,8 @@ impl PresentPort<'_> {
         if self.driver == "gve" {
             fix += &format!(" tx {count}");
         }
-        // The kernel does not remove a queue that has an AF_XDP socket, and virtio_net changes no queue while it has a program.
+        // The kernel does not remove a queue that has an AF_XDP socket,
+        // and virtio_net changes no queue while it has a program.
         if self.open.is_some() && (count < self.queues.count || self.driver == "virtio_net") {
             fix = format!("stop the daemon, run `{fix}`, and start the daemon again");
         }

@@ -1,30 +1,20 @@
 //! A port's MTU: whether the port has room for the tunnel, or will get it from the daemon.
 
-use fib::{Interface, Role};
+use fib::Role;
 
-use super::report::Check;
-use crate::daemon::mtu::{self, Host, ROOM, Refusal, UNTAGGED_ROOM, WantedMtu};
+use super::port::PresentPort;
+use super::report::{Check, Report};
+use crate::daemon::mtu::{self, ROOM, Refusal, UNTAGGED_ROOM, WantedMtu};
 use crate::rows::{MtuState, NeighborRow, PortRow};
 
 const NOT_SET_FIX: &str = "change `mtu` in its [[port]]";
 const LARGER_DEVICE_FIX: &str = "use a device that takes larger frames";
 
-pub struct MtuCheck<'a> {
-    pub host: &'a Host<'a>,
-    pub interface: &'a Interface,
-    /// The port's name, quoted for a shell.
-    pub quoted_name: &'a str,
-    pub role: Role,
-    pub wanted: WantedMtu,
-    pub clamps_mss: bool,
-    /// The port's row of `show ports`, if the running daemon has the port open.
-    pub open: Option<&'a PortRow>,
-    pub neighbors: &'a [&'a NeighborRow],
-}
-
-impl MtuCheck<'_> {
-    pub fn conclude(&self, check: Check<'_>) {
-        if let Err(error) = dataplane::check_mtu(&self.wanted.applied_to(self.interface), self.role)
+impl PresentPort<'_> {
+    pub fn mtu(&self, report: &mut Report) {
+        let check = report.port(self.name, "mtu");
+        if let Err(error) =
+            dataplane::check_mtu(&self.wanted_mtu.applied_to(self.interface), self.role)
         {
             let fix = match self.check_limits(1500) {
                 Err(Refusal::LowerDevice { name, .. }) => {
@@ -76,7 +66,7 @@ impl MtuCheck<'_> {
 
     fn predict(&self, check: Check<'_>) {
         let now = self.interface.mtu;
-        match self.wanted {
+        match self.wanted_mtu {
             WantedMtu::Exactly(exact) if let Err(refusal) = self.check_limits(exact) => {
                 check.warning(mtu::not_set_note(exact, now, &refusal), NOT_SET_FIX)
             }

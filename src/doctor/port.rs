@@ -5,7 +5,6 @@ use fib::{Interface, Role};
 
 use super::driver::Queues;
 use super::host::sysctl;
-use super::mtu::MtuCheck;
 use super::report::Report;
 use super::running::Running;
 use crate::daemon::RelatedDevices;
@@ -34,7 +33,10 @@ pub struct PresentPort<'a> {
     pub name: &'a str,
     /// The port's name, quoted for a shell.
     pub quoted_name: String,
-    role: Role,
+    pub role: Role,
+    pub wanted_mtu: WantedMtu,
+    pub clamps_mss: bool,
+    pub host: &'a Host<'a>,
     pub interface: &'a Interface,
     related: RelatedDevices,
     pub driver: String,
@@ -43,7 +45,7 @@ pub struct PresentPort<'a> {
     pub open: Option<&'a PortRow>,
     /// The problems that the running daemon has found with the port.
     pub problems: Vec<&'a Problem>,
-    neighbors: Vec<&'a NeighborRow>,
+    pub neighbors: Vec<&'a NeighborRow>,
 }
 
 impl Port {
@@ -64,6 +66,9 @@ impl Port {
             name,
             quoted_name: quoted(name),
             role: self.role,
+            wanted_mtu: self.mtu,
+            clamps_mss: environment.clamps_mss,
+            host: &environment.host,
             interface,
             related: RelatedDevices::of(interface, environment.host.devices),
             queues: Queues::of(name, &driver, interface.kind.is_none()),
@@ -80,7 +85,7 @@ impl Port {
         present.driver(report);
         present.queues(report);
         present.offloads(report);
-        present.mtu(self.mtu, environment, report);
+        present.mtu(report);
         present.program(environment.is_kept, report);
         present.conflicts(report);
         present.neighbors(report);
@@ -125,20 +130,6 @@ impl PresentPort<'_> {
         if is_clean {
             report.port(self.name, "offloads").ok("none changes frames before XDP sees them");
         }
-    }
-
-    fn mtu(&self, wanted: WantedMtu, environment: &Environment<'_>, report: &mut Report) {
-        let check = MtuCheck {
-            host: &environment.host,
-            interface: self.interface,
-            quoted_name: &self.quoted_name,
-            role: self.role,
-            wanted,
-            clamps_mss: environment.clamps_mss,
-            open: self.open,
-            neighbors: &self.neighbors,
-        };
-        check.conclude(report.port(self.name, "mtu"));
     }
 
     fn program(&self, is_kept: bool, report: &mut Report) {

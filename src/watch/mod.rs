@@ -21,7 +21,7 @@ use pcap_file::pcapng::blocks::interface_description::{
 use serde_json::Value;
 
 use crate::config::{Level, LogSource, PortName};
-use crate::console::Interruption;
+use crate::console::{Interruption, note};
 use crate::socket::{Item, Subscription, Watch};
 pub use frame::{Filter, Headers};
 
@@ -147,10 +147,6 @@ fn has_reader_left() -> bool {
 
 fn unless_reader_left(error: io::Error) -> Result<()> {
     if error.kind() == ErrorKind::BrokenPipe { Ok(()) } else { Err(error.into()) }
-}
-
-fn note(text: &str) {
-    let _ = writeln!(io::stderr(), "rbridge: {text}");
 }
 
 fn print_event(item: Item, json: bool, text: fn(&Value) -> String) -> io::Result<()> {

@@ -23,7 +23,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// How long the next daemon may take to start.
 const START_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// This process's program and network namespace. A keeper can undo a daemon's changes only if both have the same identity.
+/// This process's program and network namespace.
+/// A keeper can undo a daemon's changes only if both have the same identity.
 pub fn identity() -> io::Result<String> {
     let program = fs::metadata("/proc/self/exe")?;
     let namespace = fs::metadata("/proc/self/ns/net")?;
@@ -83,11 +84,8 @@ fn receive() -> Option<(Vec<u8>, Vec<OwnedFd>)> {
 }
 
 fn offer(mut new_daemon: Socket, message: &[u8], fds: &[OwnedFd]) -> io::Result<u8> {
-    descriptors::send(
-        &new_daemon,
-        message,
-        &fds.iter().map(AsFd::as_fd).collect::<Vec<BorrowedFd<'_>>>(),
-    )?;
+    let fds: Vec<BorrowedFd<'_>> = fds.iter().map(AsFd::as_fd).collect();
+    descriptors::send(&new_daemon, message, &fds)?;
     let mut answer = [0];
     new_daemon.set_read_timeout(Some(START_TIMEOUT))?;
     new_daemon.read_exact(&mut answer)?;

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use control::router;
 use dataplane::{Mode, Path, PortToOpen, ethtool};
-use fib::{Interface, PortFlags, Role, Update};
+use fib::{Interface, PortFlags, PortId, Role, Update};
 use runtime::netlink::Device;
 use runtime::wmrp::ControlSocket;
 use tracing::{info, warn};
@@ -77,14 +77,17 @@ impl Ports {
             && host::has_stopped_acting_as_router(&interface.name)
         {
             let changes = host::act_as_router(&interface.name, port.config.advertising.is_some())?;
-            self.changes.entry(port.id).or_default().append(changes);
+            self.changes_of(port.id).append(changes);
         }
         if port.path.is_some() {
-            let changes = port.follow_offloads();
-            self.changes.entry(port.id).or_default().append(changes);
+            self.changes_of(port.id).append(port.follow_offloads());
         }
         port.path = self.path(port);
         Ok(())
+    }
+
+    pub(super) fn changes_of(&mut self, id: PortId) -> &mut Changes {
+        self.changes.entry(id).or_default()
     }
 
     fn path(&self, port: &Port) -> Option<Path> {
@@ -128,10 +131,7 @@ impl Ports {
         if port.enabled.replace(ifindex) != Some(ifindex) && !interface.enabled {
             self.netlink.set_enabled(ifindex, true).context("cannot set it up")?;
             if !self.running {
-                self.changes
-                    .entry(id)
-                    .or_default()
-                    .append(Changes(vec![Change::SetUp { ifindex }]));
+                self.changes_of(id).append(Changes(vec![Change::SetUp { ifindex }]));
             }
         }
         let socket =
@@ -157,7 +157,7 @@ impl Ports {
         // Even a failure may give the ports on top of this one new links.
         self.keeper.iter_mut().for_each(|it| it.last_sent = None);
         self.dataplane.open(id, port.config.dataplane, &port_to_open)?;
-        self.changes.entry(id).or_default().append(changes);
+        self.changes_of(id).append(changes);
         // Attaching the program changes what a driver reports.
         let refreshed =
             self.netlink.interface(&port.name).ok().flatten().filter(|it| it.ifindex == ifindex);
@@ -182,7 +182,7 @@ impl Ports {
             drop(self.wmrp.call(move |wmrp| wmrp.set_socket(id, None)));
             self.tc.close(id);
             self.dataplane.close(id);
-            self.changes.entry(id).or_default().undo_all_but_link_settings();
+            self.changes_of(id).undo_all_but_link_settings();
         }
     }
 

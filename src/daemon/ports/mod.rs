@@ -145,7 +145,7 @@ impl Ports {
             };
             if old.config.advertising.is_some() != new.config.advertising.is_some() {
                 // `follow` then sets the port's router sysctls again, to suit the new setting.
-                self.changes.entry(id).or_default().undo_sysctls();
+                self.changes_of(id).undo_sysctls();
             }
             old.is_config_changed |= old.config != new.config;
             old.health.reset_at_reload();

@@ -119,9 +119,8 @@ impl Port {
 
     pub(super) fn current_notes(&self) -> Vec<String> {
         let (Some(interface), Some(path)) = (&self.interface, &self.path) else {
-            return vec![
-                self.fault.clone().unwrap_or_else(|| "no such interface; waiting for it".into()),
-            ];
+            let fault = self.fault.as_deref().unwrap_or("no such interface; waiting for it");
+            return vec![fault.into()];
         };
         let mut notes = path.notes.clone();
         notes.extend(self.mtu_note(interface.mtu));

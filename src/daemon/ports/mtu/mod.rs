@@ -248,19 +248,17 @@ impl Ports {
             self.close(port);
             result = change.apply(&interface.name, &mut self.netlink);
         }
+        let name = &port.name;
         let MtuChange { before, after, .. } = change;
         match result {
             Err(error) => port.mtu.refusal = Some(Refusal::Failed(error.to_string())),
             Ok(()) if after == before => {
                 self.record_mtu_change(port.id, None);
-                info!("{}: restored its MTU of {before}", port.name);
+                info!("{name}: restored its MTU of {before}");
             }
             Ok(()) => {
                 self.record_mtu_change(port.id, Some(change));
-                info!(
-                    "{}: changed its MTU from {before} to {after} until rbridge stops",
-                    port.name
-                );
+                info!("{name}: changed its MTU from {before} to {after} until rbridge stops");
             }
         }
         let now = self.netlink.interface(&port.name)?;
@@ -277,7 +275,7 @@ impl Ports {
 
     /// Replaces the port's record, and undoes nothing.
     fn record_mtu_change(&mut self, id: PortId, change: Option<MtuChange>) {
-        let changes = &mut self.changes.entry(id).or_default().0;
+        let changes = &mut self.changes_of(id).0;
         changes.retain(|it| !matches!(it, Change::Mtu(_)));
         changes.extend(change.map(Change::Mtu));
     }
