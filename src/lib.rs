@@ -3,7 +3,8 @@
 //! `cli` names the commands, and most have a module of their own. `rbridge run` is the `daemon`,
 //! which turns a `config` into running threads and keeps them in step with the kernel's
 //! interfaces. A command that talks to it sends a request over the control `socket`, and prints
-//! the `table` or the stream that comes back. `http` makes its page and metrics of the same tables.
+//! the `table` or the stream that comes back. `rows` has the type of each table's rows.
+//! `http` makes its page and metrics of the same tables.
 
 mod bench;
 mod cli;
@@ -19,6 +20,7 @@ mod http;
 mod loadng;
 mod ping;
 mod route;
+mod rows;
 mod show;
 mod sim;
 mod socket;
@@ -26,7 +28,7 @@ mod table;
 mod text;
 mod watch;
 
-use std::io::{self, Write};
+use std::io;
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -35,14 +37,14 @@ use clap::Parser;
 
 use cli::{Cli, Command};
 use config::Config;
-use console::print;
+use console::{note, print};
 use socket::Request;
 
 pub fn main() -> ExitCode {
     match run(Cli::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            let _ = writeln!(io::stderr(), "rbridge: {error:#}");
+            note(&format!("{error:#}"));
             ExitCode::FAILURE
         }
     }
@@ -80,8 +82,6 @@ fn check(file: &Path) -> Result<()> {
         }
         warnings.insert(format!("{error:#}"));
     }
-    for warning in warnings {
-        let _ = writeln!(io::stderr(), "rbridge: warning: {warning}");
-    }
+    warnings.iter().for_each(|warning| note(&format!("warning: {warning}")));
     print(&config.to_toml()?)
 }

@@ -5,10 +5,10 @@ use std::time::Instant;
 use anyhow::{Context, Result, bail};
 use control::router::{self, Router, Source};
 use ipnet::Ipv6Net;
-use serde_json::json;
 
 use super::Daemon;
 use crate::config::{Address, Prefix, Route};
+use crate::rows::LoadedRow;
 use crate::table::Table;
 
 impl Daemon {
@@ -24,7 +24,8 @@ impl Daemon {
     }
 
     pub(super) fn add_route(&self, route: &Route) -> Result<Table> {
-        let (prefix, route) = (route.prefix.0, self.resolve(route)?);
+        let prefix = route.prefix.0;
+        let route = self.resolve(route)?;
         self.on_router(move |router, now| router.add_paths(now, prefix, &route))
             .with_context(|| format!("cannot add {prefix}"))?;
         Ok(Table::default())
@@ -40,7 +41,7 @@ impl Daemon {
         let prefixes: Vec<Ipv6Net> = prefixes.into_iter().map(|prefix| prefix.0).collect();
         let replaced =
             self.on_router(move |router, now| router.set_routes(now, &prefixes, &route))?;
-        Ok(Table::new(["replaced"], [[json!(replaced)]]))
+        Ok(Table::of([LoadedRow { replaced }]))
     }
 
     pub(super) fn delete_routes(&self, prefixes: &[Prefix]) -> Result<Table> {

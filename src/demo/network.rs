@@ -8,12 +8,13 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use dataplane::ethtool;
 use lab::{Host, Lab, Process, Signal};
-use serde_json::{Map, Value};
+use serde::de::DeserializeOwned;
 
-use crate::socket::{self, Request, TableName};
+use crate::socket::{self, TableName};
 use crate::table::Table;
 
 const IDS: [u8; 3] = [1, 5, 9];
+const TIMEOUT: Duration = Duration::from_secs(8);
 
 /// An Rbridge and its terminal.
 pub struct Site {
@@ -28,7 +29,7 @@ pub struct Site {
 
 pub struct Network {
     pub sites: [Site; 3],
-    /// After the sites, so that the daemons go before their namespaces.
+    /// This field is dropped after the sites, so that the daemons end before their namespaces are removed.
     lab: Lab,
 }
 
@@ -38,7 +39,7 @@ impl Network {
         let [a, b, c] = IDS.map(|id| lab.host(&format!("node{id}")).map(|host| (id, host)));
         let nodes = [a?, b?, c?];
         for (index, (id, node)) in nodes.iter().enumerate() {
-            // The nodes' own kernels have nothing to say here.
+            // The nodes' own kernels must send no IPv6 on these links.
             node.sysctl("ipv6/conf/default/disable_ipv6", "1")?;
             for (other_id, other) in &nodes[..index] {
                 lab::cable((node, &format!("to{other_id}")), (other, &format!("to{id}")))?;
@@ -65,7 +66,8 @@ impl Network {
 
     /// Leaves everything running. Returns how to explore it and how to remove it.
     pub fn keep(self) -> Result<String> {
-        let (folder, program) = (self.lab.folder(), std::env::current_exe()?);
+        let folder = self.lab.folder();
+        let program = std::env::current_exe()?;
         let script = folder.join("remove");
         let removal = self.lab.hosts().iter().map(|host| {
             format!("ip netns pids {0} | xargs -r kill\nip netns delete {0}\n", host.name())
@@ -111,24 +113,23 @@ impl Site {
         Ok(Self { id, terminal, arguments, node, socket, daemon })
     }
 
-    /// The terminal's.
+    /// The terminal's IPv4 and IPv6 addresses.
     pub fn addresses(&self) -> [IpAddr; 2] {
         addresses(self.id)
     }
 
     pub fn show(&self, table: TableName) -> Result<Table> {
-        socket::ask(&self.socket, &Request::Show(table, None))
+        socket::show(&self.socket, table)
     }
 
     /// Waits until the rows of a table satisfy `wanted`.
-    pub fn wait(
+    pub fn wait<R: DeserializeOwned>(
         &self,
         what: &str,
         table: TableName,
-        limit: Duration,
-        wanted: impl Fn(&[Map<String, Value>]) -> bool,
+        wanted: impl Fn(&[R]) -> bool,
     ) -> Result<()> {
-        lab::wait_for(what, limit, || wanted(&self.show(table).ok()?.objects()).then_some(()))
+        lab::wait_for(what, TIMEOUT, || wanted(&self.show(table).ok()?.parse().ok()?).then_some(()))
             .with_context(|| format!("node {} failed; it logged:\n{}", self.id, self.daemon.log()))
     }
 

@@ -1,54 +1,45 @@
 //! A port's MTU: whether the port has room for the tunnel, or will get it from the daemon.
 
-use fib::{Interface, Role};
+use fib::Role;
 
-use super::report::Check;
-use super::running::{Neighbor, Served};
-use crate::daemon::mtu::{self, Host, ROOM, Refusal, UNTAGGED_ROOM, Wanted};
+use super::port::PresentPort;
+use super::report::{Check, Report};
+use crate::daemon::mtu::{self, ROOM, Refusal, UNTAGGED_ROOM, WantedMtu};
+use crate::rows::{MtuState, NeighborRow, PortRow};
 
 const NOT_SET_FIX: &str = "change `mtu` in its [[port]]";
 const LARGER_DEVICE_FIX: &str = "use a device that takes larger frames";
 
-pub struct MtuCheck<'a> {
-    pub host: &'a Host<'a>,
-    pub interface: &'a Interface,
-    /// The port's name, for a command.
-    pub word: &'a str,
-    pub role: Role,
-    pub wanted: Wanted,
-    pub clamps_mss: bool,
-    /// If the running daemon has it open.
-    pub served: Option<&'a Served>,
-    pub neighbors: &'a [&'a Neighbor],
-}
-
-impl MtuCheck<'_> {
-    pub fn conclude(&self, check: Check<'_>) {
-        if let Err(error) = dataplane::check_mtu(&self.wanted.foresee(self.interface), self.role) {
+impl PresentPort<'_> {
+    pub fn mtu(&self, report: &mut Report) {
+        let check = report.port(self.name, "mtu");
+        if let Err(error) =
+            dataplane::check_mtu(&self.wanted_mtu.applied_to(self.interface), self.role)
+        {
             let fix = match self.check_limits(1500) {
                 Err(Refusal::LowerDevice { name, .. }) => {
                     format!("raise the MTU of {name}, and then its own")
                 }
                 Err(Refusal::DeviceLimit(_)) => LARGER_DEVICE_FIX.into(),
-                _ => format!("ip link set dev {} mtu 1500", self.word),
+                _ => format!("ip link set dev {} mtu 1500", self.quoted_name),
             };
             return check.error(error, fix);
         }
-        match self.served {
-            Some(served) => self.judge_open_port(served, check),
-            None => self.foretell(check),
+        match self.open {
+            Some(open) => self.check_open_port(open, check),
+            None => self.predict(check),
         }
     }
 
-    fn judge_open_port(&self, served: &Served, check: Check<'_>) {
-        let note = served.notes.iter().find(|note| note.starts_with(mtu::NOTE_START));
+    fn check_open_port(&self, open: &PortRow, check: Check<'_>) {
+        let note = open.notes.iter().find(|note| note.starts_with(mtu::NOTE_START));
         let narrow = self.neighbors.iter().find(|it| it.mtu < UNTAGGED_ROOM);
-        let limited = self.neighbors.iter().find(|it| it.mtu_state.as_deref() == Some("limited"));
+        let limited = self.neighbors.iter().find(|it| it.mtu_state == Some(MtuState::Limited));
         match (note, narrow) {
             (Some(note), _) if mtu::is_not_set_note(note) => check.warning(note, NOT_SET_FIX),
             _ if let Some(neighbor) = limited => self.explain_limit(neighbor, check),
             (Some(note), _) => self.lacks_room(note, self.check_room().err().as_ref(), check),
-            (None, Some(Neighbor { mtu, node_id, .. })) => check.warning(
+            (None, Some(NeighborRow { mtu, node_id, .. })) => check.warning(
                 format!("it is {mtu} at node {node_id}, so {}", mtu::consequence(self.clamps_mss)),
                 "run `rbridge doctor` there",
             ),
@@ -56,8 +47,9 @@ impl MtuCheck<'_> {
         }
     }
 
-    fn explain_limit(&self, neighbor: &Neighbor, check: Check<'_>) {
-        let (node_id, mtu) = (neighbor.node_id, neighbor.mtu.min(self.interface.mtu));
+    fn explain_limit(&self, neighbor: &NeighborRow, check: Check<'_>) {
+        let node_id = neighbor.node_id;
+        let mtu = neighbor.mtu.min(self.interface.mtu);
         let passes = neighbor.link_mtu.unwrap_or(mtu);
         let consequence = match passes < UNTAGGED_ROOM {
             true => mtu::consequence(self.clamps_mss),
@@ -72,20 +64,20 @@ impl MtuCheck<'_> {
         )
     }
 
-    fn foretell(&self, check: Check<'_>) {
+    fn predict(&self, check: Check<'_>) {
         let now = self.interface.mtu;
-        match self.wanted {
-            Wanted::Exactly(exact) if let Err(refusal) = self.check_limits(exact) => {
+        match self.wanted_mtu {
+            WantedMtu::Exactly(exact) if let Err(refusal) = self.check_limits(exact) => {
                 check.warning(mtu::not_set_note(exact, now, &refusal), NOT_SET_FIX)
             }
-            Wanted::Exactly(exact) if exact < UNTAGGED_ROOM && self.role.faces_rbridges() => {
+            WantedMtu::Exactly(exact) if exact < UNTAGGED_ROOM && self.role.faces_rbridges() => {
                 let text = mtu::no_room_note(exact, mtu::CONFIGURED, self.clamps_mss);
                 self.lacks_room(&text, None, check)
             }
-            Wanted::Exactly(exact) if exact != now => {
+            WantedMtu::Exactly(exact) if exact != now => {
                 check.ok(format!("it is {now}, and the daemon will set {exact}"))
             }
-            Wanted::Room if now < ROOM => match self.check_room() {
+            WantedMtu::Room if now < ROOM => match self.check_room() {
                 Ok(()) => check.ok(format!("it is {now}, and the daemon will raise it to {ROOM}")),
                 Err(_) if now >= UNTAGGED_ROOM => check.ok(now),
                 Err(refusal) => {

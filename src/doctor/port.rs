@@ -1,19 +1,19 @@
-//! One port: its link, offloads and MTU, and who else has a claim on it.
+//! One port: its link, offloads and MTU, and what else uses it.
 
 use dataplane::{Busy, ethtool};
 use fib::{Interface, Role};
 
 use super::driver::Queues;
 use super::host::sysctl;
-use super::mtu::MtuCheck;
 use super::report::Report;
-use super::running::{Neighbor, Running, Served};
-use crate::daemon::mtu::{Host, Wanted};
-use crate::daemon::{Problem, RelatedDevices};
+use super::running::Running;
+use crate::daemon::RelatedDevices;
+use crate::daemon::mtu::{Host, WantedMtu};
+use crate::rows::{LinkState, NeighborRow, PortRow, PortState, Problem, ProblemKind, word};
 use crate::text::quoted;
 
 /// What is known of the box, for the examination of every port.
-pub struct Surroundings<'a> {
+pub struct Environment<'a> {
     pub host: Host<'a>,
     pub running: Option<&'a Running>,
     /// The ports have the program of a daemon that has ended, which the next one takes over.
@@ -24,31 +24,35 @@ pub struct Surroundings<'a> {
 pub struct Port {
     pub name: String,
     pub role: Role,
-    pub mtu: Wanted,
+    pub mtu: WantedMtu,
     pub interface: Option<Interface>,
 }
 
-/// A port that is there.
+/// A port whose interface exists.
 pub struct PresentPort<'a> {
     pub name: &'a str,
-    /// Its name, for a command.
-    pub word: String,
-    role: Role,
+    /// The port's name, quoted for a shell.
+    pub quoted_name: String,
+    pub role: Role,
+    pub wanted_mtu: WantedMtu,
+    pub clamps_mss: bool,
+    pub host: &'a Host<'a>,
     pub interface: &'a Interface,
     related: RelatedDevices,
     pub driver: String,
     pub queues: Queues,
-    /// If the running daemon has it open.
-    pub served: Option<&'a Served>,
-    /// Those that the running daemon has found.
+    /// The port's row of `show ports`, if the running daemon has the port open.
+    pub open: Option<&'a PortRow>,
+    /// The problems that the running daemon has found with the port.
     pub problems: Vec<&'a Problem>,
-    neighbors: Vec<&'a Neighbor>,
+    pub neighbors: Vec<&'a NeighborRow>,
 }
 
 impl Port {
-    pub fn examine(&self, around: &Surroundings<'_>, report: &mut Report) {
-        let (name, running) = (&self.name, around.running);
-        let row = running.and_then(|it| it.served.iter().find(|it| it.port == *name));
+    pub fn examine(&self, environment: &Environment<'_>, report: &mut Report) {
+        let name = &self.name;
+        let running = environment.running;
+        let row = running.and_then(|it| it.ports.iter().find(|it| it.port == *name));
         let Some(interface) = &self.interface else {
             return report.port(name, "interface").warning(
                 "there is no such interface, and the daemon waits for it",
@@ -60,15 +64,18 @@ impl Port {
         let driver = ethtool::driver(name).unwrap_or_else(|| "its driver".into());
         let present = PresentPort {
             name,
-            word: quoted(name),
+            quoted_name: quoted(name),
             role: self.role,
+            wanted_mtu: self.mtu,
+            clamps_mss: environment.clamps_mss,
+            host: &environment.host,
             interface,
-            related: RelatedDevices::of(interface, around.host.devices),
+            related: RelatedDevices::of(interface, environment.host.devices),
             queues: Queues::of(name, &driver, interface.kind.is_none()),
             driver,
             problems: problems.filter(|it| it.port.as_ref() == Some(name)).collect(),
-            served: row.filter(|it| it.xdp_mode.is_some()),
-            neighbors: neighbors.filter(|it| it.port == *name).collect(),
+            open: row.filter(|it| it.xdp_mode.is_some()),
+            neighbors: neighbors.filter(|it| it.port.as_ref() == Some(name)).collect(),
         };
         if interface.mac.is_none() {
             let check = report.port(name, "interface");
@@ -78,38 +85,40 @@ impl Port {
         present.driver(report);
         present.queues(report);
         present.offloads(report);
-        present.mtu(self.mtu, around, report);
-        present.program(around.is_kept, report);
+        present.mtu(report);
+        present.program(environment.is_kept, report);
         present.conflicts(report);
         present.neighbors(report);
     }
 }
 
 impl PresentPort<'_> {
-    fn link(&self, row: Option<&Served>, report: &mut Report) {
-        let (check, word) = (report.port(self.name, "interface"), &self.word);
+    fn link(&self, row: Option<&PortRow>, report: &mut Report) {
+        let check = report.port(self.name, "interface");
         match (self.interface.enabled, self.interface.carrier) {
-            _ if let Some(row) = row.filter(|it| it.state == "failed") => check.warning(
+            _ if let Some(row) = row.filter(|it| it.state == PortState::Failed) => check.warning(
                 format!("the daemon could not open it: {}", row.notes.join("; ")),
                 "mend that, and the daemon tries again",
             ),
             (true, true) => check.ok("it is up"),
             (true, false) => check.warning("it has no carrier", "check its cable and the far end"),
             (false, _) if row.is_none() => check.ok("it is down, and the daemon will set it up"),
-            (false, _) => {
-                check.warning("it has been set down", format!("ip link set dev {word} up"))
-            }
+            (false, _) => check.warning(
+                "it has been set down",
+                format!("ip link set dev {} up", self.quoted_name),
+            ),
         }
     }
 
     fn offloads(&self, report: &mut Report) {
-        let mut is_clean = !self.problems.iter().any(|it| it.check == "offloads");
+        let mut is_clean = !self.problems.iter().any(|it| it.check == ProblemKind::Offloads);
         for (device, needs_vlan_tags) in self.related.receivers(self.interface, self.role) {
             let harmful = dataplane::harmful_offloads(needs_vlan_tags);
             let on: Vec<&str> = harmful.filter(|it| ethtool::has_feature(&device, it)).collect();
-            let (check, list) = (report.port(self.name, "offloads"), on.join(", "));
+            let check = report.port(self.name, "offloads");
+            let list = on.join(", ");
             is_clean &= on.is_empty();
-            match self.served {
+            match self.open {
                 _ if on.is_empty() => {}
                 None => check.ok(format!("the daemon will turn off {list} on {device}")),
                 Some(_) => check.warning(
@@ -123,27 +132,13 @@ impl PresentPort<'_> {
         }
     }
 
-    fn mtu(&self, wanted: Wanted, around: &Surroundings<'_>, report: &mut Report) {
-        let check = MtuCheck {
-            host: &around.host,
-            interface: self.interface,
-            word: &self.word,
-            role: self.role,
-            wanted,
-            clamps_mss: around.clamps_mss,
-            served: self.served,
-            neighbors: &self.neighbors,
-        };
-        check.conclude(report.port(self.name, "mtu"));
-    }
-
     fn program(&self, is_kept: bool, report: &mut Report) {
-        // As an access port, so that the MTU has no say.
+        // The port is checked as an access port, so that its MTU does not matter.
         let usable = dataplane::check_usable(self.interface, Role::Access);
-        let (None, Err(error)) = (self.served, usable) else { return };
+        let (None, Err(error)) = (self.open, usable) else { return };
         let check = report.port(self.name, "program");
         if !error.is::<Busy>() {
-            check.error(error, format!("ip link set dev {} xdp off", self.word));
+            check.error(error, format!("ip link set dev {} xdp off", self.quoted_name));
         } else if is_kept {
             check.ok("the last daemon's is still forwarding");
         } else {
@@ -152,8 +147,8 @@ impl PresentPort<'_> {
     }
 
     fn conflicts(&self, report: &mut Report) {
-        // The daemon reports this of the ports that it has open.
-        if let (None, Some(master)) = (self.served, &self.related.master) {
+        // The daemon itself reports the master of a port that it has open.
+        if let (None, Some(master)) = (self.open, &self.related.master) {
             report.add(&Problem::of_master(self.name, master));
         }
         self.problems.iter().for_each(|problem| report.add(problem));
@@ -167,11 +162,13 @@ impl PresentPort<'_> {
     }
 
     fn neighbors(&self, report: &mut Report) {
-        for Neighbor { node_id, state, .. } in
-            self.neighbors.iter().filter(|it| it.state != "two-way")
-        {
+        for it in self.neighbors.iter().filter(|it| it.state != LinkState::TwoWay) {
             report.port(self.name, "neighbor").warning(
-                format!("the link to node {node_id} is {state}, and carries nothing"),
+                format!(
+                    "the link to node {} is {}, and carries nothing",
+                    it.node_id,
+                    word(&it.state)
+                ),
                 "compare `rbridge show neighbors` and `rbridge show counters` at both ends",
             );
         }

@@ -11,6 +11,7 @@ use ipnet::Ipv6Net;
 
 use crate::config::{Address, Number, Prefix, Route, RouteType};
 use crate::console::{Progress, print};
+use crate::rows::LoadedRow;
 use crate::socket::{self, Request};
 pub use file::read;
 
@@ -63,7 +64,8 @@ pub fn run(socket: &Path, command: RouteCommand) -> Result<()> {
 }
 
 fn load(socket: &Path, path: &Path, route: Route, mirror: bool) -> Result<()> {
-    let (started, progress) = (Instant::now(), Progress::on_terminal());
+    let started = Instant::now();
+    let progress = Progress::on_terminal();
     let send = || {
         let prefixes = read(path, |percent| {
             progress.show(&format!("reading {}: {percent}%", path.display()))
@@ -71,7 +73,7 @@ fn load(socket: &Path, path: &Path, route: Route, mirror: bool) -> Result<()> {
         let count = prefixes.len();
         progress.show(&format!("installing {count} routes"));
         let answer = socket::ask(socket, &Request::LoadRoutes { prefixes, route, mirror })?;
-        anyhow::Ok((count, answer.objects().first().and_then(|row| row["replaced"].as_u64())))
+        anyhow::Ok((count, answer.parse()?.pop().map(|row: LoadedRow| row.replaced)))
     };
     let result = send();
     drop(progress);

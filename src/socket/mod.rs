@@ -1,5 +1,5 @@
 //! The control socket. A client sends one request as JSON and closes its half;
-//! the daemon answers with a table or an error, or with a `stream`. Only `rbridge` itself speaks it.
+//! the daemon answers with a table or an error, or with a `stream`. Only `rbridge` itself uses this protocol.
 
 mod server;
 mod stream;
@@ -19,44 +19,41 @@ use crate::table::Table;
 pub use server::Server;
 pub use stream::{Item, Sink, Streamer, Subscription, Watch};
 
-const PATIENCE: Duration = Duration::from_secs(120);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(120);
 
-#[derive(Clone, Copy, Debug, ValueEnum, Serialize, Deserialize)]
-pub enum TableName {
-    /// This node's ID, and whether another has it
-    Status,
-    /// The ports, and which engine serves each
-    Ports,
-    /// The Rbridges heard on each port, and the quality of the links to them
-    #[value(alias = "neighbours")]
-    Neighbors,
-    /// Every other reachable Rbridge, and the way to it
-    Nodes,
-    /// Every link of the mesh
-    Topology,
-    /// Where each terminal is
-    Terminals,
-    /// Which terminal holds each IP address
-    Bindings,
-    /// The IPv6 routes
-    Routes,
-    /// The link-layer addresses of next hops and hosts on routed ports
-    NeighborCache,
-    /// How full the IPv6 lookup table is
-    Fib,
-    /// The multicast groups that each port and each other Rbridge wants
-    Groups,
-    /// Who sends the MLD queries on each port
-    Queriers,
-    /// Frames by port, engine and fate
-    Counters,
-    /// OSPF's neighbors, interfaces, database or routes
-    Ospf,
-    /// RIPng's routes, neighbors or interfaces
-    Ripng,
-    /// LOADng's routes and other sets
-    Loadng,
-}
+control::with_protocols!(($($name:ident $module:ident ($preference:literal, $help:literal),)*) => {
+    #[derive(Clone, Copy, Debug, ValueEnum, Serialize, Deserialize)]
+    pub enum TableName {
+        /// This node's ID, and whether another has it
+        Status,
+        /// The ports, and which engine serves each
+        Ports,
+        /// The Rbridges heard on each port, and the quality of the links to them
+        #[value(alias = "neighbours")]
+        Neighbors,
+        /// Every other reachable Rbridge, and the way to it
+        Nodes,
+        /// Every link of the mesh
+        Topology,
+        /// Where each terminal is
+        Terminals,
+        /// Which terminal holds each IP address
+        Bindings,
+        /// The IPv6 routes
+        Routes,
+        /// The link-layer addresses of next hops and hosts on routed ports
+        NeighborCache,
+        /// How full the IPv6 lookup table is
+        Fib,
+        /// The multicast groups that each port and each other Rbridge wants
+        Groups,
+        /// Who sends the MLD queries on each port
+        Queriers,
+        /// Frames by port, engine and fate
+        Counters,
+        $(#[value(help = $help)] $name,)*
+    }
+});
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
@@ -66,7 +63,7 @@ pub enum Request {
     Reload,
     /// What is wrong with the box and its ports, for `doctor`.
     Problems,
-    /// It is answered by a stream.
+    /// The answer is a stream.
     Watch(Watch),
     AddRoute(Route),
     DeleteRoutes(Vec<Prefix>),
@@ -103,14 +100,19 @@ fn connect(path: &Path) -> Result<UnixStream> {
 }
 
 fn send(mut stream: &UnixStream, request: &Request) -> Result<()> {
-    // A search takes as long as the daemon's settings say.
-    stream.set_read_timeout((!matches!(request, Request::Discover(_))).then_some(PATIENCE))?;
+    // A route discovery takes as long as the daemon's settings say.
+    stream
+        .set_read_timeout((!matches!(request, Request::Discover(_))).then_some(ANSWER_TIMEOUT))?;
     stream.write_all(&serde_json::to_vec(request)?)?;
     Ok(stream.shutdown(Shutdown::Write)?)
 }
 
+pub fn show(path: &Path, table: TableName) -> Result<Table> {
+    ask(path, &Request::Show(table, None))
+}
+
 pub fn ask(path: &Path, request: &Request) -> Result<Table> {
-    let (shown, mut stream) = (path.display(), connect(path)?);
+    let mut stream = connect(path)?;
     let mut exchange = || -> Result<Response> {
         send(&stream, request)?;
         let mut answer = Vec::new();
@@ -118,6 +120,6 @@ pub fn ask(path: &Path, request: &Request) -> Result<Table> {
         Ok(serde_json::from_slice(&answer)?)
     };
     exchange()
-        .with_context(|| format!("the daemon at {shown} did not answer"))?
+        .with_context(|| format!("the daemon at {} did not answer", path.display()))?
         .map_err(|error| anyhow!(error))
 }

@@ -1,16 +1,23 @@
-//! The tables of `rbridge show loadng`.
+//! The tables of `rbridge show loadng`, and the answer to `rbridge loadng discover`.
 
-use anyhow::Result;
+use std::net::Ipv6Addr;
+use std::time::Instant;
+
+use anyhow::{Context, Result, bail};
 use clap::ValueEnum;
+use control::Outcome;
 use control::loadng::{Loadng, RouteView};
-use serde_json::{Value, json};
+use ipnet::Ipv6Net;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use wire::loadng::Metric;
 
+use crate::config::Address;
 use crate::daemon::Daemon;
 use crate::table::Table;
 
 #[derive(Clone, ValueEnum)]
-enum LoadngTable {
+pub enum Part {
     Routes,
     Blacklist,
     Pending,
@@ -19,95 +26,136 @@ enum LoadngTable {
     Counters,
 }
 
-impl Daemon {
-    pub(super) fn show_loadng(&self, part: Option<&str>) -> Result<Table> {
-        match super::part(part)? {
-            LoadngTable::Routes => self.show_loadng_routes(),
-            LoadngTable::Blacklist => self.show_loadng_blacklist(),
-            LoadngTable::Pending => self.show_loadng_pending(),
-            LoadngTable::Destinations => self.show_loadng_destinations(),
-            LoadngTable::Searches => self.show_loadng_searches(),
-            LoadngTable::Counters => self.show_loadng_counters(),
+#[derive(Serialize, Deserialize)]
+struct RouteRow {
+    destination: Ipv6Addr,
+    next_hop: Ipv6Addr,
+    port: Option<String>,
+    hops: u8,
+    metric_type: String,
+    /// A whole number, unless the metric is additive.
+    metric: Value,
+    sequence: Option<u16>,
+    bidirectional: bool,
+    expires_s: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+struct BlacklistRow {
+    neighbor: Ipv6Addr,
+    port: Option<String>,
+    expires_s: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+struct PendingRow {
+    next_hop: Ipv6Addr,
+    port: Option<String>,
+    originator: Ipv6Addr,
+    sequence: u16,
+    expires_ms: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+struct DestinationRow {
+    prefix: Ipv6Net,
+    port: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct DiscoveryRow {
+    destination: Ipv6Addr,
+    originator: Ipv6Addr,
+    rreqs: u16,
+}
+
+#[derive(Serialize, Deserialize)]
+struct CounterRow {
+    port: Option<String>,
+    counter: String,
+    count: u64,
+}
+
+pub fn show(daemon: &Daemon, part: Part) -> Result<Table> {
+    let loadng = &daemon.protocols.loadng;
+    let name = |port: fib::PortId| daemon.port_name(port);
+    Ok(match part {
+        Part::Routes => route_table(daemon, loadng.view(Loadng::routes)?),
+        Part::Blacklist => {
+            Table::of(loadng.view(Loadng::blacklisted)?.into_iter().map(|(hop, left)| {
+                BlacklistRow { neighbor: hop.1, port: name(hop.0), expires_s: left.as_secs() }
+            }))
         }
-    }
+        Part::Pending => {
+            Table::of(loadng.view(Loadng::pending_acks)?.iter().map(|it| PendingRow {
+                next_hop: it.hop.1,
+                port: name(it.hop.0),
+                originator: it.originator,
+                sequence: it.sequence,
+                expires_ms: it.expires_in.as_millis() as u64,
+            }))
+        }
+        Part::Destinations => {
+            let all = loadng.view(|it, _| it.destinations())?.into_iter();
+            Table::of(
+                all.map(|(prefix, port)| DestinationRow { prefix, port: port.and_then(name) }),
+            )
+        }
+        Part::Searches => {
+            Table::of(loadng.view(|it, _| it.searches())?.iter().map(|it| DiscoveryRow {
+                destination: it.destination,
+                originator: it.originator,
+                rreqs: it.requests,
+            }))
+        }
+        Part::Counters => Table::of(loadng.view(|it, _| it.counters())?.into_iter().map(
+            |(port, counter, count)| CounterRow {
+                port: port.and_then(name),
+                counter: counter.to_string(),
+                count,
+            },
+        )),
+    })
+}
 
-    fn show_loadng_routes(&self) -> Result<Table> {
-        Ok(self.loadng_route_table(self.protocols.loadng.view(Loadng::routes)?))
-    }
+fn route_table(daemon: &Daemon, routes: Vec<RouteView>) -> Table {
+    Table::of(routes.into_iter().map(|it| {
+        let (metric_type, metric): (&str, Value) = match it.metric {
+            Metric::HopCount => ("hop-count", it.hop_count.into()),
+            Metric::Additive(sum) => ("additive", sum.into()),
+            Metric::WeakLinks(count) => ("weak-links", count.into()),
+        };
+        RouteRow {
+            destination: it.destination,
+            next_hop: it.hop.1,
+            port: daemon.port_name(it.hop.0),
+            hops: it.hop_count,
+            metric_type: metric_type.into(),
+            metric,
+            sequence: it.sequence,
+            bidirectional: it.bidirectional,
+            expires_s: it.expires_in.as_secs(),
+        }
+    }))
+}
 
-    pub(in crate::daemon) fn loadng_route_table(&self, routes: Vec<RouteView>) -> Table {
-        let rows = routes.into_iter().map(|it| {
-            let (kind, metric) = match it.metric {
-                Metric::HopCount => ("hop-count", json!(it.hop_count)),
-                Metric::Additive(sum) => ("additive", json!(sum)),
-                Metric::WeakLinks(count) => ("weak-links", json!(count)),
-            };
-            [
-                json!(it.destination),
-                json!(it.hop.1),
-                self.port_name(it.hop.0),
-                json!(it.hop_count),
-                json!(kind),
-                metric,
-                json!(it.sequence),
-                json!(it.bidirectional),
-                json!(it.expires_in.as_secs()),
-            ]
-        });
-        let columns = [
-            "destination",
-            "next_hop",
-            "port",
-            "hops",
-            "metric_type",
-            "metric",
-            "sequence",
-            "bidirectional",
-            "expires_s",
-        ];
-        Table::new(columns, rows)
-    }
-
-    fn show_loadng_blacklist(&self) -> Result<Table> {
-        let rows = self.protocols.loadng.view(Loadng::blacklisted)?.into_iter().map(
-            |((port, address), left)| [json!(address), self.port_name(port), json!(left.as_secs())],
-        );
-        Ok(Table::new(["neighbor", "port", "expires_s"], rows))
-    }
-
-    fn show_loadng_pending(&self) -> Result<Table> {
-        let rows = self.protocols.loadng.view(Loadng::pending_acks)?.into_iter().map(|it| {
-            [
-                json!(it.hop.1),
-                self.port_name(it.hop.0),
-                json!(it.originator),
-                json!(it.sequence),
-                json!(it.expires_in.as_millis()),
-            ]
-        });
-        Ok(Table::new(["next_hop", "port", "originator", "sequence", "expires_ms"], rows))
-    }
-
-    fn show_loadng_destinations(&self) -> Result<Table> {
-        let rows = self.protocols.loadng.view(|loadng, _| loadng.destinations())?.into_iter().map(
-            |(prefix, port)| [json!(prefix), port.map_or(Value::Null, |port| self.port_name(port))],
-        );
-        Ok(Table::new(["prefix", "port"], rows))
-    }
-
-    fn show_loadng_searches(&self) -> Result<Table> {
-        let searches = self.protocols.loadng.view(|loadng, _| loadng.searches())?.into_iter();
-        let rows =
-            searches.map(|it| [json!(it.destination), json!(it.originator), json!(it.requests)]);
-        Ok(Table::new(["destination", "originator", "rreqs"], rows))
-    }
-
-    fn show_loadng_counters(&self) -> Result<Table> {
-        let counters = self.protocols.loadng.view(|loadng, _| loadng.counters())?.into_iter();
-        let rows = counters.map(|(port, counter, count)| {
-            let port = port.map_or(Value::Null, |port| self.port_name(port));
-            [port, json!(counter.to_string()), json!(count)]
-        });
-        Ok(Table::new(["port", "counter", "count"], rows))
+impl Daemon {
+    /// Runs a route discovery, and returns the route that it found.
+    pub(in crate::daemon) fn discover(&self, Address(address): Address) -> Result<Table> {
+        let started = self.protocols.loadng.call(move |driver| {
+            let result = driver.protocol.discover(Instant::now(), address);
+            result.map(|()| driver.await_discovery(address))
+        })?;
+        let outcome = started.with_context(|| format!("cannot look for {address}"))?;
+        let outcome = outcome.and_then(|it| it.recv().ok()).context("LOADng has stopped")?;
+        if let Outcome::Unanswered { requests } = outcome {
+            bail!(
+                "found no route to {address}: nobody answered {requests} RREQs; \
+                 see `rbridge show loadng counters` here and at the neighbours"
+            );
+        }
+        let mut routes = self.protocols.loadng.view(Loadng::routes)?;
+        routes.retain(|it| it.destination == address && it.bidirectional);
+        Ok(route_table(self, routes))
     }
 }

@@ -5,13 +5,15 @@ use std::net::Ipv4Addr;
 use anyhow::Result;
 use clap::ValueEnum;
 use control::ospf::{NeighborState, Ospf, RouteKind, Scope};
-use serde_json::{Value, json};
+use ipnet::Ipv6Net;
+use serde::{Deserialize, Serialize};
 
 use crate::daemon::Daemon;
+use crate::rows::{NextHop, OspfNeighborRow};
 use crate::table::Table;
 
 #[derive(Clone, ValueEnum)]
-enum OspfTable {
+pub enum Part {
     #[value(alias = "neighbours")]
     Neighbors,
     Interfaces,
@@ -19,114 +21,108 @@ enum OspfTable {
     Routes,
 }
 
-fn text(value: impl ToString) -> Value {
-    json!(value.to_string())
+#[derive(Serialize, Deserialize)]
+struct InterfaceRow {
+    port: String,
+    router_id: String,
+    area: String,
+    state: String,
+    cost: u16,
+    dr: Option<String>,
+    bdr: Option<String>,
+    neighbors: usize,
+    malformed: u64,
+    rejected: u64,
+    over_limit: u64,
+    note: Option<String>,
 }
 
-impl Daemon {
-    pub(super) fn show_ospf(&self, part: Option<&str>) -> Result<Table> {
-        match super::part(part)? {
-            OspfTable::Neighbors => self.show_ospf_neighbors(),
-            OspfTable::Interfaces => self.show_ospf_interfaces(),
-            OspfTable::Database => self.show_ospf_database(),
-            OspfTable::Routes => self.show_ospf_routes(),
+#[derive(Serialize, Deserialize)]
+struct LsaRow {
+    scope: String,
+    within: Option<String>,
+    r#type: String,
+    id: Ipv4Addr,
+    router_id: String,
+    sequence: String,
+    age_s: u16,
+    checksum: String,
+}
+
+#[derive(Serialize, Deserialize)]
+struct RouteRow {
+    prefix: Ipv6Net,
+    r#type: String,
+    area: Option<String>,
+    cost: u32,
+    type_2_cost: Option<u32>,
+    tag: Option<u32>,
+    next_hops: Vec<NextHop>,
+}
+
+pub fn show(daemon: &Daemon, part: Part) -> Result<Table> {
+    let ospf = &daemon.protocols.ospf;
+    Ok(match part {
+        Part::Neighbors => {
+            Table::of(ospf.view(Ospf::neighbors)?.into_iter().map(|it| OspfNeighborRow {
+                router_id: it.router.to_string(),
+                port: it.interface,
+                address: it.address,
+                state: it.state.map_or("rejected", NeighborState::name).into(),
+                priority: it.priority,
+                expires_s: it.expires_in.map(|left| left.as_secs()),
+                unacked: it.unacknowledged,
+                note: it.note,
+            }))
         }
-    }
-
-    fn show_ospf_neighbors(&self) -> Result<Table> {
-        let rows = self.protocols.ospf.view(Ospf::neighbors)?.into_iter().map(|it| {
-            [
-                text(it.router),
-                json!(it.interface),
-                json!(it.address),
-                json!(it.state.map_or("rejected", NeighborState::name)),
-                json!(it.priority),
-                json!(it.expires_in.map(|left| left.as_secs())),
-                json!(it.unacknowledged),
-                json!(it.note),
-            ]
-        });
-        let columns =
-            ["router_id", "port", "address", "state", "priority", "expires_s", "unacked", "note"];
-        Ok(Table::new(columns, rows))
-    }
-
-    fn show_ospf_interfaces(&self) -> Result<Table> {
-        let (own, interfaces) =
-            self.protocols.ospf.view(|ospf, _| (ospf.router_id(), ospf.interfaces()))?;
-        let rows = interfaces.into_iter().map(|it| {
-            [
-                json!(it.name),
-                text(own),
-                text(it.area),
-                json!(it.state.name()),
-                json!(it.cost),
-                json!(it.designated.map(text)),
-                json!(it.backup.map(text)),
-                json!(it.neighbors),
-                json!(it.counters.malformed),
-                json!(it.counters.rejected),
-                json!(it.counters.over_limit),
-                json!(it.note),
-            ]
-        });
-        let columns = [
-            "port",
-            "router_id",
-            "area",
-            "state",
-            "cost",
-            "dr",
-            "bdr",
-            "neighbors",
-            "malformed",
-            "rejected",
-            "over_limit",
-            "note",
-        ];
-        Ok(Table::new(columns, rows))
-    }
-
-    fn show_ospf_database(&self) -> Result<Table> {
-        let (interfaces, lsas) =
-            self.protocols.ospf.view(|ospf, now| (ospf.interfaces(), ospf.database(now)))?;
-        let rows = lsas.into_iter().map(|it| {
-            let (scope, within) = match it.scope {
-                Scope::Link(id) => {
-                    ("link", json!(interfaces.iter().find(|it| it.id == id).map(|it| &it.name)))
+        Part::Interfaces => {
+            let (own, interfaces) = ospf.view(|it, _| (it.router_id(), it.interfaces()))?;
+            Table::of(interfaces.into_iter().map(|it| InterfaceRow {
+                port: it.name,
+                router_id: own.to_string(),
+                area: it.area.to_string(),
+                state: it.state.name().into(),
+                cost: it.cost,
+                dr: it.designated.map(|id| id.to_string()),
+                bdr: it.backup.map(|id| id.to_string()),
+                neighbors: it.neighbors,
+                malformed: it.counters.malformed,
+                rejected: it.counters.rejected,
+                over_limit: it.counters.over_limit,
+                note: it.note.map(String::from),
+            }))
+        }
+        Part::Database => {
+            let (interfaces, lsas) = ospf.view(|it, now| (it.interfaces(), it.database(now)))?;
+            let name_of = |id: u32| Some(interfaces.iter().find(|it| it.id == id)?.name.clone());
+            Table::of(lsas.into_iter().map(|it| {
+                let (scope, within) = match it.scope {
+                    Scope::Link(id) => ("link", name_of(id)),
+                    Scope::Area(area) => ("area", Some(area.to_string())),
+                    Scope::System => ("as", None),
+                };
+                LsaRow {
+                    scope: scope.into(),
+                    within,
+                    r#type: it.header.key.kind.to_string(),
+                    id: it.header.key.id.into(),
+                    router_id: it.header.key.router.to_string(),
+                    sequence: format!("{:08x}", it.header.sequence),
+                    age_s: it.header.age,
+                    checksum: format!("{:04x}", it.header.checksum),
                 }
-                Scope::Area(area) => ("area", text(area)),
-                Scope::System => ("as", Value::Null),
-            };
-            [
-                json!(scope),
-                within,
-                text(it.header.key.kind),
-                text(Ipv4Addr::from(it.header.key.id)),
-                text(it.header.key.router),
-                json!(format!("{:08x}", it.header.sequence)),
-                json!(it.header.age),
-                json!(format!("{:04x}", it.header.checksum)),
-            ]
-        });
-        let columns =
-            ["scope", "within", "type", "id", "router_id", "sequence", "age_s", "checksum"];
-        Ok(Table::new(columns, rows))
-    }
-
-    fn show_ospf_routes(&self) -> Result<Table> {
-        let rows =
-            self.protocols.ospf.view(|ospf, _| ospf.routes())?.into_iter().map(|(prefix, it)| {
-                [
-                    text(prefix),
-                    json!(it.kind.name()),
-                    json!((it.kind < RouteKind::External1).then(|| text(it.area))),
-                    json!(it.cost),
-                    json!((it.kind == RouteKind::External2).then_some(it.type_2_cost)),
-                    json!((it.tag != 0).then_some(it.tag)),
-                    self.next_hops(&it.paths),
-                ]
-            });
-        Ok(Table::new(["prefix", "type", "area", "cost", "type_2_cost", "tag", "next_hops"], rows))
-    }
+            }))
+        }
+        Part::Routes => {
+            Table::of(ospf.view(|it, _| it.routes())?.into_iter().map(|(prefix, it)| RouteRow {
+                prefix,
+                r#type: it.kind.name().into(),
+                area: (it.kind < RouteKind::External1).then(|| it.area.to_string()),
+                cost: it.cost,
+                type_2_cost: (it.kind == RouteKind::External2).then_some(it.type_2_cost),
+                tag: (it.tag != 0).then_some(it.tag),
+                next_hops: daemon.next_hops(&it.paths),
+            }))
+        }
+    })
 }

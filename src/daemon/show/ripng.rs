@@ -1,91 +1,96 @@
 //! The tables of `rbridge show ripng`.
 
+use std::net::Ipv6Addr;
+
 use anyhow::Result;
 use clap::ValueEnum;
 use control::ripng::Ripng;
-use serde_json::json;
+use ipnet::Ipv6Net;
+use serde::{Deserialize, Serialize};
 
 use crate::daemon::Daemon;
 use crate::table::Table;
 
 #[derive(Clone, ValueEnum)]
-enum RipngTable {
+pub enum Part {
     Routes,
     #[value(alias = "neighbours")]
     Neighbors,
     Interfaces,
 }
 
-impl Daemon {
-    pub(super) fn show_ripng(&self, part: Option<&str>) -> Result<Table> {
-        match super::part(part)? {
-            RipngTable::Routes => self.show_ripng_routes(),
-            RipngTable::Neighbors => self.show_ripng_neighbors(),
-            RipngTable::Interfaces => self.show_ripng_interfaces(),
+#[derive(Serialize, Deserialize)]
+struct RouteRow {
+    prefix: Ipv6Net,
+    source: String,
+    state: String,
+    metric: u8,
+    tag: u16,
+    via: Option<Ipv6Addr>,
+    port: Option<String>,
+    from: Option<Ipv6Addr>,
+    expires_s: Option<u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct NeighborRow {
+    address: Ipv6Addr,
+    port: Option<String>,
+    routes: usize,
+    silent_s: u64,
+    note: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct InterfaceRow {
+    port: Option<String>,
+    state: String,
+    address: Option<Ipv6Addr>,
+    cost: u8,
+    neighbors: usize,
+    sent: u64,
+    received: u64,
+    malformed: u64,
+    rejected: u64,
+    bad_entries: u64,
+    over_limit: u64,
+}
+
+pub fn show(daemon: &Daemon, part: Part) -> Result<Table> {
+    let ripng = &daemon.protocols.ripng;
+    Ok(match part {
+        Part::Routes => Table::of(ripng.view(Ripng::routes)?.into_iter().map(|it| RouteRow {
+            prefix: it.prefix,
+            source: it.origin.into(),
+            state: it.state.into(),
+            metric: it.metric,
+            tag: it.tag,
+            via: it.next_hop,
+            port: it.port.and_then(|port| daemon.port_name(port)),
+            from: it.sender,
+            expires_s: it.expires_in.map(|left| left.as_secs()),
+        })),
+        Part::Neighbors => Table::of(ripng.view(Ripng::neighbors)?.iter().map(|it| NeighborRow {
+            address: it.address,
+            port: daemon.port_name(it.port),
+            routes: it.routes,
+            silent_s: it.silent_for.as_secs(),
+            note: it.note.map(String::from),
+        })),
+        Part::Interfaces => {
+            Table::of(ripng.view(Ripng::interfaces)?.iter().map(|it| InterfaceRow {
+                port: daemon.port_name(it.port),
+                state: it.state.into(),
+                address: it.source,
+                cost: it.cost,
+                neighbors: it.neighbors,
+                sent: it.counters.sent,
+                received: it.counters.received,
+                malformed: it.counters.malformed,
+                rejected: it.counters.rejected,
+                bad_entries: it.counters.bad_entries,
+                over_limit: it.counters.over_limit,
+            }))
         }
-    }
-
-    fn show_ripng_routes(&self) -> Result<Table> {
-        let rows = self.protocols.ripng.view(Ripng::routes)?.into_iter().map(|it| {
-            [
-                json!(it.prefix),
-                json!(it.origin),
-                json!(it.state),
-                json!(it.metric),
-                json!(it.tag),
-                json!(it.next_hop),
-                json!(it.port.map(|port| self.port_name(port))),
-                json!(it.sender),
-                json!(it.expires_in.map(|left| left.as_secs())),
-            ]
-        });
-        let columns =
-            ["prefix", "source", "state", "metric", "tag", "via", "port", "from", "expires_s"];
-        Ok(Table::new(columns, rows))
-    }
-
-    fn show_ripng_neighbors(&self) -> Result<Table> {
-        let rows = self.protocols.ripng.view(Ripng::neighbors)?.into_iter().map(|it| {
-            [
-                json!(it.address),
-                json!(self.port_name(it.port)),
-                json!(it.routes),
-                json!(it.silent_for.as_secs()),
-                json!(it.note),
-            ]
-        });
-        Ok(Table::new(["address", "port", "routes", "silent_s", "note"], rows))
-    }
-
-    fn show_ripng_interfaces(&self) -> Result<Table> {
-        let rows = self.protocols.ripng.view(Ripng::interfaces)?.into_iter().map(|it| {
-            [
-                json!(self.port_name(it.port)),
-                json!(it.state),
-                json!(it.source),
-                json!(it.cost),
-                json!(it.neighbors),
-                json!(it.counters.sent),
-                json!(it.counters.received),
-                json!(it.counters.malformed),
-                json!(it.counters.rejected),
-                json!(it.counters.bad_entries),
-                json!(it.counters.over_limit),
-            ]
-        });
-        let columns = [
-            "port",
-            "state",
-            "address",
-            "cost",
-            "neighbors",
-            "sent",
-            "received",
-            "malformed",
-            "rejected",
-            "bad_entries",
-            "over_limit",
-        ];
-        Ok(Table::new(columns, rows))
-    }
+    })
 }
