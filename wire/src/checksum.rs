@@ -32,7 +32,7 @@ impl Sum {
         u16::from_be(sum as u16)
     }
 
-    /// The value of a checksum field. It is 0 for data that holds its right checksum.
+    /// The value for a checksum field. The result is 0 if the data already has a correct checksum.
     #[inline]
     pub fn checksum(self) -> u16 {
         !self.folded()

@@ -45,7 +45,7 @@ struct Layout {
 pub struct Lease {
     pub client: Mac,
     pub address: Ipv4Addr,
-    /// How long the client now holds the address. 0 after a RELEASE or a DECLINE.
+    /// How long the client now holds the address, or 0 after a RELEASE or a DECLINE.
     pub seconds: u32,
 }
 

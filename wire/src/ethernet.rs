@@ -59,16 +59,16 @@ impl Header {
     }
 }
 
-/// A frame, seen through its tags.
+/// A frame, parsed past its VLAN tags.
 #[derive(Clone, Copy, Debug)]
 pub struct Ethernet<'a> {
     pub destination: Mac,
     pub source: Mac,
-    /// From the outermost tag.
+    /// The VLAN of the outermost tag.
     pub vlan: Vlan,
     /// The 802.1p priority of the outermost tag, or 0.
     pub priority: u8,
-    /// There is a service tag or a second tag, so `vlan` does not say all.
+    /// The frame has a service tag or a second tag, so `vlan` alone does not identify its VLAN.
     pub stacked: bool,
     pub ether_type: u16,
     pub header_len: usize,
@@ -106,14 +106,14 @@ impl<'a> Ethernet<'a> {
         Ok(this)
     }
 
-    /// The MTU that a port needs to send this frame. One tag rides free, as in Linux.
+    /// The MTU that a port needs to send this frame. As in Linux, the first tag does not count.
     #[inline]
     pub fn required_mtu(&self) -> usize {
         self.payload.len() + self.header_len.saturating_sub(HEADER_LEN + TAG_LEN)
     }
 }
 
-/// Where a frame that this node makes goes.
+/// The addresses and the VLAN of a frame that this node builds.
 #[derive(Clone, Copy, Debug)]
 pub struct Envelope {
     pub destination: Mac,

@@ -36,7 +36,8 @@ impl Error {
     }
 }
 
-/// False if the packet is itself an error or a Redirect, behind whatever extension headers (2.4 e).
+/// Whether an error may be sent about a packet. It may not if the packet is itself an error or a
+/// Redirect, even behind extension headers (2.4 e).
 pub fn may_cause_error(mut next_header: u8, mut payload: &[u8]) -> bool {
     loop {
         let len = match (next_header, payload) {

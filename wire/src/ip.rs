@@ -23,7 +23,7 @@ pub const IPV4_HEADER_LEN: usize = 20;
 pub const IPV6_HEADER_LEN: usize = 40;
 pub const UDP_HEADER_LEN: usize = 8;
 pub const TCP_HEADER_LEN: usize = 20;
-/// Every IPv6 link takes this much (RFC 8200, 5).
+/// The MTU that every IPv6 link must support (RFC 8200, 5).
 pub const IPV6_MIN_MTU: u16 = 1280;
 
 #[derive(FromBytes)]
@@ -51,7 +51,7 @@ pub struct Ipv6Header {
 }
 
 impl Ipv6Header {
-    /// Of a packet that this node makes.
+    /// The header of a packet that this node builds.
     pub(crate) fn new(path: Path, next_header: u8, payload_len: usize) -> Self {
         Self {
             version_and_flow: (6 << 28).into(),
@@ -63,7 +63,7 @@ impl Ipv6Header {
         }
     }
 
-    /// Readies an untagged frame, whose hop limit is above 1, for its next hop.
+    /// Sets the MAC addresses of an untagged frame and lowers its hop limit, which must be above 1.
     #[inline]
     pub fn forward(frame: &mut [u8], destination: Mac, source: Mac) {
         frame[..6].copy_from_slice(&destination.0);
@@ -71,7 +71,7 @@ impl Ipv6Header {
         frame[ethernet::HEADER_LEN + std::mem::offset_of!(Self, hop_limit)] -= 1;
     }
 
-    /// The top three bits of its DSCP.
+    /// The traffic class: the top three bits of the DSCP.
     #[inline]
     pub fn class(&self) -> TrafficClass {
         TrafficClass::from_bits((self.version_and_flow.get() >> 25) as u8)
@@ -92,7 +92,8 @@ impl Ipv6Header {
     }
 }
 
-/// The checksum of what IPv6 carries (RFC 8200, 8.1). It is 0 for a payload that holds its right one.
+/// The upper-layer checksum of IPv6 (RFC 8200, 8.1). The result is 0 if `payload` already has a
+/// correct checksum.
 pub(crate) fn v6_checksum(
     source: Ipv6Addr,
     destination: Ipv6Addr,
@@ -103,13 +104,13 @@ pub(crate) fn v6_checksum(
     addresses.word(protocol.into()).word(payload.len() as u16).bytes(payload).checksum()
 }
 
-/// A packet of either version.
+/// An IPv4 or IPv6 packet.
 #[derive(Clone, Copy, Debug)]
 pub struct Ip<'a> {
     /// The source and then the destination: 8 bytes or 32.
     addresses: &'a [u8],
     pub hop_limit: u8,
-    /// What follows the options. It is [`FRAGMENT`] for a fragment of either version.
+    /// The protocol after any options headers, or [`FRAGMENT`] for a fragment of either version.
     pub protocol: u8,
     /// Where `payload` starts.
     pub header_len: usize,
@@ -192,7 +193,7 @@ impl<'a> Ip<'a> {
         (self.protocol == UDP).then_some((port.get(), data))
     }
 
-    /// Where in `payload` the checksum is, if it starts with a whole TCP or UDP header.
+    /// The checksum's offset in `payload`, if `payload` starts with a whole TCP or UDP header.
     #[inline]
     pub fn checksum_offset(&self) -> Option<usize> {
         match self.protocol {

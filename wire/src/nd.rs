@@ -138,7 +138,7 @@ fn target(body: &[u8]) -> Result<(Ipv6Addr, &[u8]), Malformed> {
     Ok((target, options))
 }
 
-/// Checks every option, and returns the address in the one of type `wanted`.
+/// Checks every option, and returns the MAC address in the option of type `wanted`.
 fn option(mut options: &[u8], wanted: u8) -> Result<Option<Mac>, Malformed> {
     let mut found = None;
     while !options.is_empty() {

@@ -11,7 +11,7 @@ pub struct NodeId(u32);
 impl NodeId {
     /// The highest ID. The 16 labels above it are reserved.
     pub const MAX: u32 = 0xf_ffef;
-    /// MPLS gives the labels below this a meaning, so they are never derived.
+    /// MPLS reserves the labels below this, so they are never derived.
     pub const FIRST_DERIVED: u32 = 16;
     const AGENT_PREFIX: [u8; 3] = [0x02, b'W', b'M'];
 
@@ -46,7 +46,8 @@ impl NodeId {
         mac
     }
 
-    /// The same for a node whose ID is derived from `mac`, and so may turn out to be another's.
+    /// The host's address on a node whose ID is derived from `mac`. It does not use the ID, which
+    /// may collide with another node's.
     pub fn derive_host_mac(mac: Mac) -> Mac {
         let [a, b, c, d, e, ..] = fnv1a(mac.0).to_le_bytes();
         Mac([0x06, a, b, c, d, e])

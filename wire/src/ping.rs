@@ -7,9 +7,9 @@ use crate::{Malformed, split};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Request = 1,
-    /// From the request's egress node.
+    /// The answer of the request's egress node.
     Reply = 2,
-    /// From the node at which its TTL ran out.
+    /// The answer of the node at which the request's TTL ran out.
     Expired = 3,
 }
 
@@ -18,7 +18,7 @@ pub struct Ping {
     pub kind: Kind,
     /// In an answer, the TTL with which the request arrived.
     pub ttl: u8,
-    /// Chosen by the sender, and returned.
+    /// An ID that the sender chooses, and that the answer repeats.
     pub id: u32,
 }
 

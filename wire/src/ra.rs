@@ -16,7 +16,7 @@ const OTHER_FLAG: u8 = 0x40;
 const ON_LINK_FLAG: u8 = 0x80;
 const AUTONOMOUS_FLAG: u8 = 0x40;
 
-/// Lifetimes are in seconds.
+/// The contents of a Router Advertisement. Lifetimes are in seconds.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Advertisement {
     pub hop_limit: u8,
@@ -39,7 +39,8 @@ pub struct Prefix {
 }
 
 impl Advertisement {
-    /// With no more prefixes and DNS servers than these, it fits the minimum MTU.
+    /// With no more prefixes and DNS servers than these limits, an advertisement fits the minimum
+    /// MTU.
     pub const MAX_PREFIXES: usize = 32;
     pub const MAX_DNS_SERVERS: usize = 8;
 

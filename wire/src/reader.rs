@@ -26,7 +26,7 @@ impl<'a> Reader<'a> {
         self.array().map(u32::from_be_bytes)
     }
 
-    /// Items up to the end.
+    /// Reads items until no bytes are left.
     pub fn all<T>(
         &mut self,
         mut item: impl FnMut(&mut Self) -> Result<T, Malformed>,

@@ -9,7 +9,7 @@ use crate::{Malformed, require, split};
 
 pub const PORT: u16 = 521;
 pub const ALL_RIP_ROUTERS: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 9);
-/// The metric of what cannot be reached.
+/// The metric of an unreachable destination.
 pub const INFINITY: u8 = 16;
 
 const VERSION: u8 = 1;
@@ -23,7 +23,7 @@ pub enum Command {
     Response = 2,
 }
 
-/// A route table entry, as it came. One that is bad does not spoil its packet (2.4.2).
+/// A route table entry, not yet validated. A bad entry does not invalidate its packet (2.4.2).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Entry {
     pub address: Ipv6Addr,
@@ -33,7 +33,7 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// Alone in a request, it asks for every route (2.4.1).
+    /// The entry that asks for every route, when it is the only one in a request (2.4.1).
     pub const WHOLE_TABLE: Self =
         Self { address: Ipv6Addr::UNSPECIFIED, tag: 0, prefix_len: 0, metric: INFINITY };
 
@@ -41,7 +41,8 @@ impl Entry {
         Self { address: prefix.addr(), tag, prefix_len: prefix.prefix_len(), metric }
     }
 
-    /// It applies to the entries after it. `None` stands for the sender (2.1.1).
+    /// A next-hop entry, which applies to the entries after it. `None` stands for the sender
+    /// (2.1.1).
     pub fn next_hop(address: Option<Ipv6Addr>) -> Self {
         let address = address.unwrap_or(Ipv6Addr::UNSPECIFIED);
         Self { address, tag: 0, prefix_len: 0, metric: NEXT_HOP }
@@ -51,7 +52,7 @@ impl Entry {
         self.metric == NEXT_HOP
     }
 
-    /// Without the bits past its length, so any of length 0 is the default route (2.2).
+    /// The prefix with its host bits cleared, so any prefix of length 0 is the default route (2.2).
     pub fn prefix(&self) -> Result<Ipv6Net, Malformed> {
         Ipv6Net::new(self.address, self.prefix_len).map(|it| it.trunc()).map_err(|_| Malformed)
     }
@@ -64,12 +65,12 @@ pub struct Packet {
 }
 
 impl Packet {
-    /// How many entries fit one.
+    /// How many entries fit in one packet.
     pub fn capacity(mtu: u16) -> usize {
         usize::from(mtu).saturating_sub(IPV6_HEADER_LEN + UDP_HEADER_LEN + HEADER_LEN) / ENTRY_LEN
     }
 
-    /// A later version is read as this one (RFC 1058, 3.4).
+    /// Parses a packet. A later version is read as version 1 (RFC 1058, 3.4).
     pub fn parse(payload: &[u8]) -> Result<Self, Malformed> {
         let ([command, version, _, _], body) = split::<[u8; HEADER_LEN]>(payload)?;
         let mut commands = [Command::Request, Command::Response].into_iter();

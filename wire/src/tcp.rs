@@ -10,9 +10,9 @@ const CHECKSUM_AT: usize = 16;
 const END_OF_OPTIONS: u8 = 0;
 const NO_OPERATION: u8 = 1;
 const MSS: u8 = 2;
-/// RFC 2385.
+/// The TCP MD5 Signature option (RFC 2385).
 const MD5_SIGNATURE: u8 = 19;
-/// RFC 5925.
+/// The TCP Authentication Option (RFC 5925).
 const AUTHENTICATION: u8 = 29;
 
 /// Where the TCP header starts, if the frame is a SYN that directly follows a plain IP header.
@@ -53,7 +53,8 @@ pub fn clamp_mss(frame: &mut [u8], start: usize, longest_frame: usize) -> bool {
 /// The offset of the MSS value. `None` if there is none, or the options are signed or malformed.
 fn find_mss(segment: &[u8]) -> Option<usize> {
     let header = segment.get(..usize::from(segment.get(12)? >> 4) * 4)?;
-    let (mut at, mut found) = (TCP_HEADER_LEN, None);
+    let mut at = TCP_HEADER_LEN;
+    let mut found = None;
     while let Some(&[kind, len]) = header.get(at..at + 2) {
         let len = usize::from(len);
         match kind {

@@ -42,9 +42,10 @@ pub struct Tunnel {
     pub ttl: u8,
     pub class: TrafficClass,
     pub ingress: NodeId,
-    /// The same for all frames of one flow, so that they take one of several equal paths.
+    /// The flow hash. It is the same for all frames of one flow, so that they take the same
+    /// equal-cost path.
     pub flow: u8,
-    /// It carries a message between Rbridges, and no terminal's frame.
+    /// The tunnel carries a ping between Rbridges, and not a terminal's frame.
     pub ping: bool,
     /// The egress node should snoop on this frame as well as deliver it.
     pub inspect: bool,
@@ -135,7 +136,7 @@ impl Tunnel {
         })
     }
 
-    /// Readies a parsed frame for its next hop. All else in it stays as it came.
+    /// Sets the outer MAC addresses and the TTL of a parsed frame, and changes nothing else.
     #[inline]
     pub fn rewrite(frame: &mut [u8], destination: Mac, source: Mac, ttl: u8) {
         frame[..6].copy_from_slice(&destination.0);
@@ -153,11 +154,13 @@ struct FragmentLayout {
     total: U16,
 }
 
-/// Where a piece belongs. It has an offset, so that a later hop can split it again.
+/// A fragment's header. It has an offset and not a number, so that a later hop can split the
+/// fragment again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Fragment {
-    /// The node that first split the frame, and the number that it gave it.
+    /// The node that first split the frame.
     pub splitter: NodeId,
+    /// The number that the splitter gave the frame.
     pub id: u32,
     pub offset: u16,
     /// The length of the whole frame.
@@ -165,7 +168,7 @@ pub struct Fragment {
 }
 
 impl Fragment {
-    /// Returns the header and the data, which is a proper part of the frame.
+    /// Returns the header and the data, which must be shorter than the whole frame and not empty.
     pub fn parse(payload: &[u8]) -> Result<(Self, &[u8]), Malformed> {
         let (raw, data) = split::<FragmentLayout>(payload)?;
         let (offset, total) = (raw.offset.get(), raw.total.get());

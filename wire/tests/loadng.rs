@@ -24,7 +24,7 @@ const RREP: &str = "e1f30022 c0000201 1e021234 000a 80900702 0005 81100180 0100 
 const ACK: &str = "e2130012 1234 0000 0100 c0000209 0002 8000";
 const RERR: &str = "e3c3001e c0000201 1e 0000 028003 c00002 09 05 0009 804000 80d0010101 00";
 
-/// Whatever size the text gives.
+/// Parses a message in hexadecimal, after correcting its size field.
 fn raw(text: &str) -> rfc5444::Message {
     let mut bytes = hex(text);
     bytes[3] = bytes.len() as u8;
@@ -49,7 +49,7 @@ fn the_drafts_examples_parse() {
     for (text, expected) in examples {
         let mut parsed = rfc5444::Message::parse(&hex(text)).unwrap();
         assert_eq!(read(&parsed), Ok(expected));
-        // Passing it on drops the metric that is not known, and what is left is our own form.
+        // Forwarding drops the unknown metric, and the result is what `build` makes.
         expected.rewrite(&mut parsed);
         assert_eq!(parsed.encode(), expected.build(Types::DEFAULT).encode());
     }

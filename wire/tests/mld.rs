@@ -53,7 +53,8 @@ fn packet(from: Ipv6Addr, options: &str, message: &[u8]) -> Vec<u8> {
     let header = [0x60, 0, 0, 0, high, low, if options.is_empty() { 58 } else { 0 }, 1];
     let mut packet = [&header[..], &from.octets(), &GROUP.octets(), &options, message].concat();
     let ip = Ip::parse(ethernet::IPV6, &packet).unwrap();
-    let (at, checksum) = (ip.header_len + 2, ip.pseudo_header().bytes(ip.payload).checksum());
+    let at = ip.header_len + 2;
+    let checksum = ip.pseudo_header().bytes(ip.payload).checksum();
     packet[at..at + 2].copy_from_slice(&checksum.to_be_bytes());
     packet
 }
@@ -165,17 +166,18 @@ fn hop_limit_checksum_and_router_alert_are_checked() {
 
 #[test]
 fn only_a_listener_may_lack_a_link_local_address() {
-    for (kind, from_nowhere) in [(130, false), (131, true), (132, true), (143, true)] {
+    for (kind, may_be_unspecified) in [(130, false), (131, true), (132, true), (143, true)] {
         let message = hex(&format!("{kind:02x}000000 00000000 {GROUP_HEX}"));
         let valid = |from| Mld::parse(&packet(from, ALERT, &message)).is_ok();
         let senders = [SENDER, Ipv6Addr::UNSPECIFIED, source(1)];
-        assert_eq!(senders.map(valid), [true, from_nowhere, false], "type {kind}");
+        assert_eq!(senders.map(valid), [true, may_be_unspecified, false], "type {kind}");
     }
 }
 
 #[test]
 fn lengths_counts_and_groups_are_checked() {
-    let (g, s, zero) = (GROUP_HEX, SOURCE_HEX, "00".repeat(16));
+    let (g, s) = (GROUP_HEX, SOURCE_HEX);
+    let zero = "00".repeat(16);
     for text in [
         format!("82000000 00000000 {g} 027d"),
         format!("82000000 00000000 {g} 027d0002 {s}"),
@@ -260,8 +262,8 @@ fn a_captured_join_query_answer_and_leave_parse() {
 fn captured_reports_of_both_versions_parse_among_neighbour_discovery() {
     let Some(messages) = captured("ndp-mldv1-mldv2.pcap") else { return };
     let v1 = messages.iter().filter(|mld| matches!(mld.message, Message::ReportV1(_))).count();
-    let nameless = messages.iter().filter(|mld| mld.source.is_unspecified()).count();
-    assert_eq!((messages.len(), v1, nameless), (8, 4, 2));
+    let unspecified = messages.iter().filter(|mld| mld.source.is_unspecified()).count();
+    assert_eq!((messages.len(), v1, unspecified), (8, 4, 2));
 }
 
 proptest! {

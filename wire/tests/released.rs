@@ -16,7 +16,7 @@ use rbridge_wire::tunnel::{Fragment, TREE_LABEL, Tunnel};
 use rbridge_wire::wmrp::{Beacon, Digest, Entry, Hello, Kind, Link, Message, Nonce, Seal, VERSION};
 use rbridge_wire::{Mac, Malformed};
 
-/// What the frames of every recording must say, in the words of the functions below.
+/// The descriptions that the functions below must produce for every recording.
 const IN_EVERY_RECORDING: &[&str] = &[
     "HELLO of node 1, held for 6 s",
     "LINK with MTU 576 that hears 1",
@@ -47,7 +47,7 @@ const IN_EVERY_RECORDING: &[&str] = &[
 ];
 const ONLY_WITH_A_KEY: &[&str] = &["SEAL with 1 tags", "CHALLENGE", "RESPONSE"];
 
-type Meanings = BTreeSet<String>;
+type Descriptions = BTreeSet<String>;
 
 #[test]
 fn frames_without_a_key_are_read_and_written_as_before() {
@@ -65,39 +65,43 @@ fn check_recordings(name: &str, expected: &[&str]) {
     let files: Vec<_> = entries.filter(|it| it.is_dir()).map(|it| it.join(name)).collect();
     assert!(!files.is_empty());
     for file in files {
-        let mut meanings = Meanings::new();
+        let mut descriptions = Descriptions::new();
         for (index, line) in fs::read_to_string(&file).unwrap().lines().enumerate() {
-            let (frame, place) = (support::hex(line), format!("{}:{}", file.display(), index + 1));
-            let written = rewrite(&frame, &mut meanings);
+            let frame = support::hex(line);
+            let place = format!("{}:{}", file.display(), index + 1);
+            let written = rewrite(&frame, &mut descriptions);
             let mut written = written.unwrap_or_else(|_| panic!("{place} no longer parses"));
             // A short frame may have been padded.
             written.resize(written.len().max(frame.len().min(60)), 0);
             assert_eq!(written, frame, "{place} is written differently");
         }
-        let missing: Vec<_> = expected.iter().filter(|it| !meanings.contains(**it)).collect();
-        assert!(missing.is_empty(), "{} lacks {missing:#?}in {meanings:#?}", file.display());
+        let missing: Vec<_> = expected.iter().filter(|it| !descriptions.contains(**it)).collect();
+        assert!(missing.is_empty(), "{} lacks {missing:#?}in {descriptions:#?}", file.display());
     }
 }
 
-/// Parses a frame and writes it again, and notes what it means.
-fn rewrite(frame: &[u8], meanings: &mut Meanings) -> Result<Vec<u8>, Malformed> {
+/// Parses a frame, encodes it again, and adds its descriptions to `descriptions`.
+fn rewrite(frame: &[u8], descriptions: &mut Descriptions) -> Result<Vec<u8>, Malformed> {
     let Ethernet { destination, source, vlan, ether_type, payload, .. } = Ethernet::parse(frame)?;
     if ether_type != ethernet::WMRP {
-        return rewrite_data(frame, [destination, source], meanings);
+        return rewrite_data(frame, [destination, source], descriptions);
     }
     let mut written = ethernet::Envelope { destination, source, vlan }.begin(ether_type);
     for message in Message::parse_all(payload) {
         let message @ Message { header, .. } = message?;
         let (node, hops) = (header.key.originator, header.hops);
-        meanings.insert(format!("message of node {node}, after {hops} hops"));
-        Message { header, body: &rewrite_body(message, meanings)? }.emit(&mut written);
+        descriptions.insert(format!("message of node {node}, after {hops} hops"));
+        Message { header, body: &rewrite_body(message, descriptions)? }.emit(&mut written);
     }
     Ok(written)
 }
 
-fn rewrite_body(message: Message<'_>, meanings: &mut Meanings) -> Result<Vec<u8>, Malformed> {
+fn rewrite_body(
+    message: Message<'_>,
+    descriptions: &mut Descriptions,
+) -> Result<Vec<u8>, Malformed> {
     let (key, body) = (message.header.key, message.body);
-    let (meaning, written): (String, Vec<u8>) = match key.kind {
+    let (description, written): (String, Vec<u8>) = match key.kind {
         Kind::HELLO => {
             let hello = Hello::parse(body)?;
             let seconds = hello.htime.duration().as_secs();
@@ -130,13 +134,13 @@ fn rewrite_body(message: Message<'_>, meanings: &mut Meanings) -> Result<Vec<u8>
             Entry::size(kind).ok_or(Malformed)?;
             let mut written = Vec::new();
             for entry in Entry::parse_all(kind, body)? {
-                meanings.insert(describe_entry(key.originator.get(), entry));
+                descriptions.insert(describe_entry(key.originator.get(), entry));
                 entry.emit(&mut written);
             }
             return Ok(written);
         }
     };
-    meanings.insert(meaning);
+    descriptions.insert(description);
     Ok(written)
 }
 
@@ -169,14 +173,12 @@ fn describe_entry(originator: u32, entry: Entry) -> String {
 fn rewrite_data(
     frame: &[u8],
     [destination, source]: [Mac; 2],
-    meanings: &mut Meanings,
+    descriptions: &mut Descriptions,
 ) -> Result<Vec<u8>, Malformed> {
     let (tunnel, payload) = Tunnel::parse(frame)?;
-    let (header, ends) = (
-        tunnel.header(destination, source),
-        format!("from {} to {}", tunnel.ingress, tunnel.egress),
-    );
-    let (meaning, written) = if tunnel.ping {
+    let header = tunnel.header(destination, source);
+    let ends = format!("from {} to {}", tunnel.ingress, tunnel.egress);
+    let (description, written) = if tunnel.ping {
         let ping = Ping::parse(payload)?;
         let kind = match ping.kind {
             ping::Kind::Request => "request",
@@ -190,11 +192,11 @@ fn rewrite_data(
         (describe_fragment(fragment, data), [&header[..], data].concat())
     } else {
         Ethernet::parse(payload)?;
-        meanings.extend(tunnel.inspect.then(|| "data to inspect".into()));
+        descriptions.extend(tunnel.inspect.then(|| "data to inspect".into()));
         let way = if tunnel.egress == TREE_LABEL { "along the tree" } else { &ends };
         (format!("data {way}"), [&header[..], payload].concat())
     };
-    meanings.insert(meaning);
+    descriptions.insert(description);
     Ok(written)
 }
 

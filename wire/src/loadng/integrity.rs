@@ -5,13 +5,14 @@ use crate::rfc5444::{Message, Tlv};
 
 const ICV: u8 = 5;
 const TIMESTAMP: u8 = 6;
-/// The extensions: a hash and a cryptographic function, and 32 bits of POSIX time.
+/// The type extensions of the ICV (a hash and a cryptographic function) and of the TIMESTAMP (32
+/// bits of POSIX time).
 const HASHED: u8 = 1;
 const POSIX: u8 = 1;
 /// SHA-256, HMAC, and a key ID of no length.
 const ALGORITHM: [u8; 3] = [3, 3, 0];
 
-/// Adds the time, and then the value that `sign` makes of the covered bytes.
+/// Adds a TIMESTAMP, and then an ICV whose value `sign` computes from the covered bytes.
 pub fn seal(message: &mut Message, time: u32, sign: impl FnOnce(&[u8]) -> Vec<u8>) {
     message.tlvs.push(Tlv::new(TIMESTAMP, POSIX, &time.to_be_bytes()));
     let value = [&ALGORITHM[..], &sign(&covered(message))].concat();
@@ -29,8 +30,8 @@ pub fn seal_of(message: &Message) -> Option<(u32, &[u8])> {
     Some((u32::from_be_bytes(time.try_into().ok()?), at_most_one(ours).ok()??))
 }
 
-/// What the HMAC is taken over: the algorithm, and the message without what changes on the way
-/// (RFC 7182, 9.1 and 12.2.2).
+/// The input of the HMAC: the algorithm, and the message without its mutable fields (RFC 7182, 9.1
+/// and 12.2.2).
 pub fn covered(message: &Message) -> Vec<u8> {
     let mut message = message.clone();
     message.hop_limit = message.hop_limit.map(|_| 0);

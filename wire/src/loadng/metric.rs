@@ -12,14 +12,14 @@ const WEAK_LINKS: u8 = 252;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Metric {
     HopCount,
-    /// The sum of the links' costs. It is finite and not negative.
+    /// The sum of the links' costs, which is finite and not negative.
     Additive(f32),
     /// How many of the links are weak.
     WeakLinks(u8),
 }
 
 impl Metric {
-    /// A type that is not known, or not in the form that is known, counts as hop count (11.2).
+    /// A metric of an unknown type or length counts as hop count (11.2).
     pub(super) fn read(tlv: &Tlv) -> Result<Self, Malformed> {
         match (tlv.extension(), tlv.value()) {
             (DIMENSIONLESS, &[a, b, c, d]) => {
@@ -39,14 +39,15 @@ impl Metric {
         }
     }
 
-    /// The message has a metric of this type, unless this is hop count.
+    /// Writes this metric into `raw`, whose METRIC TLV must have the same type, unless this is hop
+    /// count.
     pub(super) fn rewrite(self, raw: &mut rfc5444::Message) {
         let Some(at) = raw.tlvs.iter().position(|tlv| tlv.kind == METRIC) else { return };
         match self.tlv() {
             Some(new) => {
                 raw.tlvs[at].value_mut().iter_mut().zip(new.value()).for_each(|(to, it)| *to = *it);
             }
-            // Hop count has no TLV, but to take this one out would break the check.
+            // Hop count has no TLV, but removing the TLV would break the integrity check.
             None if integrity::is_sealed(raw) => raw.tlvs[at].blank(),
             None => drop(raw.tlvs.remove(at)),
         }

@@ -81,7 +81,7 @@ impl Address for Ipv6Addr {
     }
 }
 
-/// An RREQ or an RREP, each of which leaves behind it a route to its originator.
+/// An RREQ or an RREP. Each installs a route to its originator in the routers that it passes.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Routing<A = Ipv6Addr> {
     pub originator: A,
@@ -109,7 +109,7 @@ pub enum Message<A = Ipv6Addr> {
         routing: Routing<A>,
         ack_required: bool,
     },
-    /// The sequence number and the originator of an RREP.
+    /// An RREP_ACK, with the sequence number and the originator of the RREP.
     Ack {
         sequence: u16,
         destination: A,
@@ -127,11 +127,12 @@ impl<A: Address> Message<A> {
         }
     }
 
-    /// Addresses of another length than `A`'s make it malformed.
+    /// Reads a message. It is malformed if its addresses do not have the length of `A`.
     pub fn read(kind: Kind, raw: &rfc5444::Message) -> Result<Self, Malformed> {
         let (destination, _) = address(raw, DESTINATION)?;
         let originator = || A::read(raw.originator.as_ref().ok_or(Malformed)?);
-        let (sequence, hop_limit) = (raw.sequence.ok_or(Malformed), raw.hop_limit.ok_or(Malformed));
+        let sequence = raw.sequence.ok_or(Malformed);
+        let hop_limit = raw.hop_limit.ok_or(Malformed);
         let routing = || {
             let metric = at_most_one(raw.tlvs.iter().filter(|tlv| tlv.kind == METRIC))?;
             Ok(Routing {
@@ -155,8 +156,13 @@ impl<A: Address> Message<A> {
                 let (unreachable, &[code]) = address(raw, ERROR_CODE)? else {
                     return Err(Malformed);
                 };
-                let (originator, hop_limit) = (originator()?, hop_limit?);
-                Self::Error(RouteError { originator, destination, unreachable, code, hop_limit })
+                Self::Error(RouteError {
+                    originator: originator()?,
+                    destination,
+                    unreachable,
+                    code,
+                    hop_limit: hop_limit?,
+                })
             }
         })
     }
@@ -169,7 +175,8 @@ impl<A: Address> Message<A> {
             Self::Ack { sequence, destination } => (None, destination, Some(sequence)),
             Self::Error(it) => (Some(it.originator), it.destination, None),
         };
-        let (destination, tag) = (destination.bytes(), Tlv::new(ADDRESS_TYPE, DESTINATION, &[]));
+        let destination = destination.bytes();
+        let tag = Tlv::new(ADDRESS_TYPE, DESTINATION, &[]);
         let block = match self {
             Self::Error(it) => AddressBlock::new(
                 &[&destination, &it.unreachable.bytes()],
@@ -198,7 +205,7 @@ impl<A: Address> Message<A> {
         raw
     }
 
-    /// Puts its mutable fields into the message that it was read from.
+    /// Copies the mutable fields into `raw`, the message that this one was read from.
     pub fn rewrite(&self, raw: &mut rfc5444::Message) {
         match *self {
             Self::Request(it) | Self::Reply { routing: it, .. } => {
@@ -225,7 +232,7 @@ fn set_ack_required(raw: &mut rfc5444::Message, required: bool) {
     }
 }
 
-/// The one address of a type, and the value of the TLV that says so.
+/// The one address with this ADDR-TYPE extension, and the value of its TLV.
 fn address<A: Address>(raw: &rfc5444::Message, extension: u8) -> Result<(A, &[u8]), Malformed> {
     let tagged = raw.blocks.iter().flat_map(|block| {
         let tags =

@@ -1,4 +1,4 @@
-//! The short forms in which a query carries its times.
+//! The floating-point codes in which a query carries its times.
 
 pub(super) const RESPONSE_CODE: Float = Float { mantissa_bits: 12 };
 pub(super) const INTERVAL_CODE: Float = Float { mantissa_bits: 4 };
@@ -16,7 +16,8 @@ impl Float {
     }
 
     pub fn value(self, code: u16) -> u64 {
-        let (code, hidden) = (u64::from(code), 1 << self.mantissa_bits);
+        let code = u64::from(code);
+        let hidden = 1 << self.mantissa_bits;
         if code < hidden << 3 {
             return code;
         }

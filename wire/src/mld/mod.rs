@@ -30,7 +30,7 @@ const ALL_SNOOPERS: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0x6a);
 const PAD1: u8 = 0;
 const PADN: u8 = 1;
 const ROUTER_ALERT: u8 = 5;
-/// The Hop-by-Hop Options header of every message that we send.
+/// The Hop-by-Hop Options header of every message that this node sends.
 const OPTIONS: [u8; 8] = [ip::ICMPV6, 0, ROUTER_ALERT, 2, 0, 0, PADN, 0];
 
 const SUPPRESS_FLAG: u8 = 0x08;
@@ -68,13 +68,16 @@ pub struct Query {
     pub version: Version,
     /// `None` in a General Query.
     pub group: Option<Ipv6Addr>,
-    /// Rounded down on the wire, so that no answer comes later than the querier expects.
+    /// The delay is rounded down on the wire, so that no answer comes later than the querier
+    /// expects.
     pub max_response_delay: Duration,
     /// The S flag: other routers are to leave their timers alone.
     pub suppress: bool,
-    /// QRV. Zero is "not given", which is also how a value above 7 is sent.
+    /// The querier's robustness variable (QRV). Zero means "not given", and is sent for values
+    /// above 7.
     pub robustness: u8,
-    /// QQI. Zero is "not given". Rounded up on the wire, so that no router times out early.
+    /// The querier's query interval (QQI). Zero means "not given". It is rounded up on the wire, so
+    /// that no router times out early.
     pub interval: Duration,
     pub sources: Vec<Ipv6Addr>,
 }
@@ -87,7 +90,7 @@ pub struct Record {
     pub sources: Vec<Ipv6Addr>,
 }
 
-/// 5.2.12.
+/// The type of a record (5.2.12).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RecordKind {
     IsInclude = 1,
@@ -193,12 +196,14 @@ fn frame(
 }
 
 impl Message {
-    /// Packs records into reports that fit `mtu` (5.2.15). A list of sources that is too long
-    /// for one report is split, unless it excludes: then its tail is left out.
+    /// Packs records into reports that fit `mtu` (5.2.15). A source list that is too long for one
+    /// report is split, but an EXCLUDE list is truncated.
     pub fn reports(records: impl IntoIterator<Item = Record>, mtu: u16) -> Vec<Self> {
         let capacity = room(mtu) - REPORT_HEADER_LEN;
         let max_sources = (capacity - RECORD_HEADER_LEN) / ADDRESS_LEN;
-        let (mut reports, mut current, mut used) = (Vec::new(), Vec::new(), 0);
+        let mut reports = Vec::new();
+        let mut current = Vec::new();
+        let mut used = 0;
         for Record { kind, group, sources } in records {
             let mut rest = &sources[..];
             loop {
@@ -220,7 +225,7 @@ impl Message {
         reports
     }
 
-    /// 5.1.15 and 5.2.14; RFC 2710, 8.
+    /// The message's IPv6 destination (5.1.15 and 5.2.14; RFC 2710, 8).
     fn destination(&self) -> Ipv6Addr {
         match self {
             Self::Query(query) => query.group.unwrap_or(ALL_NODES),
@@ -314,7 +319,7 @@ fn v1_layout(kind: u8, code: u16, group: Ipv6Addr) -> Vec<u8> {
     [&[kind, 0, 0, 0][..], &code.to_be_bytes(), &[0, 0], &group.octets()].concat()
 }
 
-/// Looks through a Hop-by-Hop Options header for the alert whose value, zero, means MLD.
+/// Whether a Hop-by-Hop Options header has a Router Alert with the value 0, which means MLD.
 fn has_router_alert(header: &[u8]) -> Result<bool, Malformed> {
     let ([_, units], rest) = split::<[u8; 2]>(header)?;
     let mut options = rest.get(..usize::from(units) * 8 + 6).ok_or(Malformed)?;
@@ -333,7 +338,8 @@ fn has_router_alert(header: &[u8]) -> Result<bool, Malformed> {
     Ok(found)
 }
 
-/// Skips auxiliary data (5.2.10), records of unknown type (5.2.12) and those that name no group.
+/// Reads a report's records. Skips auxiliary data (5.2.10), records of unknown type (5.2.12) and
+/// records whose address is not multicast.
 fn records(count: u16, mut bytes: &[u8]) -> Result<Vec<Record>, Malformed> {
     let mut records = Vec::new();
     for _ in 0..count {

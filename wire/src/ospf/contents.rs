@@ -7,7 +7,7 @@ use ipnet::Ipv6Net;
 use super::{LsaKey, LsaType, Reader, RouterId, halves, pack, put};
 use crate::{Malformed, require};
 
-/// A.4.1.
+/// An IPv6 prefix in an LSA (A.4.1).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Prefix {
     pub net: Ipv6Net,
@@ -19,7 +19,7 @@ pub struct Prefix {
 impl Prefix {
     pub const NO_UNICAST: u8 = 0x01;
     pub const LOCAL_ADDRESS: u8 = 0x02;
-    /// An NSSA's border router is to pass it on.
+    /// The P bit: an NSSA's border router should translate the route.
     pub const PROPAGATE: u8 = 0x08;
 
     pub fn new(net: Ipv6Net) -> Self {
@@ -29,7 +29,8 @@ impl Prefix {
     fn read(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
         let (len, options, metric) = (reader.u8()?, reader.u8()?, reader.u16()?);
         require(len <= 128)?;
-        let (mut address, given) = ([0; 16], usize::from(len).div_ceil(32) * 4);
+        let mut address = [0; 16];
+        let given = usize::from(len).div_ceil(32) * 4;
         address[..given].copy_from_slice(reader.bytes(given)?);
         let net = Ipv6Net::new(address.into(), len).map_err(|_| Malformed)?.trunc();
         Ok(Self { net, options, metric })
@@ -61,7 +62,7 @@ pub struct RouterLink {
     pub kind: LinkKind,
     pub metric: u16,
     pub interface: u32,
-    /// On a transit link, these two are the designated router's.
+    /// On a transit link, this field and `neighbor` identify the designated router.
     pub neighbor_interface: u32,
     pub neighbor: RouterId,
 }
@@ -90,7 +91,7 @@ impl RouterLsa {
     pub const BORDER: u8 = 0x01;
     pub const BOUNDARY: u8 = 0x02;
     pub const VIRTUAL: u8 = 0x04;
-    /// It translates an NSSA's routes whatever the election says.
+    /// The Nt bit: the router always translates an NSSA's routes, whatever the election says.
     pub const TRANSLATOR: u8 = 0x10;
 }
 
@@ -107,7 +108,8 @@ pub struct External {
 
 impl External {
     fn read(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
-        let ((flags, metric), prefix) = (reader.packed()?, Prefix::read(reader)?);
+        let (flags, metric) = reader.packed()?;
+        let prefix = Prefix::read(reader)?;
         let referenced = LsaType(prefix.metric);
         Ok(Self {
             prefix: Prefix { metric: 0, ..prefix },
@@ -165,7 +167,8 @@ impl Contents {
             LsaType::EXTERNAL | LsaType::NSSA => Self::External(External::read(reader)?),
             LsaType::LINK => {
                 let (priority, options) = reader.packed()?;
-                let (address, count) = (reader.array::<16>()?.into(), reader.u32()?);
+                let address = reader.array::<16>()?.into();
+                let count = reader.u32()?;
                 let prefixes = Prefix::read_many(reader, count)?;
                 Self::Link { priority, options, address, prefixes }
             }

@@ -33,8 +33,8 @@ impl LsaType {
         })
     }
 
-    /// 0 for a link, 1 for an area, 2 for the whole system, and 3 is reserved.
-    /// An unknown type stays on its link unless it has the U bit (A.4.2.1).
+    /// The flooding scope: 0 for a link, 1 for an area, 2 for the AS, and 3 is reserved. An unknown
+    /// type stays on its link unless it has the U bit (A.4.2.1).
     pub fn flooding_scope(self) -> u16 {
         if self.name().is_some() || self.0 & 0x8000 != 0 { self.0 >> 13 & 3 } else { 0 }
     }
@@ -60,7 +60,7 @@ pub struct LsaKey {
 impl LsaKey {
     pub const LEN: usize = 12;
 
-    /// Also returns the two bytes before the type, which in a header are the age.
+    /// Reads a key, and the two bytes before its type, which in an LSA header are the age.
     pub(super) fn read(reader: &mut Reader<'_>) -> Result<(u16, Self), Malformed> {
         let (first, kind) = (reader.u16()?, LsaType(reader.u16()?));
         Ok((first, Self { kind, id: reader.u32()?, router: reader.router()? }))
@@ -77,7 +77,7 @@ pub struct LsaHeader {
     pub key: LsaKey,
     pub sequence: i32,
     pub checksum: u16,
-    /// With the header.
+    /// The LSA's length, including the header.
     pub len: u16,
 }
 
@@ -122,8 +122,9 @@ impl Lsa {
     pub fn new(key: LsaKey, sequence: i32, body: Box<[u8]>) -> Self {
         let len = (LsaHeader::LEN + body.len()) as u16;
         let mut lsa = Self { header: LsaHeader { age: 0, key, sequence, checksum: 0, len }, body };
-        // The two bytes that bring both sums to zero. `after` bytes follow the first of them.
-        let ((sum, weighted), after) = (lsa.fletcher(), i64::from(len) - 17);
+        // Find the two bytes that bring both sums to zero. `after` bytes follow the first of them.
+        let (sum, weighted) = lsa.fletcher();
+        let after = i64::from(len) - 17;
         let byte = |value: i64| (value - 1).rem_euclid(255) as u8 + 1;
         let first = byte(after * sum - weighted);
         lsa.header.checksum = u16::from_be_bytes([first, byte(-sum - i64::from(first))]);
@@ -138,12 +139,12 @@ impl Lsa {
         self.fletcher() == (0, 0)
     }
 
-    /// Whether its sequence number and body are sound.
+    /// Whether the LSA's sequence number and body are valid.
     pub fn is_well_formed(&self) -> bool {
         self.header.sequence != i32::MIN && self.contents().is_ok()
     }
 
-    /// Over all but the age (RFC 2328, 12.1.7).
+    /// The two Fletcher sums of the whole LSA except its age (RFC 2328, 12.1.7).
     fn fletcher(&self) -> (i64, i64) {
         let mut header = Vec::with_capacity(LsaHeader::LEN);
         self.header.write(&mut header);

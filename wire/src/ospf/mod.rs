@@ -17,7 +17,7 @@ pub use packet::{Body, Description, Hello, Packet, checksum};
 use crate::Malformed;
 use crate::reader::Reader;
 
-/// The IPv6 next header.
+/// OSPF's number in the IPv6 Next Header field.
 pub const PROTOCOL: u8 = 89;
 pub const ALL_SPF_ROUTERS: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 5);
 pub const ALL_D_ROUTERS: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 6);
@@ -67,7 +67,7 @@ impl Reader<'_> {
         self.u32().map(RouterId)
     }
 
-    /// A byte, and the 24-bit field that fills its word.
+    /// Reads a word as its first byte and a 24-bit field.
     fn packed(&mut self) -> Result<(u8, u32), Malformed> {
         self.u32().map(|word| ((word >> 24) as u8, word & 0xff_ffff))
     }

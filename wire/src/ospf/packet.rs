@@ -41,13 +41,13 @@ pub enum Body {
     Hello(Hello),
     Description(Description),
     Request(Vec<LsaKey>),
-    /// Each is still to be checked: one bad LSA does not spoil the others.
+    /// The LSAs are not validated yet: one bad LSA does not invalidate the others.
     Update(Vec<Lsa>),
     Ack(Vec<LsaHeader>),
 }
 
 impl Body {
-    /// From 1 to 5.
+    /// The packet type, from 1 to 5.
     pub fn kind(&self) -> u8 {
         match self {
             Self::Hello(_) => 1,
@@ -70,7 +70,8 @@ impl Body {
     fn read(kind: u8, reader: &mut Reader<'_>) -> Result<Self, Malformed> {
         Ok(match kind {
             1 => {
-                let (interface, (priority, options)) = (reader.u32()?, reader.packed()?);
+                let interface = reader.u32()?;
+                let (priority, options) = reader.packed()?;
                 Self::Hello(Hello {
                     interface,
                     priority,
@@ -135,8 +136,8 @@ pub struct Packet {
 impl Packet {
     pub const HEADER_LEN: usize = 16;
 
-    /// Also returns what follows the packet. The [`checksum`] is left to the
-    /// caller, as a packet with an authentication trailer need have none.
+    /// Returns the packet and the bytes that follow it. The caller must verify the [`checksum`],
+    /// because a packet with an authentication trailer may have none.
     pub fn parse(bytes: &[u8]) -> Result<(Self, &[u8]), Malformed> {
         let mut reader = Reader(bytes);
         let (version, kind, len) = (reader.u8()?, reader.u8()?, usize::from(reader.u16()?));
@@ -147,7 +148,7 @@ impl Packet {
         Ok((Self { router, area, instance, body }, reader.0))
     }
 
-    /// With a checksum of zero.
+    /// Encodes the packet with a checksum of zero.
     pub fn encode(&self) -> Vec<u8> {
         let mut out = vec![VERSION, self.body.kind(), 0, 0];
         put(&mut out, &[self.router.0, self.area.0, u32::from(self.instance) << 8]);
@@ -157,7 +158,7 @@ impl Packet {
         out
     }
 
-    /// With the checksum that it needs between these addresses.
+    /// Encodes the packet with its checksum for these addresses.
     pub fn encode_between(&self, source: Ipv6Addr, destination: Ipv6Addr) -> Vec<u8> {
         let mut out = self.encode();
         let checksum = checksum(source, destination, &out);
@@ -166,7 +167,7 @@ impl Packet {
     }
 }
 
-/// Zero for a packet that holds its right checksum (A.3.1).
+/// The packet checksum (A.3.1). The result is 0 if `packet` already has a correct checksum.
 pub fn checksum(source: Ipv6Addr, destination: Ipv6Addr, packet: &[u8]) -> u16 {
     ip::v6_checksum(source, destination, PROTOCOL, packet)
 }

@@ -22,10 +22,11 @@ pub struct AddressBlock {
 }
 
 impl AddressBlock {
-    /// Of 1 to 255 addresses of one length. It shares their head if that is shorter.
+    /// A block of 1 to 255 addresses of one length. Their common head is shared if that saves
+    /// bytes.
     pub fn new(addresses: &[&[u8]], tlvs: Vec<Tlv>) -> Self {
         let first = addresses[0];
-        // Each keeps a byte of its own, as some readers refuse a block without.
+        // Each address keeps at least one byte of its own, because some parsers require that.
         let shared = (0..first.len() - 1)
             .take_while(|&at| addresses.iter().all(|other| other[at] == first[at]))
             .count();
@@ -45,9 +46,10 @@ impl AddressBlock {
         self.count
     }
 
-    /// An address, and its prefix length. `index` is below the count.
+    /// The address at `index`, which must be below the count, and its prefix length.
     pub fn address(&self, index: u8) -> (Vec<u8>, u8) {
-        let (index, len) = (usize::from(index), self.mids.len() / usize::from(self.count));
+        let index = usize::from(index);
+        let len = self.mids.len() / usize::from(self.count);
         let address = [&self.head, &self.mids[index * len..][..len], &self.tail].concat();
         let given = self.prefix_lens.get(index).or(self.prefix_lens.first());
         let prefix_len = given.copied().unwrap_or(address.len() as u8 * 8);

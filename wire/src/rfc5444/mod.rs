@@ -14,7 +14,7 @@ pub use tlv::Tlv;
 use crate::reader::Reader;
 use crate::{Malformed, require};
 
-/// RFC 5498.
+/// The UDP port of MANET protocols (RFC 5498).
 pub const UDP_PORT: u16 = 269;
 pub const ALL_MANET_ROUTERS: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0x6d);
 
@@ -26,8 +26,8 @@ const HAS_HOP_LIMIT: u8 = 0x40;
 const HAS_HOP_COUNT: u8 = 0x20;
 const HAS_SEQUENCE: u8 = 0x10;
 
-/// The messages of a packet (5.1). A malformed one does not spoil the others (5.5), unless it is
-/// its size that is wrong.
+/// The messages of a packet (5.1). A malformed message does not affect the others (5.5), unless its
+/// size field is wrong.
 pub fn parse(packet: &[u8]) -> Result<impl Iterator<Item = Result<Message, Malformed>>, Malformed> {
     let mut reader = Reader(packet);
     let flags = reader.u8()?;
@@ -45,11 +45,11 @@ pub fn parse(packet: &[u8]) -> Result<impl Iterator<Item = Result<Message, Malfo
     }))
 }
 
-/// 5.2.
+/// A message (5.2).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Message {
     pub kind: u8,
-    /// From 1 to 16, and that of every address in the message.
+    /// The length of every address in the message, from 1 to 16 bytes.
     pub address_len: usize,
     pub originator: Option<Vec<u8>>,
     pub hop_limit: Option<u8>,
@@ -61,9 +61,9 @@ pub struct Message {
 
 impl Message {
     pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
-        let (size, reader) = (bytes.len(), &mut Reader(bytes));
+        let reader = &mut Reader(bytes);
         let (kind, flags) = (reader.u8()?, reader.u8()?);
-        require(usize::from(reader.u16()?) == size)?;
+        require(usize::from(reader.u16()?) == bytes.len())?;
         let address_len = usize::from(flags & 0xf) + 1;
         Ok(Self {
             kind,

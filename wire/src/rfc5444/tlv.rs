@@ -18,13 +18,13 @@ pub struct Tlv {
     pub kind: u8,
     flags: u8,
     extension: u8,
-    /// The addresses of its block that it is about.
+    /// The indexes of the addresses in the block that this TLV applies to.
     indexes: RangeInclusive<u8>,
     value: Vec<u8>,
 }
 
 impl Tlv {
-    /// In the shortest form. In an address block it is about every address.
+    /// A TLV in its shortest form. In an address block, it applies to every address.
     pub fn new(kind: u8, extension: u8, value: &[u8]) -> Self {
         let flags = flag(extension != 0, HAS_EXTENSION)
             | flag(!value.is_empty(), HAS_VALUE)
@@ -32,7 +32,7 @@ impl Tlv {
         Self { kind, flags, extension, indexes: 0..=u8::MAX, value: value.into() }
     }
 
-    /// The same, about one address of its block.
+    /// Makes the TLV apply to only one address of its block.
     #[must_use]
     pub fn at(self, index: u8) -> Self {
         Self { flags: self.flags | HAS_ONE_INDEX, indexes: index..=index, ..self }
@@ -50,13 +50,13 @@ impl Tlv {
         &mut self.value
     }
 
-    /// Makes the extension and the value zero, and keeps their places.
+    /// Sets the extension and the value to zeros, without changing the TLV's length.
     pub fn blank(&mut self) {
         self.extension = 0;
         self.value.fill(0);
     }
 
-    /// What it says of one address of its block, if anything.
+    /// The TLV's value for one address of its block, if it applies to that address.
     pub fn value_at(&self, index: u8) -> Option<&[u8]> {
         if !self.indexes.contains(&index) {
             None
@@ -68,7 +68,7 @@ impl Tlv {
         }
     }
 
-    /// `addresses` is the size of the address block that it follows, if it follows one.
+    /// Reads a TLV block. `addresses` is the size of the address block before it, if there is one.
     pub(super) fn read_block(
         reader: &mut Reader<'_>,
         addresses: Option<u8>,
@@ -96,7 +96,7 @@ impl Tlv {
             (true, true) => reader.u16()?.into(),
             (false, true) => return Err(Malformed),
         };
-        // 5.4.1 wants two indexes with several values, but its appendix C.2 does without.
+        // 5.4.1 requires two indexes for a multivalue TLV, but appendix C.2 omits them.
         require(flags & IS_MULTIVALUE == 0 || len.is_multiple_of(indexes.len()))?;
         Ok(Self { kind, flags, extension, indexes, value: reader.bytes(len)?.into() })
     }

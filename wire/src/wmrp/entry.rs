@@ -41,7 +41,7 @@ pub struct Binding {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Interest {
     pub vlan: Vlan,
-    /// `::` is every group, as a multicast router needs.
+    /// The multicast group. `::` means every group, which a multicast router needs.
     pub group: Ipv6Addr,
     /// With `exclude`, `::` says that the filter is in EXCLUDE mode.
     pub source: Ipv6Addr,
@@ -51,7 +51,7 @@ pub struct Interest {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Entry {
     Neighbor(NodeId),
-    /// Of the cheapest link to a neighbour. It is never 0.
+    /// The cost of the cheapest link to a neighbour. It is never 0.
     Cost(NodeId, u16),
     /// The MTU of the link to a neighbour. The originator's own ID stands for every neighbour not listed.
     Mtu(NodeId, u16),
@@ -80,7 +80,7 @@ impl Entry {
         }
     }
 
-    /// Reads a body. That of an unknown type has no entries.
+    /// Reads the entries of a body. The body of an unknown type has no entries.
     pub fn parse_all(kind: Kind, body: &[u8]) -> Result<Vec<Self>, Malformed> {
         let Some(size) = Self::size(kind) else { return Ok(Vec::new()) };
         body.chunks(size).map(|bytes| Self::parse(kind, bytes)).collect()

@@ -9,12 +9,12 @@ use crate::{Mac, Malformed, NodeId, require, split};
 /// The version of the protocol that this code speaks.
 pub const VERSION: u8 = 1;
 
-/// "I am here."
+/// A HELLO, which announces the sender to the link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hello {
     /// How long to remember the sender.
     pub htime: Vtime,
-    /// The MTU of the sender's port. Only a node that measures its links gives it.
+    /// The MTU of the sender's port. Only a node that measures its links' MTUs sends this field.
     pub port_mtu: Option<u16>,
 }
 
@@ -31,14 +31,14 @@ impl Hello {
     }
 }
 
-/// "I can serve the terminals on this LAN." Its Vtime says how long to remember that.
+/// A BEACON: the sender can serve the terminals on this LAN. The Vtime says how long that is valid.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Beacon {
     /// The sender is the LAN's forwarder.
     pub forwarding: bool,
-    /// It has just come up, and wants the others' beacons at once.
+    /// The sender's port has just come up, and asks for the other nodes' beacons at once.
     pub listening: bool,
-    /// Its port takes Rbridges too.
+    /// The sender's port also faces Rbridges.
     pub core: bool,
 }
 
@@ -63,11 +63,11 @@ struct LinkLayout {
     mtu: U16,
 }
 
-/// "These are the stations that I hear on this link."
+/// A LINK message, which lists the stations that the sender hears on this link.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Link {
     pub version: u8,
-    /// The list is too long for one message, so absence from it means nothing.
+    /// The list is too long for one message, so a station that is not listed may still be heard.
     pub partial: bool,
     pub mtu: u16,
     pub heard: Vec<Mac>,
@@ -113,12 +113,13 @@ pub struct Summary {
     pub fingerprint: u64,
 }
 
-/// "Compare your database with mine in these ranges."
+/// A DIGEST, which asks a neighbour to compare its database with these summaries.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Digest {
     /// The neighbour that should compare, or `None` for all on the link.
     pub to: Option<NodeId>,
-    /// Answer with the messages in ranges that differ, and with no further digest.
+    /// The receiver must answer with the messages in ranges that differ, and with no further
+    /// digest.
     pub last: bool,
     /// The key ordinal at which the first range starts.
     pub start: u64,

@@ -27,12 +27,12 @@ pub const MAX_MESSAGE_LEN: usize = 512;
 pub const MAX_BODY_LEN: usize = MAX_MESSAGE_LEN - HEADER_LEN;
 /// The least MTU of a core link.
 pub const MIN_MTU: u16 = 576;
-/// What a link costs if its end announces no other figure.
+/// The cost of a link for which no cost is announced.
 pub const DEFAULT_COST: u16 = 10;
 /// How many parts a node may split one type into.
 pub const PARTS: u16 = 1 << 12;
 
-/// A message type. Unknown ones are valid.
+/// A message type. Unknown types are valid.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Kind(pub u8);
 
@@ -113,7 +113,7 @@ pub struct Message<'a> {
 }
 
 impl<'a> Message<'a> {
-    /// The messages in a frame's payload. Ends at padding, and after the first error.
+    /// The messages in a frame's payload. The iterator ends at padding, and after the first error.
     pub fn parse_all(mut payload: &'a [u8]) -> impl Iterator<Item = Result<Self, Malformed>> {
         std::iter::from_fn(move || {
             // No type is 0, and Ethernet pads with zeros.
@@ -164,7 +164,8 @@ impl<'a> Message<'a> {
         frame.extend(self.body);
     }
 
-    /// What the message adds to a [`Summary`]. It covers all that flooding leaves unchanged.
+    /// The message's hash for a [`Summary`]. It covers the key, the clock, the sequence number and
+    /// the body.
     pub fn fingerprint(&self) -> u64 {
         let Header { key, clock, sequence, .. } = self.header;
         let identity = key.ordinal().to_be_bytes().into_iter().chain(clock.0.to_be_bytes());

@@ -11,16 +11,16 @@ pub type Nonce = [u8; 16];
 /// The start of a SEAL's body. A tag for each key follows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Seal {
-    /// Random, and new each time that the sender starts.
+    /// A random number that the sender chooses each time it starts.
     pub run: u64,
-    /// Rises with each frame of that run.
+    /// The frame counter, which rises with each frame of that run.
     pub counter: u64,
 }
 
 impl Seal {
     pub const TAG_LEN: usize = 16;
     pub const MAX_TAGS: usize = 2;
-    /// Of the whole message.
+    /// The greatest length of a whole SEAL message.
     pub const MAX_LEN: usize = HEADER_LEN + 16 + Self::MAX_TAGS * Self::TAG_LEN;
 
     pub fn parse(body: &[u8]) -> Result<(Self, &[[u8; Self::TAG_LEN]]), Malformed> {
@@ -30,7 +30,7 @@ impl Seal {
         Ok((Self { run: run.get(), counter: counter.get() }, tags))
     }
 
-    /// With zeros for the tags, which cover all of the frame before them.
+    /// The body, with zeros in place of the tags. The tags cover all of the frame before them.
     pub fn body(&self, tags: usize) -> Vec<u8> {
         let mut body = [self.run.to_be_bytes(), self.counter.to_be_bytes()].concat();
         body.resize(body.len() + tags * Self::TAG_LEN, 0);

@@ -7,7 +7,7 @@ use std::time::Duration;
 pub struct Vtime(pub u8);
 
 impl Vtime {
-    /// 3,968 seconds.
+    /// The longest time: 3,968 seconds.
     pub const MAX: Self = Self(0xff);
     /// A sixteenth of the scaling factor C, which is 1/16 s.
     const UNIT_NANOS: u64 = 1_000_000_000 / 256;

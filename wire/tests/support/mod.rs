@@ -1,6 +1,6 @@
 //! Where the tests' bytes come from: capture files, and hexadecimal text.
 
-// Each test program uses only some of it.
+// Each test program uses only some of these functions.
 #![allow(dead_code)]
 
 use std::fs::File;
@@ -30,7 +30,7 @@ pub fn capture(name: &str) -> Option<Vec<Vec<u8>>> {
     Some(frames)
 }
 
-/// Spaces are ignored.
+/// Decodes hexadecimal text. Spaces are ignored.
 pub fn hex(text: &str) -> Vec<u8> {
     let digits = text.replace(' ', "");
     (0..digits.len())
