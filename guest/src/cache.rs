@@ -30,7 +30,8 @@ pub fn build_once(
     Ok(folder)
 }
 
-/// Removes what a failed build has left, if anything. That may still have /proc or /dev mounted in it.
+/// Removes the folder of a failed build, if there is one. It may still have /proc or /dev mounted
+/// in it.
 pub fn remove(folder: &Path) -> Result<()> {
     lab::output(Command::new("rm").args(["-rf", "--one-file-system"]).arg(folder)).map(drop)
 }

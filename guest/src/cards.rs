@@ -13,7 +13,7 @@ use lab::Host;
 /// How many cables each model has.
 pub const CABLES: u8 = 2;
 /// A card returns from a deleted namespace only once every process there has ended.
-const RETURN_PATIENCE: Duration = Duration::from_secs(60);
+const RETURN_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Model {
@@ -26,7 +26,7 @@ pub enum Model {
 impl Model {
     pub const ALL: [Self; 4] = [Self::Igb, Self::E1000e, Self::Virtio, Self::Vmxnet3];
 
-    /// The name of its kernel module.
+    /// The name of the model's kernel module.
     pub fn driver(self) -> &'static str {
         match self {
             Self::Igb => "igb",
@@ -36,7 +36,7 @@ impl Model {
         }
     }
 
-    /// QEMU's name for it.
+    /// QEMU's name for the model.
     pub fn device(self) -> &'static str {
         if self == Self::Virtio { "virtio-net-pci" } else { self.driver() }
     }
@@ -62,7 +62,7 @@ impl Model {
 pub struct Card {
     pub model: Model,
     pub cable: u8,
-    /// 0 or 1.
+    /// The end of the cable: 0 or 1.
     pub end: u8,
 }
 
@@ -71,10 +71,10 @@ impl Card {
         format!("52:54:00:{:02x}:{:02x}:{:02x}", self.model as u8, self.cable, self.end)
     }
 
-    /// Its name in the guest's first namespace. This waits for the card to be there.
+    /// The card's name in the guest's first namespace. This waits for the card to appear there.
     pub fn name(self) -> Result<String> {
         self.model.load()?;
-        lab::wait_for(&format!("the card {}", self.mac()), RETURN_PATIENCE, || {
+        lab::wait_for(&format!("the card {}", self.mac()), RETURN_TIMEOUT, || {
             let found = fs::read_dir("/sys/class/net").ok()?.flatten().find(|device| {
                 fs::read_to_string(device.path().join("address"))
                     .is_ok_and(|address| address.trim() == self.mac())
@@ -83,7 +83,7 @@ impl Card {
         })
     }
 
-    /// Moves it into a host under a new name, and sets it up with an MTU of 1500.
+    /// Moves the card into a host under a new name, and sets it up with an MTU of 1500.
     pub fn plug(self, host: &Host, name: &str) -> Result<()> {
         let mut command = Command::new("ip");
         command.args(["link", "set", "dev", &self.name()?, "netns", host.name(), "name", name]);

@@ -15,7 +15,7 @@ const PACKAGES: &str = "linux-image-amd64 linux-image-6.12-amd64 initramfs-tools
     curl dnsmasq nftables openssl udhcpc wpasupplicant";
 const DISK_SIZE: &str = "2G";
 
-/// It runs the job that the runner has put into the shared folder.
+/// The systemd unit that runs the job which the runner has put into the shared folder.
 const JOB_UNIT: &str = "[Unit]
 After=multi-user.target
 
@@ -31,7 +31,7 @@ TTYPath=/dev/ttyS0
 pub struct Image(PathBuf);
 
 impl Image {
-    /// Builds it in `cache`, unless one was built there by the same recipe.
+    /// Builds the image in `cache`, unless one was built there by the same recipe.
     pub fn get(cache: &Path) -> Result<Self> {
         let mut recipe = DefaultHasher::new();
         (SUITE, PACKAGES, DISK_SIZE, files()).hash(&mut recipe);

@@ -19,7 +19,7 @@ const KERNEL_ARGUMENTS: &str = "root=/dev/vda rw console=ttyS0 quiet loglevel=4 
 /// A command, and the folders of this machine that it needs to read.
 pub struct Job {
     pub command: Vec<String>,
-    /// The guest has each at the same path. The command runs in the first.
+    /// The folders that the guest mounts, each at the same path. The command runs in the first.
     pub folders: Vec<PathBuf>,
 }
 
@@ -36,7 +36,8 @@ impl Job {
             script += &format!("mount --mkdir -t 9p -o {options} folder{index} {folder}\n");
         }
         let words: Vec<String> = self.command.iter().map(|word| quoted(word)).collect();
-        let (home, command) = (quoted(&self.folders[0].to_string_lossy()), words.join(" "));
+        let command = words.join(" ");
+        let home = quoted(&self.folders[0].to_string_lossy());
         script
             + &format!(
                 "cd {home} && {command}
@@ -93,10 +94,10 @@ pub fn run(emulator: &Qemu, image: &Image, series: &str, job: &Job, exchange: &P
         println!("[{series}] {}", String::from_utf8_lossy(&line?).trim_end());
     }
     let ended = running.wait_with_output()?;
-    // QEMU warns of each cable that it leads to no network of this machine.
-    let complaint = String::from_utf8_lossy(&ended.stderr);
-    let complaint: Vec<&str> = complaint.lines().filter(|it| !it.contains("warning:")).collect();
-    ensure!(ended.status.success(), "QEMU failed or ran out of time: {}", complaint.join("\n"));
+    // QEMU warns that each cable is not connected to a network of the host.
+    let stderr = String::from_utf8_lossy(&ended.stderr);
+    let stderr: Vec<&str> = stderr.lines().filter(|it| !it.contains("warning:")).collect();
+    ensure!(ended.status.success(), "QEMU failed or ran out of time: {}", stderr.join("\n"));
     let status = fs::read_to_string(exchange.join("status")).context("the job did not finish")?;
     Ok(status.trim().parse()?)
 }
@@ -118,7 +119,8 @@ fn card_arguments(model: Model) -> Vec<String> {
     let mut arguments = Vec::new();
     for (cable, end) in (0..CABLES).flat_map(|cable| [(cable, 0), (cable, 1)]) {
         let hub = model as u8 * CABLES + cable;
-        let (id, mac) = (2 * hub + end, Card { model, cable, end }.mac());
+        let id = 2 * hub + end;
+        let mac = Card { model, cable, end }.mac();
         let mut card = format!("{},netdev=end{id},mac={mac},romfile=", model.device());
         // An igb card needs a bus of its own, for its virtual functions.
         if model == Model::Igb {

@@ -24,7 +24,8 @@ fn main() -> Result<ExitCode> {
     let runner = env::current_exe()?;
     let built = runner.parent().context("the runner has no folder")?;
     let cache = built.with_file_name("guests");
-    let (qemu, image) = (Qemu::get(&cache)?, Image::get(&cache)?);
+    let qemu = Qemu::get(&cache)?;
+    let image = Image::get(&cache)?;
 
     let program = fs::canonicalize(program).with_context(|| format!("cannot find {program}"))?;
     let mut folders: Vec<PathBuf> = vec![env::current_dir()?];

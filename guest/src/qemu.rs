@@ -28,7 +28,7 @@ impl Qemu {
         cache::build_once(cache, &format!("qemu-{SUITE}"), unpack_any).map(Self)
     }
 
-    /// The words of a command that runs it.
+    /// The command line that runs this QEMU.
     pub fn words(&self) -> Vec<OsString> {
         let at = |path: &str| self.0.join(path).into_os_string();
         let mut modules = OsString::from("QEMU_MODULE_DIR=");

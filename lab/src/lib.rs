@@ -64,7 +64,7 @@ impl Lab {
         &self.hosts
     }
 
-    /// A place for sockets, logs and files, which goes when the lab does.
+    /// A folder for sockets, logs and files, which is removed with the lab.
     pub fn folder(&self) -> &Path {
         &self.folder
     }
@@ -89,7 +89,7 @@ pub fn cable(a: (&Host, &str), b: (&Host, &str)) -> Result<()> {
     cable_with(a, b, "")
 }
 
-/// The same, with `ip link` options for both ends, such as `mtu 9000`.
+/// Like [`cable`], with `ip link` options for both ends, such as `mtu 9000`.
 pub fn cable_with(
     (a, a_port): (&Host, &str),
     (b, b_port): (&Host, &str),
@@ -104,7 +104,8 @@ pub fn cable_with(
     Ok(())
 }
 
-/// Gives a host a bridge `hub` that floods all frames, with ports `p0`, `p1` and so on cabled to these.
+/// Gives a host a bridge `hub` that floods all frames, with ports `p0`, `p1` and so on cabled to
+/// `ends`.
 pub fn hub(host: &Host, ends: &[(&Host, &str)]) -> Result<()> {
     host.sysctl("ipv6/conf/default/disable_ipv6", "1")?;
     host.ip("link add hub up type bridge ageing_time 0 mcast_snooping 0")?;
@@ -148,8 +149,8 @@ pub fn skip(why: &str) {
     let _ = writeln!(std::io::stderr(), "SKIPPED: {why}");
 }
 
-/// A file of real-world data, in the folder that `RBRIDGE_TEST_DATA` names.
-/// If it names none, the calling test is skipped.
+/// A file of real-world data, in the folder that `RBRIDGE_TEST_DATA` names. If that variable is not
+/// set, the calling test is skipped.
 pub fn test_data(file: impl AsRef<Path>) -> Option<PathBuf> {
     let Some(folder) = env::var_os("RBRIDGE_TEST_DATA").filter(|folder| !folder.is_empty()) else {
         skip(&format!("no {}, as RBRIDGE_TEST_DATA is not set", file.as_ref().display()));

@@ -17,7 +17,8 @@ use nix::poll::{PollFd, PollFlags, poll};
 
 use crate::Host;
 
-/// Frames cross it with their offload state, so TCP sends packets of up to 64 KB. Dropping it removes the taps.
+/// A pair of taps. Frames cross with their offload state, so TCP sends packets of up to 64 KB.
+/// Dropping this removes the taps.
 pub struct VirtualCard {
     is_stopping: Arc<AtomicBool>,
     relay: Option<JoinHandle<()>>,
@@ -26,7 +27,8 @@ pub struct VirtualCard {
 impl VirtualCard {
     /// Gives each host a tap of the given name, and sets it up.
     pub fn new(a: (&Host, &str), b: (&Host, &str)) -> Result<Self> {
-        let (taps, is_stopping) = ([open_tap(a)?, open_tap(b)?], Arc::new(AtomicBool::new(false)));
+        let taps = [open_tap(a)?, open_tap(b)?];
+        let is_stopping = Arc::new(AtomicBool::new(false));
         let stop = is_stopping.clone();
         let relay = thread::spawn(move || {
             let mut packet = vec![0; 1 << 17];
@@ -35,7 +37,7 @@ impl VirtualCard {
                     taps.each_ref().map(|tap| PollFd::new(tap.as_fd(), PollFlags::POLLIN));
                 let _ = poll(&mut both, 100_u8);
                 for (mut from, mut to) in [(&taps[0], &taps[1]), (&taps[1], &taps[0])] {
-                    // A tap that is down takes nothing.
+                    // Errors are ignored: a tap that is down refuses frames.
                     let _ = from.read(&mut packet).and_then(|len| to.write(&packet[..len]));
                 }
             }

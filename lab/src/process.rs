@@ -14,15 +14,15 @@ use nix::unistd::Pid;
 
 use crate::wait_for;
 
-/// Runs a command to its end and returns what it printed. Failure carries its complaint.
+/// Runs a command to its end and returns its output. On failure, the error has stdout and stderr.
 pub fn output(command: &mut Command) -> Result<String> {
-    // In a group of its own, so that Ctrl-C cannot cut a step of clean-up short.
+    // Use a new process group, so that Ctrl-C cannot interrupt a step of clean-up.
     let output =
         command.process_group(0).output().with_context(|| format!("cannot run {command:?}"))?;
     let printed = String::from_utf8_lossy(&output.stdout).into_owned();
-    let complaint = String::from_utf8_lossy(&output.stderr);
-    ensure!(output.status.success(), "{command:?} failed: {}", (printed + &complaint).trim());
-    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "{command:?} failed: {}", (printed + &stderr).trim());
+    Ok(printed)
 }
 
 /// Whether a program is installed.
@@ -31,16 +31,16 @@ pub fn has(program: &str) -> bool {
         .any(|folder| folder.join(program).is_file())
 }
 
-/// What a process takes, in bytes.
+/// A process's use of memory, in bytes.
 pub struct Memory {
     pub peak_resident: u64,
-    /// What is resident of its heap and stacks.
+    /// The resident part of the heap and the stacks.
     pub anonymous: u64,
-    /// What is resident of files, such as its libraries.
+    /// The resident part of mapped files, such as libraries.
     pub files: u64,
-    /// Its BPF maps and programs, but for what it has mapped, which is among the files.
+    /// The BPF maps and programs, without the mapped pages, which count in `files`.
     pub bpf: u64,
-    /// The same, with what it has mapped.
+    /// The BPF maps and programs, including the mapped pages.
     pub all_bpf: u64,
 }
 
@@ -63,7 +63,7 @@ impl Process {
         self.child.id()
     }
 
-    /// All that it has printed so far.
+    /// Everything that the process has printed so far.
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into_owned()
     }
@@ -82,7 +82,7 @@ impl Process {
             |name| Ok::<_, anyhow::Error>(field(&status, name).context("it has ended")? << 10);
         let files = fs::read_dir(format!("/proc/{}/fdinfo", self.id()))?;
         let infos = files.filter_map(|file| fs::read_to_string(file.ok()?.path()).ok());
-        // Several descriptors may be of one map.
+        // Several descriptors may refer to one map.
         let objects: BTreeSet<_> = infos
             .filter_map(|it| {
                 Some((field(&it, "map_id:"), field(&it, "prog_id:"), field(&it, "memlock:")?))
@@ -105,7 +105,7 @@ impl Process {
         Ok(nix::sys::signal::kill(Pid::from_raw(self.id().try_into()?), signal)?)
     }
 
-    /// How it ended, if it has.
+    /// The exit status, if the process has ended.
     pub fn status(&mut self) -> Option<ExitStatus> {
         self.child.try_wait().ok().flatten()
     }
@@ -114,7 +114,7 @@ impl Process {
         wait_for("a process to end", limit, || self.status())
     }
 
-    /// Leaves it running.
+    /// Leaves the process running.
     pub fn keep(self) {
         std::mem::forget(self);
     }

@@ -1,4 +1,4 @@
-//! Other people's routers, to test and measure against: BIRD 2 and FRR.
+//! Third-party routers, to test and measure against: BIRD 2 and FRR.
 //!
 //! Each runs in the foreground in one host, with its files in a folder of its own. It turns the
 //! host's IPv6 forwarding on, answers by the time that `start` returns, and is killed when dropped.
@@ -14,14 +14,15 @@ use anyhow::{Context, Result, bail, ensure};
 
 use crate::{Host, Lab, Process, has, output, wait_for};
 
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 /// Where Debian, Fedora and a build from source put FRR's daemons.
 const FRR_FOLDERS: [&str; 3] = ["/usr/lib/frr", "/usr/libexec/frr", "/usr/local/sbin"];
-/// Some of FRR's paths have no option. `ip netns exec` keeps these mounts from everyone else.
+/// A script that gives FRR private folders, since some of its paths have no option. `ip netns exec`
+/// hides these mounts from other processes.
 const PRIVATE_PATHS: &str =
     r#"mkdir -p /run/frr && mount --bind "$0" /run/frr && mount --bind "$0" /var/tmp && exec "$@""#;
 
-/// An empty folder for a host's router, which is about to forward.
+/// Turns a host's forwarding on, and returns an empty folder for its router.
 fn prepare(lab: &Lab, host: &Host, router: &str) -> Result<PathBuf> {
     host.sysctl("ipv6/conf/all/forwarding", "1")?;
     let folder = lab.folder().join(format!("{}.{router}", host.name()));
@@ -33,7 +34,7 @@ fn prepare(lab: &Lab, host: &Host, router: &str) -> Result<PathBuf> {
 /// Starts a daemon, and waits until it listens on `socket`.
 fn spawn(command: &mut Command, socket: &Path) -> Result<Process> {
     let mut process = Process::spawn(command, &socket.with_extension("log"))?;
-    let listens = wait_for("a router to start", PATIENCE, || match process.status() {
+    let listens = wait_for("a router to start", TIMEOUT, || match process.status() {
         Some(_) => Some(false),
         None => UnixStream::connect(socket).is_ok().then_some(true),
     })?;
@@ -51,11 +52,12 @@ impl Bird {
         has("bird") && has("birdc")
     }
 
-    /// `config` is a whole `bird.conf`, but for the log.
+    /// Starts BIRD. `config` is a whole `bird.conf`, without the `log` line.
     pub fn start(lab: &Lab, host: &Host, config: &str) -> Result<Self> {
         ensure!(Self::is_installed(), "BIRD is not installed: install the package bird2");
         let folder = prepare(lab, host, "bird")?;
-        let (file, socket) = (Self::write(&folder, config)?, folder.join("bird.ctl"));
+        let file = Self::write(&folder, config)?;
+        let socket = folder.join("bird.ctl");
         let process =
             spawn(host.command("bird").arg("-fc").arg(file).arg("-s").arg(&socket), &socket)?;
         Ok(Self { process, folder })
@@ -104,10 +106,11 @@ impl Frr {
         for (daemon, config) in [("zebra", "")].iter().chain(daemons) {
             let mut command = host.command("sh");
             command.args(["-c", PRIVATE_PATHS]).arg(&frr.folder).arg(programs.join(daemon));
-            // FRR's user must be in the group that owns its sockets. Port 0 is no telnet.
+            // FRR's user must be in the group that owns its sockets. Port 0 turns telnet off.
             command.args("-u root -g frrvty -P 0 -f /dev/null --log stdout".split(' '));
             frr.processes.push(spawn(&mut command, &frr.socket(daemon))?);
-            // From a file, a line that FRR does not understand would pass unnoticed.
+            // Configure through the socket: in a file, a line that FRR rejects would pass
+            // unnoticed.
             frr.configure(daemon, config)?;
         }
         Ok(frr)
@@ -133,16 +136,17 @@ impl Frr {
         self.processes.iter().map(Process::log).collect()
     }
 
-    /// Speaks as `vtysh` does, which is too slow to start for polling. A command ends with a zero
-    /// byte, and its answer with three and a status.
+    /// Speaks the protocol of `vtysh`, which itself starts too slowly for polling. A command ends
+    /// with a zero byte, and its answer with three zero bytes and a status.
     fn session<'a>(
         &self,
         daemon: &str,
         lines: impl IntoIterator<Item = &'a str>,
     ) -> Result<String> {
         let stream = UnixStream::connect(self.socket(daemon))?;
-        stream.set_read_timeout(Some(PATIENCE))?;
-        let (mut reader, mut answer) = (BufReader::new(&stream), Vec::new());
+        stream.set_read_timeout(Some(TIMEOUT))?;
+        let mut reader = BufReader::new(&stream);
+        let mut answer = Vec::new();
         for line in ["enable"].into_iter().chain(lines).filter(|line| !line.trim().is_empty()) {
             (&stream).write_all(format!("{line}\0").as_bytes())?;
             let mut end = [0; 3];

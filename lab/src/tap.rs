@@ -32,7 +32,8 @@ impl Tap {
         socket::setsockopt(&socket, sockopt::RcvBufForce, &(32 << 20))?;
         let on: libc::c_int = 1;
         for option in [libc::PACKET_AUXDATA, libc::PACKET_IGNORE_OUTGOING] {
-            let (fd, len) = (socket.as_raw_fd(), size_of_val(&on) as libc::socklen_t);
+            let len = size_of_val(&on) as libc::socklen_t;
+            let fd = socket.as_raw_fd();
             // SAFETY: the pointer and the length describe `on`.
             let result = unsafe {
                 libc::setsockopt(fd, libc::SOL_PACKET, option, (&raw const on).cast(), len)
@@ -51,19 +52,19 @@ impl Tap {
         })
     }
 
-    /// It will not see the frames that `ignored` accepts.
+    /// Makes the tap skip the frames that `ignored` accepts.
     #[must_use]
     pub fn ignoring(self, ignored: fn(&[u8]) -> bool) -> Self {
         Self { ignored, ..self }
     }
 
-    /// It will see nothing, and so costs its host nothing.
+    /// Makes the tap send-only, so that it costs its host nothing.
     pub fn deafen(self) -> Result<Self> {
         self.socket.attach_filter(&[socket2::SockFilter::new(libc::BPF_RET as u16, 0, 0, 0)])?;
         Ok(self)
     }
 
-    /// It will cut each frame to 64 bytes plus the low ten bits of the kernel's flow hash for
+    /// Makes the tap cut each frame to 64 bytes plus the low ten bits of the kernel's flow hash for
     /// that frame. So the length of a large frame shows the hash.
     pub fn showing_flow_hashes(self) -> Result<Self> {
         let program = [

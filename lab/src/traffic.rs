@@ -9,12 +9,12 @@ use anyhow::{Context, Result, ensure};
 
 use crate::Host;
 
-const PATIENCE: Duration = Duration::from_secs(20);
-const STREAM_PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(20);
+const STREAM_TIMEOUT: Duration = Duration::from_secs(60);
 const STREAM_INTERVAL: Duration = Duration::from_millis(1);
-/// A stream runs this long before the event, and this long once it flows again after it...
+/// How long a stream runs before the event, and after it has resumed.
 const STREAM_MARGIN: Duration = Duration::from_millis(300);
-/// ...and at least for this many datagrams. Its last datagram has as many intervals to arrive.
+/// The fewest datagrams in that margin. The last datagram has as many intervals to arrive.
 const MIN_MARGIN: u32 = 20;
 
 /// Sends `bytes` over TCP to `address`, which `to` holds. Returns bits per second.
@@ -25,18 +25,18 @@ pub fn transfer(from: &Host, to: &Host, address: IpAddr, bytes: usize) -> Result
     let lengths = || (0..bytes).step_by(block.len()).map(|done| block.len().min(bytes - done));
     let listener = to.enter(|| Ok(TcpListener::bind((address, 0))?))?;
     let target = listener.local_addr()?;
-    let connection = from.enter(|| Ok(TcpStream::connect_timeout(&target, PATIENCE)?));
+    let connection = from.enter(|| Ok(TcpStream::connect_timeout(&target, TIMEOUT)?));
     let mut sender =
         connection.with_context(|| format!("cannot connect from {} to {address}", from.name()))?;
     // The handshake's last packet may be lost, and the first data then stands in for it.
-    socket2::SockRef::from(&listener).set_read_timeout(Some(PATIENCE))?;
-    sender.set_write_timeout(Some(PATIENCE))?;
+    socket2::SockRef::from(&listener).set_read_timeout(Some(TIMEOUT))?;
+    sender.set_write_timeout(Some(TIMEOUT))?;
 
     let started = Instant::now();
     thread::scope(|scope| {
         scope.spawn(|| lengths().try_for_each(|len| sender.write_all(&block[..len])));
         let (mut receiver, _) = listener.accept()?;
-        receiver.set_read_timeout(Some(PATIENCE))?;
+        receiver.set_read_timeout(Some(TIMEOUT))?;
         let mut received = vec![0; block.len()];
         lengths().try_for_each(|len| {
             receiver
@@ -49,7 +49,7 @@ pub fn transfer(from: &Host, to: &Host, address: IpAddr, bytes: usize) -> Result
     Ok(bytes as f64 * 8.0 / started.elapsed().as_secs_f64())
 }
 
-/// What a stream went through.
+/// The loss and the gaps of a stream.
 #[derive(Clone, Copy, Debug)]
 pub struct Stream {
     pub sent: u32,
@@ -69,7 +69,7 @@ pub fn stream(
     paced_stream(STREAM_INTERVAL, from, to, address, event)
 }
 
-/// The same with another time between datagrams.
+/// Like [`stream`], with another time between datagrams.
 pub fn paced_stream(
     interval: Duration,
     from: &Host,
@@ -89,12 +89,14 @@ pub fn paced_stream(
     receiver.set_nonblocking(true)?;
 
     thread::scope(|scope| {
-        let (mut event, mut running) = (Some(event), None);
+        let mut event = Some(event);
+        let mut running = None;
         let (mut sent, mut since_event) = (0, 0);
-        let (started, mut arrivals) = (Instant::now(), Vec::new());
+        let mut arrivals = Vec::new();
+        let started = Instant::now();
         while since_event < margin {
             ensure!(
-                started.elapsed() < STREAM_PATIENCE,
+                started.elapsed() < STREAM_TIMEOUT,
                 "the stream to {address} stopped, after {} packets",
                 arrivals.len()
             );
