@@ -18,7 +18,8 @@ macro_rules! named {
 }
 
 named! {
-    /// Something that happened to a frame. All but `Tx` count at the port where it arrived.
+    /// A frame counter. The `Tx` counters count at the egress port, and all others at the ingress
+    /// port.
     Counter {
         RxPackets = "rx_packets",
         RxBytes = "rx_bytes",
@@ -44,7 +45,7 @@ named! {
 }
 
 named! {
-    /// Why a frame went no further. `docs/commands.md` explains each.
+    /// Why a frame was dropped. `docs/commands.md` explains each reason.
     DropReason {
         Malformed = "malformed",
         BadSource = "bad_source",
@@ -91,6 +92,13 @@ impl DropReason {
     #[inline]
     pub const fn slot(self) -> usize {
         Counter::ALL.len() + self as usize
+    }
+}
+
+impl From<wire::Malformed> for DropReason {
+    #[inline]
+    fn from(_: wire::Malformed) -> Self {
+        Self::Malformed
     }
 }
 

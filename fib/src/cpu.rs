@@ -11,7 +11,7 @@ pub(crate) fn prefetch<T>(items: &[T], index: usize) {
     unsafe { _mm_prefetch::<_MM_HINT_T0>(items.as_ptr().wrapping_add(index).cast()) }
 }
 
-/// Runs `work`, compiled with POPCNT and BMI2 if this processor has them. It must inline.
+/// Runs `work`, compiled with POPCNT and BMI2 if this processor has them. `work` must be inlined.
 #[inline(always)]
 pub(crate) fn with_bit_instructions(work: impl FnOnce()) {
     #[target_feature(enable = "popcnt,bmi1,bmi2")]
@@ -29,7 +29,7 @@ pub(crate) fn with_bit_instructions(work: impl FnOnce()) {
     }
 }
 
-/// Waits for an RCU grace period. Returns false if the kernel will not.
+/// Waits for an RCU grace period. Returns false if the kernel refuses.
 pub(crate) fn wait_for_rcu() -> bool {
     // SAFETY: the call takes no pointer.
     unsafe { libc::syscall(libc::SYS_membarrier, libc::MEMBARRIER_CMD_GLOBAL, 0, 0) == 0 }

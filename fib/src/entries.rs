@@ -7,7 +7,7 @@ use crate::layout::{
     LOCATION_LOCAL, MAX_NEXT_HOPS, MAX_PATH_SETS, MAX_PORTS, PATH_SET_LEN, TERMINAL_IN_USE,
 };
 
-/// A port's slot in the tables. It keeps that for as long as the daemon runs.
+/// A port's slot in the tables. A port keeps its slot for as long as the daemon runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PortId(u8);
 
@@ -52,13 +52,13 @@ impl Role {
     }
 }
 
-/// What a port does for the terminals on its LAN, which other Rbridges may be on too.
+/// A port's state in the election of its LAN's forwarder. Other Rbridges may be on the LAN too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Duty {
-    /// It is finding out. Their frames wait.
+    /// The election is not decided yet. The terminals' frames are held.
     Listening,
     Forwarding,
-    /// Another port forwards for them.
+    /// Another port forwards for the LAN's terminals.
     Standby,
 }
 
@@ -69,7 +69,7 @@ pub struct PortFlags(pub u16);
 impl PortFlags {
     pub const CORE: Self = Self(1 << 0);
     pub const ACCESS: Self = Self(1 << 1);
-    /// It is up and has carrier.
+    /// The port is up and has carrier.
     pub const UP: Self = Self(1 << 2);
     /// Frames may arrive with their TCP or UDP checksum unfinished.
     pub const VIRTUAL: Self = Self(1 << 3);
@@ -77,7 +77,7 @@ impl PortFlags {
     pub const SHORTCUTS: Self = Self(1 << 4);
     /// XDP may send frames out here.
     pub const REDIRECT: Self = Self(1 << 5);
-    /// So too frames that span several buffers.
+    /// XDP may also send frames that span several buffers out here.
     pub const REDIRECT_LARGE: Self = Self(1 << 6);
     /// The frames of hosts carry offload state that only the packet socket shows, so they
     /// all go there. XDP forwards only tunnelled frames, which have no such state.
@@ -87,15 +87,17 @@ impl PortFlags {
     pub const ECHO: Self = Self(1 << 9);
     /// Labelled frames are taken from known neighbours only.
     pub const GUARDED: Self = Self(1 << 10);
-    /// Its terminals may not act as DHCP servers or routers.
+    /// The port's terminals may not act as DHCP servers or routers.
     pub const UNTRUSTED: Self = Self(1 << 11);
     /// The workers send through the kernel's transmit queue. XDP does so wherever it may not redirect.
     pub const QUEUE: Self = Self(1 << 12);
-    /// The tc program is on it, so XDP can send what arrives here to a port that takes no redirect.
+    /// The tc program is attached, so XDP can send frames that arrive here to a port that takes no
+    /// redirect.
     pub const TC_INGRESS: Self = Self(1 << 13);
     /// A TCP SYN that arrives here has its MSS lowered to fit the path through the mesh.
     pub const CLAMP_MSS: Self = Self(1 << 14);
-    /// It is a veth that lacks [`ECHO`](Self::ECHO), and the tc program hands echoes straight to its peer.
+    /// The port is a veth without [`ECHO`](Self::ECHO), and the tc program hands echoes straight to
+    /// its peer.
     pub const ECHO_TO_PEER: Self = Self(1 << 15);
 
     #[inline]
@@ -152,10 +154,10 @@ index! {
     PathSetId, MAX_PATH_SETS
 }
 
-/// Equally good next hops, in order.
+/// Equal-cost next hops, in order.
 pub type PathSet = ArrayVec<NextHopId, PATH_SET_LEN>;
 
-/// The ways to and from a node.
+/// A node's entry in the label table: the paths to the node, and the reverse path from it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Label {
     pub via: PathSetId,
@@ -206,7 +208,7 @@ impl Location {
     }
 }
 
-/// An address as a little-endian machine loads it from a frame.
+/// A MAC address as a little-endian machine loads it from a frame.
 #[inline]
 pub(crate) fn pack_mac(Mac([a, b, c, d, e, f]): Mac) -> u64 {
     u64::from_le_bytes([a, b, c, d, e, f, 0, 0])

@@ -14,10 +14,10 @@ use crate::{AdjacencyId, PortId, Terminal};
 /// A short frame that waits for control's decision.
 pub type HeldFrame = ArrayVec<u8, 128>;
 
-/// From the mesh's ports.
+/// An event from the mesh's ports.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
-    /// A terminal sent from a port where the tables do not have it.
+    /// A terminal sent a frame on a port where the tables do not have that terminal.
     Terminal(PortId, Terminal),
     /// A local terminal used an address.
     Address(Terminal, IpAddr, Evidence),
@@ -25,22 +25,23 @@ pub enum Event {
     Request(Request),
     /// A local DHCP server granted a lease, or a client gave one back.
     Lease(PortId, Vlan, dhcp::Lease),
-    /// What to do if the port, which is listening, turns out to forward. These are rate-limited.
+    /// A held frame, to inject if the listening port becomes the forwarder. These events are
+    /// rate-limited.
     Early(PortId, Injection),
-    /// A local terminal spoke MLD.
+    /// A local terminal sent an MLD message.
     Mld(PortId, Terminal, Mld),
-    /// A node answered one of our pings.
+    /// A node answered a ping from this node.
     Pong(NodeId, Ping),
 }
 
 /// How much a frame proves about an address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Evidence {
-    /// The terminal holds it, and this is all that a proxy needs to answer for it.
+    /// The terminal owns the address, and the frame has all that a proxy needs to answer for it.
     Holds { router: bool },
-    /// The terminal sent from it, which does not say whether it is a router.
+    /// The terminal sent from the address. The frame does not say whether the terminal is a router.
     Uses,
-    /// The terminal is checking that nobody else holds it.
+    /// The terminal is checking that nobody else owns the address (duplicate address detection).
     Wants,
 }
 
@@ -54,17 +55,17 @@ pub struct Request {
     pub frame: HeldFrame,
 }
 
-/// From routed ports, each with the port where the frame arrived. Those with a
-/// frame are rate-limited, as they cost an allocation.
+/// An event from a routed port, with the ingress port. Events that carry a frame are rate-limited,
+/// as they cost an allocation.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum RoutingEvent {
     /// A neighbour discovery message, and its Ethernet source.
     Nd(PortId, Mac, Nd),
     Mld(PortId, Mld),
-    /// A frame that lacks only its next hop's address, or a route that is found on demand.
-    /// Its hop limit is not yet lowered.
+    /// A frame that waits for address resolution or route discovery. Its hop limit is not yet
+    /// lowered.
     Unresolved(PortId, AdjacencyId, Vec<u8>),
-    /// The start of a frame whose sender is owed an error.
+    /// The start of a frame whose sender must get an ICMPv6 error.
     Undeliverable(PortId, IcmpError, Vec<u8>),
 }
 
@@ -74,6 +75,7 @@ pub enum Injection {
     Send(PortId, Vec<u8>),
     /// Control has no answer to this request, which arrived on the port: forward it.
     Release(PortId, HeldFrame),
-    /// The port has turned out to be the forwarder: take in this frame, which came early.
+    /// The port has become the forwarder: handle this frame, which was held while the port
+    /// listened.
     Resume(PortId, Vec<u8>),
 }

@@ -6,39 +6,39 @@ use wire::Mac;
 pub struct Interface {
     pub name: String,
     pub ifindex: u32,
-    /// `None` if it is not Ethernet.
+    /// `None` if the interface is not Ethernet.
     pub mac: Option<Mac>,
     pub mtu: u16,
-    /// It has been set up.
+    /// The interface is administratively up.
     pub enabled: bool,
     pub carrier: bool,
     /// How often carrier has come or gone, which shows a flap that was too quick to see.
     pub carrier_changes: u32,
-    /// The kind of software device that it is, such as `veth`.
+    /// The kind of software device, such as `veth`.
     pub kind: Option<String>,
-    /// Its veth peer or its lower device is in another network namespace.
+    /// The veth peer or the lower device is in another network namespace.
     pub is_linked_elsewhere: bool,
-    /// It is a Wi-Fi device.
+    /// The interface is a Wi-Fi device.
     pub is_radio: bool,
-    /// It is a tap whose reader may write offloaded packets, as a virtual machine does.
+    /// The interface is a tap whose reader may write offloaded packets, as a virtual machine does.
     pub has_vnet_header: bool,
-    /// Its root qdisc is not `noqueue`.
+    /// The root qdisc is not `noqueue`.
     pub has_qdisc: bool,
-    /// The kind of an egress qdisc that an operator has put on it, such as `htb` or `cake`.
-    /// A plain queue, such as `fq_codel`, or `cake` without a bandwidth, does not count.
+    /// The kind of shaping qdisc on the egress, such as `htb` or `cake`. A plain queue, such as
+    /// `fq_codel`, or `cake` without a bandwidth, does not count.
     pub shaper: Option<String>,
-    /// The ID of the XDP program on it.
+    /// The ID of the attached XDP program.
     pub xdp_program: Option<u32>,
-    /// `None` before Linux 6.3, which does not report them.
+    /// `None` before Linux 6.3, which does not report XDP features.
     pub xdp_features: Option<XdpFeatures>,
 }
 
 /// What the driver can do with XDP, at this moment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct XdpFeatures {
-    /// It runs programs itself.
+    /// The driver runs XDP programs itself.
     pub native: bool,
-    /// It accepts frames from a redirect.
+    /// The driver accepts frames from a redirect.
     pub redirect: bool,
     pub redirect_large: bool,
     pub zero_copy: bool,

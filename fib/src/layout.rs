@@ -34,14 +34,14 @@ pub const NEXT_HOP_BITS: usize = MAX_NEXT_HOPS.ilog2() as usize;
 pub const LABELS: usize = 1 << 20;
 pub const VLAN_IDS: usize = 1 << 12;
 
-/// The search for an interface index starts at the index modulo this.
+/// The lookup of an interface index starts at the index modulo this.
 pub const IFINDEX_BUCKETS: usize = 256;
-/// A neighbour lies within the window of the bucket that its hash names.
+/// A neighbour is stored within `NEIGHBOR_WINDOW` slots of the bucket that its hash selects.
 pub const NEIGHBOR_BUCKETS: usize = 1 << 12;
 pub const NEIGHBOR_WINDOW: usize = 16;
 /// The low bits of a next hop's link, which are its address and port.
 pub const NEIGHBOR_KEY_BITS: usize = 48 + MAX_PORTS.ilog2() as usize;
-/// A terminal lies within this many slots of where its hash points.
+/// A terminal is stored within this many slots of the slot that its hash selects.
 pub const TERMINAL_WINDOW: usize = 32;
 pub const HASH_MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
 
@@ -50,19 +50,20 @@ pub const TERMINAL_IN_USE: u64 = 1 << 63;
 /// Set in a location that is a port. Any other location is a node ID.
 pub const LOCATION_LOCAL: u32 = 1 << 31;
 
-/// A multicast entry lies within the window of the bucket that its hash names.
+/// A multicast entry is stored within `STREAM_WINDOW` slots of the bucket that its hash selects.
 pub const STREAM_BUCKETS: usize = 1 << 16;
 pub const STREAM_WINDOW: usize = 64;
 pub const CHANNEL_BUCKETS: usize = 1 << 10;
 /// Set in the key of every multicast entry.
 pub const STREAM_IN_USE: u64 = 2;
-/// Any other domain is a VLAN of the mesh.
+/// The multicast domain of the routed ports. Any other domain is a VLAN of the mesh.
 pub const ROUTED_DOMAIN: u64 = 1 << 12;
+/// A lane is one bit of a multicast entry, and stands for one or more branches of the tree.
 pub const LANES: usize = 64;
 
 pub const MAX_GROUPS: usize = 1 << 16;
 pub const MAX_ADJACENCIES: usize = 1 << 15;
-/// The members of one group.
+/// The most members of one group.
 pub const MAX_PATHS: usize = 16;
 pub const LOCAL_FILTER_WORDS: usize = 64;
 
@@ -74,11 +75,11 @@ pub const ADJACENCY_UNRESOLVED: u64 = 4;
 pub const ADJACENCY_NEIGHBOR: u64 = 5;
 
 pub const TRIE_LINE_WORDS: usize = 16;
-/// The lines that have memory from the start: 16 MiB, or three Internet tables.
+/// The number of trie lines that have memory from the start: 16 MiB, or three Internet tables.
 pub const TRIE_FIRST_LINES: usize = 1 << 18;
 /// Set in an entry of the trie that is the number of a line.
 pub const TRIE_POINTER: u32 = 1 << 31;
-/// Set too if that line is a guard.
+/// Set together with [`TRIE_POINTER`] if the line is a guard.
 pub const TRIE_GUARD: u32 = 1 << 30;
 /// The slots that one word of a node's header describes.
 pub const NODE_PART: usize = 24;
@@ -93,38 +94,43 @@ pub const GUARD_LEN: usize = 10;
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct Fixed {
-    /// First in every layout.
+    /// [`VERSION`]. This field must be the first in every layout.
     pub version: AtomicU32,
     /// A bit for each port that the watching program reports on.
     pub watched_ports: AtomicU64,
     pub node_id: AtomicU32,
-    /// Turns a 64-bit hash into a slot of the terminal table.
+    /// The right shift that turns a 64-bit hash into a slot of the terminal table.
     pub terminal_shift: AtomicU32,
-    /// Secret, so that nobody can choose addresses that collide, and nodes split flows differently.
+    /// The hash seed. It is secret, so that nobody can choose addresses that collide, and random,
+    /// so that nodes split flows differently.
     pub seed: AtomicU64,
-    /// The index of a port's interface or of a member of it in the low half, and the port above; or 0.
+    /// The low half is the ifindex of a port or of one of its members, and the high half is the
+    /// port. A free slot is 0.
     pub by_ifindex: [AtomicU64; IFINDEX_BUCKETS + MAX_PORTS],
     pub ports: [PortSlot; MAX_PORTS],
     pub next_hops: [NextHopSlot; MAX_NEXT_HOPS],
-    /// A next hop's address and port, and above them its index; or 0.
+    /// The low bits are a next hop's address and port, and the high bits its index. A free slot is
+    /// 0.
     pub by_address: [AtomicU64; NEIGHBOR_BUCKETS + NEIGHBOR_WINDOW],
     /// From the low end: the indices of equally good next hops. The top four bits count them.
     pub path_sets: [AtomicU64; MAX_PATH_SETS],
     /// A bit for each next hop that is a branch of the distribution tree.
     pub tree: [AtomicU64; MAX_NEXT_HOPS / 64],
-    /// By lane: its branch, if it has exactly one.
+    /// By lane: the lane's branch, if it has exactly one.
     pub lanes: [AtomicU16; LANES],
-    /// By scope: a bit for each routed port that such groups may pass.
+    /// By multicast scope: a bit for each routed port that groups of that scope may pass.
     pub zones: [AtomicU64; 16],
-    /// By a group's hash: how many entries name a source. With none, that search is skipped.
+    /// By a group's hash: how many entries name a source. With none, the lookup by source is
+    /// skipped.
     pub channels: [AtomicU32; CHANNEL_BUCKETS],
     pub streams: [StreamSlot; STREAM_BUCKETS + STREAM_WINDOW],
-    /// By node ID: the path set to it, and above that a next hop that its tree frames come from.
+    /// By node ID: the path set to the node, and in the high half the upstream next hop of its tree
+    /// frames.
     pub labels: [AtomicU32; LABELS],
 }
 
 /// The smallest link MTU on the shortest paths to each node, or 0 if it is not known.
-/// It is apart from [`Fixed`] so that daemons of all versions can read each other's tables.
+/// This table is apart from [`Fixed`] so that daemons of all versions can read each other's tables.
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct PathMtus {
@@ -152,9 +158,9 @@ pub struct NextHopSlot {
     /// From the low end: the neighbour's address (48 bits), the port (8). 0 if absent.
     pub link: AtomicU64,
     pub mtu: AtomicU16,
-    /// Set by readers when they send to it, and cleared by link probing.
+    /// Set by readers when they send to the next hop, and cleared by link probing.
     pub used: AtomicU8,
-    /// One more than its lane, or 0 if it has none.
+    /// The next hop's lane plus one, or 0 if it has no lane.
     pub lane: AtomicU8,
     pub node: AtomicU32,
 }
@@ -177,7 +183,7 @@ pub struct TerminalSlot {
     pub seen: AtomicU32,
 }
 
-/// What the trie's routes lead to.
+/// The next-hop groups and the adjacencies that the trie's routes point to.
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct Routing {
@@ -192,7 +198,7 @@ pub struct Routing {
 pub struct AdjacencySlot {
     /// From the low end: the neighbour's address (48 bits), the port (8), the kind (8).
     pub link: AtomicU64,
-    /// Set by readers when they send to it, and cleared by unreachability detection.
+    /// Set by readers when they send to the neighbour, and cleared by unreachability detection.
     pub used: AtomicU64,
 }
 

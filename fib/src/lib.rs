@@ -8,7 +8,7 @@
 //! In the other direction the workers report [`Event`]s and [`RoutingEvent`]s, and control answers
 //! some with an [`Injection`]. All travel through a [`Queue`].
 
-/// Declares an index into a table of `$len` slots. Any bits unpack to one that is in bounds.
+/// Declares an index into a table of `$len` slots. Any bits unpack to an index that is in bounds.
 macro_rules! index {
     ($(#[$doc:meta])* $name:ident, $len:expr) => {
         $(#[$doc])*
@@ -21,7 +21,7 @@ macro_rules! index {
                 (1..$len).map(|index| Self(index as u16))
             }
 
-            /// The slots in turn, from 1, if there are that many.
+            /// Slot `count + 1`, if the table has that many slots.
             pub fn nth(count: usize) -> Option<Self> {
                 (count + 1 < $len).then(|| Self(count as u16 + 1))
             }

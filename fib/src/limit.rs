@@ -2,10 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-/// A token bucket that holds one second's worth, kept as the time at which it will be full.
+/// A token bucket that holds one second of tokens. It is stored as the time at which it will be
+/// full.
 #[derive(Clone, Copy)]
 pub struct RateLimit {
-    /// `None` admits nothing.
+    /// The time for one token. `None` admits nothing.
     interval: Option<Duration>,
     full_at: Instant,
 }

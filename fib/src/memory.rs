@@ -20,7 +20,7 @@ use crate::layout::{
 #[derive(Clone, Copy, Debug)]
 pub struct Capacity {
     pub terminals: usize,
-    /// 0 on a node that does not route.
+    /// The most routes, or 0 on a node that does not route.
     pub routes: usize,
 }
 
@@ -33,13 +33,13 @@ impl Capacity {
         crate::trie::words_for(self.routes)
     }
 
-    /// Those of them that have memory from the start.
+    /// The number of trie words that have memory from the start.
     pub fn first_trie_words(self) -> usize {
         self.trie_words().min(TRIE_FIRST_LINES * TRIE_LINE_WORDS)
     }
 }
 
-/// Gives memory to the trie beyond its first words, and returns whether it could.
+/// Allocates the trie's overflow memory, and returns whether that succeeded.
 type BackTrie = Box<dyn Fn(&Table<AtomicU32>) -> bool + Send + Sync>;
 
 /// Where the tables are, in the sizes that a [`Capacity`] gives.
@@ -50,7 +50,7 @@ pub struct Memory {
     pub trunks: Table<Trunks>,
     pub routing: Table<Routing>,
     pub trie: Table<AtomicU32>,
-    /// Only where an XDP program reads the tables too.
+    /// `Some` only if an XDP program reads the tables too.
     pub back_trie: Option<BackTrie>,
 }
 
@@ -87,12 +87,12 @@ impl<T: FromBytes + Sync> Table<T> {
         Ok(Self { mapping, entries: PhantomData })
     }
 
-    /// Puts a `BPF_F_MMAPABLE` array in the place of unused entries, which start a page.
+    /// Maps a `BPF_F_MMAPABLE` array over unused entries, which must start at a page boundary.
     pub fn back(&self, entries: Range<usize>, map: BorrowedFd<'_>) -> io::Result<()> {
         let part = &self[entries];
         let (start, len) = (part.as_ptr().cast_mut().cast(), size_of_val(part));
-        let (access, flags) =
-            (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_FIXED);
+        let access = libc::PROT_READ | libc::PROT_WRITE;
+        let flags = libc::MAP_SHARED | libc::MAP_FIXED;
         // SAFETY: the pages are this table's own, and are unmapped with it. To a reader the
         // change is at most a store to each entry, and any bytes are a valid `T`.
         if unsafe { libc::mmap(start, len, access, flags, map.as_raw_fd(), 0) } == libc::MAP_FAILED

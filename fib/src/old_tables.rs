@@ -10,7 +10,8 @@ use crate::entries::unpack_mac;
 use crate::layout::{Fixed, TERMINAL_WINDOW, TerminalSlot, VERSION};
 use crate::{Location, PortId, Table, Terminal};
 
-/// What they know first hand. Ports are given by interface index, as the new daemon numbers them afresh.
+/// The neighbours and local terminals in an earlier daemon's tables. Ports are given by interface
+/// index, as the new daemon numbers them afresh.
 #[derive(Debug)]
 pub struct OldTables {
     pub node_id: NodeId,
@@ -19,7 +20,7 @@ pub struct OldTables {
 }
 
 impl OldTables {
-    /// `None` if their layout is not this version's.
+    /// Returns `None` if the tables have another version's layout.
     pub fn read(fixed: BorrowedFd<'_>, terminals: BorrowedFd<'_>) -> Option<Self> {
         if Table::<AtomicU32>::of_map(fixed, 1).ok()?[0].load(Relaxed) != VERSION {
             return None;

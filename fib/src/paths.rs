@@ -1,4 +1,4 @@
-//! The ways to other nodes: a label names a set of paths, and each path a next hop.
+//! The paths to other nodes: a label names a set of paths, and each path a next hop.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU16, AtomicU64};
@@ -63,7 +63,8 @@ impl Fib {
     /// A next hop, marked as carrying data.
     #[inline]
     pub fn take_next_hop(&self, id: NextHopId) -> Option<NextHop> {
-        let (hop, used) = (self.next_hop(id)?, &self.fixed().next_hops[id.index()].used);
+        let hop = self.next_hop(id)?;
+        let used = &self.fixed().next_hops[id.index()].used;
         // Reading first keeps the cache line shared between cores.
         if used.load(Relaxed) == 0 {
             used.store(1, Relaxed);
@@ -106,14 +107,14 @@ impl Fib {
             [..NEIGHBOR_WINDOW]
     }
 
-    /// For the writer alone.
+    /// Only the writer may call this.
     pub(crate) fn set_path_set(&self, id: PathSetId, hops: &[NextHopId]) {
         let members = hops.iter().rfold(0, |set, hop| set << NEXT_HOP_BITS | hop.index() as u64);
         let set = members | (hops.len() as u64) << COUNT_SHIFT;
         self.fixed().path_sets[id.index()].store(set, Release);
     }
 
-    /// For the writer alone.
+    /// Only the writer may call this.
     pub(crate) fn set_next_hop(
         &self,
         id: NextHopId,
@@ -122,14 +123,14 @@ impl Fib {
         let slot = &self.fixed().next_hops[id.index()];
         let (old, new) = (slot.link.load(Relaxed), hop.map_or(0, |hop| link(hop.port, hop.mac)));
         let entry = |key: u64| key | (id.index() as u64) << NEIGHBOR_KEY_BITS;
-        let holding = |key: u64, entry: u64| {
+        let slot_with = |key: u64, entry: u64| {
             self.neighbor_window(key).iter().find(|slot| slot.load(Relaxed) == entry)
         };
         if old != new {
             if new != 0 {
-                holding(new, 0).ok_or(TableFull)?.store(entry(new), Release);
+                slot_with(new, 0).ok_or(TableFull)?.store(entry(new), Release);
             }
-            if let Some(stale) = holding(old, entry(old)) {
+            if let Some(stale) = slot_with(old, entry(old)) {
                 stale.store(0, Release);
             }
         }

@@ -30,7 +30,8 @@ impl<T> Queue<T> {
     /// Gives the item back if the queue is full.
     pub fn push(&self, item: T) -> Result<(), T> {
         self.items.push(item)?;
-        // With the fence in `may_sleep`: either it sees the item, or this sees its flag.
+        // This pairs with the fence in `may_sleep`: either the consumer sees the item, or the
+        // producer sees the flag.
         fence(SeqCst);
         if self.sleeping.swap(false, SeqCst) {
             // This fails only if the counter is full, and then the consumer is woken already.
@@ -39,7 +40,8 @@ impl<T> Queue<T> {
         Ok(())
     }
 
-    /// Waits for room. For control threads, whose consumer never waits for them.
+    /// Pushes, and waits for room if necessary. Only for control threads whose consumer never waits
+    /// for them.
     pub fn push_waiting(&self, mut item: T) {
         while let Err(refused) = self.push(item) {
             item = refused;
@@ -56,7 +58,7 @@ impl<T> Queue<T> {
         self.items.is_empty()
     }
 
-    /// Whether less than a quarter of it is free.
+    /// Whether less than a quarter of the queue is free.
     pub fn is_crowded(&self) -> bool {
         self.items.len() > self.items.capacity() / 4 * 3
     }

@@ -14,14 +14,15 @@ use crate::{Duty, Memory, Port, PortFlags, PortId};
 pub(crate) struct Tables {
     pub memory: Memory,
     pub readers: Readers,
-    /// A bit for each port with that duty. XDP needs neither: only a port that forwards has terminals.
+    /// A bit for each port that is forwarding, or on standby. XDP needs neither: only a forwarding
+    /// port has terminals.
     pub forwarding: AtomicU64,
     pub standby: AtomicU64,
     /// A bit for each port that faces terminals and is up.
     pub access_ports: AtomicU64,
 }
 
-/// A reader's handle on the tables. Clones share them.
+/// A reader's handle on the tables. Clones share the same tables.
 #[derive(Clone)]
 pub struct Fib {
     pub(crate) tables: Arc<Tables>,
@@ -48,7 +49,7 @@ impl Fib {
         self.fixed().seed.load(Relaxed)
     }
 
-    /// The high bits are the good ones.
+    /// A seeded hash. Use its high bits, which are mixed best.
     #[inline]
     pub(crate) fn hash(&self, word: u64) -> u64 {
         let hash = (word ^ self.seed()).wrapping_mul(HASH_MULTIPLIER);

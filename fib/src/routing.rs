@@ -13,7 +13,7 @@ use crate::layout::{
 use crate::{Fib, PortId, Writer, mix};
 
 index! {
-    /// A set of equally good paths, which routes share. Group 0 is that of no route.
+    /// A set of equal-cost paths, which routes share. Group 0 means that there is no route.
     GroupId, MAX_GROUPS
 }
 
@@ -25,7 +25,7 @@ impl AdjacencyId {
     pub const UNREACHABLE: Self = Self(0);
     pub const BLACKHOLE: Self = Self(1);
     pub const LOCAL: Self = Self(2);
-    /// Unreachable as yet: the workers give its packets to control, which looks for a route.
+    /// No route yet: the workers give the packets to control, which starts route discovery.
     pub const ON_DEMAND: Self = Self(3);
     const FIRST_ON_LINK: usize = 4;
 
@@ -44,9 +44,9 @@ impl AdjacencyId {
 pub enum Adjacency {
     Unreachable,
     Blackhole,
-    /// It is for this host.
+    /// The packet is for this host.
     Local,
-    /// Its destination is on this link, and has to be resolved.
+    /// The destination is on this port's link, and has to be resolved.
     OnLink(PortId),
     /// A neighbour whose link-layer address is not known.
     Unresolved(PortId),
@@ -73,7 +73,7 @@ impl Fib {
         AdjacencyId::unpack(slot.members[index % MAX_PATHS].load(Acquire).into())
     }
 
-    /// An empty group has one member, which is unreachable.
+    /// A group's members. An empty group yields one member, which is unreachable.
     pub fn members(&self, group: GroupId) -> impl Iterator<Item = AdjacencyId> {
         let slot = &self.routing().groups[group.index()];
         let members = slot.members.iter().take(slot.count.load(Acquire).max(1) as usize);
@@ -94,7 +94,7 @@ impl Fib {
         }
     }
 
-    /// Notes that a packet went to this neighbour, so that it is checked on.
+    /// Notes that a packet went to this neighbour, for neighbour unreachability detection.
     #[inline]
     pub fn mark_used(&self, id: AdjacencyId) {
         let used = &self.routing().adjacencies[id.index()].used;
@@ -136,7 +136,7 @@ impl Writer {
     /// Takes the first [`MAX_PATHS`] members. With none, the group is unreachable.
     pub fn set_group(&mut self, id: GroupId, members: &[AdjacencyId]) {
         let slot = &self.fib().routing().groups[id.index()];
-        // Every place is filled, so a reader with the old count still finds a member.
+        // Every slot is filled, so a reader with the old count still finds a member.
         let filling =
             members.iter().copied().cycle().chain(std::iter::repeat(AdjacencyId::UNREACHABLE));
         slot.members.iter().zip(filling).for_each(|(place, member)| place.store(member.0, Release));

@@ -2,7 +2,7 @@
 //!
 //! A key is the 64-bit hash of a domain, a group and perhaps a source, under the secret seed, so
 //! that it is one word. Entries never move. A removal leaves a tombstone unless the next slot is
-//! free, so no live entry lies beyond a free slot, and a miss ends at the first.
+//! free, so no live entry lies beyond a free slot, and a miss ends at the first free slot.
 
 use std::net::Ipv6Addr;
 use std::sync::atomic::AtomicU32;
@@ -34,12 +34,13 @@ pub enum Stream {
     Channel { domain: Domain, group: Ipv6Addr, source: Ipv6Addr },
 }
 
-/// Where a stream goes, apart from where it came from.
+/// The ports and tree branches that a stream is sent to. The caller leaves out the ingress.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Outlets {
     /// A bit for each port.
     pub ports: u64,
-    /// A bit for each lane. Each branch of the tree has one, to itself if there are enough.
+    /// A bit for each lane. Each branch of the tree has a lane, and shares it only if there are too
+    /// few.
     pub lanes: u64,
 }
 
@@ -63,7 +64,7 @@ impl Fib {
             .unwrap_or_default()
     }
 
-    /// Where every stream goes: to the mesh's multicast routers, or a router's upstream port.
+    /// The outlets of every stream: the mesh's multicast routers, or a router's upstream port.
     pub fn default_outlets(&self, domain: Domain) -> Outlets {
         self.find_stream(self.domain_hash(domain)).unwrap_or_default()
     }
@@ -102,20 +103,20 @@ impl Fib {
 
     #[inline]
     fn find_stream(&self, hash: u64) -> Option<Outlets> {
-        let slot = &self.fixed().streams[self.place_of(hash)?];
+        let slot = &self.fixed().streams[self.stream_index(hash)?];
         let outlets = Outlets { ports: slot.ports.load(Acquire), lanes: slot.lanes.load(Acquire) };
         (slot.key.load(Relaxed) == hash | STREAM_IN_USE).then_some(outlets)
     }
 
     #[inline]
-    fn place_of(&self, hash: u64) -> Option<usize> {
+    fn stream_index(&self, hash: u64) -> Option<usize> {
         let keys = window(hash).map(|at| (at, self.fixed().streams[at].key.load(Acquire)));
         keys.take_while(|(_, key)| *key != 0)
             .find(|(_, key)| *key == hash | STREAM_IN_USE)
             .map(|(at, _)| at)
     }
 
-    /// For the writer alone.
+    /// Only the writer may call this.
     pub(crate) fn set_stream(
         &self,
         stream: Stream,
@@ -131,7 +132,8 @@ impl Fib {
                 self.address_hash(of_group(domain, group), source.octets())
             }
         };
-        let (slots, place) = (&self.fixed().streams, self.place_of(hash));
+        let slots = &self.fixed().streams;
+        let place = self.stream_index(hash);
         let key = |slot: &StreamSlot| slot.key.load(Relaxed);
         if let Some(Outlets { ports, lanes }) = outlets {
             let free = || window(hash).find(|at| key(&slots[*at]) <= TOMBSTONE);
@@ -156,7 +158,7 @@ impl Fib {
         Ok(())
     }
 
-    /// For the writer alone.
+    /// Only the writer may call this.
     pub(crate) fn set_lanes(&self, branches: &[(NextHopId, u8)]) {
         let mut lanes = [0; MAX_NEXT_HOPS];
         branches.iter().for_each(|(id, lane)| lanes[id.index()] = lane + 1);

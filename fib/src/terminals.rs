@@ -50,21 +50,21 @@ impl Fib {
         &self.terminals()[first..][..TERMINAL_WINDOW]
     }
 
-    /// For the writer alone.
+    /// Only the writer may call this.
     pub(crate) fn set_terminal(
         &self,
         terminal: Terminal,
         location: Option<Location>,
     ) -> Result<(), TableFull> {
         let key = terminal.pack();
-        let holding = |key: u64| {
+        let slot_with = |key: u64| {
             self.window(terminal.pack()).iter().find(|slot| slot.key.load(Relaxed) == key)
         };
-        match (holding(key), location) {
+        match (slot_with(key), location) {
             (Some(slot), Some(location)) => slot.location.store(location.pack(), Release),
             (Some(slot), None) => slot.key.store(0, Release),
             (None, Some(location)) => {
-                let slot = holding(0).ok_or(TableFull)?;
+                let slot = slot_with(0).ok_or(TableFull)?;
                 slot.seen.store(0, Relaxed);
                 slot.location.store(location.pack(), Release);
                 slot.key.store(key, Release);

@@ -39,7 +39,7 @@ pub enum Update {
     Stream(Stream, Option<Outlets>),
 }
 
-/// An entry found no room. The table is as it was.
+/// An entry did not fit. The table is unchanged.
 #[derive(Debug, PartialEq, Eq)]
 pub struct TableFull;
 
@@ -60,8 +60,8 @@ pub struct Writer {
 impl Writer {
     /// Takes over empty tables.
     pub fn new(node_id: NodeId, memory: Memory) -> Self {
-        let (fixed, hash_bits) =
-            (&memory.fixed[0], (memory.terminals.len() - TERMINAL_WINDOW).ilog2());
+        let fixed = &memory.fixed[0];
+        let hash_bits = (memory.terminals.len() - TERMINAL_WINDOW).ilog2();
         fixed.version.store(VERSION, Relaxed);
         fixed.node_id.store(node_id.get(), Relaxed);
         fixed.terminal_shift.store(u64::BITS - hash_bits, Relaxed);

@@ -10,7 +10,8 @@ use wire::NodeId;
 fn entries_come_and_go_in_a_crowded_table_and_the_most_specific_wins() {
     let mut writer =
         Writer::on_heap(NodeId::new(1).unwrap(), Capacity { terminals: 1, routes: 0 }).unwrap();
-    let (mut random, mut model) = (fastrand::Rng::with_seed(1), BTreeMap::new());
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut model = BTreeMap::new();
     let address = |number: u32| Ipv6Addr::from_bits(0xff0e << 112 | u128::from(number));
     let domain = Domain::Routed;
     for ports in 1..400_000 {

@@ -1,3 +1,5 @@
+//! The terminal table against a map, and under a racing reader.
+
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -14,7 +16,7 @@ fn terminal(number: u32) -> Terminal {
     Terminal { vlan: Vlan::of_tag(u16::from(d & 1)), mac: Mac([2, 0, a, b, c, d >> 1]) }
 }
 
-fn home(number: u32) -> Option<Location> {
+fn location_of(number: u32) -> Option<Location> {
     NodeId::new(number + 1).map(Location::Remote)
 }
 
@@ -24,7 +26,7 @@ proptest! {
         let mut writer = writer(64);
         let mut model = HashMap::new();
         for (number, node) in changes {
-            let location = node.and_then(home);
+            let location = node.and_then(location_of);
             writer.apply(Update::Terminal(terminal(number), location)).unwrap();
             model.insert(number, location);
         }
@@ -39,10 +41,10 @@ proptest! {
 fn holds_its_capacity_and_refuses_cleanly_far_beyond_it() {
     let mut writer = writer(65_536);
     let refused = (0..400_000)
-        .find(|&n| writer.apply(Update::Terminal(terminal(n), home(n))) == Err(TableFull))
+        .find(|&n| writer.apply(Update::Terminal(terminal(n), location_of(n))) == Err(TableFull))
         .unwrap();
     assert!(refused >= 65_536, "{refused}");
-    assert!((0..refused).all(|n| writer.fib().locate(terminal(n)) == home(n)));
+    assert!((0..refused).all(|n| writer.fib().locate(terminal(n)) == location_of(n)));
     assert_eq!(writer.fib().locate(terminal(refused)), None);
 }
 
@@ -60,20 +62,21 @@ fn a_terminal_is_seen_only_on_its_own_port() {
 #[test]
 fn a_reader_never_misses_a_steady_entry_or_gets_another_terminals_location() {
     let mut writer = writer(2);
-    writer.apply(Update::Terminal(terminal(0), home(0))).unwrap();
-    let (fib, done) = (writer.fib().clone(), AtomicBool::new(false));
+    writer.apply(Update::Terminal(terminal(0), location_of(0))).unwrap();
+    let fib = writer.fib().clone();
+    let done = AtomicBool::new(false);
     std::thread::scope(|scope| {
         scope.spawn(|| {
             for number in (1..5000).cycle().take(1_000_000) {
-                writer.apply(Update::Terminal(terminal(number), home(number))).unwrap();
+                writer.apply(Update::Terminal(terminal(number), location_of(number))).unwrap();
                 writer.apply(Update::Terminal(terminal(number), None)).unwrap();
             }
             done.store(true, Relaxed);
         });
         while !done.load(Relaxed) {
-            assert_eq!(fib.locate(terminal(0)), home(0));
+            assert_eq!(fib.locate(terminal(0)), location_of(0));
             let found = fib.locate(terminal(7));
-            assert!(found.is_none() || found == home(7));
+            assert!(found.is_none() || found == location_of(7));
         }
     });
 }

@@ -4,7 +4,6 @@ use std::net::Ipv6Addr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use ipnet::Ipv6Net;
-use prefix_trie::PrefixMap;
 use proptest::prelude::*;
 use rbridge_fib::*;
 use wire::NodeId;
@@ -21,15 +20,14 @@ fn net(bits: u128, len: u8) -> Ipv6Net {
     Ipv6Net::new(bits.into(), len).unwrap().trunc()
 }
 
-/// One at a time, and in batches with and without vector instructions.
+/// Checks single lookups, and batches with and without vector instructions.
 #[track_caller]
 fn check(table: &Model, addresses: &[Ipv6Addr]) {
     let mut reader = RouteReader::new(table.writer.fib());
     let octets: Vec<_> = addresses.iter().map(Ipv6Addr::octets).collect();
     let mut routes = vec![Route::NONE; octets.len()];
     reader.lookup_all(&octets, &mut routes);
-    let mut portable = routes.clone();
-    portable.fill(Route::NONE);
+    let mut portable = vec![Route::NONE; octets.len()];
     RouteReader::portable(table.writer.fib()).lookup_all(&octets, &mut portable);
     assert_eq!(routes, portable);
     for (address, route) in addresses.iter().zip(routes) {
@@ -43,7 +41,7 @@ fn used(table: &mut Model) -> usize {
     table.writer.trie().usage().used_bytes
 }
 
-/// Of every length, and so alike that they nest and share nodes at every depth.
+/// Prefixes of every length, so similar that they nest and share nodes at every depth.
 fn prefix() -> impl Strategy<Value = Ipv6Net> {
     (any::<bool>(), prop::collection::vec(0..128u32, 0..3), 0..=128u8).prop_map(
         |(ones, flips, len)| {
@@ -82,9 +80,7 @@ fn the_real_table_and_its_updates_equal_prefix_trie_in_little_memory() {
     assert_eq!((prefixes.len(), updates.len()), (246_175, 500_000));
     let mut table = table(1_000_000);
     // Neighbours get different groups, which is the worst case for compression.
-    table
-        .change((0..).zip(&prefixes).map(|(number, prefix)| (*prefix, Some(group(number)))))
-        .unwrap();
+    table.add_all(&prefixes);
     let addresses: Vec<_> = prefixes.iter().flat_map(|prefix| edges(*prefix)).collect();
     check(&table, &addresses);
     let loaded = used(&mut table);
@@ -111,9 +107,7 @@ fn scattered_routes_of_every_length_fit_the_capacity() {
             .map(|_| net(1 << 125 | random.u128(..) >> 3, random.u8(lengths.clone())))
             .collect();
         let mut table = table(prefixes.len());
-        table
-            .change((0..).zip(&prefixes).map(|(number, prefix)| (*prefix, Some(group(number)))))
-            .unwrap();
+        table.add_all(&prefixes);
         check(
             &table,
             &prefixes.iter().step_by(10).flat_map(|prefix| edges(*prefix)).collect::<Vec<_>>(),
@@ -127,7 +121,8 @@ fn a_batch_that_does_not_fit_changes_nothing() {
     let prefixes: Vec<_> = (0..200_000).map(|_| net(random.u128(..), 64)).collect();
     let mut table = table(1);
     table.change(prefixes[..1000].iter().map(|prefix| (*prefix, Some(group(1))))).unwrap();
-    let (before, routes): (usize, PrefixMap<_, _>) = (used(&mut table), table.routes.clone());
+    let before = used(&mut table);
+    let routes = table.routes.clone();
 
     assert_eq!(
         table.change(prefixes.iter().map(|prefix| (*prefix, Some(group(2))))),
@@ -149,14 +144,15 @@ fn readers_see_no_torn_or_freed_entry_and_churn_does_not_grow_memory() {
     let own_group = |prefix: Ipv6Net| group((prefix.addr().to_bits() % 65_521) as u32);
     let mut table = table(4000);
     table.change([(net(0, 0), Some(own_group(net(0, 0))))]).unwrap();
-    let (fib, done) = (table.writer.fib().clone(), AtomicBool::new(false));
+    let fib = table.writer.fib().clone();
+    let done = AtomicBool::new(false);
     let addresses: Vec<_> = pool.iter().map(|prefix| prefix.addr().octets()).collect();
 
     let sizes: Vec<usize> = std::thread::scope(|scope| {
         for _ in 0..3 {
             scope.spawn(|| {
-                let (mut reader, mut routes) =
-                    (RouteReader::new(&fib), vec![Route::NONE; addresses.len()]);
+                let mut reader = RouteReader::new(&fib);
+                let mut routes = vec![Route::NONE; addresses.len()];
                 // The bound only matters if the writer has panicked.
                 for _ in (0..2_000_000).take_while(|_| !done.load(Relaxed)) {
                     reader.lookup_all(&addresses, &mut routes);

@@ -3,12 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-/// Best fit, with neighbouring free ranges joined, so that churn does not fragment it.
+/// A best-fit allocator of lines. Adjacent free ranges are merged, so that churn does not fragment
+/// the memory.
 #[derive(Default)]
 pub(super) struct Arena {
-    /// Start to end.
+    /// The free ranges, as a map from start to end.
     by_start: BTreeMap<u32, u32>,
-    /// Length, then start.
+    /// The same ranges, as length and start.
     by_len: BTreeSet<(u32, u32)>,
     free: usize,
 }

@@ -14,7 +14,7 @@ use crate::layout::{NODE_ENTRIES, NODE_PART};
 
 const WIDTH: usize = 16;
 /// When no more lookups than this go deeper, another level of gathers costs more than it saves.
-const STRAGGLERS: u32 = 3;
+const MAX_SCALAR_LOOKUPS: u32 = 3;
 
 /// Proof that the processor has the instructions.
 #[derive(Clone, Copy)]
@@ -28,7 +28,8 @@ impl Avx512 {
         .then_some(Self(()))
     }
 
-    /// Takes as many whole vectors as there are, and returns how many addresses that was.
+    /// Looks up as many whole vectors of addresses as there are, and returns the number of
+    /// addresses done.
     #[inline]
     pub fn lookup(
         self,
@@ -38,13 +39,17 @@ impl Avx512 {
     ) -> usize {
         let (addresses, _) = addresses.as_chunks::<WIDTH>();
         // SAFETY: `detect` found the features.
-        unsafe { in_step(words, addresses, routes.as_chunks_mut().0) };
+        unsafe { lookup_in_parallel(words, addresses, routes.as_chunks_mut().0) };
         addresses.len() * WIDTH
     }
 }
 
 #[target_feature(enable = "avx512f,avx512vpopcntdq,popcnt")]
-fn in_step(words: &[AtomicU32], addresses: &[[[u8; 16]; WIDTH]], routes: &mut [[Route; WIDTH]]) {
+fn lookup_in_parallel(
+    words: &[AtomicU32],
+    addresses: &[[[u8; 16]; WIDTH]],
+    routes: &mut [[Route; WIDTH]],
+) {
     let all = |value: usize| _mm512_set1_epi32(value as i32);
     let last_word = all(words.len().min(i32::MAX as usize) - 1);
     let gather = |others: __m512i, lanes: __mmask16, indices: __m512i| {
@@ -61,7 +66,7 @@ fn in_step(words: &[AtomicU32], addresses: &[[[u8; 16]; WIDTH]], routes: &mut [[
     let byte_of = |word: __m512i, index: __m512i| {
         _mm512_and_si512(_mm512_srlv_epi32(word, _mm512_slli_epi32::<3>(index)), all(0xff))
     };
-    // A pointer, and not to a guard.
+    // The lanes whose entry points to a node, and not to a guard.
     let at_node =
         |entries: __m512i| _mm512_cmpeq_epi32_mask(_mm512_srli_epi32::<30>(entries), all(2));
 
@@ -85,11 +90,12 @@ fn in_step(words: &[AtomicU32], addresses: &[[[u8; 16]; WIDTH]], routes: &mut [[
     let mut depth = ROOT_DEPTH;
     while depth < 8
         && vectors.iter().map(|(_, entries)| at_node(*entries).count_ones()).sum::<u32>()
-            > STRAGGLERS
+            > MAX_SCALAR_LOOKUPS
     {
         for (halves, entries) in &mut *vectors {
             // The shift to a word's index also drops the entry's flags.
-            let (lanes, node) = (at_node(*entries), _mm512_slli_epi32::<4>(*entries));
+            let node = _mm512_slli_epi32::<4>(*entries);
+            let lanes = at_node(*entries);
             let byte = byte_of(halves[depth / 4], all(depth % 4));
             // For a byte, this is division by 24.
             let part = _mm512_srli_epi32::<12>(_mm512_mullo_epi32(byte, all(171)));

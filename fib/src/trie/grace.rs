@@ -17,12 +17,13 @@ use crate::cpu;
 pub(super) struct Epoch(CachePadded<AtomicU64>);
 
 impl Epoch {
-    /// For the one thread that owns this epoch.
+    /// Runs `read` inside a read section. Only the thread that owns this epoch may call this.
     #[inline(always)]
     pub fn protect<T>(&self, read: impl FnOnce() -> T) -> T {
         let even = self.0.load(Relaxed);
         self.0.store(even + 1, Relaxed);
-        // With the fence in `synchronize`: either it sees this, or `read` sees the unlinking.
+        // This pairs with the fence in `synchronize`: either the writer sees the odd epoch, or
+        // `read` sees the unlinking.
         fence(SeqCst);
         let result = read();
         self.0.store(even + 2, Release);
@@ -31,7 +32,7 @@ impl Epoch {
 }
 
 pub(crate) struct Readers {
-    /// Locked to add a reader and to list them, and never to read.
+    /// The readers' epochs. The lock is taken to add or list readers, and never for a lookup.
     threads: Mutex<Vec<Weak<Epoch>>>,
     xdp: bool,
 }
@@ -49,7 +50,7 @@ impl Readers {
         epoch
     }
 
-    /// Takes some milliseconds.
+    /// Waits until every lookup that has begun has ended. This takes some milliseconds.
     pub(super) fn synchronize(&self) {
         fence(SeqCst);
         let threads = self.threads.lock().unwrap_or_else(PoisonError::into_inner).clone();

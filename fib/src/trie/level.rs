@@ -1,4 +1,4 @@
-//! The parts of the trie in the form in which they are changed.
+//! The unpacked form of the trie's nodes, in which they are changed.
 
 use std::ops::Range;
 
@@ -11,7 +11,7 @@ use crate::reader::ones;
 #[derive(Clone, Copy)]
 pub(super) enum Subtree {
     Entry(u32),
-    /// Not stored yet, since the level above may lengthen it.
+    /// A chain that is not stored yet, since the level above may lengthen it.
     Chain(Chain),
 }
 
@@ -24,7 +24,7 @@ pub(super) struct Chain {
     pub miss: u32,
 }
 
-/// Where a subtree is: the bytes above it, and how many they are.
+/// A subtree's position: the address bytes that lead to it, and their number.
 #[derive(Clone, Copy)]
 pub(super) struct Place {
     pub path: u128,
@@ -40,19 +40,19 @@ impl Place {
         usize::from(address.to_be_bytes()[self.depth])
     }
 
-    /// The length of the prefixes of its slots.
+    /// The prefix length of each slot at this position.
     pub fn slot_len(self) -> usize {
         8 * self.depth + 8
     }
 }
 
-/// A node, unpacked. A slot that is `CHAIN` plus a number stands for that one of `chains`.
+/// An unpacked node. A slot with the value `CHAIN + n` stands for `chains[n]`.
 pub(super) struct Level {
     pub slots: [u32; 256],
     pub chains: Vec<Chain>,
 }
 
-/// Above any real pointer.
+/// A value above any real pointer.
 const CHAIN: u32 = 0xffff_f000;
 
 impl Level {
@@ -75,7 +75,7 @@ impl Level {
 
     /// The first slot of each run of equal ones.
     pub fn starts(&self) -> ArrayVec<u8, 256> {
-        // In two steps, of which the first has no branch and so becomes vector code.
+        // This takes two loops, so that the first has no branch and compiles to vector code.
         let mut differs = [1u8; 256];
         for ((differs, slot), before) in
             differs[1..].iter_mut().zip(&self.slots[1..]).zip(&self.slots)

@@ -13,7 +13,7 @@ use crate::{Fib, cpu};
 /// The most lookups that are in flight together.
 pub(super) const LANES: usize = 64;
 
-/// One thread's right to read the trie.
+/// One thread's handle for reading the trie.
 pub struct RouteReader {
     fib: Fib,
     epoch: Arc<Epoch>,
@@ -25,7 +25,7 @@ impl RouteReader {
         Self { fib: fib.clone(), epoch: fib.tables.readers.register(), vectors: Avx512::detect() }
     }
 
-    /// One that never uses AVX-512, to compare with.
+    /// A reader that never uses AVX-512, for comparison in tests and benchmarks.
     pub fn portable(fib: &Fib) -> Self {
         Self { vectors: None, ..Self::new(fib) }
     }
@@ -36,7 +36,7 @@ impl RouteReader {
         self.epoch.protect(|| finish(words, root(words, address), address, ROOT_DEPTH))
     }
 
-    /// Much faster than one at a time, because the cache misses overlap.
+    /// Looks up a batch. This is much faster than single lookups, because the cache misses overlap.
     pub fn lookup_all(&mut self, addresses: &[[u8; 16]], routes: &mut [Route]) {
         assert_eq!(addresses.len(), routes.len());
         let words = &*self.fib.tables.memory.trie;
@@ -47,24 +47,25 @@ impl RouteReader {
                 let (addresses, routes) = (&addresses[done..], &mut routes[done..]);
                 cpu::with_bit_instructions(
                     #[inline(always)]
-                    || in_step(words, addresses, routes),
+                    || lookup_in_parallel(words, addresses, routes),
                 );
             }
         });
     }
 }
 
-/// Takes every lookup down one level, and then the next, asking for each word before it is needed.
+/// Takes all lookups down the trie together, a level at a time, and prefetches each word.
 #[inline(always)]
-fn in_step(words: &[AtomicU32], addresses: &[[u8; 16]], routes: &mut [Route]) {
-    // The lanes that are still at a pointer. Keeping the list takes no branch.
+fn lookup_in_parallel(words: &[AtomicU32], addresses: &[[u8; 16]], routes: &mut [Route]) {
+    // The lanes that are still at a pointer. The list is updated without a branch.
     let (mut lanes, mut live) = ([0u8; LANES], 0);
     for (lane, (address, route)) in addresses.iter().zip(&mut *routes).enumerate() {
         route.0 = root(words, address);
         lanes[live % LANES] = lane as u8;
         live += usize::from(is_pointer(route.0));
     }
-    let (mut slots, mut depth) = ([0; LANES], ROOT_DEPTH);
+    let mut slots = [0; LANES];
+    let mut depth = ROOT_DEPTH;
     while live > 0 {
         let mut at_nodes = 0;
         for index in 0..std::mem::take(&mut live) {

@@ -15,7 +15,7 @@
 //! for a match, the route for a mismatch, and the prefix's length.
 //!
 //! Routes are pushed down into the nodes below them, so a lookup never turns
-//! back. Each carries its length, which is how an update tells the routes that
+//! back. Each route carries its length, which is how an update tells the routes that
 //! it covers from the more specific ones that it must leave.
 //!
 //! # Why readers need no lock

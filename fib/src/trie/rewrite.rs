@@ -56,8 +56,8 @@ impl<'a> Rewrite<'a> {
                 return Ok(Subtree::Entry(covered(route, cover)));
             }
             (Subtree::Entry(route), &[change]) if !is_pointer(route) => {
-                let (prefix, len) =
-                    (change.prefix.addr().to_bits(), change.prefix.prefix_len().into());
+                let prefix = change.prefix.addr().to_bits();
+                let len = change.prefix.prefix_len().into();
                 let miss = covered(route, cover);
                 let hit = covered(miss, Some(change));
                 return Ok(if hit == miss {
@@ -121,9 +121,10 @@ impl<'a> Rewrite<'a> {
         let chain = match subtree {
             Subtree::Chain(chain) => chain,
             Subtree::Entry(route) if !is_pointer(route) => return filled(route),
-            Subtree::Entry(guard) if is_guard(guard) => self.dissolve(guard),
+            Subtree::Entry(guard) if is_guard(guard) => self.retire_guard(guard),
             Subtree::Entry(node) => {
-                let (mut level, mut index) = (filled(0), target(node) + NODE_ENTRIES - 1);
+                let mut level = filled(0);
+                let mut index = target(node) + NODE_ENTRIES - 1;
                 let mut run_start = 0;
                 for part in 0..NODE_ENTRIES {
                     for bit in ones((self.word(target(node) + part) % (1 << NODE_PART)).into()) {
@@ -136,7 +137,8 @@ impl<'a> Rewrite<'a> {
                 return level;
             }
         };
-        let (mut level, byte) = (filled(chain.miss), place.byte_of(chain.prefix));
+        let mut level = filled(chain.miss);
+        let byte = place.byte_of(chain.prefix);
         match place.slot_len().checked_sub(chain.len) {
             Some(spare_bits) => level.slots[byte..][..1 << spare_bits].fill(chain.hit),
             None => level.set(byte, Subtree::Chain(chain)),
@@ -161,7 +163,7 @@ impl<'a> Rewrite<'a> {
                 Subtree::Entry(guard)
                     if is_guard(guard) && self.word(target(guard) + GUARD_MISS) == miss =>
                 {
-                    self.dissolve(guard)
+                    self.retire_guard(guard)
                 }
                 other => {
                     let len = place.slot_len() - slots.len().ilog2() as usize;
@@ -175,7 +177,7 @@ impl<'a> Rewrite<'a> {
         Ok(packed)
     }
 
-    /// Keeps the `old` node if only its entries differ.
+    /// Stores a level as a node. The `old` node is kept if only its entries differ.
     fn store_node(
         &mut self,
         level: &Level,
@@ -231,8 +233,8 @@ impl<'a> Rewrite<'a> {
         }
     }
 
-    /// Retires a guard, and returns what it said.
-    fn dissolve(&mut self, guard: u32) -> Chain {
+    /// Retires a guard, and returns its contents as a chain.
+    fn retire_guard(&mut self, guard: u32) -> Chain {
         self.retired.push(lines(guard, GUARD_LEN + 1));
         let word = |index: usize| self.word(target(guard) + index);
         let prefix = u128::from_be_bytes(zerocopy::transmute!([0, 1, 2, 3].map(word)));
@@ -294,7 +296,8 @@ fn for_each_slot(
     cover: Option<RouteChange>,
     mut visit: impl FnMut(usize, Option<RouteChange>, &[RouteChange]) -> Result<(), TableFull>,
 ) -> Result<(), TableFull> {
-    let (slots, mut index) = (1 << bits.len(), 0);
+    let slots = 1 << bits.len();
+    let mut index = 0;
     let slot_of = |change: &RouteChange| {
         (change.prefix.addr().to_bits() >> (128 - bits.end)) as usize % slots
     };

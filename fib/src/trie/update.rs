@@ -17,7 +17,7 @@ const LINE_BYTES: usize = TRIE_LINE_WORDS * 4;
 /// A prefix was added, changed or removed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RouteChange {
-    /// With no host bits set.
+    /// The prefix, with no host bits set.
     pub prefix: Ipv6Net,
     /// The longest route that covers all of the prefix once the whole batch is
     /// applied: its own, or after a removal a shorter one, or [`Route::NONE`].
@@ -26,7 +26,7 @@ pub struct RouteChange {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct TrieUsage {
-    /// With the root, and with what is retired and not yet free.
+    /// The bytes in use, including the root and the lines that are retired but not yet free.
     pub used_bytes: usize,
     pub total_bytes: usize,
 }
@@ -37,7 +37,7 @@ type Lines = Vec<Range<u32>>;
 pub struct Trie {
     fib: Fib,
     arena: Arena,
-    /// Those that have memory.
+    /// The number of lines that have memory.
     lines: usize,
     retired: Lines,
     /// Retired lines, and the thread that is waiting out their grace period.
@@ -52,8 +52,8 @@ impl Trie {
         Self { fib, arena, lines, retired: Vec::new(), waiting: None }
     }
 
-    /// `changes` are sorted, with each prefix once. A removal can need memory too, so a
-    /// sixteenth is kept back from changes that are `refusable`.
+    /// Applies `changes`, which must be sorted, with each prefix once. A removal can need memory
+    /// too, so `refusable` changes may not use the last sixteenth of it.
     pub fn change(&mut self, changes: &[RouteChange], refusable: bool) -> Result<(), TableFull> {
         debug_assert!(changes.is_sorted_by(|a, b| a.prefix < b.prefix));
         let mut result = self.try_change(changes, refusable);
@@ -94,7 +94,8 @@ impl Trie {
         result
     }
 
-    /// Frees what no reader can reach any more, without waiting. Returns true if more is to come.
+    /// Frees the lines that no reader can reach any more, without waiting. Returns true if retired
+    /// lines remain.
     pub fn reclaim(&mut self) -> bool {
         if let Some((lines, _)) = self.waiting.take_if(|(_, thread)| thread.is_finished()) {
             lines.into_iter().for_each(|lines| self.arena.give(lines));
@@ -112,7 +113,7 @@ impl Trie {
         self.waiting.is_some()
     }
 
-    /// The same, waiting for the readers.
+    /// Waits for the readers, and frees all retired lines.
     pub fn reclaim_now(&mut self) {
         self.retired.extend(self.waiting.take().into_iter().flat_map(|(lines, _)| lines));
         if !self.retired.is_empty() {

@@ -52,6 +52,12 @@ impl Model {
         self.writer.trie().change(&changes, true)
     }
 
+    /// Adds routes, each with a group that differs from its neighbours'.
+    pub fn add_all(&mut self, prefixes: &[Ipv6Net]) {
+        let routes = (0..).zip(prefixes).map(|(number, prefix)| (*prefix, Some(group(number))));
+        self.change(routes).unwrap();
+    }
+
     pub fn expected(&self, prefix: Ipv6Net) -> Route {
         self.routes
             .get_lpm(&prefix)
