@@ -99,7 +99,7 @@ fn layout_checks() -> String {
             watched_ports, node_id, terminal_shift, seed, by_ifindex, ports, next_hops, by_address, path_sets,
             lanes, zones, channels, streams, labels),
         same_layout!("report", report::Report:
-            nanoseconds, stages, len, missed, port, egress, fate, is_leaving),
+            nanoseconds, stages, len, missed, port, egress, outcome, is_leaving),
         same_layout!("path_mtus", PathMtus: by_node),
         same_layout!("trunks", Trunks: by_vlan),
         same_layout!("port_slot", PortSlot: link, mac),

@@ -1,4 +1,4 @@
-//! Compiling an XDP program from a build script. The benchmark's uses this too.
+//! Compiling an XDP program from a build script. The benchmark's build script uses this too.
 
 use std::env;
 use std::path::PathBuf;

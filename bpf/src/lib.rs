@@ -4,15 +4,15 @@
 //! workers or the kernel. It is compiled by `build.rs` and embedded, so the
 //! binary needs no compiler. Loading it creates the arrays that hold the FIB.
 //! The small programs of [`tc`] put the frames that it has finished into the kernel's transmit queues.
-//! Those of [`Refusals`] count the redirects that the kernel did not carry out.
+//! The programs of [`Refusals`] count the redirects that the kernel did not carry out.
 
-mod annex;
 mod limits;
 mod link;
 mod refusals;
 mod report;
 pub mod tc;
 mod test_run;
+mod trie_overflow;
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
@@ -24,14 +24,14 @@ use aya::{Ebpf, EbpfLoader};
 use fib::layout::{MAX_PORTS, TRIE_LINE_WORDS};
 use fib::{Capacity, Counters, Memory, PortId, Table};
 
-use annex::Annex;
 pub use limits::{MAX_QUEUES, MAX_XSK_FRAME};
 pub use link::{Attachment, Mode};
 pub use refusals::{Losses, Refusals};
 pub use report::Report;
 pub use test_run::Action;
+use trie_overflow::TrieOverflow;
 
-/// How the name starts under which the kernel lists the program.
+/// The start of the name under which the kernel lists the program.
 pub const PROGRAM_NAME: &str = "rbridge";
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/rbridge.o"));
@@ -45,7 +45,7 @@ type CounterSlots = [[u64; Counters::SLOTS]; MAX_PORTS];
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Variant {
     Plain,
-    /// It also reports on the frames of the ports that the FIB says are watched.
+    /// This variant also reports the frames of the ports that the FIB marks as watched.
     Watching,
 }
 
@@ -73,7 +73,7 @@ pub struct Program {
     cpus: CpuMap<MapData>,
     has_cpu_queues: bool,
     reports: Option<Map>,
-    annex: Arc<Annex>,
+    trie_overflow: Arc<TrieOverflow>,
     capacity: Capacity,
 }
 
@@ -91,9 +91,17 @@ impl Program {
         let counters = take("rb_counters")?.try_into()?;
         let cpus = take("rb_cpus")?.try_into()?;
         let reports = Some(take("rb_reports")?);
-        let annex = Arc::new(Annex::new(take("rb_trie_annex")?)?);
-        let mut this =
-            Self { ebpf, sockets, counters, cpus, has_cpu_queues: false, reports, annex, capacity };
+        let trie_overflow = Arc::new(TrieOverflow::new(take("rb_overflow")?)?);
+        let mut this = Self {
+            ebpf,
+            sockets,
+            counters,
+            cpus,
+            has_cpu_queues: false,
+            reports,
+            trie_overflow,
+            capacity,
+        };
         this.prepare(Variant::Plain)?;
         Ok(this)
     }
@@ -115,7 +123,8 @@ impl Program {
 
     /// Maps the arrays that the program reads, for a [`fib::Writer`] to fill.
     pub fn memory(&self) -> Result<Memory> {
-        let (trie, annex) = (Table::anonymous(self.capacity.trie_words())?, self.annex.clone());
+        let trie = Table::anonymous(self.capacity.trie_words())?;
+        let trie_overflow = self.trie_overflow.clone();
         trie.back(0..self.capacity.first_trie_words(), self.array("rb_trie")?)?;
         Ok(Memory {
             fixed: Table::of_map(self.array("rb_fixed")?, 1)?,
@@ -124,26 +133,26 @@ impl Program {
             trunks: Table::of_map(self.array("rb_trunks")?, 1)?,
             routing: Table::of_map(self.array("rb_routing")?, 1)?,
             trie,
-            back_trie: Some(Box::new(move |trie| annex.open(trie).is_ok())),
+            back_trie: Some(Box::new(move |trie| trie_overflow.open(trie).is_ok())),
         })
     }
 
     /// The arrays that [`fib::OldTables`] reads.
-    pub fn remains(&self) -> Result<[BorrowedFd<'_>; 2]> {
+    pub fn handover_maps(&self) -> Result<[BorrowedFd<'_>; 2]> {
         Ok([self.array("rb_fixed")?, self.array("rb_terminals")?])
     }
 
-    /// Never replaces a program that is there already.
+    /// Attaches the program. Fails if the interface already has one.
     pub fn attach(&mut self, variant: Variant, ifindex: u32, mode: Mode) -> Result<Attachment> {
         Ok(Attachment::create(self.xdp(variant)?.fd()?.as_fd(), ifindex, mode)?)
     }
 
-    /// Takes the place of whatever program is attached, with no frame lost.
+    /// Replaces the program of an attachment, with no frame lost.
     pub fn replace(&mut self, variant: Variant, attachment: &Attachment) -> Result<()> {
         Ok(attachment.replace(self.xdp(variant)?.fd()?.as_fd())?)
     }
 
-    /// Where the watching variant puts each [`Report`]. It can be taken once.
+    /// The ring buffer in which the watching variant puts each [`Report`]. It can be taken once.
     pub fn take_reports(&mut self) -> Result<Reports> {
         Ok(self.reports.take().context("the reports have been taken")?.try_into()?)
     }

@@ -1,6 +1,6 @@
 //! Limits that the XDP program and the workers must agree on.
 
-/// Receive queues on one port.
+/// The most receive queues on one port.
 pub const MAX_QUEUES: usize = 256;
 
 /// The longest frame that fits an AF_XDP buffer: 2,048 bytes less the kernel's headroom.

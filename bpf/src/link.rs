@@ -20,12 +20,12 @@ const BEFORE: u32 = 1 << 3;
 pub enum Mode {
     /// In the driver.
     Native = 4,
-    /// After the driver has built a socket buffer. Every device has it, and it is slower.
+    /// After the driver has built a socket buffer. Every device has this mode, and it is slower.
     Generic = 2,
 }
 
-/// A program on one interface. Dropping this detaches it. When the process dies,
-/// it stays for as long as another has the descriptor.
+/// A program on one interface. Dropping this detaches the program. If the process dies, the program
+/// stays for as long as another process has the descriptor.
 pub struct Attachment(OwnedFd);
 
 impl Attachment {
@@ -33,7 +33,7 @@ impl Attachment {
         Self::link([number(program), ifindex, ATTACH_XDP, mode as u32])
     }
 
-    /// Puts a tc program before all others on a hook. It needs Linux 6.6.
+    /// Attaches a tc program before all others on a hook. This needs Linux 6.6.
     pub fn create_tcx(program: BorrowedFd<'_>, ifindex: u32, hook: Hook) -> io::Result<Self> {
         let attach_type = match hook {
             Hook::Ingress => ATTACH_TCX_INGRESS,
@@ -54,7 +54,7 @@ impl Attachment {
     }
 }
 
-/// Takes over one that another process made.
+/// Takes over a link that another process made.
 impl From<OwnedFd> for Attachment {
     fn from(link: OwnedFd) -> Self {
         Self(link)
@@ -69,7 +69,7 @@ impl AsFd for Attachment {
 
 impl Drop for Attachment {
     fn drop(&mut self) {
-        // It has gone already if its interface has.
+        // This fails if the interface is gone, and then the link is already detached.
         let _ = bpf(LINK_DETACH, [number(self.as_fd()), 0, 0, 0]);
     }
 }

@@ -14,9 +14,10 @@ static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/re
 
 /// A program's name, and its tracepoint.
 type Probe = (&'static str, &'static str);
-/// It runs only when the kernel refuses a frame.
+/// The probe that runs only when the kernel refuses a frame.
 const KERNEL: Probe = ("rbridge_refused", "xdp_redirect_err");
-/// It runs for every batch that any program of the box redirects, which slows forwarding by some percent.
+/// The probe that runs for every batch that any program on the host redirects. It slows forwarding
+/// by some percent.
 const DRIVERS: Probe = ("rbridge_unsent", "xdp_devmap_xmit");
 
 /// What became of the frames that were redirected to one port and were not sent.
@@ -45,13 +46,14 @@ impl Refusals {
         ensure!(fs::exists("/sys/kernel/btf/vmlinux")?, "the kernel has no BTF");
         let mut ebpf = crate::loader().load(OBJECT)?;
         for (name, _) in [KERNEL, DRIVERS] {
-            // The error has the verifier's whole log.
+            // Replace the error, which contains the verifier's whole log.
             let loaded = program(&mut ebpf, name)?.load();
             loaded.map_err(|_| anyhow!("the kernel refused the tracepoint program"))?;
         }
         attach(&mut ebpf, KERNEL)?;
         let mut take = |name: &str| ebpf.take_map(name).context("a tracepoint map is missing");
-        let (targets, losses) = (take("rb_targets")?.try_into()?, take("rb_losses")?.try_into()?);
+        let targets = take("rb_targets")?.try_into()?;
+        let losses = take("rb_losses")?.try_into()?;
         let namespace = fs::metadata("/proc/thread-self/ns/net")?.ino();
         Ok(Self { programs: ebpf, drivers_link: None, namespace, targets, losses })
     }

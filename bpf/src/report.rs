@@ -1,20 +1,21 @@
 //! What the watching program says of a frame.
 
-/// The frame's first bytes follow it.
+/// The header of one report. The frame's first bytes follow it.
 #[derive(Clone, Copy, Debug, zerocopy::FromBytes)]
 #[repr(C)]
 pub struct Report {
-    /// By the monotonic clock.
+    /// The time of the report, by the monotonic clock.
     pub nanoseconds: u64,
-    /// A byte each, with the last lowest. 0 for a frame that is leaving.
+    /// The stages that the frame passed, a byte each, with the last in the low byte. Ignored for a
+    /// frame that is leaving.
     pub stages: u64,
     pub len: u32,
-    /// Reports that this CPU had no room for since its last.
+    /// The number of reports that this CPU lost to a full ring since its last report.
     pub missed: u32,
     pub port: u16,
-    /// Where it was sent, or the number of ports if nowhere.
+    /// The egress port, or `MAX_PORTS` if the frame was not sent.
     pub egress: u16,
-    /// The slot of the counter that says what became of it.
-    pub fate: u16,
+    /// The slot of the counter that says what became of the frame.
+    pub outcome: u16,
     pub is_leaving: u16,
 }

@@ -1,16 +1,17 @@
-/* Finishing the checksum that a host behind a virtual port left to its "hardware".
- * Such a host puts the sum of the pseudo-header in the field. A finished
- * checksum that happens to have that value comes out the same again. */
+/* Finishing the checksum that a host behind a virtual port left to checksum offload. Such a host puts the
+ * sum of the pseudo-header in the field. A finished checksum that happens to have that value comes out the
+ * same again. */
 #pragma once
 
 #include "verdict.h"
 
-/* This much is on the stack, of which Linux 6.12 and earlier give a whole chain of calls 512 bytes. */
+/* The size of a buffer on the stack. Linux 6.12 and earlier give a whole chain of calls 512 bytes of
+ * stack. */
 #define CHECKSUM_STEP 128
 #define CHECKSUM_MAX_LEN 65535
 #define MAX_BUFFER_LEN 4096
 #define BLOCK_LEN 128
-/* No segment starts later than this. It is also a mask, which tells the verifier so. */
+/* The largest offset of a TCP or UDP header. It is used as a mask, to prove that bound to the verifier. */
 #define MAX_HEADERS_LEN 0xff
 
 INLINE u16 fold(u64 sum)
@@ -91,7 +92,7 @@ __attribute__((noinline)) int rb_sum_rest(struct xdp_md *ctx, u32 offset, u32 le
 	return fold(sum);
 }
 
-/* Sums `len` bytes from `offset`. What is in the first buffer is read where it is. */
+/* Sums `len` bytes from `offset`. The bytes in the first buffer are read in place. */
 __attribute__((noinline)) int rb_sum(struct xdp_md *ctx, u32 offset, u32 len)
 {
 	void *start = (void *)(long)ctx->data + (offset & MAX_HEADERS_LEN), *end = (void *)(long)ctx->data_end;
@@ -109,8 +110,8 @@ __attribute__((noinline)) int rb_sum(struct xdp_md *ctx, u32 offset, u32 len)
 	return rest < 0 ? -1 : fold(sum + rest);
 }
 
-/* Finishes the checksum of the TCP or UDP segment at `segment`, if it needs it.
- * Returns false if the segment is cut short, which is for the workers to judge. */
+/* Finishes the checksum of the TCP or UDP segment at `segment`, if it is unfinished. Returns false if the
+ * segment is truncated, so that the workers handle it. */
 INLINE bool finish_checksum(struct frame *frame, void *segment, u32 offset, u32 len, u8 protocol,
 			    u64 address_sum)
 {
@@ -138,7 +139,7 @@ INLINE bool finish_checksum(struct frame *frame, void *segment, u32 offset, u32 
 	return true;
 }
 
-/* The same for an IPv6 packet with no options, which starts at `offset` in the frame. */
+/* Calls finish_checksum for an IPv6 packet with no options, which starts at `offset` in the frame. */
 INLINE bool finish_ipv6_checksum(struct frame *frame, struct ipv6 *ip, u32 offset)
 {
 	u64 sum = 0;

@@ -66,7 +66,7 @@ struct ipv6 {
 #define MAC_MASK 0xffffffffffffULL
 #define MAC_GROUP_BIT 1
 
-/* One load. If the compiler knew how the bytes are aligned, it would use several. */
+/* Reads 8 bytes with one load. If the compiler knew how the bytes are aligned, it would use several. */
 INLINE u64 word_at(const void *bytes)
 {
 	return *(const u64 *)bytes;

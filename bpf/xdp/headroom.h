@@ -10,7 +10,7 @@
 #define DEFAULT_MTU 1500
 #define MOVE_STEP 128
 #define MAX_MOVED_LEN 1536
-/* The overhead, rounded up so that the words stay aligned. */
+/* The tunnel overhead, rounded up so that the words stay aligned. */
 #define MOVE_DISTANCE 32
 
 /* Moves the frame up by MOVE_DISTANCE. Returns false, with the frame as it was, if there is no
@@ -38,7 +38,8 @@ __attribute__((noinline)) int rb_move_up(struct xdp_md *ctx, u32 len)
 	return true;
 }
 
-/* A bridge cannot be seen from here, but one with the default MTU leaves the path without room. */
+/* Guesses whether the path to `node` crosses a Linux bridge. A bridge with the default MTU leaves the path
+ * without room for the tunnel. */
 INLINE bool may_cross_bridge(u32 node)
 {
 	u32 mtu = path_mtu(node);

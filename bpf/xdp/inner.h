@@ -13,7 +13,7 @@
 #define FIRST_SNOOPED_TYPE 130
 #define LAST_SNOOPED_TYPE 137
 
-/* A terminal's frame, seen through its tag. */
+/* A terminal's frame, parsed past its VLAN tag. */
 struct inner {
 	u64 vlan;
 	u32 priority;
@@ -40,7 +40,7 @@ INLINE bool parse_inner(struct frame *frame, struct ethernet *ethernet, struct i
 	return !is_tag(inner->type);
 }
 
-/* Whether the workers need not see this IPv4 packet. Finishes its checksum if so. */
+/* Whether XDP may forward this IPv4 packet without the workers. If so, its checksum is finished. */
 INLINE bool admit_ipv4(struct frame *frame, struct inner *inner)
 {
 	struct ipv4 *ip = inner->payload;
@@ -88,7 +88,7 @@ INLINE bool admit(struct frame *frame, struct inner *inner)
 	return inner->type != be16(ETH_ARP) && inner->type != be16(ETH_MPLS) && inner->type != be16(ETH_WMRP);
 }
 
-/* This mirrors wire/src/qos.rs. */
+/* The frame's traffic class. This mirrors wire/src/qos.rs. */
 INLINE u32 class_of(struct frame *frame, struct inner *inner)
 {
 	struct { u8 first, second; } *ip = inner->payload;

@@ -1,5 +1,5 @@
-/* The little of the kernel's BPF interface that the programs use, declared
- * here so that the build needs clang and no headers. */
+/* The parts of the kernel's BPF interface that the programs use, declared here so that the build needs
+ * clang and no headers. */
 #pragma once
 
 typedef unsigned char u8;

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
-/* The XDP program's entry: find the port, count the frame, and go by the port's role. */
+/* The XDP program's entry: find the port, count the frame, and dispatch by the port's role. */
 
 #include "mesh.h"
 #include "route.h"
@@ -58,7 +58,7 @@ int rbridge(struct xdp_md *ctx)
 	return forward(ctx, &frame);
 }
 
-/* The same, with reports. It takes the other's place while somebody traces or captures. */
+/* The same program with tracing. It replaces the normal one during a trace or a capture. */
 SEC("xdp.frags")
 int rbridge_watch(struct xdp_md *ctx)
 {
@@ -68,6 +68,6 @@ int rbridge_watch(struct xdp_md *ctx)
 
 	int action = forward(ctx, &frame);
 
-	report(ctx, frame.stages, frame.fate, frame.egress, frame.is_queued);
+	report(ctx, frame.stages, frame.outcome, frame.egress, frame.is_queued);
 	return action;
 }

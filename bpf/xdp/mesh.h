@@ -1,5 +1,5 @@
-/* Known unicast and streams on the mesh: push, switch, pop and bridge. Each step
- * mirrors one in dataplane/src/pipeline, and hands over to it at the first thing unusual. */
+/* Known unicast and streams on the mesh: push, switch, pop and bridge. Each step mirrors one in
+ * dataplane/src/pipeline, and hands anything unusual to the workers. */
 #pragma once
 
 #include "headroom.h"
@@ -54,13 +54,13 @@ INLINE int bridge(struct frame *frame, struct inner *inner, u32 port, u32 action
 	return transmit(frame, &egress, frame->len, class_of(frame, inner), action);
 }
 
-/* The slot is empty if the lane is shared. */
+/* The next hop of a lane's one branch. The slot is empty if several branches share the lane. */
 INLINE struct next_hop_slot *branch_in(struct fixed *fixed, u64 lane_bit)
 {
 	return &fixed->next_hops[READ_ONCE(fixed->lanes[position(lane_bit)]) % MAX_NEXT_HOPS];
 }
 
-INLINE bool has_one_way(struct outlets outlets)
+INLINE bool needs_no_copy(struct outlets outlets)
 {
 	return !(outlets.ports && outlets.lanes) && is_single(outlets.ports | outlets.lanes);
 }
@@ -81,7 +81,7 @@ INLINE int stream_from_access(struct frame *frame, struct ethernet *ethernet)
 	struct outlets outlets = outlets_of(frame->fixed, inner.vlan, inner.payload);
 
 	outlets.ports &= ~(1ULL << frame->port);
-	if (!has_one_way(outlets) || !admit_ipv6(frame, &inner) || locate(frame->fixed, source_of(ethernet), inner.vlan, here) != here)
+	if (!needs_no_copy(outlets) || !admit_ipv6(frame, &inner) || locate(frame->fixed, source_of(ethernet), inner.vlan, here) != here)
 		return to_workers(frame);
 	if (outlets.lanes)
 		return push(frame, branch_in(frame->fixed, outlets.lanes), TREE_LABEL, class_of(frame, &inner),
@@ -209,7 +209,7 @@ INLINE int stream_from_core(struct frame *frame, struct ethernet *outer, u32 top
 
 	if (READ_ONCE(frame->fixed->lanes[lane]) == id)
 		outlets.lanes &= ~(1ULL << lane);
-	if (!has_one_way(outlets))
+	if (!needs_no_copy(outlets))
 		return to_workers(frame);
 	if (outlets.ports)
 		return deliver(frame, &inner, position(outlets.ports), label_class(top), COUNT_MULTICAST);
@@ -264,7 +264,7 @@ INLINE int from_core(struct frame *frame, struct ethernet *outer)
 		return to_workers(frame);
 	if (unlikely(node > MAX_NODE_ID))
 		return node == TREE_LABEL ? stream_from_core(frame, outer, top, bottom) : to_workers(frame);
-	/* A ping is switched like data, until it is to be answered. */
+	/* A ping is switched like data, until it reaches its node or its TTL ends. */
 	if (unlikely(labels->control & be32(0xf0000000)) && (labels->control != be32(PING_CHANNEL) || (u8)top <= 1))
 		return to_workers(frame);
 	if (node == frame->fixed->node_id)

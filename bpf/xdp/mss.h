@@ -98,7 +98,7 @@ INLINE u32 find_syn(struct frame *frame, struct inner *inner)
 	return 0;
 }
 
-/* For a terminal's frame that starts at `offset`, and goes to or comes from `node`. */
+/* Clamps a terminal's frame that starts at `offset`, and goes to or comes from `node`. */
 INLINE void clamp_mss(struct frame *frame, struct inner *inner, u32 offset, u32 node)
 {
 	u32 headers_len = find_syn(frame, inner);

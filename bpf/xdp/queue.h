@@ -10,7 +10,7 @@
 
 #define QUEUE_TAGS 3
 
-/* It follows the addresses of the Ethernet header. */
+/* The three tags, which follow the addresses of the Ethernet header. */
 struct queue_tags {
 	u16 first_type;
 	u16 ifindex_low;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
-/* Counts the XDP redirects that the kernel or a driver did not carry out. The XDP program cannot
- * see that, because a redirect happens after the program has ended. The kernel's tracepoints can. */
+/* Counts the XDP redirects that the kernel or a driver did not carry out. The XDP program cannot see these
+ * failures, because a redirect happens after the program has ended. The kernel's tracepoints can. */
 
 #include "constants.h"
 #include "kernel.h"

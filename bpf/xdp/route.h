@@ -1,6 +1,5 @@
-/* IPv6 on a routed port. This mirrors dataplane/src/pipeline/route.rs.
- * Only this program can give a frame to the kernel, so it decides what is the
- * host's even when the workers forward everything. */
+/* IPv6 on a routed port. This mirrors dataplane/src/pipeline/route.rs. Only this program can give a frame
+ * to the kernel, so it picks out the host's packets even when the workers forward everything. */
 #pragma once
 
 #include "checksum.h"
@@ -10,19 +9,19 @@
 
 #define FLOW_LABEL be32(0x000fffff)
 
-/* An address, as its halves lie in memory. */
+/* An IPv6 address, as its halves lie in memory. */
 struct address {
 	u64 first;
 	u64 second;
 };
 
-/* Multicast or link-local. */
+/* Whether the address is multicast or link-local. */
 INLINE bool stays_on_link(struct address address)
 {
 	return (u8)address.first == 0xff || (address.first & 0xc0ff) == 0x80fe;
 }
 
-/* In ::/64, as are the unspecified, loopback and IPv4-mapped addresses. */
+/* Whether the address is in ::/64, as the unspecified, loopback and IPv4-mapped addresses are. */
 INLINE bool is_special(struct address address)
 {
 	return !address.first;

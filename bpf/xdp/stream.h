@@ -1,5 +1,5 @@
-/* Looking multicast streams up. XDP forwards those that have one way to go, and
- * dataplane/src/pipeline/stream.rs makes the copies for those that have more. */
+/* Multicast lookup. XDP forwards the streams that need one copy, and dataplane/src/pipeline/stream.rs
+ * replicates the others. */
 #pragma once
 
 #include "verdict.h"
@@ -50,15 +50,15 @@ INLINE u64 address_hash(struct fixed *fixed, u64 hash, u32 *address)
 
 INLINE struct outlets outlets_of(struct fixed *fixed, u64 domain, struct ipv6 *ip)
 {
-	u64 whole = hash_of(fixed, domain), any = address_hash(fixed, whole, &ip->addresses[4]);
+	u64 domain_hash = hash_of(fixed, domain), group_hash = address_hash(fixed, domain_hash, &ip->addresses[4]);
 	u64 hash = 0, place = (u32)-1;
 
-	if (READ_ONCE(fixed->channels[(any >> 32) % CHANNEL_BUCKETS]))
-		place = (u32)rb_find_stream(hash = address_hash(fixed, any, ip->addresses));
+	if (READ_ONCE(fixed->channels[(group_hash >> 32) % CHANNEL_BUCKETS]))
+		place = (u32)rb_find_stream(hash = address_hash(fixed, group_hash, ip->addresses));
 	if ((int)place < 0)
-		place = (u32)rb_find_stream(hash = any);
+		place = (u32)rb_find_stream(hash = group_hash);
 	if ((int)place < 0)
-		place = (u32)rb_find_stream(hash = whole);
+		place = (u32)rb_find_stream(hash = domain_hash);
 	opaque(place);
 	if (place >= STREAM_BUCKETS + STREAM_WINDOW)
 		return (struct outlets){};

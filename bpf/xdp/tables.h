@@ -88,7 +88,7 @@ struct report {
 	u32 missed;
 	u16 port;
 	u16 egress;
-	u16 fate;
+	u16 outcome;
 	u16 is_leaving;
 };
 
@@ -124,7 +124,7 @@ struct {
 		MAP_NUMBER(key_size, 4);
 		MAP_NUMBER(value_size, sizeof(struct trie_line));
 	} *values[];
-} rb_trie_annex SEC(".maps");
+} rb_overflow SEC(".maps");
 
 struct {
 	MAP_NUMBER(type, BPF_MAP_TYPE_PERCPU_ARRAY);
@@ -140,7 +140,7 @@ struct {
 	MAP_NUMBER(value_size, 4);
 } rb_sockets SEC(".maps");
 
-/* The loader sets the number of CPUs. verdict.h says what this is for. */
+/* The loader sets the number of CPUs. prepare_new_buffer in verdict.h says what this map is for. */
 struct {
 	MAP_NUMBER(type, BPF_MAP_TYPE_CPUMAP);
 	MAP_NUMBER(max_entries, 1);
@@ -166,7 +166,7 @@ INLINE u64 mix(u64 hash, u64 word)
 	return hash << 32 | hash >> 32;
 }
 
-/* The high bits are the good ones. */
+/* A seeded hash. Use its high bits, which are mixed best. */
 INLINE u64 hash_of(struct fixed *fixed, u64 word)
 {
 	u64 hash = (word ^ fixed->seed) * HASH_MULTIPLIER;
@@ -201,7 +201,7 @@ INLINE bool is_neighbor(struct fixed *fixed, u64 port, u64 mac)
 	return false;
 }
 
-/* The slot is empty if there is no path. `bottom` is the frame's bottom label. */
+/* The next hop to `node`, or an empty slot if there is no path. `bottom` is the frame's bottom label. */
 INLINE struct next_hop_slot *path_to(struct fixed *fixed, u32 node, u32 bottom)
 {
 	u64 set = READ_ONCE(fixed->path_sets[READ_ONCE(fixed->labels[node % LABELS]) % MAX_PATH_SETS]);
@@ -212,7 +212,8 @@ INLINE struct next_hop_slot *path_to(struct fixed *fixed, u32 node, u32 bottom)
 	return &fixed->next_hops[set % MAX_NEXT_HOPS];
 }
 
-/* Returns the terminal's location, or 0. One found at `sender` is marked as seen. */
+/* Returns the terminal's location, or 0. If the location equals `sender`, the terminal is marked as
+ * seen. */
 INLINE u32 locate(struct fixed *fixed, u64 mac, u64 vlan, u32 sender)
 {
 	u64 key = mac | vlan << 48 | TERMINAL_IN_USE;

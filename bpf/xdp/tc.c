@@ -20,7 +20,7 @@ INLINE void hash_labels(struct __sk_buff *skb)
 	bpf_set_hash(skb, (hash ^ hash >> 32) * HASH_MULTIPLIER >> 32);
 }
 
-/* On the port where a frame arrived. It takes XDP's tags off, and sends the frame where they say. */
+/* Runs on the ingress port. It takes XDP's tags off, and sends the frame to the port that they name. */
 SEC("classifier")
 int rbridge_queue(struct __sk_buff *skb)
 {
@@ -43,7 +43,7 @@ int rbridge_queue(struct __sk_buff *skb)
 	if (tags.marker & be16(MARKER_TO_PEER))
 		return bpf_redirect_peer(ifindex, 0);
 	skb->priority = FIRST_PRIORITY + (u8)(USER_PRIORITIES >> class * 8);
-	/* A hash that came with the frame is of the headers that it had before. */
+	/* A hash that came with the frame covers its old headers, so it is replaced. */
 	if (skb->protocol == be16(ETH_MPLS))
 		hash_labels(skb);
 	else
@@ -51,7 +51,7 @@ int rbridge_queue(struct __sk_buff *skb)
 	return bpf_redirect(ifindex, 0);
 }
 
-/* On the port where a frame leaves, for the frames that the workers send. */
+/* Runs on the egress port. It gives a flow hash to the tunnelled frames that the workers send. */
 SEC("classifier")
 int rbridge_flow(struct __sk_buff *skb)
 {

@@ -12,10 +12,10 @@ INLINE struct trie_line *trie_line(u32 number)
 	if (likely(line))
 		return line;
 	u32 zero = 0;
-	void *annex = bpf_map_lookup_elem(&rb_trie_annex, &zero);
+	void *trie_overflow = bpf_map_lookup_elem(&rb_overflow, &zero);
 
 	number -= TRIE_FIRST_LINES;
-	return annex ? bpf_map_lookup_elem(annex, &number) : 0;
+	return trie_overflow ? bpf_map_lookup_elem(trie_overflow, &number) : 0;
 }
 
 INLINE u32 trie_word(u32 index)
@@ -25,7 +25,7 @@ INLINE u32 trie_word(u32 index)
 	return likely(line) ? READ_ONCE(line->words[index % TRIE_LINE_WORDS]) : 0;
 }
 
-/* BPF has no instruction for this. */
+/* Population count. BPF has no instruction for this. */
 INLINE u32 count_ones(u32 bits)
 {
 	bits -= bits >> 1 & 0x55555555;

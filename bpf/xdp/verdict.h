@@ -1,4 +1,4 @@
-/* The frame in hand, and the ways in which it can leave the program. */
+/* The current frame, and the ways in which it can leave the program. */
 #pragma once
 
 #include "headers.h"
@@ -9,7 +9,7 @@ struct frame {
 	struct xdp_md *ctx;
 	void *data;
 	void *end;
-	/* All of it, which is more than end - data if it spans several buffers. */
+	/* The frame's whole length, which is more than end - data if it spans several buffers. */
 	u32 len;
 	bool spans_buffers;
 	bool finished_checksum;
@@ -17,9 +17,9 @@ struct frame {
 	u64 link;
 	struct fixed *fixed;
 	struct counters *counters;
-	/* Only the watching program reads these, so the compiler leaves them out of the other. */
+	/* Only the watching program reads these fields, so the compiler leaves them out of the normal program. */
 	u64 stages;
-	u32 fate;
+	u32 outcome;
 	u32 egress;
 	bool is_queued;
 };
@@ -33,7 +33,7 @@ INLINE void stage(struct frame *frame, u8 number)
 
 INLINE void count(struct frame *frame, u32 slot)
 {
-	frame->fate = slot;
+	frame->outcome = slot;
 	frame->counters->ports[frame->port][slot]++;
 }
 
@@ -55,7 +55,8 @@ INLINE int to_packet_socket(struct frame *frame)
 	struct ethernet *ethernet = (void *)(long)frame->ctx->data;
 
 	frame->end = (void *)(long)frame->ctx->data_end;
-	/* With no destination, the kernel will not route the frame as well. It routes no multicast. */
+	/* Clear the destination, so that the kernel does not route the frame too. The kernel routes no
+	 * multicast. */
 	if (link_has(frame->link, PORT_ROUTED) && HAS(frame, ethernet) && !(destination_of(ethernet) & MAC_GROUP_BIT))
 		set_addresses(ethernet, 0, source_of(ethernet));
 	count(frame, COUNT_TO_PACKET_SOCKET);
@@ -107,7 +108,8 @@ INLINE bool prepare_new_buffer(void)
 	return bpf_redirect_map(&rb_cpus, bpf_get_smp_processor_id(), XDP_DROP) == XDP_REDIRECT;
 }
 
-/* Any checksum must have been finished before this is called. */
+/* Looks up an egress port, and returns whether XDP can send the frame there. Any checksum must have been
+ * finished before this is called. */
 INLINE bool open_egress(struct frame *frame, u32 port, struct egress *egress)
 {
 	egress->port = port % MAX_PORTS;

@@ -14,7 +14,7 @@ pub struct PortCounters {
     pub af_xdp: Counters,
 }
 
-/// What has happened to a port's frames, as running totals.
+/// The running totals by which a port's health is judged.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct HealthCounters {
     /// The frames that the XDP program has run on.
@@ -23,7 +23,7 @@ pub struct HealthCounters {
     pub reached_stack: u64,
     /// The frames that either engine has tried to send.
     pub tx_attempts: u64,
-    /// Those of them that XDP has redirected.
+    /// The transmit attempts that were XDP redirects.
     pub redirected: u64,
     pub redirects: Losses,
 }
@@ -31,7 +31,7 @@ pub struct HealthCounters {
 /// What a port's counters must remember between readings.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct CounterState {
-    /// What the kernel dropped before a worker saw it, on sockets that have closed.
+    /// The frames that the kernel dropped before a worker saw them, on sockets that have closed.
     pub overruns: u64,
     /// The last `tx_packets` of the XDP engine.
     sent: u64,
@@ -48,7 +48,8 @@ impl Dataplane {
     pub fn counters(&mut self) -> Result<Vec<PortCounters>> {
         let by_port = self.program.counters()?.into_iter().enumerate().map(|(index, mut xdp)| {
             let id = PortId::new(index);
-            let (mut af_xdp, Losses { refused, .. }) = (self.worker_counters(id), self.losses(id)?);
+            let mut af_xdp = self.worker_counters(id);
+            let refused = self.losses(id)?.refused;
             let counter_state = &mut self.counter_state[index];
             af_xdp.0[DropReason::RxFull.slot()] +=
                 counter_state.overruns + self.ports[index].as_ref().map_or(0, OpenPort::overruns);
@@ -67,19 +68,23 @@ impl Dataplane {
         let open = self.ports.iter().enumerate().filter_map(|(index, port)| {
             Some((PortId::new(index), port.as_ref()?.frames_that_reached_stack()))
         });
-        // In this order, the program has counted every frame that was counted after it.
-        let (open, xdp): (Vec<(PortId, u64)>, _) = (open.collect(), self.program.counters()?);
+        // Read XDP's counters last, so that they include every frame that has reached the stack.
+        let open: Vec<(PortId, u64)> = open.collect();
+        let xdp = self.program.counters()?;
         let by_port = open.into_iter().map(|(id, reached_stack)| {
             let (xdp, workers) = (&xdp[id.index()], self.worker_counters(id));
             let tx_attempts = xdp.get(Counter::TxPackets)
                 + workers.get(Counter::TxPackets)
                 + workers.dropped(DropReason::TxFull);
             let redirected = xdp.get(Counter::TxPackets).saturating_sub(xdp.get(Counter::TxQueued));
-            let (seen_by_xdp, redirects) = (xdp.get(Counter::RxPackets), self.losses(id)?);
-            Ok((
-                id,
-                HealthCounters { seen_by_xdp, reached_stack, tx_attempts, redirected, redirects },
-            ))
+            let counters = HealthCounters {
+                seen_by_xdp: xdp.get(Counter::RxPackets),
+                reached_stack,
+                tx_attempts,
+                redirected,
+                redirects: self.losses(id)?,
+            };
+            Ok((id, counters))
         });
         by_port.collect()
     }
@@ -91,7 +96,7 @@ impl Dataplane {
 
     fn worker_counters(&self, id: PortId) -> Counters {
         let mut sum = Counters::ZERO;
-        self.workers.iter().for_each(|worker| sum.add(worker.tally.read(id)));
+        self.workers.iter().for_each(|worker| sum.add(worker.counters.read(id)));
         sum
     }
 

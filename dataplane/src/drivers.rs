@@ -1,5 +1,5 @@
-//! What is known of particular drivers from the source of Linux 6.1 and 6.12, and that the kernel
-//! does not report. `docs/devices.md` has the same facts for operators.
+//! Facts about particular drivers that the kernel does not report, taken from the source of Linux
+//! 6.1 and 6.12. `docs/devices.md` has the same facts for operators.
 
 use bpf::MAX_XSK_FRAME;
 use fib::Interface;
@@ -7,33 +7,49 @@ use fib::Interface;
 /// The names under which stmmac appears.
 const STMMAC: [&str; 3] = ["st_gmac", "st_mac100", "st_xgmac"];
 
-/// Those of paravirtual cards pass unfinished checksums on, as veth does.
+/// The abilities and faults of a port's driver. A bond has those of its members' drivers.
+pub(crate) struct Quirks {
+    /// The driver accepts XDP redirects. Only needed before Linux 6.3, which reports this.
+    pub takes_redirects: bool,
+    /// The driver accepts a redirected frame of several buffers, but sends only the first buffer.
+    pub truncates_large_redirects: bool,
+    pub needs_a_queue_for_each_cpu: bool,
+    /// The highest MTU at which native XDP works.
+    pub native_mtu: u16,
+}
+
+impl Quirks {
+    pub fn of(drivers: &[String], interface: &Interface) -> Self {
+        Self {
+            takes_redirects: drivers.iter().all(|it| takes_redirects(it)),
+            truncates_large_redirects: drivers.iter().any(|it| it == "bnxt_en"),
+            needs_a_queue_for_each_cpu: drivers.iter().any(|it| needs_a_queue_for_each_cpu(it)),
+            native_mtu: drivers.iter().map(|it| native_mtu(it, interface)).fold(u16::MAX, u16::min),
+        }
+    }
+}
+
+/// Whether the driver is for a paravirtual card, which passes unfinished checksums on, as veth does.
 pub(crate) fn is_paravirtual(driver: &str) -> bool {
     ["virtio_net", "hv_netvsc", "vif", "vmxnet3"].contains(&driver)
 }
 
-/// This is used before Linux 6.3. Later kernels report it.
+/// Whether the driver has native XDP. Only needed before Linux 6.3, which reports this.
 pub fn has_native_xdp(driver: &str) -> bool {
     takes_redirects(driver) || ["mlx4_en", "veth"].contains(&driver)
 }
 
-/// This is used before Linux 6.3. Later kernels report it.
-pub(crate) fn takes_redirects(driver: &str) -> bool {
+fn takes_redirects(driver: &str) -> bool {
     let others = ["atlantic", "bnxt_en", "ena", "hv_netvsc", "igb", "mana", "tun", "virtio_net"];
     has_zero_copy(driver) || others.contains(&driver)
 }
 
-/// This is used before Linux 6.3. Later kernels report it.
+/// Whether the driver has AF_XDP zero-copy. Only needed before Linux 6.3, which reports this.
 pub(crate) fn has_zero_copy(driver: &str) -> bool {
     ["i40e", "ice", "igc", "ixgbe", "mlx5_core"].contains(&driver) || STMMAC.contains(&driver)
 }
 
-/// It says that it takes a redirected frame of several buffers, and sends only the first buffer.
-pub(crate) fn truncates_large_redirects(driver: &str) -> bool {
-    driver == "bnxt_en"
-}
-
-/// It refuses a redirect from a CPU whose number is not below its number of queues.
+/// Whether the driver refuses a redirect from a CPU whose number is not below its number of queues.
 pub fn needs_a_queue_for_each_cpu(driver: &str) -> bool {
     ["i40e", "mlx5_core"].contains(&driver)
 }
@@ -43,18 +59,18 @@ pub fn xdp_queue_limit(driver: &str, most: usize) -> usize {
     if ["ena", "gve"].contains(&driver) { most / 2 } else { most }
 }
 
-/// It reports that it strips VLAN tags, but does that only after XDP has run.
+/// Whether the driver reports that it strips VLAN tags, but does so only after XDP has run.
 pub(crate) fn strips_tags_after_xdp(driver: &str) -> bool {
     STMMAC.contains(&driver)
 }
 
 /// The highest MTU at which native XDP works, for the drivers that accept a higher one.
-pub(crate) fn native_mtu(driver: &str, interface: &Interface) -> u16 {
+fn native_mtu(driver: &str, interface: &Interface) -> u16 {
     match driver {
         "gve" => 2032,
         "mlx5_core" => 3498,
         "vmxnet3" => 3494,
-        // It gained frames of several buffers in Linux 6.3, as the kernel began to report features.
+        // virtio_net gained multi-buffer frames in Linux 6.3, the first kernel to report features.
         "virtio_net" if interface.xdp_features.is_none() => 3498,
         _ => u16::MAX,
     }

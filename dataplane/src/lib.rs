@@ -41,9 +41,9 @@ pub use port::{Busy, KeptLinks, PortToOpen, Settings, check_mtu, check_usable};
 use sys::umem::{Area, Umem};
 pub use sys::{descriptors, ethtool};
 pub use watch::{Decision, Scope, TraceReader, TracedFrame};
-use watch::{Inbox, Witness};
+use watch::{Inbox, Tracer};
 pub use worker::EventQueues;
-use worker::{Mailboxes, Tally, Worker};
+use worker::{Worker, WorkerCounters, WorkerHandle};
 
 /// AF_XDP sockets by themselves, for the benchmark's generator and ceiling.
 pub mod xsk {
@@ -53,10 +53,10 @@ pub mod xsk {
 
 const INJECTION_QUEUE: usize = 4096;
 
-/// What must outlive the daemon for an open port to go on forwarding.
+/// The descriptors that must outlive the daemon for an open port to go on forwarding.
 pub struct PortDescriptors<'a> {
     pub link: BorrowedFd<'a>,
-    /// It keeps the port promiscuous.
+    /// The packet socket, which keeps the port promiscuous.
     pub packet_socket: BorrowedFd<'a>,
 }
 
@@ -66,13 +66,13 @@ pub struct Dataplane {
     fib: Fib,
     variant: Variant,
     inbox: Option<Arc<Inbox>>,
-    /// By interface index, for ports that are yet to be opened.
+    /// The earlier daemon's links, by interface index, for ports that are not open yet.
     inherited: BTreeMap<u32, KeptLinks>,
     /// An earlier daemon's program is still forwarding, by its own tables.
     is_deferring: bool,
     most_sockets: usize,
     engine: Engine,
-    workers: Vec<Mailboxes>,
+    workers: Vec<WorkerHandle>,
     areas: Vec<Area>,
     ports: [Option<OpenPort>; MAX_PORTS],
     counter_state: [CounterState; MAX_PORTS],
@@ -87,18 +87,19 @@ impl Dataplane {
         fib: &Fib,
         events: &EventQueues,
     ) -> Result<Self> {
-        let (mut workers, mut areas) = (Vec::new(), Vec::new());
+        let mut workers = Vec::new();
+        let mut areas = Vec::new();
         for (index, &cpu) in plan.cpus.iter().enumerate() {
             let umem = Umem::new(plan.chunks)?;
-            let mailboxes = Mailboxes {
+            let handle = WorkerHandle {
                 commands: Arc::new(Queue::new(1)?),
                 injections: Arc::new(Queue::new(if index == 0 { INJECTION_QUEUE } else { 1 })?),
-                tally: Arc::new(Tally::new()),
+                counters: Arc::new(WorkerCounters::new()),
             };
             areas.push(umem.area());
-            workers.push(mailboxes.clone());
+            workers.push(handle.clone());
             let pipeline = Pipeline::new(fib.clone(), policy, Instant::now());
-            let worker = Worker::new(pipeline, umem, plan.sockets, mailboxes, events.clone());
+            let worker = Worker::new(pipeline, umem, plan.sockets, handle, events.clone());
             thread::Builder::new().name(format!("worker{index}")).spawn(move || {
                 if !core_affinity::set_for_current(CoreId { id: cpu }) {
                     warn!("cannot pin worker {index} to CPU {cpu}");
@@ -123,7 +124,7 @@ impl Dataplane {
         })
     }
 
-    /// The engine takes effect as the ports' paths are next asked for and published.
+    /// Applies new settings. A new engine takes effect when the ports' paths are next published.
     pub fn configure(&mut self, engine: Engine, busy_poll: Duration, policy: &Policy) {
         self.engine = engine;
         for worker in &self.workers {
@@ -137,10 +138,12 @@ impl Dataplane {
         self.workers.iter().for_each(|worker| call(worker, |_, _| ()));
     }
 
-    /// These interfaces will be opened without disturbing the program that is on them,
-    /// until [`take_over`](Self::take_over). It hands what it cannot forward to the packet sockets.
+    /// Adopts an earlier daemon's links. Its program stays on these interfaces until
+    /// [`take_over`](Self::take_over), and hands the frames that it cannot forward to the packet
+    /// sockets.
     pub fn inherit(&mut self, links: BTreeMap<u32, KeptLinks>) {
-        (self.inherited, self.is_deferring) = (links, true);
+        self.inherited = links;
+        self.is_deferring = true;
     }
 
     pub fn is_deferring(&self) -> bool {
@@ -151,7 +154,8 @@ impl Dataplane {
         self.inherited.contains_key(&ifindex)
     }
 
-    /// Puts this daemon's program, and so its tables, on every open port, and takes the old one off the rest.
+    /// Puts this daemon's program, and so its tables, on every open port, and detaches the earlier
+    /// daemon's program from all other interfaces.
     pub fn take_over(&mut self) {
         self.is_deferring = false;
         std::mem::take(&mut self.inherited)
@@ -170,7 +174,7 @@ impl Dataplane {
     }
 
     pub fn tables(&self) -> Result<[BorrowedFd<'_>; 2]> {
-        self.program.remains()
+        self.program.handover_maps()
     }
 
     pub fn port_descriptors(&self, id: PortId) -> Option<PortDescriptors<'_>> {
@@ -181,24 +185,24 @@ impl Dataplane {
         })
     }
 
-    /// Where watched frames will be reported. It can be had once.
+    /// Creates the reader of traced frames. This succeeds only once.
     pub fn trace_reader(&mut self) -> Result<TraceReader> {
         self.program.prepare(Variant::Watching)?;
-        let sightings = TraceReader::new(self.program.take_reports()?)?;
-        self.inbox = Some(sightings.inbox.clone());
-        Ok(sightings)
+        let reader = TraceReader::new(self.program.take_reports()?)?;
+        self.inbox = Some(reader.inbox.clone());
+        Ok(reader)
     }
 
-    /// With no ports in the scope, XDP runs a program that has no trace of watching.
+    /// Sets the ports to trace. With none, XDP runs the normal program, which has no tracing code.
     pub fn watch(&mut self, scope: Scope) {
-        let witness =
-            self.inbox.clone().filter(|_| scope.0 != 0).map(|inbox| Witness { scope, inbox });
-        self.variant = if witness.is_some() { Variant::Watching } else { Variant::Plain };
+        let tracer =
+            self.inbox.clone().filter(|_| scope.0 != 0).map(|inbox| Tracer { scope, inbox });
+        self.variant = if tracer.is_some() { Variant::Watching } else { Variant::Plain };
         self.fib.set_watched(scope.0);
         self.install();
         for worker in &self.workers {
-            let witness = witness.clone();
-            call(worker, |worker, _| worker.set_witness(witness));
+            let tracer = tracer.clone();
+            call(worker, |worker, _| worker.set_tracer(tracer));
         }
     }
 
@@ -207,24 +211,25 @@ impl Dataplane {
         self.workers[0].injections.clone()
     }
 
-    /// Takes over an interface. Frames are forwarded once the port is in the FIB.
-    /// An error that is [`Busy`] may pass in a moment.
+    /// Takes over an interface. Frames are forwarded once the port is in the FIB. After a [`Busy`]
+    /// error, a retry may succeed.
     pub fn open(
         &mut self,
         id: PortId,
         settings: Settings,
         port_to_open: &PortToOpen<'_>,
     ) -> Result<()> {
-        // Queues are dealt out from the first worker, which therefore has the most.
-        let (workers, ifindex) = (self.areas.len(), port_to_open.interface.ifindex);
+        // Queues are assigned to the workers in turn, so the first worker has the most.
+        let workers = self.areas.len();
+        let ifindex = port_to_open.interface.ifindex;
         let bound: usize =
             self.ports.iter().flatten().map(|port| port.queues.len().div_ceil(workers)).sum();
         let room = (self.most_sockets - bound) * workers;
         let inherited = self.inherited.get(&ifindex).map(|it| it.mode);
         let uppers = if inherited.is_some() { &[][..] } else { &port_to_open.uppers };
         let (port, shares) = self.without_programs_on(uppers, |this| {
-            let (program, buffers) = ((&mut this.program, this.variant), (&this.areas[..], room));
-            OpenPort::open(program, buffers, inherited, id, settings, port_to_open)
+            let program = (&mut this.program, this.variant);
+            OpenPort::open(program, (&this.areas, room), inherited, id, settings, port_to_open)
         })?;
         for (worker, share) in self.workers.iter().zip(shares) {
             call(worker, move |worker, now| worker.exchange(now, id, Some(share)));
@@ -235,7 +240,7 @@ impl Dataplane {
             self.close(id);
             return Err(error);
         }
-        // Only now, so that a failure leaves the last daemon's program in place.
+        // Take the inherited links last, so that a failure leaves the earlier program in place.
         if let Some(KeptLinks { link, tc_link, .. }) = self.inherited.remove(&ifindex) {
             (port.attachment, port.inherited_tc_link) = (Some(link.into()), tc_link);
         }
@@ -252,9 +257,8 @@ impl Dataplane {
         self.ports.iter_mut().flatten().filter(is_upper).for_each(|port| port.attachment = None);
         let result = work(self);
         for port in self.ports.iter_mut().flatten().filter(is_upper) {
-            // A port that is left without a program is noticed, and is opened again.
-            port.attachment =
-                self.program.attach(self.variant, port.ifindex, port.findings.mode).ok();
+            // If this fails, the health check finds the port without a program and reopens it.
+            port.attachment = self.program.attach(self.variant, port.ifindex, port.info.mode).ok();
         }
         result
     }
@@ -264,7 +268,7 @@ impl Dataplane {
         Ok(self.ports[id.index()].as_mut().map_or(Ok(()), |port| port.adjust(settings))?)
     }
 
-    /// Gives an interface back as it was.
+    /// Closes a port, and restores its interface.
     pub fn close(&mut self, id: PortId) {
         let Some(port) = self.ports[id.index()].take() else { return };
         self.counter_state[id.index()].overruns += port.overruns();
@@ -283,16 +287,16 @@ impl Dataplane {
         }
     }
 
-    /// How an open port is served, given what the kernel now says of it, and how its
-    /// frames have failed when they went straight to its driver.
+    /// Chooses an open port's path. `failure` says why redirects to the port have failed, if they
+    /// have.
     pub fn path(
         &self,
         id: PortId,
         interface: &Interface,
         failure: Option<QueueReason>,
     ) -> Option<Path> {
-        let found = &self.ports[id.index()].as_ref()?.findings;
-        Some(Path::choose(self.engine, found, interface, failure))
+        let info = &self.ports[id.index()].as_ref()?.info;
+        Some(Path::choose(self.engine, info, interface, failure))
     }
 
     /// Readies the XDP program to send a port's frames to the kernel's transmit queues.
@@ -306,7 +310,7 @@ impl Dataplane {
 
 /// Runs code on a worker's thread, and waits for the result.
 fn call<T: Send + 'static>(
-    worker: &Mailboxes,
+    worker: &WorkerHandle,
     work: impl FnOnce(&mut Worker, Instant) -> T + Send + 'static,
 ) -> T {
     let (sender, result) = crossbeam::channel::bounded(1);

@@ -3,10 +3,10 @@
 use crate::drivers;
 use crate::sys::ethtool;
 
-/// These merge packets, which a bridge must not.
+/// The offloads that merge packets, which a bridge must not do.
 const MERGING: [&str; 2] = ["rx-lro", "rx-gro-hw"];
 const STRIPPING: [&str; 2] = ["rx-vlan-hw-parse", "rx-vlan-stag-hw-parse"];
-/// A promiscuous card passes every VLAN even if these stay on.
+/// The VLAN filters. A promiscuous card passes every VLAN even if these stay on.
 const FILTERING: [&str; 2] = ["rx-vlan-filter", "rx-vlan-stag-filter"];
 
 /// The features that are turned off on a device that receives a port's frames.
@@ -15,7 +15,7 @@ pub fn harmful_offloads(needs_vlan_tags: bool) -> impl Iterator<Item = &'static 
     MERGING.into_iter().chain(tagging)
 }
 
-/// Those of them that are on, and that really change this device's frames.
+/// The harmful offloads that are active on a device, and that really change its frames.
 pub fn active_harmful_offloads(device: &str, needs_vlan_tags: bool) -> Vec<&'static str> {
     let driver = ethtool::driver(device).unwrap_or_default();
     // A paravirtual card that goes on merging gets generic XDP, and the workers split its packets.

@@ -5,9 +5,9 @@ use std::io;
 use bpf::Mode;
 use fib::{Interface, PortFlags, Role};
 
-use crate::drivers;
+use crate::drivers::Quirks;
 
-/// Who forwards known unicast.
+/// The engine that forwards known unicast.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Engine {
     Xdp,
@@ -39,77 +39,75 @@ pub struct Path {
     pub mode: Mode,
     pub queues: usize,
     pub zero_copy: bool,
-    /// Above this it must be opened again, in another way.
+    /// Above this MTU the port must be reopened in another mode.
     pub max_mtu: u16,
-    /// Other devices received for it when it was opened, so the workers use packet sockets.
+    /// The port had members, as a bond has, when it was opened, so the workers use packet sockets.
     pub has_members: bool,
-    /// Its driver refuses redirects from CPUs whose number is not below its number of queues.
+    /// The driver refuses redirects from CPUs whose number is not below its number of queues.
     pub needs_a_queue_for_each_cpu: bool,
-    /// It must be opened again, to start or to stop using zero-copy.
+    /// The port must be reopened, to start or to stop using zero-copy.
     pub has_wrong_copy_mode: bool,
     /// What the port can do, for its entry in the FIB.
     pub flags: PortFlags,
-    /// `None` if its frames go straight to the driver.
+    /// Why frames leave through the kernel's queue, or `None` if they go straight to the driver.
     pub queue: Option<QueueReason>,
-    /// Why it is slower than it could be.
+    /// The reasons why the port is slower than it could be.
     pub notes: Vec<String>,
 }
 
-/// What was found out when a port was opened.
-pub(crate) struct Findings {
+/// What was detected and configured when a port was opened.
+pub(crate) struct PortInfo {
     pub role: Role,
     pub mode: Mode,
-    /// Why the driver refused the program.
+    /// Why native XDP was refused.
     pub refusal: Option<String>,
     pub queues: usize,
-    /// There were no buffers for these.
+    /// The number of queues for which no AF_XDP buffers were left.
     pub queues_without_socket: usize,
     pub has_members: bool,
-    /// Its XDP mode and its MTU allow zero-copy.
-    pub can_zero_copy: bool,
-    /// Its driver is said to have zero-copy.
-    pub has_zero_copy: bool,
-    pub configured_zero_copy: Option<bool>,
-    pub tried_zero_copy: bool,
-    pub zero_copy: bool,
     pub is_virtual: bool,
-    /// By its driver's name, or by those of its members.
-    pub is_known_to_take_redirects: bool,
-    pub truncates_large_redirects: bool,
-    pub needs_a_queue_for_each_cpu: bool,
-    /// The highest MTU at which native XDP works.
-    pub native_mtu: u16,
-    pub driver: String,
-    /// As configured.
+    pub zero_copy: ZeroCopy,
+    pub driver: Quirks,
+    /// The configured `redirect`.
     pub redirect: Option<bool>,
 }
 
-impl Findings {
+/// A port's use of AF_XDP zero-copy.
+pub(crate) struct ZeroCopy {
+    /// What the configuration, the driver, the XDP mode or the MTU forces. With `None`, the engine decides.
+    pub forced: Option<bool>,
+    /// The highest MTU at which zero-copy works.
+    pub max_mtu: u16,
+    /// The sockets asked for zero-copy when they were bound.
+    pub is_requested: bool,
+    pub is_active: bool,
+}
+
+impl ZeroCopy {
     /// Zero-copy slows the frames that XDP forwards, and makes some drivers stall a queue at each bind.
-    pub fn wants_zero_copy(&self, engine: Engine) -> bool {
-        let by_default = engine == Engine::AfXdp && self.has_zero_copy;
-        self.can_zero_copy && self.configured_zero_copy.unwrap_or(by_default)
+    pub fn is_wanted(&self, engine: Engine) -> bool {
+        self.forced.unwrap_or(engine == Engine::AfXdp)
     }
 }
 
 impl Path {
-    /// `failure` is what has shown that the port's frames must not go straight to its driver.
+    /// `failure` says why redirects to the port have failed, if they have.
     pub(crate) fn choose(
         engine: Engine,
-        found: &Findings,
+        info: &PortInfo,
         interface: &Interface,
         failure: Option<QueueReason>,
     ) -> Self {
-        let native = found.mode == Mode::Native;
-        // Generic XDP sees a virtual port's packets before segmentation, and cannot tell. A tap
-        // gives such packets to the program in every mode.
-        let offloaded = found.is_virtual && !native || interface.has_vnet_header;
+        let native = info.mode == Mode::Native;
+        // Generic XDP sees a virtual port's packets before segmentation, and cannot recognise them.
+        // A tap gives such packets to the program in every mode.
+        let offloaded = info.is_virtual && !native || interface.has_vnet_header;
         let (redirect, redirect_large) = match interface.xdp_features {
             Some(features) => (features.redirect, features.redirect_large),
-            None => (native && found.is_known_to_take_redirects, false),
+            None => (native && info.driver.takes_redirects, false),
         };
-        let redirect = found.redirect.unwrap_or(redirect) && failure.is_none();
-        let redirect_large = redirect_large && !found.truncates_large_redirects;
+        let redirect = info.redirect.unwrap_or(redirect) && failure.is_none();
+        let redirect_large = redirect_large && !info.driver.truncates_large_redirects;
         let xdp = engine == Engine::Xdp;
         // A veth without a qdisc has no queue and reads no offsets, and AF_XDP is twice as fast there.
         let is_bare_veth = is_veth(interface) && !interface.has_qdisc;
@@ -117,9 +115,9 @@ impl Path {
             Some(kind) => Some(QueueReason::Shaper(kind.clone())),
             None if interface.is_radio => Some(QueueReason::Radio),
             None if failure.is_some() => failure,
-            None if redirect && found.has_members && !xdp => Some(QueueReason::Members),
+            None if redirect && info.has_members && !xdp => Some(QueueReason::Members),
             None if redirect => None,
-            None if found.redirect.is_some() => Some(QueueReason::Configured),
+            None if info.redirect.is_some() => Some(QueueReason::Configured),
             None if is_bare_veth && !xdp => None,
             None => Some(QueueReason::NoRedirect),
         };
@@ -135,13 +133,13 @@ impl Path {
             && interface.is_linked_elsewhere;
 
         let mut notes = Vec::new();
-        if let Some(refusal) = &found.refusal {
+        if let Some(refusal) = &info.refusal {
             notes.push(format!("native XDP was refused ({refusal}), so generic mode is used"));
         }
-        if found.queues_without_socket > 0 {
+        if info.queues_without_socket > 0 {
             notes.push("there are no AF_XDP buffers left for it, so the workers use its slower packet socket until a restart".into());
         }
-        if interface.has_vnet_header && found.role != Role::Core {
+        if interface.has_vnet_header && info.role != Role::Core {
             notes.push("a virtual machine may send offloaded packets here, so the workers receive its frames".into());
         }
         if engine == Engine::AfXdp {
@@ -154,28 +152,28 @@ impl Path {
             )
         }));
         let flags = PortFlags::default()
-            .with(PortFlags::VIRTUAL, found.is_virtual)
+            .with(PortFlags::VIRTUAL, info.is_virtual)
             .with(PortFlags::OFFLOADED, offloaded)
             .with(PortFlags::ECHO, echoes_directly)
             .with(PortFlags::ECHO_TO_PEER, echoes_to_peer)
             .with(PortFlags::SHORTCUTS, xdp)
-            .with(PortFlags::QUEUE, queue.is_some() && !(is_bare_veth && xdp) || found.has_members)
+            .with(PortFlags::QUEUE, queue.is_some() && !(is_bare_veth && xdp) || info.has_members)
             .with(PortFlags::REDIRECT, xdp && queue.is_none())
             .with(PortFlags::REDIRECT_LARGE, xdp && redirect_large);
-        let max_mtu = match (found.zero_copy, native) {
-            (true, _) => drivers::zero_copy_mtu(&found.driver),
-            (_, true) => found.native_mtu,
+        let max_mtu = match (info.zero_copy.is_active, native) {
+            (true, _) => info.zero_copy.max_mtu,
+            (_, true) => info.driver.native_mtu,
             _ => u16::MAX,
         };
         Self {
-            role: found.role,
-            mode: found.mode,
-            queues: found.queues,
-            zero_copy: found.zero_copy,
+            role: info.role,
+            mode: info.mode,
+            queues: info.queues,
+            zero_copy: info.zero_copy.is_active,
             max_mtu,
-            has_members: found.has_members,
-            needs_a_queue_for_each_cpu: found.needs_a_queue_for_each_cpu,
-            has_wrong_copy_mode: found.tried_zero_copy != found.wants_zero_copy(engine),
+            has_members: info.has_members,
+            needs_a_queue_for_each_cpu: info.driver.needs_a_queue_for_each_cpu,
+            has_wrong_copy_mode: info.zero_copy.is_requested != info.zero_copy.is_wanted(engine),
             flags,
             queue,
             notes,
@@ -193,7 +191,7 @@ impl Path {
         if self.switches_in_xdp() && !needs_workers { Engine::Xdp } else { Engine::AfXdp }
     }
 
-    /// The engine that sends it out of the port.
+    /// The engine that sends known unicast out of the port.
     pub fn transmit(&self) -> Engine {
         let can_queue = self.switches_in_xdp() && self.flags.has(PortFlags::TC_INGRESS);
         if self.flags.has(PortFlags::REDIRECT) || can_queue { Engine::Xdp } else { Engine::AfXdp }

@@ -6,24 +6,24 @@ use crate::privileges;
 use crate::sys::umem::CHUNK_SIZE;
 use crate::sys::xsk::MAX_SHARE;
 
-/// Buffers are spread over the sockets until they total this many...
+/// The number of buffers that is divided among all sockets.
 const TOTAL_CHUNKS: usize = 6144;
-/// ...but each gets at least this many, half to receive and half to send.
+/// The fewest buffers for one socket, half to receive and half to send. This overrides the total.
 const MIN_CHUNKS_PER_SOCKET: usize = 512;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Plan {
     /// The CPU of each worker.
     pub(crate) cpus: Vec<usize>,
-    /// Each worker's buffers.
+    /// The number of buffers of each worker.
     pub(crate) chunks: usize,
-    /// The sockets that each will have to share them among.
+    /// The number of sockets that share each worker's buffers.
     pub(crate) sockets: usize,
 }
 
 impl Plan {
-    /// Plans for ports with these numbers of queues, and checks that the process may do it.
-    /// With no `cpus`, there is a worker for each queue of the port that has fewest.
+    /// Plans for ports with these numbers of queues, and checks the process's privileges. With no
+    /// `cpus`, there is a worker for each queue of the port that has the fewest.
     pub fn new(cpus: &[usize], queues: &[usize]) -> Result<Self> {
         let cores = core_affinity::get_core_ids().unwrap_or_default();
         let allowed: Vec<usize> = cores.iter().map(|core| core.id).collect();
@@ -40,8 +40,8 @@ impl Plan {
         Ok(plan)
     }
 
-    /// How many sockets a worker's buffers can serve. Those in a fill ring cannot be taken
-    /// back, so each socket beyond the plan gets a smaller share of what is left.
+    /// How many sockets a worker's buffers can serve. Buffers in a fill ring cannot be taken back,
+    /// so each socket beyond the plan gets a smaller share of what is left.
     pub(crate) fn most_sockets(&self) -> usize {
         2 * self.sockets
     }
@@ -49,7 +49,7 @@ impl Plan {
     fn for_machine(cpus: &[usize], queues: &[usize], allowed: &[usize]) -> Self {
         let mut cpus = cpus.to_vec();
         if cpus.is_empty() {
-            // From the top, because CPU 0 tends to get the housekeeping.
+            // Start from the highest CPU, because CPU 0 tends to get the kernel's housekeeping.
             cpus.extend(allowed.iter().rev().take(queues.iter().copied().min().unwrap_or(1)));
         }
         if cpus.is_empty() {

@@ -10,26 +10,27 @@ use bpf::{Attachment, MAX_QUEUES, Mode, Program, Variant};
 use fib::{Interface, PortId, Role};
 use wire::wmrp::MIN_MTU;
 
-use crate::drivers;
-use crate::path::{Engine, Findings};
+use crate::drivers::{self, Quirks};
+use crate::path::{Engine, PortInfo, ZeroCopy};
 use crate::sys::ethtool;
 use crate::sys::packet::PacketSocket;
-use crate::sys::umem::{Area, Borrower};
+use crate::sys::umem::{Area, SocketId};
 use crate::sys::xsk::{Handle, Xsk};
 use crate::worker::PortSockets;
 
-const BIND_PATIENCE: Duration = Duration::from_secs(1);
-const RELEASE_PATIENCE: Duration = Duration::from_secs(10);
+const BIND_TIMEOUT: Duration = Duration::from_secs(1);
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// What the configuration says of a port.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Settings {
     pub role: Role,
-    /// Use zero-copy if the driver has it. With `None`, only the `af-xdp` engine does.
+    /// Use zero-copy if the driver has it. With `None`, only the `af-xdp` engine uses zero-copy.
     pub zero_copy: Option<bool>,
-    /// Whether it takes XDP redirects, whatever the kernel says. A shaper or a radio overrides this.
+    /// Whether the port takes XDP redirects, whatever the kernel says. A shaper or a radio
+    /// overrides this.
     pub redirect: Option<bool>,
-    /// It is a routed port on a node that routes multicast.
+    /// The port is routed, on a node that routes multicast.
     pub multicast: bool,
 }
 
@@ -40,26 +41,26 @@ impl Settings {
     }
 }
 
-/// An interface that is to be opened, and what is known of it beyond its own description.
+/// An interface that is to be opened, with its related devices.
 pub struct PortToOpen<'a> {
     pub interface: &'a Interface,
-    /// The names of the devices that receive for it, as the members of a bond do.
+    /// The names of the devices that receive for the interface, such as the members of a bond.
     pub members: Vec<&'a str>,
-    /// The indices of the devices on top of it, such as its VLANs.
+    /// The indices of the devices on top of the interface, such as its VLANs.
     pub uppers: Vec<u32>,
-    /// Its driver has accepted the program before, and has not run it.
+    /// The driver has accepted the program before, but did not run it.
     pub ignores_native_xdp: bool,
 }
 
-/// The link by which an earlier daemon's program is on an interface.
+/// The BPF links that keep an earlier daemon's programs on an interface.
 pub struct KeptLinks {
     pub link: OwnedFd,
     pub mode: Mode,
-    /// The link of its tc program, which is needed for as long as its XDP program forwards.
+    /// The link of the tc program, which is needed for as long as the old XDP program forwards.
     pub tc_link: Option<OwnedFd>,
 }
 
-/// An error that passes by itself if the last user of the port has just gone.
+/// An error that goes away by itself if the port's previous user has just exited.
 #[derive(Debug)]
 pub struct Busy(pub String);
 
@@ -69,9 +70,9 @@ impl fmt::Display for Busy {
     }
 }
 
-/// Dropping this, and the workers' sockets, gives the interface back as it was.
+/// An open port. Dropping it, and the workers' sockets, restores the interface.
 pub(crate) struct OpenPort {
-    pub findings: Findings,
+    pub info: PortInfo,
     pub queues: Vec<Handle>,
     pub packet: Arc<PacketSocket>,
     /// On a routed port: counts the IPv6 packets that reach the kernel, which `packet` mostly ignores.
@@ -111,9 +112,9 @@ pub fn check_mtu(interface: &Interface, role: Role) -> Result<()> {
 }
 
 impl OpenPort {
-    /// Also returns the sockets for each worker, whose memory is in `areas`. Only the first `room`
-    /// queues get an AF_XDP socket, and none receives until [`bind`](Self::bind).
-    /// `inherited` is the mode of an earlier daemon's program, which is left as it is.
+    /// Returns the port, and the sockets for each worker, whose memory is in `areas`. Only the
+    /// first `room` queues get an AF_XDP socket, and none receives until [`bind`](Self::bind).
+    /// `inherited` is the mode of an earlier daemon's program, which stays attached.
     pub fn open(
         (program, variant): (&mut Program, Variant),
         (areas, room): (&[Area], usize),
@@ -122,21 +123,20 @@ impl OpenPort {
         settings: Settings,
         port_to_open: &PortToOpen<'_>,
     ) -> Result<(Self, Vec<PortSockets>)> {
-        let (PortToOpen { interface, members, .. }, role) = (port_to_open, settings.role);
-        // A bond has the abilities and the faults of its members' drivers.
+        let PortToOpen { interface, members, .. } = port_to_open;
+        let role = settings.role;
         let driver = ethtool::driver(&interface.name).unwrap_or_default();
         let of_members = members.iter().map(|it| ethtool::driver(it).unwrap_or_default());
         let card_drivers: Vec<String> =
             if members.is_empty() { vec![driver.clone()] } else { of_members.collect() };
-        let native_mtus = card_drivers.iter().map(|it| drivers::native_mtu(it, interface));
-        let native_mtu = native_mtus.fold(u16::MAX, u16::min);
+        let quirks = Quirks::of(&card_drivers, interface);
         let (attachment, refusal) = match inherited {
             Some(mode) => (None, (mode == Mode::Generic).then(|| "before the restart".into())),
-            None => attach((program, variant), port_to_open, native_mtu)
+            None => attach((program, variant), port_to_open, quirks.native_mtu)
                 .map(|(attachment, refusal)| (Some(attachment), refusal))?,
         };
         let mode = if refusal.is_some() { Mode::Generic } else { Mode::Native };
-        // Only now, since virtio_net adds queues for XDP.
+        // Count the queues after attaching, since virtio_net adds queues for XDP.
         let count = ethtool::queues(&interface.name);
         ensure!(
             count <= MAX_QUEUES,
@@ -157,9 +157,9 @@ impl OpenPort {
             .collect();
         let mut queues = Vec::new();
         for queue in 0..count.min(room) {
-            let (worker, borrower) =
-                (queue % areas.len(), (id.index() * MAX_QUEUES + queue) as Borrower);
-            let socket = Xsk::unbound(areas[worker], borrower)
+            let worker = queue % areas.len();
+            let socket_id = (id.index() * MAX_QUEUES + queue) as SocketId;
+            let socket = Xsk::unbound(areas[worker], socket_id)
                 .map_err(|error| explain(error, queue, areas[worker]))?;
             queues.push(socket.handle().clone());
             shares[worker].queues.push(socket);
@@ -167,33 +167,27 @@ impl OpenPort {
 
         let has_zero_copy =
             interface.xdp_features.map_or(drivers::has_zero_copy(&driver), |it| it.zero_copy);
-        let findings = Findings {
+        let max_mtu = drivers::zero_copy_mtu(&driver);
+        // A driver may accept zero-copy with no program of its own, and then never transmit.
+        let forced = if mode == Mode::Native && interface.mtu <= max_mtu {
+            settings.zero_copy.or((!has_zero_copy).then_some(false))
+        } else {
+            Some(false)
+        };
+        let info = PortInfo {
             role,
             mode,
             refusal,
             queues: count,
             queues_without_socket: count - queues.len(),
             has_members: !members.is_empty(),
-            // A driver may accept zero-copy with no program of its own, and then never transmit.
-            can_zero_copy: mode == Mode::Native && interface.mtu <= drivers::zero_copy_mtu(&driver),
-            has_zero_copy,
-            configured_zero_copy: settings.zero_copy,
-            tried_zero_copy: false,
-            zero_copy: false,
             is_virtual: interface.kind.is_some() || drivers::is_paravirtual(&driver),
-            is_known_to_take_redirects: card_drivers.iter().all(|it| drivers::takes_redirects(it)),
-            truncates_large_redirects: card_drivers
-                .iter()
-                .any(|it| drivers::truncates_large_redirects(it)),
-            needs_a_queue_for_each_cpu: card_drivers
-                .iter()
-                .any(|it| drivers::needs_a_queue_for_each_cpu(it)),
-            native_mtu,
-            driver,
+            zero_copy: ZeroCopy { forced, max_mtu, is_requested: false, is_active: false },
+            driver: quirks,
             redirect: settings.redirect,
         };
         let port = Self {
-            findings,
+            info,
             queues,
             packet,
             ipv6_counter: ipv6_counter.transpose().context("cannot open a packet socket")?,
@@ -208,17 +202,17 @@ impl OpenPort {
     /// Binds the AF_XDP sockets, which the workers have given buffers by now. With zero-copy,
     /// a queue that started without buffers would receive nothing, not even probes.
     pub fn bind(&mut self, program: &mut Program, id: PortId, engine: Engine) -> Result<()> {
-        let zero_copy = self.findings.wants_zero_copy(engine);
+        let zero_copy = self.info.zero_copy.is_wanted(engine);
         for (queue, socket) in self.queues.iter().enumerate() {
-            while_busy(BIND_PATIENCE, || socket.bind(self.ifindex, queue as u32, zero_copy))
+            retry_while_busy(BIND_TIMEOUT, || socket.bind(self.ifindex, queue as u32, zero_copy))
                 .map_err(|error| explain_bind(error, queue))?;
-            // The socket would refuse a member's frames. It can still send what the packet socket cannot.
-            if !self.findings.has_members {
+            // The socket would refuse a member's frames, so it is used only to send.
+            if !self.info.has_members {
                 program.set_socket(id, queue, socket.as_fd())?;
             }
         }
-        self.findings.tried_zero_copy = zero_copy;
-        self.findings.zero_copy =
+        self.info.zero_copy.is_requested = zero_copy;
+        self.info.zero_copy.is_active =
             !self.queues.is_empty() && self.queues.iter().all(Handle::is_zero_copy);
         Ok(())
     }
@@ -231,20 +225,23 @@ impl OpenPort {
             .received
     }
 
-    /// Closes it, once the workers' sockets have gone. Returns whether the kernel has finished with their buffers.
+    /// Closes the port, after the workers have dropped its sockets. Returns whether the kernel has
+    /// released their buffers.
     pub fn close(self, area: Area) -> bool {
-        let (ifindex, lent) =
-            (self.ifindex, self.queues.iter().map(Handle::is_zero_copy).collect::<Vec<bool>>());
+        let ifindex = self.ifindex;
+        let zero_copy: Vec<bool> = self.queues.iter().map(Handle::is_zero_copy).collect();
         drop(self);
-        // With zero-copy the card may write to them until a kernel thread has restarted the queue, which then takes another socket.
-        (0..).zip(lent).filter(|(_, lent)| *lent).all(|(queue, _)| {
-            let probe = while_busy(RELEASE_PATIENCE, || Xsk::open(area, ifindex, queue, 0, false));
+        // With zero-copy, the card may write to the buffers until a kernel thread has restarted the
+        // queue. Only then can another socket bind to that queue.
+        (0..).zip(zero_copy).filter(|(_, zero_copy)| *zero_copy).all(|(queue, _)| {
+            let probe =
+                retry_while_busy(RELEASE_TIMEOUT, || Xsk::open(area, ifindex, queue, 0, false));
             !probe.is_err_and(|error| error.raw_os_error() == Some(libc::EBUSY))
         })
     }
 
     pub fn adjust(&mut self, settings: Settings) -> io::Result<()> {
-        self.findings.redirect = settings.redirect;
+        self.info.redirect = settings.redirect;
         if settings.role == Role::Routed && settings.multicast != self.multicast {
             self.packet.route_multicast(self.ifindex, settings.multicast)?;
             self.multicast = settings.multicast;
@@ -253,7 +250,7 @@ impl OpenPort {
     }
 }
 
-/// Natively if it can. If not, also returns why.
+/// Attaches the program in native mode, or else in generic mode, with the reason for the fallback.
 fn attach(
     (program, variant): (&mut Program, Variant),
     PortToOpen { interface, members, ignores_native_xdp, .. }: &PortToOpen<'_>,
@@ -284,9 +281,9 @@ fn attach(
     })
 }
 
-/// The kernel frees a closed socket's queue later, in a thread of its own.
-fn while_busy<T>(patience: Duration, bind: impl Fn() -> io::Result<T>) -> io::Result<T> {
-    let deadline = Instant::now() + patience;
+/// Retries on `EBUSY`, because the kernel frees a closed socket's queue later, in its own thread.
+fn retry_while_busy<T>(timeout: Duration, bind: impl Fn() -> io::Result<T>) -> io::Result<T> {
+    let deadline = Instant::now() + timeout;
     loop {
         match bind() {
             Err(error)

@@ -21,7 +21,7 @@ use crate::Engine;
 use crate::sys::packet::{BUFFER_LEN, PacketSocket};
 
 const QUEUE: usize = 4096;
-/// From each source at a time.
+/// The most frames that are read from each source at a time.
 const BATCH: usize = 256;
 
 #[derive(Clone, Debug)]
@@ -29,7 +29,7 @@ pub struct TracedFrame {
     pub at: SystemTime,
     pub port: PortId,
     pub len: usize,
-    /// XDP reports no more than 10,240.
+    /// The frame's bytes. XDP reports no more than the first 10,240.
     pub bytes: Vec<u8>,
     /// `None` for a frame that is leaving.
     pub decision: Option<Decision>,
@@ -52,9 +52,9 @@ impl TracedFrame {
 pub struct Decision {
     pub engine: Engine,
     pub stages: Vec<Stage>,
-    /// The slot of the counter that says what became of it.
+    /// The slot of the counter that says what became of the frame.
     pub fate: Option<usize>,
-    /// Where it was sent, or its copies or fragments.
+    /// The ports on which the frame, or its copies or fragments, were sent.
     pub egress: Vec<PortId>,
 }
 
@@ -68,22 +68,22 @@ impl Scope {
     }
 }
 
-/// Where the workers report.
+/// The queue of traced frames from the workers to the [`TraceReader`].
 pub(crate) struct Inbox {
-    sightings: Queue<TracedFrame>,
+    frames: Queue<TracedFrame>,
     missed: AtomicU64,
 }
 
-/// A worker's means to report.
+/// A worker's handle for reporting traced frames.
 #[derive(Clone)]
-pub(crate) struct Witness {
+pub(crate) struct Tracer {
     pub scope: Scope,
     pub inbox: Arc<Inbox>,
 }
 
-impl Witness {
-    pub fn report(&self, sighting: TracedFrame) {
-        if self.inbox.sightings.push(sighting).is_err() {
+impl Tracer {
+    pub fn report(&self, frame: TracedFrame) {
+        if self.inbox.frames.push(frame).is_err() {
             self.inbox.missed.fetch_add(1, Relaxed);
         }
     }
@@ -99,16 +99,16 @@ pub struct TraceReader {
 
 impl TraceReader {
     pub(crate) fn new(xdp: Reports) -> io::Result<Self> {
-        let inbox = Arc::new(Inbox { sightings: Queue::new(QUEUE)?, missed: AtomicU64::new(0) });
+        let inbox = Arc::new(Inbox { frames: Queue::new(QUEUE)?, missed: AtomicU64::new(0) });
         Ok(Self { xdp, inbox, kernel: BTreeMap::new(), buffer: Box::new([0; _]) })
     }
 
-    /// Those of XDP and the workers.
+    /// The descriptors to poll for reports from XDP and from the workers.
     pub fn descriptors(&self) -> [BorrowedFd<'_>; 2] {
-        [self.xdp.as_fd(), self.inbox.sightings.as_fd()]
+        [self.xdp.as_fd(), self.inbox.frames.as_fd()]
     }
 
-    /// Begins to hear what the kernel sends on a port. Returns the descriptor to watch.
+    /// Starts to capture what the kernel sends on a port. Returns the descriptor to poll.
     pub fn tap(&mut self, port: PortId, ifindex: u32) -> io::Result<BorrowedFd<'_>> {
         self.kernel.insert(port, PacketSocket::outgoing(ifindex)?);
         Ok(self.kernel[&port].as_fd())
@@ -118,10 +118,11 @@ impl TraceReader {
         self.kernel.retain(|port, _| keep(*port));
     }
 
-    /// A batch in the order of time, and how many were lost for want of room. If the
-    /// batch is empty, the next sighting will make a descriptor readable.
+    /// Returns a batch in time order, and how many frames were lost to full queues. If the batch is
+    /// empty, the next traced frame makes a descriptor readable.
     pub fn take(&mut self) -> (Vec<TracedFrame>, u64) {
-        let (mut all, mut missed) = (Vec::new(), self.inbox.missed.swap(0, Relaxed));
+        let mut all = Vec::new();
+        let mut missed = self.inbox.missed.swap(0, Relaxed);
         let uptime = clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(Duration::ZERO, Duration::from);
         let booted = SystemTime::now() - uptime;
         for _ in 0..BATCH {
@@ -138,8 +139,8 @@ impl TraceReader {
                 all.push(TracedFrame::of(port, &self.buffer[received.frame]));
             }
         }
-        if !self.inbox.sightings.may_sleep() {
-            all.extend(std::iter::from_fn(|| self.inbox.sightings.pop()).take(BATCH));
+        if !self.inbox.frames.may_sleep() {
+            all.extend(std::iter::from_fn(|| self.inbox.frames.pop()).take(BATCH));
         }
         all.sort_by_key(|it| it.at);
         (all, missed)
@@ -151,7 +152,7 @@ fn from_xdp(report: Report, bytes: &[u8], booted: SystemTime) -> Option<TracedFr
     let decision = (report.is_leaving == 0).then(|| Decision {
         engine: Engine::Xdp,
         stages: Stage::unpack_all(report.stages),
-        fate: Some(report.fate.into()),
+        fate: Some(report.outcome.into()),
         egress: Vec::from_iter(port(report.egress)),
     });
     let at = booted + Duration::from_nanos(report.nanoseconds);

@@ -1,4 +1,4 @@
-//! A frame from a terminal.
+//! The stage for a frame from a terminal: checks, learning, and the forwarding decision.
 
 use fib::{
     Counter, DropReason, Duty, Event, Injection, Location, PortFlags, PortId, Stage, Terminal,
@@ -26,7 +26,7 @@ impl<O: Output> Pass<'_, O> {
         if self.port.flags.has(PortFlags::VIRTUAL) {
             offload::finish_checksum(frame);
         }
-        let ethernet = Ethernet::parse(frame).map_err(|_| DropReason::Malformed)?;
+        let ethernet = Ethernet::parse(frame)?;
         if ethernet.destination.is_link_constrained()
             || self.fib().has_vlan_port(self.id, ethernet.vlan)
         {
@@ -39,13 +39,13 @@ impl<O: Output> Pass<'_, O> {
                 && ethernet.payload.first() == Some(&Kind::BEACON.0);
             return if beacon { Ok(Verdict::Host) } else { Err(DropReason::CoreFrameOnAccess) };
         }
-        // Another Rbridge's proxy reply says nothing of where anybody is.
+        // The source of another Rbridge's proxy reply is not a terminal, and must not be learned.
         if !ethernet.source.is_station() || NodeId::is_agent_mac(ethernet.source) {
             return Err(DropReason::BadSource);
         }
         let sender = Terminal { vlan: ethernet.vlan, mac: ethernet.source };
         let known = self.fib().mark_seen(sender, self.id);
-        // A neighbouring Rbridge's own kernel is no terminal.
+        // Frames from a neighbouring Rbridge's own kernel are not from a terminal.
         if !known
             && self.port.flags.has(PortFlags::CORE)
             && self.fib().neighbor(self.id, sender.mac).is_some()
@@ -56,14 +56,14 @@ impl<O: Output> Pass<'_, O> {
             Duty::Forwarding => {}
             Duty::Listening => {
                 let id = self.id;
-                return self.keep_for_later(id, || Injection::Resume(id, frame.to_vec()));
+                return self.hold_while_listening(id, || Injection::Resume(id, frame.to_vec()));
             }
             Duty::Standby => return Err(DropReason::Standby),
         }
         if self.port.flags.has(PortFlags::UNTRUSTED) && guard::needs_trust(&ethernet) {
             return Err(DropReason::Untrusted);
         }
-        let content = Content::of(&ethernet).map_err(|_| DropReason::Malformed)?;
+        let content = Content::of(&ethernet)?;
         self.grant_class(TrafficClass::of(&ethernet));
         if !known {
             self.report_terminal(sender);
@@ -81,18 +81,18 @@ impl<O: Output> Pass<'_, O> {
             self.count(Counter::ToControl);
             return Ok(Verdict::Done);
         }
-        let addressed = Addressed::of(&ethernet);
-        self.forward(frame, addressed, &content)
+        let summary = FrameSummary::of(&ethernet);
+        self.forward(frame, summary, &content)
     }
 
-    /// Gives control a frame to or from a port that is listening.
-    pub(super) fn keep_for_later(
+    /// Gives control a frame to hold until the listening `port` knows whether it is the forwarder.
+    pub(super) fn hold_while_listening(
         &mut self,
         port: PortId,
-        deed: impl FnOnce() -> Injection,
+        injection: impl FnOnce() -> Injection,
     ) -> Outcome {
         let kept = self.state.flood.early[port.index()].admit(self.now)
-            && self.report(Event::Early(port, deed()));
+            && self.report(Event::Early(port, injection()));
         if !kept {
             return Err(DropReason::Standby);
         }
@@ -101,37 +101,37 @@ impl<O: Output> Pass<'_, O> {
     }
 
     pub(super) fn release(&mut self, frame: &mut Frame<'_>) -> Outcome {
-        let ethernet = Ethernet::parse(frame).map_err(|_| DropReason::Malformed)?;
-        let content = Content::of(&ethernet).map_err(|_| DropReason::Malformed)?;
+        let ethernet = Ethernet::parse(frame)?;
+        let content = Content::of(&ethernet)?;
         self.grant_class(TrafficClass::of(&ethernet));
-        let addressed = Addressed::of(&ethernet);
-        self.forward(frame, addressed, &content)
+        let summary = FrameSummary::of(&ethernet);
+        self.forward(frame, summary, &content)
     }
 
     #[inline]
     fn forward(
         &mut self,
         frame: &mut Frame<'_>,
-        addressed: Addressed,
+        summary: FrameSummary,
         content: &Content,
     ) -> Outcome {
-        let multicast = addressed.to.mac.is_group();
-        let location = if multicast { None } else { self.fib().locate(addressed.to) };
+        let multicast = summary.to.mac.is_group();
+        let location = if multicast { None } else { self.fib().locate(summary.to) };
         match location {
             Some(Location::Local(port)) if port == self.id => Err(DropReason::SamePort),
-            Some(Location::Local(port)) => self.send_to_terminal(port, addressed, Counter::Bridged),
+            Some(Location::Local(port)) => self.send_to_terminal(port, summary, Counter::Bridged),
             Some(Location::Remote(node))
                 if let tunnel = self.tunnel_to(node, frame, content)
                     && let Some(hop) = self.fib().take_path(&tunnel) =>
             {
-                if let Some(start) = addressed.syn_at {
+                if let Some(start) = summary.syn_at {
                     self.clamp_mss(frame, start, node);
                 }
                 let verdict = self.push(frame, tunnel, hop)?;
                 self.count(Counter::Pushed);
                 Ok(verdict)
             }
-            _ => self.flood(frame, addressed, content.class(multicast)),
+            _ => self.flood(frame, summary, content.class(multicast)),
         }
     }
 
@@ -148,11 +148,11 @@ impl<O: Output> Pass<'_, O> {
     pub(super) fn send_to_terminal(
         &mut self,
         port: PortId,
-        addressed: Addressed,
+        summary: FrameSummary,
         action: Counter,
     ) -> Outcome {
         self.out.stage(Stage::Bridge);
-        if addressed.required_mtu > self.egress(port)?.mtu.into() {
+        if summary.required_mtu > self.egress(port)?.mtu.into() {
             return Err(DropReason::TooBig);
         }
         self.count(action);
@@ -162,7 +162,7 @@ impl<O: Output> Pass<'_, O> {
 
 /// What forwarding needs to know of a terminal's frame.
 #[derive(Clone, Copy)]
-pub(super) struct Addressed {
+pub(super) struct FrameSummary {
     pub from: Mac,
     pub to: Terminal,
     pub required_mtu: usize,
@@ -170,7 +170,7 @@ pub(super) struct Addressed {
     pub syn_at: Option<usize>,
 }
 
-impl Addressed {
+impl FrameSummary {
     #[inline]
     pub fn of(frame: &Ethernet<'_>) -> Self {
         Self {

@@ -1,4 +1,4 @@
-//! Telling the frames that a mesh must understand from plain data.
+//! Classifying a terminal's frame as ARP, neighbour discovery, DHCP, MLD or plain data.
 
 use wire::arp::{self, Arp};
 use wire::ethernet::{self, Ethernet};
@@ -12,15 +12,15 @@ use super::flood::Class;
 pub(super) enum Content {
     Arp(Arp),
     Nd(Nd),
-    /// With what it does to a lease, unless a relay stands between.
+    /// DHCP, with the lease that it grants or releases, unless it goes through a relay.
     Dhcp(Option<dhcp::Lease>),
-    /// It claims to be. Only control's copy is parsed.
+    /// The frame looks like MLD. It is parsed only when it is reported to control.
     Mld,
     Data,
 }
 
 impl Content {
-    /// A broken IP packet is data: a bridge carries it, and its receiver judges it.
+    /// A malformed IP packet counts as data: a bridge forwards it, and its receiver checks it.
     #[inline]
     pub fn of(frame: &Ethernet<'_>) -> Result<Self, Malformed> {
         if frame.ether_type == ethernet::ARP {
@@ -44,23 +44,23 @@ impl Content {
         })
     }
 
-    /// Whether a client is giving up a lease, which the server's Rbridge must hear of.
+    /// Whether a client is releasing a lease. The server's Rbridge must learn of that.
     #[inline]
     pub fn ends_lease(&self) -> bool {
         matches!(self, Self::Dhcp(Some(dhcp::Lease { seconds: 0, .. })))
     }
 
-    /// The budget that this comes out of, if it has to be flooded.
+    /// The rate-limit class of the frame, if it has to be flooded.
     pub fn class(&self, multicast: bool) -> Class {
         match self {
             Self::Dhcp(_) => Class::Dhcp,
             _ if !multicast => Class::UnknownUnicast,
             Self::Arp(arp) if arp.operation == arp::REQUEST && arp.sender != arp.target => {
-                Class::Search
+                Class::AddressResolution
             }
             Self::Arp(_) => Class::Announcement,
             Self::Nd(nd) => match nd.message {
-                nd::Message::NeighborSolicitation { .. } => Class::Search,
+                nd::Message::NeighborSolicitation { .. } => Class::AddressResolution,
                 nd::Message::NeighborAdvertisement { .. } => Class::Announcement,
                 nd::Message::RouterSolicitation | nd::Message::RouterAdvertisement => {
                     Class::RouterDiscovery

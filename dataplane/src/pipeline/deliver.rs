@@ -1,10 +1,10 @@
-//! The end of a tunnel.
+//! The end of a tunnel: popping the labels, and delivering the inner frame.
 
 use fib::{Counter, Domain, DropReason, Event, Location, Stage};
 use wire::ethernet::Ethernet;
 use wire::tunnel::{Fragment, OVERHEAD, TREE_LABEL, Tunnel};
 
-use super::access::Addressed;
+use super::access::FrameSummary;
 use super::classify::Content;
 use super::transit::after_hop;
 use super::{Frame, Outcome, Output, Pass, Verdict};
@@ -19,7 +19,7 @@ impl<O: Output> Pass<'_, O> {
 
     fn reassemble(&mut self, payload: &[u8], tunnel: Tunnel) -> Outcome {
         self.out.stage(Stage::Reassemble);
-        let (fragment, data) = Fragment::parse(payload).map_err(|_| DropReason::Malformed)?;
+        let (fragment, data) = Fragment::parse(payload)?;
         let (whole, abandoned) = self.state.reassembly.add(self.now, fragment, data);
         for _ in 0..abandoned {
             self.out.dropped(self.id, DropReason::Reassembly);
@@ -37,12 +37,12 @@ impl<O: Output> Pass<'_, O> {
 
     #[inline]
     fn deliver(&mut self, frame: &mut Frame<'_>, tunnel: Tunnel) -> Outcome {
-        let ethernet = Ethernet::parse(frame).map_err(|_| DropReason::Malformed)?;
+        let ethernet = Ethernet::parse(frame)?;
         let on_tree = tunnel.egress == TREE_LABEL;
-        // A tree frame is whole at each node, so that the node can see whether to prune it.
+        // Each node reassembles a tree frame, because pruning needs the inner headers.
         if on_tree {
-            let (onward, upstream) =
-                (after_hop(tunnel).ok(), self.fib().label(tunnel.ingress).upstream);
+            let onward = after_hop(tunnel).ok();
+            let upstream = self.fib().label(tunnel.ingress).upstream;
             let outlets = match Content::of(&ethernet) {
                 Ok(Content::Mld) => Some(self.fib().default_outlets(Domain::Mesh(ethernet.vlan))),
                 _ => self.mesh_outlets(&ethernet),
@@ -62,13 +62,13 @@ impl<O: Output> Pass<'_, O> {
         {
             self.report(Event::Lease(self.id, ethernet.vlan, lease));
         }
-        let addressed = Addressed::of(&ethernet);
-        match self.fib().locate(addressed.to) {
+        let summary = FrameSummary::of(&ethernet);
+        match self.fib().locate(summary.to) {
             Some(Location::Local(port)) => {
-                if let Some(start) = addressed.syn_at {
+                if let Some(start) = summary.syn_at {
                     self.clamp_mss(frame, start, tunnel.ingress);
                 }
-                self.send_to_terminal(port, addressed, Counter::Popped)
+                self.send_to_terminal(port, summary, Counter::Popped)
             }
             Some(Location::Remote(node))
                 if on_tree && self.fib().paths_to(node).next().is_some() =>
@@ -85,7 +85,7 @@ impl<O: Output> Pass<'_, O> {
                 Ok(verdict)
             }
             _ => {
-                self.flood_locally(frame, addressed, None);
+                self.flood_locally(frame, summary, None);
                 if !on_tree {
                     self.count(Counter::Flooded);
                 }

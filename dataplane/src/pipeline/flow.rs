@@ -1,4 +1,4 @@
-//! Which flow a terminal's frame belongs to. The XDP program must agree, bit for bit.
+//! The flow hash of a terminal's frame. The XDP program must compute the same value.
 
 use fib::mix;
 use wire::ethernet::{self, Ethernet};

@@ -3,7 +3,7 @@
 use std::ops::{Deref, DerefMut, Range};
 
 pub struct Frame<'a> {
-    /// Ends where the frame ends.
+    /// The buffer, cut off at the end of the frame.
     buffer: &'a mut [u8],
     start: usize,
 }

@@ -1,9 +1,9 @@
 //! What only a trusted port may send: a DHCP server's answers (RFC 7610), and a
 //! router's advertisements, redirects (RFC 6105) and MLD queries.
 //!
-//! As RFC 7113 asks, it looks past every extension header, and refuses a first
-//! fragment that does not show what it carries. Lengths are not checked here,
-//! since a receiver may be more lenient than a parser.
+//! As RFC 7113 asks, the check looks past every extension header, and refuses a first fragment that
+//! lacks its upper-layer header. Lengths are not validated here, since a receiver may accept a
+//! packet that a strict parser refuses.
 
 use wire::ethernet::{self, Ethernet};
 use wire::{dhcp, ip, mld, nd};
@@ -12,7 +12,7 @@ pub(super) fn needs_trust(frame: &Ethernet<'_>) -> bool {
     let verdict = match frame.ether_type {
         ethernet::IPV4 => ipv4(frame.payload),
         ethernet::IPV6 => ipv6(frame.payload),
-        // A third tag. Hosts strip any number of those that name no VLAN.
+        // A third VLAN tag. Hosts strip any number of tags with VLAN ID 0.
         ethernet::CUSTOMER_TAG | ethernet::SERVICE_TAG => None,
         // An IEEE 802.3 length. Some hosts take IP inside SNAP (RFC 1042).
         0..0x600 => Some(matches!(
@@ -24,7 +24,7 @@ pub(super) fn needs_trust(frame: &Ethernet<'_>) -> bool {
     verdict.unwrap_or(true)
 }
 
-/// `None` if it cannot be told.
+/// Whether the packet goes to a DHCP client, or `None` if it is too short to tell.
 fn ipv4(packet: &[u8]) -> Option<bool> {
     let header = packet.first_chunk::<{ ip::IPV4_HEADER_LEN }>()?;
     let is_first = header[6] & 0x1f == 0 && header[7] == 0;

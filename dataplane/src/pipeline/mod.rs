@@ -41,15 +41,15 @@ use wire::{Vlan, ethernet};
 
 pub use frame::Frame;
 
-/// The most frames that [`Pipeline::look_ahead`] takes.
+/// The most frames that [`Pipeline::lookup_routes`] takes.
 pub const BATCH: usize = 64;
 
-/// What the configuration allows.
+/// The configured limits on flooding and on ICMPv6 errors.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Policy {
-    /// By port: the frames a second of each kind that may cross the core to every node.
+    /// By port: how many frames a second of each class may be flooded across the core.
     pub flood_rates: [u32; MAX_PORTS],
-    /// Every broadcast and multicast may, and not only those that the network needs.
+    /// Flood every broadcast and multicast across the core, and not only ARP, ND and DHCP.
     pub flood_everything: bool,
     /// ICMPv6 errors a second, of each type.
     pub icmp_rate: u32,
@@ -58,11 +58,11 @@ pub struct Policy {
 /// What the caller must do with the frame that it passed in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
-    /// Send it, as it now is.
+    /// Send the frame, with the pipeline's changes, on this port.
     Send(PortId),
-    /// Nothing: it went on as copies or fragments, or was kept.
+    /// Nothing: the frame was sent as copies or fragments, or was consumed.
     Done,
-    /// Nothing: it is for this host, whose kernel has it.
+    /// Nothing: the frame is for this host, and the kernel already has it.
     Host,
 }
 
@@ -72,20 +72,20 @@ pub type Outcome = Result<Verdict, DropReason>;
 pub trait Output {
     /// Sends a new frame, made of `header` and then `payload`.
     fn send(&mut self, port: PortId, header: &[u8], payload: &[u8]);
-    /// Sets the class of the frame in hand, and of every frame that is sent because of it.
+    /// Sets the class of the current frame, and of every frame that is sent because of it.
     #[inline]
     fn set_class(&mut self, _: TrafficClass) {}
     /// Returns false if control has no room for the event.
     fn report(&mut self, event: Event) -> bool;
     fn report_routing(&mut self, event: RoutingEvent) -> bool;
-    /// Whether the queue for events is nearly full, and the one for routing events.
+    /// Whether the mesh event queue, and the routing event queue, are nearly full.
     fn crowded(&self) -> (bool, bool) {
         (false, false)
     }
     fn count(&mut self, port: PortId, counter: Counter);
-    /// Counts the loss of a frame other than the one in hand.
+    /// Counts the drop of a frame other than the current one.
     fn dropped(&mut self, port: PortId, reason: DropReason);
-    /// For a trace.
+    /// Records that the frame has entered a stage, for `rbridge trace`.
     #[inline]
     fn stage(&mut self, _: Stage) {}
 }
@@ -96,7 +96,7 @@ pub struct Pipeline {
     routes: RouteReader,
     flood: flood::Limits,
     errors: route::Limits,
-    shares: report::Shares,
+    event_limits: report::EventLimits,
     recent: snoop::Recent,
     reassembly: reassembly::Reassembly,
     next_fragment_id: u32,
@@ -107,7 +107,7 @@ struct Pass<'a, O> {
     state: &'a mut Pipeline,
     out: &'a mut O,
     now: Instant,
-    /// Where the frame arrived.
+    /// The ingress port.
     id: PortId,
     port: Port,
     class: TrafficClass,
@@ -120,10 +120,10 @@ impl Pipeline {
             fib,
             flood: flood::Limits::new(policy, now),
             errors: route::Limits::new(policy.icmp_rate, now),
-            shares: report::Shares::new(now),
+            event_limits: report::EventLimits::new(now),
             recent: snoop::Recent::default(),
             reassembly: reassembly::Reassembly::default(),
-            // Workers number their fragments apart from each other and from the last run's.
+            // A random start keeps the IDs apart from those of other workers and earlier runs.
             next_fragment_id: fastrand::u32(..),
         }
     }
@@ -132,7 +132,7 @@ impl Pipeline {
         &self.fib
     }
 
-    /// The budgets start afresh.
+    /// Applies a new policy, and resets the rate limits.
     pub fn set_policy(&mut self, policy: &Policy, now: Instant) {
         self.flood = flood::Limits::new(policy, now);
         self.errors = route::Limits::new(policy.icmp_rate, now);
@@ -140,7 +140,7 @@ impl Pipeline {
 
     /// Looks up the routes of a batch together, if the port is routed, for [`receive`](Self::receive).
     #[inline]
-    pub fn look_ahead<'a>(
+    pub fn lookup_routes<'a>(
         &mut self,
         id: PortId,
         frames: impl Iterator<Item = &'a [u8]>,
@@ -152,8 +152,9 @@ impl Pipeline {
         Some(routes)
     }
 
-    /// Gives back to a frame on a routed port the destination that XDP took, to keep the kernel off it.
-    pub fn undivert(&self, id: PortId, frame: &mut [u8]) {
+    /// Restores the destination address of a frame on a routed port. XDP clears that address so
+    /// that the kernel does not route the frame too.
+    pub fn restore_destination(&self, id: PortId, frame: &mut [u8]) {
         if let Some(port) = self.fib.port(id).filter(|port| port.flags.has(PortFlags::ROUTED))
             && let Some(destination @ [0, 0, 0, 0, 0, 0]) = frame.first_chunk_mut()
         {
@@ -188,7 +189,7 @@ impl Pipeline {
         }
     }
 
-    /// Forwards a request that control had no answer to.
+    /// Forwards an ARP request or Neighbor Solicitation that the proxy could not answer.
     pub fn release(
         &mut self,
         now: Instant,
@@ -199,7 +200,7 @@ impl Pipeline {
         self.pass(now, id, out)?.release(frame)
     }
 
-    /// Takes in a terminal's frame that came while the port was listening.
+    /// Handles a terminal's frame that was held while the port was listening.
     pub fn resume(
         &mut self,
         now: Instant,
@@ -240,7 +241,7 @@ impl<O: Output> Pass<'_, O> {
         self.out.set_class(class);
     }
 
-    /// Gives a host's frame the class that it asks for, as far as its port is trusted.
+    /// Gives a host's frame the class that it asks for, capped if its port is untrusted.
     #[inline]
     fn grant_class(&mut self, wanted: TrafficClass) {
         let is_trusted = !self.port.flags.has(PortFlags::UNTRUSTED);
@@ -251,7 +252,7 @@ impl<O: Output> Pass<'_, O> {
         });
     }
 
-    /// A tunnel from this node for the frame in hand.
+    /// A tunnel header from this node for the current frame.
     #[inline]
     fn new_tunnel(&self, egress: u32) -> Tunnel {
         Tunnel { class: self.class, ..Tunnel::new(egress, self.fib().node_id()) }
@@ -269,7 +270,7 @@ impl<O: Output> Pass<'_, O> {
             && (!self.port.flags.has(PortFlags::ACCESS) || is_ours())
     }
 
-    /// A port that can send now.
+    /// Looks up an egress port, which must be up.
     #[inline]
     fn egress(&self, id: PortId) -> Result<Port, DropReason> {
         self.fib().port(id).filter(|port| port.flags.has(PortFlags::UP)).ok_or(DropReason::PortDown)

@@ -1,4 +1,4 @@
-//! Work that a host behind a virtual port left to a network card that is not there.
+//! Checksum and segmentation offload in software, for hosts behind virtual ports.
 
 use fib::DropReason;
 use wire::checksum::Sum;
@@ -18,7 +18,7 @@ pub(crate) fn finish_checksum(frame: &mut [u8]) {
     let Some(offset) = packet.checksum_offset() else { return };
     if word(packet.payload, offset) == packet.pseudo_header().folded() {
         let checksum = match Sum::default().bytes(packet.payload).checksum() {
-            // RFC 768: zero would mean that there is none.
+            // RFC 768: a UDP checksum of zero would mean "no checksum".
             0 if packet.protocol == ip::UDP => 0xffff,
             checksum => checksum,
         };
@@ -26,7 +26,7 @@ pub(crate) fn finish_checksum(frame: &mut [u8]) {
     }
 }
 
-/// Finishes the checksum that the kernel says covers `start..` and lies `offset` into that.
+/// Finishes the checksum that covers `frame[start..]` and is stored at `start + offset`.
 pub(crate) fn finish_checksum_at(frame: &mut [u8], start: usize, offset: usize) {
     if start + offset + 2 <= frame.len() {
         let checksum = Sum::default().bytes(&frame[start..]).checksum();
@@ -34,15 +34,15 @@ pub(crate) fn finish_checksum_at(frame: &mut [u8], start: usize, offset: usize) 
     }
 }
 
-/// A TCP or UDP packet that stands for several, as the kernel describes it.
+/// How the kernel asks for an offloaded TCP or UDP packet to be segmented.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Segmentation {
     pub protocol: u8,
-    /// The data in each.
+    /// The payload bytes in each segment.
     pub size: usize,
 }
 
-/// Cuts `frame` into the packets that it stands for, building each in `scratch`.
+/// Cuts an offloaded `frame` into segments, building each in `scratch`.
 pub(crate) fn segment(
     frame: &[u8],
     Segmentation { protocol, size }: Segmentation,
@@ -50,7 +50,7 @@ pub(crate) fn segment(
     mut each: impl FnMut(&mut Frame<'_>),
 ) -> Result<(), DropReason> {
     let (start, packet) = transport(frame).ok_or(DropReason::Malformed)?;
-    // Another protocol here is a tunnel, whose inner packet the kernel means.
+    // If the protocols differ, the packet is a tunnel, and the kernel describes its inner packet.
     if packet.protocol != protocol || packet.checksum_offset().is_none() || size == 0 {
         return Err(DropReason::TooBig);
     }
@@ -90,7 +90,7 @@ pub(crate) fn segment(
     Ok(())
 }
 
-/// Makes a copied IP header that of the `index`th packet.
+/// Updates the length, ID and checksum in the copied IP header of segment `index`.
 fn fit_ip_header(packet: &mut [u8], header_len: usize, index: usize) {
     if packet[0] >> 4 == 6 {
         return set_word(packet, 4, (packet.len() - ip::IPV6_HEADER_LEN) as u16);

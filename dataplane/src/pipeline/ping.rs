@@ -1,16 +1,16 @@
-//! A ping that has reached its node, or run out of TTL on the way.
+//! Answering a mesh ping that has reached its node, or run out of TTL on the way.
 
 use fib::{Counter, DropReason, Event, Stage};
 use wire::ping::{Kind, Ping};
 use wire::tunnel::Tunnel;
 
-use super::tunnel::Cargo;
+use super::tunnel::Payload;
 use super::{Outcome, Output, Pass, Verdict};
 
 impl<O: Output> Pass<'_, O> {
     pub(super) fn answer_ping(&mut self, tunnel: Tunnel, payload: &[u8], arrived: bool) -> Outcome {
         self.out.stage(Stage::Echo);
-        let ping = Ping::parse(payload).map_err(|_| DropReason::Malformed)?;
+        let ping = Ping::parse(payload)?;
         let kind = match (ping.kind, arrived) {
             (Kind::Request, true) => Kind::Reply,
             (Kind::Request, false) => Kind::Expired,
@@ -25,7 +25,7 @@ impl<O: Output> Pass<'_, O> {
             Tunnel { ping: true, flow: tunnel.flow, ..self.new_tunnel(tunnel.ingress.get()) };
         let hop = self.fib().take_path(&back).ok_or(DropReason::UnknownNode)?;
         let answer = Ping { kind, ttl: tunnel.ttl, ..ping };
-        let verdict = self.send_copy(back, Cargo::whole(&answer.payload()), hop)?;
+        let verdict = self.send_copy(back, Payload::whole(&answer.payload()), hop)?;
         self.count(Counter::Echoed);
         Ok(verdict)
     }

@@ -1,7 +1,7 @@
-//! Putting fragments together again.
+//! Reassembly of tunnel fragments.
 //!
-//! Fragments are sent back to back, so few frames are ever open at once and a
-//! list serves. Buffers are kept for reuse, so a steady stream allocates nothing.
+//! Fragments are sent back to back, so few frames are incomplete at once and a list is enough.
+//! Buffers are kept for reuse, so a steady stream allocates nothing.
 
 use std::ops::Range;
 use std::time::{Duration, Instant};
@@ -13,29 +13,30 @@ use wire::tunnel::Fragment;
 
 use super::Frame;
 
-const MAX_OPEN: usize = 64;
+const MAX_PARTIAL: usize = 64;
 const MAX_PIECES: usize = 64;
-const PATIENCE: Duration = Duration::from_millis(500);
+const TIMEOUT: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
 pub(super) struct Reassembly {
-    /// The oldest is first.
-    open: Vec<Open>,
+    /// The incomplete frames, oldest first.
+    partial: Vec<Partial>,
     spare: Vec<Vec<u8>>,
 }
 
-struct Open {
-    name: (NodeId, u32, u16),
+struct Partial {
+    /// The fragmenting node, the fragment ID and the frame's length.
+    key: (NodeId, u32, u16),
     since: Instant,
     pieces: ArrayVec<Range<u16>, MAX_PIECES>,
     missing: usize,
     buffer: Vec<u8>,
 }
 
-/// A finished frame.
-pub(super) struct Whole(Vec<u8>);
+/// A reassembled frame.
+pub(super) struct Reassembled(Vec<u8>);
 
-impl Whole {
+impl Reassembled {
     pub fn frame(&mut self) -> Frame<'_> {
         let end = self.0.len();
         Frame::new(&mut self.0, Frame::HEADROOM..end)
@@ -43,40 +44,52 @@ impl Whole {
 }
 
 impl Reassembly {
-    /// Returns the frame if this piece finishes it, and how many others were given up.
+    /// Returns the frame if this fragment completes it, and how many other frames were discarded.
     pub fn add(
         &mut self,
         now: Instant,
         fragment: Fragment,
         data: &[u8],
-    ) -> (Result<Option<Whole>, DropReason>, usize) {
-        let name = (fragment.splitter, fragment.id, fragment.total);
-        let stale = self.open.iter().take_while(|open| now > open.since + PATIENCE).count();
-        let known = self.open[stale..].iter().rposition(|open| open.name == name);
-        let abandoned = stale.max(usize::from(known.is_none() && self.open.len() == MAX_OPEN));
-        self.spare.extend(self.open.drain(..abandoned).map(|open| open.buffer));
+    ) -> (Result<Option<Reassembled>, DropReason>, usize) {
+        let key = (fragment.splitter, fragment.id, fragment.total);
+        let stale = self.partial.iter().take_while(|partial| now > partial.since + TIMEOUT).count();
+        let known = self.partial[stale..].iter().rposition(|partial| partial.key == key);
+        let abandoned =
+            stale.max(usize::from(known.is_none() && self.partial.len() == MAX_PARTIAL));
+        self.spare.extend(self.partial.drain(..abandoned).map(|partial| partial.buffer));
 
         let index = known.unwrap_or_else(|| {
             let missing = usize::from(fragment.total);
             let mut buffer = self.spare.pop().unwrap_or_default();
             buffer.resize(Frame::HEADROOM + missing, 0);
-            self.open.push(Open { name, since: now, pieces: ArrayVec::new(), missing, buffer });
-            self.open.len() - 1
+            self.partial.push(Partial {
+                key,
+                since: now,
+                pieces: ArrayVec::new(),
+                missing,
+                buffer,
+            });
+            self.partial.len() - 1
         });
-        let finished = self.open[index].fill(fragment.offset, data);
-        (finished.map(|done| done.then(|| Whole(self.open.remove(index).buffer))), abandoned)
+        let finished = self.partial[index].fill(fragment.offset, data);
+        (
+            finished.map(|done| done.then(|| Reassembled(self.partial.remove(index).buffer))),
+            abandoned,
+        )
     }
 
-    pub fn recycle(&mut self, whole: Whole) {
+    pub fn recycle(&mut self, whole: Reassembled) {
         self.spare.push(whole.0);
     }
 }
 
-impl Open {
-    /// Overlap is refused, so a full count means that no byte of an earlier frame is left.
+impl Partial {
+    /// Returns whether the frame is complete. Overlaps are refused, so a complete frame has no byte
+    /// left from the buffer's earlier use.
     fn fill(&mut self, offset: u16, data: &[u8]) -> Result<bool, DropReason> {
         let piece = offset..offset + data.len() as u16;
-        let overlaps = self.pieces.iter().any(|had| had.start < piece.end && piece.start < had.end);
+        let overlaps =
+            self.pieces.iter().any(|other| other.start < piece.end && piece.start < other.end);
         if overlaps || self.pieces.try_push(piece).is_err() {
             return Err(DropReason::Reassembly);
         }

@@ -1,6 +1,6 @@
 //! A frame on a routed port: IPv6 forwarding by RFC 8200, with the errors of RFC 4443.
 //!
-//! Extension headers pass unread, Hop-by-Hop Options too (RFC 8200, 4.3).
+//! Extension headers are forwarded unread, including Hop-by-Hop Options (RFC 8200, 4.3).
 
 use std::net::Ipv6Addr;
 use std::time::Instant;
@@ -15,17 +15,18 @@ use wire::nd::Nd;
 
 use super::{Frame, Outcome, Output, Pass, Verdict, offload, stream};
 
-/// Packets a second that may wait for their next hop's address. Next hops are hashed to
-/// several such budgets, so that a stream to a dead one leaves the others theirs.
+/// Packets a second that may wait for address resolution. Next hops are hashed to several such rate
+/// limits, so that traffic to a dead next hop does not block the others.
 const UNRESOLVED_RATE: u32 = 500;
-const UNRESOLVED_BUDGETS: usize = 61;
+const UNRESOLVED_BUCKETS: usize = 61;
 
-/// Each kind of error has its own budget, so that a scan cannot break path MTU discovery.
+/// Each kind of ICMPv6 error has its own rate limit, so that a scan cannot break path MTU
+/// discovery.
 pub(super) struct Limits {
     unreachable: RateLimit,
     too_big: RateLimit,
     time_exceeded: RateLimit,
-    unresolved: [RateLimit; UNRESOLVED_BUDGETS],
+    unresolved: [RateLimit; UNRESOLVED_BUCKETS],
 }
 
 impl Limits {
@@ -40,7 +41,7 @@ impl Limits {
     }
 }
 
-/// Where a frame's IPv6 destination would be.
+/// The bytes at the position of the IPv6 destination, or zeros if the frame is too short.
 #[inline]
 pub(super) fn destination(frame: &[u8]) -> [u8; 16] {
     frame.get(HEADER_LEN + 24..).and_then(<[u8]>::first_chunk).copied().unwrap_or_default()
@@ -49,7 +50,7 @@ pub(super) fn destination(frame: &[u8]) -> [u8; 16] {
 impl<O: Output> Pass<'_, O> {
     #[inline]
     pub(super) fn route(&mut self, frame: &mut Frame<'_>, route: Route) -> Outcome {
-        let (outer, packet) = Header::parse(frame).map_err(|_| DropReason::Malformed)?;
+        let (outer, packet) = Header::parse(frame)?;
         if outer.destination == Mac::ZERO {
             return Err(DropReason::NotForUs);
         }
@@ -61,7 +62,7 @@ impl<O: Output> Pass<'_, O> {
                 _ => self.leave_to_host(outer, packet),
             };
         }
-        let (header, rest) = Ipv6Header::split(packet).map_err(|_| DropReason::Malformed)?;
+        let (header, rest) = Ipv6Header::split(packet)?;
         let (source, destination) =
             (Ipv6Addr::from(header.source), Ipv6Addr::from(header.destination));
         let id = self.fib().member(route.group(), || flow(&header, rest));
@@ -73,9 +74,8 @@ impl<O: Output> Pass<'_, O> {
             return self.leave_to_host(outer, packet);
         }
 
-        let len =
-            IPV6_HEADER_LEN + Ipv6Header::parse(packet).map_err(|_| DropReason::Malformed)?.1.len();
-        // RFC 4291, 2.5.2, 2.5.3 and 2.7. All of ::/64 is reserved, and holds the first two.
+        let len = IPV6_HEADER_LEN + Ipv6Header::parse(packet)?.1.len();
+        // RFC 4291, 2.5.2, 2.5.3 and 2.7. All of ::/64 is reserved, and includes :: and ::1.
         if source.is_multicast() || source.to_bits() >> 64 == 0 {
             return Err(DropReason::BadSource);
         } else if destination.to_bits() >> 64 == 0 {
@@ -90,18 +90,22 @@ impl<O: Output> Pass<'_, O> {
                 return self.await_route(frame, &header, len);
             }
             Adjacency::Unreachable | Adjacency::Local => {
-                return self.refuse(frame, Error::NoRoute, DropReason::NoRoute);
+                return self.drop_with_icmp(frame, Error::NoRoute, DropReason::NoRoute);
             }
         };
         // RFC 4007, 9: a link-local source may not leave its link.
         if source.is_unicast_link_local() && port != self.id {
-            return self.refuse(frame, Error::BeyondScope, DropReason::Scope);
+            return self.drop_with_icmp(frame, Error::BeyondScope, DropReason::Scope);
         } else if header.hop_limit <= 1 {
-            return self.refuse(frame, Error::TimeExceeded, DropReason::TtlExpired);
+            return self.drop_with_icmp(frame, Error::TimeExceeded, DropReason::TtlExpired);
         }
         let egress = self.egress(port)?;
         if len > egress.mtu.into() {
-            return self.refuse(frame, Error::PacketTooBig { mtu: egress.mtu }, DropReason::TooBig);
+            return self.drop_with_icmp(
+                frame,
+                Error::PacketTooBig { mtu: egress.mtu },
+                DropReason::TooBig,
+            );
         }
         frame.truncate(HEADER_LEN + usize::from(egress.mtu));
         if self.port.flags.has(PortFlags::VIRTUAL) {
@@ -118,7 +122,7 @@ impl<O: Output> Pass<'_, O> {
         Ok(Verdict::Send(port))
     }
 
-    /// The kernel has the frame. Control needs neighbour discovery and MLD as well.
+    /// The kernel already has the frame. Neighbour discovery and MLD are reported to control too.
     fn leave_to_host(&mut self, outer: Header, packet: &[u8]) -> Outcome {
         if (outer.destination == self.port.mac || outer.destination.is_group())
             && let Ok(ip) = Ip::parse(outer.ether_type.get(), packet)
@@ -139,13 +143,14 @@ impl<O: Output> Pass<'_, O> {
         Ok(Verdict::Host)
     }
 
-    /// Control checks the size, once it knows the port.
+    /// Gives control a packet that needs route discovery. Control checks the MTU, once it knows the
+    /// egress port.
     #[cold]
     fn await_route(&mut self, frame: &mut Frame<'_>, header: &Ipv6Header, len: usize) -> Outcome {
         if Ipv6Addr::from(header.source).is_unicast_link_local() {
-            return self.refuse(frame, Error::BeyondScope, DropReason::Scope);
+            return self.drop_with_icmp(frame, Error::BeyondScope, DropReason::Scope);
         } else if header.hop_limit <= 1 {
-            return self.refuse(frame, Error::TimeExceeded, DropReason::TtlExpired);
+            return self.drop_with_icmp(frame, Error::TimeExceeded, DropReason::TtlExpired);
         }
         frame.truncate(HEADER_LEN + len);
         if self.port.flags.has(PortFlags::VIRTUAL) {
@@ -160,7 +165,7 @@ impl<O: Output> Pass<'_, O> {
             Adjacency::Unresolved(_) | Adjacency::Neighbor(..) => adjacency.index(),
             _ => u128::from_be_bytes(destination(frame)) as usize,
         };
-        let admitted = self.state.errors.unresolved[next_hop % UNRESOLVED_BUDGETS].admit(self.now);
+        let admitted = self.state.errors.unresolved[next_hop % UNRESOLVED_BUCKETS].admit(self.now);
         if !(admitted
             && self.report_routing(RoutingEvent::Unresolved(self.id, adjacency, frame.to_vec())))
         {
@@ -171,7 +176,12 @@ impl<O: Output> Pass<'_, O> {
     }
 
     #[cold]
-    pub(super) fn refuse(&mut self, frame: &[u8], error: Error, reason: DropReason) -> Outcome {
+    pub(super) fn drop_with_icmp(
+        &mut self,
+        frame: &[u8],
+        error: Error,
+        reason: DropReason,
+    ) -> Outcome {
         let limits = &mut self.state.errors;
         let limit = match error {
             Error::PacketTooBig { .. } => &mut limits.too_big,
@@ -186,7 +196,8 @@ impl<O: Output> Pass<'_, O> {
     }
 }
 
-/// The addresses, and the flow label (RFC 6438) or else the ports, as they lie in memory.
+/// The input of the flow hash, in memory order: the addresses, and the flow label (RFC 6438) or
+/// else the ports.
 #[inline]
 fn flow(header: &Ipv6Header, payload: &[u8]) -> [u64; 5] {
     let label = (header.version_and_flow.get() & 0xf_ffff).to_be();

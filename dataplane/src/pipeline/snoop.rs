@@ -17,15 +17,15 @@ use super::classify::Content;
 use super::flood::Class;
 use super::{Outcome, Output, Pass, Verdict};
 
-/// How long control is given to act on a report before it is made again.
+/// How long control has to learn a new terminal before the terminal is reported again.
 const REPORT_AGAIN: Duration = Duration::from_millis(20);
 
-/// The last report, so that a stream from a new terminal is not one event a frame.
+/// The last new terminal that was reported, so that its traffic does not cause an event per frame.
 #[derive(Default)]
 pub(super) struct Recent(Option<(PortId, Terminal, Instant)>);
 
 /// The sender and target of a request that a proxy may answer.
-type Question = Option<(IpAddr, IpAddr)>;
+type ProxyRequest = Option<(IpAddr, IpAddr)>;
 
 impl<O: Output> Pass<'_, O> {
     pub(super) fn report_terminal(&mut self, terminal: Terminal) {
@@ -46,8 +46,8 @@ impl<O: Output> Pass<'_, O> {
         bytes: &[u8],
     ) -> Result<bool, DropReason> {
         let sender = Terminal { vlan: frame.vlan, mac: frame.source };
-        let question = match content {
-            // Addresses are kept for one level of VLAN. Under two they may be reused.
+        let proxy_request = match content {
+            // Bindings are kept for one VLAN tag only. Under two tags, addresses may be reused.
             _ if frame.stacked => None,
             Content::Arp(arp) => self.snoop_arp(sender, arp),
             Content::Nd(nd) => self.snoop_nd(sender, nd),
@@ -57,13 +57,14 @@ impl<O: Output> Pass<'_, O> {
             }
             Content::Dhcp(None) | Content::Mld | Content::Data => None,
         };
-        let Some((from, target)) = question else { return Ok(false) };
+        let Some((from, target)) = proxy_request else { return Ok(false) };
         let Ok(frame) = HeldFrame::try_from(bytes) else { return Ok(false) };
         let request = Request { port: self.id, asker: sender, sender: from, target, frame };
         if self.report(Event::Request(request)) { Ok(true) } else { Err(DropReason::ControlFull) }
     }
 
-    /// MLD ends here, but for a General Query, by which the mesh's routers elect their querier.
+    /// Reports MLD to control. Only a General Query is forwarded, for the routers' querier
+    /// election.
     pub(super) fn snoop_mld(&mut self, frame: &Ethernet<'_>, bytes: &[u8]) -> Outcome {
         self.out.stage(Stage::Snoop);
         let mld = Mld::parse(frame.payload).ok().flatten().ok_or(DropReason::Malformed)?;
@@ -88,12 +89,12 @@ impl<O: Output> Pass<'_, O> {
         Ok(Verdict::Done)
     }
 
-    fn snoop_arp(&mut self, sender: Terminal, arp: &Arp) -> Question {
+    fn snoop_arp(&mut self, sender: Terminal, arp: &Arp) -> ProxyRequest {
         self.out.stage(Stage::Snoop);
         if arp.sender_mac != sender.mac {
             return None;
         }
-        // A probe (RFC 5227) is never answered by proxy: only a real holder may object.
+        // The proxy never answers a probe (RFC 5227): only the address's real owner may object.
         if arp.sender.is_unspecified() {
             self.report(Event::Address(sender, arp.target.into(), Evidence::Wants));
             return None;
@@ -103,7 +104,7 @@ impl<O: Output> Pass<'_, O> {
             .then(|| (arp.sender.into(), arp.target.into()))
     }
 
-    fn snoop_nd(&mut self, sender: Terminal, nd: &Nd) -> Question {
+    fn snoop_nd(&mut self, sender: Terminal, nd: &Nd) -> ProxyRequest {
         self.out.stage(Stage::Snoop);
         let own = |mac: Mac| mac == sender.mac;
         let (address, evidence) = match nd.message {
@@ -112,7 +113,7 @@ impl<O: Output> Pass<'_, O> {
                 (target, Evidence::Wants)
             }
             _ if !nd.mac.is_none_or(own) => return None,
-            // Without Override it is anycast or a proxy (RFC 9161, 3.2).
+            // Without the Override flag, the sender is an anycast host or a proxy (RFC 9161, 3.2).
             Message::NeighborAdvertisement { target, flags } if flags.overrides => {
                 (target, Evidence::Holds { router: flags.router })
             }

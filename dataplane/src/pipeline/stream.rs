@@ -1,4 +1,4 @@
-//! A multicast stream: IPv6 to a group that is wider than the link. It goes where MLD found listeners.
+//! Multicast streams: IPv6 to groups wider than link scope, sent where MLD found listeners.
 //!
 //! Each copy but the last is made in a buffer from the worker's pool, and the last is the frame itself.
 
@@ -11,10 +11,10 @@ use wire::ip::{IPV6_HEADER_LEN, Ipv6Header};
 use wire::tunnel::{TREE_LABEL, Tunnel};
 use wire::{Mac, mld};
 
-use super::tunnel::Cargo;
+use super::tunnel::Payload;
 use super::{Frame, Outcome, Output, Pass, Verdict, offload};
 
-/// The header of a packet to such a group. It may be MLD.
+/// The IPv6 header, if the packet is to a group wider than link scope. The packet may be MLD.
 #[inline]
 pub(super) fn header(destination: Mac, ether_type: u16, packet: &[u8]) -> Option<Ipv6Header> {
     let (header, _) = Ipv6Header::split(packet)
@@ -33,7 +33,7 @@ impl<O: Output> Pass<'_, O> {
         Some(self.fib().outlets(Domain::Mesh(frame.vlan), header.destination, header.source))
     }
 
-    /// Sends on a frame from a terminal on this port.
+    /// Replicates a multicast frame from a terminal on the ingress port.
     #[inline]
     pub(super) fn start_stream(
         &mut self,
@@ -46,7 +46,8 @@ impl<O: Output> Pass<'_, O> {
         self.replicate(frame, required_mtu, others, Some(tunnel), NextHopId::NONE)
     }
 
-    /// Sends a terminal's frame to some ports, and in `tunnel` along the tree's branches but for `upstream`.
+    /// Sends a terminal's frame to the ports of `outlets`, and in `tunnel` to its branches other
+    /// than `upstream`.
     #[inline]
     pub(super) fn replicate(
         &mut self,
@@ -64,7 +65,7 @@ impl<O: Output> Pass<'_, O> {
                     && self.fib().is_in_lanes(branch, outlets.lanes)
                     && let Some(hop) = self.fib().take_next_hop(branch)
                 {
-                    outcome = self.send_copy(tunnel, Cargo::whole(frame), hop).or(outcome);
+                    outcome = self.send_copy(tunnel, Payload::whole(frame), hop).or(outcome);
                 }
             }
         }
@@ -88,14 +89,15 @@ impl<O: Output> Pass<'_, O> {
     pub(super) fn route_stream(&mut self, frame: &mut Frame<'_>, header: &Ipv6Header) -> Outcome {
         self.out.stage(Stage::Stream);
         let (source, group) = (Ipv6Addr::from(header.source), Ipv6Addr::from(header.destination));
-        let (zone, here) = (self.fib().zone(mld::scope(group)), 1 << self.id.index());
-        if zone & here == 0 {
+        let zone = self.fib().zone(mld::scope(group));
+        let ingress_bit = 1 << self.id.index();
+        if zone & ingress_bit == 0 {
             return Ok(Verdict::Host);
         }
         let len = IPV6_HEADER_LEN + usize::from(header.payload_len.get());
         let ports = self.fib().outlets(Domain::Routed, header.destination, header.source).ports
             & zone
-            & !here;
+            & !ingress_bit;
         if HEADER_LEN + len > frame.len() {
             return Err(DropReason::Malformed);
         } else if source.is_multicast() || source.to_bits() >> 64 == 0 {
@@ -115,15 +117,13 @@ impl<O: Output> Pass<'_, O> {
             offload::finish_checksum(frame);
         }
 
-        let (mut outcome, mut narrowest) = (Err(DropReason::PortDown), None);
+        let mut outcome = Err(DropReason::PortDown);
         let fits =
             |this: &Self, id: PortId| this.egress(id).map(|port| (len <= port.mtu.into(), port));
         let outlets = Outlets { ports, lanes: 0 };
-        for (fits, port) in outlets.ports().filter_map(|id| fits(self, id).ok()) {
-            narrowest = narrowest.into_iter().chain((!fits).then_some(port.mtu)).min();
-        }
-        if let Some(mtu) = narrowest {
-            outcome = self.refuse(frame, Error::PacketTooBig { mtu }, DropReason::TooBig);
+        let ports = outlets.ports().filter_map(|id| fits(self, id).ok());
+        if let Some(mtu) = ports.filter(|(fits, _)| !fits).map(|(_, port)| port.mtu).min() {
+            outcome = self.drop_with_icmp(frame, Error::PacketTooBig { mtu }, DropReason::TooBig);
         }
         for id in outlets.ports() {
             let Ok((true, port)) = fits(self, id) else { continue };
@@ -139,7 +139,8 @@ impl<O: Output> Pass<'_, O> {
         outcome.inspect(|_| self.count(Counter::Multicast))
     }
 
-    /// Whether the way to a source is by this port. A source with no route may be upstream.
+    /// Whether the route to `source` uses the ingress port. A source with no route is accepted from
+    /// an upstream port.
     fn is_reverse_path(&mut self, source: &[u8; 16]) -> bool {
         let group = self.state.routes.lookup(source).group();
         self.fib().members(group).any(|id| match self.fib().adjacency(id) {

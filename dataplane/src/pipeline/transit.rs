@@ -1,16 +1,16 @@
-//! A frame from another Rbridge.
+//! The stage for a frame from another Rbridge: it is switched, or popped.
 
 use fib::{Counter, DropReason, PortFlags, Stage};
 use wire::ethernet::{self, Header};
 use wire::tunnel::{TREE_LABEL, Tunnel};
 
-use super::tunnel::{Cargo, room};
+use super::tunnel::{Payload, room};
 use super::{Frame, Outcome, Output, Pass, Verdict};
 
 impl<O: Output> Pass<'_, O> {
     #[inline]
     pub(super) fn transit(&mut self, frame: &mut Frame<'_>) -> Outcome {
-        let (outer, _) = Header::parse(frame).map_err(|_| DropReason::Malformed)?;
+        let (outer, _) = Header::parse(frame)?;
         if outer.ether_type != ethernet::MPLS {
             return Ok(Verdict::Host);
         }
@@ -22,7 +22,7 @@ impl<O: Output> Pass<'_, O> {
         {
             return Err(DropReason::NotNeighbor);
         }
-        let (tunnel, payload) = Tunnel::parse(frame).map_err(|_| DropReason::Malformed)?;
+        let (tunnel, payload) = Tunnel::parse(frame)?;
         self.set_class(tunnel.class);
         let arrived = tunnel.egress == self.fib().node_id().get();
         if tunnel.ping && (arrived || tunnel.ttl <= 1) {
@@ -46,7 +46,7 @@ impl<O: Output> Pass<'_, O> {
             Tunnel::rewrite(frame, hop.mac, self.egress(hop.port)?.mac, tunnel.ttl);
             Verdict::Send(hop.port)
         } else {
-            self.send_copy(tunnel, Cargo::parse(tunnel, payload)?, hop)?
+            self.send_copy(tunnel, Payload::parse(tunnel, payload)?, hop)?
         };
         self.count(Counter::Switched);
         Ok(verdict)
@@ -58,9 +58,9 @@ impl<O: Output> Pass<'_, O> {
             return Err(DropReason::Malformed);
         }
         let upstream = self.fib().label(tunnel.ingress).upstream;
-        // The neighbour may use any of its links to us.
-        let (expected, sender) =
-            (self.fib().next_hop(upstream), self.fib().neighbor(self.id, outer.source));
+        // The upstream neighbour may use any of its links to this node.
+        let expected = self.fib().next_hop(upstream);
+        let sender = self.fib().neighbor(self.id, outer.source);
         if expected.zip(sender).is_none_or(|(expected, sender)| expected.node != sender.node) {
             return Err(DropReason::ReversePath);
         }

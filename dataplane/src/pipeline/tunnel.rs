@@ -8,30 +8,30 @@ use super::{Frame, Outcome, Output, Pass, Verdict};
 
 /// What a tunnel carries: a terminal's frame, or a piece of one.
 #[derive(Clone, Copy)]
-pub(super) struct Cargo<'a> {
+pub(super) struct Payload<'a> {
     pub fragment: Option<Fragment>,
     pub data: &'a [u8],
 }
 
-impl<'a> Cargo<'a> {
+impl<'a> Payload<'a> {
     pub fn whole(data: &'a [u8]) -> Self {
         Self { fragment: None, data }
     }
 
-    pub fn parse(tunnel: Tunnel, payload: &'a [u8]) -> Result<Self, DropReason> {
-        // A ping is short, and has no place for a fragment's bits.
+    pub fn parse(tunnel: Tunnel, bytes: &'a [u8]) -> Result<Self, DropReason> {
+        // A ping's control word has no place for the fragment bits, so a ping cannot be split.
         if tunnel.ping {
             return Err(DropReason::Malformed);
         }
         if !tunnel.fragmented {
-            return Ok(Self::whole(payload));
+            return Ok(Self::whole(bytes));
         }
-        let (fragment, data) = Fragment::parse(payload).map_err(|_| DropReason::Malformed)?;
+        let (fragment, data) = Fragment::parse(bytes)?;
         Ok(Self { fragment: Some(fragment), data })
     }
 }
 
-/// How much a tunnel can carry to `hop` in one frame.
+/// The most payload bytes that one tunnel frame can carry to `hop`.
 #[inline]
 pub(super) fn room(hop: NextHop) -> usize {
     (usize::from(hop.mtu) + ethernet::HEADER_LEN).saturating_sub(OVERHEAD)
@@ -43,15 +43,20 @@ impl<O: Output> Pass<'_, O> {
     pub(super) fn push(&mut self, frame: &mut Frame<'_>, tunnel: Tunnel, hop: NextHop) -> Outcome {
         self.out.stage(Stage::Push);
         if frame.len() > room(hop) {
-            return self.send_copy(tunnel, Cargo::whole(frame), hop);
+            return self.send_copy(tunnel, Payload::whole(frame), hop);
         }
         frame.push(&tunnel.header(hop.mac, self.egress(hop.port)?.mac));
         Ok(Verdict::Send(hop.port))
     }
 
-    pub(super) fn send_copy(&mut self, tunnel: Tunnel, cargo: Cargo<'_>, hop: NextHop) -> Outcome {
+    pub(super) fn send_copy(
+        &mut self,
+        tunnel: Tunnel,
+        payload: Payload<'_>,
+        hop: NextHop,
+    ) -> Outcome {
         let source = self.egress(hop.port)?.mac;
-        let Cargo { fragment, data } = cargo;
+        let Payload { fragment, data } = payload;
         if fragment.is_none() && data.len() <= room(hop) {
             self.out.send(hop.port, &tunnel.header(hop.mac, source), data);
             return Ok(Verdict::Done);

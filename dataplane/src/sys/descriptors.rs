@@ -9,20 +9,21 @@ use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, s
 const MAX_DESCRIPTORS: usize = 253;
 const MAX_MESSAGE: usize = 128 << 10;
 
-/// It fails rather than wait for room.
+/// Sends a message with descriptors. Fails if the socket is full, and does not wait.
 pub fn send(socket: &impl AsFd, message: &[u8], descriptors: &[BorrowedFd<'_>]) -> io::Result<()> {
     let numbers: Vec<RawFd> = descriptors.iter().map(AsRawFd::as_raw_fd).collect();
-    let (rights, flags) =
-        ([ControlMessage::ScmRights(&numbers)], MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL);
+    let rights = [ControlMessage::ScmRights(&numbers)];
+    let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL;
     sendmsg::<()>(socket.as_fd().as_raw_fd(), &[IoSlice::new(message)], &rights, flags, None)?;
     Ok(())
 }
 
 /// The message is empty if the other end has closed.
 pub fn receive(socket: &impl AsFd) -> io::Result<(Vec<u8>, Vec<OwnedFd>)> {
-    let (mut message, mut control) =
-        (vec![0; MAX_MESSAGE], nix::cmsg_space!([RawFd; MAX_DESCRIPTORS]));
-    let (socket, mut parts) = (socket.as_fd().as_raw_fd(), [IoSliceMut::new(&mut message)]);
+    let mut message = vec![0; MAX_MESSAGE];
+    let mut control = nix::cmsg_space!([RawFd; MAX_DESCRIPTORS]);
+    let mut parts = [IoSliceMut::new(&mut message)];
+    let socket = socket.as_fd().as_raw_fd();
     let received =
         recvmsg::<()>(socket, &mut parts, Some(&mut control), MsgFlags::MSG_CMSG_CLOEXEC)?;
     let numbers = received.cmsgs()?.flat_map(|item| match item {

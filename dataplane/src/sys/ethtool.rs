@@ -54,7 +54,7 @@ fn channels(interface: &str) -> [u32; 9] {
     channels
 }
 
-/// The receive queues in use. A driver that does not say has one.
+/// The number of receive queues in use, or 1 if the driver does not report it.
 pub fn queues(interface: &str) -> usize {
     let [.., receive, _transmit, _other, combined] = channels(interface);
     (receive + combined).max(1) as usize
@@ -68,18 +68,19 @@ pub fn max_queues(interface: &str) -> (&'static str, usize) {
     }
 }
 
-/// Where a feature is in the kernel's blocks of 32, and whether it is wanted.
+/// A feature's position in the kernel's blocks of 32 bits, and its state.
 struct Feature {
     blocks: usize,
     block: usize,
     bit: u32,
+    /// The feature is requested.
     on: bool,
     is_changeable: bool,
-    /// It is on, whether wanted or not.
+    /// The feature is in effect, whether requested or not.
     is_active: bool,
 }
 
-/// `None` for one that the kernel does not know.
+/// Returns `None` for a feature that the kernel does not know.
 fn feature(interface: &str, name: &str) -> io::Result<Option<Feature>> {
     let mut count = [GET_STRING_COUNT, 0, 1 << FEATURE_NAMES, 0, 0];
     // SAFETY: the answer is 4 words, and one more for the one set that is asked about.
@@ -93,7 +94,8 @@ fn feature(interface: &str, name: &str) -> io::Result<Option<Feature>> {
         return Ok(None);
     };
 
-    let (blocks, block, bit) = (count.div_ceil(32), index / 32, 1 << (index % 32));
+    let blocks = count.div_ceil(32);
+    let (block, bit) = (index / 32, 1 << (index % 32));
     let mut state = vec![0; 2 + blocks * 4];
     state[..2].copy_from_slice(&[GET_FEATURES, blocks as u32]);
     // SAFETY: the answer is 2 words and 4 for each block that is asked for.
@@ -102,7 +104,7 @@ fn feature(interface: &str, name: &str) -> io::Result<Option<Feature>> {
     Ok(Some(Feature { blocks, block, bit, on, is_changeable, is_active }))
 }
 
-/// Whether a feature is wanted, and could be turned off.
+/// Whether a feature is requested, and can be turned off.
 pub fn has_feature(interface: &str, name: &str) -> bool {
     matches!(feature(interface, name), Ok(Some(Feature { on: true, is_changeable: true, .. })))
 }
@@ -111,8 +113,8 @@ pub(crate) fn is_active(interface: &str, name: &str) -> bool {
     matches!(feature(interface, name), Ok(Some(Feature { is_active: true, .. })))
 }
 
-/// Turns a feature such as `rx-gro` on or off. Returns whether that was a change.
-/// One that is fixed, or that the kernel does not know, is left alone.
+/// Turns a feature such as `rx-gro` on or off. Returns whether it changed. A feature that is fixed,
+/// or that the kernel does not know, is left alone.
 pub fn set_feature(interface: &str, name: &str, on: bool) -> io::Result<bool> {
     let differing = feature(interface, name)?.filter(|it| it.is_changeable && it.on != on);
     let Some(Feature { blocks, block, bit, .. }) = differing else { return Ok(false) };

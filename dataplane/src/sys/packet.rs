@@ -54,15 +54,15 @@ pub struct Received {
 }
 
 pub struct Statistics {
-    /// The frames that passed its filter, with those that were then dropped.
+    /// The frames that passed the socket's filter, including those that were then dropped.
     pub received: u64,
-    /// The frames that the kernel dropped for want of room.
+    /// The frames that the kernel dropped because the socket's buffer was full.
     pub overruns: u64,
 }
 
 pub struct PacketSocket {
     socket: Socket,
-    /// The totals of its [`Statistics`], since the kernel clears its own at each reading.
+    /// The totals of [`Statistics`]. The kernel clears its own counts at each reading.
     received: AtomicU64,
     overruns: AtomicU64,
 }
@@ -78,13 +78,15 @@ impl PacketSocket {
         Ok(this)
     }
 
-    /// One that hears only what the kernel sends. That leaves out what XDP and AF_XDP do.
+    /// A socket that receives only what the kernel sends, and not what XDP and AF_XDP send.
     pub fn outgoing(ifindex: u32) -> io::Result<Self> {
-        let test = [fact(libc::SKF_AD_PKTTYPE), equal(libc::PACKET_OUTGOING.into(), 0, 1)];
+        let test =
+            [load_ancillary(libc::SKF_AD_PKTTYPE), equal(libc::PACKET_OUTGOING.into(), 0, 1)];
         Self::bound(ifindex, &[test, VERDICTS].concat(), false)
     }
 
-    /// One that counts the IPv6 packets that reach the kernel, and has room for hardly any.
+    /// A socket that counts the IPv6 packets that reach the kernel. Its buffer is as small as
+    /// possible.
     pub fn ipv6_counter(ifindex: u32) -> io::Result<Self> {
         let this = Self::unbound()?;
         this.socket.set_recv_buffer_size(0)?;
@@ -92,7 +94,7 @@ impl PacketSocket {
         Ok(this)
     }
 
-    /// With no protocol, it receives nothing until it is bound.
+    /// A socket with no protocol, which receives nothing until it is bound.
     fn unbound() -> io::Result<Self> {
         let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
         Ok(Self { socket, received: 0.into(), overruns: 0.into() })
@@ -115,7 +117,7 @@ impl PacketSocket {
         Ok(this)
     }
 
-    /// A routed port begins or ceases to take all multicast.
+    /// Starts or stops receiving all multicast on a routed port.
     pub fn route_multicast(&self, ifindex: u32, on: bool) -> io::Result<()> {
         self.set_filter(&filter(Role::Routed, on))?;
         let change = if on { libc::PACKET_ADD_MEMBERSHIP } else { libc::PACKET_DROP_MEMBERSHIP };
@@ -198,7 +200,8 @@ impl PacketSocket {
         Statistics { received: self.received.load(Relaxed), overruns: self.overruns.load(Relaxed) }
     }
 
-    /// Discards the few frames that a counter holds, so that their driver gets its buffers back.
+    /// Discards the few frames that an `ipv6_counter` holds, so that the driver gets its buffers
+    /// back.
     pub fn drain(&self) -> Statistics {
         (0..8).find(|_| (&self.socket).read(&mut [0]).is_err());
         self.statistics()
@@ -224,17 +227,17 @@ pub(super) fn bind_to(socket: &Socket, ifindex: u32, protocol: u16) -> io::Resul
     bind(socket, &address)
 }
 
-/// Of classic BPF.
+/// A classic BPF instruction: opcode, jump if true, jump if false, and operand.
 type Instruction = (u32, u8, u8, u32);
 
-/// Accept, and then reject.
+/// The last two instructions of a filter: accept, and reject.
 const VERDICTS: [Instruction; 2] = [(libc::BPF_RET, 0, 0, u32::MAX), (libc::BPF_RET, 0, 0, 0)];
 
 fn load(size: u32, at: i32) -> Instruction {
     (libc::BPF_LD | size | libc::BPF_ABS, 0, 0, at as u32)
 }
 
-fn fact(which: i32) -> Instruction {
+fn load_ancillary(which: i32) -> Instruction {
     load(libc::BPF_W, libc::SKF_AD_OFF + which)
 }
 
@@ -247,13 +250,13 @@ fn equal(value: u32, yes: u8, no: u8) -> Instruction {
     jump(libc::BPF_JEQ, value, yes, no)
 }
 
-/// Of what XDP passes to the kernel, keeps out the frames that are only for the host, and
-/// those that it has tagged for the tc program.
+/// A filter that rejects the frames that are only for the host, and those that XDP has tagged for
+/// the tc program.
 fn filter(role: Role, multicast: bool) -> Vec<Instruction> {
     let reserved = u32::from(Vlan::RESERVED.get());
-    // The kernel has taken the first tag off, so the marker is the first here.
+    // The kernel has removed the first tag, so the marker is now the first tag.
     let without_tagged = [
-        fact(libc::SKF_AD_PROTOCOL),
+        load_ancillary(libc::SKF_AD_PROTOCOL),
         equal(ethernet::SERVICE_TAG.into(), 0, 4),
         load(libc::BPF_H, ethernet::HEADER_LEN as i32),
         (libc::BPF_ALU | libc::BPF_AND, 0, 0, reserved),
@@ -261,17 +264,21 @@ fn filter(role: Role, multicast: bool) -> Vec<Instruction> {
         (libc::BPF_RET, 0, 0, 0),
     ];
     let for_role = match role {
-        Role::Core => vec![fact(libc::SKF_AD_PROTOCOL), equal(ethernet::MPLS.into(), 0, 1)],
-        Role::Access => vec![fact(libc::SKF_AD_PKTTYPE), equal(libc::PACKET_HOST.into(), 1, 0)],
+        Role::Core => {
+            vec![load_ancillary(libc::SKF_AD_PROTOCOL), equal(ethernet::MPLS.into(), 0, 1)]
+        }
+        Role::Access => {
+            vec![load_ancillary(libc::SKF_AD_PKTTYPE), equal(libc::PACKET_HOST.into(), 1, 0)]
+        }
         Role::Auto => vec![
-            fact(libc::SKF_AD_PROTOCOL),
+            load_ancillary(libc::SKF_AD_PROTOCOL),
             equal(ethernet::MPLS.into(), 3, 0),
             equal(ethernet::WMRP.into(), 3, 0),
-            fact(libc::SKF_AD_PKTTYPE),
+            load_ancillary(libc::SKF_AD_PKTTYPE),
             equal(libc::PACKET_HOST.into(), 1, 0),
         ],
         Role::Routed => vec![
-            fact(libc::SKF_AD_PROTOCOL),
+            load_ancillary(libc::SKF_AD_PROTOCOL),
             equal(ethernet::IPV6.into(), 0, 13),
             load(libc::BPF_B, 0),
             jump(libc::BPF_JSET, multicast.into(), 10, 0),

@@ -6,7 +6,7 @@
 //! The producer fills slots and then stores its index with `Release`; the
 //! consumer loads that index with `Acquire` before it reads them, and gives them
 //! back in the same way. So each slot belongs to one side at any time. Indices
-//! run freely and are masked on use, so no value of theirs leaves the mapping.
+//! run freely and are masked on use, so no index value leaves the mapping.
 
 use std::io;
 use std::marker::PhantomData;
@@ -30,13 +30,14 @@ pub struct Offsets {
     flags: usize,
 }
 
-/// Our end of a ring. One that we fill uses `push` and `submit`; the others `pop` and `release`.
+/// This process's end of a ring. A producer uses `push` and `submit`, and a consumer `pop` and
+/// `release`.
 pub struct Ring<T> {
     mapping: MmapRaw,
     offsets: Offsets,
-    /// Our index, ahead of the shared one until it is published.
+    /// This process's index, which is ahead of the shared copy until it is published.
     ours: u32,
-    /// The kernel's index when we last looked.
+    /// The kernel's index, as last read.
     theirs: u32,
     slots: PhantomData<T>,
 }
@@ -48,8 +49,8 @@ impl<T: Copy + FromBytes> Ring<T> {
         Ok(Self { mapping, offsets, ours: 0, theirs: 0, slots: PhantomData })
     }
 
-    /// The kernel may hand a buffer back before it frees the slot that it took it from,
-    /// so counting buffers does not tell this.
+    /// Whether a slot is free. The kernel may return a buffer before it frees the buffer's slot, so
+    /// a count of buffers cannot answer this.
     #[inline]
     pub fn has_room(&mut self) -> bool {
         self.ours.wrapping_sub(self.theirs) < SIZE || self.unread() < SIZE
@@ -70,7 +71,7 @@ impl<T: Copy + FromBytes> Ring<T> {
         self.word(self.offsets.producer).store(self.ours, Release);
     }
 
-    /// How many of the items pushed the kernel has yet to take.
+    /// How many pushed items the kernel has not taken yet.
     #[inline]
     pub fn unread(&mut self) -> u32 {
         self.theirs = self.word(self.offsets.consumer).load(Acquire);

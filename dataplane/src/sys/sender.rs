@@ -21,7 +21,8 @@ impl QueueSender {
     pub fn open(ifindex: u32) -> io::Result<Self> {
         let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
         set_option(&socket, libc::SOL_SOCKET, libc::SO_SNDBUFFORCE, &SEND_BUFFER)?;
-        // With no protocol, it receives nothing, and the kernel takes each frame's from the frame.
+        // With no protocol, the socket receives nothing, and the kernel reads the protocol from
+        // each frame that is sent.
         super::packet::bind_to(&socket, ifindex, 0)?;
         Ok(Self { socket, priority: 0 })
     }

@@ -5,8 +5,8 @@
 //! rather than with `XDP_SHARED_UMEM`, which would force one mode on all ports
 //! (zero-copy or copy) and tie them to the life of the first.
 //!
-//! A chunk is free, or is a [`Chunk`] in the worker's hands, or is lent to one
-//! socket. `Chunk` cannot be copied, so whoever has it may write to it.
+//! A chunk is free, or is a [`Chunk`] that the worker owns, or is lent to one socket. `Chunk`
+//! cannot be copied, so its owner may write to it.
 
 use std::io;
 use std::ops::{Deref, DerefMut};
@@ -15,14 +15,16 @@ use std::ptr::NonNull;
 use memmap2::{MmapOptions, MmapRaw};
 
 pub const CHUNK_SIZE: usize = 2048;
-/// Where the kernel puts a frame in a chunk, and so where we do.
+/// The offset of a frame in a chunk. The kernel uses it for received frames, and the workers for
+/// copies.
 pub const FRAME_START: usize = CHUNK_SIZE - bpf::MAX_XSK_FRAME;
 
 /// Names a socket among those of one worker.
-pub type Borrower = u16;
-const NOBODY: Borrower = Borrower::MAX;
+pub type SocketId = u16;
+const NOT_LENT: SocketId = SocketId::MAX;
 
-/// The memory itself. It is never unmapped, since a driver may still be writing to it.
+/// The memory of a worker's buffers. It is never unmapped, since a driver may still be writing to
+/// it.
 #[derive(Clone, Copy)]
 pub struct Area(&'static MmapRaw);
 
@@ -54,7 +56,7 @@ impl Deref for Chunk {
 impl DerefMut for Chunk {
     #[inline]
     fn deref_mut(&mut self) -> &mut Self::Target {
-        // SAFETY: as above.
+        // SAFETY: the area is never unmapped, and nobody else has this chunk.
         unsafe { self.bytes.as_mut() }
     }
 }
@@ -62,13 +64,13 @@ impl DerefMut for Chunk {
 pub struct Umem {
     area: Area,
     free: Vec<u32>,
-    borrowers: Vec<Borrower>,
+    lent_to_socket: Vec<SocketId>,
 }
 
 /// Chunks that a closed socket never returned.
-pub struct Orphans(Vec<u32>);
+pub struct UnreturnedChunks(Vec<u32>);
 
-impl Orphans {
+impl UnreturnedChunks {
     pub fn chunks(&self) -> usize {
         self.0.len()
     }
@@ -80,7 +82,7 @@ impl Umem {
         Ok(Self {
             area: Area(Box::leak(Box::new(mapping))),
             free: (0..chunks as u32).rev().collect(),
-            borrowers: vec![NOBODY; chunks],
+            lent_to_socket: vec![NOT_LENT; chunks],
         })
     }
 
@@ -89,7 +91,7 @@ impl Umem {
     }
 
     pub fn chunks(&self) -> usize {
-        self.borrowers.len()
+        self.lent_to_socket.len()
     }
 
     pub fn free(&self) -> usize {
@@ -108,34 +110,33 @@ impl Umem {
 
     /// Returns the chunk's address, for one of the borrower's rings.
     #[inline]
-    pub(super) fn lend(&mut self, chunk: Chunk, borrower: Borrower) -> u64 {
-        self.borrowers[chunk.index as usize] = borrower;
+    pub(super) fn lend(&mut self, chunk: Chunk, socket_id: SocketId) -> u64 {
+        self.lent_to_socket[chunk.index as usize] = socket_id;
         u64::from(chunk.index) * CHUNK_SIZE as u64
     }
 
     /// Takes back the chunk at an address from one of the borrower's rings.
     #[inline]
-    pub(super) fn take_back(&mut self, address: u64, borrower: Borrower) -> Chunk {
+    pub(super) fn take_back(&mut self, address: u64, socket_id: SocketId) -> Chunk {
         let index = address as usize / CHUNK_SIZE;
-        let lent_to = std::mem::replace(&mut self.borrowers[index], NOBODY);
-        assert_eq!(lent_to, borrower, "the kernel returned a buffer that it did not have");
+        let lent_to = std::mem::replace(&mut self.lent_to_socket[index], NOT_LENT);
+        assert_eq!(lent_to, socket_id, "the kernel returned a buffer that it did not have");
         self.chunk(index as u32)
     }
 
-    pub(super) fn write_off(&mut self, borrower: Borrower) -> Orphans {
-        let lent = self.borrowers.iter_mut().zip(0..).filter(|(lent_to, _)| **lent_to == borrower);
-        Orphans(
-            lent.map(|(lent_to, index)| {
-                *lent_to = NOBODY;
-                index
-            })
-            .collect(),
-        )
+    pub(super) fn detach_chunks(&mut self, socket_id: SocketId) -> UnreturnedChunks {
+        let lent =
+            self.lent_to_socket.iter_mut().zip(0..).filter(|(lent_to, _)| **lent_to == socket_id);
+        let indices = lent.map(|(lent_to, index)| {
+            *lent_to = NOT_LENT;
+            index
+        });
+        UnreturnedChunks(indices.collect())
     }
 
-    /// For when the kernel has finished with the socket that had them.
-    pub fn adopt(&mut self, orphans: Orphans) {
-        self.free.extend(orphans.0);
+    /// Frees a closed socket's chunks. The kernel must have released them.
+    pub fn reclaim(&mut self, unreturned: UnreturnedChunks) {
+        self.free.extend(unreturned.0);
     }
 
     #[inline]

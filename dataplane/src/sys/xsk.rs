@@ -12,7 +12,7 @@ use socket2::{Domain, Socket, Type};
 use zerocopy::FromBytes;
 
 use super::ring::{self, Offsets, Ring};
-use super::umem::{Area, Borrower, CHUNK_SIZE, Chunk, Orphans, Umem};
+use super::umem::{Area, CHUNK_SIZE, Chunk, SocketId, Umem, UnreturnedChunks};
 use super::{bind, check, option, set_option};
 
 /// The most chunks that a socket can hold in each direction.
@@ -37,8 +37,9 @@ struct Shared {
 }
 
 impl Handle {
-    /// Binds with `zero_copy` only if the driver has it. Fails with `EBUSY` for a moment
-    /// after another socket on the queue has closed, and may then be tried again.
+    /// Binds to a queue, with zero-copy if that is asked for and the driver has it. Fails with
+    /// `EBUSY` for a moment after another socket on the queue has closed, and may then be tried
+    /// again.
     pub fn bind(&self, ifindex: u32, queue: u32, zero_copy: bool) -> io::Result<()> {
         let address = libc::sockaddr_xdp {
             sxdp_family: libc::AF_XDP as u16,
@@ -53,8 +54,8 @@ impl Handle {
         Ok(())
     }
 
-    /// Frames that the kernel dropped for want of a buffer or of room in the ring. With
-    /// zero-copy the card drops the first kind, and only `ethtool -S` shows them.
+    /// Frames that the kernel dropped because it had no buffer or the ring was full. With zero-copy
+    /// the card drops the first kind, and only `ethtool -S` shows them.
     pub fn overruns(&self) -> u64 {
         let statistics = option::<[u64; 6]>(&self.0.socket, SOL_XDP, libc::XDP_STATISTICS);
         statistics.map_or(0, |[no_buffer, _, _, ring_full, ..]| no_buffer + ring_full)
@@ -74,7 +75,7 @@ impl AsFd for Handle {
 
 pub struct Xsk {
     handle: Handle,
-    borrower: Borrower,
+    socket_id: SocketId,
     fill: Ring<u64>,
     rx: Ring<Descriptor>,
     tx: Ring<Descriptor>,
@@ -90,16 +91,16 @@ impl Xsk {
         area: Area,
         ifindex: u32,
         queue: u32,
-        borrower: Borrower,
+        socket_id: SocketId,
         zero_copy: bool,
     ) -> io::Result<Self> {
-        let this = Self::unbound(area, borrower)?;
+        let this = Self::unbound(area, socket_id)?;
         this.handle.bind(ifindex, queue, zero_copy)?;
         Ok(this)
     }
 
     /// Fails with `ENOBUFS` if the area exceeds the limit on locked memory.
-    pub fn unbound(area: Area, borrower: Borrower) -> io::Result<Self> {
+    pub fn unbound(area: Area, socket_id: SocketId) -> io::Result<Self> {
         let socket = Socket::new(Domain::from(libc::AF_XDP), Type::RAW, None)?;
         let registration = libc::xdp_umem_reg {
             addr: area.address(),
@@ -118,7 +119,7 @@ impl Xsk {
         ] {
             set_option(&socket, SOL_XDP, ring, &ring::SIZE)?;
         }
-        // In copy mode this limits the frames in flight, which the ring does already.
+        // In copy mode the send buffer limits the frames in flight. Make the ring the only limit.
         set_option(&socket, libc::SOL_SOCKET, libc::SO_SNDBUFFORCE, &(ring::SIZE * 4096))?;
 
         let [rx, tx, fill, completion] =
@@ -129,10 +130,10 @@ impl Xsk {
         let tx = Ring::map(fd, libc::XDP_PGOFF_TX_RING as u64, tx)?;
         let completion = Ring::map(fd, libc::XDP_UMEM_PGOFF_COMPLETION_RING, completion)?;
         let handle = Handle(Arc::new(Shared { socket, is_zero_copy: AtomicBool::new(false) }));
-        Ok(Self { handle, borrower, fill, rx, tx, completion, receiving: 0, sending: 0 })
+        Ok(Self { handle, socket_id, fill, rx, tx, completion, receiving: 0, sending: 0 })
     }
 
-    /// The chunks that are in its rings, or that the kernel has.
+    /// The number of chunks that are in the socket's rings, or that the kernel holds.
     pub fn borrowed(&self) -> usize {
         (self.receiving + self.sending) as usize
     }
@@ -147,7 +148,7 @@ impl Xsk {
         let Descriptor { address, len, .. } = self.rx.pop()?;
         self.receiving -= 1;
         let start = address as usize % CHUNK_SIZE;
-        Some((umem.take_back(address, self.borrower), start..start + len as usize))
+        Some((umem.take_back(address, self.socket_id), start..start + len as usize))
     }
 
     /// Lends the kernel chunks to receive into, until it has `share` of them.
@@ -159,12 +160,13 @@ impl Xsk {
                 && self.fill.has_room()
                 && let Some(chunk) = umem.take()
             {
-                self.fill.push(umem.lend(chunk, self.borrower));
+                self.fill.push(umem.lend(chunk, self.socket_id));
                 self.receiving += 1;
             }
             self.fill.submit();
         }
-        // In every round, as the driver may ask only after the last buffer was lent.
+        // Check in every round, since the driver may ask for a wakeup after the last buffer was
+        // lent.
         if self.handle.is_zero_copy() && self.fill.needs_wakeup() && self.fill.unread() > 0 {
             let _ = self.handle.0.socket.recv_with_flags(&mut [], libc::MSG_DONTWAIT);
         }
@@ -181,13 +183,13 @@ impl Xsk {
                 return false;
             }
         }
-        let address = umem.lend(chunk, self.borrower) + frame.start as u64;
+        let address = umem.lend(chunk, self.socket_id) + frame.start as u64;
         self.tx.push(Descriptor { address, len: frame.len() as u32, options: 0 });
         self.sending += 1;
         true
     }
 
-    /// Sends what is queued and frees what has gone. Returns true if it must be called again soon.
+    /// Sends the queued frames and frees the completed ones. Returns true if frames remain unsent.
     #[inline]
     pub fn flush(&mut self, umem: &mut Umem) -> bool {
         if self.sending == 0 {
@@ -196,7 +198,7 @@ impl Xsk {
         self.tx.submit();
         let unfinished = self.kick_until_drained();
         while let Some(address) = self.completion.pop() {
-            let chunk = umem.take_back(address, self.borrower);
+            let chunk = umem.take_back(address, self.socket_id);
             umem.put(chunk);
             self.sending -= 1;
         }
@@ -204,9 +206,11 @@ impl Xsk {
         unfinished
     }
 
-    /// In copy mode one call sends 32 frames at most. A driver with zero-copy carries on by itself.
+    /// Wakes the kernel until the transmit ring is empty. In copy mode one call sends 32 frames at
+    /// most. A driver with zero-copy continues by itself.
     fn kick_until_drained(&mut self) -> bool {
-        let (mut unread, zero_copy) = (self.tx.unread(), self.handle.is_zero_copy());
+        let zero_copy = self.handle.is_zero_copy();
+        let mut unread = self.tx.unread();
         while unread > 0 && (!zero_copy || self.tx.needs_wakeup()) {
             // SAFETY: no buffer is passed.
             let sent = unsafe {
@@ -228,8 +232,9 @@ impl Xsk {
         unread > 0
     }
 
-    /// Gives up on the chunks that the kernel has. They are safe to reuse once it has closed.
-    pub fn write_off(&self, umem: &mut Umem) -> Orphans {
-        umem.write_off(self.borrower)
+    /// Detaches the chunks that the kernel holds. They are safe to reuse once the socket has
+    /// closed.
+    pub fn detach_chunks(&self, umem: &mut Umem) -> UnreturnedChunks {
+        umem.detach_chunks(self.socket_id)
     }
 }

@@ -1,11 +1,11 @@
 //! A worker: a pinned thread that runs the pipeline on its share of the queues.
 //!
-//! Each round takes a batch from every queue, and then sends all that came of
-//! it. A round that finds nothing ends in `poll`, so an idle worker costs nothing.
+//! Each round takes a batch from every queue, and then sends the resulting frames. A round that
+//! finds nothing ends in `poll`, so an idle worker costs nothing.
 
+mod counters;
 mod sockets;
-mod tally;
-mod watched;
+mod traced;
 
 use std::io::ErrorKind;
 use std::os::fd::AsFd;
@@ -22,42 +22,42 @@ use wire::qos::TrafficClass;
 use crate::pipeline::{BATCH, Frame, Outcome, Output, Pipeline, Policy, offload};
 use crate::sys::packet::{BUFFER_LEN, Received};
 use crate::sys::umem::Umem;
-use crate::watch::Witness;
+use crate::watch::Tracer;
+pub use counters::WorkerCounters;
 pub use sockets::PortSockets;
 use sockets::Sockets;
-pub use tally::Tally;
 
-/// A busy worker asks after its packet sockets once in this many rounds.
+/// A busy worker polls its packet sockets once in this many rounds.
 const ROUNDS_PER_POLL: u32 = 16;
 
 /// Work for a worker's thread, between two rounds.
 pub type Command = Box<dyn FnOnce(&mut Worker, Instant) + Send>;
 
-/// How the workers reach control.
+/// The queues from the workers to control.
 #[derive(Clone)]
 pub struct EventQueues {
     pub mesh: Arc<Queue<Event>>,
     pub routing: Arc<Queue<RoutingEvent>>,
 }
 
-/// How a worker is reached.
+/// What other threads hold of a worker: its input queues and its counters.
 #[derive(Clone)]
-pub struct Mailboxes {
+pub struct WorkerHandle {
     pub commands: Arc<Queue<Command>>,
     pub injections: Arc<Queue<Injection>>,
-    pub tally: Arc<Tally>,
+    pub counters: Arc<WorkerCounters>,
 }
 
 pub struct Worker {
     pipeline: Pipeline,
     sockets: Sockets,
-    mailboxes: Mailboxes,
+    handle: WorkerHandle,
     open: ArrayVec<PortId, MAX_PORTS>,
     /// The ports whose packet socket has frames waiting.
     readable: ArrayVec<PortId, MAX_PORTS>,
     packet_buffer: Box<[u8; BUFFER_LEN]>,
     scratch: Vec<u8>,
-    /// After a frame, it keeps looking for this long before it sleeps.
+    /// How long the worker keeps polling after a frame before it sleeps.
     busy_poll: Duration,
 }
 
@@ -66,14 +66,14 @@ impl Worker {
         pipeline: Pipeline,
         umem: Umem,
         planned_sockets: usize,
-        mailboxes: Mailboxes,
+        handle: WorkerHandle,
         events: EventQueues,
     ) -> Self {
         let fib = pipeline.fib().clone();
         Self {
             pipeline,
-            sockets: Sockets::new(fib, umem, planned_sockets, mailboxes.tally.clone(), events),
-            mailboxes,
+            sockets: Sockets::new(fib, umem, planned_sockets, handle.counters.clone(), events),
+            handle,
             open: ArrayVec::new(),
             readable: ArrayVec::new(),
             packet_buffer: Box::new([0; _]),
@@ -87,19 +87,19 @@ impl Worker {
         self.busy_poll = busy_poll;
     }
 
-    pub fn set_witness(&mut self, witness: Option<Witness>) {
-        self.sockets.witness = witness;
+    pub fn set_tracer(&mut self, tracer: Option<Tracer>) {
+        self.sockets.tracer = tracer;
     }
 
-    /// Gives it a port's sockets, or takes them away. The old ones are returned,
-    /// because closing a socket would stall forwarding for milliseconds.
+    /// Gives the worker a port's sockets, or takes them away. The old sockets are returned, because
+    /// closing one here would stall forwarding for milliseconds.
     pub fn exchange(
         &mut self,
         now: Instant,
         port: PortId,
         sockets: Option<PortSockets>,
     ) -> Option<PortSockets> {
-        // What control sent before it gave the port up, such as a last advertisement, goes first.
+        // First send the frames that control has queued, such as the port's last advertisement.
         while self.inject(now) == BATCH {}
         self.flush();
         self.open.retain(|open| *open != port);
@@ -110,20 +110,21 @@ impl Worker {
         old
     }
 
-    /// The buffers that closed sockets had are used again, or else never.
+    /// Reuses the buffers of closed sockets if the kernel has released them, or else abandons them.
     pub fn end_quarantine(&mut self, is_released: bool) {
         let Sockets { quarantine, abandoned, umem, .. } = &mut self.sockets;
         if is_released {
-            quarantine.drain(..).for_each(|orphans| umem.adopt(orphans));
+            quarantine.drain(..).for_each(|unreturned| umem.reclaim(unreturned));
         }
         abandoned.append(quarantine);
     }
 
     pub fn run(mut self) -> ! {
-        let (mut rounds, mut awake_until): (u32, Instant) = (0, Instant::now());
+        let mut rounds: u32 = 0;
+        let mut awake_until = Instant::now();
         loop {
             let now = Instant::now();
-            self.obey(now);
+            self.handle_commands(now);
             let handled = self.inject(now) + self.read_packet_sockets(now) + self.read_queues(now);
             let unsent = self.flush();
             rounds += 1;
@@ -145,15 +146,15 @@ impl Worker {
         }
     }
 
-    fn obey(&mut self, now: Instant) {
-        while let Some(command) = self.mailboxes.commands.pop() {
+    fn handle_commands(&mut self, now: Instant) {
+        while let Some(command) = self.handle.commands.pop() {
             command(self, now);
         }
     }
 
     fn inject(&mut self, now: Instant) -> usize {
         for handled in 0..BATCH {
-            match self.mailboxes.injections.pop() {
+            match self.handle.injections.pop() {
                 Some(Injection::Send(port, frame)) => {
                     self.sockets.set_class(TrafficClass::BEST_EFFORT);
                     self.sockets.send(port, &[], &frame);
@@ -188,7 +189,7 @@ impl Worker {
                     continue;
                 }
                 let routes = pipeline
-                    .look_ahead(id, batch.iter().map(|(chunk, range)| &chunk[range.clone()]));
+                    .lookup_routes(id, batch.iter().map(|(chunk, range)| &chunk[range.clone()]));
                 for (index, (mut chunk, range)) in batch.drain(..).enumerate() {
                     count_received(sockets, id, range.len());
                     let mut frame = Frame::new(&mut *chunk, range);
@@ -205,7 +206,7 @@ impl Worker {
     fn read_packet_sockets(&mut self, now: Instant) -> usize {
         let mut handled = 0;
         for id in self.readable.take() {
-            // A quarter of a batch, since each may stand for dozens of segments.
+            // Read a quarter of a batch, since each packet may become dozens of segments.
             let read = (0..BATCH / 4).take_while(|_| self.read_packet(now, id)).count();
             self.readable.extend((read == BATCH / 4).then_some(id));
             handled += read;
@@ -219,7 +220,8 @@ impl Worker {
         let Some(port) = &sockets.ports[id.index()] else { return false };
         let Received { frame, checksum, segmentation } = match port.packet.receive(packet_buffer) {
             Ok(received) => received,
-            // Too long for the buffer, or of an offload that the kernel cannot describe.
+            // The packet is too long for the buffer, or has an offload that the kernel cannot
+            // describe.
             Err(error)
                 if matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::InvalidInput) =>
             {
@@ -229,7 +231,7 @@ impl Worker {
             Err(_) => return false,
         };
         let mut frame = Frame::new(&mut **packet_buffer, frame);
-        pipeline.undivert(id, &mut frame);
+        pipeline.restore_destination(id, &mut frame);
         let mut forward = |frame: &mut Frame<'_>| {
             count_received(sockets, id, frame.len());
             let outcome = receive(pipeline, now, id, None, frame, sockets);
@@ -262,7 +264,7 @@ impl Worker {
     }
 
     fn poll(&mut self, timeout: PollTimeout) {
-        let Mailboxes { commands, injections, .. } = &self.mailboxes;
+        let WorkerHandle { commands, injections, .. } = &self.handle;
         let may_sleep =
             timeout != PollTimeout::ZERO && commands.may_sleep() && injections.may_sleep();
         let ports = || {
@@ -304,14 +306,14 @@ fn receive(
     frame: &mut Frame<'_>,
     sockets: &mut Sockets,
 ) -> Outcome {
-    if sockets.witness.is_some() {
-        return watched::receive(pipeline, now, id, frame, sockets);
+    if sockets.tracer.is_some() {
+        return traced::receive(pipeline, now, id, frame, sockets);
     }
     pipeline.receive(now, id, route, frame, sockets)
 }
 
 #[inline]
 fn count_received(sockets: &Sockets, id: PortId, len: usize) {
-    sockets.tally.add(id, Counter::RxPackets.slot(), 1);
-    sockets.tally.add(id, Counter::RxBytes.slot(), len as u64);
+    sockets.counters.add(id, Counter::RxPackets.slot(), 1);
+    sockets.counters.add(id, Counter::RxBytes.slot(), len as u64);
 }

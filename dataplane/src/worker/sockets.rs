@@ -9,22 +9,22 @@ use fib::layout::MAX_PORTS;
 use fib::{Counter, DropReason, Event, Fib, PortFlags, PortId, RoutingEvent};
 use wire::qos::TrafficClass;
 
-use super::{EventQueues, Tally};
+use super::{EventQueues, WorkerCounters};
 use crate::pipeline::{Outcome, Output, Verdict};
 use crate::sys::packet::PacketSocket;
 use crate::sys::sender::QueueSender;
-use crate::sys::umem::{Chunk, FRAME_START, Orphans, Umem};
+use crate::sys::umem::{Chunk, FRAME_START, Umem, UnreturnedChunks};
 use crate::sys::xsk::Xsk;
-use crate::watch::{TracedFrame, Witness};
+use crate::watch::{TracedFrame, Tracer};
 
 /// One worker's part of one port.
 pub struct PortSockets {
-    /// The queues that this worker serves. It sends on the first.
+    /// The queues that this worker serves. The worker sends on the first queue.
     pub queues: Vec<Xsk>,
     pub packet: Arc<PacketSocket>,
     /// Whether this worker is the one that reads the packet socket.
     pub reads_packets: bool,
-    /// It is opened when this worker first sends through the kernel's queue.
+    /// The socket into the kernel's transmit queue, opened on first use.
     pub sender: Option<QueueSender>,
 }
 
@@ -50,15 +50,18 @@ pub(super) struct Sockets {
     /// The chunks that each socket may hold in each direction. With this limit, a
     /// port that has stopped sending cannot take the buffers of the others.
     pub share: u32,
-    /// Chunks in a fill ring cannot be taken back, so the first ports must leave room for these.
+    /// The planned number of sockets. Chunks in a fill ring cannot be taken back, so the first
+    /// ports must leave enough chunks for the later ones.
     planned: usize,
-    pub quarantine: Vec<Orphans>,
-    pub abandoned: Vec<Orphans>,
-    pub tally: Arc<Tally>,
-    pub witness: Option<Witness>,
+    /// The chunks of closed sockets, until the kernel is known to have released them.
+    pub quarantine: Vec<UnreturnedChunks>,
+    /// The chunks that a driver never released. They are not used again.
+    pub abandoned: Vec<UnreturnedChunks>,
+    pub counters: Arc<WorkerCounters>,
+    pub tracer: Option<Tracer>,
     events: EventQueues,
     fib: Fib,
-    /// The class of the frame in hand.
+    /// The class of the current frame.
     class: TrafficClass,
 }
 
@@ -67,7 +70,7 @@ impl Sockets {
         fib: Fib,
         umem: Umem,
         planned: usize,
-        tally: Arc<Tally>,
+        counters: Arc<WorkerCounters>,
         events: EventQueues,
     ) -> Self {
         Self {
@@ -77,8 +80,8 @@ impl Sockets {
             planned,
             quarantine: Vec::new(),
             abandoned: Vec::new(),
-            tally,
-            witness: None,
+            counters,
+            tracer: None,
             events,
             fib,
             class: TrafficClass::BEST_EFFORT,
@@ -89,18 +92,19 @@ impl Sockets {
     pub fn replace(&mut self, id: PortId, sockets: Option<PortSockets>) -> Option<PortSockets> {
         let old = std::mem::replace(&mut self.ports[id.index()], sockets);
         for queue in old.iter().flat_map(|port| &port.queues) {
-            self.quarantine.push(queue.write_off(&mut self.umem));
+            self.quarantine.push(queue.detach_chunks(&mut self.umem));
         }
         let queues: usize = self.ports.iter().flatten().map(|port| port.queues.len()).sum();
         self.share = (self.umem.chunks() / (2 * queues.max(self.planned))) as u32;
         old
     }
 
-    /// Between rounds this is all of them.
+    /// The free and the lent chunks. Between rounds, this equals the total number of chunks.
     pub fn chunks_accounted_for(&self) -> usize {
         let lent = self.ports.iter().flatten().flat_map(|port| &port.queues).map(Xsk::borrowed);
-        let orphaned = self.quarantine.iter().chain(&self.abandoned).map(Orphans::chunks);
-        self.umem.free() + lent.chain(orphaned).sum::<usize>()
+        let unreturned =
+            self.quarantine.iter().chain(&self.abandoned).map(UnreturnedChunks::chunks);
+        self.umem.free() + lent.chain(unreturned).sum::<usize>()
     }
 
     /// Carries out the verdict on a frame that lies in a chunk.
@@ -121,7 +125,7 @@ impl Sockets {
         }
     }
 
-    /// Carries out the verdict on a frame that lies elsewhere.
+    /// Carries out the verdict on a frame that is not in a chunk.
     pub fn finish(&mut self, from: PortId, outcome: Outcome, frame: &[u8]) {
         match outcome {
             Ok(Verdict::Send(to)) => self.send(to, &[], frame),
@@ -146,8 +150,8 @@ impl Sockets {
     #[inline]
     fn enqueue(&mut self, id: PortId, chunk: Chunk, frame: Range<usize>) {
         let len = frame.len();
-        if let Some(witness) = self.witness.as_ref().filter(|it| it.scope.covers(id)) {
-            witness.report(TracedFrame::of(id, &chunk[frame.clone()]));
+        if let Some(tracer) = self.tracer.as_ref().filter(|it| it.scope.covers(id)) {
+            tracer.report(TracedFrame::of(id, &chunk[frame.clone()]));
         }
         match self.ports[id.index()].as_mut().and_then(|port| port.queues.first_mut()) {
             Some(queue) => {
@@ -172,8 +176,8 @@ impl Sockets {
     #[inline]
     fn count_sent(&mut self, id: PortId, len: usize, sent: bool) {
         if sent {
-            self.tally.add(id, Counter::TxPackets.slot(), 1);
-            self.tally.add(id, Counter::TxBytes.slot(), len as u64);
+            self.counters.add(id, Counter::TxPackets.slot(), 1);
+            self.counters.add(id, Counter::TxBytes.slot(), len as u64);
         } else {
             self.dropped(id, DropReason::TxFull);
         }
@@ -190,7 +194,7 @@ impl Output for Sockets {
         let Some(port) = &mut self.ports[id.index()] else {
             return self.dropped(id, DropReason::PortDown);
         };
-        // So that this frame does not overtake those before it.
+        // Flush AF_XDP first, so that this frame does not overtake earlier frames.
         if let Some(queue) = port.queues.first_mut() {
             queue.flush(&mut self.umem);
         }
@@ -203,7 +207,7 @@ impl Output for Sockets {
         if is_too_long && len <= MAX_XSK_FRAME && !port.queues.is_empty() {
             return self.enqueue_copy(id, header, payload);
         }
-        self.tally.add(id, Counter::TxQueued.slot(), kernel_queue.is_some().into());
+        self.counters.add(id, Counter::TxQueued.slot(), kernel_queue.is_some().into());
         self.count_sent(id, len, sent.is_ok());
     }
 
@@ -226,11 +230,11 @@ impl Output for Sockets {
 
     #[inline]
     fn count(&mut self, port: PortId, counter: Counter) {
-        self.tally.add(port, counter.slot(), 1);
+        self.counters.add(port, counter.slot(), 1);
     }
 
     #[inline]
     fn dropped(&mut self, port: PortId, reason: DropReason) {
-        self.tally.add(port, reason.slot(), 1);
+        self.counters.add(port, reason.slot(), 1);
     }
 }

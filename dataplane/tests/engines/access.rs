@@ -22,11 +22,12 @@ fn chain(from: Envelope, headers: &[(u8, &[u8])]) -> Vec<u8> {
 }
 
 #[test]
-fn an_untrusted_port_keeps_in_servers_and_routers_however_they_wrap_their_packets() {
+fn an_untrusted_port_blocks_servers_and_routers_however_they_wrap_their_packets() {
     let frames = |port| {
         let from = envelope(remote(5), local(port));
-        let (advertisement, options, first) =
-            ([nd::ROUTER_ADVERTISEMENT; 16], [0; 8], [0, 0, 0, 1, 0, 0, 0, 7]);
+        let advertisement = [nd::ROUTER_ADVERTISEMENT; 16];
+        let options = [0; 8];
+        let first = [0, 0, 0, 1, 0, 0, 0, 7];
         let mut fragmented = dhcp(from, 68, 2, remote(5));
         fragmented[20] = 0x20;
         let offer = dhcp(from, 68, 2, remote(5));
@@ -62,11 +63,7 @@ fn an_untrusted_port_keeps_in_servers_and_routers_however_they_wrap_their_packet
     };
     for (untrusted, trusted) in frames(AUTO).iter().zip(frames(ACCESS)) {
         let effects = Node::new().receive(AUTO, untrusted);
-        assert_eq!(
-            effects,
-            Effects { dropped: vec![DropReason::Untrusted], ..Effects::default() },
-            "{untrusted:02x?}"
-        );
+        assert_eq!(effects, Effects::only_drop(DropReason::Untrusted), "{untrusted:02x?}");
         assert_eq!(Node::new().receive(ACCESS, &trusted).ports(), [WIDE]);
     }
     let from = envelope(remote(5), local(AUTO));
@@ -85,8 +82,8 @@ fn an_untrusted_port_keeps_in_servers_and_routers_however_they_wrap_their_packet
 fn a_noisy_terminal_leaves_some_of_its_ports_budget_to_the_others() {
     let mut node = Node::new();
     let mut crossed = |from| {
-        let search = data(envelope(remote(200), from), 60);
-        (0..50).filter(|_| node.receive(ACCESS, &search).ports().contains(&WIDE)).count()
+        let unknown_unicast = data(envelope(remote(200), from), 60);
+        (0..50).filter(|_| node.receive(ACCESS, &unknown_unicast).ports().contains(&WIDE)).count()
     };
     assert_eq!([local(ACCESS), remote(201), remote(202)].map(&mut crossed), [9, 3, 0]);
 }
@@ -108,10 +105,7 @@ fn a_port_that_is_not_the_forwarder_takes_in_and_gives_out_nothing() {
     );
 
     node.writer.apply(Update::Duty(ACCESS, Duty::Standby)).unwrap();
-    assert_eq!(
-        node.receive(ACCESS, &frame),
-        Effects { dropped: vec![DropReason::Standby], ..Effects::default() }
-    );
+    assert_eq!(node.receive(ACCESS, &frame), Effects::only_drop(DropReason::Standby));
     assert_eq!(node.receive(OTHER_ACCESS, &broadcast).ports(), [NO_REDIRECT, AUTO]);
 }
 
@@ -122,5 +116,5 @@ fn an_auto_port_takes_labelled_frames_from_its_neighbours_only_and_never_learns_
     labelled[6..12].copy_from_slice(&local(AUTO).0);
     assert_eq!(Node::new().receive(AUTO, &labelled).dropped, [DropReason::NotNeighbor]);
     let effects = Node::new().receive(AUTO, &data(envelope(Mac::BROADCAST, peer_mac(AUTO)), 60));
-    assert_eq!(effects, Effects { dropped: vec![DropReason::NotForUs], ..Effects::default() });
+    assert_eq!(effects, Effects::only_drop(DropReason::NotForUs));
 }

@@ -1,5 +1,5 @@
-//! The same tables and frames go to the XDP program and to the pipeline. Whatever
-//! XDP settles by itself, it must settle as the pipeline does, byte for byte.
+//! The same tables and frames go to the XDP program and to the pipeline. Every frame that XDP
+//! handles by itself must get the same result as in the pipeline, byte for byte.
 
 use std::collections::BTreeMap;
 
@@ -45,12 +45,13 @@ fn run_xdp(
         (1, frame.len() as u64)
     );
 
-    let fates = Counter::ALL[Counter::MssClamped.slot()..].iter().copied();
-    let counted: Vec<_> = fates.filter(|it| rise(id, it.slot()) > 0).collect();
+    let outcomes = Counter::ALL[Counter::MssClamped.slot()..].iter().copied();
+    let counted: Vec<_> = outcomes.filter(|it| rise(id, it.slot()) > 0).collect();
     let dropped: Vec<_> =
         DropReason::ALL.iter().copied().filter(|it| rise(id, it.slot()) > 0).collect();
     if counted.contains(&Counter::ToWorkers) {
-        // There are no AF_XDP sockets here, so it went by the packet socket, perhaps without its destination.
+        // There are no AF_XDP sockets here, so the frame went to the packet socket, perhaps with
+        // its destination cleared.
         return Err([&frame[..6], &out[6..]].concat());
     }
     let ports = (0..after.len()).map(PortId::new);
@@ -99,8 +100,9 @@ fn compare_engines(port: fn(PortId) -> Port) -> BTreeMap<TrafficClass, usize> {
     for id in (0..=ROUTED_THIRD.index()).map(PortId::new) {
         engines.writer.apply(Update::Port(id, Some(port(id)))).unwrap();
     }
-    let (mut random, mut queued) = (Rng::with_seed(1), BTreeMap::new());
-    let mut fates: BTreeMap<&str, usize> = BTreeMap::new();
+    let mut random = Rng::with_seed(1);
+    let mut queued = BTreeMap::new();
+    let mut outcomes: BTreeMap<&str, usize> = BTreeMap::new();
 
     let with_shortcuts =
         [ACCESS, OTHER_ACCESS, WIDE, JUMBO, AUTO, ROUTED, ROUTED_NARROW].map(|id| (id, true));
@@ -114,7 +116,7 @@ fn compare_engines(port: fn(PortId) -> Port) -> BTreeMap<TrafficClass, usize> {
             let frame = generate(&mut random, id);
             let workers = engines.receive(id, &frame);
             if frame.len() < 14 {
-                // No driver delivers one, and the kernel will not test with one.
+                // No driver delivers a frame this short, and `BPF_PROG_TEST_RUN` refuses it.
                 assert!(workers.sent.is_empty());
                 continue;
             }
@@ -145,7 +147,7 @@ fn compare_engines(port: fn(PortId) -> Port) -> BTreeMap<TrafficClass, usize> {
                         .iter()
                         .map(|it| it.name())
                         .chain(xdp.dropped.iter().map(|it| it.name()));
-                    names.for_each(|name| *fates.entry(name).or_default() += 1);
+                    names.for_each(|name| *outcomes.entry(name).or_default() += 1);
                 }
                 // All that XDP may have done is finish a checksum or clamp an MSS, as the pipeline would.
                 Err(handed) if handed != frame => {
@@ -161,7 +163,7 @@ fn compare_engines(port: fn(PortId) -> Port) -> BTreeMap<TrafficClass, usize> {
                         "{frame:02x?}"
                     );
                 }
-                Err(_) => *fates.entry("to_workers").or_default() += 1,
+                Err(_) => *outcomes.entry("to_workers").or_default() += 1,
             }
         }
         engines.writer.apply(Update::Port(id, Some(port(id)))).unwrap();
@@ -178,7 +180,7 @@ fn compare_engines(port: fn(PortId) -> Port) -> BTreeMap<TrafficClass, usize> {
         "mss_clamped",
         "malformed",
     ];
-    for fate in forwarded.into_iter().chain([
+    for outcome in forwarded.into_iter().chain([
         "same_port",
         "not_for_us",
         "ttl_expired",
@@ -187,7 +189,7 @@ fn compare_engines(port: fn(PortId) -> Port) -> BTreeMap<TrafficClass, usize> {
         "not_neighbor",
         "no_listener",
     ]) {
-        assert!(fates.get(fate) > Some(&100), "too few frames were {fate}: {fates:?}");
+        assert!(outcomes.get(outcome) > Some(&100), "too few frames were {outcome}: {outcomes:?}");
     }
     queued
 }

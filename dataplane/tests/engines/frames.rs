@@ -16,7 +16,7 @@ pub fn envelope(destination: Mac, source: Mac) -> Envelope {
     Envelope { destination, source, vlan: Vlan::NONE }
 }
 
-/// With an EtherType for experiments, and `len` bytes in all.
+/// A frame of `len` bytes, with the EtherType for experiments.
 pub fn data(envelope: Envelope, len: usize) -> Vec<u8> {
     let mut frame = envelope.begin(0x88b5);
     frame.extend((frame.len()..len).map(|n| (n % 251) as u8));
@@ -52,7 +52,7 @@ pub fn set_dscp(frame: &mut [u8], dscp: u8) {
     }
 }
 
-/// The same as [`unfinished`], for a routed port to forward.
+/// A UDP packet like that of [`unfinished`], for a routed port to forward.
 pub fn to_route(
     arrival: PortId,
     source: Ipv6Addr,
@@ -64,7 +64,7 @@ pub fn to_route(
     packet(envelope(port_mac(arrival), peer_mac(arrival)), addresses, ip::UDP, port, data)
 }
 
-/// The same, to a group.
+/// A UDP packet like that of [`unfinished`], to a multicast group.
 pub fn stream(from: Mac, vlan: Vlan, source: Ipv6Addr, group: Ipv6Addr, len: usize) -> Vec<u8> {
     let envelope = Envelope { destination: Mac::of_group(group), source: from, vlan };
     packet(envelope, [source.octets(), group.octets()].concat(), ip::UDP, 5000, &vec![7; len])

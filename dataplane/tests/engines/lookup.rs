@@ -14,7 +14,7 @@ use crate::node::{ROUTED, ROUTED_NARROW, node, port, routed};
 mod model;
 use model::{GROUPS, Model, edges, group};
 
-/// Each group leads to a neighbour whose address names it.
+/// Each group leads to a neighbour whose MAC address contains the group's index.
 fn neighbor(group: GroupId) -> Mac {
     Mac([2, 0, 0, 0, (group.index() >> 8) as u8, group.index() as u8])
 }
@@ -34,7 +34,7 @@ fn router() -> (Program, Model) {
     (program, Model::new(writer))
 }
 
-/// The frames stay in memory.
+/// Checks XDP's lookup at the edges of each prefix. No frame is sent.
 fn check(program: &mut Program, table: &Model, prefixes: impl Iterator<Item = Ipv6Net>) {
     let is_routed = |it: &Ipv6Addr| {
         !it.is_multicast() && !it.is_unicast_link_local() && it.to_bits() >> 64 != 0
@@ -74,13 +74,14 @@ fn random_routes_of_every_length() {
 fn a_table_that_outgrows_its_first_memory() {
     const FIRST: usize = 16 << 20;
     let (mut program, mut table) = router();
-    let (mut random, mut routes) = (fastrand::Rng::with_seed(1), Vec::new());
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut routes = Vec::new();
     for batch in 0..6 {
         let usage = table.writer.trie().usage();
         assert!(batch > 1 || usage.total_bytes == FIRST);
         let scattered = |_| Ipv6Net::from(Ipv6Addr::from_bits(0xfd << 120 | random.u128(..) >> 8));
         let more = Vec::from_iter((0..50_000).map(scattered));
-        table.change((0..).zip(&more).map(|(number, it)| (*it, Some(group(number))))).unwrap();
+        table.add_all(&more);
         routes.extend(more);
         check(&mut program, &table, routes.iter().copied().step_by(97));
     }
@@ -91,9 +92,7 @@ fn a_table_that_outgrows_its_first_memory() {
 fn the_real_table_and_its_updates() {
     let Some((prefixes, updates)) = model::real_data() else { return };
     let (mut program, mut table) = router();
-    table
-        .change((0..).zip(&prefixes).map(|(number, prefix)| (*prefix, Some(group(number)))))
-        .unwrap();
+    table.add_all(&prefixes);
     check(&mut program, &table, prefixes.iter().copied());
     for (number, (prefix, announced)) in (0..).zip(&updates) {
         table.change([(*prefix, announced.then(|| group(number)))]).unwrap();

@@ -10,20 +10,20 @@ use wire::{Mac, NodeId, Vlan};
 
 pub const ACCESS: PortId = PortId::new(0);
 pub const OTHER_ACCESS: PortId = PortId::new(1);
-/// To node 5, with MTU 1600.
+/// The core port to node 5, with MTU 1600.
 pub const WIDE: PortId = PortId::new(2);
-/// To node 9, with MTU 1280.
+/// The core port to node 9, with MTU 1280.
 pub const NARROW: PortId = PortId::new(3);
 pub const DOWN: PortId = PortId::new(4);
 pub const NO_REDIRECT: PortId = PortId::new(5);
-/// To node 30, with MTU 9100.
+/// The core port to node 30, with MTU 9100.
 pub const JUMBO: PortId = PortId::new(6);
 
 pub const ROUTED: PortId = PortId::new(7);
-/// With MTU 1280.
+/// A routed port with MTU 1280.
 pub const ROUTED_NARROW: PortId = PortId::new(8);
 
-/// Guarded and untrusted, with a terminal, and a second link to node 5.
+/// A guarded and untrusted port, with a terminal, and a second link to node 5.
 pub const AUTO: PortId = PortId::new(9);
 
 pub const ROUTED_THIRD: PortId = PortId::new(10);
@@ -74,17 +74,17 @@ pub fn port(id: PortId) -> Port {
         .with(PortFlags::QUEUE, id == NO_REDIRECT)
         .with(PortFlags::CLAMP_MSS, id != OTHER_ACCESS)
         .with(PortFlags::REDIRECT_LARGE, id == JUMBO);
-    // All in one bucket of the index, along with the loopback interface.
+    // All ports share one bucket of the ifindex table with the loopback interface.
     Port { ifindex: 257 + 256 * id.index() as u32, mac: port_mac(id), mtu, flags }
 }
 
-/// An address under `fd00:number::/32`, whose route is that one of [`fill_routes`].
+/// An address under `fd00:number::/32`, which takes route `number` of [`fill_routes`].
 pub fn routed(number: u16) -> Ipv6Addr {
     Ipv6Addr::new(0xfd00, number, 0, 0, 0, 0, 0, 1)
 }
 
-/// 1: a neighbour, 2: one on a narrow link, 3: both, 4: unresolved, 5: on the link,
-/// 6: blackhole, 7: this host, 8: a neighbour on a port that is down.
+/// Adds routes to 1: a neighbour, 2: a neighbour on a narrow link, 3: both, 4: an unresolved
+/// neighbour, 5: the link, 6: a blackhole, 7: this host, 8: a neighbour on a port that is down.
 fn fill_routes(writer: &mut Writer) {
     let ids: Vec<_> = AdjacencyId::for_neighbors().take(4).collect();
     let neighbor = |port| Adjacency::Neighbor(port, peer_mac(port));
@@ -114,12 +114,12 @@ fn fill_routes(writer: &mut Writer) {
     writer.set_local_addresses([routed(7)].into_iter());
 }
 
-/// A group of global scope, whose entry is that one of [`fill_streams`].
+/// A group of global scope, which takes entry `number` of [`fill_streams`].
 pub fn group(number: u16) -> Ipv6Addr {
     Ipv6Addr::new(0xff0e, 0, 0, 0, 0, 0, 0, number)
 }
 
-/// On the mesh, 1 goes to a port, 2 to node 5, 3 to nodes 5 and 9, and 4 to all of those but
+/// On the mesh, group 1 goes to a port, 2 to node 5, 3 to nodes 5 and 9, and 4 to all of those but
 /// nowhere from `routed(1)`. Routed, 1 goes to `ROUTED_NARROW` and 2 to all three ports.
 /// `ROUTED` is upstream, and VLAN 7 has a router behind node 9. Scope 5 does not pass `ROUTED_NARROW`.
 fn fill_streams(writer: &mut Writer) {
@@ -190,7 +190,7 @@ pub fn fill(writer: &mut Writer) {
     }
 }
 
-/// All that came of one frame.
+/// Everything that the pipeline did with one frame.
 #[derive(Debug, Default, PartialEq)]
 pub struct Effects {
     pub sent: Vec<(PortId, Vec<u8>)>,
@@ -230,6 +230,11 @@ impl Output for Effects {
 }
 
 impl Effects {
+    /// The effects of a frame that was dropped, and caused nothing else.
+    pub fn only_drop(reason: DropReason) -> Self {
+        Self { dropped: vec![reason], ..Self::default() }
+    }
+
     fn finish(mut self, outcome: Outcome, frame: &[u8]) -> Self {
         match outcome {
             Ok(Verdict::Send(port)) => self.sent.push((port, frame.to_vec())),
@@ -266,7 +271,8 @@ impl Node {
     }
 
     pub fn receive(&mut self, port: PortId, bytes: &[u8]) -> Effects {
-        let (mut buffer, mut effects) = (Vec::new(), Effects::default());
+        let mut buffer = Vec::new();
+        let mut effects = Effects::default();
         let mut frame = Frame::copy_of(bytes, &mut buffer);
         let outcome = self.pipeline.receive(self.now, port, None, &mut frame, &mut effects);
         effects.finish(outcome, &frame)

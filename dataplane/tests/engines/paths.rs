@@ -67,9 +67,6 @@ fn a_ping_is_answered_at_its_node_or_where_its_ttl_ends_and_an_answer_never_is()
         );
     }
     assert_eq!(send(9, 2, Kind::Request).ports(), [NARROW]);
-    assert_eq!(
-        send(9, 1, Kind::Reply),
-        Effects { dropped: vec![DropReason::TtlExpired], ..Effects::default() }
-    );
+    assert_eq!(send(9, 1, Kind::Reply), Effects::only_drop(DropReason::TtlExpired));
     assert!(matches!(send(1, 9, Kind::Reply).events[..], [Event::Pong(_, Ping { id: 7, .. })]));
 }

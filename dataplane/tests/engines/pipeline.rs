@@ -15,7 +15,7 @@ use crate::node::*;
 const FLOODED: [PortId; 5] = [OTHER_ACCESS, NO_REDIRECT, AUTO, WIDE, NARROW];
 
 /// A frame that node 1 sent, as if it came back for node 1 itself.
-fn turned_round(sent: &[u8]) -> Vec<u8> {
+fn looped_back(sent: &[u8]) -> Vec<u8> {
     let mut frame = sent.to_vec();
     Tunnel::rewrite(&mut frame, port_mac(WIDE), peer_mac(WIDE), 9);
     frame[14..17].copy_from_slice(&[0, 0, 0x10]);
@@ -26,7 +26,7 @@ fn turned_round(sent: &[u8]) -> Vec<u8> {
 fn fragments(node: &mut Node) -> (Vec<u8>, Vec<Vec<u8>>) {
     let inner = data(envelope(local(ACCESS), remote(5)), 1514);
     let pieces = node.receive(WIDE, &tunnelled(WIDE, 9, 5, 64, &inner)).sent;
-    (inner, pieces.iter().map(|(_, piece)| turned_round(piece)).collect())
+    (inner, pieces.iter().map(|(_, piece)| looped_back(piece)).collect())
 }
 
 #[test]
@@ -67,11 +67,8 @@ fn fragments_can_be_split_again_and_arrive_in_any_order() {
         pieces.extend(node.receive(WIDE, &piece).sent);
     }
     assert!(pieces.len() == 4 && pieces.iter().all(|(_, piece)| piece.len() <= 576 + 14));
-    let delivered: Vec<_> = pieces
-        .iter()
-        .rev()
-        .flat_map(|(_, it)| node.receive(WIDE, &turned_round(it)).sent)
-        .collect();
+    let delivered: Vec<_> =
+        pieces.iter().rev().flat_map(|(_, it)| node.receive(WIDE, &looped_back(it)).sent).collect();
     assert_eq!(delivered, [(ACCESS, inner)]);
 }
 
@@ -109,11 +106,15 @@ fn an_ordinary_broadcast_stays_on_the_local_ports() {
 }
 
 #[test]
-fn a_search_that_hits_its_limit_leaves_dhcp_its_own() {
+fn unknown_unicast_at_its_flood_limit_does_not_block_dhcp() {
     let mut node = Node::new();
-    let search = data(envelope(remote(200), local(ACCESS)), 60);
-    let crossed = (0..50).filter(|_| node.receive(ACCESS, &search).ports() == FLOODED).count();
-    assert_eq!((crossed, node.receive(ACCESS, &search).dropped), (9, vec![DropReason::FloodLimit]));
+    let unknown_unicast = data(envelope(remote(200), local(ACCESS)), 60);
+    let crossed =
+        (0..50).filter(|_| node.receive(ACCESS, &unknown_unicast).ports() == FLOODED).count();
+    assert_eq!(
+        (crossed, node.receive(ACCESS, &unknown_unicast).dropped),
+        (9, vec![DropReason::FloodLimit])
+    );
     let discover = dhcp(envelope(Mac::BROADCAST, local(ACCESS)), 67, 1, local(ACCESS));
     assert_eq!(node.receive(ACCESS, &discover).ports(), FLOODED);
 }
@@ -122,14 +123,12 @@ fn a_search_that_hits_its_limit_leaves_dhcp_its_own() {
 fn a_tree_frame_is_taken_only_from_the_way_to_its_ingress() {
     let inner = data(envelope(Mac::BROADCAST, remote(5)), 60);
     let from = |port| Node::new().receive(port, &tunnelled(port, TREE_LABEL, 5, 64, &inner));
-    // By either link from that neighbour, and to the terminals on the link itself too.
+    // The frame may come by either link from that neighbour, and also goes to that link's
+    // terminals.
     for port in [WIDE, AUTO] {
         assert_eq!(from(port).ports(), [NARROW, ACCESS, OTHER_ACCESS, NO_REDIRECT, AUTO]);
     }
-    assert_eq!(
-        from(NARROW),
-        Effects { dropped: vec![DropReason::ReversePath], ..Effects::default() }
-    );
+    assert_eq!(from(NARROW), Effects::only_drop(DropReason::ReversePath));
 }
 
 #[test]
@@ -171,7 +170,7 @@ fn a_release_is_marked_so_that_the_servers_node_sees_it() {
     let mut node = Node::new();
     let release = dhcp(envelope(remote(5), local(ACCESS)), 67, 7, local(ACCESS));
     let sent = node.receive(ACCESS, &release).sent;
-    let events = node.receive(WIDE, &turned_round(&sent[0].1)).events;
+    let events = node.receive(WIDE, &looped_back(&sent[0].1)).events;
     assert!(matches!(events[..], [Event::Lease(_, Vlan::NONE, lease)] if lease.seconds == 0));
 }
 
@@ -198,10 +197,7 @@ fn what_a_bridge_must_not_carry_goes_nowhere() {
         ),
     ];
     for (frame, reason) in cases {
-        assert_eq!(
-            Node::new().receive(ACCESS, &frame),
-            Effects { dropped: vec![reason], ..Effects::default() }
-        );
+        assert_eq!(Node::new().receive(ACCESS, &frame), Effects::only_drop(reason));
     }
     let lldp = data(envelope(Mac([1, 0x80, 0xc2, 0, 0, 0x0e]), local(ACCESS)), 60);
     assert_eq!(Node::new().receive(ACCESS, &lldp).ports(), []);

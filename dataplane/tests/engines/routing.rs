@@ -12,8 +12,8 @@ fn address(text: &str) -> Ipv6Addr {
     text.parse().unwrap()
 }
 
-/// The drop, and the error that the sender is owed.
-fn refusal(frame: &[u8]) -> (DropReason, Option<Error>) {
+/// The drop reason, and the ICMPv6 error for the sender.
+fn drop_and_error(frame: &[u8]) -> (DropReason, Option<Error>) {
     let effects = Node::new().receive(ROUTED, frame);
     assert_eq!((effects.ports(), effects.dropped.len()), (vec![], 1));
     let error = effects.routing_events.first().map(|event| match event {
@@ -39,21 +39,30 @@ fn what_cannot_be_forwarded_is_dropped_by_name_with_the_right_error() {
     let frame = |source, destination| to_route(ROUTED, source, destination, 9, &[]);
     let mut last_hop = frame(routed(1), routed(2));
     last_hop[21] = 1;
-    assert_eq!(refusal(&last_hop), (DropReason::TtlExpired, Some(Error::TimeExceeded)));
-    assert_eq!(refusal(&frame(routed(1), routed(9))), (DropReason::NoRoute, Some(Error::NoRoute)));
-    assert_eq!(refusal(&frame(routed(1), routed(6))), (DropReason::Blackhole, None));
+    assert_eq!(drop_and_error(&last_hop), (DropReason::TtlExpired, Some(Error::TimeExceeded)));
     assert_eq!(
-        refusal(&frame(address("fe80::1"), routed(2))),
+        drop_and_error(&frame(routed(1), routed(9))),
+        (DropReason::NoRoute, Some(Error::NoRoute))
+    );
+    assert_eq!(drop_and_error(&frame(routed(1), routed(6))), (DropReason::Blackhole, None));
+    assert_eq!(
+        drop_and_error(&frame(address("fe80::1"), routed(2))),
         (DropReason::Scope, Some(Error::BeyondScope))
     );
-    assert_eq!(refusal(&frame(routed(1), address("::1"))), (DropReason::Scope, None));
+    assert_eq!(drop_and_error(&frame(routed(1), address("::1"))), (DropReason::Scope, None));
     for source in ["::", "::1", "ff02::1"] {
-        assert_eq!(refusal(&frame(address(source), routed(2))), (DropReason::BadSource, None));
+        assert_eq!(
+            drop_and_error(&frame(address(source), routed(2))),
+            (DropReason::BadSource, None)
+        );
     }
     let big = |len| to_route(ROUTED, routed(1), routed(2), 9, &vec![0; len]);
-    assert_eq!(refusal(&big(1233)), (DropReason::TooBig, Some(Error::PacketTooBig { mtu: 1280 })));
+    assert_eq!(
+        drop_and_error(&big(1233)),
+        (DropReason::TooBig, Some(Error::PacketTooBig { mtu: 1280 }))
+    );
     assert_eq!(Node::new().receive(ROUTED, &big(1232)).ports(), [ROUTED_NARROW]);
-    assert_eq!(refusal(&big(9)[..65]), (DropReason::Malformed, None));
+    assert_eq!(drop_and_error(&big(9)[..65]), (DropReason::Malformed, None));
 }
 
 #[test]

@@ -51,7 +51,7 @@ fn reports_stay_local_and_a_trusted_routers_query_goes_to_other_routers_only() {
         interval: Duration::from_secs(9),
         sources: vec![],
     };
-    let say = |port, vlan, message: &Message| {
+    let send = |port, vlan, message: &Message| {
         Node::new().receive(
             port,
             &Mld { source: local(port).link_local(), message: message.clone() }
@@ -64,7 +64,7 @@ fn reports_stay_local_and_a_trusted_routers_query_goes_to_other_routers_only() {
         (Vlan::NONE, Message::Query(query.clone()), vec![]),
         (TAGGED, Message::Query(query.clone()), vec![NARROW]),
     ] {
-        let effects = say(ACCESS, vlan, &message);
+        let effects = send(ACCESS, vlan, &message);
         assert!(
             matches!(&effects.events[..], [Event::Mld(ACCESS, from, mld)] if from.vlan == vlan && mld.message == message)
         );
@@ -79,8 +79,8 @@ fn reports_stay_local_and_a_trusted_routers_query_goes_to_other_routers_only() {
         [RoutingEvent::Mld(ROUTED, _)]
     ));
     assert_eq!(
-        say(AUTO, TAGGED, &Message::Query(query)),
-        Effects { dropped: vec![DropReason::Untrusted], ..Effects::default() }
+        send(AUTO, TAGGED, &Message::Query(query)),
+        Effects::only_drop(DropReason::Untrusted)
     );
 }
 
@@ -100,21 +100,18 @@ fn a_routed_stream_keeps_to_its_reverse_path_scope_hop_limit_and_mtu() {
         ))
     );
 
-    let mut spent = frame(routed(1), group(2), 20);
-    spent[21] = 1;
+    let mut expiring = frame(routed(1), group(2), 20);
+    expiring[21] = 1;
     for (port, frame, reason) in [
         (ROUTED, frame(routed(2), group(2), 20), DropReason::ReversePath),
         (ROUTED_THIRD, frame(routed(99), group(2), 20), DropReason::ReversePath),
         (ROUTED, frame("fe80::1".parse().unwrap(), group(2), 20), DropReason::Scope),
         (ROUTED, frame(routed(1), group(9), 20), DropReason::NoListener),
-        (ROUTED, spent, DropReason::TtlExpired),
+        (ROUTED, expiring, DropReason::TtlExpired),
     ] {
-        assert_eq!(
-            Node::new().receive(port, &frame),
-            Effects { dropped: vec![reason], ..Effects::default() }
-        );
+        assert_eq!(Node::new().receive(port, &frame), Effects::only_drop(reason));
     }
-    // A source with no route may be upstream, and upstream gets what nobody has asked for.
+    // A source with no route is accepted from upstream, and unknown groups are sent upstream.
     assert_eq!(
         Node::new().receive(ROUTED, &frame(routed(99), group(1), 20)).ports(),
         [ROUTED_NARROW]

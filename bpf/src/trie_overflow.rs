@@ -1,6 +1,7 @@
-//! The array that holds the trie beyond its first lines. It is made when they are full.
+//! The overflow array, which holds the trie beyond its first lines. It is created when they are
+//! full.
 //!
-//! The kernel backs all of an array at once, so one for a million routes would cost every
+//! The kernel allocates all of an array at once, so one array for a million routes would cost every
 //! router 128 MB.
 
 use std::os::fd::AsFd;
@@ -17,11 +18,11 @@ const FLAGS: u32 = 1 << 10 | 1 << 12;
 
 type Lines = Array<MapData, [u32; TRIE_LINE_WORDS]>;
 
-/// Where the program looks for the array, and the array, kept open so that the kernel's
-/// accounts show whose it is.
-pub(crate) struct Annex(Mutex<(ArrayOfMaps<MapData, Lines>, Option<Lines>)>);
+/// The array of maps in which XDP finds the overflow array, and that array itself. The array stays
+/// open so that the kernel shows its memory as this process's.
+pub(crate) struct TrieOverflow(Mutex<(ArrayOfMaps<MapData, Lines>, Option<Lines>)>);
 
-impl Annex {
+impl TrieOverflow {
     pub fn new(holder: Map) -> Result<Self> {
         Ok(Self(Mutex::new((holder.try_into()?, None))))
     }

@@ -6,10 +6,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use fib::layout::MAX_PORTS;
 use fib::{Counters, PortId};
 
-/// Written by one worker, so an increment needs no locked instruction. Read by anyone.
-pub struct Tally([[AtomicU64; Counters::SLOTS]; MAX_PORTS]);
+/// One worker's counters. Only that worker writes them, so an increment needs no locked
+/// instruction.
+pub struct WorkerCounters([[AtomicU64; Counters::SLOTS]; MAX_PORTS]);
 
-impl Tally {
+impl WorkerCounters {
     pub fn new() -> Self {
         Self([const { [const { AtomicU64::new(0) }; _] }; _])
     }

@@ -1,5 +1,5 @@
-//! Running a frame through the pipeline while somebody watches. Other frames take a
-//! copy of the pipeline that has none of this in it.
+//! Running a frame through the pipeline during a trace or a capture. At other times, frames use an
+//! instance of the pipeline that is compiled without tracing.
 
 use std::time::Instant;
 
@@ -25,8 +25,8 @@ pub(super) fn receive(
     frame: &mut Frame<'_>,
     sockets: &mut Sockets,
 ) -> Outcome {
-    let witness = sockets.witness.clone().filter(|it| it.scope.covers(id));
-    let arrival = witness.as_ref().map(|_| TracedFrame::of(id, frame));
+    let tracer = sockets.tracer.clone().filter(|it| it.scope.covers(id));
+    let arrival = tracer.as_ref().map(|_| TracedFrame::of(id, frame));
     let decision =
         Decision { engine: Engine::AfXdp, stages: Vec::new(), fate: None, egress: Vec::new() };
     let mut recorder = Recorder { sockets, decision };
@@ -38,8 +38,8 @@ pub(super) fn receive(
         Ok(Verdict::Host) => decision.fate = Some(Counter::ToKernel.slot()),
         Err(reason) => decision.fate = Some(reason.slot()),
     }
-    if let Some((witness, arrival)) = witness.zip(arrival) {
-        witness.report(TracedFrame { decision: Some(decision), ..arrival });
+    if let Some((tracer, arrival)) = tracer.zip(arrival) {
+        tracer.report(TracedFrame { decision: Some(decision), ..arrival });
     }
     outcome
 }
