@@ -38,8 +38,8 @@ int main(void)
 		return 1;
 	take(&count, sizeof(count));
 
-	/* 4-byte entries, since 2-byte ones cannot number enough groups for a full table.
-	 * With 1.3 groups a route, it refuses part of the real table. */
+	/* Use 4-byte entries, since 2-byte entries cannot number enough groups for a full table. With 1.3 groups a
+	 * route, DPDK refuses part of the real table. */
 	struct rte_fib6_conf settings = {
 		.type = RTE_FIB6_TRIE, .max_routes = count, .trie = { RTE_FIB6_TRIE_4B, count * 1.5 }
 	};

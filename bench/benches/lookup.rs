@@ -34,7 +34,7 @@ impl Dpdk {
         };
         let routes =
             prefixes.iter().flat_map(|it| it.addr().octets().into_iter().chain([it.prefix_len()]));
-        this.tell(
+        this.write(
             &(prefixes.len() as u64)
                 .to_ne_bytes()
                 .into_iter()
@@ -45,13 +45,13 @@ impl Dpdk {
         Ok(this)
     }
 
-    fn tell(&mut self, bytes: &[u8]) -> std::io::Result<()> {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<()> {
         self.child.stdin.as_mut().unwrap().write_all(bytes)
     }
 
     /// Looks up all the addresses `rounds` times. Returns nanoseconds, the sum of the results, and bytes in use.
     fn run(&mut self, vector: bool, rounds: u64) -> Option<[u64; 3]> {
-        self.tell(&[u64::from(vector).to_ne_bytes(), rounds.to_ne_bytes()].concat()).ok()?;
+        self.write(&[u64::from(vector).to_ne_bytes(), rounds.to_ne_bytes()].concat()).ok()?;
         let mut lines = BufReader::new(self.child.stdout.as_mut()?).lines().map_while(Result::ok);
         let line = lines.find(|line| line.starts_with("result"))?;
         line.split(' ').filter_map(|word| word.parse().ok()).collect::<Vec<u64>>().try_into().ok()
@@ -60,7 +60,7 @@ impl Dpdk {
 
 impl Drop for Dpdk {
     fn drop(&mut self) {
-        // It ends when its input does.
+        // The child exits when its input closes, which `wait` does.
         let _ = self.child.wait();
     }
 }
@@ -70,12 +70,13 @@ fn lookup(criterion: &mut Criterion) {
     let addresses: Vec<[u8; 16]> =
         table::addresses_in(&prefixes, ADDRESSES).iter().map(|it| it.octets()).collect();
     let mut writer = support::loaded(&prefixes);
-    let (mut reader, mut routes) = (RouteReader::new(writer.fib()), vec![Route::NONE; ADDRESSES]);
+    let mut reader = RouteReader::new(writer.fib());
+    let mut routes = vec![Route::NONE; ADDRESSES];
     println!("{} routes take {} bytes", prefixes.len(), writer.trie().usage().used_bytes);
 
     let mut group = criterion.benchmark_group("lookup");
     group.throughput(Throughput::Elements(ADDRESSES as u64));
-    // In batches of 64, as a worker does it and as DPDK is given them.
+    // Look up in batches of 64, as a worker does and as the DPDK benchmark does.
     let mut in_batches = |routes: &mut [Route]| {
         addresses
             .chunks(64)

@@ -18,7 +18,7 @@ const OWN: Mac = Mac([2, 0, 0, 0, 0, 1]);
 const LOCAL: Mac = Mac([2, 0, 0, 0, 0, 2]);
 const REMOTE: Mac = Mac([2, 0, 0, 0, 0, 3]);
 
-/// Known unicast has only a verdict and a count.
+/// An output that only counts. Known unicast must cause no other output.
 struct Counts(u64);
 
 impl Output for Counts {
@@ -44,9 +44,11 @@ impl Output for Counts {
 }
 
 fn pipeline(criterion: &mut Criterion) {
-    let (prefixes, [access, core, routed]) = (support::full_table(), PORTS);
-    let (mut writer, far, via) =
-        (support::loaded(&prefixes), NodeId::new(9).unwrap(), NextHopId::all().next().unwrap());
+    let prefixes = support::full_table();
+    let mut writer = support::loaded(&prefixes);
+    let [access, core, routed] = PORTS;
+    let far = NodeId::new(9).unwrap();
+    let via = NextHopId::all().next().unwrap();
     let paths = PathSetId::nth(0).unwrap();
     let port = |role: Role| {
         Some(Port {
@@ -101,14 +103,15 @@ fn pipeline(criterion: &mut Criterion) {
         &Policy { flood_rates: [1; _], flood_everything: false, icmp_rate: 1 },
         now,
     );
-    let (mut buffer, mut counts) = (Vec::new(), Counts(0));
+    let mut buffer = Vec::new();
+    let mut counts = Counts(0);
     let mut group = criterion.benchmark_group("pipeline");
     group.throughput(Throughput::Elements(FRAMES as u64));
     for (name, port, frames) in cases {
         group.bench_function(name, |bencher| {
             bencher.iter(|| {
                 for batch in frames.chunks(BATCH) {
-                    let routes = pipeline.look_ahead(port, batch.iter().map(Vec::as_slice));
+                    let routes = pipeline.lookup_routes(port, batch.iter().map(Vec::as_slice));
                     for (index, bytes) in batch.iter().enumerate() {
                         let mut frame = Frame::copy_of(bytes, &mut buffer);
                         let outcome = pipeline.receive(

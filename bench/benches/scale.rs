@@ -27,14 +27,16 @@ fn resident() -> f64 {
 
 /// Prints the bytes and seconds that `load` takes.
 fn measure(load: impl FnOnce()) {
-    let (before, started) = (resident(), Instant::now());
+    let before = resident();
+    let started = Instant::now();
     load();
     let seconds = started.elapsed().as_secs_f64();
     println!("{} {seconds}", resident() - before);
 }
 
 fn routes(count: usize) {
-    let (prefixes, now) = (table::generate(count), Instant::now());
+    let prefixes = table::generate(count);
+    let now = Instant::now();
     let writer = Writer::on_heap(id(1), Capacity { terminals: 1, routes: 1_000_000 }).unwrap();
     let mut router = Router::new(
         router::Config {
@@ -82,7 +84,8 @@ fn mesh_node(role: Role) -> (wmrp::Wmrp, impl FnMut(&mut wmrp::Wmrp)) {
 }
 
 fn terminals(count: usize) {
-    let ((mut node, mut settle), now) = (mesh_node(Role::Access), Instant::now());
+    let (mut node, mut settle) = mesh_node(Role::Access);
+    let now = Instant::now();
     measure(|| {
         for [.., high, low] in (0..count).map(usize::to_be_bytes) {
             node.observe(
@@ -121,15 +124,16 @@ fn nodes(count: usize) {
         frame(2, Kind::LINK, 1, &link.body()),
     ];
     frames.extend((2..=count).map(|node| {
-        let (mut body, linked) =
-            (Vec::new(), [node / 2, node - 1, node + 1, node * 2, node * 2 + 1]);
+        let mut body = Vec::new();
+        let linked = [node / 2, node - 1, node + 1, node * 2, node * 2 + 1];
         linked
             .into_iter()
             .filter(|other| *other <= count)
             .for_each(|other| Entry::Neighbor(id(other)).emit(&mut body));
         frame(node, Kind::TC, 255, &body)
     }));
-    let ((mut node, mut settle), now) = (mesh_node(Role::Core), Instant::now());
+    let (mut node, mut settle) = mesh_node(Role::Core);
+    let now = Instant::now();
     measure(|| {
         frames.iter().for_each(|frame| node.receive(now, PORT, frame));
         settle(&mut node);

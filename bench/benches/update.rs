@@ -15,7 +15,8 @@ fn update(criterion: &mut Criterion) {
 
     let mut writer = support::loaded(&prefixes);
     fastrand::Rng::with_seed(1).shuffle(&mut prefixes);
-    let (mut prefixes, id) = (prefixes.iter().copied().cycle(), GroupId::all().next().unwrap());
+    let mut prefixes = prefixes.iter().copied().cycle();
+    let id = GroupId::all().next().unwrap();
     group.sample_size(100).throughput(Throughput::Elements(2));
     group.bench_function("withdraw and announce", |bencher| {
         bencher.iter(|| {

@@ -1,4 +1,4 @@
-//! The ceilings: forwarders that look nothing up.
+//! The upper bounds for the comparisons: forwarders that do no lookup.
 
 use std::os::fd::AsFd;
 use std::sync::Arc;
@@ -30,16 +30,19 @@ impl Drop for Stop {
     }
 }
 
-/// The same sockets, batches and sleep as a worker, with no pipeline.
+/// Forwards with the same sockets, batches and sleep as a worker, but with no pipeline.
 pub fn af_xdp(rig: &mut Rig) -> Result<()> {
-    let (node, mut umem) = (&rig.nodes[0], Umem::new(4 * MAX_SHARE as usize)?);
-    let (area, ifindexes) = (umem.area(), [node.ifindex(&rig.entry)?, node.ifindex(EAST)?]);
+    let node = &rig.nodes[0];
+    let mut umem = Umem::new(4 * MAX_SHARE as usize)?;
+    let area = umem.area();
+    let ifindexes = [node.ifindex(&rig.entry)?, node.ifindex(EAST)?];
     let (mut program, mut from, mut to) = node.enter(|| {
         let open = |index: usize| Xsk::open(area, ifindexes[index], 0, index as u16, true);
         Ok((Attached::new("to_socket", &rig.entry)?, open(0)?, open(1)?))
     })?;
     program.set_socket(from.handle())?;
-    let (stop, cpu) = (Arc::new(AtomicBool::new(false)), Cpus::find()?.subject);
+    let cpu = Cpus::find()?.subject;
+    let stop = Arc::new(AtomicBool::new(false));
     rig.parts.push(Box::new((program, Stop(stop.clone()))));
     thread::spawn(move || -> Result<()> {
         pin(0, cpu)?;

@@ -121,7 +121,7 @@ mod tests {
         let [from, to] = [(0, EAST), (1, WEST)]
             .map(|(node, port)| lab::Tap::open(&rig.nodes[node], port).unwrap());
         let passes = |len: usize| {
-            let mut frame = crate::frames::introduction(wire::Mac(from.mac()));
+            let mut frame = crate::frames::learning_frame(wire::Mac(from.mac()));
             frame.resize(len, 0);
             // The bridge may take a second to open a port that has just gained carrier.
             (0..20).any(|_| {

@@ -13,7 +13,8 @@ const ROW: f64 = 22.0;
 impl Report {
     /// A bar for each median, with a line for its range. Each comparison has its own scale.
     pub fn to_svg(&self) -> String {
-        let (mut body, mut y) = (String::new(), 26.0);
+        let mut body = String::new();
+        let mut y = 26.0;
         let machine = format!("{}, Linux {}", self.cpu, self.kernel).replace(['&', '<', '>'], " ");
         let _ = writeln!(
             body,
@@ -39,8 +40,8 @@ impl Report {
                 } else {
                     "#adb5bd"
                 };
-                let (from, to, middle) =
-                    (BARS_START + min * scale, BARS_START + max * scale, y - 4.5);
+                let (from, to) = (BARS_START + min * scale, BARS_START + max * scale);
+                let middle = y - 4.5;
                 let ratio = if name == comparison.baseline {
                     String::new()
                 } else {

@@ -10,31 +10,32 @@ use wire::{Mac, Vlan};
 
 use crate::programs::{HEAD_WORDS, State};
 
-/// Without the frame check sequence, which a veth does not have.
+/// The smallest test frame, without the frame check sequence, which a veth does not have.
 pub const SMALLEST: usize = 64;
 /// The longest frame that a link with an MTU of 1500 carries.
 pub const FULL_SIZE: usize = 1514;
-/// Seven small to four middling to one full, the usual "simple IMIX".
+/// The usual "simple IMIX": seven small frames, four of medium size and one of full size.
 pub const IMIX: [usize; 12] = [64, 590, 64, 64, 590, 64, 1514, 64, 590, 64, 64, 590];
 
 /// An EtherType for experiments (IEEE 802).
 pub const EXPERIMENTAL: u16 = 0x88b5;
-/// For experiments (RFC 3692).
+/// An IPv6 Next Header value for experiments (RFC 3692).
 const NEXT_HEADER: u8 = 253;
-/// Up to where an IPv6 packet has its destination.
+/// The bytes of a frame before its IPv6 destination.
 const HEAD_LEN: usize = 38;
 const PAYLOAD_LEN_AT: usize = 18;
 /// The last two bytes of each Ethernet address.
 const TO_TERMINAL: Range<usize> = 4..6;
 const FROM_TERMINAL: Range<usize> = 10..12;
 
-/// A broadcast that means nothing, from which bridges learn where `source` is.
-pub fn introduction(source: Mac) -> Vec<u8> {
+/// A broadcast with no content, from which bridges learn where `source` is.
+pub fn learning_frame(source: Mac) -> Vec<u8> {
     let envelope = Envelope { destination: Mac::BROADCAST, source, vlan: Vlan::NONE };
     [envelope.begin(EXPERIMENTAL), vec![0; 46]].concat()
 }
 
-/// How a frame starts. An address follows, which may differ from frame to frame, and then its seal.
+/// The first bytes of a test frame. An address follows, which may differ from frame to frame, and
+/// then a check word: the XOR of the address's halves.
 #[derive(Clone, Debug)]
 pub struct Head {
     bytes: Vec<u8>,
@@ -54,7 +55,8 @@ impl Head {
         Self { many_terminals: true, ..self }
     }
 
-    /// The address is inside the terminal's frame, which a transit node does not read.
+    /// The head of a tunnelled frame. The address is inside the inner frame, which a transit node
+    /// does not read.
     pub fn labelled(destination: Mac, source: Mac, tunnel: Tunnel) -> Self {
         let bytes = [&tunnel.header(destination, source)[..], &[2; 12]].concat();
         Self { bytes, many_terminals: false }
@@ -65,8 +67,8 @@ impl Head {
     }
 
     pub fn frame(&self, address: Ipv6Addr, len: usize) -> Vec<u8> {
-        let seal = (address.to_bits() >> 64) as u64 ^ address.to_bits() as u64;
-        let mut frame = [&self.bytes[..], &address.octets(), &seal.to_be_bytes()].concat();
+        let check = (address.to_bits() >> 64) as u64 ^ address.to_bits() as u64;
+        let mut frame = [&self.bytes[..], &address.octets(), &check.to_be_bytes()].concat();
         frame.resize(len, 0);
         if self.many_terminals {
             frame[TO_TERMINAL].copy_from_slice(&address.octets()[12..14]);

@@ -5,25 +5,26 @@ use std::net::{IpAddr, Ipv6Addr, TcpListener, TcpStream};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use dataplane::ethtool;
 use lab::{Host, Lab, Process, Tap, traffic};
 use wire::Mac;
 
+use crate::rig::enable_gro;
 use crate::{Product, frames};
 
-const PATIENCE: Duration = Duration::from_secs(60);
-/// The thesis's nodes. The stream goes from the first to the last.
+const TIMEOUT: Duration = Duration::from_secs(60);
+/// The node IDs, as in the thesis. The stream goes from the first node to the last.
 const IDS: [u16; 3] = [1, 5, 9];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Break {
+pub enum LinkFailure {
     Carrier,
     BothWays,
-    /// The way that the stream goes.
+    /// The link loses frames only in the stream's direction.
     OneWay,
 }
 
-/// Three nodes, each cabled to the others. The first and the last have a terminal, and a bridge between them.
+/// Three nodes, each cabled to the others. The first and the last each have a terminal, and their
+/// link runs through a bridge.
 pub struct Triangle {
     _daemons: Vec<Process>,
     bridge: Host,
@@ -56,7 +57,7 @@ impl Triangle {
         }
         // If babeld finds no address on a link, it does not look again for a long time.
         for node in nodes.iter().filter(|_| product.is_none()) {
-            lab::wait_for("link-local addresses", PATIENCE, || {
+            lab::wait_for("link-local addresses", TIMEOUT, || {
                 let addresses = node.ip("-6 -oneline address show scope link -tentative").ok()?;
                 (addresses.lines().filter(|it| it.contains(": to")).count() == 2).then_some(())
             })?;
@@ -86,15 +87,15 @@ impl Triangle {
         };
         let mut daemons = vec![start(0)?, start(2)?];
         if product.is_none() {
-            // babeld can keep to the way round for minutes, if it hears of that first.
-            lab::wait_for("the direct link", PATIENCE, || {
+            // babeld can stay on the indirect path for minutes, if it learns that path first.
+            lab::wait_for("the direct link", TIMEOUT, || {
                 (routes((0, 9, "to9")) && routes((2, 1, "to1"))).then_some(())
             })?;
         }
         daemons.push(start(1)?);
         let address = Ipv6Addr::new(0xfd00, subnet(9), 0, 0, 0, 0, 0, 9);
-        // Until the direct link is in use, and the way round is known.
-        lab::wait_for("the triangle to form", PATIENCE, || {
+        // Wait until the direct link is in use, and the indirect path is known.
+        lab::wait_for("the triangle to form", TIMEOUT, || {
             let formed = match product {
                 Some(product) => product
                     .show(&lab, &nodes[0], "nodes")
@@ -112,91 +113,86 @@ impl Triangle {
     }
 
     /// Breaks the direct link. Returns the longest gap in milliseconds, and the datagrams lost.
-    pub fn measure(self, kind: Break) -> Result<(f64, u64)> {
+    pub fn measure(self, kind: LinkFailure) -> Result<(f64, u64)> {
         let stream = traffic::stream(&self.sender, &self.receiver, self.address, || match kind {
-            Break::Carrier => ["p0", "p1"]
+            LinkFailure::Carrier => ["p0", "p1"]
                 .iter()
                 .try_for_each(|port| self.bridge.ip(&format!("link set {port} down")).map(drop)),
-            Break::BothWays => lab::lose(&self.bridge, 100, &["p0", "p1"]),
-            Break::OneWay => lab::lose(&self.bridge, 100, &["p0"]),
+            LinkFailure::BothWays => lab::lose(&self.bridge, 100, &["p0", "p1"]),
+            LinkFailure::OneWay => lab::lose(&self.bridge, 100, &["p0"]),
         })?;
         Ok((stream.longest_gap.as_secs_f64() * 1e3, stream.lost.into()))
     }
 }
 
-/// Makes `bridge` a hub between these ports. Its own are `p0`, `p1` and so on.
+/// Makes `bridge` a hub between these ports. The hub's own ports are `p0`, `p1` and so on.
 fn join(bridge: &Host, ends: &[(&Host, &str)]) -> Result<()> {
     lab::hub(bridge, ends)?;
-    // So that they take frames from XDP, as a card does.
-    bridge.enter(|| {
-        (0..ends.len()).try_for_each(|index| {
-            Ok(ethtool::set_feature(&format!("p{index}"), "rx-gro", true).map(drop)?)
-        })
-    })
+    (0..ends.len()).try_for_each(|index| enable_gro(bridge, &format!("p{index}")))
 }
 
 /// A row of three nodes, with a sender at the first and a receiver that moves between the other two.
-pub struct Walk {
+pub struct Roaming {
     _daemons: Vec<Process>,
     air: Host,
     sender: Host,
-    walker: Host,
-    /// The port of `air` by which the walker is joined to its node.
+    terminal: Host,
+    /// The port of `air` that connects the moving terminal to its node.
     at: usize,
     connection: [TcpStream; 2],
     _lab: Lab,
 }
 
-impl Walk {
+impl Roaming {
     const ADDRESS: Ipv6Addr = Ipv6Addr::new(0xfd00, 1, 0, 0, 0, 0, 0, 9);
 
     pub fn new(product: &Product) -> Result<Self> {
         let mut lab = Lab::new("rbbench")?;
         let nodes =
             IDS.map(|id| lab.host(&format!("n{id}"))).into_iter().collect::<Result<Vec<Host>>>()?;
-        let (air, sender, walker) = (lab.host("air")?, lab.host("sender")?, lab.host("walker")?);
+        let (air, sender, terminal) = (lab.host("air")?, lab.host("sender")?, lab.host("walker")?);
         nodes.windows(2).try_for_each(|pair| lab::cable((&pair[0], "east"), (&pair[1], "west")))?;
         lab::cable((&nodes[0], "lan"), (&sender, "eth0"))?;
-        join(&air, &[(&nodes[1], "lan"), (&nodes[2], "lan"), (&walker, "eth0")])?;
+        join(&air, &[(&nodes[1], "lan"), (&nodes[2], "lan"), (&terminal, "eth0")])?;
         air.ip("link set p1 nomaster")?;
         sender.ip("address add fd00:1::1/64 dev eth0 nodad")?;
-        walker.ip(&format!("address add {}/64 dev eth0 nodad", Self::ADDRESS))?;
+        terminal.ip(&format!("address add {}/64 dev eth0 nodad", Self::ADDRESS))?;
         let start = |(node, id): (&Host, u16)| {
             product.run(&lab, node, &format!("--node-id {id} --core west --core east --access lan"))
         };
         let daemons = nodes.iter().zip(IDS).map(start).collect::<Result<Vec<Process>>>()?;
-        lab::wait_for("the mesh to form", PATIENCE, || {
-            (product.show(&lab, &nodes[0], "nodes").ok()?.len() == 2).then_some(())
-        })?;
+        product.wait_for_row(&lab, &nodes[0], TIMEOUT)?;
 
-        let listener = walker.enter(|| Ok(TcpListener::bind((Self::ADDRESS, 0))?))?;
+        let listener = terminal.enter(|| Ok(TcpListener::bind((Self::ADDRESS, 0))?))?;
         let client =
-            sender.enter(|| Ok(TcpStream::connect_timeout(&listener.local_addr()?, PATIENCE)?))?;
+            sender.enter(|| Ok(TcpStream::connect_timeout(&listener.local_addr()?, TIMEOUT)?))?;
         let (server, _) = listener.accept()?;
-        server.set_read_timeout(Some(PATIENCE))?;
+        server.set_read_timeout(Some(TIMEOUT))?;
         Ok(Self {
             _daemons: daemons,
             air,
             sender,
-            walker,
+            terminal,
             at: 0,
             connection: [client, server],
             _lab: lab,
         })
     }
 
-    /// Moves the walker. With `carrier`, the ports that it leaves and joins lose and gain theirs.
-    /// Returns the milliseconds from its first frame at the new place to the stream's return.
+    /// Moves the terminal. With `carrier`, the old port loses carrier and the new port gains it.
+    /// Returns the milliseconds from the terminal's first frame at the new port until the stream
+    /// resumes.
     pub fn measure(&mut self, carrier: bool) -> Result<f64> {
-        let (from, to, air) = (self.at, 1 - self.at, &self.air);
-        let tap = Tap::open(&self.walker, "eth0")?;
+        let (from, to) = (self.at, 1 - self.at);
+        let air = &self.air;
+        let tap = Tap::open(&self.terminal, "eth0")?;
         let off = if carrier { "down" } else { "up" };
         air.ip(&format!("link set p{to} {off}"))?;
-        let stream = traffic::stream(&self.sender, &self.walker, Self::ADDRESS.into(), || {
+        let stream = traffic::stream(&self.sender, &self.terminal, Self::ADDRESS.into(), || {
             air.ip(&format!("link set p{from} nomaster {off}"))?;
             air.ip(&format!("link set p{to} up"))?;
             air.ip(&format!("link set p{to} master hub"))?;
-            tap.send(&frames::introduction(Mac(tap.mac())))
+            tap.send(&frames::learning_frame(Mac(tap.mac())))
         })?;
         self.at = to;
         let [client, server] = &mut self.connection;

@@ -10,9 +10,11 @@ use lab::Host;
 use crate::programs::Attached;
 use crate::rig::{EAST, GATEWAYS, Rig, SOURCE, WEST};
 
-/// The kernel's own IPv6 forwarding, with the routes dealt out among the gateways.
+/// The kernel's own IPv6 forwarding, with the routes spread over the gateways.
 pub fn linux_router(rig: &mut Rig, routes: &[Ipv6Net]) -> Result<()> {
-    let (node, file, mac) = (&rig.nodes[0], rig.lab.folder().join("routes"), rig.macs.back);
+    let node = &rig.nodes[0];
+    let file = rig.lab.folder().join("routes");
+    let mac = rig.macs.back;
     node.sysctl("ipv6/conf/all/forwarding", "1")?;
     let neighbors = GATEWAYS
         .iter()
@@ -58,17 +60,17 @@ pub fn bridge(host: &Host) -> Result<()> {
     for table in ["iptables", "ip6tables", "arptables"] {
         let _ = host.sysctl(&format!("bridge/bridge-nf-call-{table}"), "0");
     }
-    // It remembers a terminal for an hour, because the tester's terminals are mostly silent.
+    // The ageing time is an hour, because the tester's terminals are mostly silent.
     host.ip("link add bridge0 up type bridge mcast_snooping 0 ageing_time 360000").map(drop)
 }
 
 /// A bridge at each end of three nodes, joined by VXLAN through the middle one, which routes.
 /// The tunnel carries packets of up to `mtu`. It has one remote end, so only the bridges need to learn.
 pub fn vxlan(rig: &Rig, mtu: u16) -> Result<()> {
-    let (nodes, entry) = (&rig.nodes, &*rig.entry);
+    let nodes = &rig.nodes;
     nodes[1].sysctl("ipv4/ip_forward", "1")?;
     for (node, own, other, core, access, facing) in
-        [(&nodes[0], 1, 2, EAST, entry, WEST), (&nodes[2], 2, 1, WEST, EAST, EAST)]
+        [(&nodes[0], 1, 2, EAST, &*rig.entry, WEST), (&nodes[2], 2, 1, WEST, EAST, EAST)]
     {
         nodes[1].ip(&format!("address add 10.255.{own}.2/24 dev {facing}"))?;
         bridge(node)?;

@@ -35,7 +35,8 @@ impl Product {
         rig.lab.folder().join(format!("{node}.sock"))
     }
 
-    /// `ports` is that part of its configuration. With `pinned`, all of its threads are on the CPU under test.
+    /// Starts a daemon. `ports` is the port section of its configuration. With `pinned`, all of its
+    /// threads run on the CPU under test.
     fn start(
         &self,
         rig: &mut Rig,
@@ -57,7 +58,7 @@ impl Product {
             pinned.then(|| pin(0, Cpus::find()?.subject)).transpose()?;
             Process::spawn(&mut command, &file("log"))
         })?;
-        rig.parts.push(Box::new(once_running(daemon)?));
+        rig.parts.push(Box::new(wait_until_running(daemon)?));
         Ok(())
     }
 
@@ -66,7 +67,14 @@ impl Product {
         let file = |extension: &str| lab.folder().join(format!("{}.{extension}", host.name()));
         let mut command = host.command(&self.binary);
         command.arg("run").args(flags.split_whitespace()).arg("--socket").arg(file("sock"));
-        once_running(Process::spawn(&mut command, &file("log"))?)
+        wait_until_running(Process::spawn(&mut command, &file("log"))?)
+    }
+
+    /// Waits until the first node of a row of three, started by [`run`](Self::run), knows the other two.
+    pub(crate) fn wait_for_row(&self, lab: &Lab, first: &Host, timeout: Duration) -> Result<()> {
+        lab::wait_for("the mesh to form", timeout, || {
+            (self.show(lab, first, "nodes").ok()?.len() == 2).then_some(())
+        })
     }
 
     /// A table of the daemon that [`run`](Self::run) started on a host.
@@ -78,7 +86,7 @@ impl Product {
         )?)?)
     }
 
-    /// With the routes dealt out among the gateways.
+    /// One router, with the routes spread over the gateways.
     pub(crate) fn router(&self, rig: &mut Rig, engine: &str, routes: &[Ipv6Net]) -> Result<()> {
         let entry = rig.entry.clone();
         self.start(rig, 0, engine, &ports(&[(&entry, "routed"), (EAST, "routed")]), true)?;
@@ -163,7 +171,8 @@ impl Product {
         self.start(rig, 0, "xdp", &config, true)
     }
 
-    /// One Rbridge between two others, which the tester plays. Returns the frames in and out.
+    /// One Rbridge between two others, which the tester emulates. Returns the frame to send and the
+    /// frame to expect.
     pub(crate) fn transit(&self, rig: &mut Rig, engine: &str) -> Result<[Head; 2]> {
         let entry = rig.entry.clone();
         self.start(rig, 0, engine, &ports(&[(&entry, "core"), (EAST, "core")]), true)?;
@@ -180,7 +189,7 @@ impl Product {
                 mtu: 1500,
                 settings: wmrp::PortSettings::DEFAULT,
             };
-            speak_wmrp(node_id, port, socket)?;
+            run_control_plane(node_id, port, socket)?;
         }
         let tunnel = Tunnel::new(egress.get(), ingress);
         let switched = Tunnel { ttl: tunnel.ttl - 1, ..tunnel };
@@ -200,7 +209,8 @@ fn mesh_roles(entry: &str) -> [[(&str, &str); 2]; 3] {
     ]
 }
 
-/// A veth reports that it takes redirects only once the tester is there, and never before Linux 6.3.
+/// The configuration of some ports. It forces redirects, because a veth reports that it takes them
+/// only once the tester is attached, and never before Linux 6.3.
 fn ports(roles: &[(&str, &str)]) -> String {
     roles
         .iter()
@@ -210,15 +220,15 @@ fn ports(roles: &[(&str, &str)]) -> String {
         .collect()
 }
 
-fn once_running(daemon: Process) -> Result<Process> {
+fn wait_until_running(daemon: Process) -> Result<Process> {
     let running = || daemon.log().contains("is running").then_some(());
     lab::wait_for("the daemon to start", Duration::from_secs(20), running)
         .with_context(|| daemon.log())?;
     Ok(daemon)
 }
 
-/// A node with a control plane and nothing else. Its few updates stay in their queue.
-fn speak_wmrp(node_id: NodeId, port: wmrp::Port, socket: ControlSocket) -> Result<()> {
+/// Runs a node that has only a control plane. Its few FIB updates stay in their queue.
+fn run_control_plane(node_id: NodeId, port: wmrp::Port, socket: ControlSocket) -> Result<()> {
     let fib = Writer::on_heap(node_id, Capacity { terminals: 1, routes: 0 })?.fib().clone();
     let queues = Queues {
         events: Arc::new(Queue::new(1)?),

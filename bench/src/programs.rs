@@ -30,9 +30,9 @@ pub struct State {
     pub mask: [AtomicU64; HEAD_WORDS],
     /// The last two bytes of both Ethernet addresses are copies of the IPv6 destination's last four.
     pub many_terminals: AtomicU64,
-    /// Frames are sent round again, and not absorbed.
-    pub circling: AtomicU64,
-    /// There is one frame, and its rounds are timed.
+    /// The tester sends each frame round again, and does not drop it.
+    pub looping: AtomicU64,
+    /// One frame is in the loop, and its round trips are timed.
     pub timing: AtomicU64,
     pub sent_at: AtomicU64,
     pub right: AtomicU64,
@@ -43,7 +43,7 @@ pub struct State {
     pub destinations: [[AtomicU64; 2]; DESTINATIONS],
 }
 
-/// One of the programs on an interface, until this is dropped.
+/// One of the programs, attached to an interface until this is dropped.
 pub struct Attached {
     ebpf: Ebpf,
     state: Table<State>,

@@ -8,17 +8,18 @@ use serde::Serialize;
 use crate::Options;
 use crate::saturation::Saturation;
 
-/// Follows a contender's name when the binary of `--baseline` plays it.
+/// The suffix of a contender's name when it runs the binary of `--baseline`.
 pub(crate) const BASELINE_BINARY: &str = " (baseline)";
 
 /// One contender's values in one comparison.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Default, Serialize)]
 pub struct Series {
     pub name: String,
     pub median: f64,
     pub min: f64,
     pub max: f64,
-    /// The median over the rounds of its value divided by the baseline's in the same round.
+    /// The median, over the rounds, of this contender's value divided by the baseline's in the same
+    /// round.
     pub ratio: f64,
     /// The same ratio to the comparison's fastest peer.
     pub ratio_to_fastest_peer: Option<f64>,
@@ -31,17 +32,7 @@ pub struct Series {
 
 impl Series {
     pub(crate) fn new(name: &str) -> Self {
-        Self {
-            name: name.into(),
-            median: 0.0,
-            min: 0.0,
-            max: 0.0,
-            ratio: 0.0,
-            ratio_to_fastest_peer: None,
-            ratio_to_baseline_binary: None,
-            lost: 0,
-            samples: Vec::new(),
-        }
+        Self { name: name.into(), ..Self::default() }
     }
 
     pub(crate) fn show_ratio(ratio: f64) -> String {
@@ -59,13 +50,13 @@ impl Series {
     }
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Default, Serialize)]
 pub struct Comparison {
     pub scenario: &'static str,
     pub title: String,
     pub unit: &'static str,
     pub baseline: &'static str,
-    /// Of the other forwarders that do a like job, the one with the highest median rate.
+    /// The contender with the highest median rate among the other forwarders that do the same job.
     pub fastest_peer: Option<&'static str>,
     /// What a reader needs to know to understand the figures.
     pub note: Option<&'static str>,
@@ -81,16 +72,7 @@ impl Comparison {
         unit: &'static str,
         baseline: &'static str,
     ) -> Self {
-        Self {
-            scenario,
-            title: title.into(),
-            unit,
-            baseline,
-            fastest_peer: None,
-            note: None,
-            results: Vec::new(),
-            peers: Vec::new(),
-        }
+        Self { scenario, title: title.into(), unit, baseline, ..Self::default() }
     }
 
     /// Also gives ratios to the fastest of these contenders.
@@ -152,7 +134,7 @@ impl Comparison {
     }
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Default, Serialize)]
 pub struct Report {
     pub cpu: String,
     pub kernel: String,
@@ -174,10 +156,7 @@ impl Report {
             cpu: cpu.unwrap_or_default(),
             kernel: read("/proc/sys/kernel/osrelease").trim().into(),
             seconds_per_turn: options.time.as_secs_f64(),
-            comparisons: Vec::new(),
-            updates_per_second: None,
-            saturation: None,
-            skipped: Vec::new(),
+            ..Self::default()
         }
     }
 

@@ -1,16 +1,16 @@
-//! How long a 1 kHz stream stops when the one daemon on its way is restarted.
+//! How long a 1 kHz stream stops when a daemon on its path is restarted.
 
 use std::fs;
 use std::net::Ipv6Addr;
 use std::time::Duration;
 
 use anyhow::Result;
-use dataplane::ethtool;
 use lab::{Host, Lab, Process, Signal, traffic};
 
 use crate::Product;
+use crate::rig::enable_gro;
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 const RECEIVER: Ipv6Addr = Ipv6Addr::new(0xfd00, 9, 0, 0, 0, 0, 0, 9);
 
 /// A sender, a row of nodes, and a receiver.
@@ -35,10 +35,9 @@ impl Row {
         let hosts = names.iter().map(|name| lab.host(name)).collect::<Result<Vec<Host>>>()?;
         hosts.iter().try_for_each(|host| host.sysctl("ipv6/conf/default/accept_dad", "0"))?;
         hosts.windows(2).try_for_each(|pair| lab::cable((&pair[0], "east"), (&pair[1], "west")))?;
-        let (sender, nodes, receiver) =
-            (&hosts[0], &hosts[1..hosts.len() - 1], &hosts[hosts.len() - 1]);
-        // So that it takes frames from XDP, as a card does.
-        receiver.enter(|| Ok(ethtool::set_feature("west", "rx-gro", true)?))?;
+        let (sender, receiver) = (&hosts[0], &hosts[hosts.len() - 1]);
+        let nodes = &hosts[1..hosts.len() - 1];
+        enable_gro(receiver, "west")?;
         receiver.ip(&format!("address add {RECEIVER}/64 dev west"))?;
 
         let flags: Vec<String> = if is_mesh {
@@ -56,25 +55,16 @@ impl Row {
                 host.ip(&format!("address add fd00:{address}/64 dev {port}"))?;
             }
             sender.ip("route add default via fd00:1::1")?;
-            let (file, port) = (lab.folder().join("router.toml"), |name: &str| {
-                format!("{{ name = '{name}', role = 'routed' }}")
-            });
-            fs::write(
-                &file,
-                format!(
-                    "port = [{}, {}]\nroute = [{{ prefix = 'fd00:9::/32', via = 'fd00:2::2' }}]",
-                    port("west"),
-                    port("east")
-                ),
-            )?;
+            let file = lab.folder().join("router.toml");
+            let config = "port = [{ name = 'west', role = 'routed' }, { name = 'east', role = 'routed' }]\n\
+                route = [{ prefix = 'fd00:9::/32', via = 'fd00:2::2' }]";
+            fs::write(&file, config)?;
             vec![format!("--config {}", file.display())]
         };
         let daemons = nodes.iter().zip(&flags).map(|(node, flags)| product.run(&lab, node, flags));
         let daemons = daemons.collect::<Result<Vec<Process>>>()?;
         if is_mesh {
-            lab::wait_for("the mesh to form", PATIENCE, || {
-                (product.show(&lab, &nodes[0], "nodes").ok()?.len() == 2).then_some(())
-            })?;
+            product.wait_for_row(&lab, &nodes[0], TIMEOUT)?;
         }
         let subject = (nodes[nodes.len() / 2].clone(), flags[nodes.len() / 2].clone());
         Ok(Self { daemons, subject, sender: sender.clone(), receiver: receiver.clone(), lab })
@@ -82,13 +72,14 @@ impl Row {
 
     /// Returns the longest gap in milliseconds, and the datagrams lost.
     pub fn measure(&mut self, product: &Product, signal: Signal) -> Result<(f64, u64)> {
-        let (middle, (node, flags), lab) = (self.daemons.len() / 2, &self.subject, &self.lab);
-        let daemon = &mut self.daemons[middle];
+        let Self { daemons, subject: (node, flags), lab, .. } = self;
+        let middle = daemons.len() / 2;
+        let daemon = &mut daemons[middle];
         let stream = traffic::stream(&self.sender, &self.receiver, RECEIVER.into(), || {
             daemon.signal(signal)?;
-            daemon.wait(PATIENCE)?;
+            daemon.wait(TIMEOUT)?;
             *daemon = product.run(lab, node, flags)?;
-            lab::wait_for("the new tables", PATIENCE, || {
+            lab::wait_for("the new tables", TIMEOUT, || {
                 (product.show(lab, node, "status").ok()?[0]["restarting"] == false).then_some(())
             })
         })?;

@@ -20,7 +20,7 @@ pub const OUT: &str = "out";
 pub const EAST: &str = "east";
 pub const WEST: &str = "west";
 
-/// The tester holds all of fd00::/8, and these next hops.
+/// The source of the test frames. The tester owns all of fd00::/8, and the `GATEWAYS`.
 pub const SOURCE: Ipv6Addr = Ipv6Addr::new(0xfd00, 0, 0, 0, 0, 0, 0, 1);
 pub const GATEWAYS: [&str; 4] = ["fe80::a", "fe80::b", "fe80::c", "fe80::d"];
 /// Where a single flow goes.
@@ -34,7 +34,7 @@ pub struct Cpus {
 }
 
 impl Cpus {
-    /// The first two that this process may use.
+    /// The first two CPUs that this process may use.
     pub fn find() -> Result<Self> {
         let allowed = sched_getaffinity(Pid::from_raw(std::process::id().try_into()?))?;
         let mut cpus = (0..CpuSet::count()).filter(|cpu| allowed.is_set(*cpu) == Ok(true));
@@ -51,7 +51,18 @@ pub fn pin(thread: i32, cpu: usize) -> Result<()> {
     Ok(sched_setaffinity(Pid::from_raw(thread), &set)?)
 }
 
-/// Of the tester's two ports, and of the nodes' ports that they are cabled to.
+/// Turns GRO on, so that a veth takes frames from XDP, as a card does.
+pub fn enable_gro(host: &Host, port: &str) -> Result<()> {
+    host.enter(|| Ok(ethtool::set_feature(port, "rx-gro", true).map(drop)?))
+}
+
+/// Gives a port a receiving thread of its own (threaded NAPI).
+pub fn enable_threaded_napi(host: &Host, port: &str) -> Result<()> {
+    let line = format!("echo 1 > /sys/class/net/{port}/threaded");
+    lab::output(host.command("sh").arg("-c").arg(line)).map(drop)
+}
+
+/// The addresses of the tester's two ports, and of the nodes' ports that they are cabled to.
 #[derive(Clone, Copy)]
 pub struct Macs {
     pub out: Mac,
@@ -61,7 +72,7 @@ pub struct Macs {
 }
 
 pub struct Rig {
-    /// Daemons, programs and threads, which go before the namespaces do.
+    /// Daemons, programs and threads, which must be dropped before the namespaces.
     pub parts: Vec<Box<dyn Any + Send>>,
     pub lab: Lab,
     pub tester: Host,
@@ -99,8 +110,7 @@ impl Rig {
         GATEWAYS.iter().try_for_each(|gateway| {
             tester.ip(&format!("address add {gateway}/64 dev {back}")).map(drop)
         })?;
-        // Without this, a node with no XDP program could not be sent to from XDP.
-        first.enter(|| Ok(ethtool::set_feature(&entry, "rx-gro", true)?))?;
+        enable_gro(first, &entry)?;
 
         let macs = Macs {
             out: mac(&tester, OUT)?,
@@ -147,16 +157,12 @@ impl Rig {
         for (host, port, cpu) in
             [(&self.tester, &self.back, cpus.tester), (&self.nodes[0], &self.entry, cpus.subject)]
         {
-            lab::output(
-                host.command("sh")
-                    .arg("-c")
-                    .arg(format!("echo 1 > /sys/class/net/{port}/threaded")),
-            )?;
+            enable_threaded_napi(host, port)?;
             // The kernel names the thread after the port.
             pin_named(&format!("napi/{port}-"), cpu)
                 .context("the benchmark needs the machine's own PID namespace")?;
         }
-        tester.aim(destinations);
+        tester.set_destinations(destinations);
         tester.wait_for_path(destinations, &Tap::open(&self.tester, &self.back)?)?;
         Ok(Loop { tester, rig: self })
     }

@@ -7,12 +7,12 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use dataplane::ethtool;
 use lab::{Host, Lab, Process, Tap};
 use serde::Serialize;
 use wire::ethernet::Envelope;
 use wire::{Mac, Vlan};
 
+use crate::rig::{enable_gro, enable_threaded_napi};
 use crate::{Product, frames};
 
 const ENGINES: [&str; 2] = ["xdp", "af-xdp"];
@@ -20,7 +20,7 @@ const ENGINES: [&str; 2] = ["xdp", "af-xdp"];
 #[derive(Debug, Serialize)]
 pub struct Saturation {
     pub seconds: f64,
-    /// Of all the CPUs' time.
+    /// The share of all the CPUs' time that was not idle.
     pub busy_percent: f64,
     pub offered: u64,
     pub delivered: u64,
@@ -45,7 +45,7 @@ impl Row {
         })?;
         for (terminal, node) in terminals.iter().zip(nodes.iter().step_by(2)) {
             lab::cable((node, "lan"), (terminal, "eth0"))?;
-            terminal.enter(|| Ok(ethtool::set_feature("eth0", "rx-gro", true)?))?;
+            enable_gro(terminal, "eth0")?;
         }
         let start = |(node, id): (&Host, u8)| {
             product.run(
@@ -57,16 +57,9 @@ impl Row {
         let daemons = nodes.iter().zip(1..).map(start).collect::<Result<Vec<Process>>>()?;
         // With threads of their own the receivers fall behind, and the core's rings overflow as a card's would.
         for (node, port) in [(0, "east"), (1, "west"), (1, "east"), (2, "west")] {
-            lab::output(
-                nodes[node]
-                    .command("sh")
-                    .arg("-c")
-                    .arg(format!("echo 1 > /sys/class/net/{port}/threaded")),
-            )?;
+            enable_threaded_napi(&nodes[node], port)?;
         }
-        lab::wait_for("the mesh to form", Duration::from_secs(20), || {
-            (product.show(&lab, &nodes[0], "nodes").ok()?.len() == 2).then_some(())
-        })?;
+        product.wait_for_row(&lab, &nodes[0], Duration::from_secs(20))?;
         Ok(Self { daemons, nodes, terminals, lab })
     }
 
@@ -92,10 +85,8 @@ pub fn run(
     let mut senders = Vec::new();
     for row in &rows {
         for (from, to) in [(0, 1), (1, 0)].repeat(thread::available_parallelism()?.get()) {
-            let (tap, destination) = (
-                Tap::open(&row.terminals[from], "eth0")?,
-                Mac(Tap::open(&row.terminals[to], "eth0")?.mac()),
-            );
+            let tap = Tap::open(&row.terminals[from], "eth0")?;
+            let destination = Mac(Tap::open(&row.terminals[to], "eth0")?.mac());
             let envelope = Envelope { destination, source: Mac(tap.mac()), vlan: Vlan::NONE };
             senders.push((
                 tap.deafen()?,
@@ -103,7 +94,9 @@ pub fn run(
             ));
         }
     }
-    let (started, before, stop) = (Instant::now(), cpu_times()?, AtomicBool::new(false));
+    let started = Instant::now();
+    let before = cpu_times()?;
+    let stop = AtomicBool::new(false);
     let offered = thread::scope(|scope| -> Result<u64> {
         let flood = |(tap, frame): &(Tap, Vec<u8>)| {
             (0..).take_while(|_: &u64| !stop.load(Relaxed) && tap.send(frame).is_ok()).count()
@@ -119,7 +112,8 @@ pub fn run(
         stop.store(true, Relaxed);
         result.map(|()| threads.into_iter().filter_map(|thread| thread.join().ok()).sum())
     })?;
-    let (seconds, after) = (started.elapsed().as_secs_f64(), cpu_times()?);
+    let seconds = started.elapsed().as_secs_f64();
+    let after = cpu_times()?;
     let logs = rows.iter().flat_map(|row| &row.daemons).map(Process::log);
     Ok(Saturation {
         seconds,

@@ -16,16 +16,17 @@ const BLOCKS: [u16; 12] = [
 /// The lengths of more specific routes, roughly as common as they are in that table.
 const LENGTHS: [u8; 16] = [48, 48, 48, 48, 48, 48, 48, 48, 48, 44, 44, 40, 40, 36, 46, 47];
 
-/// A table shaped like the Internet's: allocations of /29 to /32, some with many
-/// more specific routes in clusters, and half of all routes /48. In order.
+/// A sorted table shaped like the Internet's: allocations of /29 to /32, some with many more
+/// specific routes in clusters, and half of all routes /48.
 pub fn generate(count: usize) -> Vec<Ipv6Net> {
-    let (mut random, mut table) = (Rng::with_seed(1), BTreeSet::new());
+    let mut random = Rng::with_seed(1);
+    let mut table = BTreeSet::new();
     let net = |top: u64, len: u8| Ipv6Net::new_assert((u128::from(top) << 80).into(), len).trunc();
     while table.len() < count {
         let allocation =
             (u64::from(BLOCKS[random.usize(..BLOCKS.len())]) << 16 | random.u64(..1 << 18)) << 16;
         table.insert(net(allocation, if random.u8(..5) == 0 { 29 } else { 32 }));
-        // Half have none, and a few have thousands.
+        // Half of the allocations have no more specific routes, and a few have thousands.
         let specifics =
             if random.bool() { 0 } else { (random.f64().powf(-1.1) as usize).min(3000) };
         let mut cluster = 0;
@@ -53,7 +54,8 @@ pub fn into_lab(table: &[Ipv6Net]) -> Vec<Ipv6Net> {
     moved.collect::<BTreeSet<Ipv6Net>>().into_iter().collect()
 }
 
-/// Each inside a prefix picked at random. Uniformly random addresses would mostly miss, and flatter any table.
+/// Addresses inside randomly picked prefixes. Uniformly random addresses would mostly miss, which
+/// makes any table look fast.
 pub fn addresses_in(table: &[Ipv6Net], count: usize) -> Vec<Ipv6Addr> {
     let mut random = Rng::with_seed(2);
     let inside = |_| {

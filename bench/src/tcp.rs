@@ -4,11 +4,10 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use dataplane::ethtool;
 use lab::{Host, Process};
 use serde_json::Value;
 
-use crate::rig::{DESTINATION, GATEWAYS, OUT, Rig, SOURCE};
+use crate::rig::{DESTINATION, GATEWAYS, OUT, Rig, SOURCE, enable_gro};
 
 const CLIENT: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 1);
 const SERVER: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 2);
@@ -29,7 +28,7 @@ impl Tcp {
         for (host, port, address) in [(&rig.tester, OUT, CLIENT), (&server, &rig.back, SERVER)] {
             host.ip(&format!("address add {address}/24 dev {port}"))?;
             host.ip(&format!("link set {port} up"))?;
-            host.enter(|| Ok(ethtool::set_feature(port, "rx-gro", true)?))?;
+            enable_gro(host, port)?;
         }
         let listener = Process::spawn(
             server.command("iperf3").args(["--server", "--forceflush"]),
@@ -54,9 +53,9 @@ impl Tcp {
 
     /// Makes the hosts talk IPv6 through nodes that are routers.
     pub fn use_routers(&mut self) -> Result<()> {
-        let (via, macs) = (GATEWAYS[0], self.rig.macs);
+        let via = GATEWAYS[0];
         self.rig.tester.ip("-6 route delete local fd00::/8 dev lo")?;
-        let sides = [(SOURCE, macs.first), (DESTINATION, macs.last)];
+        let sides = [(SOURCE, self.rig.macs.first), (DESTINATION, self.rig.macs.last)];
         for ((host, port), (address, router)) in self.ends().into_iter().zip(sides) {
             host.ip(&format!("address add {address}/128 dev {port} nodad"))?;
             host.ip(&format!("neighbour replace {via} lladdr {router} dev {port}"))?;

@@ -17,7 +17,7 @@ const WEST_END: u8 = 1;
 const EAST_END: u8 = 2;
 /// How every terminal's address starts when it is printed.
 const PREFIX: &str = "02:be:00:";
-/// So many introductions fit in a veth's ring.
+/// The learning frames that are sent between pauses. This many fit in a veth's ring.
 const BURST: u16 = 100;
 
 fn mac(end: u8, number: u16) -> Mac {
@@ -42,13 +42,13 @@ pub fn flows() -> Vec<Ipv6Addr> {
 
 /// Sends a broadcast from every terminal, until the first and the last node have learned them all.
 /// `table` returns the text of a node's table of terminals.
-pub fn introduce(rig: &Rig, table: impl Fn(usize) -> Result<String>) -> Result<()> {
+pub fn send_learning_frames(rig: &Rig, table: impl Fn(usize) -> Result<String>) -> Result<()> {
     let ends =
         [(WEST_END, Tap::open(&rig.tester, OUT)?), (EAST_END, Tap::open(&rig.tester, &rig.back)?)];
     let try_once = || -> Result<usize> {
         for number in 0..AT_EACH_END {
             for (end, port) in &ends {
-                port.send(&frames::introduction(mac(*end, number)))?;
+                port.send(&frames::learning_frame(mac(*end, number)))?;
             }
             if number % BURST == 0 {
                 thread::sleep(Duration::from_millis(5));
@@ -57,7 +57,8 @@ pub fn introduce(rig: &Rig, table: impl Fn(usize) -> Result<String>) -> Result<(
         let known = |node| table(node).map(|text| text.matches(PREFIX).count());
         Ok(known(0)?.min(known(rig.nodes.len() - 1)?))
     };
-    let (all, mut known) = (2 * usize::from(AT_EACH_END), 0);
+    let all = 2 * usize::from(AT_EACH_END);
+    let mut known = 0;
     lab::wait_for("the terminals to be learned", Duration::from_secs(60), || match try_once() {
         Ok(count) => {
             known = count;

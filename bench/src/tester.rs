@@ -1,4 +1,4 @@
-//! The closed loop.
+//! The tester of the closed loop, which checks each frame and sends it round again.
 
 use std::net::Ipv6Addr;
 use std::sync::atomic::AtomicU64;
@@ -13,9 +13,10 @@ use wire::Mac;
 use crate::frames::{self, Head, SMALLEST};
 use crate::programs::{Attached, LATENCY_STEP_US};
 
-/// Just under the 256 that a veth's ring holds, so that a sound forwarder loses none.
+/// The frames in the loop: just under the 256 that a veth's ring holds, so that a correct forwarder
+/// loses none.
 const IN_FLIGHT: usize = 240;
-const PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(2);
 const SETTLE: Duration = Duration::from_millis(30);
 
 /// One run of the loop.
@@ -46,8 +47,8 @@ impl Tester {
         })
     }
 
-    /// Frames go to these in turn.
-    pub fn aim(&mut self, destinations: &[Ipv6Addr]) {
+    /// Sets the destinations, which the frames take in turn.
+    pub fn set_destinations(&mut self, destinations: &[Ipv6Addr]) {
         self.first_destination = destinations[0];
         for (slot, address) in
             self.program.state().destinations.iter().zip(destinations.iter().cycle())
@@ -57,19 +58,19 @@ impl Tester {
         }
     }
 
-    /// Waits until a frame to each of the first destinations gets through unharmed.
-    /// A broadcast from `back` tells bridges where that port is. It is repeated each second,
-    /// because a port that has only just come up may lose it.
+    /// Waits until a frame to each of the first destinations gets through undamaged. A broadcast
+    /// from `back` tells bridges where that port is. The broadcast is repeated each second, because
+    /// a port that has only just come up may lose it.
     pub fn wait_for_path(&self, destinations: &[Ipv6Addr], back: &Tap) -> Result<()> {
-        let introduction = frames::introduction(Mac(back.mac()));
-        let mut introduce_at = Instant::now();
+        let learning_frame = frames::learning_frame(Mac(back.mac()));
+        let mut learn_at = Instant::now();
         let absorbed = &self.program.state().absorbed;
         for destination in destinations.iter().take(64) {
             let before = absorbed.load(Relaxed);
             lab::wait_for("a first frame to get through", Duration::from_secs(20), || {
-                if Instant::now() >= introduce_at {
-                    back.send(&introduction).ok()?;
-                    introduce_at = Instant::now() + Duration::from_secs(1);
+                if Instant::now() >= learn_at {
+                    back.send(&learning_frame).ok()?;
+                    learn_at = Instant::now() + Duration::from_secs(1);
                 }
                 self.out.send(&self.send.frame(*destination, SMALLEST)).ok()?;
                 thread::sleep(Duration::from_micros(500));
@@ -80,9 +81,9 @@ impl Tester {
         Ok(())
     }
 
-    /// Each frame keeps its size, which is one of `sizes` in turn.
+    /// Measures the forwarding rate. The frames take `sizes` in turn, and each keeps its size.
     pub fn throughput(&self, sizes: &[usize], time: Duration) -> Result<Run> {
-        self.circle(sizes.iter().copied().cycle().take(IN_FLIGHT), time)
+        self.run_loop(sizes.iter().copied().cycle().take(IN_FLIGHT), time)
     }
 
     /// The median and the 99th percentile of one frame's round trip, in microseconds.
@@ -90,35 +91,35 @@ impl Tester {
         let state = self.program.state();
         state.sent_at.store(0, Relaxed);
         state.timing.store(1, Relaxed);
-        let run = self.circle([SMALLEST].into_iter(), time);
+        let run = self.run_loop([SMALLEST].into_iter(), time);
         state.timing.store(0, Relaxed);
         let counts: Vec<u64> = state.latency.iter().map(|count| count.swap(0, Relaxed)).collect();
         ensure!(run?.lost == 0, "the frame that was being timed was lost");
         Ok([0.5, 0.99].map(|share| percentile(&counts, share) as f64 * LATENCY_STEP_US))
     }
 
-    fn circle(&self, sizes: impl Iterator<Item = usize>, time: Duration) -> Result<Run> {
+    fn run_loop(&self, sizes: impl Iterator<Item = usize>, time: Duration) -> Result<Run> {
         let state = self.program.state();
         let reading = |counter: &AtomicU64| (Instant::now(), counter.load(Relaxed));
         state.absorbed.store(0, Relaxed);
-        state.circling.store(1, Relaxed);
+        state.looping.store(1, Relaxed);
         let seeds: Vec<Vec<u8>> =
             sizes.map(|len| self.send.frame(self.first_destination, len)).collect();
         let seeded = seeds.iter().try_for_each(|frame| self.out.send(frame));
         thread::sleep(SETTLE);
         let (started, before) = reading(&state.right);
         thread::sleep(time);
-        // On a busy machine a short turn may pass with nothing run.
-        let _ = lab::wait_for("a frame", PATIENCE, || {
+        // On a busy machine, no frame may be forwarded during a short turn.
+        let _ = lab::wait_for("a frame", TIMEOUT, || {
             (state.right.load(Relaxed) > before).then_some(())
         });
         let (ended, after) = reading(&state.right);
-        state.circling.store(0, Relaxed);
+        state.looping.store(0, Relaxed);
         seeded?;
 
-        // Whatever has not come home after this is lost.
+        // A frame that has not come back after this wait is lost.
         let out = || (seeds.len() as u64).saturating_sub(state.absorbed.load(Relaxed));
-        let _ = lab::wait_for("the frames", PATIENCE, || (out() == 0).then_some(()));
+        let _ = lab::wait_for("the frames", TIMEOUT, || (out() == 0).then_some(()));
         let wrong = state.wrong.load(Relaxed);
         ensure!(wrong == 0, "{wrong} frames came back wrong");
         ensure!(after > before, "no frame came back");
@@ -131,7 +132,8 @@ impl Tester {
 
 /// The number of buckets that hold this share of a histogram.
 fn percentile(counts: &[u64], share: f64) -> usize {
-    let (wanted, mut seen) = (counts.iter().sum::<u64>() as f64 * share, 0);
+    let wanted = counts.iter().sum::<u64>() as f64 * share;
+    let mut seen = 0;
     let before = counts.iter().take_while(|count| {
         seen += **count;
         (seen as f64) < wanted
@@ -157,7 +159,7 @@ mod tests {
         let routed = Head::ipv6(rig.macs.back, rig.macs.last, SOURCE, 63);
         let mut tester =
             Tester::new(&rig.tester, crate::rig::OUT, &rig.back, send, &routed).unwrap();
-        tester.aim(&[SOURCE]);
+        tester.set_destinations(&[SOURCE]);
         let error = tester.throughput(&[SMALLEST], Duration::from_millis(50)).unwrap_err();
         assert!(error.to_string().contains("came back wrong"), "{error}");
     }
@@ -178,7 +180,7 @@ mod tests {
             tester.out.send(&wrong).unwrap();
         }
         let counts = || (state.absorbed.load(Relaxed), state.wrong.load(Relaxed));
-        let _ = lab::wait_for("the frames", PATIENCE, || (counts() == (1, 2)).then_some(()));
+        let _ = lab::wait_for("the frames", TIMEOUT, || (counts() == (1, 2)).then_some(()));
         assert_eq!(counts(), (1, 2));
     }
 }

@@ -18,11 +18,11 @@ use wire::ethernet::HEADER_LEN;
 use crate::frames::{self, Head};
 use crate::programs::Attached;
 
-/// The search ends when it has the rate to within this share, or after this many trials.
+/// The binary search ends when it has the rate to within this share, or after `MAX_TRIALS`.
 const RESOLUTION: f64 = 0.01;
 const MAX_TRIALS: usize = 24;
 const BURST: u64 = 32;
-/// For frames that are still on their way when a trial ends.
+/// How long to wait for frames that are still in flight when a trial ends.
 const LINGER: Duration = Duration::from_millis(200);
 
 pub struct Options {
@@ -34,13 +34,13 @@ pub struct Options {
     pub destination: Ipv6Addr,
     pub size: usize,
     pub trial: Duration,
-    /// Frames a second. `None` starts as fast as the generator goes.
+    /// The first trial's rate in frames a second. `None` starts as fast as the generator can send.
     pub max_rate: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Trial {
-    /// Frames a second, as really sent.
+    /// The frames a second that were really sent.
     pub rate: f64,
     pub sent: u64,
     pub received: u64,
@@ -51,7 +51,7 @@ pub struct Trial {
 #[derive(Debug, Serialize)]
 pub struct Outcome {
     pub frame_size: usize,
-    /// Frames a second, in the fastest trial that lost none. 0 if every one did.
+    /// The frames a second of the fastest trial that lost none, or 0 if every trial lost frames.
     pub zero_loss_rate: f64,
     /// The first trial lost nothing, so the device may be faster than this.
     pub limited_by_generator: bool,
@@ -73,11 +73,13 @@ pub fn search(options: &Options, progress: impl Fn(&Trial) -> Result<()>) -> Res
         Ok((interface, mac))
     };
     ensure!(options.transmit != options.receive, "the two ports must differ");
-    let ((from, from_mac), (to, to_mac)) = (port(&options.transmit)?, port(&options.receive)?);
+    let (from, from_mac) = port(&options.transmit)?;
+    let (to, to_mac) = port(&options.receive)?;
     let head = Head::ipv6(options.next_hop.unwrap_or(to_mac), from_mac, options.source, 64);
     let counter = Attached::new("tester", &to.name)?;
     frames::describe(counter.state(), &head, &head, true);
-    // A driver sends with zero-copy only while it has a program. This one passes all to the kernel.
+    // A driver sends with zero-copy only while it has a program. This program passes every frame to
+    // the kernel.
     let _passive = Attached::new("tester", &from.name)?;
     lab::wait_for("carrier, after attaching XDP", Duration::from_secs(15), || {
         [&from, &to]
@@ -89,7 +91,7 @@ pub fn search(options: &Options, progress: impl Fn(&Trial) -> Result<()>) -> Res
     })?;
 
     // Learning frames (RFC 2544, 23): one from the receiver for bridges, and a few to make routers resolve it.
-    Generator::new(to.ifindex, frames::introduction(to_mac), false)?.send(
+    Generator::new(to.ifindex, frames::learning_frame(to_mac), false)?.send(
         1.0,
         Duration::from_secs(1) / 100,
         1,
@@ -153,14 +155,15 @@ impl Generator {
         let mut umem = Umem::new(2 * MAX_SHARE as usize)?;
         let mut socket = Xsk::open(umem.area(), ifindex, 0, 0, zero_copy)
             .context("cannot open an AF_XDP socket")?;
-        // With zero-copy, the queue receives into our buffers or not at all.
+        // With zero-copy, the queue can receive only into this socket's buffers.
         socket.refill(&mut umem, MAX_SHARE / 2);
         Ok(Self { socket, umem, frame })
     }
 
     /// Sends evenly for `time`, or until `limit` frames have gone. Returns how many did.
     fn send(&mut self, rate: f64, time: Duration, limit: u64) -> u64 {
-        let (started, mut sent) = (Instant::now(), 0);
+        let started = Instant::now();
+        let mut sent = 0;
         while sent < limit && started.elapsed() < time {
             let due = ((started.elapsed().as_secs_f64() * rate) as u64)
                 .saturating_add(1)

@@ -8,7 +8,7 @@
 #define DESTINATIONS 65536
 #define LATENCY_BUCKETS 16384
 #define LATENCY_STEP_NS 100
-/* Where an IPv6 packet has its destination. The 8 bytes after it seal it. */
+/* The offset of the IPv6 destination. The 8 bytes after the address are the XOR of its halves. */
 #define DESTINATION_AT 38
 /* In 16-bit words: the end of each Ethernet address, and where the IPv6 destination repeats it. */
 #define TO_TERMINAL 2
@@ -28,7 +28,7 @@ struct state {
 	u64 expect[HEAD_WORDS];
 	u64 mask[HEAD_WORDS];
 	u64 many_terminals;
-	u64 circling;
+	u64 looping;
 	u64 timing;
 	u64 sent_at;
 	u64 right;
@@ -83,7 +83,7 @@ int tester(struct xdp_md *ctx)
 		__sync_fetch_and_add(&state->wrong, 1);
 		return XDP_DROP;
 	}
-	if (!READ_ONCE(state->circling)) {
+	if (!READ_ONCE(state->looping)) {
 		__sync_fetch_and_add(&state->absorbed, 1);
 		return XDP_DROP;
 	}
@@ -113,7 +113,7 @@ int tester(struct xdp_md *ctx)
 	return bpf_redirect(state->egress, 0);
 }
 
-/* The ceiling for XDP: it does not even read the frame. */
+/* The upper bound for XDP: this program does not even read the frame. */
 SEC("xdp")
 int bare_redirect(struct xdp_md *ctx)
 {
@@ -122,7 +122,7 @@ int bare_redirect(struct xdp_md *ctx)
 	return state ? bpf_redirect(state->egress, 0) : XDP_DROP;
 }
 
-/* The ceiling for AF_XDP. */
+/* The upper bound for AF_XDP: every frame goes to the socket. */
 SEC("xdp")
 int to_socket(struct xdp_md *ctx)
 {

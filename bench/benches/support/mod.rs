@@ -7,7 +7,7 @@ use ipnet::Ipv6Net;
 use rbridge_bench::table;
 use wire::NodeId;
 
-/// The real one if `RBRIDGE_TEST_DATA` is set, and else a generated one. In order.
+/// The real table if `RBRIDGE_TEST_DATA` is set, or else a generated one. It is sorted.
 pub fn full_table() -> Vec<Ipv6Net> {
     let Some(path) = lab::test_data("routes/ipv6-table.txt.gz") else {
         return table::generate(table::FULL);
@@ -19,7 +19,8 @@ pub fn full_table() -> Vec<Ipv6Net> {
     prefixes
 }
 
-/// Neighbouring prefixes get different groups, out of 255, so that none merge.
+/// A FIB with these routes. Neighbouring prefixes get different groups, out of 255, so that none
+/// merge.
 pub fn loaded(prefixes: &[Ipv6Net]) -> Writer {
     let mut writer = Writer::on_heap(
         NodeId::new(1).unwrap(),

@@ -1,12 +1,12 @@
-//! The scenarios in which something happens to a mesh.
+//! The scenarios with a link failure, a moving terminal, a restart or an overload.
 
 use std::thread;
 
 use anyhow::Result;
 use lab::Signal;
 
-use super::{Bench, Entrant};
-use crate::outage::{Break, Triangle, Walk};
+use super::{Bench, Contender};
+use crate::outage::{LinkFailure, Roaming, Triangle};
 use crate::report::{Comparison, Series};
 use crate::restart::Row;
 use crate::saturation;
@@ -18,22 +18,24 @@ const SATURATION_TURNS: u32 = 240;
 
 impl Bench<'_> {
     pub(super) fn repair(&mut self) -> Result<()> {
-        let breaks = [
-            (Break::Carrier, "Longest gap: carrier is lost"),
-            (Break::BothWays, "Longest gap: a link falls silent both ways"),
-            (Break::OneWay, "Longest gap: a link falls silent one way"),
+        let failures = [
+            (LinkFailure::Carrier, "Longest gap: carrier is lost"),
+            (LinkFailure::BothWays, "Longest gap: a link falls silent both ways"),
+            (LinkFailure::OneWay, "Longest gap: a link falls silent one way"),
         ];
-        let (options, rounds) = (self.options, self.options.rounds);
+        let options = self.options;
+        let rounds = options.rounds;
         let mut peers = Vec::new();
         if !lab::has("nft") {
             self.report.skipped.push("repair: nftables is not installed".into());
             return Ok(());
         } else if lab::has(BABELD) {
-            // It takes many seconds and next to no CPU, so its trials run together.
+            // babeld takes many seconds and almost no CPU, so its trials run in parallel.
             (options.progress)("repair: babeld")?;
             peers = thread::scope(|scope| {
-                let trial = |kind: Break| scope.spawn(move || Triangle::new(None)?.measure(kind));
-                let trials: Vec<_> = breaks
+                let trial =
+                    |kind: LinkFailure| scope.spawn(move || Triangle::new(None)?.measure(kind));
+                let trials: Vec<_> = failures
                     .iter()
                     .flat_map(|(kind, _)| (0..self.fewer_rounds()).map(|_| trial(*kind)))
                     .collect();
@@ -46,13 +48,14 @@ impl Bench<'_> {
             self.report.skipped.push("babeld, which is not installed".into());
         }
         let mut peers = peers.chunks(self.fewer_rounds());
-        for (kind, title) in breaks {
-            let entrants = self.entrants(&[RBRIDGE], &[]);
-            let mut own: Vec<Series> = entrants.iter().map(|it| Series::new(&it.label())).collect();
+        for (kind, title) in failures {
+            let contenders = self.contenders(&[RBRIDGE], &[]);
+            let mut own: Vec<Series> =
+                contenders.iter().map(|it| Series::new(&it.label())).collect();
             for round in 1..=rounds {
                 (options.progress)(&format!("{title}: round {round} of {rounds}"))?;
-                for (entrant, series) in entrants.iter().zip(&mut own) {
-                    let (gap, lost) = Triangle::new(Some(entrant.product))?.measure(kind)?;
+                for (contender, series) in contenders.iter().zip(&mut own) {
+                    let (gap, lost) = Triangle::new(Some(contender.product))?.measure(kind)?;
                     series.add(gap, lost);
                 }
             }
@@ -81,30 +84,31 @@ impl Bench<'_> {
             "ms",
             names[0],
         );
-        let entrants = self.entrants(&names, &[]);
-        let mut walks = self.set_up(&entrants, |entrant| Walk::new(entrant.product))?;
-        self.interleave([comparison], &entrants, self.options.rounds, |index| {
-            let (entrant, walk) = &mut walks[index];
-            Ok(([walk.measure(entrant.name == names[1])?], 0))
+        let contenders = self.contenders(&names, &[]);
+        let mut networks = self.set_up(&contenders, |contender| Roaming::new(contender.product))?;
+        self.interleave([comparison], &contenders, self.options.rounds, |index| {
+            let (contender, network) = &mut networks[index];
+            Ok(([network.measure(contender.name == names[1])?], 0))
         })
     }
 
     pub(super) fn restart(&mut self) -> Result<()> {
         let names = ["after SIGKILL", "after SIGUSR2"];
-        let entrants = self.entrants(&names, &[]);
+        let contenders = self.contenders(&names, &[]);
         for (is_mesh, title) in [
             (true, "Longest gap: a transit node restarts"),
             (false, "Longest gap: a router restarts"),
         ] {
             // Each binary has one row, which takes both signals.
-            let binaries = self.entrants(&[RBRIDGE], &[]);
-            let mut rows = self.set_up(&binaries, |entrant| Row::new(entrant.product, is_mesh))?;
+            let binaries = self.contenders(&[RBRIDGE], &[]);
+            let mut rows =
+                self.set_up(&binaries, |contender| Row::new(contender.product, is_mesh))?;
             self.interleave(
                 [Comparison::new("restart", title, "ms", names[0])],
-                &entrants,
+                &contenders,
                 self.fewer_rounds(),
                 |index| {
-                    let Entrant { name, product, is_baseline } = entrants[index];
+                    let Contender { name, product, is_baseline } = contenders[index];
                     let signal = if name == names[0] { Signal::SIGKILL } else { Signal::SIGUSR2 };
                     let (gap, lost) = rows[usize::from(is_baseline)].1.measure(product, signal)?;
                     Ok(([gap], lost))

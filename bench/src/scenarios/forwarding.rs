@@ -9,7 +9,7 @@ use anyhow::{Result, ensure};
 use aya::programs::XdpMode;
 use ipnet::Ipv6Net;
 
-use super::{Bench, Contender, Entrant, entrants_of};
+use super::{Bench, Contender, LoopContender, Options, contenders_of};
 use crate::frames::{IMIX, SMALLEST};
 use crate::programs::DESTINATIONS;
 use crate::report::Comparison;
@@ -28,14 +28,14 @@ const UPDATES_PER_SECOND: u32 = 50_000;
 const UPDATE_BATCH: usize = 500;
 
 const ENGINES: [&str; 2] = [XDP, AF_XDP];
-/// The other routers, and then the ceilings, which do not route.
+/// The other routers, and then the bare forwarders, which do not route.
 const ROUTERS: [&str; 4] = [LINUX, KERNEL_FIB, BARE_XDP, BARE_AF_XDP];
 const ROUTING_PEERS: [&str; 2] = [LINUX, KERNEL_FIB];
 
 /// Builds one contender for the job that `nodes` and `routes` describe: a
 /// mesh if there are three nodes, else a router, or with no routes a transit node.
 fn build(
-    Entrant { name, product, .. }: Entrant<'_>,
+    Contender { name, product, .. }: Contender<'_>,
     nodes: usize,
     routes: &[Ipv6Net],
 ) -> Result<Loop> {
@@ -69,31 +69,31 @@ impl<'a> Bench<'a> {
         others: &[&'static str],
         nodes: usize,
         routes: &[Ipv6Net],
-    ) -> Result<Vec<Contender<'a>>> {
-        self.set_up(&self.entrants(own, others), |entrant| build(entrant, nodes, routes))
+    ) -> Result<Vec<LoopContender<'a>>> {
+        self.set_up(&self.contenders(own, others), |contender| build(contender, nodes, routes))
     }
 
     pub(super) fn transit(&mut self) -> Result<()> {
-        let contenders = self.build_all(&ENGINES, &[BARE_XDP, BARE_AF_XDP], 1, &[])?;
+        let loops = self.build_all(&ENGINES, &[BARE_XDP, BARE_AF_XDP], 1, &[])?;
         let comparison = Comparison::new("transit", "Label switching in transit", "Mpps", BARE_XDP);
-        self.throughput(comparison, &contenders, &[SMALLEST], self.options.rounds)
+        self.throughput(comparison, &loops, &[SMALLEST], self.options.rounds)
     }
 
     pub(super) fn mesh(&mut self) -> Result<()> {
-        let contenders = self.build_all(&ENGINES, &[VXLAN, KERNEL_FIB], 3, &[])?;
+        let loops = self.build_all(&ENGINES, &[VXLAN, KERNEL_FIB], 3, &[])?;
         let comparison =
             Comparison::new("mesh", "Three nodes end to end, on one core", "Mpps", VXLAN)
                 .with_peers(&[VXLAN, KERNEL_FIB]);
-        self.throughput(comparison, &contenders, &[SMALLEST], self.options.rounds)
+        self.throughput(comparison, &loops, &[SMALLEST], self.options.rounds)
     }
 
     pub(super) fn one_route(&mut self) -> Result<()> {
         let route = Ipv6Net::new_assert(Ipv6Addr::new(0xfd00, 1, 0, 0, 0, 0, 0, 0), 32);
-        let contenders = self.build_all(&ENGINES, &ROUTERS, 1, &[route])?;
+        let loops = self.build_all(&ENGINES, &ROUTERS, 1, &[route])?;
         if self.wants("one-route") {
             let comparison = Comparison::new("one-route", "IPv6, one route", "Mpps", LINUX)
                 .with_peers(&ROUTING_PEERS);
-            self.throughput(comparison, &contenders, &[SMALLEST], self.options.rounds)?;
+            self.throughput(comparison, &loops, &[SMALLEST], self.options.rounds)?;
         }
         let sizes: [(&str, &[usize]); 4] = [
             ("256 bytes", &[256]),
@@ -110,7 +110,7 @@ impl<'a> Bench<'a> {
             let ceilings = ROUTERS.len() - ROUTING_PEERS.len();
             self.throughput(
                 comparison,
-                &contenders[..contenders.len() - ceilings],
+                &loops[..loops.len() - ceilings],
                 sizes,
                 self.fewer_rounds(),
             )?;
@@ -125,19 +125,16 @@ impl<'a> Bench<'a> {
                     LINUX,
                 )
             });
-            self.interleave(
-                comparisons,
-                &entrants_of(&contenders),
-                self.fewer_rounds(),
-                |index| Ok((contenders[index].1.tester.latency(time)?, 0)),
-            )?;
+            self.interleave(comparisons, &contenders_of(&loops), self.fewer_rounds(), |index| {
+                Ok((loops[index].1.tester.latency(time)?, 0))
+            })?;
         }
         Ok(())
     }
 
     pub(super) fn full_table(&mut self) -> Result<()> {
         let routes = table::into_lab(&self.options.routes);
-        let contenders = match self.wants("full-table") {
+        let loops = match self.wants("full-table") {
             true => self.build_all(&ENGINES, &ROUTERS, 1, &routes)?,
             false => self.build_all(&[XDP], &[], 1, &routes)?,
         };
@@ -149,20 +146,18 @@ impl<'a> Bench<'a> {
                 LINUX,
             )
             .with_peers(&ROUTING_PEERS);
-            self.throughput(comparison, &contenders, &[SMALLEST], self.options.rounds)?;
+            self.throughput(comparison, &loops, &[SMALLEST], self.options.rounds)?;
         }
-        if self.wants("churn") { self.churn(&contenders, routes) } else { Ok(()) }
+        if self.wants("churn") { self.churn(&loops, routes) } else { Ok(()) }
     }
 
     /// Withdraws routes and announces them again. Their traffic takes a covering route in between.
-    fn churn(&mut self, contenders: &[Contender<'_>], mut routes: Vec<Ipv6Net>) -> Result<()> {
-        let (change, time) = (self.options.product.change_routes, self.options.time);
+    fn churn(&mut self, loops: &[LoopContender<'_>], mut routes: Vec<Ipv6Net>) -> Result<()> {
+        let Options { product, time, .. } = self.options;
+        let change = product.change_routes;
         // The binary under test comes first, and then the baseline binary.
-        let routers: Vec<&Loop> = contenders
-            .iter()
-            .filter(|(entrant, _)| entrant.name == XDP)
-            .map(|(_, it)| it)
-            .collect();
+        let routers: Vec<&Loop> =
+            loops.iter().filter(|(contender, _)| contender.name == XDP).map(|(_, it)| it).collect();
         let cover = Ipv6Net::new_assert(SOURCE, 8).trunc();
         routes.retain(|prefix| *prefix != cover);
         ensure!(!routes.is_empty(), "there are no routes to change");
@@ -174,22 +169,23 @@ impl<'a> Bench<'a> {
         let (mut updates, mut spent) = (0, Duration::ZERO);
 
         let names = ["no updates", "50,000 updates a second"];
-        let entrants = self.entrants(&names, &[]);
+        let contenders = self.contenders(&names, &[]);
         let comparison = Comparison::new(
             "churn",
             "IPv6, full table, XDP engine, during route changes",
             "Mpps",
             names[0],
         );
-        self.interleave([comparison], &entrants, self.options.rounds, |index| {
-            let Entrant { name, is_baseline, .. } = entrants[index];
+        self.interleave([comparison], &contenders, self.options.rounds, |index| {
+            let Contender { name, is_baseline, .. } = contenders[index];
             let router = routers[usize::from(is_baseline)];
             let socket = Product::socket(&router.rig, 0);
             let stop = AtomicBool::new(name == names[0]);
             thread::scope(|scope| {
                 let updater = scope.spawn(|| -> Result<()> {
                     pin(0, Cpus::find()?.tester)?;
-                    let (started, mut done) = (Instant::now(), 0);
+                    let started = Instant::now();
+                    let mut done = 0;
                     for (batch, gateway) in
                         batches.by_ref().take_while(|_| !stop.load(Ordering::Relaxed))
                     {
@@ -207,7 +203,7 @@ impl<'a> Bench<'a> {
                     }
                     Ok(())
                 });
-                let run = router.tester.throughput(&[SMALLEST], time);
+                let run = router.tester.throughput(&[SMALLEST], *time);
                 stop.store(true, Ordering::Relaxed);
                 updater.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
                 run.map(|run| ([run.mpps], run.lost))

@@ -4,7 +4,7 @@ use anyhow::Result;
 use aya::programs::XdpMode;
 
 use super::forwarding::{KERNEL_FIB, VXLAN};
-use super::{Bench, Entrant};
+use super::{Bench, Contender};
 use crate::frames::{FULL_SIZE, SMALLEST};
 use crate::report::Comparison;
 use crate::rig::{DESTINATION, Loop, Rig};
@@ -22,8 +22,6 @@ pub(super) enum Case {
 }
 
 impl Case {
-    pub const ALL: [Self; 3] = [Self::FullSize, Self::NoRedirect, Self::ManyTerminals];
-
     pub fn scenario(self) -> &'static str {
         match self {
             Self::FullSize => "mesh-full-size",
@@ -40,8 +38,8 @@ impl Case {
         }
     }
 
-    fn build(self, Entrant { name, product, .. }: Entrant<'_>) -> Result<Loop> {
-        // VXLAN is given room for its header. rbridge has to make its own.
+    fn build(self, Contender { name, product, .. }: Contender<'_>) -> Result<Loop> {
+        // VXLAN gets an MTU with room for its header. rbridge has to raise the MTU itself.
         let mut rig = Rig::new(3, if name == VXLAN { 1600 } else { 1500 })?;
         match name {
             // A veth whose peer has an XDP program takes redirects, so rbridge is told not to use them.
@@ -57,7 +55,7 @@ impl Case {
             return rig.close(heads, &[DESTINATION]);
         }
         if is_bridged {
-            terminals::introduce(&rig, |node| match name {
+            terminals::send_learning_frames(&rig, |node| match name {
                 RBRIDGE => product.terminals(&rig, node),
                 _ => rig.nodes[node].run("bridge fdb show br bridge0"),
             })?;
@@ -71,10 +69,10 @@ impl Case {
 impl Bench<'_> {
     pub(super) fn plain_mesh(&mut self, case: Case) -> Result<()> {
         let peers = [VXLAN, if case == Case::NoRedirect { GENERIC_KERNEL_FIB } else { KERNEL_FIB }];
-        let contenders = self.set_up(&self.entrants(&[RBRIDGE], &peers), |it| case.build(it))?;
+        let loops = self.set_up(&self.contenders(&[RBRIDGE], &peers), |it| case.build(it))?;
         let comparison =
             Comparison::new(case.scenario(), case.title(), "Mpps", VXLAN).with_peers(&peers);
         let size = if case == Case::FullSize { FULL_SIZE } else { SMALLEST };
-        self.throughput(comparison, &contenders, &[size], self.options.rounds)
+        self.throughput(comparison, &loops, &[size], self.options.rounds)
     }
 }

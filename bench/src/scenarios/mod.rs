@@ -15,6 +15,8 @@ use ipnet::Ipv6Net;
 use crate::Product;
 use crate::report::{BASELINE_BINARY, Comparison, Report, Series};
 use crate::rig::Loop;
+use mesh::Case;
+use tcp::Links;
 
 pub const SCENARIOS: [&str; 19] = [
     "transit",
@@ -42,42 +44,47 @@ pub struct Options<'a> {
     pub product: Product,
     /// Another binary, which takes a turn after each turn of `product`, in the same set-up.
     pub baseline: Option<Product>,
-    /// Some of [`SCENARIOS`].
+    /// The scenarios to run, out of [`SCENARIOS`].
     pub scenarios: Vec<String>,
-    /// The full table, where it really is. It is moved under fd00::/8.
+    /// The full table, with its real prefixes. The scenarios move it under fd00::/8.
     pub routes: Vec<Ipv6Net>,
     pub rounds: usize,
-    /// Of each contender's turn in a round.
+    /// The length of each contender's turn in a round.
     pub time: Duration,
-    /// Told what is going on, between steps. An error from it ends the run.
+    /// A callback that gets a progress message between steps. If it returns an error, the run ends.
     pub progress: &'a dyn Fn(&str) -> Result<()>,
 }
 
 /// A contender that is not yet set up.
 #[derive(Clone, Copy)]
-struct Entrant<'a> {
-    /// Names the set-up. The baseline binary shares it with the binary under test.
+struct Contender<'a> {
+    /// The name of the set-up, which the baseline binary shares with the binary under test.
     name: &'static str,
     /// The binary to run, if the set-up has one.
     product: &'a Product,
     is_baseline: bool,
 }
 
-impl Entrant<'_> {
-    /// Its name in the report.
+impl Contender<'_> {
+    /// The contender's name in the report.
     fn label(&self) -> String {
         format!("{}{}", self.name, if self.is_baseline { BASELINE_BINARY } else { "" })
     }
 }
 
-type Contender<'a> = (Entrant<'a>, Loop);
+/// A contender with its closed loop.
+type LoopContender<'a> = (Contender<'a>, Loop);
 
-/// The report has whatever was finished, even if a later scenario failed or was interrupted.
+/// Runs the scenarios. The report has all finished results, even if a later scenario failed or was
+/// interrupted.
 pub fn run(options: &Options<'_>) -> (Report, Result<()>) {
     let mut bench = Bench { options, report: Report::new(options) };
     let outcome = bench.run();
     (bench.report, outcome)
 }
+
+/// Some scenarios, and the function that runs them.
+type Step<'s, 'a> = (&'s [&'static str], fn(&mut Bench<'a>) -> Result<()>);
 
 struct Bench<'a> {
     options: &'a Options<'a>,
@@ -86,49 +93,29 @@ struct Bench<'a> {
 
 impl<'a> Bench<'a> {
     fn run(&mut self) -> Result<()> {
-        if self.wants("transit") {
-            self.transit()?;
-        }
-        if self.wants("mesh") {
-            self.mesh()?;
-        }
-        for case in mesh::Case::ALL {
-            if self.wants(case.scenario()) {
-                self.plain_mesh(case)?;
+        let steps: [Step<'_, 'a>; _] = [
+            (&["transit"], Self::transit),
+            (&["mesh"], Self::mesh),
+            (&[Case::FullSize.scenario()], |it| it.plain_mesh(Case::FullSize)),
+            (&[Case::NoRedirect.scenario()], |it| it.plain_mesh(Case::NoRedirect)),
+            (&[Case::ManyTerminals.scenario()], |it| it.plain_mesh(Case::ManyTerminals)),
+            (&["one-route", "sizes", "latency"], Self::one_route),
+            (&["tcp"], Self::tcp),
+            (&[Links::Direct.scenario()], |it| it.tcp_over_cables(Links::Direct)),
+            (&[Links::ThroughSwitch.scenario()], |it| it.tcp_over_cables(Links::ThroughSwitch)),
+            (&["multicast"], Self::multicast),
+            (&["repair"], Self::repair),
+            (&["roaming"], Self::roaming),
+            (&["restart"], Self::restart),
+            (&["saturation"], Self::saturation),
+            // These come last, or the kernel would free the full table during other scenarios.
+            (&["full-table", "churn"], Self::full_table),
+            (&["ospf"], Self::ospf),
+        ];
+        for (scenarios, step) in steps {
+            if scenarios.iter().any(|name| self.wants(name)) {
+                step(self)?;
             }
-        }
-        if ["one-route", "sizes", "latency"].iter().any(|name| self.wants(name)) {
-            self.one_route()?;
-        }
-        if self.wants("tcp") {
-            self.tcp()?;
-        }
-        for links in tcp::Links::ALL {
-            if self.wants(links.scenario()) {
-                self.tcp_over_cables(links)?;
-            }
-        }
-        if self.wants("multicast") {
-            self.multicast()?;
-        }
-        if self.wants("repair") {
-            self.repair()?;
-        }
-        if self.wants("roaming") {
-            self.roaming()?;
-        }
-        if self.wants("restart") {
-            self.restart()?;
-        }
-        if self.wants("saturation") {
-            self.saturation()?;
-        }
-        // Last, as the kernel is slow to free a full table, and would do it during other scenarios.
-        if self.wants("full-table") || self.wants("churn") {
-            self.full_table()?;
-        }
-        if self.wants("ospf") {
-            self.ospf()?;
         }
         Ok(())
     }
@@ -138,28 +125,29 @@ impl<'a> Bench<'a> {
     }
 
     /// The set-ups of rbridge, each followed by the baseline binary's, and then the other contenders.
-    fn entrants(&self, own: &[&'static str], others: &[&'static str]) -> Vec<Entrant<'a>> {
+    fn contenders(&self, own: &[&'static str], others: &[&'static str]) -> Vec<Contender<'a>> {
         let Options { product, baseline, .. } = self.options;
-        let entrant = |name: &&'static str| Entrant { name, product, is_baseline: false };
+        let contender = |name: &&'static str| Contender { name, product, is_baseline: false };
         let own = own.iter().flat_map(|name| {
-            let twin = baseline.iter().map(|product| Entrant { name, product, is_baseline: true });
-            [entrant(name)].into_iter().chain(twin)
+            let baselines =
+                baseline.iter().map(|product| Contender { name, product, is_baseline: true });
+            [contender(name)].into_iter().chain(baselines)
         });
-        own.chain(others.iter().map(entrant)).collect()
+        own.chain(others.iter().map(contender)).collect()
     }
 
-    /// Calls `build` for each entrant, and names the entrant in an error.
+    /// Calls `build` for each contender, and names the contender in an error.
     fn set_up<T>(
         &self,
-        entrants: &[Entrant<'a>],
-        build: impl Fn(Entrant<'a>) -> Result<T>,
-    ) -> Result<Vec<(Entrant<'a>, T)>> {
-        let one = |entrant: &Entrant<'a>| {
-            let label = entrant.label();
+        contenders: &[Contender<'a>],
+        build: impl Fn(Contender<'a>) -> Result<T>,
+    ) -> Result<Vec<(Contender<'a>, T)>> {
+        let one = |contender: &Contender<'a>| {
+            let label = contender.label();
             (self.options.progress)(&format!("setting up {label}"))?;
-            Ok((*entrant, build(*entrant).with_context(|| format!("cannot set up {label}"))?))
+            Ok((*contender, build(*contender).with_context(|| format!("cannot set up {label}"))?))
         };
-        entrants.iter().map(one).collect()
+        contenders.iter().map(one).collect()
     }
 
     /// Gives each contender a turn in every round. `measure` returns a value for each
@@ -167,11 +155,11 @@ impl<'a> Bench<'a> {
     fn interleave<const N: usize>(
         &mut self,
         mut comparisons: [Comparison; N],
-        entrants: &[Entrant<'_>],
+        contenders: &[Contender<'_>],
         rounds: usize,
         mut measure: impl FnMut(usize) -> Result<([f64; N], u64)>,
     ) -> Result<()> {
-        let names: Vec<String> = entrants.iter().map(Entrant::label).collect();
+        let names: Vec<String> = contenders.iter().map(Contender::label).collect();
         comparisons
             .iter_mut()
             .for_each(|it| it.results = names.iter().map(|name| Series::new(name)).collect());
@@ -196,22 +184,22 @@ impl<'a> Bench<'a> {
     fn throughput(
         &mut self,
         comparison: Comparison,
-        contenders: &[Contender<'_>],
+        built: &[LoopContender<'_>],
         sizes: &[usize],
         rounds: usize,
     ) -> Result<()> {
         let time = self.options.time;
-        self.interleave([comparison], &entrants_of(contenders), rounds, |index| {
-            contenders[index].1.tester.throughput(sizes, time).map(|run| ([run.mpps], run.lost))
+        self.interleave([comparison], &contenders_of(built), rounds, |index| {
+            built[index].1.tester.throughput(sizes, time).map(|run| ([run.mpps], run.lost))
         })
     }
 
-    /// For the scenarios that have many parts or long turns.
+    /// The number of rounds for the scenarios that have many parts or long turns.
     fn fewer_rounds(&self) -> usize {
         self.options.rounds.div_ceil(3)
     }
 }
 
-fn entrants_of<'a, T>(contenders: &[(Entrant<'a>, T)]) -> Vec<Entrant<'a>> {
-    contenders.iter().map(|(entrant, _)| *entrant).collect()
+fn contenders_of<'a, T>(built: &[(Contender<'a>, T)]) -> Vec<Contender<'a>> {
+    built.iter().map(|(contender, _)| *contender).collect()
 }

@@ -6,7 +6,7 @@ use std::net::Ipv6Addr;
 use anyhow::{Context, Result, ensure};
 use wire::Mac;
 
-use super::{Bench, Entrant};
+use super::{Bench, Contender};
 use crate::frames::{Head, SMALLEST};
 use crate::report::Comparison;
 use crate::rig::{EAST, Loop, Rig, SOURCE};
@@ -21,11 +21,11 @@ impl Bench<'_> {
     pub(super) fn multicast(&mut self) -> Result<()> {
         let many = ["rbridge, one group", "rbridge, 10,000 groups"];
         let against_linux =
-            [1, 4, 8].map(|ports| (ports, self.entrants(&[RBRIDGE], &[BRIDGE]), BRIDGE));
-        let against_itself = [1, 4].map(|ports| (ports, self.entrants(&many, &[]), many[0]));
-        for (ports, entrants, baseline) in against_linux.into_iter().chain(against_itself) {
-            let contenders = self.set_up(&entrants, |entrant| {
-                fan_out(entrant, ports, if entrant.name == many[1] { MANY } else { 1 })
+            [1, 4, 8].map(|ports| (ports, self.contenders(&[RBRIDGE], &[BRIDGE]), BRIDGE));
+        let against_itself = [1, 4].map(|ports| (ports, self.contenders(&many, &[]), many[0]));
+        for (ports, contenders, baseline) in against_linux.into_iter().chain(against_itself) {
+            let loops = self.set_up(&contenders, |contender| {
+                fan_out(contender, ports, if contender.name == many[1] { MANY } else { 1 })
             })?;
             let title = format!(
                 "Multicast to {ports} port{}, frames in",
@@ -33,12 +33,12 @@ impl Bench<'_> {
             );
             self.throughput(
                 Comparison::new("multicast", &title, "Mpps", baseline),
-                &contenders,
+                &loops,
                 &[SMALLEST],
                 self.options.rounds,
             )?;
-            contenders.iter().try_for_each(|(entrant, it)| {
-                check_copies(&it.rig, ports).context(entrant.label())
+            loops.iter().try_for_each(|(contender, it)| {
+                check_copies(&it.rig, ports).context(contender.label())
             })?;
         }
         Ok(())
@@ -46,7 +46,7 @@ impl Bench<'_> {
 }
 
 /// The copy on `EAST` closes the loop. The others end at the tester's kernel, which counts them.
-fn fan_out(entrant: Entrant<'_>, ports: usize, groups: usize) -> Result<Loop> {
+fn fan_out(contender: Contender<'_>, ports: usize, groups: usize) -> Result<Loop> {
     let mut rig = Rig::new(1, 1500)?;
     let listening: Vec<String> = sinks(ports).chain([EAST.into()]).collect();
     rig.tester.sysctl("ipv6/conf/default/disable_ipv6", "1")?;
@@ -56,12 +56,12 @@ fn fan_out(entrant: Entrant<'_>, ports: usize, groups: usize) -> Result<Loop> {
     let groups: Vec<Ipv6Addr> = (1..=groups as u128)
         .map(|number| Ipv6Addr::from_bits(0xff05 << 112 | 1 << 32 | number))
         .collect();
-    if entrant.name == BRIDGE {
+    if contender.name == BRIDGE {
         snooping_bridge(&rig, &listening, &groups)?;
     } else {
-        entrant.product.fan_out(&mut rig, &listening, IDLE, &groups)?;
+        contender.product.fan_out(&mut rig, &listening, IDLE, &groups)?;
     }
-    // Both go by the IPv6 address, so one Ethernet address does for all groups.
+    // Both contenders forward by the IPv6 address, so one Ethernet address serves all groups.
     let head = Head::ipv6(Mac::of_group(groups[0]), rig.macs.out, SOURCE, 64);
     rig.close([head.clone(), head], &groups)
 }
@@ -71,7 +71,8 @@ fn sinks(ports: usize) -> impl Iterator<Item = String> {
 }
 
 fn snooping_bridge(rig: &Rig, listening: &[String], groups: &[Ipv6Addr]) -> Result<()> {
-    let (node, file) = (&rig.nodes[0], rig.lab.folder().join("groups"));
+    let node = &rig.nodes[0];
+    let file = rig.lab.folder().join("groups");
     // A kernel without bridge netfilter has no such setting, and none of its cost.
     let _ = node.sysctl("bridge/bridge-nf-call-ip6tables", "0");
     node.ip("link add bridge0 type bridge mcast_snooping 1 mcast_hash_max 65536 mcast_query_response_interval 1")?;
@@ -81,7 +82,7 @@ fn snooping_bridge(rig: &Rig, listening: &[String], groups: &[Ipv6Addr]) -> Resu
     }
     node.ip("link set bridge0 up")?;
     node.ip("address add fe80::1/64 dev bridge0 nodad")?;
-    // It snoops only where there is a querier.
+    // The bridge snoops only if there is a querier.
     node.ip("link set bridge0 type bridge mcast_querier 1")?;
     let entries = listening.iter().flat_map(|port| {
         groups
@@ -92,7 +93,7 @@ fn snooping_bridge(rig: &Rig, listening: &[String], groups: &[Ipv6Addr]) -> Resu
     node.run(&format!("bridge -batch {}", file.display())).map(drop)
 }
 
-/// Every listener must have had nearly all that the loop had, and the idle port next to nothing.
+/// Checks that every listener got nearly all of the loop's frames, and the idle port almost none.
 fn check_copies(rig: &Rig, ports: usize) -> Result<()> {
     let table = rig.tester.run("cat /proc/net/dev")?;
     let received = |port: &str| -> Result<u64> {
@@ -103,13 +104,13 @@ fn check_copies(rig: &Rig, ports: usize) -> Result<()> {
             .context("cannot read a port's counters")?
             .parse()?)
     };
-    let (circled, stray) = (received(&rig.back)?, received(IDLE)?);
+    let (looped, stray) = (received(&rig.back)?, received(IDLE)?);
     ensure!(stray < 100, "{stray} frames went to a port with no listener");
     sinks(ports).try_for_each(|port| {
         let copies = received(&port)?;
         ensure!(
-            copies + circled / 100 + 100 >= circled,
-            "{port} got only {copies} of {circled} frames"
+            copies + looped / 100 + 100 >= looped,
+            "{port} got only {copies} of {looped} frames"
         );
         Ok(())
     })

@@ -1,7 +1,7 @@
-//! How soon a router forwards by a flood of external routes, and in how much memory.
+//! How soon a router forwards by a burst of external routes, and in how much memory.
 //!
-//! A sender is cabled to the router under test, and that to BIRD, whose host owns every
-//! destination. Once the two are adjacent and at rest, BIRD is told to originate the routes.
+//! A sender is cabled to the router under test, and that router to BIRD, whose host owns every
+//! destination. Once the routers are adjacent and idle, BIRD is told to originate the routes.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -22,17 +22,18 @@ const BIRD: &str = "BIRD";
 const FRR: &str = "FRR";
 
 const ROUTES: usize = 50_000;
-const PATIENCE: Duration = Duration::from_secs(60);
-/// A router whose socket overflows gets the rest by BIRD's retransmissions, which can take many minutes.
+const TIMEOUT: Duration = Duration::from_secs(60);
+/// The longest trial. A router whose socket overflows gets the rest by BIRD's retransmissions,
+/// which can take many minutes.
 const CUT_OFF: Duration = Duration::from_secs(15);
-/// Between two probes of a route that is not there yet.
+/// The pause between two probes of a route that is not installed yet.
 const PAUSE: Duration = Duration::from_millis(2);
-/// BIRD originates a route to this from the start.
+/// BIRD originates a route to this address from the start.
 const MARKER: Ipv6Addr = Ipv6Addr::new(0xfd00, 2, 0, 0, 0, 0, 0, 1);
 
 impl Bench<'_> {
     pub(super) fn ospf(&mut self) -> Result<()> {
-        // None of them is inside another, so each destination needs its own route.
+        // No /48 is inside another, so each destination needs its own route.
         let mut routes = self.options.routes.clone();
         routes.retain(|it| it.prefix_len() == 48);
         let mut routes = table::into_lab(&routes);
@@ -55,11 +56,12 @@ impl Bench<'_> {
             Comparison::new("ospf", &title("until all forward"), "ms", BIRD),
             Comparison::new("ospf", &title("peak memory"), "MB", names[names.len() - 1]),
         ];
-        let (entrants, mut cut_off) = (self.entrants(&[RBRIDGE], &names), BTreeSet::new());
-        self.interleave(comparisons, &entrants, self.fewer_rounds(), |index| {
-            let entrant = entrants[index];
-            let (time, megabytes, dropped) = trial(entrant.product, entrant.name, &routes)?;
-            cut_off.extend(time.is_none().then(|| entrant.label()));
+        let contenders = self.contenders(&[RBRIDGE], &names);
+        let mut cut_off = BTreeSet::new();
+        self.interleave(comparisons, &contenders, self.fewer_rounds(), |index| {
+            let contender = contenders[index];
+            let (time, megabytes, dropped) = trial(contender.product, contender.name, &routes)?;
+            cut_off.extend(time.is_none().then(|| contender.label()));
             Ok(([time.unwrap_or(CUT_OFF).as_secs_f64() * 1e3, megabytes], dropped))
         })?;
         self.report.skipped.extend(cut_off.iter().map(|name| {
@@ -84,7 +86,8 @@ fn bird_config(id: u8, protocols: &str, export: &str) -> String {
 }
 
 impl Router {
-    /// With its defaults, but for what it takes to meet the origin soon and never lose it.
+    /// Starts a router with its defaults, except for a short Hello interval and a long dead
+    /// interval.
     fn start(product: &Product, name: &str, lab: &Lab, host: &Host) -> Result<Self> {
         Ok(match name {
             RBRIDGE => {
@@ -108,7 +111,8 @@ impl Router {
         })
     }
 
-    /// The most that its processes have had resident, and their BPF maps, each page once.
+    /// The peak resident memory of the router's processes plus their BPF maps, counting each page
+    /// once.
     fn megabytes(&self) -> Result<f64> {
         let processes = match self {
             Self::Rbridge(process) | Self::Bird(Bird { process, .. }) => {
@@ -148,8 +152,9 @@ fn trial(
     let router = Router::start(product, name, &lab, &host)?;
     let bird = Bird::start(&lab, &origin, &bird_config(2, &protocols, "all"))?;
     let prober = Prober::new(&sender, &origin)?;
-    lab::wait_for("the first route", PATIENCE, || prober.forwards(MARKER).ok())?;
-    // For the routers' throttles to rest, and to begin anywhere between BIRD's ticks of a second.
+    lab::wait_for("the first route", TIMEOUT, || prober.forwards(MARKER).ok())?;
+    // Let the routers' throttles expire, and start at a random point between BIRD's one-second
+    // ticks.
     thread::sleep(Duration::from_millis(fastrand::u64(1000..2000)));
 
     let mut destinations =
@@ -160,8 +165,9 @@ fn trial(
         scope.spawn(|| bird.ask("enable flood"));
         prober.last_to_forward(&destinations, started + CUT_OFF)
     });
-    // The kernel's table counts for nobody, so rbridge must have filled it too.
-    lab::wait_for("the kernel's table", PATIENCE, || {
+    // The kernel's table counts in no router's memory, so rbridge must fill it too, for a fair
+    // comparison.
+    lab::wait_for("the kernel's table", TIMEOUT, || {
         thread::sleep(Duration::from_millis(100));
         (done.is_none() || kernel_routes(&host).ok()? > routes.len()).then_some(())
     })?;
@@ -189,13 +195,15 @@ impl Prober {
         Ok(Self { port: to.local_addr()?.port(), from, to })
     }
 
-    /// A datagram for the marker follows, so that a slow one is not taken for lost.
+    /// Whether the router forwards to `destination`. A datagram to `MARKER` follows the probe, so
+    /// that a slow probe is not counted as lost.
     fn forwards(&self, destination: Ipv6Addr) -> Result<bool> {
         let number = fastrand::u64(..) << 1;
         for (to, number) in [(destination, number), (MARKER, number + 1)] {
             self.from.send_to(&number.to_be_bytes(), (to, self.port))?;
         }
-        let (mut bytes, mut arrived) = ([0; 8], false);
+        let mut bytes = [0; 8];
+        let mut arrived = false;
         while u64::from_be_bytes(bytes) != number + 1 {
             self.to.recv(&mut bytes)?;
             arrived |= u64::from_be_bytes(bytes) == number;
@@ -203,8 +211,8 @@ impl Prober {
         Ok(arrived)
     }
 
-    /// Tries each until it is forwarded. Returns when the last of those that had to be waited
-    /// for was, so the time that it takes to try all the rest does not count.
+    /// Probes each destination until it is forwarded. Returns the time at which the last delayed
+    /// destination was first forwarded, so the time spent probing the rest does not count.
     fn last_to_forward(&self, destinations: &[Ipv6Addr], deadline: Instant) -> Option<Instant> {
         let mut last = None;
         for &destination in destinations {

@@ -4,7 +4,7 @@ use anyhow::Result;
 use aya::programs::XdpMode;
 
 use super::forwarding::{KERNEL_FIB, VXLAN};
-use super::{Bench, Entrant, entrants_of};
+use super::{Bench, Contender, contenders_of};
 use crate::report::Comparison;
 use crate::rig::Rig;
 use crate::tcp::Tcp;
@@ -24,8 +24,6 @@ pub(super) enum Links {
 }
 
 impl Links {
-    pub const ALL: [Self; 2] = [Self::Direct, Self::ThroughSwitch];
-
     pub fn scenario(self) -> &'static str {
         match self {
             Self::Direct => "tcp-cable",
@@ -47,7 +45,7 @@ impl Links {
         Comparison::new(self.scenario(), title, "Gbit/s", VXLAN).with_note(note)
     }
 
-    fn build(self, Entrant { name, product, .. }: Entrant<'_>) -> Result<Tcp> {
+    fn build(self, Contender { name, product, .. }: Contender<'_>) -> Result<Tcp> {
         let has_room = name == VXLAN && self == Self::Direct;
         let mut rig = Rig::new(3, if has_room { 1600 } else { 1500 })?;
         if self == Self::ThroughSwitch {
@@ -79,12 +77,12 @@ impl Bench<'_> {
             return Ok(());
         }
         let own = ["rbridge, core MTU 1600", "rbridge, core MTU 1500 (fragments)"];
-        let paths = self.set_up(&self.entrants(&own, &[VXLAN]), |entrant| {
-            let mut rig = Rig::new(3, if entrant.name == own[1] { 1500 } else { 1600 })?;
-            match entrant.name {
+        let paths = self.set_up(&self.contenders(&own, &[VXLAN]), |contender| {
+            let mut rig = Rig::new(3, if contender.name == own[1] { 1500 } else { 1600 })?;
+            match contender.name {
                 VXLAN => peers::vxlan(&rig, 1500)?,
-                name if name == own[1] => entrant.product.fragmenting_mesh(&mut rig)?,
-                _ => entrant.product.mesh(&mut rig, "xdp", false)?,
+                name if name == own[1] => contender.product.fragmenting_mesh(&mut rig)?,
+                _ => contender.product.mesh(&mut rig, "xdp", false)?,
             }
             Tcp::new(rig)
         })?;
@@ -97,7 +95,7 @@ impl Bench<'_> {
         .with_note(
             "Offloads are on: Linux passes 64 KB packets from veth to veth, which no cable can.",
         );
-        self.interleave([comparison], &entrants_of(&paths), self.fewer_rounds(), |index| {
+        self.interleave([comparison], &contenders_of(&paths), self.fewer_rounds(), |index| {
             Ok(([paths[index].1.measure()?], 0))
         })
     }
@@ -107,9 +105,9 @@ impl Bench<'_> {
             return Ok(());
         }
         let peers = [VXLAN, KERNEL_FIB];
-        let paths = self.set_up(&self.entrants(&[RBRIDGE], &peers), |it| links.build(it))?;
+        let paths = self.set_up(&self.contenders(&[RBRIDGE], &peers), |it| links.build(it))?;
         let comparison = links.comparison().with_peers(&peers);
-        self.interleave([comparison], &entrants_of(&paths), self.options.rounds, |index| {
+        self.interleave([comparison], &contenders_of(&paths), self.options.rounds, |index| {
             let tcp = &paths[index].1;
             let rate = tcp.measure()?;
             cables::check_single_frames(&tcp.rig)?;
