@@ -35,8 +35,6 @@ macro_rules! named {
 
 fn constants() -> String {
     let mut values: Vec<(String, u64)> = vec![
-        ("HASH_MULTIPLIER".into(), layout::HASH_MULTIPLIER),
-        ("TERMINAL_IN_USE".into(), layout::TERMINAL_IN_USE),
         ("LOCATION_LOCAL".into(), layout::LOCATION_LOCAL.into()),
         ("TRIE_POINTER".into(), layout::TRIE_POINTER.into()),
         ("TRIE_GUARD".into(), layout::TRIE_GUARD.into()),
@@ -62,12 +60,12 @@ fn constants() -> String {
             TRIE_FIRST_LINES, NODE_PART, NODE_ENTRIES, GUARD_MASK, GUARD_HIT, GUARD_MISS, GUARD_LEN)
         .into_iter()
         .chain(named!("", limits: MAX_QUEUES, MAX_XSK_FRAME))
-        .chain(Stage::ALL.map(|it| (format!("STAGE_{}", it.name()), it as usize)))
+        .chain(Stage::ALL.iter().map(|it| (format!("STAGE_{}", it.name()), it.number().into())))
         .chain(Counter::ALL.iter().map(|it| (format!("COUNT_{}", it.name()), it.slot())))
         .chain(DropReason::ALL.iter().map(|it| (format!("DROP_{}", it.name()), it.slot())));
     values.extend(sizes.map(|(name, value)| (name, value as u64)));
     values.extend(named!("", layout: ADJACENCY_BLACKHOLE, ADJACENCY_LOCAL, ADJACENCY_ON_LINK,
-        ADJACENCY_NEIGHBOR, STREAM_IN_USE, ROUTED_DOMAIN));
+        ADJACENCY_NEIGHBOR, STREAM_IN_USE, ROUTED_DOMAIN, HASH_MULTIPLIER, TERMINAL_IN_USE));
     let flags = named!("PORT_", PortFlags:
         CORE, ACCESS, ROUTED, UP, VIRTUAL, SHORTCUTS, REDIRECT, REDIRECT_LARGE, OFFLOADED,
         ECHO, GUARDED, UNTRUSTED, TC_INGRESS, CLAMP_MSS, ECHO_TO_PEER);

@@ -1,5 +1,4 @@
-//! The overflow array, which holds the trie beyond its first lines. It is created when they are
-//! full.
+//! The overflow array, which holds the rest of the trie once its first lines are full.
 //!
 //! The kernel allocates all of an array at once, so one array for a million routes would cost every
 //! router 128 MB.

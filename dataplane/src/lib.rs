@@ -287,8 +287,7 @@ impl Dataplane {
         }
     }
 
-    /// Chooses an open port's path. `failure` says why redirects to the port have failed, if they
-    /// have.
+    /// Chooses an open port's path. `failure` is why redirects to the port failed, if they did.
     pub fn path(
         &self,
         id: PortId,

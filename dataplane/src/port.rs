@@ -27,8 +27,7 @@ pub struct Settings {
     pub role: Role,
     /// Use zero-copy if the driver has it. With `None`, only the `af-xdp` engine uses zero-copy.
     pub zero_copy: Option<bool>,
-    /// Whether the port takes XDP redirects, whatever the kernel says. A shaper or a radio
-    /// overrides this.
+    /// Whether the port takes XDP redirects. This overrides the kernel, but not a shaper or radio.
     pub redirect: Option<bool>,
     /// The port is routed, on a node that routes multicast.
     pub multicast: bool,

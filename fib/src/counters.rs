@@ -1,25 +1,7 @@
 //! What is counted, under the same names in both engines.
 
-/// Declares an enum with a list of its variants and their names.
-macro_rules! named {
-    ($(#[$doc:meta])* $name:ident { $($(#[$about:meta])* $variant:ident = $text:literal,)* }) => {
-        $(#[$doc])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub enum $name { $($(#[$about])* $variant,)* }
-
-        impl $name {
-            pub const ALL: &[Self] = &[$(Self::$variant,)*];
-
-            pub fn name(self) -> &'static str {
-                match self { $(Self::$variant => $text,)* }
-            }
-        }
-    };
-}
-
 named! {
-    /// A frame counter. The `Tx` counters count at the egress port, and all others at the ingress
-    /// port.
+    /// A frame counter. `Tx` counters belong to the egress port, all others to the ingress port.
     Counter {
         RxPackets = "rx_packets",
         RxBytes = "rx_bytes",

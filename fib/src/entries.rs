@@ -91,13 +91,11 @@ impl PortFlags {
     pub const UNTRUSTED: Self = Self(1 << 11);
     /// The workers send through the kernel's transmit queue. XDP does so wherever it may not redirect.
     pub const QUEUE: Self = Self(1 << 12);
-    /// The tc program is attached, so XDP can send frames that arrive here to a port that takes no
-    /// redirect.
+    /// The tc program is attached, so XDP can forward from here to a port that takes no redirect.
     pub const TC_INGRESS: Self = Self(1 << 13);
     /// A TCP SYN that arrives here has its MSS lowered to fit the path through the mesh.
     pub const CLAMP_MSS: Self = Self(1 << 14);
-    /// The port is a veth without [`ECHO`](Self::ECHO), and the tc program hands echoes straight to
-    /// its peer.
+    /// The port is a veth without [`ECHO`](Self::ECHO). The tc program hands echoes to its peer.
     pub const ECHO_TO_PEER: Self = Self(1 << 15);
 
     #[inline]

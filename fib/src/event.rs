@@ -25,8 +25,7 @@ pub enum Event {
     Request(Request),
     /// A local DHCP server granted a lease, or a client gave one back.
     Lease(PortId, Vlan, dhcp::Lease),
-    /// A held frame, to inject if the listening port becomes the forwarder. These events are
-    /// rate-limited.
+    /// A rate-limited frame to hold, and to inject if the listening port becomes the forwarder.
     Early(PortId, Injection),
     /// A local terminal sent an MLD message.
     Mld(PortId, Terminal, Mld),
@@ -62,8 +61,7 @@ pub enum RoutingEvent {
     /// A neighbour discovery message, and its Ethernet source.
     Nd(PortId, Mac, Nd),
     Mld(PortId, Mld),
-    /// A frame that waits for address resolution or route discovery. Its hop limit is not yet
-    /// lowered.
+    /// A frame that waits for address resolution or route discovery, with its hop limit unchanged.
     Unresolved(PortId, AdjacencyId, Vec<u8>),
     /// The start of a frame whose sender must get an ICMPv6 error.
     Undeliverable(PortId, IcmpError, Vec<u8>),
@@ -75,7 +73,6 @@ pub enum Injection {
     Send(PortId, Vec<u8>),
     /// Control has no answer to this request, which arrived on the port: forward it.
     Release(PortId, HeldFrame),
-    /// The port has become the forwarder: handle this frame, which was held while the port
-    /// listened.
+    /// Handle this frame, which was held until the listening port became the forwarder.
     Resume(PortId, Vec<u8>),
 }

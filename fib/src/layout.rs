@@ -15,7 +15,7 @@
 //! neighbour, which forwards it by its label. A terminal's slot may be reused at
 //! once, so readers check its key again after they have read its location.
 //! Groups and adjacencies are reused as late as possible too. The trie has its
-//! own argument, at the head of its module.
+//! own safety argument, at the head of its module.
 
 use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 
@@ -109,8 +109,7 @@ pub struct Fixed {
     pub by_ifindex: [AtomicU64; IFINDEX_BUCKETS + MAX_PORTS],
     pub ports: [PortSlot; MAX_PORTS],
     pub next_hops: [NextHopSlot; MAX_NEXT_HOPS],
-    /// The low bits are a next hop's address and port, and the high bits its index. A free slot is
-    /// 0.
+    /// A next hop's address and port in the low bits and its index above them, or 0 if free.
     pub by_address: [AtomicU64; NEIGHBOR_BUCKETS + NEIGHBOR_WINDOW],
     /// From the low end: the indices of equally good next hops. The top four bits count them.
     pub path_sets: [AtomicU64; MAX_PATH_SETS],
@@ -120,12 +119,10 @@ pub struct Fixed {
     pub lanes: [AtomicU16; LANES],
     /// By multicast scope: a bit for each routed port that groups of that scope may pass.
     pub zones: [AtomicU64; 16],
-    /// By a group's hash: how many entries name a source. With none, the lookup by source is
-    /// skipped.
+    /// By a group's hash: how many entries name a source. With none, no source is looked up.
     pub channels: [AtomicU32; CHANNEL_BUCKETS],
     pub streams: [StreamSlot; STREAM_BUCKETS + STREAM_WINDOW],
-    /// By node ID: the path set to the node, and in the high half the upstream next hop of its tree
-    /// frames.
+    /// By node ID: the node's path set, and in the high half its upstream next hop on the tree.
     pub labels: [AtomicU32; LABELS],
 }
 

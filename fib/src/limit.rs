@@ -2,8 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-/// A token bucket that holds one second of tokens. It is stored as the time at which it will be
-/// full.
+/// A token bucket with one second of tokens, stored as the time at which it will be full.
 #[derive(Clone, Copy)]
 pub struct RateLimit {
     /// The time for one token. `None` admits nothing.

@@ -40,8 +40,7 @@ impl<T> Queue<T> {
         Ok(())
     }
 
-    /// Pushes, and waits for room if necessary. Only for control threads whose consumer never waits
-    /// for them.
+    /// Waits for room, and pushes. Only for control threads whose consumer never waits for them.
     pub fn push_waiting(&self, mut item: T) {
         while let Err(refused) = self.push(item) {
             item = refused;

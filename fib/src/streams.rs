@@ -39,8 +39,7 @@ pub enum Stream {
 pub struct Outlets {
     /// A bit for each port.
     pub ports: u64,
-    /// A bit for each lane. Each branch of the tree has a lane, and shares it only if there are too
-    /// few.
+    /// A bit for each lane. Branches of the tree share a lane only if there are too few lanes.
     pub lanes: u64,
 }
 

@@ -13,8 +13,7 @@ const ETHERNET_AND_IPV4: [u8; 6] = [0, 1, 0x08, 0x00, 6, 4];
 
 pub const REQUEST: u16 = 1;
 pub const REPLY: u16 = 2;
-/// A RARP request (RFC 903). Hosts ignore it, so it is the usual way to show switches where a
-/// station is.
+/// A RARP request (RFC 903). Hosts ignore it, but switches learn from it where a station is.
 pub const REVERSE_REQUEST: u16 = 3;
 
 #[derive(FromBytes, IntoBytes, Immutable)]

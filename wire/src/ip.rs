@@ -92,8 +92,7 @@ impl Ipv6Header {
     }
 }
 
-/// The upper-layer checksum of IPv6 (RFC 8200, 8.1). The result is 0 if `payload` already has a
-/// correct checksum.
+/// The upper-layer checksum of IPv6 (RFC 8200, 8.1), or 0 if `payload` has a correct one.
 pub(crate) fn v6_checksum(
     source: Ipv6Addr,
     destination: Ipv6Addr,

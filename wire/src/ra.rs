@@ -39,8 +39,7 @@ pub struct Prefix {
 }
 
 impl Advertisement {
-    /// With no more prefixes and DNS servers than these limits, an advertisement fits the minimum
-    /// MTU.
+    /// The most prefixes and DNS servers with which an advertisement fits the minimum MTU.
     pub const MAX_PREFIXES: usize = 32;
     pub const MAX_DNS_SERVERS: usize = 8;
 

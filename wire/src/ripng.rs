@@ -41,8 +41,7 @@ impl Entry {
         Self { address: prefix.addr(), tag, prefix_len: prefix.prefix_len(), metric }
     }
 
-    /// A next-hop entry, which applies to the entries after it. `None` stands for the sender
-    /// (2.1.1).
+    /// A next-hop entry, which applies to the entries after it. `None` means the sender (2.1.1).
     pub fn next_hop(address: Option<Ipv6Addr>) -> Self {
         let address = address.unwrap_or(Ipv6Addr::UNSPECIFIED);
         Self { address, tag: 0, prefix_len: 0, metric: NEXT_HOP }

@@ -42,8 +42,7 @@ pub struct Tunnel {
     pub ttl: u8,
     pub class: TrafficClass,
     pub ingress: NodeId,
-    /// The flow hash. It is the same for all frames of one flow, so that they take the same
-    /// equal-cost path.
+    /// The flow hash, by which all frames of one flow take the same equal-cost path.
     pub flow: u8,
     /// The tunnel carries a ping between Rbridges, and not a terminal's frame.
     pub ping: bool,
@@ -154,8 +153,7 @@ struct FragmentLayout {
     total: U16,
 }
 
-/// A fragment's header. It has an offset and not a number, so that a later hop can split the
-/// fragment again.
+/// A fragment's header. It has an offset, so that a later hop can split the fragment again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Fragment {
     /// The node that first split the frame.

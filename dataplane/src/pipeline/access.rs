@@ -10,7 +10,7 @@ use wire::wmrp::Kind;
 use wire::{Mac, NodeId, tcp};
 
 use super::classify::Content;
-use super::{Frame, Outcome, Output, Pass, Verdict, flow, guard, offload};
+use super::{Frame, Outcome, Output, Pass, Verdict, flow, guard};
 
 impl<O: Output> Pass<'_, O> {
     #[inline]
@@ -23,9 +23,7 @@ impl<O: Output> Pass<'_, O> {
         if frame.starts_with(&self.port.mac.0) {
             return Ok(Verdict::Host);
         }
-        if self.port.flags.has(PortFlags::VIRTUAL) {
-            offload::finish_checksum(frame);
-        }
+        self.finish_checksum_if_virtual(frame);
         let ethernet = Ethernet::parse(frame)?;
         if ethernet.destination.is_link_constrained()
             || self.fib().has_vlan_port(self.id, ethernet.vlan)

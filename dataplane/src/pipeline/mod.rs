@@ -252,6 +252,14 @@ impl<O: Output> Pass<'_, O> {
         });
     }
 
+    /// A host behind a virtual port may leave its TCP and UDP checksums unfinished.
+    #[inline]
+    fn finish_checksum_if_virtual(&self, frame: &mut [u8]) {
+        if self.port.flags.has(PortFlags::VIRTUAL) {
+            offload::finish_checksum(frame);
+        }
+    }
+
     /// A tunnel header from this node for the current frame.
     #[inline]
     fn new_tunnel(&self, egress: u32) -> Tunnel {

@@ -5,7 +5,7 @@
 use std::net::Ipv6Addr;
 use std::time::Instant;
 
-use fib::{Adjacency, AdjacencyId, Counter, DropReason, PortFlags, RateLimit, Route, RoutingEvent};
+use fib::{Adjacency, AdjacencyId, Counter, DropReason, RateLimit, Route, RoutingEvent};
 use wire::Mac;
 use wire::ethernet::{self, HEADER_LEN, Header};
 use wire::icmpv6::{self, Error};
@@ -13,15 +13,14 @@ use wire::ip::{self, IPV6_HEADER_LEN, Ip, Ipv6Header};
 use wire::mld::{self, Mld};
 use wire::nd::Nd;
 
-use super::{Frame, Outcome, Output, Pass, Verdict, offload, stream};
+use super::{Frame, Outcome, Output, Pass, Verdict, stream};
 
 /// Packets a second that may wait for address resolution. Next hops are hashed to several such rate
 /// limits, so that traffic to a dead next hop does not block the others.
 const UNRESOLVED_RATE: u32 = 500;
 const UNRESOLVED_BUCKETS: usize = 61;
 
-/// Each kind of ICMPv6 error has its own rate limit, so that a scan cannot break path MTU
-/// discovery.
+/// Each ICMPv6 error has its own rate limit, so that a scan cannot break path MTU discovery.
 pub(super) struct Limits {
     unreachable: RateLimit,
     too_big: RateLimit,
@@ -108,9 +107,7 @@ impl<O: Output> Pass<'_, O> {
             );
         }
         frame.truncate(HEADER_LEN + usize::from(egress.mtu));
-        if self.port.flags.has(PortFlags::VIRTUAL) {
-            offload::finish_checksum(frame);
-        }
+        self.finish_checksum_if_virtual(frame);
 
         let Adjacency::Neighbor(_, neighbor) = adjacency else {
             return self.await_resolution(frame, id);
@@ -143,8 +140,7 @@ impl<O: Output> Pass<'_, O> {
         Ok(Verdict::Host)
     }
 
-    /// Gives control a packet that needs route discovery. Control checks the MTU, once it knows the
-    /// egress port.
+    /// Gives control a packet that needs route discovery. Control checks the MTU later.
     #[cold]
     fn await_route(&mut self, frame: &mut Frame<'_>, header: &Ipv6Header, len: usize) -> Outcome {
         if Ipv6Addr::from(header.source).is_unicast_link_local() {
@@ -153,9 +149,7 @@ impl<O: Output> Pass<'_, O> {
             return self.drop_with_icmp(frame, Error::TimeExceeded, DropReason::TtlExpired);
         }
         frame.truncate(HEADER_LEN + len);
-        if self.port.flags.has(PortFlags::VIRTUAL) {
-            offload::finish_checksum(frame);
-        }
+        self.finish_checksum_if_virtual(frame);
         self.await_resolution(frame, AdjacencyId::ON_DEMAND)
     }
 

@@ -63,8 +63,7 @@ impl<O: Output> Pass<'_, O> {
         if self.report(Event::Request(request)) { Ok(true) } else { Err(DropReason::ControlFull) }
     }
 
-    /// Reports MLD to control. Only a General Query is forwarded, for the routers' querier
-    /// election.
+    /// Reports MLD to control. Only General Queries are forwarded, for the querier election.
     pub(super) fn snoop_mld(&mut self, frame: &Ethernet<'_>, bytes: &[u8]) -> Outcome {
         self.out.stage(Stage::Snoop);
         let mld = Mld::parse(frame.payload).ok().flatten().ok_or(DropReason::Malformed)?;

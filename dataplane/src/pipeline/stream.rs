@@ -4,7 +4,7 @@
 
 use std::net::Ipv6Addr;
 
-use fib::{Adjacency, Counter, Domain, DropReason, NextHopId, Outlets, PortFlags, PortId, Stage};
+use fib::{Adjacency, Counter, Domain, DropReason, NextHopId, Outlets, PortId, Stage};
 use wire::ethernet::{self, Ethernet, HEADER_LEN};
 use wire::icmpv6::Error;
 use wire::ip::{IPV6_HEADER_LEN, Ipv6Header};
@@ -12,7 +12,7 @@ use wire::tunnel::{TREE_LABEL, Tunnel};
 use wire::{Mac, mld};
 
 use super::tunnel::Payload;
-use super::{Frame, Outcome, Output, Pass, Verdict, offload};
+use super::{Frame, Outcome, Output, Pass, Verdict};
 
 /// The IPv6 header, if the packet is to a group wider than link scope. The packet may be MLD.
 #[inline]
@@ -113,9 +113,7 @@ impl<O: Output> Pass<'_, O> {
             return Err(DropReason::ReversePath);
         }
         self.grant_class(header.class());
-        if self.port.flags.has(PortFlags::VIRTUAL) {
-            offload::finish_checksum(frame);
-        }
+        self.finish_checksum_if_virtual(frame);
 
         let mut outcome = Err(DropReason::PortDown);
         let fits =

@@ -85,8 +85,7 @@ impl PacketSocket {
         Self::bound(ifindex, &[test, VERDICTS].concat(), false)
     }
 
-    /// A socket that counts the IPv6 packets that reach the kernel. Its buffer is as small as
-    /// possible.
+    /// A socket with a minimal buffer, which counts the IPv6 packets that reach the kernel.
     pub fn ipv6_counter(ifindex: u32) -> io::Result<Self> {
         let this = Self::unbound()?;
         this.socket.set_recv_buffer_size(0)?;
@@ -200,8 +199,7 @@ impl PacketSocket {
         Statistics { received: self.received.load(Relaxed), overruns: self.overruns.load(Relaxed) }
     }
 
-    /// Discards the few frames that an `ipv6_counter` holds, so that the driver gets its buffers
-    /// back.
+    /// Discards the frames that an `ipv6_counter` holds, so that the driver gets its buffers back.
     pub fn drain(&self) -> Statistics {
         (0..8).find(|_| (&self.socket).read(&mut [0]).is_err());
         self.statistics()

@@ -30,8 +30,7 @@ pub struct Offsets {
     flags: usize,
 }
 
-/// This process's end of a ring. A producer uses `push` and `submit`, and a consumer `pop` and
-/// `release`.
+/// This process's end of a ring. To produce, `push` and `submit`; to consume, `pop` and `release`.
 pub struct Ring<T> {
     mapping: MmapRaw,
     offsets: Offsets,

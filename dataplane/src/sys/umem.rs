@@ -15,16 +15,14 @@ use std::ptr::NonNull;
 use memmap2::{MmapOptions, MmapRaw};
 
 pub const CHUNK_SIZE: usize = 2048;
-/// The offset of a frame in a chunk. The kernel uses it for received frames, and the workers for
-/// copies.
+/// The offset of a frame in a chunk, for both the kernel and the workers.
 pub const FRAME_START: usize = CHUNK_SIZE - bpf::MAX_XSK_FRAME;
 
 /// Names a socket among those of one worker.
 pub type SocketId = u16;
 const NOT_LENT: SocketId = SocketId::MAX;
 
-/// The memory of a worker's buffers. It is never unmapped, since a driver may still be writing to
-/// it.
+/// A worker's buffer memory. It is never unmapped, since a driver may still be writing to it.
 #[derive(Clone, Copy)]
 pub struct Area(&'static MmapRaw);
 
@@ -65,15 +63,10 @@ pub struct Umem {
     area: Area,
     free: Vec<u32>,
     lent_to_socket: Vec<SocketId>,
-}
-
-/// Chunks that a closed socket never returned.
-pub struct UnreturnedChunks(Vec<u32>);
-
-impl UnreturnedChunks {
-    pub fn chunks(&self) -> usize {
-        self.0.len()
-    }
+    /// The chunks of closed sockets, until the kernel is known to have released them.
+    quarantined: Vec<u32>,
+    /// The number of chunks that a driver never released. They are not used again.
+    abandoned: usize,
 }
 
 impl Umem {
@@ -83,6 +76,8 @@ impl Umem {
             area: Area(Box::leak(Box::new(mapping))),
             free: (0..chunks as u32).rev().collect(),
             lent_to_socket: vec![NOT_LENT; chunks],
+            quarantined: Vec::new(),
+            abandoned: 0,
         })
     }
 
@@ -94,8 +89,9 @@ impl Umem {
         self.lent_to_socket.len()
     }
 
-    pub fn free(&self) -> usize {
-        self.free.len()
+    /// The number of chunks that are free, quarantined or abandoned.
+    pub fn unused(&self) -> usize {
+        self.free.len() + self.quarantined.len() + self.abandoned
     }
 
     #[inline]
@@ -108,14 +104,14 @@ impl Umem {
         self.free.push(chunk.index);
     }
 
-    /// Returns the chunk's address, for one of the borrower's rings.
+    /// Returns the chunk's address, for one of the socket's rings.
     #[inline]
     pub(super) fn lend(&mut self, chunk: Chunk, socket_id: SocketId) -> u64 {
         self.lent_to_socket[chunk.index as usize] = socket_id;
         u64::from(chunk.index) * CHUNK_SIZE as u64
     }
 
-    /// Takes back the chunk at an address from one of the borrower's rings.
+    /// Takes back the chunk at an address from one of the socket's rings.
     #[inline]
     pub(super) fn take_back(&mut self, address: u64, socket_id: SocketId) -> Chunk {
         let index = address as usize / CHUNK_SIZE;
@@ -124,19 +120,21 @@ impl Umem {
         self.chunk(index as u32)
     }
 
-    pub(super) fn detach_chunks(&mut self, socket_id: SocketId) -> UnreturnedChunks {
-        let lent =
-            self.lent_to_socket.iter_mut().zip(0..).filter(|(lent_to, _)| **lent_to == socket_id);
-        let indices = lent.map(|(lent_to, index)| {
-            *lent_to = NOT_LENT;
-            index
-        });
-        UnreturnedChunks(indices.collect())
+    pub(super) fn quarantine(&mut self, socket_id: SocketId) {
+        for (index, lent_to) in (0..).zip(&mut self.lent_to_socket) {
+            if *lent_to == socket_id {
+                *lent_to = NOT_LENT;
+                self.quarantined.push(index);
+            }
+        }
     }
 
-    /// Frees a closed socket's chunks. The kernel must have released them.
-    pub fn reclaim(&mut self, unreturned: UnreturnedChunks) {
-        self.free.extend(unreturned.0);
+    /// Frees the quarantined chunks if the kernel has released them, or else abandons them.
+    pub fn end_quarantine(&mut self, is_released: bool) {
+        if is_released {
+            self.free.append(&mut self.quarantined);
+        }
+        self.abandoned += std::mem::take(&mut self.quarantined).len();
     }
 
     #[inline]

@@ -12,7 +12,7 @@ use socket2::{Domain, Socket, Type};
 use zerocopy::FromBytes;
 
 use super::ring::{self, Offsets, Ring};
-use super::umem::{Area, CHUNK_SIZE, Chunk, SocketId, Umem, UnreturnedChunks};
+use super::umem::{Area, CHUNK_SIZE, Chunk, SocketId, Umem};
 use super::{bind, check, option, set_option};
 
 /// The most chunks that a socket can hold in each direction.
@@ -165,8 +165,7 @@ impl Xsk {
             }
             self.fill.submit();
         }
-        // Check in every round, since the driver may ask for a wakeup after the last buffer was
-        // lent.
+        // Check every round: the driver may ask for a wakeup after the last buffer was lent.
         if self.handle.is_zero_copy() && self.fill.needs_wakeup() && self.fill.unread() > 0 {
             let _ = self.handle.0.socket.recv_with_flags(&mut [], libc::MSG_DONTWAIT);
         }
@@ -232,9 +231,8 @@ impl Xsk {
         unread > 0
     }
 
-    /// Detaches the chunks that the kernel holds. They are safe to reuse once the socket has
-    /// closed.
-    pub fn detach_chunks(&self, umem: &mut Umem) -> UnreturnedChunks {
-        umem.detach_chunks(self.socket_id)
+    /// Quarantines the chunks that the kernel holds, before the socket closes.
+    pub fn quarantine_chunks(&self, umem: &mut Umem) {
+        umem.quarantine(self.socket_id);
     }
 }

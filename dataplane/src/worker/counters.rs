@@ -6,8 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use fib::layout::MAX_PORTS;
 use fib::{Counters, PortId};
 
-/// One worker's counters. Only that worker writes them, so an increment needs no locked
-/// instruction.
+/// One worker's counters. Only that worker writes them, so no locked instruction is needed.
 pub struct WorkerCounters([[AtomicU64; Counters::SLOTS]; MAX_PORTS]);
 
 impl WorkerCounters {

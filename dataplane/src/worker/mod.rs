@@ -112,11 +112,7 @@ impl Worker {
 
     /// Reuses the buffers of closed sockets if the kernel has released them, or else abandons them.
     pub fn end_quarantine(&mut self, is_released: bool) {
-        let Sockets { quarantine, abandoned, umem, .. } = &mut self.sockets;
-        if is_released {
-            quarantine.drain(..).for_each(|unreturned| umem.reclaim(unreturned));
-        }
-        abandoned.append(quarantine);
+        self.sockets.umem.end_quarantine(is_released);
     }
 
     pub fn run(mut self) -> ! {
@@ -220,8 +216,7 @@ impl Worker {
         let Some(port) = &sockets.ports[id.index()] else { return false };
         let Received { frame, checksum, segmentation } = match port.packet.receive(packet_buffer) {
             Ok(received) => received,
-            // The packet is too long for the buffer, or has an offload that the kernel cannot
-            // describe.
+            // The packet is too long, or has an offload that the kernel cannot describe.
             Err(error)
                 if matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::InvalidInput) =>
             {

@@ -13,7 +13,7 @@ use super::{EventQueues, WorkerCounters};
 use crate::pipeline::{Outcome, Output, Verdict};
 use crate::sys::packet::PacketSocket;
 use crate::sys::sender::QueueSender;
-use crate::sys::umem::{Chunk, FRAME_START, Umem, UnreturnedChunks};
+use crate::sys::umem::{Chunk, FRAME_START, Umem};
 use crate::sys::xsk::Xsk;
 use crate::watch::{TracedFrame, Tracer};
 
@@ -53,10 +53,6 @@ pub(super) struct Sockets {
     /// The planned number of sockets. Chunks in a fill ring cannot be taken back, so the first
     /// ports must leave enough chunks for the later ones.
     planned: usize,
-    /// The chunks of closed sockets, until the kernel is known to have released them.
-    pub quarantine: Vec<UnreturnedChunks>,
-    /// The chunks that a driver never released. They are not used again.
-    pub abandoned: Vec<UnreturnedChunks>,
     pub counters: Arc<WorkerCounters>,
     pub tracer: Option<Tracer>,
     events: EventQueues,
@@ -78,8 +74,6 @@ impl Sockets {
             ports: [const { None }; _],
             share: 0,
             planned,
-            quarantine: Vec::new(),
-            abandoned: Vec::new(),
             counters,
             tracer: None,
             events,
@@ -92,19 +86,17 @@ impl Sockets {
     pub fn replace(&mut self, id: PortId, sockets: Option<PortSockets>) -> Option<PortSockets> {
         let old = std::mem::replace(&mut self.ports[id.index()], sockets);
         for queue in old.iter().flat_map(|port| &port.queues) {
-            self.quarantine.push(queue.detach_chunks(&mut self.umem));
+            queue.quarantine_chunks(&mut self.umem);
         }
         let queues: usize = self.ports.iter().flatten().map(|port| port.queues.len()).sum();
         self.share = (self.umem.chunks() / (2 * queues.max(self.planned))) as u32;
         old
     }
 
-    /// The free and the lent chunks. Between rounds, this equals the total number of chunks.
+    /// The unused and the lent chunks. Between rounds, this equals the total number of chunks.
     pub fn chunks_accounted_for(&self) -> usize {
         let lent = self.ports.iter().flatten().flat_map(|port| &port.queues).map(Xsk::borrowed);
-        let unreturned =
-            self.quarantine.iter().chain(&self.abandoned).map(UnreturnedChunks::chunks);
-        self.umem.free() + lent.chain(unreturned).sum::<usize>()
+        self.umem.unused() + lent.sum::<usize>()
     }
 
     /// Carries out the verdict on a frame that lies in a chunk.

@@ -27,7 +27,10 @@ fn an_untrusted_port_blocks_servers_and_routers_however_they_wrap_their_packets(
         let from = envelope(remote(5), local(port));
         let advertisement = [nd::ROUTER_ADVERTISEMENT; 16];
         let options = [0; 8];
-        let first = [0, 0, 0, 1, 0, 0, 0, 7];
+        let first_fragment = |message: &[u8]| {
+            let fragment = (ip::FRAGMENT, &[0, 0, 0, 1, 0, 0, 0, 7][..]);
+            chain(from, &[fragment, (ip::DESTINATION_OPTIONS, &options), (ip::ICMPV6, message)])
+        };
         let mut fragmented = dhcp(from, 68, 2, remote(5));
         fragmented[20] = 0x20;
         let offer = dhcp(from, 68, 2, remote(5));
@@ -39,26 +42,8 @@ fn an_untrusted_port_blocks_servers_and_routers_however_they_wrap_their_packets(
             unfinished(from, true, ip::UDP, 546, b"advertise"),
             chain(from, &[(ip::ICMPV6, &[nd::REDIRECT; 40])]),
             chain(from, &[(ip::ROUTING, &options), (ip::ICMPV6, &advertisement)]),
-            chain(
-                from,
-                &[
-                    (ip::FRAGMENT, &first),
-                    (ip::DESTINATION_OPTIONS, &options),
-                    (ip::ICMPV6, &advertisement),
-                ],
-            ),
-            [
-                chain(
-                    from,
-                    &[
-                        (ip::FRAGMENT, &first),
-                        (ip::DESTINATION_OPTIONS, &options),
-                        (ip::ICMPV6, &[]),
-                    ],
-                ),
-                vec![128; 8],
-            ]
-            .concat(),
+            first_fragment(&advertisement),
+            [first_fragment(&[]), vec![128; 8]].concat(),
         ]
     };
     for (untrusted, trusted) in frames(AUTO).iter().zip(frames(ACCESS)) {

@@ -123,34 +123,26 @@ pub fn group(number: u16) -> Ipv6Addr {
 /// nowhere from `routed(1)`. Routed, 1 goes to `ROUTED_NARROW` and 2 to all three ports.
 /// `ROUTED` is upstream, and VLAN 7 has a router behind node 9. Scope 5 does not pass `ROUTED_NARROW`.
 fn fill_streams(writer: &mut Writer) {
-    let to = |ports: &[PortId], lanes| {
-        Some(Outlets { ports: ports.iter().map(|it| 1 << it.index()).sum(), lanes })
-    };
+    let bits = |ports: &[PortId]| ports.iter().map(|it| 1 << it.index()).sum();
     let mesh = Domain::Mesh(Vlan::NONE);
-    let updates = [
-        Update::Lanes(NextHopId::all().zip([3, 40]).collect()),
-        Update::Stream(Stream::Group(mesh, group(1)), to(&[OTHER_ACCESS], 0)),
-        Update::Stream(Stream::Group(mesh, group(2)), to(&[], 1 << 3)),
-        Update::Stream(Stream::Group(mesh, group(3)), to(&[], 1 << 3 | 1 << 40)),
-        Update::Stream(
-            Stream::Group(mesh, group(4)),
-            to(&[ACCESS, OTHER_ACCESS, DOWN], 1 << 3 | 1 << 40),
-        ),
-        Update::Stream(
-            Stream::Channel { domain: mesh, group: group(4), source: routed(1) },
-            to(&[], 0),
-        ),
-        Update::Stream(Stream::Default(Domain::Mesh(TAGGED)), to(&[], 1 << 40)),
-        Update::Stream(Stream::Default(Domain::Routed), to(&[ROUTED], 0)),
-        Update::Stream(Stream::Group(Domain::Routed, group(1)), to(&[ROUTED, ROUTED_NARROW], 0)),
-        Update::Stream(
-            Stream::Group(Domain::Routed, group(2)),
-            to(&[ROUTED, ROUTED_NARROW, ROUTED_THIRD], 0),
-        ),
+    let both_lanes = 1 << 3 | 1 << 40;
+    let entries: [(Stream, &[PortId], u64); _] = [
+        (Stream::Group(mesh, group(1)), &[OTHER_ACCESS], 0),
+        (Stream::Group(mesh, group(2)), &[], 1 << 3),
+        (Stream::Group(mesh, group(3)), &[], both_lanes),
+        (Stream::Group(mesh, group(4)), &[ACCESS, OTHER_ACCESS, DOWN], both_lanes),
+        (Stream::Channel { domain: mesh, group: group(4), source: routed(1) }, &[], 0),
+        (Stream::Default(Domain::Mesh(TAGGED)), &[], 1 << 40),
+        (Stream::Default(Domain::Routed), &[ROUTED], 0),
+        (Stream::Group(Domain::Routed, group(1)), &[ROUTED, ROUTED_NARROW], 0),
+        (Stream::Group(Domain::Routed, group(2)), &[ROUTED, ROUTED_NARROW, ROUTED_THIRD], 0),
     ];
-    updates.into_iter().for_each(|update| writer.apply(update).unwrap());
-    writer.set_zone(0xe, to(&[ROUTED, ROUTED_NARROW, ROUTED_THIRD], 0).unwrap().ports);
-    writer.set_zone(5, to(&[ROUTED, ROUTED_THIRD], 0).unwrap().ports);
+    writer.apply(Update::Lanes(NextHopId::all().zip([3, 40]).collect())).unwrap();
+    for (stream, ports, lanes) in entries {
+        writer.apply(Update::Stream(stream, Some(Outlets { ports: bits(ports), lanes }))).unwrap();
+    }
+    writer.set_zone(0xe, bits(&[ROUTED, ROUTED_NARROW, ROUTED_THIRD]));
+    writer.set_zone(5, bits(&[ROUTED, ROUTED_THIRD]));
 }
 
 pub fn fill(writer: &mut Writer) {

@@ -123,8 +123,7 @@ fn unknown_unicast_at_its_flood_limit_does_not_block_dhcp() {
 fn a_tree_frame_is_taken_only_from_the_way_to_its_ingress() {
     let inner = data(envelope(Mac::BROADCAST, remote(5)), 60);
     let from = |port| Node::new().receive(port, &tunnelled(port, TREE_LABEL, 5, 64, &inner));
-    // The frame may come by either link from that neighbour, and also goes to that link's
-    // terminals.
+    // The frame may come by either link from that neighbour. That link's terminals get it too.
     for port in [WIDE, AUTO] {
         assert_eq!(from(port).ports(), [NARROW, ACCESS, OTHER_ACCESS, NO_REDIRECT, AUTO]);
     }

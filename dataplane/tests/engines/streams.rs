@@ -111,22 +111,13 @@ fn a_routed_stream_keeps_to_its_reverse_path_scope_hop_limit_and_mtu() {
     ] {
         assert_eq!(Node::new().receive(port, &frame), Effects::only_drop(reason));
     }
+    let receive = |port, source, group| Node::new().receive(port, &frame(source, group, 20));
     // A source with no route is accepted from upstream, and unknown groups are sent upstream.
-    assert_eq!(
-        Node::new().receive(ROUTED, &frame(routed(99), group(1), 20)).ports(),
-        [ROUTED_NARROW]
-    );
-    assert_eq!(
-        Node::new().receive(ROUTED_NARROW, &frame(routed(2), group(9), 20)).ports(),
-        [ROUTED]
-    );
+    assert_eq!(receive(ROUTED, routed(99), group(1)).ports(), [ROUTED_NARROW]);
+    assert_eq!(receive(ROUTED_NARROW, routed(2), group(9)).ports(), [ROUTED]);
     for narrow in ["ff05::9", "ff02::9"] {
-        assert_eq!(
-            Node::new()
-                .receive(ROUTED_NARROW, &frame(routed(2), narrow.parse().unwrap(), 20))
-                .counted,
-            [Counter::ToKernel]
-        );
+        let effects = receive(ROUTED_NARROW, routed(2), narrow.parse().unwrap());
+        assert_eq!(effects.counted, [Counter::ToKernel]);
     }
 
     let effects = Node::new().receive(ROUTED, &frame(routed(1), group(2), 1400));

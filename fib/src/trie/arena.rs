@@ -3,8 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-/// A best-fit allocator of lines. Adjacent free ranges are merged, so that churn does not fragment
-/// the memory.
+/// A best-fit allocator of lines. It merges adjacent free ranges, to avoid fragmentation.
 #[derive(Default)]
 pub(super) struct Arena {
     /// The free ranges, as a map from start to end.

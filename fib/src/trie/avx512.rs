@@ -28,8 +28,7 @@ impl Avx512 {
         .then_some(Self(()))
     }
 
-    /// Looks up as many whole vectors of addresses as there are, and returns the number of
-    /// addresses done.
+    /// Looks up only whole vectors of addresses, and returns the number of addresses done.
     #[inline]
     pub fn lookup(
         self,

@@ -81,7 +81,8 @@ fn lookup_in_parallel(words: &[AtomicU32], addresses: &[[u8; 16]], routes: &mut 
             }
         }
         for (index, slot) in slots[..at_nodes].iter().enumerate() {
-            let (lane, entry) = (lanes[index], words[*slot].load(Acquire));
+            let lane = lanes[index];
+            let entry = words[*slot].load(Acquire);
             routes[usize::from(lane)].0 = entry;
             // For a route this is line 0, which is in the cache anyway.
             cpu::prefetch(words, target(entry) * usize::from(is_pointer(entry)));

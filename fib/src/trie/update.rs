@@ -94,8 +94,7 @@ impl Trie {
         result
     }
 
-    /// Frees the lines that no reader can reach any more, without waiting. Returns true if retired
-    /// lines remain.
+    /// Frees the lines that no reader can reach, without waiting. Returns true if more will follow.
     pub fn reclaim(&mut self) -> bool {
         if let Some((lines, _)) = self.waiting.take_if(|(_, thread)| thread.is_finished()) {
             lines.into_iter().for_each(|lines| self.arena.give(lines));

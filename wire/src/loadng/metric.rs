@@ -39,8 +39,7 @@ impl Metric {
         }
     }
 
-    /// Writes this metric into `raw`, whose METRIC TLV must have the same type, unless this is hop
-    /// count.
+    /// Writes this metric into `raw`. Any type but hop count must match that of the METRIC TLV.
     pub(super) fn rewrite(self, raw: &mut rfc5444::Message) {
         let Some(at) = raw.tlvs.iter().position(|tlv| tlv.kind == METRIC) else { return };
         match self.tlv() {

@@ -68,13 +68,11 @@ pub struct Query {
     pub version: Version,
     /// `None` in a General Query.
     pub group: Option<Ipv6Addr>,
-    /// The delay is rounded down on the wire, so that no answer comes later than the querier
-    /// expects.
+    /// The delay is rounded down on the wire, so that no answer is later than the querier expects.
     pub max_response_delay: Duration,
     /// The S flag: other routers are to leave their timers alone.
     pub suppress: bool,
-    /// The querier's robustness variable (QRV). Zero means "not given", and is sent for values
-    /// above 7.
+    /// The robustness variable (QRV). Zero means "not given", and is sent for values above 7.
     pub robustness: u8,
     /// The querier's query interval (QQI). Zero means "not given". It is rounded up on the wire, so
     /// that no router times out early.

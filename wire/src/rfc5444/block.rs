@@ -22,8 +22,7 @@ pub struct AddressBlock {
 }
 
 impl AddressBlock {
-    /// A block of 1 to 255 addresses of one length. Their common head is shared if that saves
-    /// bytes.
+    /// A block of 1 to 255 addresses of one length. They share a head if that saves bytes.
     pub fn new(addresses: &[&[u8]], tlvs: Vec<Tlv>) -> Self {
         let first = addresses[0];
         // Each address keeps at least one byte of its own, because some parsers require that.

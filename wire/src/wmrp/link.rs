@@ -118,8 +118,7 @@ pub struct Summary {
 pub struct Digest {
     /// The neighbour that should compare, or `None` for all on the link.
     pub to: Option<NodeId>,
-    /// The receiver must answer with the messages in ranges that differ, and with no further
-    /// digest.
+    /// The receiver must answer with the messages in ranges that differ, and no further digest.
     pub last: bool,
     /// The key ordinal at which the first range starts.
     pub start: u64,

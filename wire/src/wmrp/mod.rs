@@ -164,8 +164,7 @@ impl<'a> Message<'a> {
         frame.extend(self.body);
     }
 
-    /// The message's hash for a [`Summary`]. It covers the key, the clock, the sequence number and
-    /// the body.
+    /// The hash of the key, clock, sequence number and body, for a [`Summary`].
     pub fn fingerprint(&self) -> u64 {
         let Header { key, clock, sequence, .. } = self.header;
         let identity = key.ordinal().to_be_bytes().into_iter().chain(clock.0.to_be_bytes());
