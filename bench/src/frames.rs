@@ -55,8 +55,7 @@ impl Head {
         Self { many_terminals: true, ..self }
     }
 
-    /// The head of a tunnelled frame. The address is inside the inner frame, which a transit node
-    /// does not read.
+    /// The head of a tunnelled frame. A transit node does not read the address inside it.
     pub fn labelled(destination: Mac, source: Mac, tunnel: Tunnel) -> Self {
         let bytes = [&tunnel.header(destination, source)[..], &[2; 12]].concat();
         Self { bytes, many_terminals: false }

@@ -171,8 +171,7 @@ impl Product {
         self.start(rig, 0, "xdp", &config, true)
     }
 
-    /// One Rbridge between two others, which the tester emulates. Returns the frame to send and the
-    /// frame to expect.
+    /// One Rbridge between two emulated ones. Returns the frame to send and the frame to expect.
     pub(crate) fn transit(&self, rig: &mut Rig, engine: &str) -> Result<[Head; 2]> {
         let entry = rig.entry.clone();
         self.start(rig, 0, engine, &ports(&[(&entry, "core"), (EAST, "core")]), true)?;

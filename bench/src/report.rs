@@ -18,12 +18,11 @@ pub struct Series {
     pub median: f64,
     pub min: f64,
     pub max: f64,
-    /// The median, over the rounds, of this contender's value divided by the baseline's in the same
-    /// round.
+    /// The median over the rounds of this contender's value divided by the baseline's.
     pub ratio: f64,
-    /// The same ratio to the comparison's fastest peer.
+    /// Like `ratio`, to the comparison's fastest peer.
     pub ratio_to_fastest_peer: Option<f64>,
-    /// The same ratio to the binary of `--baseline`, in the same set-up.
+    /// Like `ratio`, to the binary of `--baseline`, in the same set-up.
     pub ratio_to_baseline_binary: Option<f64>,
     /// Frames that went in and never came out.
     pub lost: u64,

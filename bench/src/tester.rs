@@ -13,8 +13,7 @@ use wire::Mac;
 use crate::frames::{self, Head, SMALLEST};
 use crate::programs::{Attached, LATENCY_STEP_US};
 
-/// The frames in the loop: just under the 256 that a veth's ring holds, so that a correct forwarder
-/// loses none.
+/// The frames in the loop. A veth's ring holds 256, so a correct forwarder loses none.
 const IN_FLIGHT: usize = 240;
 const TIMEOUT: Duration = Duration::from_secs(2);
 const SETTLE: Duration = Duration::from_millis(30);

@@ -78,8 +78,7 @@ pub fn search(options: &Options, progress: impl Fn(&Trial) -> Result<()>) -> Res
     let head = Head::ipv6(options.next_hop.unwrap_or(to_mac), from_mac, options.source, 64);
     let counter = Attached::new("tester", &to.name)?;
     frames::describe(counter.state(), &head, &head, true);
-    // A driver sends with zero-copy only while it has a program. This program passes every frame to
-    // the kernel.
+    // A driver sends with zero-copy only while it has a program. This one passes every frame.
     let _passive = Attached::new("tester", &from.name)?;
     lab::wait_for("carrier, after attaching XDP", Duration::from_secs(15), || {
         [&from, &to]

@@ -30,8 +30,7 @@ pub fn build_once(
     Ok(folder)
 }
 
-/// Removes the folder of a failed build, if there is one. It may still have /proc or /dev mounted
-/// in it.
+/// Removes any folder that a failed build left. It may still have /proc or /dev mounted in it.
 pub fn remove(folder: &Path) -> Result<()> {
     lab::output(Command::new("rm").args(["-rf", "--one-file-system"]).arg(folder)).map(drop)
 }

@@ -1,14 +1,12 @@
 //! A socket that is a member of an IPv6 multicast group, so that the host's kernel speaks MLD.
 
-#![allow(unsafe_code)]
-
 use std::net::{Ipv6Addr, SocketAddr, SocketAddrV6, UdpSocket};
-use std::os::fd::AsRawFd;
 
 use anyhow::Result;
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::Host;
+use crate::tap::set_option;
 
 /// `struct group_source_req`.
 #[repr(C)]
@@ -47,18 +45,7 @@ pub fn join(
     for source in listed {
         let request =
             SourceRequest { interface, group: storage(*group.ip()), source: storage(*source) };
-        let len = size_of_val(&request) as libc::socklen_t;
-        // SAFETY: the pointer and the length describe `request`.
-        let result = unsafe {
-            libc::setsockopt(
-                socket.as_raw_fd(),
-                libc::IPPROTO_IPV6,
-                option,
-                (&raw const request).cast(),
-                len,
-            )
-        };
-        nix::errno::Errno::result(result)?;
+        set_option(&socket, libc::IPPROTO_IPV6, option, &request)?;
     }
     Ok(socket.into())
 }

@@ -109,8 +109,7 @@ impl Frr {
             // FRR's user must be in the group that owns its sockets. Port 0 turns telnet off.
             command.args("-u root -g frrvty -P 0 -f /dev/null --log stdout".split(' '));
             frr.processes.push(spawn(&mut command, &frr.socket(daemon))?);
-            // Configure through the socket: in a file, a line that FRR rejects would pass
-            // unnoticed.
+            // Use the socket: in a file, a line that FRR rejects would pass unnoticed.
             frr.configure(daemon, config)?;
         }
         Ok(frr)

@@ -7,6 +7,7 @@ use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use nix::errno::Errno;
 use nix::ifaddrs::getifaddrs;
 use nix::sys::socket::{self, ControlMessageOwned, LinkAddr, MsgFlags, SockaddrLike, sockopt};
 use socket2::{Domain, Socket, Type};
@@ -30,15 +31,8 @@ impl Tap {
             Ok((Socket::new(Domain::PACKET, Type::RAW, None)?, link))
         })?;
         socket::setsockopt(&socket, sockopt::RcvBufForce, &(32 << 20))?;
-        let on: libc::c_int = 1;
         for option in [libc::PACKET_AUXDATA, libc::PACKET_IGNORE_OUTGOING] {
-            let len = size_of_val(&on) as libc::socklen_t;
-            let fd = socket.as_raw_fd();
-            // SAFETY: the pointer and the length describe `on`.
-            let result = unsafe {
-                libc::setsockopt(fd, libc::SOL_PACKET, option, (&raw const on).cast(), len)
-            };
-            nix::errno::Errno::result(result)?;
+            set_option(&socket, libc::SOL_PACKET, option, &1_i32)?;
         }
         let raw =
             libc::sockaddr_ll { sll_protocol: (libc::ETH_P_ALL as u16).to_be(), ..*link.as_ref() };
@@ -136,4 +130,12 @@ impl Tap {
         }
         Ok(frame)
     }
+}
+
+/// Sets a socket option for which nix and socket2 have no call.
+pub(crate) fn set_option<T>(socket: &Socket, level: i32, name: i32, value: &T) -> Result<()> {
+    let (value, len) = (std::ptr::from_ref(value).cast(), size_of::<T>() as libc::socklen_t);
+    // SAFETY: the pointer and the length describe `value`, which the kernel only reads.
+    Errno::result(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, value, len) })?;
+    Ok(())
 }

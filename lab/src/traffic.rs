@@ -55,7 +55,7 @@ pub struct Stream {
     pub sent: u32,
     pub lost: u32,
     pub longest_gap: Duration,
-    /// From the end of the event to the next datagram.
+    /// The time from the end of the event to the next datagram.
     pub resumed_after: Duration,
 }
 

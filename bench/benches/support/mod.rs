@@ -19,8 +19,7 @@ pub fn full_table() -> Vec<Ipv6Net> {
     prefixes
 }
 
-/// A FIB with these routes. Neighbouring prefixes get different groups, out of 255, so that none
-/// merge.
+/// A FIB with these routes. Adjacent prefixes get different groups, so that none merge.
 pub fn loaded(prefixes: &[Ipv6Net]) -> Writer {
     let mut writer = Writer::on_heap(
         NodeId::new(1).unwrap(),

@@ -64,12 +64,8 @@ impl Bench<'_> {
                 trials.iter().for_each(|(gap, lost)| peer.add(*gap, *lost));
                 peer
             });
-            let mut comparison = Comparison::new(
-                "repair",
-                title,
-                "ms",
-                if peer.is_some() { BABELD } else { RBRIDGE },
-            );
+            let baseline = if peer.is_some() { BABELD } else { RBRIDGE };
+            let mut comparison = Comparison::new("repair", title, "ms", baseline);
             comparison.results = own.into_iter().chain(peer).collect();
             self.report.add(comparison);
         }
@@ -78,12 +74,8 @@ impl Bench<'_> {
 
     pub(super) fn roaming(&mut self) -> Result<()> {
         let names = ["to a port that is up", "to a port that gains carrier with it"];
-        let comparison = Comparison::new(
-            "roaming",
-            "A terminal moves: from its first frame to its stream",
-            "ms",
-            names[0],
-        );
+        let title = "A terminal moves: from its first frame to its stream";
+        let comparison = Comparison::new("roaming", title, "ms", names[0]);
         let contenders = self.contenders(&names, &[]);
         let mut networks = self.set_up(&contenders, |contender| Roaming::new(contender.product))?;
         self.interleave([comparison], &contenders, self.options.rounds, |index| {
@@ -103,17 +95,13 @@ impl Bench<'_> {
             let binaries = self.contenders(&[RBRIDGE], &[]);
             let mut rows =
                 self.set_up(&binaries, |contender| Row::new(contender.product, is_mesh))?;
-            self.interleave(
-                [Comparison::new("restart", title, "ms", names[0])],
-                &contenders,
-                self.fewer_rounds(),
-                |index| {
-                    let Contender { name, product, is_baseline } = contenders[index];
-                    let signal = if name == names[0] { Signal::SIGKILL } else { Signal::SIGUSR2 };
-                    let (gap, lost) = rows[usize::from(is_baseline)].1.measure(product, signal)?;
-                    Ok(([gap], lost))
-                },
-            )?;
+            let comparison = Comparison::new("restart", title, "ms", names[0]);
+            self.interleave([comparison], &contenders, self.fewer_rounds(), |index| {
+                let Contender { name, product, is_baseline } = contenders[index];
+                let signal = if name == names[0] { Signal::SIGKILL } else { Signal::SIGUSR2 };
+                let (gap, lost) = rows[usize::from(is_baseline)].1.measure(product, signal)?;
+                Ok(([gap], lost))
+            })?;
         }
         Ok(())
     }

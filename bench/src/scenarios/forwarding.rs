@@ -62,6 +62,10 @@ fn build(
     rig.close(heads?, &destinations)
 }
 
+fn routing_comparison(scenario: &'static str, table: &str) -> Comparison {
+    Comparison::new(scenario, &format!("IPv6, {table}"), "Mpps", LINUX).with_peers(&ROUTING_PEERS)
+}
+
 impl<'a> Bench<'a> {
     fn build_all(
         &self,
@@ -91,8 +95,7 @@ impl<'a> Bench<'a> {
         let route = Ipv6Net::new_assert(Ipv6Addr::new(0xfd00, 1, 0, 0, 0, 0, 0, 0), 32);
         let loops = self.build_all(&ENGINES, &ROUTERS, 1, &[route])?;
         if self.wants("one-route") {
-            let comparison = Comparison::new("one-route", "IPv6, one route", "Mpps", LINUX)
-                .with_peers(&ROUTING_PEERS);
+            let comparison = routing_comparison("one-route", "one route");
             self.throughput(comparison, &loops, &[SMALLEST], self.options.rounds)?;
         }
         let sizes: [(&str, &[usize]); 4] = [
@@ -101,29 +104,18 @@ impl<'a> Bench<'a> {
             ("1500 bytes", &[1500]),
             ("IMIX", &IMIX),
         ];
-        for (label, sizes) in
-            sizes.into_iter().filter(|_| self.options.scenarios.iter().any(|it| it == "sizes"))
-        {
-            let comparison =
-                Comparison::new("sizes", &format!("IPv6, one route, {label}"), "Mpps", LINUX)
-                    .with_peers(&ROUTING_PEERS);
-            let ceilings = ROUTERS.len() - ROUTING_PEERS.len();
-            self.throughput(
-                comparison,
-                &loops[..loops.len() - ceilings],
-                sizes,
-                self.fewer_rounds(),
-            )?;
+        if self.wants("sizes") {
+            let routers = &loops[..loops.len() - (ROUTERS.len() - ROUTING_PEERS.len())];
+            for (label, sizes) in sizes {
+                let comparison = routing_comparison("sizes", &format!("one route, {label}"));
+                self.throughput(comparison, routers, sizes, self.fewer_rounds())?;
+            }
         }
         if self.wants("latency") {
             let time = self.options.time;
             let comparisons = ["p50", "p99"].map(|share| {
-                Comparison::new(
-                    "latency",
-                    &format!("Round trip of a lone packet, {share}"),
-                    "us",
-                    LINUX,
-                )
+                let title = format!("Round trip of a lone packet, {share}");
+                Comparison::new("latency", &title, "us", LINUX)
             });
             self.interleave(comparisons, &contenders_of(&loops), self.fewer_rounds(), |index| {
                 Ok((loops[index].1.tester.latency(time)?, 0))
@@ -139,13 +131,7 @@ impl<'a> Bench<'a> {
             false => self.build_all(&[XDP], &[], 1, &routes)?,
         };
         if self.wants("full-table") {
-            let comparison = Comparison::new(
-                "full-table",
-                &format!("IPv6, {} routes", routes.len()),
-                "Mpps",
-                LINUX,
-            )
-            .with_peers(&ROUTING_PEERS);
+            let comparison = routing_comparison("full-table", &format!("{} routes", routes.len()));
             self.throughput(comparison, &loops, &[SMALLEST], self.options.rounds)?;
         }
         if self.wants("churn") { self.churn(&loops, routes) } else { Ok(()) }
@@ -170,12 +156,8 @@ impl<'a> Bench<'a> {
 
         let names = ["no updates", "50,000 updates a second"];
         let contenders = self.contenders(&names, &[]);
-        let comparison = Comparison::new(
-            "churn",
-            "IPv6, full table, XDP engine, during route changes",
-            "Mpps",
-            names[0],
-        );
+        let title = "IPv6, full table, XDP engine, during route changes";
+        let comparison = Comparison::new("churn", title, "Mpps", names[0]);
         self.interleave([comparison], &contenders, self.options.rounds, |index| {
             let Contender { name, is_baseline, .. } = contenders[index];
             let router = routers[usize::from(is_baseline)];

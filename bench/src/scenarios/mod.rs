@@ -75,8 +75,7 @@ impl Contender<'_> {
 /// A contender with its closed loop.
 type LoopContender<'a> = (Contender<'a>, Loop);
 
-/// Runs the scenarios. The report has all finished results, even if a later scenario failed or was
-/// interrupted.
+/// Runs the scenarios. The report has all finished results, even after an error.
 pub fn run(options: &Options<'_>) -> (Report, Result<()>) {
     let mut bench = Bench { options, report: Report::new(options) };
     let outcome = bench.run();

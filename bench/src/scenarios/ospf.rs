@@ -86,8 +86,7 @@ fn bird_config(id: u8, protocols: &str, export: &str) -> String {
 }
 
 impl Router {
-    /// Starts a router with its defaults, except for a short Hello interval and a long dead
-    /// interval.
+    /// Starts a router with its defaults, except for the Hello and dead intervals.
     fn start(product: &Product, name: &str, lab: &Lab, host: &Host) -> Result<Self> {
         Ok(match name {
             RBRIDGE => {
@@ -111,8 +110,7 @@ impl Router {
         })
     }
 
-    /// The peak resident memory of the router's processes plus their BPF maps, counting each page
-    /// once.
+    /// The peak resident memory and the BPF maps of the router, counting each page once.
     fn megabytes(&self) -> Result<f64> {
         let processes = match self {
             Self::Rbridge(process) | Self::Bird(Bird { process, .. }) => {
@@ -153,8 +151,7 @@ fn trial(
     let bird = Bird::start(&lab, &origin, &bird_config(2, &protocols, "all"))?;
     let prober = Prober::new(&sender, &origin)?;
     lab::wait_for("the first route", TIMEOUT, || prober.forwards(MARKER).ok())?;
-    // Let the routers' throttles expire, and start at a random point between BIRD's one-second
-    // ticks.
+    // Let the routers' throttles expire, and start at a random point in BIRD's 1 s tick.
     thread::sleep(Duration::from_millis(fastrand::u64(1000..2000)));
 
     let mut destinations =
@@ -165,8 +162,7 @@ fn trial(
         scope.spawn(|| bird.ask("enable flood"));
         prober.last_to_forward(&destinations, started + CUT_OFF)
     });
-    // The kernel's table counts in no router's memory, so rbridge must fill it too, for a fair
-    // comparison.
+    // The kernel's table counts in no router's memory, so rbridge must fill it too.
     lab::wait_for("the kernel's table", TIMEOUT, || {
         thread::sleep(Duration::from_millis(100));
         (done.is_none() || kernel_routes(&host).ok()? > routes.len()).then_some(())

@@ -86,13 +86,8 @@ impl Bench<'_> {
             }
             Tcp::new(rig)
         })?;
-        let comparison = Comparison::new(
-            "tcp",
-            "iperf3 across three nodes, all on any core",
-            "Gbit/s",
-            VXLAN,
-        )
-        .with_note(
+        let title = "iperf3 across three nodes, all on any core";
+        let comparison = Comparison::new("tcp", title, "Gbit/s", VXLAN).with_note(
             "Offloads are on: Linux passes 64 KB packets from veth to veth, which no cable can.",
         );
         self.interleave([comparison], &contenders_of(&paths), self.fewer_rounds(), |index| {
