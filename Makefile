@@ -10,7 +10,7 @@ AS_ROOT = --config 'target."cfg(unix)".runner = "sudo --preserve-env=RBRIDGE_TES
 SUDO = sudo
 endif
 
-.PHONY: bench build deb demo fuzz lint packages soak test test-guests test-guests-subset guest-programs guest-6.1 guest-6.12
+.PHONY: bench build check deb demo fuzz lint packages soak test test-guests test-guests-subset guest-programs guest-6.1 guest-6.12
 
 build: packages
 	cargo build --locked --release
@@ -26,11 +26,39 @@ bench: packages
 	@scripts/install-packages babeld bird2 frr iperf3 nftables
 	cargo run --locked --release $(AS_ROOT) -- bench
 
-# Most tests wait on the network, so more of them run at once than there may be cores.
+# Every test program by name, apart from the soak and those that run in a guest.
+PROGRAMS = $(filter-out soak devices service,$(sort $(notdir \
+	$(basename $(wildcard tests/*.rs */tests/*.rs)) \
+	$(patsubst %/main.rs,%,$(wildcard tests/*/main.rs */tests/*/main.rs)))))
+# The programs whose tests all need root, and parts of the names of the other tests that do.
+ROOT_PROGRAMS = bench e2e routers scale
+ROOT_TESTS = cables:: differential:: lookup:: tester:: dropping_it_frees_the_port only_the_offloads_that_were_on \
+	the_benchmarks_reports
+LIGHT_RUNS = $(addprefix run-,$(filter-out $(ROOT_PROGRAMS),$(PROGRAMS))) run-unit run-doc
+CARGO_TEST = cargo test --locked --workspace --no-fail-fast
+IN_PARALLEL = --no-print-directory --keep-going --output-sync
+
+check: lint
+	@$(CARGO_TEST) --no-run --quiet
+	@$(MAKE) $(IN_PARALLEL) -j3 $(LIGHT_RUNS) AS_ROOT= TEST_FLAGS='$(addprefix --skip ,$(ROOT_TESTS))'
+
+# The programs bench and scale mostly wait, so the others run beside them. The end-to-end tests
+# count lost frames, so they have the machine to themselves, and they run even after a failure.
 test: packages
 	@scripts/install-packages $(TEST_PACKAGES)
-	RBRIDGE_RELEASED=$$(scripts/build-released $(TARGET)) \
-	cargo test --locked --workspace --no-fail-fast $(AS_ROOT) -- --test-threads=4
+	@$(CARGO_TEST) --no-run --quiet
+	@export RBRIDGE_RELEASED; RBRIDGE_RELEASED=$$(scripts/build-released $(TARGET)) || exit; \
+	$(MAKE) $(IN_PARALLEL) -j4 run-bench run-scale run-routers $(LIGHT_RUNS); status=$$?; \
+	$(MAKE) --no-print-directory run-e2e TEST_FLAGS=--test-threads=8 && exit $$status
+
+TEST_FLAGS = --test-threads=4
+$(LIGHT_RUNS): PRIORITY = nice
+run-unit: SELECT = --lib --bins
+run-doc: SELECT = --doc
+SELECT = --test $*
+
+run-%:
+	@$(PRIORITY) $(CARGO_TEST) $(SELECT) $(AS_ROOT) -- $(TEST_FLAGS)
 
 # GUEST_TESTS is a part of the names of the tests to run. Each guest needs one core.
 test-guests: guest-programs
