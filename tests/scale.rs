@@ -15,11 +15,11 @@ use socket2::{Domain, Protocol, Socket, Type};
 use wire::wmrp::{self, Binding, Entry, Kind};
 use wire::{Mac, Vlan};
 
-use support::impostor::{self, Impostor};
+use support::scripted::{self, ScriptedNeighbor};
 use support::{Daemon, Net};
 
 /// Only a failing test waits this long.
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 
 fn mac(number: usize) -> Mac {
     Mac([2, 0, 0, 0, (number >> 8) as u8, number as u8])
@@ -66,22 +66,24 @@ fn ping_all_pairs(sockets: &mut [Socket]) {
         std::thread::sleep(Duration::from_millis(250));
         silent.iter().all(Vec::is_empty).then_some(())
     };
-    lab::wait_for("every pair to ping", PATIENCE, round).unwrap();
+    lab::wait_for("every pair to ping", TIMEOUT, round).unwrap();
 }
 
 /// The figures are printed: add `--nocapture`.
 #[test]
 fn fifty_daemons_in_a_grid_connect_and_idle_as_the_simulator_does() {
-    // In seconds after the mesh has formed. Each TC is refreshed once in between.
+    // The measured period, in seconds after the mesh forms. Each TC is refreshed once in it.
     const WINDOW: (u64, u64) = (8, 48);
-    let (map, mut net) = (Map::grid(10, 5), Net::new("xdp"));
+    let map = Map::grid(10, 5);
+    let mut net = Net::new("xdp");
     let count = map.names.len();
     let hosts: Vec<Host> = (0..count).map(|it| net.quiet_host(&format!("n{it}"))).collect();
     let mut flags: Vec<String> =
         (0..count).map(|it| format!("--node-id {} --access lan", it + 16)).collect();
     let mut ends = Vec::new();
     for (index, link) in map.links.iter().enumerate() {
-        let (port, [a, b]) = (format!("link{index}"), link.ends);
+        let port = format!("link{index}");
+        let [a, b] = link.ends;
         lab::cable_with((&hosts[a], &port), (&hosts[b], &port), "mtu 1600").unwrap();
         for node in link.ends {
             flags[node] += &format!(" --core {port}");
@@ -94,14 +96,12 @@ fn fifty_daemons_in_a_grid_connect_and_idle_as_the_simulator_does() {
     let started = Instant::now();
     let daemons: Vec<Daemon> =
         hosts.iter().zip(&flags).map(|(host, flags)| net.launch(host, "", flags)).collect();
-    let running = || daemons.iter().all(|it| it.process.log().contains("is running")).then_some(());
-    lab::wait_for("the daemons to start", PATIENCE, running).unwrap();
+    let running = || daemons.iter().all(|it| it.logged("is running")).then_some(());
+    lab::wait_for("the daemons to start", TIMEOUT, running).unwrap();
     let all_running = started.elapsed();
     ping_all_pairs(&mut sockets);
-    println!(
-        "all ran after {all_running:.1?}, and all pairs pinged after {:.1?}",
-        started.elapsed()
-    );
+    let all_pinged = started.elapsed();
+    println!("all ran after {all_running:.1?}, and all pairs pinged after {all_pinged:.1?}");
 
     let taps: Vec<Tap> = ends.iter().map(|(host, port)| Tap::open(host, port).unwrap()).collect();
     let bytes_until = |seconds: u64, from: Instant| {
@@ -124,7 +124,7 @@ fn fifty_daemons_in_a_grid_connect_and_idle_as_the_simulator_does() {
     assert!((real / simulated - 1.0).abs() <= 0.2, "{real} and {simulated}");
 }
 
-/// A neighbour tells it of Aachen: scattered IDs, and 10,000 terminals with two addresses each.
+/// The city is Aachen, with scattered IDs and 10,000 terminals of two addresses each.
 #[test]
 fn a_daemon_holds_a_city_in_under_100_megabytes() {
     const TERMINALS: usize = 10_000;
@@ -134,12 +134,13 @@ fn a_daemon_holds_a_city_in_under_100_megabytes() {
 
     let mut net = Net::new("xdp");
     let host = net.quiet_host("node");
-    let city = Impostor::new(&mut net, &host);
+    let city = ScriptedNeighbor::new(&mut net, &host);
     let daemon = net.daemon(&host, "--node-id 1 --core core --access lan");
-    let tell = |node: usize| {
-        city.flood(node, Kind::TC, 100, &impostor::neighbors(&map, node));
+    let send_node = |node: usize| {
+        city.flood(node, Kind::TC, 100, &scripted::neighbors(&map, node));
         // The worst case, in which each terminal and address came alone, and has a part to itself.
-        let (terminals, vlan) = ((node..TERMINALS).step_by(count), Vlan::NONE);
+        let terminals = (node..TERMINALS).step_by(count);
+        let vlan = Vlan::NONE;
         let station = |it| Entry::Terminal(wmrp::Terminal { vlan, mac: mac(it), idle_seconds: 0 });
         city.flood(node, Kind::MC, 1, &Vec::from_iter(terminals.clone().map(station)));
         let bindings = terminals.flat_map(|it| {
@@ -150,13 +151,13 @@ fn a_daemon_holds_a_city_in_under_100_megabytes() {
         });
         city.flood(node, Kind::BINDING, 1, &Vec::from_iter(bindings));
     };
-    let is_told = || {
-        city.greet();
-        (0..count).for_each(tell);
+    let has_everything = || {
+        city.send_hello();
+        (0..count).for_each(send_node);
         let sizes = ["nodes", "terminals", "bindings"].map(|table| daemon.show(table).len());
         (sizes == [count, TERMINALS, 2 * TERMINALS]).then_some(())
     };
-    lab::wait_for("the daemon to hold it all", PATIENCE, is_told).unwrap();
+    lab::wait_for("the daemon to hold it all", TIMEOUT, has_everything).unwrap();
     let Memory { peak_resident: resident, all_bpf: bpf, .. } = daemon.process.memory().unwrap();
     println!("{:.1} MB resident at most, {:.1} MB of BPF", resident as f64 / 1e6, bpf as f64 / 1e6);
     assert!(resident + bpf < 100_000_000, "{resident} and {bpf}");

@@ -73,7 +73,7 @@ fn loadng_answers_every_first_ping_at_200_nodes_and_then_is_silent() {
     let number = |field: &str| report.pointer(field).and_then(Value::as_f64).unwrap();
     assert_eq!(["/nodes", "/answered", "/idle_bytes"].map(number), [200.0, 30.0, 0.0]);
     assert_eq!(number("/found"), number("/searches"));
-    // No search needed a second try, and its flood reached most routers.
+    // No route discovery needed a second try, and each RREQ flood reached most routers.
     assert!((20.0..2000.0).contains(&number("/discovery_ms/max")));
     assert!((150.0..400.0).contains(&number("/per_search/rreq")));
     assert!((1.0..1.3).contains(&(number("/mean_hops") / number("/mean_shortest_hops"))));

@@ -38,14 +38,15 @@ fn commands_and_flags_are_kept() {
         let status = rbridge("").args(words).output().unwrap().status;
         facts.insert(format!("`rbridge {line}` ends with {}", status.code().unwrap()));
     }
-    recording::hold("commands.txt", &facts);
+    recording::check("commands.txt", &facts);
 }
 
 /// `command` is empty, or has a space before each word.
 fn describe_command(command: &str, facts: &mut Facts) {
     let help = printed(&mut rbridge(&format!("{command} -h")));
     let usage = help.lines().find(|line| line.starts_with("Usage:")).unwrap();
-    let (mut section, mut position) = ("", 0);
+    let mut section = "";
+    let mut position = 0;
     for line in help.lines() {
         let Some(entry) = line.strip_prefix("  ").map(str::trim) else {
             section = line;

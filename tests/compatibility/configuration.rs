@@ -12,7 +12,8 @@ use crate::{printed, rbridge};
 #[test]
 fn stored_configurations_keep_their_meaning() {
     for release in recording::releases() {
-        let (mut facts, mut used) = (Facts::new(), BTreeSet::new());
+        let mut facts = Facts::new();
+        let mut used = BTreeSet::new();
         for (name, path) in recording::stored_files(&release, "configuration") {
             if !name.ends_with(".toml") {
                 continue;
@@ -32,7 +33,7 @@ fn stored_configurations_keep_their_meaning() {
             assert!(known.len() > 100, "the parser lists only {known:?}");
             assert!(unused.is_empty(), "add these keys to a stored configuration: {unused:?}");
         }
-        recording::hold_to(&release, "configuration.txt", &facts);
+        recording::check_release(&release, "configuration.txt", &facts);
     }
 }
 

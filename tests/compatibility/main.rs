@@ -1,4 +1,4 @@
-//! Holds today's commands to the recordings in `tests/released`, where that needs no daemon.
+//! Checks today's commands against the recordings in `tests/released`, where that needs no daemon.
 //! `tests/e2e/compatibility` does the same for running daemons.
 
 mod commands;

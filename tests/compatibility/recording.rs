@@ -1,4 +1,4 @@
-//! Writing a release's recordings, and holding today's product to those of every release.
+//! Writing a release's recordings, and checking today's product against those of every release.
 //!
 //! A test describes a binary as a set of facts, each a line of text. Today's binary must have
 //! every recorded fact, and may have more. `tests/released/README.md` says how to record.
@@ -87,7 +87,7 @@ fn with_todays_default(fact: String) -> String {
 
 /// Records the facts, or fails if one release has a fact that they lack or contradict.
 #[track_caller]
-pub fn hold_to(release: &Path, file: &str, facts: &Facts) {
+pub fn check_release(release: &Path, file: &str, facts: &Facts) {
     if destination().is_some() {
         return write(release, file, facts);
     }
@@ -102,10 +102,10 @@ pub fn hold_to(release: &Path, file: &str, facts: &Facts) {
     assert!(faults.is_empty(), "the product breaks {}:{faults}", release.join(file).display());
 }
 
-/// The same for every release.
+/// Calls [`check_release`] for every release.
 #[track_caller]
-pub fn hold(file: &str, facts: &Facts) {
+pub fn check(file: &str, facts: &Facts) {
     for release in releases() {
-        hold_to(&release, file, facts);
+        check_release(&release, file, facts);
     }
 }

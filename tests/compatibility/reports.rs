@@ -36,11 +36,11 @@ fn stored_topologies_keep_their_meaning() {
                 facts.insert(format!("{name}: {field} = {}", report[field].as_u64().unwrap()));
             }
         }
-        recording::hold_to(&release, "topology.txt", &facts);
+        recording::check_release(&release, "topology.txt", &facts);
     }
 }
 
-/// It needs root. It loads the CPUs, so it does not run beside the tests of running daemons.
+/// This test needs root. It loads the CPUs, so it does not run beside the tests of running daemons.
 #[test]
 fn the_benchmarks_reports_keep_their_fields() {
     let mut survey = Survey::new("json-bench.txt");

@@ -1,6 +1,6 @@
 //! Describing JSON output as facts about its fields.
 
-// Each test program uses only some of it.
+// Each test program uses only part of this module.
 #![allow(dead_code)]
 
 use std::collections::BTreeSet;
@@ -11,7 +11,7 @@ use serde_json::Value;
 use super::recording::{self, EXISTS, Facts, HAS_TYPE};
 
 /// Only a failing test waits this long for a fact.
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// One JSON output. Each list has paths such as `next_hops[].via`, with spaces between them.
 #[derive(Clone, Copy, Default)]
@@ -114,7 +114,7 @@ impl Survey {
     pub fn watch(&mut self, output: Output<'_>, mut look: impl FnMut() -> Value) {
         let prefix = format!("{}: ", output.name);
         // `finish` reports what has not come in time.
-        let _ = lab::wait_for(output.name, PATIENCE, || {
+        let _ = lab::wait_for(output.name, TIMEOUT, || {
             output.describe("", &look(), &mut self.facts);
             let is_whole = match recording::destination() {
                 Some(_) => output.gaps(&self.facts).is_empty(),
@@ -125,7 +125,7 @@ impl Survey {
         self.note_gaps(output);
     }
 
-    /// The same for outputs that waiting would not change.
+    /// Like [`Self::watch`], for outputs that waiting would not change.
     pub fn add(&mut self, output: Output<'_>, values: &[Value]) {
         values.iter().for_each(|value| output.describe("", value, &mut self.facts));
         self.note_gaps(output);
@@ -143,6 +143,6 @@ impl Survey {
             "extend the scenario, since the recording would have gaps: {:#?}",
             self.gaps
         );
-        recording::hold(self.file, &self.facts);
+        recording::check(self.file, &self.facts);
     }
 }

@@ -47,7 +47,7 @@ fn a_routed_bond_forwards_in_xdp_before_and_after_a_failover() {
     }
     let port = router.port("wan");
     assert_eq!((&port["xdp_mode"], &port["tx_way"]), (&"native".into(), &"redirect".into()));
-    check_claim(&router, "wan", "routed", "xdp");
+    check_rx_path(&router, "wan", "routed", "xdp");
     assert_eq!(port_warnings(&router), [""; 0]);
 }
 
@@ -55,10 +55,11 @@ fn a_routed_bond_forwards_in_xdp_before_and_after_a_failover() {
 fn a_core_bond_with_lacp_is_served_by_xdp() {
     let mut rig = Rig::new("xdp");
     bond(Model::Virtio, LACP, [(&rig.a, "core"), (&rig.b, "core")]);
-    let (terminals, [node, _far]) = (rig.terminals(), rig.mesh("core"));
+    let terminals = rig.terminals();
+    let [node, _far] = rig.mesh("core");
     check_terminals(&terminals);
     assert_eq!(node.port("core")["xdp_mode"], "native");
-    check_claim(&node, "core", "popped", "xdp");
+    check_rx_path(&node, "core", "popped", "xdp");
 }
 
 #[test]
@@ -68,7 +69,7 @@ fn an_access_bond_keeps_vlan_tags_and_ignores_its_backup_member() {
         return;
     }
     let mut rig = Rig::new("xdp");
-    let host = rig.net.lab.host("t1").unwrap();
+    let host = rig.net.host("t1");
     bond(Model::Igb, ACTIVE_BACKUP, [(&rig.a, "lan"), (&host, "eth0")]);
     rig.join(Model::Virtio, 0, "core");
     let terminals @ [one, two] =
@@ -83,13 +84,14 @@ fn an_access_bond_keeps_vlan_tags_and_ignores_its_backup_member() {
     add_vlan(&one.host, 100, "10.0.100.1");
     add_vlan(&two.host, 100, "10.0.100.2");
     exchange((&one.host, "10.0.100.1"), (&two.host, "10.0.100.2"));
-    check_claim(&node, "lan", "pushed", "xdp");
+    check_rx_path(&node, "lan", "pushed", "xdp");
 
     // A switch floods a frame to both members, and the bond must take it once.
     rig.a.ip("link set m1 promisc on").unwrap();
     let [copy, next] = [(); 2].map(|()| frames::data(two.mac, one.mac, 60));
     let received = || rig.a.run("cat /sys/class/net/m1/statistics/rx_packets").unwrap();
-    let (before, backup) = (received(), lab::Tap::open(&one.host, "m1").unwrap());
+    let before = received();
+    let backup = lab::Tap::open(&one.host, "m1").unwrap();
     backup.send(&copy).unwrap();
     until("the backup member to receive", || received() != before);
     one.send(&next);

@@ -10,13 +10,13 @@ fn has_native_xdp(model: Model) -> bool {
     model != Model::E1000e && (model != Model::Vmxnet3 || guest::kernel_is_at_least(6, 6))
 }
 
-/// The first terminal's cable and the core are of this model.
+/// Tests a mesh in which the first terminal's cable and the core link use this model of card.
 fn carries_a_mesh(model: Model) {
     if !model.is_present() {
         return;
     }
     let mut rig = Rig::new("xdp");
-    let host = rig.net.lab.host("t1").unwrap();
+    let host = rig.net.host("t1");
     guest::cable(model, 0, (&rig.a, "lan"), (&host, "eth0")).unwrap();
     rig.join(model, 1, "core");
     let terminals = [Station::on(host, 1).with_addresses(), rig.net.terminal(2, (&rig.b, "lan"))];
@@ -29,13 +29,14 @@ fn carries_a_mesh(model: Model) {
     exchange((&terminals[0].host, "10.0.100.1"), (&terminals[1].host, "10.0.100.2"));
     assert!(node.show("terminals").iter().any(|it| it["vlan"] == 100 && it["port"] == "lan"));
 
-    let (core, is_native) = (node.port("core"), has_native_xdp(model));
+    let core = node.port("core");
+    let is_native = has_native_xdp(model);
     assert_eq!(core["xdp_mode"], if is_native { "native" } else { "generic" });
     assert_eq!(core["tx_way"], if is_native { "redirect" } else { "kernel-queue" });
     assert_eq!((&core["mtu"], &core["zero_copy"]), (&1530.into(), &false.into()));
-    check_claim(&node, "core", "popped", "xdp");
+    check_rx_path(&node, "core", "popped", "xdp");
     let has_offloads = model == Model::Vmxnet3 && !is_native;
-    check_claim(&node, "lan", "pushed", if has_offloads { "af-xdp" } else { "xdp" });
+    check_rx_path(&node, "lan", "pushed", if has_offloads { "af-xdp" } else { "xdp" });
     assert_eq!(port_warnings(&node), [""; 0]);
 
     assert!(node.stop(Signal::SIGTERM));
@@ -129,8 +130,9 @@ fn the_workers_forward_on_every_model() {
     for model in Model::ALL.into_iter().filter(|it| it.is_present()) {
         let mut rig = Rig::new("af-xdp");
         rig.join(model, 0, "core");
-        let (terminals, [node, _far]) = (rig.terminals(), rig.mesh("core"));
+        let terminals = rig.terminals();
+        let [node, _far] = rig.mesh("core");
         check_terminals(&terminals);
-        check_claim(&node, "core", "popped", "af-xdp");
+        check_rx_path(&node, "core", "popped", "af-xdp");
     }
 }

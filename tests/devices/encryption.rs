@@ -10,11 +10,8 @@ use crate::support::manual::Machine;
 use crate::support::*;
 
 const PAGE: &str = include_str!("../../docs/encryption.md");
-/// Each box has a folder for its /etc and its socket, and no ssh. The test starts the daemon.
-const STAND_INS: &str = r#"
-scp() { cp -p $2 $BOX/../${3%%:*}/${3#*$BOX}; }
-rbridge() { echo "$@" >$BOX/command; }
-"#;
+/// A stand-in for `rbridge` that records its arguments. The test then starts the daemon.
+const STAND_INS: &str = r#"rbridge() { echo "$@" >$BOX/command; }"#;
 
 fn follow_recipe(heading: &str, prepare: impl FnOnce(&Rig)) {
     let mut rig = Rig::new("xdp");
@@ -22,19 +19,11 @@ fn follow_recipe(heading: &str, prepare: impl FnOnce(&Rig)) {
     let boxes = [Machine("a", rig.a.clone()), Machine("b", rig.b.clone())];
     let terminals = [0, 1].map(|at| rig.net.terminal(at as u8 + 1, (&boxes[at].1, "eth1")));
     prepare(&rig);
-    for Machine(name, _) in &boxes {
-        for folder in ["wireguard", "wpa_supplicant"] {
-            fs::create_dir_all(rig.net.file(name).join("etc").join(folder)).unwrap();
-        }
-    }
+    boxes.iter().for_each(|it| it.create_etc(&rig.net, &["wireguard", "wpa_supplicant"]));
     let section = PAGE.split("\n## ").find(|it| it.starts_with(heading)).unwrap();
     for (place, commands) in manual::blocks(section) {
-        for Machine(name, host) in
-            boxes.iter().filter(|Machine(name, _)| place == *name || place == "both boxes")
-        {
-            let folder = rig.net.file(name).display().to_string();
-            let commands = commands.replace("/etc/", &format!("{folder}/etc/"));
-            shell(host, &format!("BOX={folder}{STAND_INS}{commands}")).unwrap();
+        for machine in boxes.iter().filter(|it| place == it.0 || place == "both boxes") {
+            machine.run(&rig.net, STAND_INS, commands);
         }
     }
     let nodes = boxes.each_ref().map(|Machine(name, host)| {
@@ -44,16 +33,14 @@ fn follow_recipe(heading: &str, prepare: impl FnOnce(&Rig)) {
     check_terminals(&terminals);
     assert!(nodes[0].count("popped", "xdp") > 100);
 
-    let (cable, [one, two]) = (Tap::open(&rig.b, "eth0").unwrap(), &terminals);
+    let cable = Tap::open(&rig.b, "eth0").unwrap();
+    let [one, two] = &terminals;
     let secret = frames::data(two.mac, one.mac, 1001);
     one.send(&secret);
     two.expect(&secret);
-    let carrier = cable.receive(PATIENCE, |frame| frame.len() > secret.len()).unwrap();
+    let carrier = cable.receive(TIMEOUT, |frame| frame.len() > secret.len()).unwrap();
     assert!(!carrier.windows(32).any(|part| part == &secret[500..532]), "the frame can be read");
-    assert!(
-        !carrier.windows(6).any(|part| part == one.mac.0),
-        "the terminal's address can be read"
-    );
+    assert!(!carrier.windows(6).any(|it| it == one.mac.0), "the terminal's address can be read");
 }
 
 #[test]

@@ -6,7 +6,7 @@ use lab::{Host, traffic};
 
 use crate::support::*;
 
-/// Enough for many full-size segments, and quick under emulation.
+/// The bytes of one transfer: enough for many full-size segments, and quick under emulation.
 const TRANSFER: usize = 200_000;
 
 pub struct Rig {
@@ -19,7 +19,7 @@ impl Rig {
     pub fn new(engine: &'static str) -> Self {
         guest::check_inside().unwrap();
         let mut net = Net::new(engine);
-        let [a, b] = ["a", "b"].map(|name| net.lab.host(name).unwrap());
+        let [a, b] = ["a", "b"].map(|name| net.host(name));
         Self { a, b, net }
     }
 
@@ -63,14 +63,14 @@ impl Rig {
 /// Waits until two hosts reach each other, and then sends TCP both ways.
 #[track_caller]
 pub fn exchange((a, a_address): (&Host, &str), (b, b_address): (&Host, &str)) {
-    until_with(3 * PATIENCE, Duration::from_millis(100), "a ping to be answered", || {
-        a.run(&format!("ping -c 1 -W 1 {b_address}")).is_ok()
+    until_with(3 * TIMEOUT, Duration::from_millis(100), "a ping to be answered", || {
+        can_ping(a, b_address)
     });
     traffic::transfer(a, b, b_address.parse().unwrap(), TRANSFER).unwrap();
     traffic::transfer(b, a, a_address.parse().unwrap(), TRANSFER).unwrap();
 }
 
-/// TCP over both IP versions, and a full-size frame that no MSS can shorten.
+/// Checks TCP over both IP versions, and a full-size ping, which MSS clamping cannot shorten.
 #[track_caller]
 pub fn check_terminals([one, two]: &[Station; 2]) {
     exchange((&one.host, "10.0.0.1"), (&two.host, "10.0.0.2"));
@@ -88,17 +88,16 @@ pub fn add_vlan(host: &Host, id: u16, address: &str) {
     host.ip(&format!("address add {address}/24 dev eth0.{id}")).unwrap();
 }
 
-/// Fails unless the engine that `show ports` names for a port has done most of some work.
+/// Checks that `show ports` names this engine for a port, and that it counted most of `counter`.
 #[track_caller]
-pub fn check_claim(node: &Daemon, port: &str, counter: &str, claim: &str) {
-    assert_eq!(node.port(port)["rx_path"], claim);
-    let counters = node.show("counters");
-    let row = counters.iter().find(|it| it["port"] == port && it["counter"] == counter).unwrap();
+pub fn check_rx_path(node: &Daemon, port: &str, counter: &str, rx_path: &str) {
+    assert_eq!(node.port(port)["rx_path"], rx_path);
+    let row = node.port_counter(port, counter);
     let [xdp, workers] = ["xdp", "af_xdp"].map(|engine| row[engine].as_u64().unwrap());
-    assert!(if claim == "xdp" { xdp > workers } else { workers > xdp }, "{row}");
+    assert!(if rx_path == "xdp" { xdp > workers } else { workers > xdp }, "{row}");
 }
 
-/// The log's warnings, but for those of links that emulation has made slow for a moment.
+/// The log's warnings, except those about neighbours, which slow emulation can cause.
 pub fn port_warnings(node: &Daemon) -> Vec<String> {
     let log = node.process.log();
     let is_of_ports = |line: &&str| line.contains("WARN") && !line.contains("node ");

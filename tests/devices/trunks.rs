@@ -6,10 +6,7 @@ use crate::rig::*;
 use crate::support::*;
 
 fn config(ports: &[(&str, &str)]) -> String {
-    ports
-        .iter()
-        .map(|(name, role)| format!("[[port]]\nname = '{name}'\nrole = '{role}'\n"))
-        .collect()
+    ports.iter().map(|(name, role)| port_table(name, role, "")).collect()
 }
 
 /// On the cable from a to b, the core is untagged and VLAN 100 leads to a terminal.
@@ -18,7 +15,7 @@ fn a_card_opens_after_its_vlan_at_a_start_and_at_a_reload() {
     let mut rig = Rig::new("xdp");
     rig.join(Model::Virtio, 0, "eth0");
     rig.a.ip("link add eth0.100 up link eth0 type vlan id 100").unwrap();
-    let host = rig.net.lab.host("t1").unwrap();
+    let host = rig.net.host("t1");
     let vlan = format!(
         "link add vlan netns {} address 02:00:00:00:00:01 link eth0 type vlan id 100",
         host.name()
@@ -53,7 +50,7 @@ fn an_access_port_leaves_a_vlan_to_the_port_that_is_built_on_it() {
     exchange((&rig.b, "10.0.200.1"), (&far.host, "10.0.200.2"));
     assert_eq!(node.row("terminals", "mac", "02:00:00:00:00:01")["port"], "eth0.100");
     assert!(node.row("terminals", "vlan", 100).is_null());
-    assert_eq!(node.row("terminals", "vlan", 200)["node_id"], node.show("status")[0]["node_id"]);
+    assert_eq!(node.row("terminals", "vlan", 200)["node_id"], node.status("node_id"));
 }
 
 /// A card that stripped the tag would show the VLAN's probes and tunnels as its own.
@@ -66,8 +63,9 @@ fn a_card_and_its_vlan_are_two_core_links() {
         host.ip("link add eth0.100 up link eth0 type vlan id 100").unwrap();
     }
     rig.net.config = "[[port]]\nname = 'eth0'\nrole = 'core'\ncost = 1000".into();
-    let (terminals, [node, _far]) = (rig.terminals(), rig.mesh("eth0.100"));
+    let terminals = rig.terminals();
+    let [node, _far] = rig.mesh("eth0.100");
     until("the cheaper link", || node.show("nodes").iter().any(|it| it["port"] == "eth0.100"));
     check_terminals(&terminals);
-    check_claim(&node, "eth0.100", "popped", "xdp");
+    check_rx_path(&node, "eth0.100", "popped", "xdp");
 }

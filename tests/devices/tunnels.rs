@@ -1,4 +1,4 @@
-//! GRETAP as a core port. It takes no XDP redirect, and drops the frames of AF_XDP.
+//! GRETAP as a core port. The device takes no XDP redirect, and drops frames from AF_XDP.
 
 use guest::Model;
 
@@ -26,7 +26,7 @@ fn mesh_over_gretap(engine: &'static str, settings: &str, check: impl FnOnce(&Da
 fn gretap_carries_a_mesh() {
     mesh_over_gretap("xdp", "", |node| {
         assert_eq!(node.port("core")["tx_reason"], "no-redirect");
-        check_claim(node, "core", "popped", "xdp");
+        check_rx_path(node, "core", "popped", "xdp");
         assert_eq!(port_warnings(node), [""; 0]);
     });
 }

@@ -1,6 +1,6 @@
 //! Learning, ageing, and ARP and neighbour discovery at the edge.
 
-use std::net::{IpAddr, UdpSocket};
+use std::net::IpAddr;
 
 use lab::Signal;
 use wire::tunnel::Tunnel;
@@ -15,17 +15,17 @@ on_both_engines!(
     an_address_that_moves_is_rebound_everywhere,
     a_silent_terminal_is_found_after_ageing_and_after_a_restart,
     a_terminal_that_only_sends_known_unicast_does_not_age,
-    a_rebooted_node_is_believed_at_once,
+    a_rebooted_nodes_messages_are_accepted_at_once,
 );
 
-/// Waits for the answer about `address`. Returns who sent it and what it says.
+/// Waits for the answer about `address`. Returns the frame's source and the MAC in the answer.
 #[track_caller]
 fn answer(station: &Station, address: IpAddr) -> (Mac, Mac) {
     let about = |frame: &[u8]| match resolution(frame) {
         Some(Resolution::Answers(about, mac)) if about == address => Some(mac),
         _ => None,
     };
-    let frame = station.tap.receive(PATIENCE, |frame| about(frame).is_some()).expect("no answer");
+    let frame = station.tap.receive(TIMEOUT, |frame| about(frame).is_some()).expect("no answer");
     (frames::source(&frame), about(&frame).unwrap())
 }
 
@@ -37,7 +37,7 @@ fn agent(node: u32) -> Mac {
 fn bind(holder: &Station, node: &Daemon) {
     for address in [holder.v4(), holder.v6()] {
         holder.send(&frames::announcement(holder.mac, address));
-        until("a binding", || node.holder_of(address) == Some(holder.mac.to_string()));
+        until("a binding", || node.mac_bound_to(address) == Some(holder.mac.to_string()));
     }
 }
 
@@ -49,14 +49,14 @@ fn a_request_for_a_known_address_never_crosses_the_core(engine: &'static str) {
     let [west, east] = &[&west, &east].map(|host| net.daemon(host, "--core core --access lan"));
     converge(&[west, east]);
 
-    // Both have static addresses, so the first requests are searches.
+    // Both terminals have static addresses, so their first requests are flooded.
     for address in [b.v4(), b.v6()] {
         a.ping(address);
     }
     until("bindings", || {
         [a.v4(), a.v6(), b.v4(), b.v6()]
             .iter()
-            .all(|it| west.holder_of(it).and(east.holder_of(it)).is_some())
+            .all(|it| west.mac_bound_to(it).and(east.mac_bound_to(it)).is_some())
     });
     let taps = [hub.tap(0), hub.tap(1)];
     a.host.ip("neighbour flush all").unwrap();
@@ -79,9 +79,8 @@ fn a_request_for_a_known_address_never_crosses_the_core(engine: &'static str) {
 
 fn a_probe_is_never_answered_by_proxy_and_a_real_duplicate_is_found(engine: &'static str) {
     let mut net = Net::new(engine);
-    let [west, east] = &net.line(&[1500]);
-    let (holder, other) = (net.terminal_at(1, west), net.terminal_at(2, east));
-    bind(&holder, east);
+    let ([_west, east], holder, other) = &net.line_with_terminals(&[1500]);
+    bind(holder, east);
 
     // The holder checks its own addresses again, as it does when its link comes back.
     holder.host.run(&format!("arping -D -c 2 -w 3 -I eth0 {}", holder.v4())).unwrap();
@@ -94,26 +93,26 @@ fn a_probe_is_never_answered_by_proxy_and_a_real_duplicate_is_found(engine: &'st
         });
         !state().contains("dadfailed")
     };
-    assert!(probe(&holder));
+    assert!(probe(holder));
 
-    assert!(!probe(&other));
+    assert!(!probe(other));
     other.tap.drain();
     other.send(&frames::request(other.mac, None, holder.v4()));
-    assert_eq!(answer(&other, holder.v4()), (holder.mac, holder.mac));
+    assert_eq!(answer(other, holder.v4()), (holder.mac, holder.mac));
 }
 
 fn an_address_that_moves_is_rebound_everywhere(engine: &'static str) {
     let mut net = Net::new(engine);
     let nodes @ [west, middle, east] = &net.line(&[1500, 1500]);
-    let [old, asker, new] = [(1, west), (2, middle), (3, east)]
-        .map(|(number, node)| net.station_at(number, node, "lan"));
+    let [old, asker, new] =
+        [(1, west), (2, middle), (3, east)].map(|(number, node)| net.station_at(number, node));
     bind(&old, east);
     for (address, own) in [(old.v4(), asker.v4()), (old.v6(), asker.v6())] {
         let announcement = frames::announcement(new.mac, address);
         new.send(&announcement);
         asker.expect(&announcement);
         until("the move", || {
-            nodes.iter().all(|node| node.holder_of(address) == Some(new.mac.to_string()))
+            nodes.iter().all(|node| node.mac_bound_to(address) == Some(new.mac.to_string()))
         });
         asker.send(&frames::request(asker.mac, Some(own), address));
         assert_eq!(answer(&asker, address), (agent(2), new.mac));
@@ -124,17 +123,14 @@ fn an_address_that_moves_is_rebound_everywhere(engine: &'static str) {
 fn a_new_lease_rebinds_an_address_and_a_release_ends_it() {
     let mut net = Net::new("xdp");
     let nodes @ [west, middle, east] = &net.line(&[1500, 1500]);
-    let (server, old, new) = (
-        net.terminal_at(1, west),
-        net.station_at(2, middle, "lan"),
-        net.station_at(3, east, "lan"),
-    );
+    let server = net.terminal_at(1, west);
+    let (old, new) = (net.station_at(2, middle), net.station_at(3, east));
     server.set_gro(true);
     bind(&old, west);
     let _dnsmasq = net.dhcp_server(&server.host);
     new.get_lease();
     until("the lease", || {
-        nodes.iter().all(|node| node.holder_of(old.v4()) == Some(new.mac.to_string()))
+        nodes.iter().all(|node| node.mac_bound_to(old.v4()) == Some(new.mac.to_string()))
     });
 
     let mut release = vec![0; 236];
@@ -143,84 +139,75 @@ fn a_new_lease_rebinds_an_address_and_a_release_ends_it() {
     release[28..34].copy_from_slice(&new.mac.0);
     release.extend([99, 130, 83, 99, 53, 1, 7, 255]);
     new.host.ip("address add 10.0.0.2/24 dev eth0").unwrap();
-    new.host
-        .enter(|| Ok(UdpSocket::bind((old.v4(), 68))?.send_to(&release, (server.v4(), 67))?))
-        .unwrap();
+    udp_socket(&new.host, (old.v4(), 68)).send_to(&release, (server.v4(), 67)).unwrap();
     until("the release", || {
         nodes.iter().all(|node| node.row("bindings", "source", "dhcp").is_null())
     });
 }
 
 fn a_silent_terminal_is_found_after_ageing_and_after_a_restart(engine: &'static str) {
-    let mut net = Net::new(engine);
-    net.config = "mesh.ageing = 2".into();
-    let [west, mut east] = net.line(&[1500]);
-    let (a, b) = (net.station_at(1, &west, "lan"), net.station_at(2, &east, "lan"));
-    let reach = || {
-        let frame = frames::data(b.mac, a.mac, 60);
-        a.send(&frame);
-        b.expect(&frame);
-    };
-    b.introduce(&[&west]);
-    until("ageing", || west.home_of(b.mac).is_none());
-    reach();
+    let mut net = Net::with_config(engine, "mesh.ageing = 2");
+    let ([west, mut east], a, b) = net.line_with_stations(&[1500]);
 
-    b.introduce(&[&west]);
+    b.announce_to(&[&west]);
+    until("ageing", || west.node_of(b.mac).is_none());
+    a.deliver(&b, b.mac, 60);
+
+    b.announce_to(&[&west]);
     east.stop(Signal::SIGKILL);
     let east = net.daemon(&east.host, &Net::line_flags(2));
     converge(&[&east, &west]);
-    until("the old node's word to be withdrawn", || west.home_of(b.mac).is_none());
+    until("the old node's announcement to be withdrawn", || west.node_of(b.mac).is_none());
     converge(&[&east, &west]);
-    reach();
+    a.deliver(&b, b.mac, 60);
 }
 
 fn a_terminal_that_only_sends_known_unicast_does_not_age(engine: &'static str) {
-    let mut net = Net::new(engine);
-    net.config = "mesh.ageing = 5".into();
+    let mut net = Net::with_config(engine, "mesh.ageing = 5");
     let [west, east] = &net.line(&[1500]);
-    let (talker, quiet) = (net.station_at(1, west, "lan"), net.station_at(2, west, "lan2"));
+    let (talker, quiet) = (net.station_at(1, west), net.station_on(2, west, "lan2"));
     let listener = net.terminal_at(3, east);
     bind(&listener, west);
-    talker.introduce(&[east]);
+    talker.announce_to(&[east]);
     for _ in 0..2 {
-        quiet.introduce(&[east]);
+        quiet.announce_to(&[east]);
         until("the quiet one to age", || {
             talker.send(&frames::data(listener.mac, talker.mac, 60));
             // The listener sends nothing by itself, but answers its node's probes.
-            assert_eq!((east.home_of(talker.mac), west.home_of(listener.mac)), (Some(1), Some(2)));
-            east.home_of(quiet.mac).is_none()
+            assert_eq!((east.node_of(talker.mac), west.node_of(listener.mac)), (Some(1), Some(2)));
+            east.node_of(quiet.mac).is_none()
         });
     }
-    assert!(west.holder_of(listener.v4()).and(west.holder_of(listener.v6())).is_some());
+    assert!(west.mac_bound_to(listener.v4()).and(west.mac_bound_to(listener.v6())).is_some());
 }
 
 #[test]
-fn a_search_for_unknown_targets_is_rate_limited() {
-    let mut net = Net::new("xdp");
-    net.config = "mesh.flood_rate = 5".into();
-    let [west, east] = &net.line(&[1500]);
-    let (a, b) = (net.station_at(1, west, "lan"), net.station_at(2, east, "lan"));
+fn flooding_for_unknown_targets_is_rate_limited() {
+    let mut net = Net::with_config("xdp", "mesh.flood_rate = 5");
+    let ([west, _east], a, b) = &net.line_with_stations(&[1500]);
     let started = std::time::Instant::now();
     for number in 10..110 {
         a.send(&frames::request(a.mac, Some(a.v4()), [10, 0, 0, number].into()));
         a.send(&frames::data(Mac([2, 9, 9, 9, 9, number]), a.mac, 60));
     }
-    until("every frame's fate", || west.total("flooded") + west.total("drop_flood_limit") == 200);
+    until("every frame to be counted", || {
+        west.total("flooded") + west.total("drop_flood_limit") == 200
+    });
     let crossed = west.total("flooded");
     // Addresses and MACs have a budget each, of which one terminal may use three quarters.
     assert!((8..=8 * (started.elapsed().as_secs() + 2)).contains(&crossed), "{crossed}");
-    assert!((0..crossed).all(|_| b.tap.receive(PATIENCE, |_| true).is_some()));
+    assert!((0..crossed).all(|_| b.tap.receive(TIMEOUT, |_| true).is_some()));
 }
 
 #[test]
-fn the_proxy_is_silent_for_the_askers_own_lan_and_teaches_nobody_a_location() {
+fn the_proxy_is_silent_for_the_askers_own_lan_and_no_node_learns_from_its_replies() {
     let mut net = Net::new("xdp");
     let [west, east] = &net.line(&[1500]);
     let [asker, beside] = ["asker", "beside"].map(|name| net.quiet_host(name));
     let _lan = net.hub("lan", &[(&west.host, "lan"), (&asker, "eth0"), (&beside, "eth0")]);
     west.wait_for_port("lan");
     let (asker, beside, far) =
-        (Station::on(asker, 1), Station::on(beside, 2), net.station_at(3, east, "lan"));
+        (Station::on(asker, 1), Station::on(beside, 2), net.station_at(3, east));
     bind(&beside, west);
     bind(&far, west);
 
@@ -230,9 +217,9 @@ fn the_proxy_is_silent_for_the_askers_own_lan_and_teaches_nobody_a_location() {
         asker.tap.drain();
         asker.send(&frames::request(asker.mac, Some(own), near));
         asker.send(&frames::request(asker.mac, Some(own), distant));
-        // Requests are answered in order, so the first answer shows that the first had none.
+        // Requests are answered in order, so the first reply shows that the first request got none.
         let is_answer = |frame: &[u8]| matches!(resolution(frame), Some(Resolution::Answers(..)));
-        let reply = asker.tap.receive(PATIENCE, is_answer).unwrap();
+        let reply = asker.tap.receive(TIMEOUT, is_answer).unwrap();
         assert_eq!(
             (frames::source(&reply), resolution(&reply)),
             (agent(1), Some(Resolution::Answers(distant, far.mac)))
@@ -243,36 +230,36 @@ fn the_proxy_is_silent_for_the_askers_own_lan_and_teaches_nobody_a_location() {
         far.send(&reply);
         until("the reply to be refused", || east.total("drop_bad_source") > refused);
     }
-    assert_eq!((west.home_of(far.mac), east.home_of(agent(1))), (Some(2), None));
+    assert_eq!((west.node_of(far.mac), east.node_of(agent(1))), (Some(2), None));
 }
 
 #[test]
 fn neighbour_discovery_works_for_a_terminal_that_sends_no_mld() {
     let mut net = Net::new("xdp");
     let [west, east] = &net.line(&[1500]);
-    let (a, b) = (net.terminal_at(1, west), net.station_at(2, east, "lan"));
+    let (a, b) = (net.terminal_at(1, west), net.station_at(2, east));
     b.host.run("nft add table ip6 quiet ; add chain ip6 quiet out { type filter hook output priority 0 ; }").unwrap();
     b.host.run("nft add rule ip6 quiet out icmpv6 type { 131, 143, 133 } drop").unwrap();
     b.host.sysctl("ipv6/conf/eth0/accept_dad", "0").unwrap();
     b.host.sysctl("ipv6/conf/eth0/disable_ipv6", "0").unwrap();
     b.host.ip(&format!("address add {}/64 dev eth0", b.v6())).unwrap();
-    assert_eq!(east.home_of(b.mac), None);
+    assert_eq!(east.node_of(b.mac), None);
     a.ping(b.v6());
 }
 
-fn a_rebooted_node_is_believed_at_once(engine: &'static str) {
+fn a_rebooted_nodes_messages_are_accepted_at_once(engine: &'static str) {
     let mut net = Net::new(engine);
     // Nothing outlives a reboot.
     net.config = "restart.grace = 0".into();
     let [west, middle, mut east] = net.line(&[1500, 1500]);
-    let (a, gone) = (net.terminal_at(1, &west), net.station_at(2, &east, "lan2"));
-    gone.introduce(&[&west]);
+    let (a, gone) = (net.terminal_at(1, &west), net.station_on(2, &east, "lan2"));
+    gone.announce_to(&[&west]);
     east.stop(Signal::SIGKILL);
     let b = net.terminal(3, (&east.host, "lan"));
     let east = net.daemon(&east.host, &Net::line_flags(3));
-    // What it said before is valid for an hour, so only being believed can end it.
+    // The node's old messages are valid for an hour, so only its new ones can remove the terminal.
     until("the old terminal to go", || {
-        west.home_of(gone.mac).is_none() && west.show("nodes").len() == 2
+        west.node_of(gone.mac).is_none() && west.show("nodes").len() == 2
     });
     converge(&[&west, &middle, &east]);
     b.ping(a.v4());

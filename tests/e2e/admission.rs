@@ -5,7 +5,7 @@ use std::fs;
 use lab::{Signal, Tap};
 use serde_json::Value;
 use wire::tunnel::Tunnel;
-use wire::{Mac, NodeId, ethernet};
+use wire::{Mac, NodeId};
 
 use crate::support::*;
 
@@ -16,12 +16,11 @@ on_both_engines!(
 
 const SECRET: &str = "an old secret of some length";
 
-/// All that a node believes, without the times.
-fn beliefs(node: &Daemon) -> Vec<Value> {
+/// A node's view of the mesh, without the timers.
+fn mesh_state(node: &Daemon) -> Vec<Value> {
     let pick = |table, fields: &'static [&str]| {
-        node.show(table)
-            .into_iter()
-            .map(move |row| fields.iter().map(|field| row[field].clone()).collect::<Value>())
+        let values = move |row: Value| Value::from_iter(fields.iter().map(|it| row[it].clone()));
+        node.show(table).into_iter().map(values)
     };
     (pick("neighbors", &["node_id", "mac", "state"]))
         .chain(pick("nodes", &["node_id", "next_hop_mac"]))
@@ -42,51 +41,44 @@ fn a_stranger_and_a_replay_change_nothing_in_a_keyed_mesh(engine: &'static str) 
     let start = |net: &Net, id: usize, keys: &str| {
         let file = net.file(&format!("{id}.key"));
         fs::write(&file, keys).unwrap();
-        net.daemon(
-            &hosts[id - 1],
-            &format!("{} --key-file {}", Net::line_flags(id), file.display()),
-        )
+        let flags = format!("{} --key-file {}", Net::line_flags(id), file.display());
+        net.daemon(&hosts[id - 1], &flags)
     };
     let mut first = start(&net, 1, &format!("the new secret, also long\r\n{SECRET}\r\n"));
     let mut second = start(&net, 2, SECRET);
     converge(&[&first, &second]);
-    let (a, gone) = (net.station_at(1, &first, "lan"), net.station_at(2, &second, "lan2"));
-    gone.introduce(&[&first]);
+    let (a, gone) = (net.station_at(1, &first), net.station_on(2, &second, "lan2"));
+    gone.announce_to(&[&first]);
     gone.host.ip("link set eth0 down").unwrap();
     second.stop(Signal::SIGTERM);
-    let recorded: Vec<_> = recorder
-        .drain()
-        .into_iter()
-        .filter(|it| it[0] == 0xff && it[12..14] == [0x12, 0x34])
-        .collect();
+    let mut recorded = recorder.drain();
+    recorded.retain(|frame| frame[0] == 0xff && frames::is_wmrp(frame));
 
-    // Both have started again since the recording, which ends in a goodbye.
+    // Both nodes restart after the recording, which ends with node 2's goodbye.
     first.stop(Signal::SIGKILL);
     let (first, second) = (start(&net, 1, SECRET), start(&net, 2, SECRET));
     converge(&[&first, &second]);
-    let b = net.station_at(3, &second, "lan");
-    a.introduce(&[&first]);
-    b.introduce(&[&first]);
-    let before = beliefs(&first);
+    let b = net.station_at(3, &second);
+    a.announce_to(&[&first]);
+    b.announce_to(&[&first]);
+    let before = mesh_state(&first);
 
     let stranger = start(&net, 3, "not the secret at all");
-    net.station_at(4, &stranger, "lan").introduce(&[&stranger]);
+    net.station_at(4, &stranger).announce_to(&[&stranger]);
     until("the stranger to be heard", || first.total("drop_unauthenticated") > 0);
     let intruder = Tap::open(&hosts[2], "west").unwrap();
     recorded.iter().for_each(|frame| intruder.send(frame).unwrap());
     until("the replay to be refused", || first.total("drop_replayed") >= recorded.len() as u64);
 
-    let (port, refused) = (
-        first.port("west")["mac"].as_str().unwrap().parse().unwrap(),
-        first.total("drop_not_neighbor"),
-    );
+    let port = first.port_mac("west");
+    let refused = first.total("drop_not_neighbor");
     let (smuggled, honest) = (frames::data(a.mac, b.mac, 60), frames::data(a.mac, b.mac, 60));
     intruder.send(&labelled(port, Mac(intruder.mac()), 1, &smuggled)).unwrap();
     until("the labelled frame to be refused", || first.total("drop_not_neighbor") > refused);
     b.send(&honest);
     assert!(!a.expect(&honest).contains(&smuggled));
-    assert_eq!((beliefs(&first), stranger.show("nodes").len()), (before, 0));
-    assert!(!first.process.log().contains("lost node"));
+    assert_eq!((mesh_state(&first), stranger.show("nodes").len()), (before, 0));
+    assert!(!first.logged("lost node"));
 
     fs::write(net.file("keyed.toml"), "mesh.key_file = \"1.key\"\n[[port]]\nname = \"eth0\"")
         .unwrap();
@@ -94,16 +86,8 @@ fn a_stranger_and_a_replay_change_nothing_in_a_keyed_mesh(engine: &'static str) 
     assert!(checked.contains(net.file("1.key").to_str().unwrap()));
     let tables =
         ["status", "ports", "neighbors"].map(|table| first.ask(&format!("show {table}")).unwrap());
-    assert!(
-        tables
-            .into_iter()
-            .chain([checked, first.process.log()])
-            .all(|text| !text.contains("secret"))
-    );
-    assert!(
-        first.process.log().contains("speaks WMRP without this mesh's key")
-            && first.show("status")[0]["keys"] == 1
-    );
+    assert!(tables.iter().chain(&[checked, first.process.log()]).all(|it| !it.contains("secret")));
+    assert!(first.logged("speaks WMRP without this mesh's key") && first.status("keys") == 1);
 }
 
 #[test]
@@ -111,19 +95,19 @@ fn a_terminal_that_speaks_wmrp_on_an_access_port_changes_nothing() {
     let mut net = Net::new("xdp");
     let [west, east] = &net.line(&[1500]);
     let core = Tap::open(&east.host, "west").unwrap();
-    let (a, b) = (net.station_at(1, west, "lan"), net.station_at(2, east, "lan"));
-    let rogue = net.station_at(3, east, "lan2");
-    a.introduce(&[east]);
-    b.introduce(&[west]);
-    let before = [west, east].map(beliefs);
+    let (a, b) = (net.station_at(1, west), net.station_at(2, east));
+    let rogue = net.station_on(3, east, "lan2");
+    a.announce_to(&[east]);
+    b.announce_to(&[west]);
+    let before = [west, east].map(mesh_state);
 
-    // A whole Rbridge, with the lowest ID there is, and then what a real one has said.
+    // The rogue runs a daemon with the lowest node ID, and then replays a real node's frames.
     let daemon = net.daemon(&rogue.host, "eth0 --node-id 1");
     daemon.wait_for_port("eth0");
-    let port = east.port("lan2")["mac"].as_str().unwrap().parse().unwrap();
+    let port = east.port_mac("lan2");
     let smuggled = frames::data(a.mac, rogue.mac, 60);
     let mut sent = core.drain();
-    sent.retain(|frame| frame[12..14] == ethernet::WMRP.to_be_bytes() && frame[0] == 0xff);
+    sent.retain(|frame| frames::is_wmrp(frame) && frame[0] == 0xff);
     sent.push(labelled(Mac([2; 6]), rogue.mac, 1, &smuggled));
     sent.iter().for_each(|frame| rogue.send(frame));
     rogue.send(&labelled(port, rogue.mac, 1, &smuggled));
@@ -132,7 +116,7 @@ fn a_terminal_that_speaks_wmrp_on_an_access_port_changes_nothing() {
     let honest = frames::data(a.mac, b.mac, 60);
     b.send(&honest);
     assert!(!a.expect(&honest).contains(&smuggled));
-    assert_eq!(([west, east].map(beliefs), daemon.show("neighbors").len()), (before, 0));
+    assert_eq!(([west, east].map(mesh_state), daemon.show("neighbors").len()), (before, 0));
 }
 
 #[test]
@@ -149,14 +133,14 @@ fn twins_notice_and_a_derived_id_is_picked_again() {
     let (a, b) = (net.terminal_at(1, &twins[0]), net.terminal_at(3, &twins[1]));
     converge(&[&twins[0], &middle, &twins[1]]);
     a.ping(b.v4());
-    assert_ne!(twins[0].show("status")[0]["node_id"], twins[1].show("status")[0]["node_id"]);
-    assert!(twins.iter().any(|it| it.process.log().contains("so this one is now node")));
+    assert_ne!(twins[0].status("node_id"), twins[1].status("node_id"));
+    assert!(twins.iter().any(|it| it.logged("so this one is now node")));
 
     twins.iter_mut().for_each(|it| assert!(it.stop(Signal::SIGTERM)));
     let twins = [0, 2].map(|index| net.daemon(&hosts[index], &Net::line_flags(7)));
     for twin in &twins {
-        until("the alarm", || twin.show("status")[0]["id_conflict"] == true);
-        assert!(twin.process.log().contains("another node has this node's ID, 7"));
+        until("the alarm", || twin.status("id_conflict") == true);
+        assert!(twin.logged("another node has this node's ID, 7"));
     }
 }
 
@@ -169,13 +153,9 @@ fn only_a_trusted_port_may_serve_dhcp_or_advertise_a_router(engine: &'static str
     net.config = "mesh.trusted = false".into();
     let east = net.daemon(&east, "--core core --access lan --access lan2");
     converge(&[&west, &east]);
-    let client = net.station_at(2, &east, "lan");
-    let [server, strays @ ..] =
-        &[(1, &west, "lan"), (3, &west, "lan2"), (4, &east, "lan2")].map(|(number, node, port)| {
-            let station = net.terminal(number, (&node.host, port));
-            node.wait_for_port(port);
-            station
-        });
+    let client = net.station_at(2, &east);
+    let [server, strays @ ..] = &[(1, &west, "lan"), (3, &west, "lan2"), (4, &east, "lan2")]
+        .map(|(number, node, port)| net.terminal_on(number, node, port));
 
     let _strays = strays.each_ref().map(|stray| net.dhcp_server(&stray.host));
     assert!(client.host.run("udhcpc -i eth0 -f -q -n -t 1 -T 1 -s /bin/true").is_err());
@@ -199,9 +179,10 @@ fn only_a_trusted_port_may_serve_dhcp_or_advertise_a_router(engine: &'static str
 #[test]
 fn a_noisy_terminal_meets_its_ports_limits_and_the_others_are_still_served() {
     let mut net = Net::new("xdp");
-    net.config = "[[port]]\nname = \"busy\"\nrole = \"access\"\nmax_terminals = 10\nmax_bindings = 5\nflood_rate = 20".into();
+    net.config =
+        port_table("busy", "access", "max_terminals = 10\nmax_bindings = 5\nflood_rate = 20");
     let [west, east] = &net.line(&[1500]);
-    let (noisy, far) = (net.station_at(1, west, "busy"), net.terminal_at(2, east));
+    let (noisy, far) = (net.station_on(1, west, "busy"), net.terminal_at(2, east));
     let quiet = net.terminal_at(3, west);
     let started = std::time::Instant::now();
     for number in 1..=200 {
@@ -215,6 +196,6 @@ fn a_noisy_terminal_meets_its_ports_limits_and_the_others_are_still_served() {
     let crossed =
         far.tap.drain().iter().filter(|frame| frames::source(frame) == noisy.mac).count() as u64;
     assert!((15..=15 * (started.elapsed().as_secs() + 2)).contains(&crossed), "{crossed}");
-    assert_eq!(west.show("terminals").iter().filter(|row| row["port"] == "busy").count(), 10);
+    assert_eq!(west.rows("terminals", "port", "busy").len(), 10);
     assert!(west.total("drop_flood_limit") > 0);
 }

@@ -10,11 +10,6 @@ use lab::Signal;
 
 use crate::support::*;
 
-fn rbridge(arguments: &str) -> Result<String, String> {
-    lab::output(Command::new(BINARY).args(arguments.split_whitespace()))
-        .map_err(|error| error.to_string())
-}
-
 #[test]
 fn a_bad_flag_is_named_with_its_cause() {
     let cases = [
@@ -37,39 +32,29 @@ fn a_bad_flag_is_named_with_its_cause() {
         let error = host.run(&format!("timeout 20 {BINARY} {arguments}")).unwrap_err().to_string();
         assert!(error.contains(expected), "{error}");
     }
-    assert!(
-        net.launch(&host, "", "--core lo")
-            .failure()
-            .contains("port lo: it is not an Ethernet interface")
-    );
+    let error = net.failed_start(&host, "--core lo");
+    assert!(error.contains("port lo: it is not an Ethernet interface"));
     net.config = "dataplane.cpus = [4000]".into();
-    assert!(net.launch(&host, "", "--core eth9").failure().contains("names CPU 4000"));
+    assert!(net.failed_start(&host, "--core eth9").contains("names CPU 4000"));
 }
 
 #[test]
 fn check_needs_no_root_and_prints_the_defaults_or_the_place_of_the_fault() {
     let net = Net::new("xdp");
-    let (file, binary) = (
-        net.file("rbridge.toml"),
-        std::env::temp_dir().join(net.lab.folder().file_name().unwrap()),
-    );
+    let file = net.file("rbridge.toml");
+    let binary = std::env::temp_dir().join(net.lab.folder().file_name().unwrap());
     fs::copy(BINARY, &binary).unwrap();
     let check = |text: &str| {
         fs::write(&file, text).unwrap();
         let mut command = Command::new("setpriv");
-        command
-            .args(["--reuid=65534", "--regid=65534", "--clear-groups"])
-            .arg(&binary)
-            .arg("check")
-            .arg(&file);
+        command.args(["--reuid=65534", "--regid=65534", "--clear-groups"]);
+        command.arg(&binary).arg("check").arg(&file);
         lab::output(&mut command).unwrap_or_else(|error| error.to_string())
     };
     // Another test's child may hold the copy open for a moment, between its fork and its exec.
     until("the copy to be free", || !check("").contains("Text file busy"));
-    let (good, bad) = (
-        check("[[port]]\nname = \"eth0\"\nrole = \"core\"\n"),
-        check("[[port]]\nname = \"eth0\"\nrole = \"edge\"\n"),
-    );
+    let good = check("[[port]]\nname = \"eth0\"\nrole = \"core\"\n");
+    let bad = check("[[port]]\nname = \"eth0\"\nrole = \"edge\"\n");
     fs::remove_file(binary).unwrap();
     assert!(good.contains("engine = \"xdp\"") && good.contains("ageing = 300"), "{good}");
     assert!(bad.contains("rbridge.toml: line 3, column 8: \"edge\" is not one of"), "{bad}");
@@ -91,10 +76,8 @@ fn node_ids_derive_from_an_address_and_tables_print_both_ways() {
     let expected = format!(
         "NODE_ID  PORT  NEXT_HOP_MAC       HOPS  METRIC  PATH_MTU  EQUAL_PATHS  ALTERNATE\n{id:7}  core  02:00:00:00:00:09     1      10      1530               -\n"
     );
-    assert_eq!(
-        rbridge(&format!("--socket {} show nodes", west.socket.display())).unwrap(),
-        expected
-    );
+    let mut show = rbridge(&format!("--socket {} show nodes", west.socket.display()));
+    assert_eq!(lab::output(&mut show).unwrap(), expected);
     assert_eq!(west.show("neighbors")[0]["state"], "two-way");
     assert_eq!(west.ask("show terminals --json").unwrap(), "[]\n");
 }
@@ -111,19 +94,19 @@ fn the_socket_is_for_root_or_the_group_and_survives_bad_clients() {
 
     let _idle = UnixStream::connect(&daemon.socket).unwrap();
     UnixStream::connect(&daemon.socket).unwrap().write_all(b"{nonsense").unwrap();
-    assert!(net.launch(&host, "", "--core eth8").failure().contains("another daemon is using"));
+    assert!(net.failed_start(&host, "--core eth8").contains("another daemon is using"));
     assert_eq!(daemon.show("ports").len(), 1);
     daemon.stop(Signal::SIGTERM);
 
     fs::write(&daemon.socket, "precious").unwrap();
-    assert!(net.launch(&host, "", "--core eth9").failure().contains("not a socket"));
+    assert!(net.failed_start(&host, "--core eth9").contains("not a socket"));
     fs::remove_file(&daemon.socket).unwrap();
     net.config = "control.group = \"nogroup\"".into();
     assert_eq!(access(&net.daemon(&host, "--core eth9")), (0o660, 65534));
 }
 
 fn demo(net: &Net, flags: &[&str]) -> (lab::Process, impl Fn() -> usize + use<>) {
-    let process = net.spawn(Command::new(BINARY).arg("demo").args(flags).current_dir("/"));
+    let process = net.spawn(rbridge("demo").args(flags).current_dir("/"));
     let prefix = format!("rbdemo{}-", process.id());
     (process, move || {
         lab::output(Command::new("ip").arg("netns")).unwrap().matches(&prefix).count()
@@ -134,7 +117,7 @@ fn demo(net: &Net, flags: &[&str]) -> (lab::Process, impl Fn() -> usize + use<>)
 fn the_demo_passes_and_cleans_up() {
     let net = Net::new("xdp");
     let (mut demo, namespaces) = demo(&net, &[]);
-    assert!(demo.wait(PATIENCE * 3).unwrap().success(), "{}", demo.log());
+    assert!(demo.wait(TIMEOUT * 3).unwrap().success(), "{}", demo.log());
     assert!(demo.log().contains("frames in XDP") && demo.log().contains("the longest gap was"));
     assert_eq!(namespaces(), 0);
 }
@@ -145,17 +128,17 @@ fn an_interrupted_demo_fails_and_cleans_up() {
     let (mut demo, namespaces) = demo(&net, &[]);
     until("the demo to build", || namespaces() > 0);
     demo.signal(Signal::SIGINT).unwrap();
-    assert_eq!((demo.wait(PATIENCE).unwrap().code(), namespaces()), (Some(1), 0));
+    assert_eq!((demo.wait(TIMEOUT).unwrap().code(), namespaces()), (Some(1), 0));
 }
 
 #[test]
 fn a_kept_demo_runs_on_until_its_script_removes_it() {
     let net = Net::new("xdp");
     let (mut demo, namespaces) = demo(&net, &["--keep"]);
-    let passed = demo.wait(PATIENCE * 3).unwrap().success();
+    let passed = demo.wait(TIMEOUT * 3).unwrap().success();
     let folder = format!("/run/rbdemo{}", demo.id());
-    let (nodes, kept) =
-        (rbridge(&format!("show nodes --socket {folder}/node1.sock")), namespaces());
+    let nodes = lab::output(&mut rbridge(&format!("show nodes --socket {folder}/node1.sock")));
+    let kept = namespaces();
     let removed = lab::output(Command::new("sh").arg(format!("{folder}/remove")));
     assert!(passed && removed.is_ok(), "{}", demo.log());
     assert_eq!((nodes.unwrap().lines().count(), kept, namespaces()), (3, 6, 0));

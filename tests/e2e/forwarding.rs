@@ -1,6 +1,6 @@
-//! One Ethernet out of many boxes.
+//! Bridging: many nodes act as one Ethernet switch.
 
-use std::net::{IpAddr, UdpSocket};
+use std::net::IpAddr;
 use std::process::Command;
 use std::time::Duration;
 
@@ -34,22 +34,18 @@ fn stock_hosts_get_leases_ping_and_move_bulk_data(engine: &'static str) {
     until("the lease to spread", || {
         east.row("bindings", "address", "10.0.0.2")["source"] == "dhcp"
     });
-    assert_eq!(east.holder_of("10.0.0.2").unwrap(), "02:00:00:00:00:42");
+    assert_eq!(east.mac_bound_to("10.0.0.2").unwrap(), "02:00:00:00:00:42");
 
     client.host.ip("address add 10.0.0.2/24 dev eth0").unwrap();
     for address in [server.v4(), server.v6()] {
         client.ping(address);
-        let receiver = server.host.enter(|| Ok(UdpSocket::bind((address, 7))?)).unwrap();
+        let receiver = udp_receiver(&server.host, (address, 7));
         let own: IpAddr = if address.is_ipv4() { client.v4() } else { client.v6() };
-        client
-            .host
-            .enter(|| Ok(UdpSocket::bind((own, 0))?.send_to(b"checksummed", (address, 7))?))
-            .unwrap();
-        receiver.set_read_timeout(Some(PATIENCE)).unwrap();
+        udp_socket(&client.host, (own, 0)).send_to(b"checksummed", (address, 7)).unwrap();
         assert_eq!(receiver.recv(&mut [0; 20]).unwrap(), 11);
     }
     client.exchange_bulk(&server);
-    assert!(east.process.log().contains("MTU 1500 has no room"));
+    assert!(east.logged("MTU 1500 has no room"));
 }
 
 fn the_chosen_engine_carries_known_unicast(engine: &'static str) {
@@ -61,7 +57,7 @@ fn the_chosen_engine_carries_known_unicast(engine: &'static str) {
     let [a, b] = [(1, west), (2, east)].map(|(number, node)| {
         let terminal = net.terminal_at(number, node);
         terminal.set_gro(true);
-        until("the path to change", || node.port("lan")["tx_way"] == direct_way(engine));
+        until("the path to change", || node.port("lan")["tx_way"] == direct_tx_way(engine));
         terminal
     });
     a.exchange_bulk(&b);
@@ -72,7 +68,7 @@ fn the_chosen_engine_carries_known_unicast(engine: &'static str) {
         assert!(carried > 10_000 && strays < 50, "{action}: {carried} against {strays}");
         assert_eq!(node.total("fragmented"), 0);
     }
-    assert!(!west.process.log().contains("no room"));
+    assert!(!west.logged("no room"));
 }
 
 fn ports_of_one_node_are_bridged(engine: &'static str) {
@@ -84,7 +80,7 @@ fn ports_of_one_node_are_bridged(engine: &'static str) {
     let (a, b) = (net.terminal_at(1, node), net.terminal(2, (&node.host, "lan2")));
     b.set_gro(true);
     until("the path to change", || {
-        node.port("lan2")["tx_way"] == direct_way(engine) && node.port("lan2")["state"] == "up"
+        node.port("lan2")["tx_way"] == direct_tx_way(engine) && node.port("lan2")["state"] == "up"
     });
     a.exchange_bulk(&b);
     assert!(node.count("bridged", &engine.replace('-', "_")) > 10_000);
@@ -95,7 +91,7 @@ fn full_size_packets_cross_three_smaller_links(engine: &'static str) {
     let nodes: [Daemon; 4] = net.line_with_fixed_mtus(&[1500, 1400, 1280]);
     let (a, b) = (net.terminal_at(1, &nodes[0]), net.terminal_at(2, &nodes[3]));
     for size in [1226, 1227, 1346, 1347, 1446, 1447, 1472] {
-        a.host.run(&format!("ping -c 1 -W 10 -M do -s {size} {}", b.v4())).unwrap();
+        a.ping_with_size(b.v4(), size);
     }
     a.exchange_bulk(&b);
     assert!(nodes.iter().all(|node| node.total("fragmented") > 0));
@@ -111,25 +107,23 @@ fn jumbo_frames_cross_where_every_link_allows(engine: &'static str) {
         until("the new MTU", || node.port("lan")["mtu"] == 9000);
         terminal
     });
-    a.host.run(&format!("ping -c 1 -W 10 -M do -s 8972 {}", b.v4())).unwrap();
+    a.ping_with_size(b.v4(), 8972);
     a.exchange_bulk(&b);
 }
 
 fn vlan_tags_cross_intact_and_keep_terminals_apart(engine: &'static str) {
     let mut net = Net::new(engine);
     let nodes @ [west, middle, east] = &net.line_with_fixed_mtus(&[1500, 1600]);
-    let [a, b, c] = [(1, west), (2, middle), (3, east)]
-        .map(|(number, node)| net.station_at(number, node, "lan"));
+    let [a, b, c] =
+        [(1, west), (2, middle), (3, east)].map(|(number, node)| net.station_at(number, node));
     let shared = Mac([2, 0, 0, 0, 0, 9]);
     let tag = |vlan: u8| [0x81, 0x00, 0xa0, vlan];
     for (station, vlan) in [(&b, 10), (&c, 20)] {
         station.send(&frames::tagged(&frames::data(Mac::BROADCAST, shared, 60), &tag(vlan)));
     }
     let homes = |node: &Daemon| {
-        node.show("terminals")
-            .iter()
-            .map(|it| format!("{} {}", it["vlan"], it["node_id"]))
-            .collect::<Vec<_>>()
+        let rows = node.show("terminals");
+        Vec::from_iter(rows.iter().map(|it| format!("{} {}", it["vlan"], it["node_id"])))
     };
     until("both to be learned", || nodes.iter().all(|node| homes(node) == ["10 2", "20 3"]));
 
@@ -162,11 +156,9 @@ fn a_port_without_native_xdp_carries_bulk_tcp_in_generic_mode(engine: &'static s
     west.wait_for_port("lan");
     let b = net.terminal_at(2, east);
 
-    assert_eq!(
-        (&west.port("lan")["xdp_mode"], &west.port("lan")["rx_path"]),
-        (&"generic".into(), &"af-xdp".into())
-    );
-    assert!(west.process.log().contains("lan: native XDP was refused"));
+    assert_eq!(west.port("lan")["xdp_mode"], "generic");
+    assert_eq!(west.port("lan")["rx_path"], "af-xdp");
+    assert!(west.logged("lan: native XDP was refused"));
     a.exchange_bulk(&b);
     let (whole, segments) = (west.count("to_workers", "xdp"), west.count("rx_packets", "af_xdp"));
     assert!(segments > whole, "nothing was segmented: {whole} frames became {segments}");
@@ -174,8 +166,7 @@ fn a_port_without_native_xdp_carries_bulk_tcp_in_generic_mode(engine: &'static s
 }
 
 fn a_broadcast_reaches_each_terminal_once_round_a_ring(engine: &'static str) {
-    let mut net = Net::new(engine);
-    net.config = "mesh.flood = \"all\"".into();
+    let mut net = Net::with_config(engine, "mesh.flood = \"all\"");
     let nodes: [Daemon; 4] = net.line_with_fixed_mtus(&[1500; 3]);
     lab::cable((&nodes[3].host, "east"), (&nodes[0].host, "west")).unwrap();
     let near = |node: &Daemon| {
@@ -183,7 +174,7 @@ fn a_broadcast_reaches_each_terminal_once_round_a_ring(engine: &'static str) {
     };
     until("the ring to close", || nodes.iter().all(near));
     let stations: Vec<_> =
-        (1..).zip(&nodes).map(|(number, node)| net.station_at(number, node, "lan")).collect();
+        (1..).zip(&nodes).map(|(number, node)| net.station_at(number, node)).collect();
 
     for (len, sender) in [60, 1514, 60, 1514].into_iter().zip(&stations) {
         let frame = frames::data(Mac::BROADCAST, sender.mac, len);
@@ -211,23 +202,13 @@ fn tshark_reads_data_frames_as_an_ethernet_pseudowire() {
     converge(&daemons.each_ref());
     let tap = hub.tap(0);
     a.ping(b.v4());
-    b.introduce(&[&daemons[0]]);
+    b.announce_to(&[&daemons[0]]);
     a.ping(b.v4());
     a.ping(b.v6());
 
     let mut tshark = Command::new("tshark");
-    tshark.args([
-        "-r",
-        "-",
-        "-Y",
-        "icmp || icmpv6.type == 128 || arp",
-        "-T",
-        "fields",
-        "-e",
-        "frame.protocols",
-        "-e",
-        "mpls.label",
-    ]);
+    tshark.args(["-r", "-", "-Y", "icmp || icmpv6.type == 128 || arp"]);
+    tshark.args(["-T", "fields", "-e", "frame.protocols", "-e", "mpls.label"]);
     let decoded = lab::output(tshark.stdin(net.pcap(&tap.drain()))).unwrap();
     for (inner, labels) in
         [("arp", "1048575,1"), ("ip:icmp:data", "9,1"), ("ipv6:icmpv6:data", "9,1")]

@@ -13,7 +13,7 @@ on_both_engines!(
 
 fn bare_ports_are_a_whole_set_up(engine: &'static str) {
     let mut net = Net::new(engine);
-    let hosts = ["n1", "n2", "n3"].map(|name| net.lab.host(name).unwrap());
+    let hosts = ["n1", "n2", "n3"].map(|name| net.host(name));
     for index in 0..3 {
         lab::cable((&hosts[index], "eth0"), (&hosts[(index + 1) % 3], "eth1")).unwrap();
     }
@@ -25,10 +25,10 @@ fn bare_ports_are_a_whole_set_up(engine: &'static str) {
     client.get_lease();
     client.exchange_bulk(&server);
     assert_eq!(nodes[1].port("eth0")["role"], "auto");
-    assert!([&server, &client].iter().all(|it| nodes[1].home_of(it.mac).is_some()));
+    assert!([&server, &client].iter().all(|it| nodes[1].node_of(it.mac).is_some()));
 }
 
-/// Sends a broadcast and a unicast frame each way until all get through, and then sees that none came twice.
+/// Sends unicast and broadcast frames each way until they arrive, and checks that none came twice.
 #[track_caller]
 fn exchange_once(a: &Station, b: &Station) {
     for (from, to) in [(a, b), (b, a)] {
@@ -36,12 +36,8 @@ fn exchange_once(a: &Station, b: &Station) {
             let mut seen = Vec::new();
             until("a frame to get through", || {
                 from.send(&frames::data(destination, from.mac, 60));
-                seen.extend(
-                    to.tap
-                        .drain()
-                        .into_iter()
-                        .filter(|it| it[12..14] == frames::DATA.to_be_bytes()),
-                );
+                let is_data = |frame: &Vec<u8>| frame[12..14] == frames::DATA.to_be_bytes();
+                seen.extend(to.tap.drain().into_iter().filter(is_data));
                 seen.iter().filter(|it| it[..12] == [destination.0, from.mac.0].concat()).count()
                     >= 10
             });
@@ -61,30 +57,27 @@ fn forwarders(nodes: &[&Daemon], port: &str) -> Vec<usize> {
 fn two_rbridges_on_one_lan_deliver_each_frame_once_and_take_over_from_each_other(
     engine: &'static str,
 ) {
-    let mut net = Net::new(engine);
-    net.config = "mesh.flood = \"all\"".into();
-    let hosts: [Host; 3] = ["n1", "n2", "n3"].map(|name| net.quiet_host(name));
-    for pair in hosts.windows(2) {
-        lab::cable((&pair[0], "east"), (&pair[1], "west")).unwrap();
-    }
+    let mut net = Net::with_config(engine, "mesh.flood = \"all\"");
+    let hosts: [Host; 3] = net.cable_line(&[1500, 1500]);
     let near = net.quiet_host("near");
     // In this order no veth has the same index at both ends. If one did, Linux would keep the
-    // switch's port shut for up to a second after carrier, and its node would hear no rival.
+    // switch's port blocked for up to a second after carrier, and its node would miss beacons.
     let lan = net.hub("lan", &[(&near, "eth0"), (&hosts[0], "lan"), (&hosts[2], "lan")]);
     lan.learn();
     let (near, far) = (Station::on(near, 1), net.station(2, (&hosts[1], "lan")));
 
-    // The terminals are talking all through the start.
+    // The terminals send frames while the nodes start.
     let mut nodes =
         [0, 1, 2].map(|index| net.launch(&hosts[index], "", &Net::line_flags(index + 1)));
     exchange_once(&near, &far);
     converge(&nodes.each_ref());
     let on_lan = |nodes: &[Daemon; 3]| forwarders(&[&nodes[0], &nodes[2]], "lan");
     let [first] = on_lan(&nodes)[..] else { panic!("{:?}", on_lan(&nodes)) };
-    let (second, id) = (1 - first, |index: usize| 2 * index + 1);
+    let second = 1 - first;
+    let id = |index: usize| 2 * index + 1;
     until("the other to stand by", || nodes[2 * second].port("lan")["forwarder"] == id(first));
 
-    // The switch is not told, and the far terminal says nothing.
+    // The switch sees no loss of carrier, and the far terminal announces nothing.
     nodes[2 * first].stop(Signal::SIGKILL);
     exchange_once(&near, &far);
     nodes[2 * first] = net.launch(&hosts[2 * first], "", &Net::line_flags(id(first)));
@@ -101,12 +94,11 @@ fn two_rbridges_on_one_lan_deliver_each_frame_once_and_take_over_from_each_other
     exchange_once(&near, &far);
     until("it to stand by", || nodes[2 * second].port("lan")["duty"] == "standby");
     assert_eq!(on_lan(&nodes), [first]);
-    assert!(nodes.iter().all(|node| !node.process.log().contains("is cabled")));
+    assert!(nodes.iter().all(|node| !node.logged("is cabled")));
 }
 
 fn rbridges_and_terminals_can_share_one_segment(engine: &'static str) {
-    let mut net = Net::new(engine);
-    net.config = "mesh.flood = \"all\"".into();
+    let mut net = Net::with_config(engine, "mesh.flood = \"all\"");
     let hosts = ["n1", "n2", "n3", "near"].map(|name| net.quiet_host(name));
     let _segment = net.hub("segment", &hosts.each_ref().map(|host| (host, "eth0")));
     let behind = [0, 1, 2].map(|index| net.station(index as u8 + 1, (&hosts[index], "eth1")));

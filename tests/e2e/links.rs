@@ -1,7 +1,6 @@
-//! Links that fail, lose frames, or run side by side. How fast a repair is, `rbridge bench` measures.
+//! Links that fail, lose frames, or run in parallel. `rbridge bench` measures the repair time.
 
 use std::collections::BTreeMap;
-use std::net::UdpSocket;
 
 use lab::Signal;
 use lab::traffic::stream;
@@ -22,13 +21,13 @@ fn a_silent_break_under_traffic_is_found_by_probes(engine: &'static str) {
         let (a, b) = (net.terminal_at(1, one), net.terminal_at(9, nine));
         stream(&a.host, &b.host, b.v4(), || {
             hub.lose(100, from);
-            until("another way", || one.way_to(9) == "to5");
+            until("another way", || one.port_to(9) == "to5");
             Ok(())
         })
         .unwrap();
-        assert!(one.process.log().contains("to9: lost node 9: it does not answer probes"));
+        assert!(one.logged("to9: lost node 9: it does not answer probes"));
         hub.lose(0, &[]);
-        until("the link to be taken back", || one.way_to(9) == "to9");
+        until("the link to be taken back", || one.port_to(9) == "to9");
     }
 }
 
@@ -40,7 +39,7 @@ fn lost_carrier_is_repaired_through_the_alternate() {
     until("an alternate", || one.row("nodes", "node_id", 9)["alternate"]["port"] == "to5");
     stream(&a.host, &b.host, b.v6(), || {
         hub.0.ip("link set p0 down")?;
-        until("another way", || one.way_to(9) == "to5" && nine.way_to(1) == "to5");
+        until("another way", || one.port_to(9) == "to5" && nine.port_to(1) == "to5");
         Ok(())
     })
     .unwrap();
@@ -60,13 +59,13 @@ fn a_daemon_that_is_held_up_keeps_its_links_because_xdp_echoes() {
     a.ping(b.v4());
     stream(&a.host, &b.host, b.v4(), || {
         middle.process.signal(Signal::SIGSTOP)?;
-        // Far more probes than a link may miss, and for longer than a HELLO is valid.
+        // Wait for far more probes than a link may miss, and for longer than a HELLO is valid.
         let before = west.count("rx_packets", "control");
         until("echoes", || west.count("rx_packets", "control") > before + 150);
         middle.process.signal(Signal::SIGCONT)
     })
     .unwrap();
-    assert!(middle.count("echoed", "xdp") > 140 && !west.process.log().contains("lost node"));
+    assert!(middle.count("echoed", "xdp") > 140 && !west.logged("lost node"));
 }
 
 #[test]
@@ -74,13 +73,13 @@ fn a_one_way_link_carries_nothing_and_a_lossy_one_loses_to_two_clean_hops() {
     let mut net = Net::new("xdp");
     let ([one, _five, nine], hub) = &net.triangle();
     let (a, b) = (net.terminal_at(1, one), net.terminal_at(9, nine));
-    let round_about = || one.way_to(9) == "to5" && nine.way_to(1) == "to5";
+    let is_rerouted = || one.port_to(9) == "to5" && nine.port_to(1) == "to5";
     a.ping(b.v4());
     let _traffic =
         net.spawn(a.host.command("ping").args(["-q", "-i", "0.02", "-w", "60", "10.0.0.9"]));
     hub.lose(40, &[0, 1]);
     until("the lossy link to be left", || {
-        round_about() && one.row("neighbors", "port", "to9")["cost"].as_u64() > Some(20)
+        is_rerouted() && one.row("neighbors", "port", "to9")["cost"].as_u64() > Some(20)
     });
     assert!(one.row("neighbors", "port", "to9")["loss_percent"].as_u64() > Some(25));
 
@@ -88,10 +87,8 @@ fn a_one_way_link_carries_nothing_and_a_lossy_one_loses_to_two_clean_hops() {
     until("the link to be one-way", || one.row("neighbors", "port", "to9")["state"] == "one-way");
     let taps = [hub.tap(0), hub.tap(1)];
     a.exchange_bulk(&b);
-    assert!(
-        round_about()
-            && taps.iter().flat_map(|tap| tap.drain()).all(|frame| frame[12..14] != [0x88, 0x47])
-    );
+    assert!(is_rerouted());
+    assert!(taps.iter().flat_map(|tap| tap.drain()).all(|frame| frame[12..14] != [0x88, 0x47]));
 }
 
 #[test]
@@ -106,15 +103,12 @@ fn a_lone_link_with_30_percent_loss_stays_up() {
     let _traffic =
         net.spawn(a.host.command("ping").args(["-q", "-i", "0.02", "-w", "60", "10.0.0.9"]));
     until("hundreds of probes", || one.count("tx_packets", "control") > before + 250);
-    assert!(
-        !one.process.log().contains("lost node 9") && !nine.process.log().contains("lost node 1")
-    );
+    assert!(!one.logged("lost node 9") && !nine.logged("lost node 1"));
     assert!(one.row("nodes", "node_id", 9)["metric"].as_u64() > Some(10));
 }
 
 fn flows_share_parallel_links_and_keep_their_order(engine: &'static str) {
-    let mut net = Net::new(engine);
-    net.config = "[[port]]\nname = \"dear\"\nrole = \"core\"\ncost = 11".into();
+    let mut net = Net::with_config(engine, "[[port]]\nname = \"dear\"\nrole = \"core\"\ncost = 11");
     let [west, east] = ["west", "east"].map(|name| net.quiet_host(name));
     for port in ["c0", "c1", "c2", "dear"] {
         lab::cable_with((&west, port), (&east, port), "mtu 1600").unwrap();
@@ -127,24 +121,19 @@ fn flows_share_parallel_links_and_keep_their_order(engine: &'static str) {
     });
     let (a, b) = (net.terminal_at(1, west), net.terminal_at(2, east));
     a.ping(b.v4());
-    b.introduce(&[west, east]);
+    b.announce_to(&[west, east]);
 
-    let receiver = b.host.enter(|| Ok(UdpSocket::bind("10.0.0.2:7")?)).unwrap();
-    receiver.set_read_timeout(Some(PATIENCE)).unwrap();
+    let receiver = udp_receiver(&b.host, "10.0.0.2:7");
     let sent = || {
         ["c0", "c1", "c2", "dear"].map(|port| {
-            let rows = west
-                .show("counters")
-                .into_iter()
-                .filter(|row| row["port"] == port && row["counter"] == "tx_packets");
-            rows.flat_map(|row| ["xdp", "af_xdp"].map(|engine| row[engine].as_u64().unwrap()))
-                .sum::<u64>()
+            let row = west.port_counter(port, "tx_packets");
+            row["xdp"].as_u64().unwrap() + row["af_xdp"].as_u64().unwrap()
         })
     };
     let mut flows_by_link: BTreeMap<usize, u32> = BTreeMap::new();
     for _ in 0..40 {
-        let (sender, before) =
-            (a.host.enter(|| Ok(UdpSocket::bind("10.0.0.1:0")?)).unwrap(), sent());
+        let sender = udp_socket(&a.host, "10.0.0.1:0");
+        let before = sent();
         for number in 0..30u8 {
             sender.send_to(&vec![number; 1 + usize::from(number) * 47], "10.0.0.2:7").unwrap();
         }
@@ -175,15 +164,10 @@ fn ping_and_traceroute_follow_the_label_path(engine: &'static str) {
     assert!(first.ask("ping 2 -c 1").unwrap().contains("1 sent, 1 answered"));
     assert!(first.ask("traceroute 3").unwrap().contains("  2  node 3"));
 
-    let error = |command| first.ask(command).unwrap_err().to_string();
-    assert!(
-        error("ping 77").contains("there is no path to node 77")
-            && error("traceroute 1").contains("is this node")
-    );
+    assert!(first.error("ping 77").contains("there is no path to node 77"));
+    assert!(first.error("traceroute 1").contains("is this node"));
     fourth.process.signal(Signal::SIGSTOP).unwrap();
-    let silent = error("ping 4 -c 1");
-    assert!(
-        silent.contains("1 sent, 0 answered") && silent.contains("node 4 did not answer"),
-        "{silent}"
-    );
+    let silent = first.error("ping 4 -c 1");
+    assert!(silent.contains("1 sent, 0 answered"), "{silent}");
+    assert!(silent.contains("node 4 did not answer"), "{silent}");
 }

@@ -11,11 +11,10 @@ fn narrow_in_the_middle(net: &mut Net) -> ([Daemon; 4], [Station; 2]) {
     lab::cable((&hosts[0], "east"), (&hosts[1], "west")).unwrap();
     net.hub("hub", &[(&hosts[1], "east"), (&hosts[2], "west")]);
     lab::cable((&hosts[2], "east"), (&hosts[3], "west")).unwrap();
-    let nodes = [0, 1, 2, 3].map(|at| net.launch(&hosts[at], "", &Net::line_flags(at + 1)));
-    converge(&nodes.each_ref());
+    let nodes = net.start_line(hosts.each_ref());
     let [a, b] = [net.terminal_at(1, &nodes[0]), net.terminal_at(2, &nodes[3])];
-    a.introduce(&[&nodes[0], &nodes[3]]);
-    b.introduce(&[&nodes[0], &nodes[3]]);
+    a.announce_to(&[&nodes[0], &nodes[3]]);
+    b.announce_to(&[&nodes[0], &nodes[3]]);
     until("the path's MTU", || {
         [(0, 4), (3, 1)]
             .iter()
@@ -33,14 +32,13 @@ fn tcp_needs_no_fragments_even_when_the_narrow_link_is_far_from_both_ends(engine
     assert!(nodes[0].count("mss_clamped", &engine.replace('-', "_")) >= 4);
 
     // Other full-size packets still cross, as fragments.
-    a.host.run(&format!("ping -c 1 -W 10 -M do -s 1472 {}", b.v4())).unwrap();
+    a.ping_with_size(b.v4(), 1472);
     assert_eq!(nodes[1].total("fragmented"), 1);
 }
 
 #[test]
 fn clamping_can_be_turned_off_and_on_while_the_node_runs() {
-    let mut net = Net::new("xdp");
-    net.config = "mesh.clamp_mss = false".into();
+    let mut net = Net::with_config("xdp", "mesh.clamp_mss = false");
     let (nodes, [a, b]) = narrow_in_the_middle(&mut net);
     a.exchange_bulk(&b);
     let fragmented = nodes[1].total("fragmented");

@@ -4,6 +4,7 @@ use std::net::Ipv6Addr;
 use std::time::{Duration, Instant};
 
 use lab::{Host, Sources, Tap};
+use serde_json::Value;
 
 use crate::support::*;
 
@@ -16,11 +17,11 @@ on_both_engines!(
 
 const GROUP: &str = "ff05::1234";
 const SSM_GROUP: &str = "ff3e::8000:1";
-const QUICK: &str = "mld = { query_interval = 2, query_response_interval = \"500ms\", last_listener_query_interval = \"200ms\" }";
+const FAST_MLD: &str = "mld = { query_interval = 2, query_response_interval = \"500ms\", last_listener_query_interval = \"200ms\" }";
 
 /// A router with a source on `p1`, which has no MLD, and a host on each of `p2` and `p3`.
 fn site(net: &mut Net, mld: &str) -> (Daemon, [Station; 3]) {
-    let router = net.lab.host("router").unwrap();
+    let router = net.host("router");
     let hosts = [1, 2, 3].map(|number| net.static_lan(number, (&router, &format!("p{number}"))));
     net.config = [routed_port("p1", ""), routed_port("p2", mld), routed_port("p3", mld)].concat();
     let router = net.daemon(&router, "");
@@ -40,37 +41,34 @@ fn linux_hosts_join_filter_sources_and_leave(engine: &'static str) {
     let member = a.join(GROUP, ANY);
     first.reaches(&on(true, false));
     first.is_received_by(&member);
-    let picky = b.join(GROUP, Sources::AllBut(&[second.address]));
+    let filtered = b.join(GROUP, Sources::AllBut(&[second.address]));
     first.reaches(&on(true, true));
     second.reaches(&on(true, false));
     let row = router.group_on("p3", GROUP);
-    assert_eq!(
-        (&row["mode"], &row["sources"][0], &row["version"]),
-        (&"exclude".into(), &"fd00:1::3".into(), &2.into())
-    );
+    assert!(row["mode"] == "exclude" && row["sources"][0] == "fd00:1::3", "{row}");
+    assert_eq!(row["version"], 2);
 
-    // The timer itself shows the last listener time, 2 s, however slow this machine is.
-    drop((member, picky));
+    // The group's timer shows the last listener query time of 2 s, however slow the machine is.
+    drop((member, filtered));
     until("the leave to be heard", || {
         router.group_on("p2", GROUP)["expires_s"].as_u64() <= Some(2)
     });
     first.reaches(&on(false, false));
 
     let [first, second] = [first, second].map(|it| source.sender(it.address.into(), SSM_GROUP));
-    let (_refused, channel) =
-        (a.join(SSM_GROUP, ANY), b.join(SSM_GROUP, Sources::Only(&[second.address])));
+    let _refused = a.join(SSM_GROUP, ANY);
+    let channel = b.join(SSM_GROUP, Sources::Only(&[second.address]));
     second.reaches(&on(false, true));
     first.reaches(&on(false, false));
-    assert!(router.total("drop_group_refused") > 0 && router.process.log().contains("SSM range"));
+    assert!(router.total("drop_group_refused") > 0 && router.logged("SSM range"));
 
     if engine == "xdp" && kernel_reports_xdp_features() {
         b.set_gro(true);
         until("XDP to serve the port", || router.port("p3")["tx_way"] == "redirect");
         let before = router.count("multicast", "af_xdp");
         second.is_received_by(&channel);
-        assert!(
-            router.count("multicast", "xdp") > 0 && router.count("multicast", "af_xdp") == before
-        );
+        assert!(router.count("multicast", "xdp") > 0);
+        assert_eq!(router.count("multicast", "af_xdp"), before);
     }
     drop(channel);
     second.reaches(&on(false, false));
@@ -88,16 +86,13 @@ fn mldv1_hosts_and_an_mldv1_router(engine: &'static str) {
         let left = Instant::now();
         drop(member);
         sender.reaches(&[(&a.tap, false), (&b.tap, false)]);
-        assert!(
-            left.elapsed() >= Duration::from_secs(2),
-            "the router did not wait for other listeners"
-        );
+        assert!(left.elapsed() >= Duration::from_secs(2), "no wait for other listeners");
     }
 }
 
 fn only_the_querier_forwards_beside_a_linux_bridge(engine: &'static str) {
     let mut net = Net::new(engine);
-    let [router, listener] = ["router", "listener"].map(|name| net.lab.host(name).unwrap());
+    let [router, listener] = ["router", "listener"].map(|name| net.host(name));
     let source = net.static_lan(1, (&router, "p1"));
     let lan = net.hub("lan", &[(&router, "p2"), (&listener, "eth0")]);
     let set_address = |host: &Host, port: &str, address: &str| {
@@ -105,10 +100,12 @@ fn only_the_querier_forwards_beside_a_linux_bridge(engine: &'static str) {
         host.ip(&format!("address add {address}/64 dev {port} nodad")).unwrap();
     };
     set_address(&router, "p2", "fe80::5");
-    let (listener, from_router) = (Station::on(listener, 2), lan.tap(0));
-    net.config = [routed_port("p1", ""), routed_port("p2", QUICK)].concat();
+    let listener = Station::on(listener, 2);
+    let from_router = lan.tap(0);
+    net.config = [routed_port("p1", ""), routed_port("p2", FAST_MLD)].concat();
     let router = net.daemon(&router, "");
-    let (sender, _member) = (source.sender(ip("fd00:1::2"), GROUP), listener.join(GROUP, ANY));
+    let sender = source.sender(ip("fd00:1::2"), GROUP);
+    let _member = listener.join(GROUP, ANY);
     sender.reaches(&[(&from_router, true)]);
 
     let start_querier = |address: &str| {
@@ -120,17 +117,15 @@ fn only_the_querier_forwards_beside_a_linux_bridge(engine: &'static str) {
         lan.0
             .ip(&format!("link set hub type bridge mcast_snooping 1 mcast_mld_version 2 {timers}"))
             .unwrap();
-        // Or the bridge would keep reports from a router that has stopped querying.
+        // Otherwise the bridge would send no reports to a router that has stopped querying.
         lan.0.ip("link set p0 type bridge_slave mcast_router 2").unwrap();
         lan.0.ip("link set hub type bridge mcast_querier 1").unwrap();
     };
     let querier = || router.row("queriers", "port", "p2");
     start_querier("fe80::1");
     until("the bridge to win", || querier()["querier"] == "fe80::1");
-    assert_eq!(
-        (&querier()["is_self"], &querier()["query_interval_s"]),
-        (&false.into(), &1.0.into())
-    );
+    assert_eq!(querier()["is_self"], false);
+    assert_eq!(querier()["query_interval_s"], Value::from(1.0));
     sender.reaches(&[(&from_router, false)]);
     assert!(router.group_on("p2", GROUP).is_object());
 
@@ -140,7 +135,7 @@ fn only_the_querier_forwards_beside_a_linux_bridge(engine: &'static str) {
     sender.reaches(&[(&from_router, true)]);
     let tap = Tap::open(&listener.host, "eth0").unwrap();
     let queriers = || {
-        let frame = tap.receive(PATIENCE, |frame| is_mld(frame) && frame[62] == 130).unwrap();
+        let frame = tap.receive(TIMEOUT, |frame| is_mld(frame) && frame[62] == 130).unwrap();
         Ipv6Addr::from(<[u8; 16]>::try_from(&frame[22..38]).unwrap()).to_string()
     };
     until("the bridge to fall silent", || [queriers(), queriers()] == ["fe80::5"; 2]);
@@ -148,18 +143,18 @@ fn only_the_querier_forwards_beside_a_linux_bridge(engine: &'static str) {
 
 fn routers_are_chained_by_their_upstream_ports(engine: &'static str) {
     let mut net = Net::new(engine);
-    let [parent, child] = ["parent", "child"].map(|name| net.lab.host(name).unwrap());
+    let [parent, child] = ["parent", "child"].map(|name| net.host(name));
     let link = net.hub("link", &[(&parent, "down0"), (&child, "up0")]);
     parent.ip("address add fd00:9::1/64 dev down0 nodad").unwrap();
     child.ip("address add fd00:9::2/64 dev up0 nodad").unwrap();
     let (top, bottom) = (net.static_lan(1, (&parent, "p1")), net.static_lan(2, (&child, "p2")));
     let route = "[[route]]\nprefix = \"fd00:2::/64\"\nvia = \"fd00:9::2\"\n";
     net.config =
-        [&routed_port("p1", "mld = { boundary = 5 }"), &routed_port("down0", QUICK), route]
+        [&routed_port("p1", "mld = { boundary = 5 }"), &routed_port("down0", FAST_MLD), route]
             .concat();
     let parent = net.daemon(&parent, "");
     net.config =
-        [routed_port("up0", "mld = { upstream = true }"), routed_port("p2", QUICK)].concat();
+        [routed_port("up0", "mld = { upstream = true }"), routed_port("p2", FAST_MLD)].concat();
     let _child = net.daemon(&child, "");
     let between: Tap = link.tap(0);
 
@@ -171,7 +166,7 @@ fn routers_are_chained_by_their_upstream_ports(engine: &'static str) {
     drop(member);
     sender.reaches(&[(&between, false), (&bottom.tap, false)]);
 
-    // Upwards, but a site's own groups stop at its boundary.
+    // Streams also flow upstream, but site-local groups stop at the scope boundary.
     let _members = ["ff0e::1", GROUP].map(|group| top.join(group, ANY));
     bottom.sender(ip("fd00:2::2"), "ff0e::1").reaches(&[(&top.tap, true)]);
     bottom.sender(ip("fd00:2::2"), GROUP).reaches(&[(&link.tap(1), true), (&top.tap, false)]);

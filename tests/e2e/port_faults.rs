@@ -14,7 +14,7 @@ fn a_device_that_drops_everything_is_reported_for_as_long_as_it_does() {
     let a = net.station(1, (&host, "lan"));
     let node = net.daemon(&host, "--access lan --access tunnel");
     let is_reported = || {
-        a.send(&frames::data(wire::Mac::BROADCAST, a.mac, 60));
+        a.send_broadcast();
         node.port("tunnel")["notes"].to_string().contains("drops the frames")
     };
     until("the report", is_reported);
@@ -28,7 +28,7 @@ fn a_device_that_drops_everything_is_reported_for_as_long_as_it_does() {
 fn a_port_in_a_linux_bridge_is_reported_until_it_leaves() {
     let mut net = Net::new("xdp");
     let [node] = &net.line(&[]);
-    let _station = net.station_at(1, node, "lan");
+    let _station = net.station_at(1, node);
     node.host.ip("link add br0 up type bridge").unwrap();
     node.host.ip("link set lan master br0").unwrap();
     let is_noted = || node.port("lan")["notes"].to_string().contains("in the Linux bridge br0");
@@ -43,7 +43,7 @@ fn a_port_in_a_linux_bridge_is_reported_until_it_leaves() {
 #[test]
 fn a_port_opens_beneath_another_port_at_a_start_a_reload_and_a_restart() {
     let mut net = Net::new("xdp");
-    let host = net.lab.host("router").unwrap();
+    let host = net.host("router");
     let (a, b) = (net.static_lan(1, (&host, "lan")), net.static_lan(2, (&host, "trunk")));
     host.ip("link add upper up link trunk type macvlan mode bridge").unwrap();
     let config = |names: &[&str]| -> String {
@@ -52,7 +52,7 @@ fn a_port_opens_beneath_another_port_at_a_start_a_reload_and_a_restart() {
     };
     let (without, with) = (config(&["lan", "upper"]), config(&["lan", "upper", "trunk"]));
     let check = |router: &Daemon| {
-        until("the new tables", || router.show("status")[0]["restarting"] == false);
+        router.wait_for_new_tables();
         traffic::transfer(&a.host, &b.host, ip("fd00:2::2"), 100_000).unwrap();
         for name in ["upper", "trunk"] {
             assert_eq!(router.port(name)["state"], "up");
@@ -77,21 +77,20 @@ fn a_reload_fails_and_changes_nothing_if_a_new_port_cannot_be_opened() {
     node.host.ip("link add wide up numrxqueues 300 type veth peer name peer").unwrap();
     node.host.run("ethtool -L wide rx 300 tx 1").unwrap();
     node.rewrite("[[port]]\nname = 'wide'\nrole = 'access'");
-    let error = node.ask("reload").unwrap_err().to_string();
+    let error = node.error("reload");
     assert!(error.contains("cannot use port wide: it has 300 queues"), "{error}");
     assert!(node.port("wide").is_null());
 }
 
 #[test]
 fn a_node_whose_ports_came_late_keeps_its_id_at_a_restart() {
-    let mut net = Net::new("xdp");
-    net.config = "restart.grace = 60".into();
+    let mut net = Net::with_config("xdp", LONG_GRACE);
     let host = net.quiet_host("node");
     let mut first = net.daemon(&host, "--access lan");
-    let _station = net.station_at(1, &first, "lan");
-    let id = first.show("status")[0]["node_id"].take();
+    let _station = net.station_at(1, &first);
+    let id = first.status("node_id");
     assert!(first.stop(Signal::SIGUSR2));
     let second = net.daemon(&host, "--access lan");
-    assert_eq!(second.show("status")[0]["node_id"], id);
-    assert!(second.process.log().contains("adopted"));
+    assert_eq!(second.status("node_id"), id);
+    assert!(second.logged("adopted"));
 }

@@ -7,32 +7,23 @@ use serde_json::Value;
 
 use crate::support::*;
 
-/// Longer than any test, so that a slow machine is no reason to fail.
-const GRACE: &str = "restart.grace = 60\n";
-
 /// A host with these ports at MTU 1500, and the host at their far ends.
 fn node_with(net: &mut Net, ports: &[&str]) -> (Host, Host) {
-    let [node, peer] = ["node", "peer"].map(|name| net.lab.host(name).unwrap());
+    let [node, peer] = ["node", "peer"].map(|name| net.host(name));
     ports.iter().for_each(|port| lab::cable((&node, port), (&peer, port)).unwrap());
     (node, peer)
 }
 
 fn mtu(host: &Host, port: &str) -> u64 {
-    let links: Value =
-        serde_json::from_str(&host.ip(&format!("-j link show {port}")).unwrap()).unwrap();
-    links[0]["mtu"].as_u64().unwrap()
+    link_details(host, port)["mtu"].as_u64().unwrap()
 }
 
 fn ipv6_mtu(host: &Host, port: &str) -> u64 {
     host.run(&format!("cat /proc/sys/net/ipv6/conf/{port}/mtu")).unwrap().trim().parse().unwrap()
 }
 
-fn port_table(name: &str, role: &str, rest: &str) -> String {
-    format!("[[port]]\nname = \"{name}\"\nrole = \"{role}\"\n{rest}\n")
-}
-
-/// Returns once the daemon has looked at its ports again, as it does at a reload.
-fn look_again(daemon: &Daemon) {
+/// Reloads, which makes the daemon examine its ports again.
+fn rescan_ports(daemon: &Daemon) {
     daemon.ask("reload").unwrap();
 }
 
@@ -86,10 +77,8 @@ fn ports_that_face_rbridges_get_room_until_the_daemon_stops() {
     node.ip("link set jumbo mtu 9000").unwrap();
     let roles = ["core", "auto", "access", "routed", "core"];
     net.config = ports.iter().zip(roles).map(|(name, role)| port_table(name, role, "")).collect();
-    assert_eq!(
-        finding(&net, &node, "core"),
-        "ok: it is 1500, and the daemon will raise it to 1530"
-    );
+    let predicted = finding(&net, &node, "core");
+    assert_eq!(predicted, "ok: it is 1500, and the daemon will raise it to 1530");
 
     let monitor = LinkMonitor::start(&net, &node);
     let mut daemon = net.daemon(&node, "");
@@ -107,12 +96,11 @@ fn ports_that_face_rbridges_get_room_until_the_daemon_stops() {
 #[test]
 fn a_full_size_tagged_frame_crosses_default_ports_whole() {
     let mut net = Net::new("xdp");
-    let nodes @ [west, east] = &net.line(&[1500]);
-    let (a, b) = (net.station_at(1, west, "lan"), net.station_at(2, east, "lan"));
+    let (nodes @ [west, _east], a, b) = &net.line_with_stations(&[1500]);
     let tagged = |to, from| frames::tagged(&frames::data(to, from, 1514), &[0x81, 0x00, 0, 10]);
     until("the terminal to be learned", || {
         b.send(&tagged(a.mac, b.mac)[..64]);
-        west.home_of(b.mac).is_some()
+        west.node_of(b.mac).is_some()
     });
     until("the link's MTU", || nodes.iter().all(|it| it.show("neighbors")[0]["mtu"] == 1530));
     let frame = tagged(b.mac, a.mac);
@@ -130,17 +118,18 @@ fn an_operators_later_change_is_neither_fought_nor_undone() {
     let mut net = Net::new("xdp");
     let ports = ["lowered", "fixed", "returned"];
     let (node, _peer) = node_with(&mut net, &ports);
-    net.config =
-        GRACE.to_owned() + &port_table("lowered", "core", "") + &port_table("returned", "core", "");
+    net.config = LONG_GRACE.to_owned()
+        + &port_table("lowered", "core", "")
+        + &port_table("returned", "core", "");
     let automatic = net.config.clone();
     net.config += &port_table("fixed", "core", "mtu = 1600");
     let daemon = net.daemon(&node, "");
     for (port, mtu) in [("lowered", 1500), ("fixed", 1700), ("returned", 1600), ("returned", 1530)]
     {
         node.ip(&format!("link set {port} mtu {mtu}")).unwrap();
-        look_again(&daemon);
+        rescan_ports(&daemon);
     }
-    // This closes the ports and opens them again.
+    // Changing `zero_copy` closes the ports and opens them again.
     daemon.reload(&format!("dataplane.zero_copy = false\n{}", net.config));
     assert_eq!(ports.map(|port| mtu(&node, port)), [1500, 1700, 1530]);
     assert!(finding(&net, &node, "lowered").contains("was changed after the port was opened"));
@@ -155,7 +144,7 @@ fn restart(net: &mut Net, mut daemon: Daemon, config: &str) -> Daemon {
     assert!(daemon.stop(Signal::SIGUSR2));
     net.config = config.into();
     let next = net.daemon(&daemon.host, "");
-    look_again(&next);
+    rescan_ports(&next);
     next
 }
 
@@ -179,7 +168,7 @@ fn a_restart_does_not_touch_the_mtu_and_the_last_daemon_restores_it() {
     let mut net = Net::new("xdp");
     let ports = ["core", "fixed"];
     let (node, _peer) = node_with(&mut net, &ports);
-    let config = GRACE.to_owned()
+    let config = LONG_GRACE.to_owned()
         + &port_table("core", "core", "")
         + &port_table("fixed", "core", "mtu = 1600");
     net.config = config.clone();
@@ -187,7 +176,7 @@ fn a_restart_does_not_touch_the_mtu_and_the_last_daemon_restores_it() {
     let monitor = LinkMonitor::start(&net, &node);
     for _ in 0..2 {
         daemon = restart(&mut net, daemon, &config);
-        assert!(daemon.process.log().contains("adopted"));
+        assert!(daemon.logged("adopted"));
     }
     for (port, mtu) in [("core", "mtu 1530"), ("fixed", "mtu 1600")] {
         let messages = monitor.messages(port);
@@ -204,12 +193,12 @@ fn a_restart_does_not_touch_the_mtu_and_the_last_daemon_restores_it() {
 fn a_port_that_is_taken_over_without_room_is_not_raised_while_it_forwards() {
     let mut net = Net::new("xdp");
     let (node, _peer) = node_with(&mut net, &["core"]);
-    net.config = GRACE.to_owned() + &port_table("core", "core", "mtu = 1500");
+    net.config = LONG_GRACE.to_owned() + &port_table("core", "core", "mtu = 1500");
     let daemon = net.daemon(&node, "");
     let mut daemon =
-        restart(&mut net, daemon, &(GRACE.to_owned() + &port_table("core", "core", "")));
+        restart(&mut net, daemon, &(LONG_GRACE.to_owned() + &port_table("core", "core", "")));
     assert_eq!(mtu(&node, "core"), 1500);
-    assert!(daemon.process.log().contains("a restart without loss leaves the MTU as it is"));
+    assert!(daemon.logged("a restart without loss leaves the MTU as it is"));
     assert!(daemon.stop(Signal::SIGTERM));
 
     let mut daemon = net.daemon(&node, "");
@@ -273,17 +262,17 @@ fn each_refusal_is_explained_in_the_log_and_by_doctor() {
         ("br1", 1500, "a bridge takes its MTU from its members"),
     ];
     net.config = refusals.map(|(port, ..)| port_table(port, "core", "")).concat();
-    let foretold = refusals.map(|(port, ..)| finding(&net, &node, port));
+    let predicted = refusals.map(|(port, ..)| finding(&net, &node, port));
     let daemon = net.daemon(&node, "");
-    for ((port, kept, reason), foretold) in refusals.into_iter().zip(foretold) {
+    for ((port, kept, reason), predicted) in refusals.into_iter().zip(predicted) {
         let text = format!(
             "MTU {kept} has no room for the tunnel, because {reason}: \
              TCP's MSS is lowered, and other full-size frames are fragmented"
         );
         assert_eq!(mtu(&node, port), kept, "{port}");
         assert_eq!(daemon.process.log().matches(&format!("{port}: {text}")).count(), 1, "{port}");
-        assert_eq!(foretold, format!("warning: {text}"));
-        assert_eq!(finding(&net, &node, port), foretold);
+        assert_eq!(predicted, format!("warning: {text}"));
+        assert_eq!(finding(&net, &node, port), predicted);
     }
 }
 
@@ -315,7 +304,7 @@ fn the_room_is_given_back_when_the_host_starts_to_use_the_port() {
         assert_eq!(mtu(&node, port), 1530);
         node.ip(command).unwrap();
         until("the MTU to be restored", || daemon.port(port)["mtu"] == 1500);
-        assert!(daemon.process.log().contains(&format!("{port}: MTU 1500 has no room")));
+        assert!(daemon.logged(&format!("{port}: MTU 1500 has no room")));
     }
     assert_eq!(["br0", "upper"].map(|device| mtu(&node, device)), [1500; 2]);
 }
@@ -323,14 +312,14 @@ fn the_room_is_given_back_when_the_host_starts_to_use_the_port() {
 #[test]
 fn the_host_sends_no_larger_packets_to_a_terminal_on_an_auto_port() {
     let mut net = Net::new("xdp");
-    let node = net.lab.host("node").unwrap();
+    let node = net.host("node");
     let terminal = net.terminal(1, (&node, "lan"));
     node.sysctl("ipv6/conf/lan/accept_dad", "0").unwrap();
     let mut daemon = net.daemon(&node, "lan");
     for _ in 0..2 {
         // An address with a lifetime, as a Router Advertisement gives.
         node.ip("address replace fd00::9/64 dev lan valid_lft 600 preferred_lft 600").unwrap();
-        look_again(&daemon);
+        rescan_ports(&daemon);
         daemon.wait_for_port("lan");
         assert_eq!((mtu(&node, "lan"), ipv6_mtu(&node, "lan")), (1530, 1500));
         node.run(&format!("ping -c 1 -w 15 -s 3000 {}", terminal.v6())).unwrap();
@@ -351,8 +340,8 @@ fn a_configured_mtu_overrides_the_rule_and_a_failure_is_reported() {
     node.ip("address add 10.0.0.1/24 dev used").unwrap();
     node.ip("link set tiny mtu 500").unwrap();
     node.ip("tuntap add tap mode tap").unwrap();
-    // Its lower device is in another namespace, so only the kernel knows the limit.
-    let far = net.lab.host("far").unwrap();
+    // The lower device of `hidden` is in another namespace, so only the kernel knows the limit.
+    let far = net.host("far");
     far.ip("link add base type veth peer name other").unwrap();
     far.ip(&format!("link add hidden link base netns {} type macvlan", node.name())).unwrap();
     let wanted =
@@ -371,7 +360,7 @@ fn a_configured_mtu_overrides_the_rule_and_a_failure_is_reported() {
     ] {
         let finding = finding(&net, &node, port);
         assert!(finding.starts_with("warning") && finding.contains(text), "{finding}");
-        assert!(daemon.process.log().contains(text));
+        assert!(daemon.logged(text));
     }
     assert!(daemon.stop(Signal::SIGTERM));
     assert_eq!(ports.map(|port| mtu(&node, port)), [1500, 500, 1500, 1500]);
@@ -386,7 +375,7 @@ fn a_port_that_has_no_native_xdp_at_either_mtu_keeps_its_room() {
     node.run("ethtool -L other tx 2").unwrap();
     node.ip("link set other up").unwrap();
     let mut daemon = net.daemon(&node, "--core core");
-    look_again(&daemon);
+    rescan_ports(&daemon);
     let port = daemon.port("core");
     assert_eq!((&port["xdp_mode"], &port["mtu"]), (&"generic".into(), &1530.into()));
     assert!(daemon.stop(Signal::SIGTERM));

@@ -1,4 +1,4 @@
-//! Taking interfaces over, following them, and giving them back.
+//! Opening interfaces as ports, following their changes, and restoring them.
 
 use std::fs;
 use std::process::Command;
@@ -18,12 +18,11 @@ fn lone_node(net: &mut Net) -> (Host, Station) {
     (node, terminal)
 }
 
-/// All that the daemon might change.
+/// All the interface settings that the daemon might change.
 fn settings(node: &Host) -> String {
     let of = |port: &str| {
-        let link: serde_json::Value =
-            serde_json::from_str(&node.ip(&format!("-d -j link show {port}")).unwrap()).unwrap();
-        let fields = ["flags", "mtu", "promiscuity", "xdp"].map(|field| link[0][field].to_string());
+        let link = link_details(node, port);
+        let fields = ["flags", "mtu", "promiscuity", "xdp"].map(|field| link[field].to_string());
         fields.concat() + &node.run(&format!("ethtool -k {port}")).unwrap()
     };
     of("core") + &of("lan")
@@ -76,18 +75,13 @@ fn another_tools_program_is_named_and_left_alone() {
     let (source, object) = (net.file("firewall.c"), net.file("firewall.o"));
     fs::write(&source, "__attribute__((section(\"xdp\"))) int firewall(void *frame) { return 2; }")
         .unwrap();
-    lab::output(
-        Command::new("clang")
-            .args(["-target", "bpf", "-O2", "-c"])
-            .arg(source)
-            .arg("-o")
-            .arg(&object),
-    )
-    .unwrap();
+    let mut clang = Command::new("clang");
+    clang.args(["-target", "bpf", "-O2", "-c"]).arg(source).arg("-o").arg(&object);
+    lab::output(&mut clang).unwrap();
     node.ip(&format!("link set lan xdp object {} section xdp", object.display())).unwrap();
     let before = settings(&node);
 
-    let error = net.launch(&node, "", FLAGS).failure();
+    let error = net.failed_start(&node, FLAGS);
     assert!(error.contains("port lan") && error.contains("\"firewall\""), "{error}");
     assert_eq!(settings(&node), before);
 }
@@ -106,12 +100,11 @@ fn missing_privileges_are_named() {
         let error = net.launch(&node, &without(dropped), FLAGS).failure();
         assert!(error.contains(&format!("lacks {named}:")), "{error}");
     }
-    let error = net
-        .launch(&node, &format!("prlimit --memlock=65536 {}", without("-ipc_lock")), FLAGS)
-        .failure();
+    let wrapper = format!("prlimit --memlock=65536 {}", without("-ipc_lock"));
+    let error = net.launch(&node, &wrapper, FLAGS).failure();
     assert!(error.contains("16777216 bytes of locked memory"), "{error}");
 
-    // The list is complete: with these and no others, it runs.
+    // The list is complete: the daemon runs with only these capabilities.
     let enough = without("-all,+net_admin,+net_raw,+bpf,+perfmon,+ipc_lock");
     let daemon = net.launch(&node, &enough, FLAGS);
     daemon.wait_until_ready();
@@ -124,18 +117,16 @@ fn a_port_sends_through_the_kernels_queue_while_it_takes_no_redirect() {
         return;
     }
     let mut net = Net::new("xdp");
-    let [west, east] = &net.line(&[1500]);
-    let (a, b) = (net.station_at(1, west, "lan"), net.station_at(2, east, "lan"));
-    a.introduce(&[west]);
-    b.introduce(&[west]);
+    let ([west, east], a, b) = &net.line_with_stations(&[1500]);
+    a.announce_to(&[west]);
+    b.announce_to(&[west]);
     for (gro, way) in [(false, "kernel-queue"), (true, "redirect"), (false, "kernel-queue")] {
         b.set_gro(gro);
         until("the path to change", || east.port("lan")["tx_way"] == way);
         assert_eq!(east.port("lan")["tx_path"], "xdp");
         assert_eq!(east.ask("show ports").unwrap().contains("takes no XDP redirect"), !gro);
-        let (before, frame) = (east.count("popped", "xdp"), frames::data(b.mac, a.mac, 60));
-        a.send(&frame);
-        b.expect(&frame);
+        let before = east.count("popped", "xdp");
+        a.deliver(b, b.mac, 60);
         assert_eq!(east.count("popped", "xdp"), before + 1);
     }
 }
@@ -146,12 +137,12 @@ fn ports_are_picked_up_by_name_when_they_appear_and_reappear() {
     let [west, east] = &net.line(&[1500]);
     let a = net.terminal_at(1, west);
     assert_eq!(east.port("lan")["state"], "absent");
-    // More rounds than the buffers would last for, if a deleted port kept its own.
+    // If a deleted port kept its buffers, they would run out within these rounds.
     for number in 2..12 {
         let b = net.terminal_at(number, east);
         b.ping(a.v4());
         east.host.ip("link delete lan").unwrap();
-        until("the terminal to go", || west.home_of(b.mac).is_none());
+        until("the terminal to go", || west.node_of(b.mac).is_none());
     }
     west.host.ip("link delete east").unwrap();
     until("the neighbour to go", || west.show("nodes").is_empty() && east.show("nodes").is_empty());
@@ -172,10 +163,8 @@ fn a_change_that_is_lost_in_a_netlink_overrun_is_still_found() {
     node.host.ip(&format!("-batch {}", net.file("noise").display())).unwrap();
     let b = net.terminal(2, (&node.host, "lan2"));
     let sockets = node.host.run("cat /proc/net/netlink").unwrap();
-    assert!(
-        sockets.lines().skip(1).any(|line| line.split_whitespace().nth(8) != Some("0")),
-        "no overrun: {sockets}"
-    );
+    let has_drops = |line: &str| line.split_whitespace().nth(8) != Some("0");
+    assert!(sockets.lines().skip(1).any(has_drops), "no overrun: {sockets}");
 
     node.process.signal(Signal::SIGCONT).unwrap();
     node.wait_for_port("lan2");
@@ -186,16 +175,16 @@ fn a_change_that_is_lost_in_a_netlink_overrun_is_still_found() {
 fn a_core_port_cabled_to_an_access_port_is_refused_with_a_warning() {
     let mut net = Net::new("xdp");
     let [west, east] = &net.line(&[1500]);
-    let a = net.station_at(1, west, "lan");
-    let b = net.station_at(2, east, "lan2");
+    let a = net.station_at(1, west);
+    let b = net.station_on(2, east, "lan2");
     lab::cable((&west.host, "west"), (&east.host, "lan")).unwrap();
     until("the warning", || {
-        east.process.log().contains("lan: an Rbridge's core port is cabled to this access port")
+        east.logged("lan: an Rbridge's core port is cabled to this access port")
     });
     assert!(east.ask("show ports").unwrap().contains("cabled to this access port"));
     assert_eq!(west.show("neighbors").len(), 1);
 
-    b.introduce(&[west]);
+    b.announce_to(&[west]);
     let stray = lab::Tap::open(&west.host, "west").unwrap();
     let header = wire::tunnel::Tunnel::new(2, wire::NodeId::new(1).unwrap())
         .header(a.mac, wire::Mac(stray.mac()));
@@ -204,7 +193,7 @@ fn a_core_port_cabled_to_an_access_port_is_refused_with_a_warning() {
     until("labelled frames to be refused", || {
         east.total("drop_core_frame_on_access") >= refused + 100
     });
-    assert_eq!((east.total("pushed"), east.home_of(wire::Mac(stray.mac()))), (pushed, None));
+    assert_eq!((east.total("pushed"), east.node_of(wire::Mac(stray.mac()))), (pushed, None));
 }
 
 #[test]

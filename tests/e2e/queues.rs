@@ -3,7 +3,6 @@
 use bpf::Attachment;
 use bpf::tc::{Hook, Programs};
 use lab::{Host, Signal, Tap, traffic};
-use serde_json::Value;
 use wire::Mac;
 
 use crate::support::*;
@@ -16,8 +15,7 @@ fn row_without_redirects(
     hosts: &[Host; 3],
     grace: u8,
 ) -> ([Daemon; 3], [Station; 2]) {
-    let port =
-        |(name, role)| format!("[[port]]\nname = '{name}'\nrole = '{role}'\nredirect = false\n");
+    let port = |(name, role)| port_table(name, role, "redirect = false");
     let ports = [("west", "core"), ("east", "core"), ("lan", "access")].map(port).concat();
     net.config = format!("restart.grace = {grace}\n{ports}");
     let nodes = [0, 1, 2].map(|at| net.launch(&hosts[at], "", &format!("--node-id {}", at + 1)));
@@ -25,14 +23,6 @@ fn row_without_redirects(
     let terminals = [net.terminal_at(1, &nodes[0]), net.terminal_at(2, &nodes[2])];
     terminals[0].ping(terminals[1].v6());
     (nodes, terminals)
-}
-
-fn cabled_row(net: &mut Net) -> [Host; 3] {
-    let hosts = ["n1", "n2", "n3"].map(|name| net.quiet_host(name));
-    for pair in hosts.windows(2) {
-        lab::cable_with((&pair[0], "east"), (&pair[1], "west"), "mtu 1600").unwrap();
-    }
-    hosts
 }
 
 #[track_caller]
@@ -43,16 +33,10 @@ fn assert_xdp_carried(nodes: &[Daemon]) {
     }
 }
 
-/// The packets that the root qdisc has sent.
-fn sent_by_qdisc(host: &Host, port: &str) -> u64 {
-    let qdiscs = host.run(&format!("tc -s -json qdisc show dev {port} root")).unwrap();
-    serde_json::from_str::<Value>(&qdiscs).unwrap()[0]["packets"].as_u64().unwrap()
-}
-
 #[test]
 fn xdp_forwards_through_the_queues_and_checksums_stay_right_on_devices_without_offloads() {
     let mut net = Net::new("xdp");
-    let hosts = cabled_row(&mut net);
+    let hosts = net.cable_line::<3>(&[1600, 1600]);
     let (nodes, [a, b]) = row_without_redirects(&mut net, &hosts, 0);
     // The terminals leave their checksums unfinished. These ports would finish them a second time.
     for (node, port) in [(0, "east"), (0, "lan"), (2, "west"), (2, "lan")] {
@@ -83,36 +67,30 @@ fn a_shaper_gets_every_frame_from_when_it_is_added_until_it_is_removed(engine: &
     if !kernel_reports_xdp_features() {
         return;
     }
-    let mut net = Net::new(engine);
-    net.config = "mesh.flood = 'all'".into();
-    let [west, east] = &net.line(&[1600]);
-    let (a, b) = (net.station_at(1, west, "lan"), net.station_at(2, east, "lan"));
-    a.introduce(&[west, east]);
-    b.introduce(&[west, east]);
-    let direct = direct_way(engine);
+    let mut net = Net::with_config(engine, "mesh.flood = 'all'");
+    let ([west, east], a, b) = &net.line_with_stations(&[1600]);
+    a.announce_to(&[west, east]);
+    b.announce_to(&[west, east]);
+    let direct = direct_tx_way(engine);
     until("the direct way", || west.port("east")["tx_way"] == direct);
 
     for _ in 0..2 {
         west.host.run("tc qdisc add dev east root tbf rate 1gbit burst 64k latency 50ms").unwrap();
         until("the shaper to be found", || west.port("east")["tx_reason"] == "shaper");
-        assert!(west.process.log().contains("kernel's queue, as it has a shaper (tbf)"));
-        let doctor = west.host.run(&format!("{BINARY} doctor --socket {}", west.socket.display()));
-        assert_eq!(doctor.unwrap().contains("as it has the shaper tbf"), engine == "xdp");
+        assert!(west.logged("kernel's queue, as it has a shaper (tbf)"));
+        assert_eq!(west.doctor("").contains("as it has the shaper tbf"), engine == "xdp");
         // The workers send the broadcasts, whatever the engine.
         for destination in [b.mac, Mac::BROADCAST] {
-            let before = sent_by_qdisc(&west.host, "east");
+            let before = qdisc_count(&west.host, "east", "packets");
             for _ in 0..50 {
-                let frame = frames::data(destination, a.mac, 1514);
-                a.send(&frame);
-                b.expect(&frame);
+                a.deliver(b, destination, 1514);
             }
-            assert!(sent_by_qdisc(&west.host, "east") >= before + 50);
+            assert!(qdisc_count(&west.host, "east", "packets") >= before + 50);
         }
         west.host.run("tc qdisc delete dev east root").unwrap();
         until("the direct way", || west.port("east")["tx_way"] == direct);
-        let (before, frame) = (west.total("tx_queued"), frames::data(b.mac, a.mac, 60));
-        a.send(&frame);
-        b.expect(&frame);
+        let before = west.total("tx_queued");
+        a.deliver(b, b.mac, 60);
         assert_eq!(west.total("tx_queued"), before);
     }
     assert_eq!(west.count("pushed", "xdp") >= 100, engine == "xdp");
@@ -122,18 +100,14 @@ fn a_shaper_gets_every_frame_from_when_it_is_added_until_it_is_removed(engine: &
 fn the_workers_use_the_queue_of_a_veth_without_redirects_only_if_it_has_a_qdisc() {
     let mut net = Net::new("xdp");
     let [node] = &net.line(&[]);
-    let (a, b) = (net.station_at(1, node, "lan"), net.station_at(2, node, "lan2"));
-    let broadcast = || {
-        let frame = frames::data(Mac::BROADCAST, a.mac, 60);
-        a.send(&frame);
-        b.expect(&frame);
-    };
-    broadcast();
+    let (a, b) = (net.station_at(1, node), net.station_on(2, node, "lan2"));
+
+    a.deliver(&b, Mac::BROADCAST, 60);
     assert_eq!(node.count("tx_queued", "af_xdp"), 0);
 
     node.host.run("tc qdisc add dev lan2 root pfifo").unwrap();
     until("the workers to use the queue", || {
-        broadcast();
+        a.deliver(&b, Mac::BROADCAST, 60);
         node.count("tx_queued", "af_xdp") > 0
     });
 }
@@ -141,17 +115,15 @@ fn the_workers_use_the_queue_of_a_veth_without_redirects_only_if_it_has_a_qdisc(
 #[test]
 fn a_frame_from_a_link_cannot_pose_as_one_that_xdp_has_tagged() {
     let mut net = Net::new("xdp");
-    let hosts = cabled_row(&mut net);
+    let hosts = net.cable_line::<3>(&[1600, 1600]);
     let (nodes, [a, b]) = row_without_redirects(&mut net, &hosts, 0);
     let outsider = net.station(3, (&hosts[0], "other"));
     let index = (hosts[0].ifindex("other").unwrap() as u16).to_be_bytes();
     let tags = [&[0x88, 0xa8], &index, &[0x88, 0xa8], &[0x0f, 0xff], &[0x88, 0xa8], &[0, 0]];
     let port = Mac(Tap::open(&hosts[0], "lan").unwrap().mac());
     for destination in [Mac::BROADCAST, port, b.mac] {
-        a.send(&frames::tagged(
-            &frames::data(destination, a.mac, 60),
-            &tags.map(|it| *it).concat(),
-        ));
+        let frame = frames::data(destination, a.mac, 60);
+        a.send(&frames::tagged(&frame, &tags.map(|it| *it).concat()));
     }
     until("the frames to be dropped", || nodes[0].count("drop_malformed", "xdp") == 3);
     assert_eq!(outsider.tap.drain(), [[0u8; 0]; 0]);
@@ -180,26 +152,26 @@ fn core_ports_on_vxlan_and_on_a_bridge_stay_in_xdp() {
 fn restart_loses_nothing(net: &Net, nodes: &mut [Daemon], index: usize, [a, b]: [&Station; 2]) {
     let node = &mut nodes[index];
     for signal in [Signal::SIGKILL, Signal::SIGUSR2] {
-        // The keeper is told when the ports are next looked at, as they are at a reload.
+        // A reload brings the keeper up to date.
         node.ask("reload").unwrap();
         let stream = traffic::stream(&a.host, &b.host, b.v6(), || {
             node.stop(signal);
-            // Long enough for probes to give up a link that did not answer.
+            // These pings last long enough for unanswered probes to take a link down.
             a.host.run(&format!("ping -c 8 -i 0.1 -w 15 {}", b.v6()))?;
             *node = net.daemon(&node.host, &format!("--node-id {}", index + 1));
-            until("the new tables", || node.show("status")[0]["restarting"] == false);
+            node.wait_for_new_tables();
             Ok(())
         });
         assert_eq!(stream.unwrap().lost, 0, "{signal}");
-        assert!(node.process.log().contains("adopted") && node.count("tx_queued", "xdp") > 0);
+        assert!(node.logged("adopted") && node.count("tx_queued", "xdp") > 0);
     }
-    assert!(nodes.iter().all(|node| !node.process.log().contains("lost node")));
+    assert!(nodes.iter().all(|node| !node.logged("lost node")));
 }
 
 #[test]
 fn nodes_whose_ports_use_the_queues_restart_without_loss() {
     let mut net = Net::new("xdp");
-    let hosts = cabled_row(&mut net);
+    let hosts = net.cable_line::<3>(&[1600, 1600]);
     let (mut nodes, [a, b]) = row_without_redirects(&mut net, &hosts, 60);
     for index in [0, 1] {
         restart_loses_nothing(&net, &mut nodes, index, [&a, &b]);
@@ -217,7 +189,7 @@ fn a_node_with_a_shaper_restarts_without_loss_although_its_veth_peer_takes_no_xd
     restart_loses_nothing(&net, &mut nodes, 1, [&a, &b]);
 }
 
-/// Fills a port's tcx hooks, so that the daemon must do as it does before Linux 6.6.
+/// Fills a port's tcx hooks, so that the daemon falls back to clsact, as before Linux 6.6.
 fn fill_tcx(host: &Host, port: &str) -> Vec<Attachment> {
     let ifindex = host.ifindex(port).unwrap();
     let links = (0..100).map_while(|_| {
@@ -234,15 +206,12 @@ fn fill_tcx(host: &Host, port: &str) -> Vec<Attachment> {
 #[test]
 fn without_tcx_the_programs_are_clsact_filters_that_leave_other_filters_alone() {
     let mut net = Net::new("xdp");
-    let hosts = cabled_row(&mut net);
+    let hosts = net.cable_line::<3>(&[1600, 1600]);
     let middle = &hosts[1];
     let _links = ["west", "east"].map(|port| fill_tcx(middle, port));
     middle.run("tc qdisc add dev west clsact").unwrap();
-    middle
-        .run(
-            "tc filter add dev west ingress prio 5 protocol ip u32 match u8 1 0xff at 9 flowid 1:1",
-        )
-        .unwrap();
+    let filter = "prio 5 protocol ip u32 match u8 1 0xff at 9 flowid 1:1";
+    middle.run(&format!("tc filter add dev west ingress {filter}")).unwrap();
     let state = || {
         let filters = ["west ingress", "west egress", "east ingress", "east egress"];
         let filters =
@@ -264,7 +233,7 @@ fn without_tcx_the_programs_are_clsact_filters_that_leave_other_filters_alone() 
     assert!(nodes[1].stop(Signal::SIGTERM));
     assert_eq!(state(), before);
 
-    // After a crash, the keeper removes them.
+    // After a crash, the keeper removes the filters.
     net.config = net.config.replace("grace = 60", "grace = 1");
     nodes[1] = net.daemon(middle, "--node-id 2");
     assert_ne!(state(), before);

@@ -54,7 +54,7 @@ fn a_mesh_with_nodes_of_the_last_release_carries_full_size_frames() {
                     && old.row("neighbors", "node_id", id)["mtu"] == link["link_mtu"]
             });
         }
-        // Nobody tells the MTU of the middle link.
+        // No node advertises the MTU of the middle link.
         let least = one.show("neighbors")[0]["link_mtu"].as_u64().unwrap().min(1500);
         until("the path's MTU", || one.row("nodes", "node_id", 4)["path_mtu"] == least);
         let terminals = [net.terminal_at(1, one), net.terminal_at(4, four)];
@@ -76,16 +76,15 @@ fn nodes_of_the_last_release_pass_on_the_mtus_of_links() {
 #[test]
 fn a_node_of_the_last_release_keeps_its_mtu_while_its_neighbour_restarts() {
     let Some(released) = released_binary() else { return };
-    let mut net = Net::new("xdp");
-    net.config = "restart.grace = 60".into();
+    let mut net = Net::with_config("xdp", LONG_GRACE);
     let ([mut one, two, _three, _four], _switches) = mixed_line(&mut net, &released, 1600, 1600);
     until("the link's MTU", || two.row("neighbors", "node_id", 1)["mtu"] == 1530);
     let warnings = || two.process.log().matches("the link to node 1 has MTU").count();
     let before = warnings();
     assert!(one.stop(Signal::SIGUSR2));
     let one = net.daemon(&one.host, &Net::line_flags(1));
-    until("the new tables", || one.show("status")[0]["restarting"] == false);
-    assert!(one.process.log().contains("adopted"));
+    one.wait_for_new_tables();
+    assert!(one.logged("adopted"));
     assert_eq!(one.show("neighbors")[0]["link_mtu"], 1530);
     // The older node would warn of any MTU that has no room for full-size frames.
     assert_eq!(warnings(), before);
@@ -96,12 +95,8 @@ fn a_node_of_the_last_release_is_upgraded_without_loss() {
     let Some(released) = released_binary().filter(|_| kernel_reports_xdp_features()) else {
         return;
     };
-    let mut net = Net::new("xdp");
-    net.config = "restart.grace = 60".into();
-    let hosts = [1, 2, 3].map(|id| net.quiet_host(&format!("n{id}")));
-    for pair in hosts.windows(2) {
-        lab::cable((&pair[0], "east"), (&pair[1], "west")).unwrap();
-    }
+    let mut net = Net::with_config("xdp", LONG_GRACE);
+    let hosts: [lab::Host; 3] = net.cable_line(&[1500, 1500]);
     let mut nodes =
         [1, 2, 3].map(|id| net.launch_binary(&released, &hosts[id - 1], "", &Net::line_flags(id)));
     converge(&nodes.each_ref());
@@ -112,17 +107,15 @@ fn a_node_of_the_last_release_is_upgraded_without_loss() {
 
     for (id, ports) in [(2, ["west", "east"]), (3, ["west", "lan"]), (1, ["lan", "east"])] {
         let node = &mut nodes[id - 1];
-        until("XDP to send", || ports.iter().all(|port| node.port(port)["tx_path"] == "xdp"));
-        // The keeper is told when the ports are next looked at, as they are at a reload.
-        node.ask("reload").unwrap();
+        node.wait_for_xdp(&ports);
         let stream = traffic::stream(&a.host, &b.host, b.v6(), || {
             assert!(node.stop(Signal::SIGUSR2));
             *node = net.daemon(&node.host, &Net::line_flags(id));
-            until("the new tables", || node.show("status")[0]["restarting"] == false);
+            node.wait_for_new_tables();
             Ok(())
         });
         assert_eq!(stream.unwrap().lost, 0, "node {id}");
-        assert!(node.process.log().contains("adopted"));
+        assert!(node.logged("adopted"));
         ping_full_size(&terminals);
     }
 }

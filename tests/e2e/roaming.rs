@@ -17,37 +17,33 @@ fn a_terminal_that_moves_on_and_on_is_reached_at_each_place_and_keeps_its_connec
 ) {
     let mut net = Net::new(engine);
     let nodes @ [first, second, third] = &net.line(&[1600, 1600]);
-    let host = net.lab.host("t7").unwrap();
-    let air = net.hub(
-        "air",
-        &[(&first.host, "lan"), (&second.host, "lan"), (&third.host, "lan"), (&host, "eth0")],
-    );
+    let host = net.host("t7");
+    let ends = [(&first.host, "lan"), (&second.host, "lan"), (&third.host, "lan"), (&host, "eth0")];
+    let air = net.hub("air", &ends);
     (1..3).for_each(|index| air.plug(index, false));
-    let walker = Station::on(host, 7);
-    walker.host.ip("address add 10.0.0.7/24 dev eth0").unwrap();
-    // One that stays behind at the first node, and one at the far end.
+    let roamer = Station::on(host, 7);
+    roamer.host.ip("address add 10.0.0.7/24 dev eth0").unwrap();
+    // One terminal stays at the first node, and one at the far end.
     let others =
         [(1, first), (3, third)].map(|(number, node)| net.terminal(number, (&node.host, "lan2")));
     for node in nodes {
         until("the ports to forward", || node.port("lan")["duty"] == "forwarding");
     }
 
-    let listener = walker.host.enter(|| Ok(TcpListener::bind("10.0.0.7:7")?)).unwrap();
+    let listener = roamer.host.enter(|| Ok(TcpListener::bind("10.0.0.7:7")?)).unwrap();
     let mut client = others[1].host.enter(|| Ok(TcpStream::connect("10.0.0.7:7")?)).unwrap();
     let mut server = listener.accept().unwrap().0;
-    server.set_read_timeout(Some(PATIENCE)).unwrap();
+    server.set_read_timeout(Some(TIMEOUT)).unwrap();
     for (from, to) in [(0, 1), (1, 2), (2, 0), (0, 2), (2, 0)] {
         air.plug(from, false);
         air.plug(to, true);
-        // One frame, which goes no further than the new node.
-        walker.send(&frames::data(Mac::BROADCAST, walker.mac, 60));
+        // The roamer sends one frame, which goes no further than the new node.
+        roamer.send_broadcast();
         until("the move to be known", || {
-            nodes.iter().all(|node| node.home_of(walker.mac) == Some(to as u64 + 1))
+            nodes.iter().all(|node| node.node_of(roamer.mac) == Some(to as u64 + 1))
         });
         for other in &others {
-            let frame = frames::data(walker.mac, other.mac, 60);
-            other.send(&frame);
-            walker.expect(&frame);
+            other.deliver(&roamer, roamer.mac, 60);
         }
         client.write_all(&[to as u8; 5000]).unwrap();
         let mut received = [9; 5000];
@@ -61,20 +57,18 @@ fn the_old_node_passes_frames_on_for_a_sender_that_has_not_heard(engine: &'stati
     let [sender, old, new] = ["sender", "old", "new"].map(|name| net.quiet_host(name));
     let hub = net.hub("hub", &[(&sender, "east"), (&old, "west")]);
     lab::cable((&old, "east"), (&new, "west")).unwrap();
-    let nodes @ [sender, old, new] = &[(&sender, 1), (&old, 2), (&new, 3)]
-        .map(|(host, id)| net.launch(host, "", &Net::line_flags(id)));
-    converge(&nodes.each_ref());
+    let [sender, old, new] = &net.start_line([&sender, &old, &new]);
     let [a, before, after] =
-        [(1, sender), (2, old), (3, new)].map(|(number, node)| net.station_at(number, node, "lan"));
-    before.introduce(&[sender]);
+        [(1, sender), (2, old), (3, new)].map(|(number, node)| net.station_at(number, node));
+    before.announce_to(&[sender]);
 
-    // The sender's probes are still echoed, but it gets no news.
+    // The sender's probes are still echoed, but it gets no WMRP broadcasts.
     hub.0.run("nft add table bridge t ; add chain bridge t c { type filter hook forward priority 0 ; }").unwrap();
     hub.0.run("nft add rule bridge t c iifname p1 ether type 0x1234 ether daddr ff:ff:ff:ff:ff:ff drop").unwrap();
     after.send(&frames::data(Mac::BROADCAST, before.mac, 60));
-    until("the old node to hear", || old.home_of(before.mac) == Some(3));
+    until("the old node to hear", || old.node_of(before.mac) == Some(3));
     let frame = frames::data(before.mac, a.mac, 60);
     a.send(&frame);
     after.expect(&frame);
-    assert_eq!((sender.home_of(before.mac), before.tap.drain().contains(&frame)), (Some(2), false));
+    assert_eq!((sender.node_of(before.mac), before.tap.drain().contains(&frame)), (Some(2), false));
 }

@@ -7,33 +7,24 @@ use std::net::UdpSocket;
 use lab::Signal;
 use serde_json::json;
 
-use crate::routing::two_lans;
 use crate::support::*;
-
-fn refusal(daemon: &Daemon, arguments: &str) -> String {
-    daemon.ask(arguments).unwrap_err().to_string()
-}
 
 fn in_kernel(daemon: &Daemon) -> Vec<String> {
     let routes = daemon.host.ip("-6 -oneline route show proto 82").unwrap();
-    routes
-        .lines()
-        .map(|line| line.split_whitespace().find(|word| word.contains("::")).unwrap().to_owned())
-        .collect()
+    let prefix = |line: &str| line.split_whitespace().find(|it| it.contains("::")).unwrap().into();
+    routes.lines().map(prefix).collect()
 }
 
 #[test]
 fn routes_are_added_shown_used_and_deleted() {
     let mut net = Net::new("xdp");
-    let (router, a, b) = two_lans(&mut net, "");
+    let (router, a, b) = net.two_lans("");
     b.host.ip("address add fd00:7::1/128 dev lo").unwrap();
     let daemon = net.daemon(&router, "");
-    let complaint =
+    let ping_error =
         |seconds| a.host.run(&format!("ping -c 1 -W {seconds} fd00:7::1")).unwrap_err().to_string();
-    assert!(
-        complaint(10).contains("No route")
-            && refusal(&daemon, "route get fd00:7::1").contains("there is no route")
-    );
+    assert!(ping_error(10).contains("No route"));
+    assert!(daemon.error("route get fd00:7::1").contains("there is no route"));
 
     daemon.ask("route add FD00:7::5/32 via fd00:2::2").unwrap();
     a.ping(ip("fd00:7::1"));
@@ -44,53 +35,43 @@ fn routes_are_added_shown_used_and_deleted() {
     assert!(daemon.ask("route get fd00:7::1").unwrap().contains("fd00:2::2 lan2"));
 
     daemon.ask("route add fd00:7::/64 blackhole").unwrap();
-    assert!(!complaint(1).contains("No route") && daemon.count("drop_blackhole", "xdp") == 1);
-    assert!(refusal(&daemon, "route add fd00:7::/64 port lan2").contains("another type"));
+    assert!(!ping_error(1).contains("No route") && daemon.count("drop_blackhole", "xdp") == 1);
+    assert!(daemon.error("route add fd00:7::/64 port lan2").contains("another type"));
     daemon.ask("route del fd00:7::/64").unwrap();
     a.ping(ip("fd00:7::1"));
 
-    assert!(refusal(&daemon, "route del fd00:7::/64").contains("there is no static route"));
-    assert!(
-        refusal(&daemon, "route add fd00:8::/32 via fe80::1 port eth9")
-            .contains("eth9 is not a routed port")
-    );
-    assert!(
-        refusal(&daemon, "route add fd00:8::/32 through fe80::1")
-            .contains("\"through\" is not one of")
-    );
+    assert!(daemon.error("route del fd00:7::/64").contains("there is no static route"));
+    let error = daemon.error("route add fd00:8::/32 via fe80::1 port eth9");
+    assert!(error.contains("eth9 is not a routed port"));
+    let error = daemon.error("route add fd00:8::/32 through fe80::1");
+    assert!(error.contains("\"through\" is not one of"));
 }
 
 #[test]
 fn flows_are_spread_over_equal_paths_and_leave_one_that_fails() {
     let mut net = Net::new("xdp");
-    let (router, a, b) = two_lans(&mut net, "");
+    let (router, a, b) = net.two_lans("");
     let c = net.static_lan(3, (&router, "lan3"));
     net.config += &routed_port("lan3", "");
     let daemon = net.daemon(&router, "");
     let receivers = [(&b, 2), (&c, 3)].map(|(station, number)| {
         station.host.ip("address add fd00:7::1/128 dev eth0 nodad").unwrap();
         station.set_gro(true);
-        daemon
-            .ask(&format!("route add fd00:7::/32 via fd00:{number}::2 port lan{number}"))
-            .unwrap();
-        let receiver = station.host.enter(|| Ok(UdpSocket::bind("[fd00:7::1]:7")?)).unwrap();
+        let command = format!("route add fd00:7::/32 via fd00:{number}::2 port lan{number}");
+        daemon.ask(&command).unwrap();
+        let receiver = udp_socket(&station.host, "[fd00:7::1]:7");
         receiver.set_nonblocking(true).unwrap();
         receiver
     });
     until("both next hops", || {
         daemon.show("neighbor-cache").iter().filter(|it| it["mac"].is_string()).count() == 2
     });
-    let flows = a
-        .host
-        .enter(|| Ok((0..64).map(|_| UdpSocket::bind("[::]:0")).collect::<Result<Vec<_>, _>>()?))
-        .unwrap();
+    let flows = Vec::from_iter((0..64).map(|_| udp_socket(&a.host, "[::]:0")));
     let paths = || -> Vec<usize> {
         let path = |flow: &UdpSocket| {
             flow.send_to(b"x", "[fd00:7::1]:7").unwrap();
-            lab::wait_for("a datagram", PATIENCE, || {
-                receivers.iter().position(|it| it.recv(&mut [0]).is_ok())
-            })
-            .unwrap()
+            let receiver = || receivers.iter().position(|it| it.recv(&mut [0]).is_ok());
+            lab::wait_for("a datagram", TIMEOUT, receiver).unwrap()
         };
         flows.iter().map(path).collect()
     };
@@ -106,14 +87,13 @@ fn flows_are_spread_over_equal_paths_and_leave_one_that_fails() {
 #[test]
 fn load_takes_messy_files_and_applies_all_or_nothing() {
     let mut net = Net::new("xdp");
-    let (router, a, b) = two_lans(&mut net, "routing.max_routes = 5");
+    let (router, a, b) = net.two_lans("routing.max_routes = 5");
     b.host.ip("address add fd00:7::1/128 dev lo").unwrap();
     let daemon = net.daemon(&router, "");
     let load = |bytes: &[u8]| {
         fs::write(net.file("table"), bytes).unwrap();
-        daemon
-            .ask(&format!("route load {} via fd00:2::2 port lan2", net.file("table").display()))
-            .map_err(|it| it.to_string())
+        let command = format!("route load {} via fd00:2::2 port lan2", net.file("table").display());
+        daemon.ask(&command).map_err(|it| it.to_string())
     };
     let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
     gzip.write_all("\u{feff}# routes\r\n\r\nFD00:7::1/32 64500\r\nfd00:8::/32,x\r\n".as_bytes())
@@ -123,17 +103,11 @@ fn load_takes_messy_files_and_applies_all_or_nothing() {
     a.ping(ip("fd00:7::1"));
 
     let before = daemon.show("routes");
-    assert!(
-        load(b"fd00:9::/32\nfd00:a::/320\n")
-            .unwrap_err()
-            .contains("line 2: \"fd00:a::/320\" is no IPv6 prefix")
-    );
+    let error = load(b"fd00:9::/32\nfd00:a::/320\n").unwrap_err();
+    assert!(error.contains("line 2: \"fd00:a::/320\" is no IPv6 prefix"));
     assert!(load(&gzip[..gzip.len() - 9]).unwrap_err().contains("cannot read"));
-    assert!(
-        load(b"fd01::/16\nfd02::/16\nfd03::/16\nfd04::/16")
-            .unwrap_err()
-            .contains("that makes 6 routes, and the table holds 5")
-    );
+    let error = load(b"fd01::/16\nfd02::/16\nfd03::/16\nfd04::/16").unwrap_err();
+    assert!(error.contains("that makes 6 routes, and the table holds 5"));
     assert_eq!((daemon.show("routes"), in_kernel(&daemon)), (before, vec![]));
 }
 
@@ -141,12 +115,10 @@ fn load_takes_messy_files_and_applies_all_or_nothing() {
 fn the_real_table_loads_into_16_mb() {
     let Some(table) = lab::test_data("routes/ipv6-table.txt.gz") else { return };
     let mut net = Net::new("xdp");
-    let (router, ..) = two_lans(&mut net, "");
+    let (router, ..) = net.two_lans("");
     let daemon = net.daemon(&router, "");
-    print!(
-        "{}",
-        daemon.ask(&format!("route load {} via fd00:2::2 port lan2", table.display())).unwrap()
-    );
+    let command = format!("route load {} via fd00:2::2 port lan2", table.display());
+    print!("{}", daemon.ask(&command).unwrap());
     let fib = &daemon.show("fib")[0];
     println!("{fib}");
     assert!(fib["routes"] == 246_175 && fib["lookup_bytes"].as_u64() <= Some(16_000_000));
@@ -156,8 +128,7 @@ fn the_real_table_loads_into_16_mb() {
 #[test]
 fn the_kernel_gets_a_copy_for_the_host_until_the_daemon_stops() {
     let mut net = Net::new("xdp");
-    let (router, _a, b) =
-        two_lans(&mut net, "routing.mirror_filter = [\"deny fd00:6::/32 le 128\"]");
+    let (router, _a, b) = net.two_lans("routing.mirror_filter = [\"deny fd00:6::/32 le 128\"]");
     b.host.ip("address add fd00:7::1/128 dev lo").unwrap();
     router.ip("route add fd00:9::/32 via fd00:1::2").unwrap();
     let mut daemon = net.daemon(&router, "");
@@ -175,7 +146,7 @@ fn the_kernel_gets_a_copy_for_the_host_until_the_daemon_stops() {
     });
     router.run("ping -c 1 -W 10 fd00:7::1").unwrap();
 
-    // The kernel drops a port's routes when it goes down, even if the daemon never sees it down.
+    // The kernel drops the routes of a port that goes down, even if the daemon never sees it down.
     daemon.process.signal(Signal::SIGSTOP).unwrap();
     for line in
         ["link set lan2 down", "link set lan2 up", "address add fd00:2::1/64 dev lan2 nodad"]
@@ -194,8 +165,7 @@ fn the_kernel_gets_a_copy_for_the_host_until_the_daemon_stops() {
 #[test]
 fn what_a_killed_daemon_left_in_the_kernel_is_swept_at_start() {
     let mut net = Net::new("xdp");
-    let (router, ..) =
-        two_lans(&mut net, "[[route]]\nprefix = \"fd00:7::/32\"\nvia = \"fd00:2::2\"");
+    let (router, ..) = net.two_lans("[[route]]\nprefix = \"fd00:7::/32\"\nvia = \"fd00:2::2\"");
     let mut daemon = net.daemon(&router, "");
     until("the copy", || in_kernel(&daemon).len() == 1);
     daemon.stop(Signal::SIGKILL);

@@ -1,11 +1,11 @@
 //! The IPv6 router, with stock hosts.
 
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream, UdpSocket};
+use std::net::{TcpListener, TcpStream};
 use std::time::Instant;
 
+use lab::Signal;
 use lab::traffic::transfer;
-use lab::{Host, Signal};
 
 use crate::support::*;
 
@@ -17,28 +17,18 @@ on_both_engines!(
     jumbo_packets_are_routed_once_even_if_the_kernel_forwards_too,
 );
 
-/// A router with a host on each of two ports, fd00:1::2 and fd00:2::2.
-pub fn two_lans(net: &mut Net, settings: &str) -> (Host, Station, Station) {
-    let router = net.lab.host("router").unwrap();
-    let (a, b) = (net.static_lan(1, (&router, "lan1")), net.static_lan(2, (&router, "lan2")));
-    net.config = format!("{settings}\n{}{}", routed_port("lan1", ""), routed_port("lan2", ""));
-    (router, a, b)
-}
-
 fn hosts_autoconfigure_and_talk_across_two_routers(engine: &'static str) {
     let mut net = Net::new(engine);
-    let [west, east] = ["west", "east"].map(|name| net.lab.host(name).unwrap());
+    let [west, east] = ["west", "east"].map(|name| net.host(name));
     lab::cable_with((&west, "wan"), (&east, "wan"), "mtu 1400").unwrap();
     let (a, b) = (net.lan(1, (&west, "lan")), net.lan(2, (&east, "lan")));
     west.ip("address add fe80::1/64 dev wan nodad").unwrap();
     east.ip("address add fe80::2/64 dev wan nodad").unwrap();
     let mut daemons = [(&west, 2), (&east, 1)].map(|(router, other)| {
-        let route = format!(
-            "[[route]]\nprefix = \"fd00:{other}::/48\"\nvia = \"fe80::{other}\"\nport = \"wan\""
-        );
+        let next_hop = format!("via = \"fe80::{other}\"\nport = \"wan\"");
         net.config = routed_port("wan", "")
             + &routed_port("lan", "ra = { rdnss = [\"fd00:1::1\"] }")
-            + &route;
+            + &static_route(&format!("fd00:{other}::/48"), &next_hop);
         net.daemon(router, "")
     });
     let (from, to) = (a.autoconfigured(), b.autoconfigured());
@@ -54,33 +44,23 @@ fn hosts_autoconfigure_and_talk_across_two_routers(engine: &'static str) {
     transfer(&a.host, &b.host, to, 16 << 20).unwrap();
     transfer(&b.host, &a.host, from, 16 << 20).unwrap();
     assert!(a.host.ip(&format!("route get {to}")).unwrap().contains("mtu 1400"));
-    // The first answer is too big, and teaches its sender the path's MTU.
+    // The first reply is too big, so its sender learns the path MTU.
     a.host.run(&format!("ping -c 1 -w 10 -i 0.1 -s 4000 {to}")).unwrap();
 
     let heard = a.host.run("rdisc6 -1 eth0").unwrap();
-    assert!(
-        heard.contains("Recursive DNS server     : fd00:1::1") && heard.contains("1500 bytes"),
-        "{heard}"
-    );
+    assert!(heard.contains("Recursive DNS server     : fd00:1::1"), "{heard}");
+    assert!(heard.contains("1500 bytes"), "{heard}");
     // A Neighbor Advertisement without the Router flag would take the default route away.
     a.host.ip("neighbour flush all").unwrap();
     a.ping(to);
     assert!(a.host.ip("-6 neighbour").unwrap().contains("router") && a.has_default_route());
     for daemon in &daemons {
-        assert_eq!(
-            (snmp(&daemon.host, "Ip6OutForwDatagrams"), snmp(&daemon.host, "Ip6InAddrErrors")),
-            (0, 0)
-        );
+        assert_eq!(snmp(&daemon.host, "Ip6OutForwDatagrams"), 0);
+        assert_eq!(snmp(&daemon.host, "Ip6InAddrErrors"), 0);
         assert_eq!(daemon.host.run("cat /proc/sys/net/ipv6/conf/all/forwarding").unwrap(), "0\n");
         let in_xdp = daemon.count("routed", "xdp");
-        assert!(
-            if engine == "xdp" && kernel_reports_xdp_features() {
-                in_xdp > 10_000
-            } else {
-                in_xdp == 0
-            },
-            "{in_xdp}"
-        );
+        let uses_xdp = engine == "xdp" && kernel_reports_xdp_features();
+        assert!(if uses_xdp { in_xdp > 10_000 } else { in_xdp == 0 }, "{in_xdp}");
     }
     assert!(daemons[0].stop(Signal::SIGTERM));
     until("the default route to go", || !a.has_default_route());
@@ -88,16 +68,13 @@ fn hosts_autoconfigure_and_talk_across_two_routers(engine: &'static str) {
 
 fn a_mesh_terminal_reaches_a_routed_host_through_a_gateway(engine: &'static str) {
     let mut net = Net::new(engine);
-    let (edge, gateway) = (net.quiet_host("edge"), net.lab.host("gateway").unwrap());
+    let (edge, gateway) = (net.quiet_host("edge"), net.host("gateway"));
     lab::cable((&edge, "core"), (&gateway, "core")).unwrap();
     let (terminal, server) =
         (net.terminal(9, (&edge, "lan")), net.static_lan(2, (&gateway, "wan")));
     let edge = net.daemon(&edge, "--core core --access lan");
-    net.config = format!(
-        "mesh.interface = \"mesh0\"\n{}{}",
-        routed_port("mesh0", "ra = {}"),
-        routed_port("wan", "")
-    );
+    let ports = routed_port("mesh0", "ra = {}") + &routed_port("wan", "");
+    net.config = format!("mesh.interface = \"mesh0\"\n{ports}");
     let mut gateway = net.daemon(&gateway, "--core core");
     converge(&[&edge, &gateway]);
     terminal.host.ip("-6 address flush dev eth0 scope global").unwrap();
@@ -116,7 +93,7 @@ fn a_mesh_terminal_reaches_a_routed_host_through_a_gateway(engine: &'static str)
 #[test]
 fn the_host_serves_dhcp_and_tcp_on_its_mesh_interface() {
     let mut net = Net::new("xdp");
-    let node = net.lab.host("node").unwrap();
+    let node = net.host("node");
     let terminal = net.terminal(2, (&node, "lan"));
     net.config = "mesh.interface = \"mesh0\"".into();
     let mut daemon = net.daemon(&node, "--access lan");
@@ -128,7 +105,7 @@ fn the_host_serves_dhcp_and_tcp_on_its_mesh_interface() {
     let own = daemon.row("terminals", "port", "mesh0-rb")["mac"].as_str().unwrap().to_owned();
     assert!(terminal.host.ip("neighbour show 10.0.0.1").unwrap().contains(&own));
 
-    // What a killed daemon leaves is taken over, addresses and all.
+    // The next daemon adopts the mesh interface of a killed one, with its addresses.
     daemon.stop(Signal::SIGKILL);
     let _daemon = net.daemon(&node, "--access lan");
     terminal.ping([10, 0, 0, 1].into());
@@ -136,11 +113,10 @@ fn the_host_serves_dhcp_and_tcp_on_its_mesh_interface() {
 
 fn the_first_packet_waits_and_a_silently_changed_mac_heals(engine: &'static str) {
     let mut net = Net::new(engine);
-    let (router, a, b) = two_lans(&mut net, "routing.reachable_time = 1");
+    let (router, a, b) = net.two_lans("routing.reachable_time = 1");
     let daemon = net.daemon(&router, "");
-    let receiver = b.host.enter(|| Ok(UdpSocket::bind("[fd00:2::2]:7")?)).unwrap();
-    let sender = a.host.enter(|| Ok(UdpSocket::bind("[fd00:1::2]:0")?)).unwrap();
-    receiver.set_read_timeout(Some(PATIENCE)).unwrap();
+    let receiver = udp_receiver(&b.host, "[fd00:2::2]:7");
+    let sender = udp_socket(&a.host, "[fd00:1::2]:0");
     sender.send_to(b"first", "[fd00:2::2]:7").unwrap();
     assert_eq!(receiver.recv(&mut [0; 9]).unwrap(), 5);
 
@@ -159,15 +135,15 @@ fn link_local_addresses_may_be_tentative_shared_between_links_and_changed() {
     let mut net = Net::new("xdp");
     let router = net.bare_host("router");
     let hosts = [1, 2].map(|number| {
-        let (port, host) = (format!("lan{number}"), net.lab.host(&format!("h{number}")).unwrap());
+        let port = format!("lan{number}");
+        let host = net.host(&format!("h{number}"));
         lab::cable((&router, &port), (&host, "eth0")).unwrap();
         host.ip("address add fe80::2/64 dev eth0 nodad").unwrap();
         host.ip(&format!("address add fd00:{number}::2/128 dev eth0 nodad")).unwrap();
         router.sysctl(&format!("ipv6/conf/{port}/dad_transmits"), "3").unwrap();
         net.config += &routed_port(&port, "ra = {}");
-        net.config += &format!(
-            "[[route]]\nprefix = \"fd00:{number}::/48\"\nvia = \"fe80::2\"\nport = \"{port}\"\n"
-        );
+        let next_hop = format!("via = \"fe80::2\"\nport = \"{port}\"");
+        net.config += &static_route(&format!("fd00:{number}::/48"), &next_hop);
         Station::on(host, number)
     });
     let set = |action: &str, address: &str| {
@@ -176,12 +152,8 @@ fn link_local_addresses_may_be_tentative_shared_between_links_and_changed() {
     };
     let settled_on = |address: &str| {
         let routers = |it: &Station| {
-            it.host
-                .ip("-6 route show default")
-                .unwrap()
-                .lines()
-                .map(|line| line.contains(address))
-                .collect::<Vec<_>>()
+            let routes = it.host.ip("-6 route show default").unwrap();
+            Vec::from_iter(routes.lines().map(|line| line.contains(address)))
         };
         until("the default routes", || hosts.iter().all(|host| routers(host) == [true]));
         hosts[0].ping(ip("fd00:2::2"));
@@ -197,7 +169,7 @@ fn link_local_addresses_may_be_tentative_shared_between_links_and_changed() {
 #[test]
 fn time_exceeded_and_packet_too_big_are_rate_limited() {
     let mut net = Net::new("xdp");
-    let (router, a, _b) = two_lans(&mut net, "routing.icmp_rate = 5");
+    let (router, a, _b) = net.two_lans("routing.icmp_rate = 5");
     router.ip("link set lan2 mtu 1280").unwrap();
     let daemon = net.daemon(&router, "");
     let envelope =
@@ -213,54 +185,49 @@ fn time_exceeded_and_packet_too_big_are_rate_limited() {
         let echo = wire::icmpv6::frame(envelope, path, &[&[128][..], &vec![0; len]].concat());
         let started = Instant::now();
         (0..100).for_each(|_| a.send(&echo));
-        until("every packet's fate", || daemon.total(counter) == 100);
+        until("every packet to be counted", || daemon.total(counter) == 100);
         let allowed = 5 * (started.elapsed().as_secs() as usize + 2);
         let is_error = |frame: &[u8]| frame[20] == 58 && frame[54] == kind;
-        assert!((0..5).all(|_| a.tap.receive(PATIENCE, is_error).is_some()));
+        assert!((0..5).all(|_| a.tap.receive(TIMEOUT, is_error).is_some()));
         assert!(5 + a.tap.drain().iter().filter(|frame| is_error(frame)).count() <= allowed);
     }
 }
 
 fn the_hosts_own_connections_survive_start_and_stop(engine: &'static str) {
     let mut net = Net::new(engine);
-    let (router, a, _b) = two_lans(&mut net, "[[route]]\nprefix = \"::/0\"\ntype = \"blackhole\"");
+    let (router, a, _b) = net.two_lans("[[route]]\nprefix = \"::/0\"\ntype = \"blackhole\"");
     router.ip("address add 10.0.0.9/24 dev lan1").unwrap();
     router.ip("address add fd00:9::1/128 dev lo nodad").unwrap();
     a.host.ip("address add 10.0.0.1/24 dev eth0").unwrap();
     let mut logins =
         ["[fd00:1::1]:22", "[fd00:2::1]:22", "[fd00:9::1]:22", "10.0.0.9:22"].map(|address| {
             let listener = router.enter(|| Ok(TcpListener::bind(address)?)).unwrap();
-            (
-                a.host.enter(|| Ok(TcpStream::connect(address)?)).unwrap(),
-                listener.accept().unwrap().0,
-            )
+            let client = a.host.enter(|| Ok(TcpStream::connect(address)?)).unwrap();
+            (client, listener.accept().unwrap().0)
         });
-    let mut converse = || {
+    let mut exchange_data = || {
         for (client, server) in &mut logins {
-            server.set_read_timeout(Some(PATIENCE)).unwrap();
+            server.set_read_timeout(Some(TIMEOUT)).unwrap();
             client.write_all(&[7; 9000]).unwrap();
             server.read_exact(&mut [0; 9000]).unwrap();
         }
     };
-    let settings = || {
-        router
-            .run("grep -r . /proc/sys/net/ipv6/conf --include=forwarding --include=accept_ra")
-            .unwrap()
-    };
+    let grep = "grep -r . /proc/sys/net/ipv6/conf --include=forwarding --include=accept_ra";
+    let settings = || router.run(grep).unwrap();
     let before = settings();
-    converse();
+    exchange_data();
     let mut daemon = net.daemon(&router, "");
     a.host.ip("neighbour flush all").unwrap();
-    converse();
+    exchange_data();
     assert!(daemon.stop(Signal::SIGTERM));
-    converse();
+    exchange_data();
     assert_eq!(settings(), before);
 }
 
 #[test]
 fn a_default_route_that_the_host_learned_by_advertisement_survives_the_start() {
     let mut net = Net::new("xdp");
-    let upstream = net.lab.host("upstream").unwrap();
+    let upstream = net.host("upstream");
     let node = net.lan(1, (&upstream, "lan"));
     net.config = routed_port("lan", "ra = {}");
     let _upstream = net.daemon(&upstream, "");
@@ -273,7 +240,7 @@ fn a_default_route_that_the_host_learned_by_advertisement_survives_the_start() {
 #[test]
 fn a_network_managers_habits_do_not_stop_the_router() {
     let mut net = Net::new("xdp");
-    let (router, a, _b) = two_lans(&mut net, "");
+    let (router, a, _b) = net.two_lans("");
     router.ip("address change fd00:2::1/64 dev lan2 noprefixroute nodad").unwrap();
     let _daemon = net.daemon(&router, "");
     a.ping(ip("fd00:2::2"));
@@ -285,14 +252,14 @@ fn a_network_managers_habits_do_not_stop_the_router() {
 
 fn jumbo_packets_are_routed_once_even_if_the_kernel_forwards_too(engine: &'static str) {
     let mut net = Net::new(engine);
-    let (router, a, b) = two_lans(&mut net, "");
+    let (router, a, b) = net.two_lans("");
     for (host, port) in [(&router, "lan1"), (&router, "lan2"), (&a.host, "eth0"), (&b.host, "eth0")]
     {
         host.ip(&format!("link set {port} mtu 9000")).unwrap();
     }
     router.sysctl("ipv6/conf/all/forwarding", "1").unwrap();
     let _daemon = net.daemon(&router, "");
-    a.host.run("ping -c 1 -W 10 -M do -s 8952 fd00:2::2").unwrap();
+    a.ping_with_size(ip("fd00:2::2"), 8952);
     transfer(&a.host, &b.host, ip("fd00:2::2"), 8 << 20).unwrap();
     assert_eq!(snmp(&router, "Ip6OutForwDatagrams"), 0);
 }

@@ -36,23 +36,18 @@ fn a_stream_crosses_only_the_links_that_lead_to_its_listeners(engine: &'static s
     sender.reaches(&on([0, 0, 0, 0, 0]));
     let near = middle.join(GROUP, ANY);
     sender.reaches(&on([1, 1, 0, 0, 0]));
-    let picky = far.join(GROUP, Sources::Only(&[sender.address]));
+    let filtered = far.join(GROUP, Sources::Only(&[sender.address]));
     sender.reaches(&on([1, 1, 1, 1, 0]));
     other.reaches(&on([1, 1, 0, 0, 0]));
-    // Full size, so in fragments on the core.
-    sender.is_received_by(&picky);
+    // These datagrams are full-size, so the core carries them in fragments.
+    sender.is_received_by(&filtered);
     assert!(nodes[1].total("reassembled") > 0);
     let old = beside.join(GROUP, ANY);
     drop(near);
     sender.reaches(&on([1, 0, 1, 1, 1]));
-    assert_eq!(
-        (
-            &nodes[2].group_on("lan2", GROUP)["version"],
-            &nodes[0].row("groups", "group", GROUP)["node_id"]
-        ),
-        (&1.into(), &3.into())
-    );
-    drop((picky, old));
+    assert_eq!(nodes[2].group_on("lan2", GROUP)["version"], 1);
+    assert_eq!(nodes[0].row("groups", "group", GROUP)["node_id"], 3);
+    drop((filtered, old));
     sender.reaches(&on([0, 0, 0, 0, 0]));
 
     // No report leaves its port, and groups of link scope stay off the core.
@@ -68,16 +63,14 @@ fn a_stream_with_one_listener_stays_in_xdp_all_the_way() {
         return;
     }
     let mut net = Net::new("xdp");
-    let nodes @ [west, _, east] = &net.line(&[1600, 1600]);
-    let (source, listener) = (net.terminal_at(1, west), net.terminal_at(2, east));
+    let (nodes @ [west, _, _east], source, listener) = &net.line_with_terminals(&[1600, 1600]);
     listener.set_gro(true);
     until("XDP to serve every port", || {
-        nodes
-            .iter()
-            .flat_map(|node| node.show("ports"))
-            .all(|port| port["tx_path"] != "af-xdp" || port["mac"] == west.port("lan")["mac"])
+        let mut ports = nodes.iter().flat_map(|node| node.show("ports"));
+        ports.all(|port| port["tx_path"] != "af-xdp" || port["mac"] == west.port("lan")["mac"])
     });
-    let (sender, member) = (source.sender(source.v6(), GROUP), listener.join(GROUP, ANY));
+    let sender = source.sender(source.v6(), GROUP);
+    let member = listener.join(GROUP, ANY);
     sender.is_received_by(&member);
     let before = nodes.each_ref().map(|node| node.count("multicast", "af_xdp"));
     sender.reaches(&[(&listener.tap, true)]);
@@ -87,36 +80,33 @@ fn a_stream_with_one_listener_stays_in_xdp_all_the_way() {
 
 fn a_listener_that_roams_gets_its_stream_at_the_new_place(engine: &'static str) {
     let mut net = Net::new(engine);
-    // So seldom that only the query on arrival can explain the stream's return.
+    // Queries are so rare that only the query on arrival can bring the stream back.
     net.config = "mesh.mld.query_interval = \"1h\"".into();
     let [first, second, third] = &net.line(&[1600, 1600]);
-    let host = net.lab.host("t7").unwrap();
+    let host = net.host("t7");
     let air = net.hub("air", &[(&second.host, "lan"), (&third.host, "lan"), (&host, "eth0")]);
     air.plug(1, false);
-    let (walker, source) = (Station::on(host, 7), net.terminal_at(1, first));
-    let (sender, member) = (source.sender(source.v6(), GROUP), walker.join(GROUP, ANY));
+    let (roamer, source) = (Station::on(host, 7), net.terminal_at(1, first));
+    let sender = source.sender(source.v6(), GROUP);
+    let member = roamer.join(GROUP, ANY);
     let ports = [air.tap(0), air.tap(1)];
     sender.reaches(&[(&ports[0], true), (&ports[1], false)]);
 
     air.plug(0, false);
     air.plug(1, true);
-    walker.send(&frames::data(wire::Mac::BROADCAST, walker.mac, 60));
+    roamer.send_broadcast();
     sender.is_received_by(&member);
     sender.reaches(&[(&ports[0], false), (&ports[1], true)]);
 }
 
 fn the_gateway_carries_streams_into_the_mesh_and_out_of_it(engine: &'static str) {
     let mut net = Net::new(engine);
-    let (gateway, edge) = (net.lab.host("gateway").unwrap(), net.quiet_host("edge"));
+    let (gateway, edge) = (net.host("gateway"), net.quiet_host("edge"));
     lab::cable_with((&gateway, "core"), (&edge, "core"), "mtu 1600").unwrap();
     let outside = net.static_lan(1, (&gateway, "wan"));
     let edge = net.daemon(&edge, "--core core --access lan --access lan2");
-    net.config = [
-        "mesh.interface = \"mesh0\"\n",
-        &routed_port("mesh0", "mld = {}"),
-        &routed_port("wan", "mld = {}"),
-    ]
-    .concat();
+    let ports = routed_port("mesh0", "mld = {}") + &routed_port("wan", "mld = {}");
+    net.config = format!("mesh.interface = \"mesh0\"\n{ports}");
     let gateway = net.daemon(&gateway, "--core core");
     gateway.host.ip("address add fd00::100/64 dev mesh0 nodad").unwrap();
     converge(&[&gateway, &edge]);
@@ -124,13 +114,15 @@ fn the_gateway_carries_streams_into_the_mesh_and_out_of_it(engine: &'static str)
     until("the gateway to be known as a router", || edge.row("groups", "group", "*").is_object());
     assert_eq!(gateway.row("queriers", "port", "mesh0")["is_self"], true);
 
-    let (sender, member) = (outside.sender(ip("fd00:1::2"), GROUP), inside.join(GROUP, ANY));
+    let sender = outside.sender(ip("fd00:1::2"), GROUP);
+    let member = inside.join(GROUP, ANY);
     sender.reaches(&[(&inside.tap, true), (&beside.tap, false)]);
     sender.is_received_by(&member);
     drop(member);
     until("the gateway to hear of the leave", || gateway.group_on("mesh0", GROUP).is_null());
 
-    let (sender, member) = (inside.sender(inside.v6(), "ff0e::5"), outside.join("ff0e::5", ANY));
+    let sender = inside.sender(inside.v6(), "ff0e::5");
+    let member = outside.join("ff0e::5", ANY);
     sender.reaches(&[(&outside.tap, true), (&beside.tap, false)]);
     sender.is_received_by(&member);
 }
@@ -139,7 +131,7 @@ fn the_gateway_carries_streams_into_the_mesh_and_out_of_it(engine: &'static str)
 fn a_snooping_switch_with_its_own_querier_hides_neither_streams_nor_neighbour_discovery() {
     let mut net = Net::new("xdp");
     let [west, east] = &net.line(&[1600]);
-    let host = net.lab.host("t1").unwrap();
+    let host = net.host("t1");
     let switch = net.hub("switch", &[(&west.host, "lan"), (&host, "eth0")]);
     switch.0.sysctl("ipv6/conf/hub/disable_ipv6", "0").unwrap();
     switch.0.ip("address add fe80::1/64 dev hub nodad").unwrap();

@@ -1,4 +1,4 @@
-//! A virtual machine on a tap. The guest tests run this too.
+//! A virtual machine on a tap. The guest tests run this file too.
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpListener};
@@ -10,23 +10,20 @@ use crate::support::*;
 
 fn resent_segments(station: &Station) -> u64 {
     let counters = station.host.run("cat /proc/net/snmp").unwrap();
-    let rows: Vec<Vec<&str>> = counters
-        .lines()
-        .filter(|it| it.starts_with("Tcp:"))
-        .map(|it| it.split(' ').collect())
-        .collect();
+    let lines = counters.lines().filter(|it| it.starts_with("Tcp:"));
+    let rows: Vec<Vec<&str>> = lines.map(|it| it.split(' ').collect()).collect();
     rows[1][rows[0].iter().position(|name| *name == "RetransSegs").unwrap()].parse().unwrap()
 }
 
-/// Sends one write on a new connection, which hands it to the card as one packet.
+/// Writes once on a new connection, so that TCP hands the data to the card as one packet.
 fn write_once(from: &Station, to: &Station, mss: u32, len: usize) {
     let listener = to.host.enter(|| Ok(TcpListener::bind(SocketAddr::new(to.v4(), 0))?)).unwrap();
     let mut sender =
         from.host.enter(|| Ok(Socket::new(Domain::IPV4, Type::STREAM, None)?)).unwrap();
     sender.set_tcp_mss(mss).unwrap();
-    sender.connect_timeout(&listener.local_addr().unwrap().into(), PATIENCE).unwrap();
+    sender.connect_timeout(&listener.local_addr().unwrap().into(), TIMEOUT).unwrap();
     let (mut receiver, _) = listener.accept().unwrap();
-    receiver.set_read_timeout(Some(PATIENCE)).unwrap();
+    receiver.set_read_timeout(Some(TIMEOUT)).unwrap();
     let sent: Vec<u8> = (0..len).map(|_| fastrand::u8(..)).collect();
     sender.write_all(&sent).unwrap();
     let mut received = vec![0; len];
@@ -38,7 +35,7 @@ fn write_once(from: &Station, to: &Station, mss: u32, len: usize) {
 fn offloaded_tcp_of_every_size_arrives_at_the_first_try() {
     let mut net = Net::new("xdp");
     let [west, east] = &net.line(&[9000]);
-    let host = net.lab.host("vm").unwrap();
+    let host = net.host("vm");
     let _card = VirtualCard::new((&west.host, "lan"), (&host, "eth0")).unwrap();
     let (machine, far) = (Station::on(host, 1), net.terminal_at(2, east));
     west.wait_for_port("lan");

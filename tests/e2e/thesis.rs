@@ -1,7 +1,7 @@
 //! The three tests of the WMRP thesis (chapter 4), with its node IDs and addresses.
 //!
-//! Links break silently, as there. The thesis's upper bounds on detection are the
-//! protocol's own timers, and are kept. Its lower bound for a distant node comes
+//! Links break silently, as in the thesis. Its upper bounds on detection are the
+//! protocol's own timers, and are kept. The thesis's lower bound for a distant node comes
 //! from waiting for periodic TCs, which this implementation does not do.
 
 use std::collections::BTreeSet;
@@ -44,12 +44,10 @@ type Tc = (usize, u32, u8, u8, BTreeSet<u32>);
 
 /// Waits for all these TCs, and checks every HELLO on the way.
 fn expect_tcs(tap: &Tap, sender: u32, expected: &[(usize, u32, u8, u8, &[u32])]) {
-    let mut missing: Vec<Tc> = expected
-        .iter()
-        .map(|it| (it.0, it.1, it.2, it.3, it.4.iter().copied().collect()))
-        .collect();
+    let tcs = expected.iter().map(|it| (it.0, it.1, it.2, it.3, it.4.iter().copied().collect()));
+    let mut missing: Vec<Tc> = tcs.collect();
     let mut hellos = 0;
-    let all = tap.receive(PATIENCE, |frame| {
+    let all = tap.receive(TIMEOUT, |frame| {
         let is_probe = matches!(Kind(frame[14]), Kind::PROBE | Kind::ECHO);
         assert_eq!((frame[..6] == [0xff; 6], &frame[12..14]), (!is_probe, &[0x12, 0x34][..]));
         for message in Message::parse_all(&frame[14..]).map(Result::unwrap) {
@@ -89,10 +87,8 @@ fn thesis_4_1_two_nodes() {
     let after = Instant::now();
     let detection = routes(&one, after, &[]);
     println!("detected in {detection:?}");
-    assert!(
-        before.elapsed() >= Duration::from_secs(4) && detection <= NEIGHBOUR_BOUND,
-        "{detection:?}"
-    );
+    assert!(before.elapsed() >= Duration::from_secs(4), "{detection:?}");
+    assert!(detection <= NEIGHBOUR_BOUND, "{detection:?}");
 }
 
 #[test]

@@ -49,8 +49,8 @@ fn install() -> String {
     format!("dpkg -i {}/rbridge_*.deb", Path::new(BINARY).parent().unwrap().display())
 }
 
-/// All that the box is cabled to.
-struct Surroundings {
+/// The hosts that the box is cabled to.
+struct Testbed {
     /// Box b is on eth0 and eth1.
     neighbor: Option<Daemon>,
     neighbor_host: Host,
@@ -60,23 +60,18 @@ struct Surroundings {
     net: Net,
 }
 
-impl Surroundings {
-    /// This loads the drivers, so only now do the box's cards appear.
+impl Testbed {
+    /// Loads the drivers, so the box's cards appear only now.
     fn new() -> Self {
         let mut net = Net::new("xdp");
-        let [b, near, provider] = ["b", "t1", "provider"].map(|name| net.lab.host(name).unwrap());
-        for (index, (host, name)) in
-            [(&b, "eth0"), (&b, "eth1"), (&near, "eth0"), (&provider, "eth0")]
-                .into_iter()
-                .enumerate()
-        {
+        let [b, near, provider] = ["b", "t1", "provider"].map(|name| net.host(name));
+        let far_ends = [(&b, "eth0"), (&b, "eth1"), (&near, "eth0"), (&provider, "eth0")];
+        for (index, (host, name)) in far_ends.into_iter().enumerate() {
             card(index, 1).plug(host, name).unwrap();
         }
-        let far = net.lab.host("t2").unwrap();
+        let far = net.host("t2");
         lab::cable((&b, "eth2"), (&far, "eth0")).unwrap();
-        let uplink = "ip address add 192.0.2.1/24 dev eth0; ip address add fe80::1/64 dev eth0 nodad
-            ip address add 2001:db8::1/64 dev eth0 nodad; ip route add 2001:db8:1::/48 via 2001:db8::2";
-        shell(&provider, uplink).unwrap();
+        shell(&provider, manual::PROVIDER_SCRIPT).unwrap();
         let name = card(3, 0).name().unwrap();
         run(&format!(
             "ip link set {name} up; ip address add 192.0.2.2/24 dev {name}
@@ -98,18 +93,12 @@ impl Surroundings {
         for terminal in &self.terminals {
             let lease = "chmod +x /var/tmp/lease; udhcpc -i eth0 -fqn -t 10 -s /var/tmp/lease";
             shell(&terminal.host, lease).unwrap();
-            // Its kernel may have given up soliciting before there was a router.
+            // The terminal may have stopped soliciting before there was a router, so restart its IPv6.
             terminal.host.sysctl("ipv6/conf/eth0/disable_ipv6", "1").unwrap();
             terminal.host.sysctl("ipv6/conf/eth0/disable_ipv6", "0").unwrap();
             terminal.autoconfigured();
-            for address in PROVIDER {
-                traffic::transfer(
-                    &terminal.host,
-                    &self.provider,
-                    address.parse().unwrap(),
-                    100_000,
-                )
-                .unwrap();
+            for address in PROVIDER.map(|it| it.parse().unwrap()) {
+                traffic::transfer(&terminal.host, &self.provider, address, 100_000).unwrap();
             }
         }
     }
@@ -122,7 +111,7 @@ impl Surroundings {
         let stream = traffic::paced_stream(interval, &from.host, &self.provider, address, || {
             let before = unit("MainPID");
             run(script);
-            until_with(3 * PATIENCE, Duration::from_millis(500), "the next daemon", || {
+            until_with(3 * TIMEOUT, Duration::from_millis(500), "the next daemon", || {
                 unit("MainPID") != before
                     && unit("ActiveState") == "active"
                     && status("restarting") == false
@@ -133,37 +122,31 @@ impl Surroundings {
     }
 }
 
-impl Drop for Surroundings {
+impl Drop for Testbed {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!(
-                "{}",
-                run("journalctl -b -q -u 'rbridge*' --no-pager; rbridge show ports || true")
-            );
+            let script = "journalctl -b -q -u 'rbridge*' --no-pager; rbridge show ports || true";
+            eprintln!("{}", run(script));
         }
     }
 }
 
-fn check_given_back() {
+fn check_restored() {
     until("the keeper to end", || run("systemctl list-units -q 'rbridge-keeper@*'").is_empty());
     let state = run("ip link; ip -6 route");
-    assert!(
-        ["xdp", "mesh0", "mtu 1530", "proto 82"].iter().all(|it| !state.contains(it)),
-        "{state}"
-    );
+    let leftovers = ["xdp", "mesh0", "mtu 1530", "proto 82"];
+    assert!(leftovers.iter().all(|it| !state.contains(it)), "{state}");
 }
 
 fn check_journal() {
     let journal = run("journalctl -b -q -u 'rbridge*'");
     let signs = ["left-over", "remains running", "ERROR", "keeper is a child", "keeps rx-"];
-    assert!(
-        journal.contains("is running") && signs.iter().all(|it| !journal.contains(it)),
-        "{journal}"
-    );
+    assert!(journal.contains("is running"), "{journal}");
+    assert!(signs.iter().all(|it| !journal.contains(it)), "{journal}");
 }
 
 fn first_boot() {
-    let mut around = Surroundings::new();
+    let mut testbed = Testbed::new();
     run(&install());
     assert_eq!([unit("ActiveState"), unit("UnitFileState")], ["inactive", "disabled"]);
     let mut page = fs::read_to_string("/usr/share/doc/rbridge/docs/deployment.md").unwrap();
@@ -173,21 +156,21 @@ fn first_boot() {
     for (place, commands) in manual::blocks(&page) {
         match place {
             "a" | "every box" => drop(run(&format!("scp() {{ :; }}\n{commands}"))),
-            "b and c" => around.start_neighbor(),
-            "a terminal" => around.check_terminals(),
+            "b and c" => testbed.start_neighbor(),
+            "a terminal" => testbed.check_terminals(),
             _ => panic!("the guide has no place \"{place}\""),
         }
     }
     // Under emulation a start can take longer than the default grace time.
     set_grace(60);
-    around.check_no_loss("systemctl restart rbridge");
-    around.check_no_loss("kill -KILL $(systemctl show -P MainPID rbridge)");
-    around.check_no_loss(&install());
+    testbed.check_no_loss("systemctl restart rbridge");
+    testbed.check_no_loss("kill -KILL $(systemctl show -P MainPID rbridge)");
+    testbed.check_no_loss(&install());
 
-    // With no daemon to follow it, the keeper gives everything back from its own service.
+    // When no new daemon starts, the keeper restores the host from its own service.
     set_grace(1);
     run("systemctl kill --kill-whom=main --signal=USR2 rbridge");
-    check_given_back();
+    check_restored();
     check_journal();
 }
 
@@ -195,14 +178,14 @@ fn second_boot() {
     assert_eq!([unit("ActiveState"), unit("NRestarts")], ["active", "0"]);
     assert!(run("rbridge show ports").contains("absent"));
     let id = status("node_id");
-    let mut around = Surroundings::new();
-    around.start_neighbor();
-    around.check_terminals();
+    let mut testbed = Testbed::new();
+    testbed.start_neighbor();
+    testbed.check_terminals();
     set_grace(60);
-    around.check_no_loss("systemctl restart rbridge");
+    testbed.check_no_loss("systemctl restart rbridge");
     assert_eq!(status("node_id"), id);
     run("dpkg --purge rbridge");
-    check_given_back();
+    check_restored();
     check_journal();
     assert!(!Path::new("/run/rbridge-keeper.socket").exists());
 }

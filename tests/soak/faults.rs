@@ -1,4 +1,4 @@
-//! What is done to the network. Each fault says what it is, and is over when it returns.
+//! The faults that are injected. Each prints what it does, and is repaired when `inject` returns.
 
 use std::thread;
 use std::time::Duration;
@@ -6,7 +6,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use lab::Signal;
 
-use crate::network::{ACCESS_POINTS, GRACE, MORTAL, Network, RING};
+use crate::network::{ACCESS_POINTS, GRACE, KILLABLE, Network, RING};
 use crate::traffic::Traffic;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -40,7 +40,7 @@ impl Fault {
         Self::PeerKill,
     ];
 
-    pub fn inflict(self, network: &mut Network, traffic: &Traffic, random: &mut Rng) {
+    pub fn inject(self, network: &mut Network, traffic: &Traffic, random: &mut Rng) {
         match self {
             Self::RingBreak => {
                 let (node, _) = RING[random.usize(..RING.len())];
@@ -60,7 +60,7 @@ impl Fault {
             Self::RoutedCarrier | Self::RoutedSilence => {
                 let link = &network.links[random.usize(..network.links.len())];
                 let end = random.usize(..link.routers.len());
-                // On either side of OSPF's dead interval.
+                // The outage may be shorter or longer than OSPF's dead interval.
                 let time = up_to(random, Duration::from_secs(12));
                 let is_silent = self == Self::RoutedSilence;
                 let what = if is_silent { "is cut off" } else { "has no carrier" };
@@ -79,20 +79,20 @@ impl Fault {
             }
             Self::Roam => {
                 let count = ACCESS_POINTS.len();
-                let to = (network.walker_at + random.usize(1..count)) % count;
-                println!("the walker moves to node {}", ACCESS_POINTS[to]);
-                network.air.plug(network.walker_at, false);
-                // Or it could outrun a broadcast, and rightly hear it at both places.
+                let to = (network.roamer_at + random.usize(1..count)) % count;
+                println!("the roamer moves to node {}", ACCESS_POINTS[to]);
+                network.air.plug(network.roamer_at, false);
+                // Without a pause, the roamer could rightly receive one broadcast at both places.
                 thread::sleep(Duration::from_millis(500));
                 network.air.plug(to, true);
-                network.walker_at = to;
+                network.roamer_at = to;
             }
             Self::Reload => {
                 println!("every daemon reloads");
                 network.nodes.values_mut().for_each(|node| node.reload(random.bool()));
             }
             Self::MeshKill | Self::RouterKill => {
-                let number = MORTAL[usize::from(self == Self::RouterKill)][random.usize(..2)];
+                let number = KILLABLE[usize::from(self == Self::RouterKill)][random.usize(..2)];
                 let signal = [Signal::SIGKILL, Signal::SIGUSR2, Signal::SIGTERM][random.usize(..3)];
                 let time = up_to(random, GRACE * 3 / 2);
                 println!("node {number} gets {signal}, and is away for {time:.1?}");

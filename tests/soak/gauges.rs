@@ -1,11 +1,11 @@
-//! What each daemon holds, over time.
+//! Each daemon's use of memory, descriptors and threads over time.
 
 use std::collections::BTreeMap;
 use std::fs;
 
-use crate::network::{MORTAL, Network};
+use crate::network::{KILLABLE, Network};
 
-/// Each with how far it may rise. The allocator keeps some of what is freed.
+/// Each gauge, with how far it may rise. The allocator keeps some of what is freed.
 const GAUGES: [(&str, u64); 6] = [
     ("heap kB", 512),
     ("mapped BPF maps", 0),
@@ -15,14 +15,14 @@ const GAUGES: [(&str, u64); 6] = [
     ("keeper's descriptors", 0),
 ];
 
-/// By node.
+/// The readings of each node.
 #[derive(Default)]
 pub struct Gauges(BTreeMap<u8, Vec<[u64; GAUGES.len()]>>);
 
 impl Gauges {
     pub fn read(&mut self, network: &Network) {
-        // The other configuration has one more port.
-        for (number, node) in network.nodes.iter().filter(|(_, node)| !node.is_varied) {
+        // The alternate configuration has one more port, so its readings are not comparable.
+        for (number, node) in network.nodes.iter().filter(|(_, node)| !node.is_alternate) {
             let (daemon, keeper) = (node.daemon.process.id(), node.keeper());
             self.0.entry(*number).or_default().push([
                 heap(daemon),
@@ -35,8 +35,8 @@ impl Gauges {
         }
     }
 
-    /// Prints the lowest reading in each quarter of the run: what passes leaves that alone, and a
-    /// leak lifts it. Returns those that rose from the second to the last. The first is for warming up.
+    /// Prints the lowest reading in each quarter of the run, which a leak raises and a peak does not.
+    /// Returns the gauges that rose from the second quarter to the last. The first is for warming up.
     pub fn report(&self) -> Vec<String> {
         let mut grown = Vec::new();
         for (number, readings) in &self.0 {
@@ -49,7 +49,7 @@ impl Gauges {
                 let lowest = [0, 1, 2, 3].map(|it| quarter(it).min().unwrap());
                 println!("node {number}, {name}: {lowest:?}");
                 // A daemon that has just started is not warm.
-                let restarts = MORTAL.as_flattened().contains(number);
+                let restarts = KILLABLE.as_flattened().contains(number);
                 let before = if restarts { quarter(1).max().unwrap() } else { lowest[1] };
                 if lowest[3] > before + allowance {
                     grown.push(format!("{name} of node {number}"));

@@ -49,22 +49,25 @@ fn main() {
     let traffic = Traffic::start(network.flows());
     traffic.recover();
 
-    let (mut random, mut deck) = (fastrand::Rng::with_seed(seed), Vec::new());
-    let (mut gauges, mut outages) = (Gauges::default(), BTreeMap::<_, Vec<_>>::new());
+    let mut random = fastrand::Rng::with_seed(seed);
+    let mut remaining = Vec::new();
+    let mut gauges = Gauges::default();
+    let mut outages: BTreeMap<Fault, Vec<Duration>> = BTreeMap::new();
     let started = Instant::now();
     while started.elapsed() < Duration::from_secs(60 * options.minutes) {
         assert!(!interrupted.load(Ordering::Relaxed), "interrupted");
-        // Dealt from a deck, so that a short run has every kind too.
-        if deck.is_empty() {
-            deck = Fault::ALL.to_vec();
-            random.shuffle(&mut deck);
+        // Faults come from a shuffled list, so that a short run has every kind too.
+        if remaining.is_empty() {
+            remaining = Fault::ALL.to_vec();
+            random.shuffle(&mut remaining);
         }
-        let (fault, since) = (deck.pop().unwrap(), traffic.mark());
+        let fault = remaining.pop().unwrap();
+        let since = traffic.mark();
         print!("{:5} s  ", started.elapsed().as_secs());
-        fault.inflict(&mut network, &traffic, &mut random);
-        let mended = traffic.mark();
-        let outage = traffic.between(mended, traffic.recover());
-        println!("         {}; flowing {outage:.1?} after it", traffic.damage(since));
+        fault.inject(&mut network, &traffic, &mut random);
+        let repaired = traffic.mark();
+        let outage = traffic.between(repaired, traffic.recover());
+        println!("         {}; flowing {outage:.1?} after it", traffic.losses(since));
         outages.entry(fault).or_default().push(outage);
         network.inspect();
         gauges.read(&network);
@@ -75,7 +78,8 @@ fn main() {
         println!("{fault:?}: {} times, flowing after {worst:.1?} at worst", outages.len());
     }
     network.expect_adjacencies();
-    let (total, grown) = (traffic.damage(0), gauges.report());
+    let total = traffic.losses(0);
+    let grown = gauges.report();
     println!("{total}");
     network.stop();
     assert_eq!(total.duplicates, 0, "datagrams arrived twice");

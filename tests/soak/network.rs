@@ -5,7 +5,7 @@
 //!             /   \            radios, with LOADng: the triangle 1, 5, 6
 //! terminal - 3     1 - LAN 18, by a static route and MLD
 //!             \   /
-//!               4              The walker roams among 2, 3 and 4.
+//!               4              The roamer roams among 2, 3 and 4.
 //! ```
 //!
 //! Nodes 1 and 3 are never killed. Node 1 runs every protocol, and node 3 the `af-xdp` engine.
@@ -19,17 +19,17 @@ use std::{fs, thread};
 use lab::{Host, Signal};
 
 use crate::peers::Peers;
-use crate::support::{Daemon, Hub, Net, PATIENCE, converge, ip, routed_port, until};
+use crate::support::*;
 use crate::traffic::Flow;
 
 /// Each node, and the one to its east.
 pub const RING: [(u8, u8); 4] = [(1, 2), (2, 3), (3, 4), (4, 1)];
 /// The link east of this node goes through a hub, and is too small for a full frame.
-const HUBBED: u8 = 3;
+const WEST_OF_HUB: u8 = 3;
 const AF_XDP: u8 = 3;
 pub const ACCESS_POINTS: [u8; 3] = [2, 3, 4];
-/// Rbridges, and routers.
-pub const MORTAL: [[u8; 2]; 2] = [[2, 4], [5, 6]];
+/// The nodes that may be killed: two Rbridges, and two routers.
+pub const KILLABLE: [[u8; 2]; 2] = [[2, 4], [5, 6]];
 pub const GRACE: Duration = Duration::from_secs(4);
 
 const LINKS: [(&str, &[u8]); 5] = [
@@ -39,7 +39,7 @@ const LINKS: [(&str, &[u8]); 5] = [
     ("radio16", &[1, 6]),
     ("radio56", &[5, 6]),
 ];
-/// Each with its router. LAN N has the host fd00:N::2.
+/// Each LAN, with its router. LAN N has the host fd00:N::2.
 const LANS: [(u8, u8); 8] =
     [(11, 7), (12, 7), (13, 8), (14, 8), (15, 5), (16, 5), (17, 6), (18, 1)];
 
@@ -52,8 +52,8 @@ pub struct Link {
 pub struct Node {
     pub daemon: Daemon,
     number: u8,
-    /// Which of its two configurations it has.
-    pub is_varied: bool,
+    /// Whether the node runs its alternate configuration.
+    pub is_alternate: bool,
 }
 
 pub struct Network {
@@ -62,12 +62,12 @@ pub struct Network {
     pub links: Vec<Link>,
     pub air: Hub,
     /// An index into [`ACCESS_POINTS`].
-    pub walker_at: usize,
+    pub roamer_at: usize,
     ring_hub: Hub,
     terminal: Host,
-    walker: Host,
+    roamer: Host,
     lans: BTreeMap<u8, Host>,
-    /// It has no hosts, and only starts a daemon with the other engine.
+    /// A second `Net` with no hosts, only for starting a daemon with the `af-xdp` engine.
     af_xdp: Net,
     pub net: Net,
 }
@@ -78,10 +78,11 @@ impl Network {
         let hosts = BTreeMap::from_iter((1..=8).map(|number| {
             let name = format!("n{number}");
             let routes = !ACCESS_POINTS.contains(&number);
-            (number, if routes { net.lab.host(&name).unwrap() } else { net.quiet_host(&name) })
+            (number, if routes { net.host(&name) } else { net.quiet_host(&name) })
         }));
         let ends = |(west, east)| [(&hosts[&west], "east"), (&hosts[&east], "west")];
-        let (hubbed, direct): (Vec<_>, _) = RING.into_iter().partition(|link| link.0 == HUBBED);
+        let (hubbed, direct): (Vec<_>, _) =
+            RING.into_iter().partition(|link| link.0 == WEST_OF_HUB);
         for [west, east] in direct.into_iter().map(ends) {
             lab::cable_with(west, east, "mtu 1600").unwrap();
         }
@@ -105,33 +106,33 @@ impl Network {
         lans[&18].ip("address add fd00:99::2 dev lo").unwrap();
 
         let terminal = net.terminal(1, (&hosts[&3], "lan")).host;
-        let walker = net.lab.host("walker").unwrap();
+        let roamer = net.host("roamer");
         let mut ends = Vec::from(ACCESS_POINTS.map(|number| (&hosts[&number], "air")));
-        ends.push((&walker, "eth0"));
+        ends.push((&roamer, "eth0"));
         let air = net.hub("air", &ends);
         (1..ACCESS_POINTS.len()).for_each(|index| air.plug(index, false));
-        walker.ip("address add 10.0.0.2/24 dev eth0").unwrap();
-        walker.ip("address add fd00::2/64 dev eth0 nodad").unwrap();
+        roamer.ip("address add 10.0.0.2/24 dev eth0").unwrap();
+        roamer.ip("address add fd00::2/64 dev eth0 nodad").unwrap();
 
-        let (nowhere, keys) = (net.quiet_host("nowhere"), [&net, &af_xdp].map(|it| it.file("key")));
+        let nowhere = net.quiet_host("nowhere");
+        let keys = [&net, &af_xdp].map(|it| it.file("key"));
         keys.iter().for_each(|file| fs::write(file, "a key for the whole network").unwrap());
         let nodes = BTreeMap::from_iter((1..=6).map(|number| {
             lab::cable((&hosts[&number], "spare"), (&nowhere, &format!("to{number}"))).unwrap();
             let net = if number == AF_XDP { &mut af_xdp } else { &mut net };
             net.config = config(number, false);
-            (number, Node { daemon: net.daemon(&hosts[&number], ""), number, is_varied: false })
+            (number, Node { daemon: net.daemon(&hosts[&number], ""), number, is_alternate: false })
         }));
         hosts[&1].ip("address add fd00::100/64 dev mesh0 nodad").unwrap();
-        let (peers, links) = (Peers::start(&net.lab, &hosts[&7], &hosts[&8]), links.into());
         let network = Self {
             nodes,
-            peers,
-            links,
+            peers: Peers::start(&net.lab, &hosts[&7], &hosts[&8]),
+            links: links.into(),
             air,
-            walker_at: 0,
+            roamer_at: 0,
             ring_hub,
             terminal,
-            walker,
+            roamer,
             lans,
             af_xdp,
             net,
@@ -142,35 +143,35 @@ impl Network {
 
     pub fn flows(&self) -> Vec<Flow> {
         let v4 = |last| IpAddr::from([10, 0, 0, last]);
-        let (terminal, walker) = ((&self.terminal, ip("fd00::1")), (&self.walker, ip("fd00::2")));
+        let (terminal, roamer) = ((&self.terminal, ip("fd00::1")), (&self.roamer, ip("fd00::2")));
         let lan = |number: u8| (&self.lans[&number], ip(&format!("fd00:{number}::2")));
         let both_ways = [
-            (terminal, walker),
-            ((terminal.0, v4(1)), (walker.0, v4(2))),
-            (walker, lan(11)),
+            (terminal, roamer),
+            ((terminal.0, v4(1)), (roamer.0, v4(2))),
+            (roamer, lan(11)),
             (terminal, lan(12)),
             (terminal, lan(13)),
-            (walker, lan(14)),
-            (walker, lan(15)),
+            (roamer, lan(14)),
+            (roamer, lan(15)),
             (terminal, lan(16)),
             (terminal, lan(17)),
-            (walker, (lan(18).0, ip("fd00:99::2"))),
+            (roamer, (lan(18).0, ip("fd00:99::2"))),
             (lan(12), lan(16)),
             (lan(13), lan(15)),
         ];
         let unicast = both_ways.into_iter().flat_map(|(a, b)| [(a, b.0, b.1), (b, a.0, a.1)]);
         let to_many = [
-            ((terminal.0, v4(1)), walker.0, v4(255)),
+            ((terminal.0, v4(1)), roamer.0, v4(255)),
             (lan(18), terminal.0, ip("ff05::18")),
-            (lan(18), walker.0, ip("ff05::18:2")),
-            (walker, lan(18).0, ip("ff05::2:1")),
+            (lan(18), roamer.0, ip("ff05::18:2")),
+            (roamer, lan(18).0, ip("ff05::2:1")),
         ];
         unicast.chain(to_many).map(|(from, to, target)| Flow::new(from, to, target)).collect()
     }
 
-    /// The one through the hub breaks silently.
+    /// Sets the link east of a node up or down. The link through the hub keeps its carrier.
     pub fn set_ring_link(&self, west: u8, up: bool) {
-        if west == HUBBED {
+        if west == WEST_OF_HUB {
             self.ring_hub.plug(0, up);
         } else {
             let state = if up { "up" } else { "down" };
@@ -183,9 +184,9 @@ impl Network {
         assert_eq!(node.daemon.stop(signal), signal != Signal::SIGKILL);
         thread::sleep(away);
         let net = if number == AF_XDP { &mut self.af_xdp } else { &mut self.net };
-        net.config = config(number, node.is_varied);
+        net.config = config(number, node.is_alternate);
         node.daemon = net.daemon(&node.daemon.host, "");
-        until("the new tables", || node.daemon.show("status")[0]["restarting"] == false);
+        node.daemon.wait_for_new_tables();
     }
 
     /// Checks that every process runs, and uses each daemon's control socket and HTTP listener.
@@ -193,8 +194,7 @@ impl Network {
         self.peers.expect_alive();
         for Node { daemon, number, .. } in self.nodes.values_mut() {
             assert_eq!(daemon.process.status(), None, "node {number} has ended");
-            let scrape = "curl --fail --silent --noproxy * http://127.0.0.1:4660/metrics";
-            let metrics = daemon.host.run(scrape).unwrap();
+            let metrics = scrape(&daemon.host);
             assert!(metrics.contains(&format!("rbridge_node_info{{node_id=\"{number}\"}} 1")));
         }
         self.nodes[&1].daemon.ask("trace -c 5").unwrap();
@@ -227,22 +227,22 @@ impl Network {
 }
 
 impl Node {
-    /// Changes to its other configuration.
+    /// Switches the node to its other configuration.
     pub fn reload(&mut self, by_signal: bool) {
-        self.is_varied = !self.is_varied;
+        self.is_alternate = !self.is_alternate;
         let daemon = &self.daemon;
-        daemon.rewrite(config(self.number, self.is_varied));
+        daemon.rewrite(config(self.number, self.is_alternate));
         if by_signal {
             daemon.process.signal(Signal::SIGHUP).unwrap();
         } else {
             daemon.ask("reload").unwrap();
         }
-        until("the reload", || daemon.port("spare").is_object() == self.is_varied);
+        until("the reload", || daemon.port("spare").is_object() == self.is_alternate);
     }
 
-    /// Which must be the only other process on its host.
+    /// The process ID of the keeper, which must be the only other process on the daemon's host.
     pub fn keeper(&self) -> u32 {
-        let only = lab::wait_for("a daemon to have just one keeper", PATIENCE, || {
+        let only = lab::wait_for("a daemon to have just one keeper", TIMEOUT, || {
             let mut others = processes(&self.daemon.host);
             others.retain(|id| *id != self.daemon.process.id());
             (others.len() == 1).then(|| others[0])
@@ -256,21 +256,20 @@ fn processes(host: &Host) -> Vec<u32> {
     ids.lines().map(|id| id.parse().unwrap()).collect()
 }
 
-/// The varied one has other costs, and one more port and route.
-fn config(number: u8, is_varied: bool) -> String {
-    let cost = if is_varied { 2 + number } else { 2 };
-    let port = |name: &str, role: &str| format!("[[port]]\nname = \"{name}\"\nrole = \"{role}\"\n");
+/// A node's configuration. The alternate one has other costs, and one more port and route.
+fn config(number: u8, is_alternate: bool) -> String {
+    let cost = if is_alternate { 2 + number } else { 2 };
     let ring =
-        ["east", "west"].map(|name| port(name, "core") + &format!("cost = {cost}\n")).concat();
+        ["east", "west"].map(|it| port_table(it, "core", &format!("cost = {cost}"))).concat();
     let radio = |name| routed_port(name, &format!("loadng = {{ cost = {cost} }}"));
     let timers = "hello_interval = 1, dead_interval = 8, retransmit_interval = 2";
     let backbone = routed_port("ospf", &format!("ospf = {{ cost = {cost}, {timers} }}"))
         + &routed_port("ripng", &format!("ripng = {{ cost = {cost} }}"));
-    let speaker =
+    let igp_settings =
         format!("router_id = {number}\nospf.lsa_interval = 1\nripng.update_interval = 2\n");
-    let router = |searched: &str| {
+    let router = |prefixes: &str| {
         format!(
-            "routing.max_routes = 1000\nloadng.key_file = \"key\"\nloadng.prefixes = [{searched}]\n"
+            "routing.max_routes = 1000\nloadng.key_file = \"key\"\nloadng.prefixes = [{prefixes}]\n"
         )
     };
     let route = |prefix, via| format!("[[route]]\nprefix = \"{prefix}\"\nvia = \"{via}\"\n");
@@ -286,7 +285,7 @@ fn config(number: u8, is_varied: bool) -> String {
         1 => vec![
             "mesh.interface = \"mesh0\"\n".into(),
             router("\"fd00:17::/64\""),
-            speaker,
+            igp_settings,
             ring,
             backbone,
             radio("radio15"),
@@ -297,7 +296,7 @@ fn config(number: u8, is_varied: bool) -> String {
         ],
         5 => vec![
             router(""),
-            speaker,
+            igp_settings,
             backbone,
             radio("radio15"),
             radio("radio56"),
@@ -310,11 +309,11 @@ fn config(number: u8, is_varied: bool) -> String {
             radio("radio56"),
             routed_port("lan17", &loadng),
         ],
-        _ => vec![ring, port("air", "access"), port("lan", "access")],
+        _ => vec![ring, port_table("air", "access", ""), port_table("lan", "access", "")],
     });
-    if is_varied && ACCESS_POINTS.contains(&number) {
-        parts.push(port("spare", "access"));
-    } else if is_varied {
+    if is_alternate && ACCESS_POINTS.contains(&number) {
+        parts.push(port_table("spare", "access", ""));
+    } else if is_alternate {
         parts.push(routed_port("spare", "ospf = {}\nripng = {}\nloadng = {}\nmld = {}"));
         parts.push(route("fd00:98::/64", "fe80::2") + "port = \"spare\"\n");
     }

@@ -1,4 +1,4 @@
-//! BIRD and FRR. Each speaks OSPF on `ospf` and RIPng on `ripng`, and has a LAN for each alone.
+//! BIRD and FRR. Each runs OSPF on `ospf` and RIPng on `ripng`, and has one LAN for each protocol.
 
 use lab::{Bird, Frr, Host, Lab};
 

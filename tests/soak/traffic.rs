@@ -13,10 +13,10 @@ use crate::support::ANY;
 
 /// Each flow sends one datagram in each round.
 const ROUND: Duration = Duration::from_millis(50);
-/// The flows have recovered when so many rounds in a row are whole.
-const CALM: usize = 40;
-/// Loss that goes on for so many rounds is lasting.
-const LASTING: usize = 1200;
+/// The flows have recovered after this many rounds in a row without loss.
+const RECOVERY_ROUNDS: usize = 40;
+/// The test fails if loss goes on for this many rounds.
+const MAX_LOSS_ROUNDS: usize = 1200;
 /// The last rounds may still be on their way.
 const IN_FLIGHT: usize = 5;
 
@@ -25,7 +25,7 @@ pub struct Flow {
     sender: UdpSocket,
     receiver: UdpSocket,
     target: SocketAddr,
-    /// By round.
+    /// How many copies of each round's datagram have arrived.
     arrivals: Vec<u8>,
 }
 
@@ -54,7 +54,7 @@ impl Flow {
         }
     }
 
-    fn turn(&mut self) {
+    fn run_round(&mut self) {
         let mut buffer = [0; 2048];
         while let Ok(len) = self.receiver.recv(&mut buffer) {
             let round = usize::from_be_bytes(*buffer.first_chunk().unwrap());
@@ -67,7 +67,7 @@ impl Flow {
     }
 }
 
-/// Every eighth is of full size, which a small core link must fragment.
+/// A round's payload. Every eighth is full-size, so a small core link must fragment it.
 fn datagram(round: usize) -> Vec<u8> {
     round.to_be_bytes().repeat(if round.is_multiple_of(8) { 181 } else { 2 })
 }
@@ -81,14 +81,14 @@ impl Traffic {
         let shared = Arc::downgrade(&flows);
         thread::spawn(move || {
             while let Some(flows) = shared.upgrade() {
-                flows.lock().unwrap().iter_mut().for_each(Flow::turn);
+                flows.lock().unwrap().iter_mut().for_each(Flow::run_round);
                 thread::sleep(ROUND);
             }
         });
         Self(flows)
     }
 
-    /// The next round.
+    /// The number of the next round.
     pub fn mark(&self) -> usize {
         self.0.lock().unwrap()[0].arrivals.len()
     }
@@ -107,40 +107,40 @@ impl Traffic {
             let whole_since = |flow: &Flow| {
                 (since..end).rfind(|round| flow.arrivals[*round] == 0).map_or(since, |it| it + 1)
             };
-            let calm = flows.iter().map(whole_since).max().unwrap();
-            if calm + CALM <= end {
-                return calm;
+            let loss_free = flows.iter().map(whole_since).max().unwrap();
+            if loss_free + RECOVERY_ROUNDS <= end {
+                return loss_free;
             }
-            let losing = flows.iter().filter(|flow| whole_since(flow) + CALM > end);
+            let losing = flows.iter().filter(|flow| whole_since(flow) + RECOVERY_ROUNDS > end);
             let losing = Vec::from_iter(losing.map(|flow| flow.name.clone()));
             drop(flows);
-            assert!(end < since + LASTING, "lasting loss: {}", losing.join(", "));
+            assert!(end < since + MAX_LOSS_ROUNDS, "lasting loss: {}", losing.join(", "));
         }
     }
 
-    pub fn damage(&self, since: usize) -> Damage {
-        let mut damage = Damage::default();
+    pub fn losses(&self, since: usize) -> Losses {
+        let mut losses = Losses::default();
         for flow in self.0.lock().unwrap().iter() {
             let rounds = &flow.arrivals[since..flow.arrivals.len() - IN_FLIGHT];
             let duplicates: usize = rounds.iter().map(|it| usize::from(it.saturating_sub(1))).sum();
-            damage.sent += rounds.len();
-            damage.lost += rounds.iter().filter(|it| **it == 0).count();
-            damage.duplicates += duplicates;
-            damage.doubled.extend((duplicates > 0).then(|| flow.name.clone()));
+            losses.sent += rounds.len();
+            losses.lost += rounds.iter().filter(|it| **it == 0).count();
+            losses.duplicates += duplicates;
+            losses.doubled.extend((duplicates > 0).then(|| flow.name.clone()));
         }
-        damage
+        losses
     }
 }
 
 #[derive(Default)]
-pub struct Damage {
+pub struct Losses {
     sent: usize,
     lost: usize,
     pub duplicates: usize,
     doubled: Vec<String>,
 }
 
-impl fmt::Display for Damage {
+impl fmt::Display for Losses {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(out, "{} of {} lost, {} duplicates", self.lost, self.sent, self.duplicates)?;
         self.doubled.iter().try_for_each(|flow| write!(out, " ({flow})"))

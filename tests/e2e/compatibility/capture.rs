@@ -1,4 +1,4 @@
-//! Records what a release's daemons send: their frames, and their message to the keeper's heir.
+//! Records what a release's daemons send: their frames, and their hand-over message.
 //! `wire/tests/released.rs` and `src/daemon/keeper/released.rs` read these recordings.
 
 use std::collections::BTreeMap;
@@ -12,7 +12,8 @@ use wire::Mac;
 use wire::wmrp::Kind;
 
 use super::network::listener_report;
-use super::{ask, in_vlan, recording, rows, start, to_hex, wait_for_rows};
+use super::{ask, recording, rows, start, to_hex, wait_for_rows};
+use crate::support::frames::in_vlan;
 use crate::support::*;
 
 /// The terminal at node 1. The test that reads the frames knows these values too.
@@ -25,7 +26,8 @@ fn destination() -> PathBuf {
 
 /// Splits a WMRP frame by its size fields alone, so that today's parser cannot filter a recording.
 pub fn messages(frame: &[u8]) -> Vec<&[u8]> {
-    let (mut rest, mut messages) = (&frame[14..], Vec::new());
+    let mut rest = &frame[14..];
+    let mut messages = Vec::new();
     while let [1..=255, _, high, low, ..] = *rest {
         let (message, next) = rest.split_at(usize::from(u16::from_be_bytes([high, low])).max(4));
         messages.push(message);
@@ -47,7 +49,8 @@ fn variants(frame: &[u8]) -> Vec<String> {
     match frame[12..14] {
         [0x12, 0x34] => messages(frame).into_iter().map(message).collect(),
         [0x88, 0x47] => {
-            let (is_tree, control) = (frame[14] == 0xff, &frame[22..26]);
+            let is_tree = frame[14] == 0xff;
+            let control = &frame[22..26];
             let ping_kind = (control[0] == 0x10).then_some(frame[26]);
             vec![format!("data {is_tree} {control:?} {ping_kind:?}")]
         }
@@ -60,7 +63,7 @@ fn variants(frame: &[u8]) -> Vec<String> {
 fn record_frames() {
     let release = destination();
     for (file, key) in [("frames.txt", false), ("frames-sealed.txt", true)] {
-        let frames = provoke_frames(key);
+        let frames = capture_frames(key);
         let mut first: BTreeMap<String, &Vec<u8>> = BTreeMap::new();
         for frame in &frames {
             variants(frame).into_iter().for_each(|it| _ = first.entry(it).or_insert(frame));
@@ -71,7 +74,7 @@ fn record_frames() {
 
 /// Nodes 1, 2 and 3 are in a line. Returns the frames on the link between 1 and 2, whose MTU is
 /// 576 and whose cost is 25, and on an access LAN that those two share.
-fn provoke_frames(with_key: bool) -> Vec<Vec<u8>> {
+fn capture_frames(with_key: bool) -> Vec<Vec<u8>> {
     let mut net = Net::new("xdp");
     let hosts @ [one, two, three] = &["n1", "n2", "n3"].map(|name| net.quiet_host(name));
     let core = net.hub("core", &[(one, "east"), (two, "west")]);
@@ -99,12 +102,12 @@ fn provoke_frames(with_key: bool) -> Vec<Vec<u8>> {
         });
     }
     ask(&nodes[0], "traceroute 3");
-    speak(&net, &near, &far, &nodes);
+    send_traffic(&net, &near, &far, &nodes);
     taps.iter().flat_map(Tap::drain).collect()
 }
 
 /// Makes the terminals cause each kind of announcement and data frame.
-fn speak(net: &Net, near: &Station, far: &Station, [one, _, three]: &[Daemon; 3]) {
+fn send_traffic(net: &Net, near: &Station, far: &Station, [one, _, three]: &[Daemon; 3]) {
     let _server = net.dhcp_server(&near.host);
     far.get_lease();
     // The same DHCP exchange again, in a VLAN.
@@ -114,7 +117,7 @@ fn speak(net: &Net, near: &Station, far: &Station, [one, _, three]: &[Daemon; 3]
     for (request, reply) in requests.iter().zip(&replies) {
         for (from, to, frame) in [(far, near, in_vlan(request)), (near, far, in_vlan(reply))] {
             from.send(&frame);
-            to.tap.receive(PATIENCE, |it| it[6..14] == frame[6..14]).unwrap();
+            to.tap.receive(TIMEOUT, |it| it[6..14] == frame[6..14]).unwrap();
         }
     }
     wait_for_rows(three, "bindings", 2, ("source", "dhcp"));
@@ -151,7 +154,8 @@ fn dhcp_release(request: &[u8], server: Mac) -> Vec<u8> {
 #[test]
 #[ignore = "it records a release"]
 fn record_hand_over() {
-    let (release, mut net) = (destination(), Net::new("xdp"));
+    let release = destination();
+    let mut net = Net::new("xdp");
     let (host, peer) = (net.bare_host("node"), net.quiet_host("peer"));
     for port in ["core", "access", "both", "routed"] {
         lab::cable((&host, port), (&peer, port)).unwrap();
@@ -168,7 +172,7 @@ fn record_hand_over() {
     assert!(node.stop(Signal::SIGUSR2));
 
     let mut keeper = Socket::new(Domain::UNIX, Type::SEQPACKET, None).unwrap();
-    keeper.set_read_timeout(Some(PATIENCE)).unwrap();
+    keeper.set_read_timeout(Some(TIMEOUT)).unwrap();
     keeper.connect(&SockAddr::unix(node.socket.with_added_extension("keep")).unwrap()).unwrap();
     let (message, descriptors) = dataplane::descriptors::receive(&keeper).unwrap();
     // After a refusal the keeper undoes the daemon's changes, and ends.

@@ -46,7 +46,7 @@ fn a_daemon_starts_with_every_stored_key() {
         let ports = rows(&node, "ports");
         facts.extend(ports.iter().map(|it| format!("port:{}", summary(it, &["port", "role"]))));
         facts.extend(static_routes(&node).iter().map(|it| format!("route:{}", route_summary(it))));
-        recording::hold_to(&release, "configuration-running.txt", &facts);
+        recording::check_release(&release, "configuration-running.txt", &facts);
     }
 }
 
@@ -68,7 +68,7 @@ fn stored_route_files_give_the_same_routes() {
                 ask(&node, &format!("route del {}", route["prefix"].as_str().unwrap()));
             }
         }
-        recording::hold_to(&release, "routes.txt", &facts);
+        recording::check_release(&release, "routes.txt", &facts);
     }
 }
 
@@ -79,7 +79,8 @@ fn stored_keys_verify_the_frames_that_a_release_sealed() {
             record_sealed_frames(&release);
         }
         let sealed = recording::read(&release, SEALED_FRAMES);
-        let (mut net, keys) = (Net::new("xdp"), recording::stored_files(&release, "keys"));
+        let mut net = Net::new("xdp");
+        let keys = recording::stored_files(&release, "keys");
         let (host, tap) = tapped_host(&mut net, "node");
         let node = start(&net, &host, "--node-id 2 --core core");
         wait_for_rows(&node, "ports", 1, ("state", "up"));
@@ -101,12 +102,13 @@ fn stored_keys_verify_the_frames_that_a_release_sealed() {
 }
 
 fn record_sealed_frames(release: &Path) {
-    let (mut net, mut lines) = (Net::new("xdp"), Facts::new());
+    let mut net = Net::new("xdp");
+    let mut lines = Facts::new();
     for (name, path) in recording::stored_files(release, "keys") {
         let (host, tap) = tapped_host(&mut net, &name);
         net.config = format!("mesh.key_file = {path:?}");
         let _node = start(&net, &host, "--node-id 1 --core core");
-        let frame = tap.receive(PATIENCE, |frame| frame[12..14] == [0x12, 0x34]).unwrap();
+        let frame = tap.receive(TIMEOUT, frames::is_wmrp).unwrap();
         lines.insert(format!("{name} {}", to_hex(&frame)));
     }
     recording::write(release, SEALED_FRAMES, &lines);
@@ -132,7 +134,8 @@ fn tag_count(frame: &[u8]) -> usize {
 
 /// Clears the other tags. No tag covers another, so the one that is kept stays good.
 fn with_only_tag(frame: &[u8], kept: Option<usize>) -> Vec<u8> {
-    let (mut frame, start) = (frame.to_vec(), frame.len() - tag_count(frame) * TAG_LEN);
+    let start = frame.len() - tag_count(frame) * TAG_LEN;
+    let mut frame = frame.to_vec();
     let tags = frame[start..].chunks_mut(TAG_LEN).enumerate();
     tags.filter(|(index, _)| Some(*index) != kept).for_each(|(_, tag)| tag.fill(0));
     frame

@@ -1,8 +1,5 @@
 //! The HTTP routes and the metrics.
 
-use std::io::{Read, Write};
-use std::net::TcpStream;
-
 use super::recording::{self, Facts};
 use super::shape::{Output, Survey};
 use crate::support::*;
@@ -12,12 +9,8 @@ const WORD_LABELS: [&str; 5] = ["action", "engine", "reason", "role", "state"];
 
 /// Returns the response's head and body.
 fn request(node: &Daemon, method: &str, path: &str) -> (String, String) {
-    let mut stream = node.host.enter(|| Ok(TcpStream::connect("127.0.0.1:4660")?)).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
     let request = format!("{method} {path} HTTP/1.1\r\nHost: localhost\r\n\r\n");
-    stream.write_all(request.as_bytes()).unwrap();
-    let mut response = String::new();
-    stream.read_to_string(&mut response).unwrap();
+    let response = http_exchange(&node.host, HTTP_ADDRESS, &request);
     let (head, body) = response.split_once("\r\n\r\n").unwrap();
     (head.into(), body.into())
 }
@@ -28,7 +21,7 @@ pub fn survey_page(survey: &mut Survey, node: &Daemon) {
     });
 }
 
-pub fn hold_routes_and_metrics(node: &Daemon) {
+pub fn check_routes_and_metrics(node: &Daemon) {
     let mut routes = Facts::new();
     for method in ["GET", "HEAD"] {
         for path in ["/", "/metrics", "/page.json", "/nonesuch"] {
@@ -38,9 +31,9 @@ pub fn hold_routes_and_metrics(node: &Daemon) {
             routes.insert(format!("{method} {path} gives {status} and {}", content.unwrap()));
         }
     }
-    recording::hold("http.txt", &routes);
+    recording::check("http.txt", &routes);
     let metrics = request(node, "GET", "/metrics").1;
-    recording::hold("metrics.txt", &metrics.lines().flat_map(describe_metric).collect());
+    recording::check("metrics.txt", &metrics.lines().flat_map(describe_metric).collect());
 }
 
 /// The facts in one line of Prometheus's text format.

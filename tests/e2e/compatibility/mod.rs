@@ -1,4 +1,4 @@
-//! Holds running daemons to the recordings in `tests/released`, and makes those recordings.
+//! Checks running daemons against the recordings in `tests/released`, and makes those recordings.
 
 mod capture;
 mod files;
@@ -52,11 +52,6 @@ fn wait_for_rows(daemon: &Daemon, table: &str, count: usize, (field, value): (&s
     until(&format!("{count} rows of `show {table}` whose {field} is {value}"), || {
         rows(daemon, table).iter().filter(|row| row[field] == value).count() >= count
     });
-}
-
-/// The frame in VLAN 7.
-fn in_vlan(frame: &[u8]) -> Vec<u8> {
-    frames::tagged(frame, &[0x81, 0, 0, 7])
 }
 
 fn to_hex(bytes: &[u8]) -> String {

@@ -7,7 +7,8 @@ use lab::Host;
 use wire::mld::{Message, Mld};
 use wire::{Mac, Vlan};
 
-use super::{ask, in_vlan, rows, start, wait_for_rows};
+use super::{ask, rows, start, wait_for_rows};
+use crate::support::frames::in_vlan;
 use crate::support::*;
 
 const COMMON: &str = "
@@ -75,7 +76,7 @@ pub struct Network {
     pub one: Daemon,
     pub two: Daemon,
     _three: Daemon,
-    /// Link `l2` goes through it, with node 1 at its first port.
+    /// The hub on link `l2`, with node 1 at its first port.
     pub radio: Hub,
     /// A terminal at each of nodes 1 and 2.
     pub terminals: [Station; 2],
@@ -110,9 +111,10 @@ impl Network {
         Self { one, two, _three: three, radio, terminals, net }
     }
 
-    /// Waits for the mesh, and then has the terminals speak and node 2 announce a route.
+    /// Waits for the mesh. Then the terminals send traffic, and both routers get static routes.
     pub fn populate(&self) {
-        let (Self { one, two, .. }, [near, far]) = (self, &self.terminals);
+        let Self { one, two, .. } = self;
+        let [near, far] = &self.terminals;
         wait_for_rows(one, "neighbors", 3, ("state", "two-way"));
         wait_for_rows(one, "ports", 2, ("duty", "forwarding"));
         wait_for_rows(two, "ports", 1, ("duty", "forwarding"));

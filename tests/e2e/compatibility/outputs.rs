@@ -10,7 +10,7 @@ use super::shape::{Output, Survey};
 use super::{ask, client, http, json, recording, rows, wait_for_rows};
 use crate::support::*;
 
-/// One test, since the network takes seconds to converge.
+/// All outputs share one test, since the network takes seconds to converge.
 #[test]
 fn json_fields_and_metrics_are_kept() {
     let mut survey = Survey::new("json-daemon.txt");
@@ -29,7 +29,7 @@ fn json_fields_and_metrics_are_kept() {
     }
     http::survey_page(&mut survey, &network.one);
     survey.finish();
-    http::hold_routes_and_metrics(&network.one);
+    http::check_routes_and_metrics(&network.one);
 
     if let Some(release) = recording::destination() {
         let exported = ask(&network.one, "show topology --format netjson");
@@ -98,9 +98,9 @@ fn survey_loadng(survey: &mut Survey, Network { one, two, radio, net, .. }: &Net
     ];
     watch_commands(survey, one, &outputs);
 
-    // Node 2 no longer hears node 1. So its search goes on, and the answer is not acknowledged.
+    // Node 2 no longer hears node 1, so its route discovery goes on and the RREP is not acknowledged.
     radio.lose(100, &[0]);
-    let _search = net.spawn(&mut client(two, "loadng discover fd00:99::1"));
+    let _discovery = net.spawn(&mut client(two, "loadng discover fd00:99::1"));
     watch_commands(survey, one, &[Output::named("show loadng pending")]);
     watch_commands(survey, two, &[Output::named("show loadng searches")]);
     watch_commands(survey, one, &[Output::named("show loadng blacklist")]);
@@ -115,7 +115,8 @@ fn survey_loadng(survey: &mut Survey, Network { one, two, radio, net, .. }: &Net
 }
 
 fn survey_tools(survey: &mut Survey, network: &Network) {
-    let (node, [near, far]) = (&network.one, &network.terminals);
+    let node = &network.one;
+    let [near, far] = &network.terminals;
     watch_commands(survey, node, &[Output::named("ping 3 -c 1"), Output::named("traceroute 3")]);
 
     // The doctor makes other checks where no daemon runs. Its exit status depends on the machine.

@@ -1,16 +1,15 @@
-//! The ways from a port or a client to the control plane.
+//! Floods on each path from a port or a client to the control plane.
 
-use std::process::Command;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use wire::wmrp::Kind;
-use wire::{Mac, icmpv6, ospf, rfc5444, ripng};
+use wire::{Mac, ospf, rfc5444, ripng};
 
 use super::rig::*;
 use crate::support::*;
 
-/// Sends bursts until a neighbour that went unheard would be lost, and `is_refused` holds.
+/// Sends bursts for longer than the dead interval, and until `is_refused` holds.
 #[track_caller]
 fn flood(mut send: impl FnMut(u32), mut is_refused: impl FnMut() -> bool) {
     const BURST: u32 = 1000;
@@ -26,18 +25,17 @@ fn flood(mut send: impl FnMut(u32), mut is_refused: impl FnMut() -> bool) {
 #[test]
 fn a_terminal_floods_the_meshs_queue() {
     let rig = Rig::new("", "");
-    let (stranger, bystander) = (&rig.on_access, Station::on(rig.terminals[0].clone(), 1));
+    let stranger = &rig.on_access;
+    let bystander = Station::on(rig.terminals[0].clone(), 1);
     let counters = ["drop_control_full", "drop_flood_limit"];
-    rig.withstands(|| {
+    rig.assert_no_loss_during(|| {
         let send = |number: u32| {
             if number.is_multiple_of(500) {
-                bystander.send(&frames::request(
-                    bystander.mac,
-                    Some(bystander.v4()),
-                    [10, 0, 0, 2].into(),
-                ));
+                let target = [10, 0, 0, 2].into();
+                bystander.send(&frames::request(bystander.mac, Some(bystander.v4()), target));
             }
-            let (from, address) = (nth_mac(number), nth_address([0xfd00, 0], number));
+            let from = nth_mac(number);
+            let address = nth_address([0xfd00, 0], number);
             let v4 = |number: u32| std::net::Ipv4Addr::from_bits(11 << 24 | number).into();
             stranger.send(&frames::request(from, Some(v4(number)), v4(number + 1)));
             stranger.send(&frames::request(from, Some(address.into()), ip("fd00::99")));
@@ -45,32 +43,24 @@ fn a_terminal_floods_the_meshs_queue() {
         };
         flood(send, || counters.iter().all(|it| rig.near.total(it) > 0));
     });
-    let refused = rig
-        .near
-        .show("counters")
-        .into_iter()
-        .filter(|row| row["counter"] == "drop_control_full" && row["af_xdp"] != 0);
+    let rows = rig.near.rows("counters", "counter", "drop_control_full");
+    let refused = rows.into_iter().filter(|row| row["af_xdp"] != 0);
     assert!(refused.map(|mut row| row["port"].take()).eq(["lan2"]));
 }
 
 #[test]
 fn a_host_floods_the_routers_queue() {
-    // So that the next hops of the other ports must answer during the flood.
+    // A short reachable time makes the router probe the other ports' next hops during the flood.
     let rig = Rig::new("routing.reachable_time = 1", "");
     let stranger = &rig.on_routed;
-    let envelope = frames::envelope(rig.mac_of("edge"), stranger.mac);
+    let envelope = frames::envelope(rig.near.port_mac("edge"), stranger.mac);
     let counters = ["drop_control_full", "drop_unresolved", "drop_no_route"];
-    rig.withstands(|| {
+    rig.assert_no_loss_during(|| {
         let send = |number: u32| {
             let source = nth_address([0xfd00, 3], number);
-            // To a host that is not there, and to where no route leads.
+            // One packet goes to an absent host, and one to a prefix with no route.
             for prefix in [[0xfd00, 3], [0xfd09, 0]] {
-                let path = icmpv6::Path {
-                    source,
-                    destination: nth_address(prefix, number),
-                    hop_limit: 64,
-                };
-                stranger.send(&icmpv6::frame(envelope, path, &[128, 0, 0, 0, 0, 1, 0, 1]));
+                stranger.send(&frames::echo_request(envelope, source, nth_address(prefix, number)));
             }
             stranger.send(&frames::announcement(nth_mac(number), source.into()));
             stranger.send(&report(stranger.mac, number % 500..number % 500 + 60, &[]));
@@ -83,23 +73,23 @@ fn a_host_floods_the_routers_queue() {
 #[test]
 fn a_stranger_floods_each_protocols_socket() {
     let rig = Rig::new("", "");
-    let speakers = [
-        rig.speaker(ospf::ALL_SPF_ROUTERS, 0),
-        rig.speaker(ripng::ALL_RIP_ROUTERS, ripng::PORT),
-        rig.speaker(rfc5444::ALL_MANET_ROUTERS, rfc5444::UDP_PORT),
+    let senders = [
+        rig.protocol_sender(ospf::ALL_SPF_ROUTERS, 0),
+        rig.protocol_sender(ripng::ALL_RIP_ROUTERS, ripng::PORT),
+        rig.protocol_sender(rfc5444::ALL_MANET_ROUTERS, rfc5444::UDP_PORT),
     ];
-    let news = wmrp_frame(Mac([2, 9, 9, 9, 9, 9]), (9, Kind::TC, 0), 2, &[]);
-    rig.withstands(|| {
+    let tc = wmrp_frame(Mac([2, 9, 9, 9, 9, 9]), (9, Kind::TC, 0), 2, &[]);
+    rig.assert_no_loss_during(|| {
         let send = |_| {
-            rig.on_core.send(&news);
-            speakers.iter().for_each(|speak| speak(&[0xff; 101]));
+            rig.on_core.send(&tc);
+            senders.iter().for_each(|send_packet| send_packet(&[0xff; 101]));
         };
         flood(send, || {
             let counts = [
                 rig.near.total("drop_not_neighbor"),
                 rig.interface_count("ospf", "malformed"),
                 rig.interface_count("ripng", "malformed"),
-                rig.loadng_count("malformed"),
+                rig.near.loadng_count("malformed"),
             ];
             counts.iter().all(|count| *count >= 1000)
         });
@@ -112,8 +102,7 @@ fn a_seventeenth_stream_is_refused_until_one_ends() {
     let host = net.quiet_host("node");
     let daemon = net.daemon(&host, "--core eth9");
     let monitor = || {
-        let process =
-            net.spawn(Command::new(BINARY).arg("monitor").arg("--socket").arg(&daemon.socket));
+        let process = net.spawn(&mut daemon.command("monitor"));
         until("an answer", || process.log().ends_with('\n'));
         process
     };

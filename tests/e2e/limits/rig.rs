@@ -1,6 +1,6 @@
 //! Two daemons with a mesh link and a routed link between them, and traffic over both.
 //!
-//! The near one also has a stranger on each of an access, a core and a routed port.
+//! The near daemon also has an untrusted host, a "stranger", on an access, a core and a routed port.
 
 use std::net::{Ipv6Addr, SocketAddrV6};
 
@@ -13,9 +13,9 @@ use wire::{Mac, NodeId, Vlan};
 
 use crate::support::*;
 
-/// OSPF's, in seconds. It is also how long WMRP waits for a HELLO, and RIPng for an update.
+/// OSPF's dead interval in seconds. WMRP waits as long for a HELLO, and RIPng for an update.
 pub const DEAD_INTERVAL: u16 = 6;
-/// The routed stranger's. It also has fd00:3::2.
+/// The link-local address of the stranger on the routed port, which also has fd00:3::2.
 pub const STRANGER: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 2);
 
 pub struct Rig {
@@ -24,7 +24,7 @@ pub struct Rig {
     pub on_access: Station,
     pub on_core: Station,
     pub on_routed: Station,
-    /// The near one is first.
+    /// In both arrays, the near daemon's host is first.
     pub terminals: [Host; 2],
     pub hosts: [Host; 2],
     pub net: Net,
@@ -57,7 +57,7 @@ impl Rig {
         let terminals = [(1, &near), (2, &far)].map(|(it, on)| net.terminal(it, (on, "lan")).host);
         let (on_access, on_core) =
             (net.station(3, (&near, "lan2")), net.station(4, (&near, "east")));
-        // So that XDP carries the traffic that is to go on.
+        // With GRO on these peers, XDP carries the background traffic.
         for host in terminals.iter().chain([&one, &two]) {
             host.run("ethtool -K eth0 gro on").unwrap();
         }
@@ -66,6 +66,7 @@ impl Rig {
             "ospf = {{ hello_interval = 1, dead_interval = {DEAD_INTERVAL}, retransmit_interval = 1"
         );
         let others = "ripng = {}\nloadng = {}";
+        let wan = format!("redirect = true\n{others}\n{ospf}, network = \"point-to-point\" }}");
         let common = |id: u8| {
             format!(
                 "node_id = {id}\nrouter_id = {id}\nrouting.max_routes = 10000\n\
@@ -73,10 +74,7 @@ impl Rig {
                  [[port]]\nname = \"lan\"\nrole = \"access\"\nredirect = true\n\
                  [[port]]\nname = \"core\"\nrole = \"core\"\nredirect = true\n"
             ) + &routed_port("hosts", "redirect = true\nospf.passive = true\nripng.passive = true")
-                + &routed_port(
-                    "wan",
-                    &format!("redirect = true\n{others}\n{ospf}, network = \"point-to-point\" }}"),
-                )
+                + &routed_port("wan", &wan)
         };
         net.config = format!("ospf.redistribute = [{{ from = \"static\" }}]\n{}", common(2));
         let far = net.launch(&far, "", "");
@@ -96,21 +94,23 @@ impl Rig {
         Self { near, far, on_access, on_core, on_routed, terminals, hosts: [one, two], net }
     }
 
-    /// Checks that `trouble` costs no packet on either link, and no adjacency.
+    /// Checks that `overload` costs no packet on either link, and no adjacency.
     #[track_caller]
-    pub fn withstands(&self, trouble: impl FnOnce() + Send) {
-        let ([a, b], [c, d]) = (&self.terminals, &self.hosts);
+    pub fn assert_no_loss_during(&self, overload: impl FnOnce() + Send) {
+        let [a, b] = &self.terminals;
+        let [c, d] = &self.hosts;
         let mut routed = None;
         let bridged = traffic::stream(a, b, [10, 0, 0, 2].into(), || {
             routed = Some(traffic::stream(c, d, ip("fd00:2::2"), || {
-                trouble();
+                overload();
                 Ok(())
             })?);
             Ok(())
         });
         assert_eq!((bridged.unwrap().lost, routed.unwrap().lost), (0, 0));
         for (daemon, other) in [(&self.near, 2), (&self.far, 1)] {
-            let (log, router) = (daemon.process.log(), format!("0.0.0.{other}"));
+            let log = daemon.process.log();
+            let router = format!("0.0.0.{other}");
             assert!(!log.contains(&format!("lost node {other}:")));
             assert_eq!(log.matches(&format!("{router} is adjacent")).count(), 1);
             assert_eq!(daemon.row("ospf neighbors", "router_id", router)["state"], "full");
@@ -119,21 +119,17 @@ impl Rig {
         }
     }
 
-    pub fn mac_of(&self, port: &str) -> Mac {
-        self.near.port(port)["mac"].as_str().unwrap().parse().unwrap()
-    }
-
-    /// A count of OSPF's or RIPng's, on the routed stranger's port.
+    /// An OSPF or RIPng counter of the routed stranger's port.
     pub fn interface_count(&self, protocol: &str, counter: &str) -> u64 {
         self.near.row(&format!("{protocol} interfaces"), "port", "edge")[counter].as_u64().unwrap()
     }
 
-    pub fn loadng_count(&self, counter: &str) -> u64 {
-        self.near.row("loadng counters", "counter", counter)["count"].as_u64().unwrap_or(0)
-    }
-
     /// Sends from the routed stranger to a protocol's group: by UDP, or with port 0 as OSPF.
-    pub fn speaker(&self, group: Ipv6Addr, port: u16) -> impl Fn(&[u8]) + Send + Sync + use<> {
+    pub fn protocol_sender(
+        &self,
+        group: Ipv6Addr,
+        port: u16,
+    ) -> impl Fn(&[u8]) + Send + Sync + use<> {
         let host = &self.on_routed.host;
         let (kind, protocol) = match port {
             0 => (Type::RAW, Protocol::from(i32::from(wire::ospf::PROTOCOL))),
@@ -154,12 +150,12 @@ pub fn nth_mac(number: u32) -> Mac {
     Mac([2, 9, a, b, c, d])
 }
 
-/// In the /32 that starts with these two groups.
+/// An address in the /32 that starts with these two 16-bit groups.
 pub fn nth_address([first, second]: [u16; 2], number: u32) -> Ipv6Addr {
     Ipv6Addr::new(first, second, 0, 0, 0, 1, (number >> 16) as u16, number as u16)
 }
 
-/// Joins groups, from any source if none is named.
+/// An MLD report that joins groups, from any source if `sources` is empty.
 pub fn report(from: Mac, groups: impl Iterator<Item = u32>, sources: &[Ipv6Addr]) -> Vec<u8> {
     let kind = if sources.is_empty() { RecordKind::IsExclude } else { RecordKind::IsInclude };
     let record = |it| Record { kind, group: nth_address([0xff05, 0], it), sources: sources.into() };
@@ -167,7 +163,7 @@ pub fn report(from: Mac, groups: impl Iterator<Item = u32>, sources: &[Ipv6Addr]
     Mld { source: from.link_local(), message }.frame(from, Vlan::NONE)
 }
 
-/// With a `ttl` of 1 it is for the link only.
+/// A frame with one WMRP message. With a `ttl` of 1, the message stays on the link.
 pub fn wmrp_frame(
     from: Mac,
     (node, kind, part): (u32, Kind, u16),

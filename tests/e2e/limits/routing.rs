@@ -5,8 +5,8 @@ use std::fs;
 use ipnet::Ipv6Net;
 use wire::loadng::{Message, Metric, Routing, Types};
 use wire::ospf::{self, AreaId, Body, Hello, RouterId, options};
+use wire::rfc5444;
 use wire::ripng::{self, Command, Entry};
-use wire::{icmpv6, rfc5444};
 
 use super::rig::*;
 use crate::support::frames::Resolution;
@@ -15,19 +15,20 @@ use crate::support::*;
 #[test]
 fn a_scan_keeps_no_host_out_and_a_full_neighbour_cache_takes_no_more() {
     const MAX_HOSTS: u32 = 16_384;
-    /// What a worker's buffers hold.
+    /// A batch of this size fits in a worker's buffers.
     const BATCH: u32 = 200;
     let rig = Rig::new("", "");
-    let (near, stranger) = (&rig.near, &rig.on_routed);
-    let envelope = frames::envelope(rig.mac_of("edge"), stranger.mac);
+    let near = &rig.near;
+    let stranger = &rig.on_routed;
+    let envelope = frames::envelope(rig.near.port_mac("edge"), stranger.mac);
     let send_to = |number| {
         let [source, destination] = [[0xfd00, 9], [0xfd00, 3]].map(|it| nth_address(it, number));
-        let path = icmpv6::Path { source, destination, hop_limit: 64 };
-        stranger.send(&icmpv6::frame(envelope, path, &[128, 0, 0, 0, 0, 1, 0, 1]));
+        stranger.send(&frames::echo_request(envelope, source, destination));
     };
     let cached = || near.show("neighbor-cache").len() as u32;
-    rig.withstands(|| {
-        let (others, before) = (cached(), near.count("to_control", "af_xdp"));
+    rig.assert_no_loss_during(|| {
+        let others = cached();
+        let before = near.count("to_control", "af_xdp");
         for end in (BATCH..=2000).step_by(BATCH as usize) {
             (end - BATCH..end).for_each(|it| send_to(1 << 20 | it));
             until("the batch to be read", || {
@@ -65,7 +66,8 @@ fn a_scan_keeps_no_host_out_and_a_full_neighbour_cache_takes_no_more() {
 #[test]
 fn ospf_takes_no_more_neighbours_or_lsas_than_it_may() {
     let rig = Rig::new("ospf.max_lsas = 30", "");
-    let (near, send) = (&rig.near, rig.speaker(ospf::ALL_SPF_ROUTERS, 0));
+    let near = &rig.near;
+    let send = rig.protocol_sender(ospf::ALL_SPF_ROUTERS, 0);
     let hello = Hello {
         interface: 1,
         priority: 0,
@@ -78,14 +80,14 @@ fn ospf_takes_no_more_neighbours_or_lsas_than_it_may() {
     };
     let file = rig.net.file("routes");
     fs::write(&file, String::from_iter((1..=50).map(|it| format!("fd01:{it}::/32\n")))).unwrap();
-    rig.withstands(|| {
+    rig.assert_no_loss_during(|| {
         for router in (100..400).map(RouterId) {
             let body = Body::Hello(hello.clone());
             let packet = ospf::Packet { router, area: AreaId::BACKBONE, instance: 0, body };
             send(&packet.encode_between(STRANGER, ospf::ALL_SPF_ROUTERS));
         }
         until("the refusals", || rig.interface_count("ospf", "rejected") == 300 - 256);
-        assert!(near.process.log().contains("the link has 256 neighbours already"));
+        assert!(near.logged("the link has 256 neighbours already"));
 
         rig.far.ask(&format!("route load {} blackhole --mirror", file.display())).unwrap();
         until("the refusals", || {
@@ -98,13 +100,13 @@ fn ospf_takes_no_more_neighbours_or_lsas_than_it_may() {
 #[test]
 fn ripng_takes_no_more_routes_or_requests_than_it_may() {
     let rig = Rig::new("ripng.max_routes = 20\nripng.timeout = 180\nripng.preference = 100", "");
-    let speak = rig.speaker(ripng::ALL_RIP_ROUTERS, ripng::PORT);
-    let send = |command, entries| speak(&ripng::Packet { command, entries }.encode());
+    let send_packet = rig.protocol_sender(ripng::ALL_RIP_ROUTERS, ripng::PORT);
+    let send = |command, entries| send_packet(&ripng::Packet { command, entries }.encode());
     let refused = || rig.interface_count("ripng", "over_limit");
-    rig.withstands(|| {
+    rig.assert_no_loss_during(|| {
         let route = |it| Entry::route(Ipv6Net::from(nth_address([0xfd01, 0], it)), 1, 0);
         send(Command::Response, (0..50).map(route).collect());
-        // The far node's LAN has one place.
+        // The far node's LAN takes one entry.
         until("the refusals", || refused() == 50 - 19);
         assert_eq!(rig.near.row("ripng neighbors", "port", "edge")["routes"], 19);
 
@@ -117,8 +119,8 @@ fn ripng_takes_no_more_routes_or_requests_than_it_may() {
 #[test]
 fn loadng_takes_no_more_originators_than_it_may() {
     let rig = Rig::new("loadng.max_routes = 20\nloadng.net_traversal_time = 10", "");
-    let send = rig.speaker(rfc5444::ALL_MANET_ROUTERS, rfc5444::UDP_PORT);
-    rig.withstands(|| {
+    let send = rig.protocol_sender(rfc5444::ALL_MANET_ROUTERS, rfc5444::UDP_PORT);
+    rig.assert_no_loss_during(|| {
         for number in 0..100 {
             let request = Routing {
                 originator: nth_address([0xfd01, 0], number),
@@ -130,7 +132,7 @@ fn loadng_takes_no_more_originators_than_it_may() {
             };
             send(&Message::Request(request).build(Types::DEFAULT).packet());
         }
-        until("the refusals", || rig.loadng_count("over_limit") == 80);
+        until("the refusals", || rig.near.loadng_count("over_limit") == 80);
         let routes = rig.near.show("loadng");
         assert_eq!(routes.iter().filter(|row| !row["sequence"].is_null()).count(), 20);
     });

@@ -5,7 +5,7 @@ mod suite;
 
 use std::fs;
 use std::io::{Read, Write};
-use std::net::{Ipv6Addr, TcpListener, TcpStream, UdpSocket};
+use std::net::{Ipv6Addr, TcpListener, TcpStream};
 use std::process::Command;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -14,14 +14,14 @@ use lab::{Host, Signal};
 
 use crate::support::*;
 use radio::{Radio, global};
-use suite::{FOUR_HOPS, TWO_HOPS, UNHURRIED};
+use suite::{FOUR_HOPS, LONG_TIMERS, TWO_HOPS};
 
 on_both_engines!(
     the_very_first_packet_crosses_four_hops,
     forwarding_keeps_only_its_own_route_alive
 );
 
-/// What one echo request comes to.
+/// The output of `ping` for one echo request.
 fn ping(from: &Host, to: &str) -> String {
     let output = from.command("ping").args(["-c", "1", "-W", "15", to]).output().unwrap();
     String::from_utf8(output.stdout).unwrap()
@@ -39,23 +39,22 @@ fn reach_again(from: &Host, to: &str) {
 }
 
 fn the_very_first_packet_crosses_four_hops(engine: &'static str) {
-    let mut radio = Radio::new(Net::new(engine), FOUR_HOPS.links, UNHURRIED, "");
+    let mut radio = Radio::new(Net::new(engine), FOUR_HOPS.links, LONG_TIMERS, "");
     let (near, far) = (radio.host_at(1, 'A'), radio.host_at(5, 'E'));
     reach(&near.host, "fd00:5::2");
     reach(&radio.at('A').host, "fd00::e");
-    // The answers needed no searches of their own.
+    // The replies needed no route discovery of their own.
     assert_eq!([radio.count('A', "rreq_sent"), radio.count('E', "found")], [2, 0]);
 
-    // A datagram's checksum is unfinished, and this one is in fragments. The address is on no port.
+    // Datagrams with unfinished checksums: one to an address that is on no port, and one in fragments.
     let e = radio.at('E');
     e.host.ip("address add fd00:77::1/128 dev lo").unwrap();
     until("the new address", || {
         e.row("loadng destinations", "prefix", "fd00:77::1/128").is_object()
     });
-    let receiver = e.host.enter(|| Ok(UdpSocket::bind("[::]:7000")?)).unwrap();
-    receiver.set_read_timeout(Some(PATIENCE)).unwrap();
+    let receiver = udp_receiver(&e.host, "[::]:7000");
     for (to, len) in [("[fd00:77::1]:7000", 100), ("[fd00:5::1]:7000", 4000)] {
-        near.host.enter(|| Ok(UdpSocket::bind("[::]:0")?.send_to(&vec![7; len], to)?)).unwrap();
+        udp_socket(&near.host, "[::]:0").send_to(&vec![7; len], to).unwrap();
         assert_eq!(receiver.recv(&mut [0; 5000]).unwrap(), len);
     }
     for from in [&near.host, &radio.at('A').host] {
@@ -68,7 +67,7 @@ fn what_cannot_be_found_gets_an_error() {
     let mut radio = Radio::new(Net::new("xdp"), "AB", "net_traversal_time = \"150ms\"", "");
     let (near, _far) = (radio.host_at(1, 'A'), radio.host_at(2, 'B'));
     let a = radio.at('A');
-    // The second is in B's prefix, but no host has it.
+    // The second address is in B's prefix, but no host has it.
     for (from, to) in [(&a.host, "fd00::77"), (&near.host, "fd00:2::77")] {
         let result = ping(from, to);
         assert!(result.contains("Destination unreachable: No route"), "{result}");
@@ -81,20 +80,19 @@ fn what_cannot_be_found_gets_an_error() {
         ("loadng discover ff02::1", "no route can lead"),
         ("show loadng nonsense", "\"routes\", \"blacklist\""),
     ] {
-        let error = a.ask(command).unwrap_err().to_string();
+        let error = a.error(command);
         assert!(error.contains(expected), "{error}");
     }
 }
 
 fn forwarding_keeps_only_its_own_route_alive(engine: &'static str) {
     let mut radio = Radio::new(Net::new(engine), "AB BC CD", "hold_time = 4", "");
-    // So that XDP can send to the hub.
+    // With GRO on the hub's port, B's XDP program can send to it.
     radio.hub.0.run("ethtool -K p1 gro on").unwrap();
     let in_xdp = engine == "xdp" && kernel_reports_xdp_features();
     let (a, b) = (radio.at('A'), radio.at('B'));
-    let receiver = radio.at('D').host.enter(|| Ok(UdpSocket::bind("[::]:7000")?)).unwrap();
-    let sender = a.host.enter(|| Ok(UdpSocket::bind("[::]:0")?)).unwrap();
-    receiver.set_read_timeout(Some(PATIENCE)).unwrap();
+    let receiver = udp_receiver(&radio.at('D').host, "[::]:7000");
+    let sender = udp_socket(&a.host, "[::]:0");
     let send = || {
         sender.send_to(b"data", (global('D'), 7000)).unwrap();
         receiver.recv(&mut [0; 9]).unwrap();
@@ -105,16 +103,17 @@ fn forwarding_keeps_only_its_own_route_alive(engine: &'static str) {
     });
     // This route is younger, and has the same next hop.
     a.ask("loadng discover fd00::c").unwrap();
-    let slow = || b.total("routed") - b.count("routed", "xdp");
-    let before = (radio.count('A', "rreq_sent"), slow());
+    let outside_xdp = || b.total("routed") - b.count("routed", "xdp");
+    let requests = radio.count('A', "rreq_sent");
+    let before = outside_xdp();
     let has_route = |to: &str| b.row("routes", "prefix", to).is_object();
     until("the unused route to expire", || {
         send();
         radio.routes('B') == "D via c 2, c" && !has_route("fd00::c/128")
     });
     assert!(has_route("fd00::d/128"));
-    assert_eq!(radio.count('A', "rreq_sent"), before.0);
-    assert!(!in_xdp || slow() == before.1);
+    assert_eq!(radio.count('A', "rreq_sent"), requests);
+    assert!(!in_xdp || outside_xdp() == before);
     radio.messages();
     radio.expect_routes(&[""; 4]);
     assert_eq!(radio.messages(), [""; 0]);
@@ -122,11 +121,11 @@ fn forwarding_keeps_only_its_own_route_alive(engine: &'static str) {
 
 #[test]
 fn an_idle_network_sends_nothing() {
-    let mut radio = Radio::new(Net::new("xdp"), TWO_HOPS.links, UNHURRIED, "");
+    let mut radio = Radio::new(Net::new("xdp"), TWO_HOPS.links, LONG_TIMERS, "");
     assert_eq!(radio.messages(), [""; 0]);
-    TWO_HOPS.search(&mut radio);
+    TWO_HOPS.discover(&mut radio);
     reach(&radio.at('A').host, "fd00::c");
-    // Neighbour discovery has a last word after the last packet. Then no frame of any kind follows.
+    // Neighbour discovery sends a few frames after the last packet. Then no frame of any kind follows.
     let mut last = Instant::now();
     until("silence", || {
         let frames = radio.listen();
@@ -143,7 +142,7 @@ fn tcp_survives_a_silent_break_and_a_router_that_stops() {
     let listener = far.host.enter(|| Ok(TcpListener::bind("[::]:7000")?)).unwrap();
     let mut client = near.host.enter(|| Ok(TcpStream::connect("[fd00:5::2]:7000")?)).unwrap();
     let (mut server, _) = listener.accept().unwrap();
-    server.set_read_timeout(Some(PATIENCE * 3)).unwrap();
+    server.set_read_timeout(Some(TIMEOUT * 3)).unwrap();
     let mut carry = |fill: u8| {
         let mut received = vec![0; 1 << 20];
         thread::scope(|scope| {
@@ -185,7 +184,7 @@ fn restarted_routers_and_a_moved_host_are_reached_again() {
     moved.host.ip("address add fd00:3::2/64 dev eth0 nodad").unwrap();
     reach_again(&a, "fd00:3::2");
     assert_eq!(radio.at('A').row("loadng", "destination", "fd00:3::2")["hops"], 1);
-    // From another prefix of C's, its packets match a connected route and never miss.
+    // From another of C's prefixes, the host's packets match C's connected route, so no lookup fails.
     radio.at('C').host.ip("address add fd00:6::1/64 dev lan nodad").unwrap();
     host.host.ip("address add fd00:6::2/64 dev eth0 nodad").unwrap();
     reach_again(&host.host, "fd00:3::2");
@@ -203,8 +202,8 @@ fn a_relay_without_prefixes_reports_a_route_that_it_has_lost() {
 
 #[test]
 fn a_reload_changes_only_what_differs() {
-    let mut radio = Radio::new(Net::new("xdp"), TWO_HOPS.links, UNHURRIED, "");
-    TWO_HOPS.search(&mut radio);
+    let mut radio = Radio::new(Net::new("xdp"), TWO_HOPS.links, LONG_TIMERS, "");
+    TWO_HOPS.discover(&mut radio);
     let reload = |radio: &Radio, name: char, (old, new): (&str, &str)| {
         radio.at(name).reload(&radio.net.config.replace(old, new));
     };
@@ -224,16 +223,11 @@ fn a_reload_changes_only_what_differs() {
     });
     reach(&a, "fd00::c");
     assert_eq!(radio.messages(), [""; 0]);
-    TWO_HOPS.search(&mut radio);
+    TWO_HOPS.discover(&mut radio);
 
     reload(&radio, 'C', ("loadng = {  }", ""));
     assert_eq!(radio.await_messages(2), ["RERR C", "RERR B>a"]);
-    let config = radio.net.config.clone();
-    reload(
-        &radio,
-        'A',
-        (&config, &format!("routing.max_routes = 1000\n{}", routed_port("radio", ""))),
-    );
+    radio.at('A').reload(&format!("routing.max_routes = 1000\n{}", routed_port("radio", "")));
     assert!(a.ip("link show loadng0").is_err() && radio.at('A').show("routes").is_empty());
     reload(&radio, 'A', ("", ""));
     assert!(kernel_has("fd00::/16 dev loadng0"));
@@ -249,8 +243,10 @@ fn a_sweep_of_100_000_destinations_leaves_memory_and_the_rreq_rate_bounded() {
     let a = radio.at('A');
     reach(&near.host, "fd00::b");
     let kilobytes = || a.process.memory().unwrap().anonymous >> 10;
-    let (started, before, sent) = (Instant::now(), kilobytes(), radio.count('A', "rreq_sent"));
-    let socket = near.host.enter(|| Ok(UdpSocket::bind("[::]:0")?)).unwrap();
+    let started = Instant::now();
+    let before = kilobytes();
+    let sent = radio.count('A', "rreq_sent");
+    let socket = udp_socket(&near.host, "[::]:0");
     for number in 0..100_000 {
         socket.send_to(&[0; 1000], (Ipv6Addr::from_bits(0xfd00_0099 << 96 | number), 9)).unwrap();
         if number % 200 == 0 {
@@ -271,13 +267,11 @@ fn tshark_reads_all_four_messages() {
         let net = Net::new("xdp");
         fs::write(net.file("key"), "a secret of some length").unwrap();
         let key = if keyed { "key_file = \"key\"" } else { "" };
-        let table = format!("{UNHURRIED}\nmetric = \"{metric}\"\n{key}");
+        let table = format!("{LONG_TIMERS}\nmetric = \"{metric}\"\n{key}");
         let mut radio = Radio::new(net, TWO_HOPS.links, &table, "cost = 7");
-        TWO_HOPS.search(&mut radio);
-        assert_eq!(
-            radio.at('A').show("loadng")[0]["metric"].as_f64(),
-            Some(if keyed { 14.0 } else { 2.0 })
-        );
+        TWO_HOPS.discover(&mut radio);
+        let route_metric = radio.at('A').show("loadng")[0]["metric"].as_f64();
+        assert_eq!(route_metric, Some(if keyed { 14.0 } else { 2.0 }));
         radio.routers.get_mut(&'C').unwrap().stop(Signal::SIGTERM);
         assert_eq!(radio.await_messages(2), ["RERR C", "RERR B>a"]);
 

@@ -7,8 +7,6 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use lab::Host;
 use socket2::{Domain, Protocol, SockFilter, Socket, Type};
-use wire::ethernet::Ethernet;
-use wire::ip::Ip;
 use wire::rfc5444;
 
 use crate::support::*;
@@ -20,14 +18,14 @@ pub fn global(name: char) -> IpAddr {
 pub struct Radio {
     pub routers: BTreeMap<char, Daemon>,
     pub hub: Hub,
-    /// It has every frame that a router sends, in the order of their sending.
+    /// A packet socket that gets every frame that a router sends, in order.
     air: Socket,
     pub frames: Vec<Vec<u8>>,
     pub net: Net,
 }
 
 impl Radio {
-    /// `links` is like `"AB BC"`. `table` is more of `[loadng]`, and `port` the port's table.
+    /// `links` is like `"AB BC"`. `table` and `port` are more LOADng keys, global and per port.
     pub fn new(mut net: Net, links: &str, table: &str, port: &str) -> Self {
         let last = links.chars().max().unwrap();
         let hosts: Vec<Host> = ('A'..=last).map(|name| net.bare_host(&name.to_string())).collect();
@@ -60,14 +58,11 @@ impl Radio {
         &self.routers[&name]
     }
 
-    /// Nobody loses carrier. In `A>D`, A cannot hear D.
+    /// Sets who hears whom, with no loss of carrier. In `A>D`, D hears A but A cannot hear D.
     pub fn set_links(&self, links: &str) {
         let rule = |from: u8, to: u8| {
-            format!(
-                "add rule bridge radio air iifname p{} oifname p{} accept ; ",
-                from - b'A',
-                to - b'A'
-            )
+            let (from, to) = (from - b'A', to - b'A');
+            format!("add rule bridge radio air iifname p{from} oifname p{to} accept ; ")
         };
         let rules = links.split(' ').map(|link| match *link.as_bytes() {
             [a, b] => rule(a, b) + &rule(b, a),
@@ -101,29 +96,28 @@ impl Radio {
         old.stop(lab::Signal::SIGKILL);
         self.routers.insert(name, self.net.launch(&old.host, "", ""));
         wait_until_ready(self.at(name));
-        until("the last daemon's routes to go", || {
-            self.at(name).show("status")[0]["restarting"] == false
-        });
+        self.at(name).wait_for_new_tables();
     }
 
     /// The frames sent since the last call.
     pub fn listen(&mut self) -> &[Vec<u8>] {
-        let (before, mut buffer) = (self.frames.len(), [0; 2048]);
+        let before = self.frames.len();
+        let mut buffer = [0; 2048];
         while let Ok(len) = self.air.read(&mut buffer) {
             self.frames.push(buffer[..len].into());
         }
         &self.frames[before..]
     }
 
-    /// The messages among them, each like `RREQ A` or `RREP B>a`.
+    /// The LOADng messages sent since the last call, each like `RREQ A` or `RREP B>a`.
     pub fn messages(&mut self) -> Vec<String> {
         self.listen().iter().filter_map(|frame| describe(frame)).collect()
     }
 
-    /// Waits for at least so many.
+    /// Waits for at least `count` messages, and returns those that came before the timeout.
     pub fn await_messages(&mut self, count: usize) -> Vec<String> {
         let mut messages = Vec::new();
-        let _ = lab::wait_for("messages", PATIENCE, || {
+        let _ = lab::wait_for("messages", TIMEOUT, || {
             messages.extend(self.messages());
             (messages.len() >= count).then_some(())
         });
@@ -135,11 +129,11 @@ impl Radio {
         let rows = self.at(at).show("loadng").into_iter().map(|row| {
             let [to, via] = ["destination", "next_hop"]
                 .map(|it| name(row[it].as_str().unwrap().parse().unwrap()));
-            let doubt = if row["bidirectional"] == true { "" } else { "?" };
+            let mark = if row["bidirectional"] == true { "" } else { "?" };
             if to == via {
-                format!("{to}{doubt}")
+                format!("{to}{mark}")
             } else {
-                format!("{to} via {via} {}{doubt}", row["hops"])
+                format!("{to} via {via} {}{mark}", row["hops"])
             }
         });
         rows.collect::<Vec<String>>().join(", ")
@@ -148,12 +142,12 @@ impl Radio {
     #[track_caller]
     pub fn expect_routes(&self, expected: &[&str]) {
         let all = || self.routers.keys().map(|name| self.routes(*name)).collect::<Vec<String>>();
-        let _ = lab::wait_for("routes", PATIENCE, || (all() == expected).then_some(()));
+        let _ = lab::wait_for("routes", TIMEOUT, || (all() == expected).then_some(()));
         assert_eq!(all(), expected);
     }
 
     pub fn count(&self, at: char, counter: &str) -> u64 {
-        self.at(at).row("loadng counters", "counter", counter)["count"].as_u64().unwrap_or(0)
+        self.at(at).loadng_count(counter)
     }
 }
 
@@ -174,7 +168,7 @@ fn wait_for_link(host: &Host, port: &str) {
 /// A packet socket for what comes in on any of the hub's ports.
 fn listen(hub: &Host) -> Socket {
     const ALL_PROTOCOLS: u16 = 3;
-    // Load the packet's type, and take it unless it is outgoing. Then the same for the bridge's own copy.
+    // The filter drops outgoing packets (by packet type) and the bridge's own copies (by interface).
     let ancillary = |field: u32| SockFilter::new(0x20, 0, 0, 0xffff_f000 + field);
     let filter = [
         ancillary(4),
@@ -191,8 +185,7 @@ fn listen(hub: &Host) -> Socket {
 }
 
 pub fn describe(frame: &[u8]) -> Option<String> {
-    let frame = Ethernet::parse(frame).ok()?;
-    let packet = Ip::parse(frame.ether_type, frame.payload).ok()?;
+    let packet = frames::ip_packet(frame)?;
     let (_, payload) = packet.udp().filter(|(port, _)| *port == rfc5444::UDP_PORT)?;
     let (from, to) = packet.v6_addresses()?;
     let kind = ["RREQ", "RREP", "ACK", "RERR"][usize::from(payload[1] - 224)];

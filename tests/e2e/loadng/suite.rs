@@ -1,12 +1,10 @@
 //! The twelve scenarios of the interoperability report, with a daemon for each router.
 
-use std::net::UdpSocket;
-
 use super::radio::{Radio, global};
 use crate::support::*;
 
-/// So that a stalled machine causes no retry and no expiry.
-pub const UNHURRIED: &str = "net_traversal_time = 15\nhold_time = 600";
+/// With these timers, a stalled machine causes no retry and no expiry.
+pub const LONG_TIMERS: &str = "net_traversal_time = 15\nhold_time = 600";
 
 pub struct Line {
     pub links: &'static str,
@@ -62,18 +60,16 @@ fn expect(radio: &mut Radio, messages: &str, routes: &[&str]) {
 }
 
 impl Line {
-    pub fn search(&self, radio: &mut Radio) {
-        let found = radio.at('A').ask(&format!("loadng discover {}", global(self.last))).unwrap();
-        assert!(
-            found.contains(&format!("{}  ", global(self.last))) && found.contains("fe80::b"),
-            "{found}"
-        );
+    pub fn discover(&self, radio: &mut Radio) {
+        let target = global(self.last);
+        let found = radio.at('A').ask(&format!("loadng discover {target}")).unwrap();
+        assert!(found.contains(&format!("{target}  ")) && found.contains("fe80::b"), "{found}");
         expect(radio, self.messages, self.routes);
     }
 
     fn install(&self) -> Radio {
-        let mut radio = Radio::new(Net::new("xdp"), self.links, UNHURRIED, "");
-        self.search(&mut radio);
+        let mut radio = Radio::new(Net::new("xdp"), self.links, LONG_TIMERS, "");
+        self.discover(&mut radio);
         let route = radio.at('A').row("routes", "prefix", format!("{}/128", global(self.last)));
         assert_eq!(route["protocol"], "loadng");
         assert_eq!(route["metric"], self.routes.len() - 1);
@@ -87,11 +83,11 @@ impl Line {
             rows.filter_map(|row| Some(row["sequence"].as_u64()? as u16)).collect()
         };
         let next: Vec<u16> = numbers(&radio).into_iter().map(|it| it.wrapping_add(1)).collect();
-        self.search(&mut radio);
+        self.discover(&mut radio);
         assert_eq!(numbers(&radio), next);
     }
 
-    /// The last link falls silent, and A sends one packet. The report needs a command for the rest.
+    /// The last link falls silent, and A sends one packet, which must reveal the break.
     fn break_last_link(&self, radio: &Radio) {
         let last = format!("fe80::{}", self.last.to_ascii_lowercase());
         let before = radio.routers.values().nth_back(1).unwrap();
@@ -99,8 +95,7 @@ impl Line {
             before.row("neighbor-cache", "address", &*last)["mac"].is_string()
         });
         radio.set_links(self.links.rsplit_once(' ').unwrap().0);
-        let send = || Ok(UdpSocket::bind("[::]:0")?.send_to(b"data", (global(self.last), 9))?);
-        radio.at('A').host.enter(send).unwrap();
+        udp_socket(&radio.at('A').host, "[::]:0").send_to(b"data", (global(self.last), 9)).unwrap();
     }
 
     fn breakage(&self, messages: &str, routes: &[&str]) {
@@ -162,7 +157,7 @@ fn loadng_10_four_hop_link_breakage() {
     FOUR_HOPS.breakage("RERR D>c, RERR C>b, RERR B>a", &routes);
 }
 
-/// Takes out a message whose place the report leaves open, once it has been seen to follow the first.
+/// Removes a message whose position the report leaves open, after checking that it is not first.
 #[track_caller]
 fn without(mut messages: Vec<String>, one: &str) -> String {
     let at = messages.iter().position(|it| it == one).filter(|at| *at > 0);
@@ -173,7 +168,7 @@ fn without(mut messages: Vec<String>, one: &str) -> String {
 
 #[test]
 fn loadng_11_best_bidirectional_route() {
-    let mut radio = Radio::new(Net::new("xdp"), "AB BC AC", UNHURRIED, "");
+    let mut radio = Radio::new(Net::new("xdp"), "AB BC AC", LONG_TIMERS, "");
     radio.at('A').ask("loadng discover fd00::c").unwrap();
     until("C to discard the longer copy", || radio.count('C', "duplicate") == 1);
     radio.expect_routes(&["C via c 1, c", "A via a 1?, a?", "A via a 1, a"]);
@@ -184,7 +179,7 @@ fn loadng_11_best_bidirectional_route() {
 fn loadng_12_blacklisting() {
     let table = "net_traversal_time = 3\nblacklist_time = 600\nhold_time = 600";
     let mut radio = Radio::new(Net::new("xdp"), "AB BC CD A>D", table, "ack_timeout = 3");
-    // Or D's kernel could not resolve A, and the RREP that is to be lost would never be sent.
+    // Otherwise D's kernel could not resolve A, and would never send the RREP that is to be lost.
     radio.at('D').host.ip("neighbor add fe80::a lladdr 02:00:00:00:00:0a dev radio").unwrap();
     radio.at('A').ask("loadng discover fd00::d").unwrap();
     let routes = [&THREE_HOPS.routes[..3], &["A via c 3, a?, c"]].concat();
@@ -193,10 +188,8 @@ fn loadng_12_blacklisting() {
     assert_eq!(first.split_off(4).join(", "), THREE_HOPS.messages);
     assert_eq!(without(first, "RREP D>a"), "RREQ A, RREQ B, RREQ C");
     let d = radio.at('D');
-    assert_eq!(
-        d.show("loadng blacklist").iter().map(|row| &row["neighbor"]).collect::<Vec<_>>(),
-        ["fe80::a"]
-    );
+    let blacklist = d.show("loadng blacklist");
+    assert_eq!(Vec::from_iter(blacklist.iter().map(|row| &row["neighbor"])), ["fe80::a"]);
     assert!(d.show("loadng pending").is_empty());
     assert_eq!(["unacknowledged", "blacklisted"].map(|it| radio.count('D', it)), [1, 1]);
     radio.at('A').host.run("ping -c 1 -W 10 fd00::d").unwrap();

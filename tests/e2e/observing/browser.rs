@@ -22,21 +22,22 @@ pub struct Browser {
     session: Value,
     calls: u32,
     /// Exceptions, and what the browser refused or could not fetch.
-    pub complaints: Vec<Value>,
+    pub errors: Vec<Value>,
 }
 
 impl Browser {
     pub fn open(net: &Net, host: &Host, url: &str) -> Self {
         let (ours, theirs) = UnixStream::pair().unwrap();
-        ours.set_read_timeout(Some(PATIENCE * 6)).unwrap();
+        ours.set_read_timeout(Some(TIMEOUT * 6)).unwrap();
         let line = format!("exec chromium {FLAGS} 3<&0 4>&0 </dev/null >/dev/null 2>&1");
         let mut command = host.command("sh");
         command.args(["-c", &line]).env("HOME", net.file("browser"));
         command.env_remove("XDG_CONFIG_HOME").env_remove("XDG_CACHE_HOME");
         let child = command.stdin(OwnedFd::from(theirs)).spawn().unwrap();
         drop(command);
-        let (pipe, session) = (BufReader::new(ours), Value::Null);
-        let mut this = Self { child, pipe, session, calls: 0, complaints: Vec::new() };
+        let pipe = BufReader::new(ours);
+        let session = Value::Null;
+        let mut this = Self { child, pipe, session, calls: 0, errors: Vec::new() };
         let id =
             this.call("Target.createTarget", json!({ "url": "about:blank" }))["targetId"].take();
         let attachment = json!({ "targetId": id, "flatten": true });
@@ -68,7 +69,7 @@ impl Browser {
             }
             let is_error = message["params"]["entry"]["level"] == "error";
             if is_error || message["method"] == "Runtime.exceptionThrown" {
-                self.complaints.push(message);
+                self.errors.push(message);
             }
         }
     }
@@ -82,8 +83,8 @@ impl Browser {
     #[track_caller]
     pub fn until(&mut self, condition: &str) {
         let holds = || (self.evaluate(condition) == true).then_some(());
-        if let Err(error) = lab::wait_for(condition, PATIENCE * 6, holds) {
-            panic!("{error}\n{}\n{:?}", self.evaluate("document.body.innerText"), self.complaints);
+        if let Err(error) = lab::wait_for(condition, TIMEOUT * 6, holds) {
+            panic!("{error}\n{}\n{:?}", self.evaluate("document.body.innerText"), self.errors);
         }
     }
 
@@ -128,9 +129,9 @@ impl Browser {
 
 impl Drop for Browser {
     fn drop(&mut self) {
-        // It ends, with its children, when its pipe does.
+        // Chromium and its children exit when the pipe closes.
         let _ = self.pipe.get_ref().shutdown(std::net::Shutdown::Both);
-        let _ = lab::wait_for("Chromium to end", PATIENCE, || self.child.try_wait().ok()?);
+        let _ = lab::wait_for("Chromium to end", TIMEOUT, || self.child.try_wait().ok()?);
         let _ = self.child.kill();
         let _ = self.child.wait();
     }

@@ -1,4 +1,4 @@
-//! The commands of `docs/deployment.md`, as they stand there.
+//! The commands of `docs/deployment.md`, exactly as they are written there.
 
 use std::fs;
 
@@ -7,10 +7,9 @@ use super::source;
 use crate::support::manual::Machine;
 use crate::support::*;
 
-/// Each box has a folder for its /etc and its socket, and no systemd and no ssh.
+/// Stand-ins for `rbridge` and `systemctl`, since a box has only a folder and no systemd.
 const STAND_INS: &str = r#"
 rbridge() { $BINARY --socket $BOX/socket "$@"; }
-scp() { cp -p $2 $BOX/../${3%%:*}/${3#*$BOX}; }
 drop_ins() { find $BOX/etc -path '*/rbridge.service.d/*' | xargs -r sed -n "s/^$1=//p" | sh -e; }
 systemctl() {
     case "$*" in
@@ -31,27 +30,23 @@ systemctl() {
 fn the_guide_builds_three_boxes_with_a_gateway_and_dhcp() {
     let mut net = Net::new("xdp");
     let scratch = Scratch::new(&net);
-    let boxes @ [a, b, c] = &["a", "b", "c"].map(|it| Machine(it, net.lab.host(it).unwrap()));
+    let boxes @ [a, b, c] = &["a", "b", "c"].map(|it| Machine(it, net.host(it)));
     for (from, to) in [(a, b), (b, c), (c, a)] {
         lab::cable((&from.1, "eth0"), (&to.1, "eth1")).unwrap();
     }
     let terminals = [(2, b), (3, c)].map(|(number, at)| {
-        let host = net.lab.host(&format!("t{number}")).unwrap();
+        let host = net.host(&format!("t{number}"));
         lab::cable((&at.1, "eth2"), (&host, "eth0")).unwrap();
         Station::on(host, number)
     });
-    let provider = net.lab.host("provider").unwrap();
+    let provider = net.host("provider");
     lab::cable((&a.1, "eth3"), (&provider, "eth0")).unwrap();
-    let uplink = "ip address add 192.0.2.1/24 dev eth0; ip address add fe80::1/64 dev eth0 nodad
-        ip address add 2001:db8::1/64 dev eth0 nodad; ip route add 2001:db8:1::/48 via 2001:db8::2";
-    shell(&provider, uplink).unwrap();
+    shell(&provider, manual::PROVIDER_SCRIPT).unwrap();
     let uplink =
         "ip address add 192.0.2.2/24 dev eth3; ip address add 2001:db8::2/64 dev eth3 nodad";
     shell(&a.1, uplink).unwrap();
-    for Machine(name, _) in boxes {
-        for folder in ["rbridge", "systemd/system", "sysctl.d", "dnsmasq.d"] {
-            fs::create_dir_all(net.file(name).join("etc").join(folder)).unwrap();
-        }
+    for machine in boxes {
+        machine.create_etc(&net, &["rbridge", "systemd/system", "sysctl.d", "dnsmasq.d"]);
     }
     let script = scratch.0.join("lease");
     fs::write(&script, manual::DHCP_SCRIPT).unwrap();
@@ -75,18 +70,14 @@ fn the_guide_builds_three_boxes_with_a_gateway_and_dhcp() {
             }
             _ => panic!("the guide has no place \"{place}\""),
         };
-        for Machine(name, host) in places {
-            let folder = net.file(name).display().to_string();
-            let commands = commands.replace("/etc/", &format!("{folder}/etc/"));
-            let head = format!("BINARY={BINARY} BOX={folder} CONFINED='{}'", confined());
-            printed += &shell(host, &format!("{head}{STAND_INS}{commands}")).unwrap();
-        }
+        let prelude = format!("BINARY={BINARY} CONFINED='{}'{STAND_INS}", confined());
+        printed.extend(places.iter().map(|machine| machine.run(&net, &prelude, commands)));
     }
     assert_eq!(printed.matches(" dhcp ").count(), 2, "{printed}");
     assert!(printed.contains("rbridge_mesh_links 3"), "{printed}");
     assert!(b.1.ip("link show eth0").unwrap().contains("mtu 1530"));
 
-    // With the link from b to the gateway gone, its terminal goes by way of c.
+    // With the link from b to the gateway down, b's terminal is reached through c.
     a.1.ip("link set eth0 down").unwrap();
     until("a way round", || terminals[0].host.run("ping -c 1 -W 1 192.0.2.1").is_ok());
 }

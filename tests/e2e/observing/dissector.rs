@@ -10,7 +10,8 @@ use wire::wmrp::{Beacon, Digest, Entry, Hello, Kind, Link, Message, Seal};
 use wire::{Mac, Vlan, ethernet};
 
 use super::source;
-use crate::support::impostor::message;
+use crate::support::frames::is_wmrp;
+use crate::support::scripted::message;
 use crate::support::*;
 
 const FIELDS: &str = "type vtime size originator part ttl hops sequence clock htime neighbor cost \
@@ -34,13 +35,11 @@ fn tshark(net: &Net, frames: &[Vec<u8>], fields: &str) -> Vec<Fields> {
     let tidy = |(name, values): (String, Vec<String>)| {
         (name.replace("wmrp.", ""), values.into_iter().map(plain).collect())
     };
-    packets
-        .iter()
-        .map(|it| fields(it).map(|it: Fields| it.into_iter().map(tidy).collect()).unwrap())
-        .collect()
+    let packets = packets.iter().map(|it| fields(it).unwrap());
+    packets.map(|it: Fields| it.into_iter().map(tidy).collect()).collect()
 }
 
-/// What the daemon's own parser makes of a frame.
+/// A frame's fields, according to the daemon's own parser.
 fn parsed(frame: &[u8]) -> Fields {
     let mut fields = Fields::new();
     macro_rules! put {
@@ -49,9 +48,11 @@ fn parsed(frame: &[u8]) -> Fields {
         }};
     }
     let hex = |bytes: &[u8]| bytes.iter().map(|it| format!("{it:02x}")).collect::<String>();
-    let (word, bit) = (|it: u64| format!("{it:#018x}"), |it: bool| u8::from(it));
+    let word = |it: u64| format!("{it:#018x}");
+    let bit = |it: bool| u8::from(it);
     for message in Message::parse_all(&frame[14..]).map(Result::unwrap) {
-        let (Message { header: it, body }, kind) = (message, message.header.key.kind);
+        let Message { header: it, body } = message;
+        let kind = message.header.key.kind;
         fields.entry("type".into()).or_default().push(kind.0.to_string());
         put!(vtime = it.vtime.duration().as_secs_f64(), size = message.size(), part = it.key.part);
         put!(originator = it.key.originator, ttl = it.ttl, hops = it.hops, clock = it.clock.0);
@@ -68,22 +69,16 @@ fn parsed(frame: &[u8]) -> Fields {
             }
             Kind::DIGEST => {
                 let it = Digest::parse(body).unwrap();
-                put!(
-                    last = bit(it.last),
-                    addressee = it.to.map_or(0, |it| it.get()),
-                    start = word(it.start)
-                );
+                put!(last = bit(it.last), addressee = it.to.map_or(0, |it| it.get()));
+                put!(start = word(it.start));
                 for it in it.ranges {
                     put!(end = word(it.end), count = it.count, fingerprint = word(it.fingerprint));
                 }
             }
             Kind::BEACON => {
                 let it = Beacon::parse(body).unwrap();
-                put!(
-                    forwarder = bit(it.forwarding),
-                    listening = bit(it.listening),
-                    core = bit(it.core)
-                );
+                put!(forwarder = bit(it.forwarding), listening = bit(it.listening));
+                put!(core = bit(it.core));
             }
             Kind::SEAL => {
                 let (it, tags) = Seal::parse(body).unwrap();
@@ -124,10 +119,6 @@ fn parsed(frame: &[u8]) -> Fields {
     fields
 }
 
-fn is_wmrp(frame: &[u8]) -> bool {
-    frame[12..14] == [0x12, 0x34]
-}
-
 #[test]
 fn tshark_reads_every_type_as_the_daemon_does() {
     let mut net = Net::new("xdp");
@@ -145,20 +136,21 @@ fn tshark_reads_every_type_as_the_daemon_does() {
     converge(&daemons.each_ref());
     daemons.iter().for_each(|it| it.wait_for_port("lan"));
 
-    let (_dnsmasq, _member) =
-        (net.dhcp_server(&server.host), server.join("ff05::7", Sources::AllBut(&[])));
+    let _dnsmasq = net.dhcp_server(&server.host);
+    let _member = server.join("ff05::7", Sources::AllBut(&[]));
     client.get_lease();
-    // This kernel may have no VLAN devices, so the server says the same again with a tag.
+    // The kernel may have no VLAN devices, so the server repeats its replies with a tag.
     let is_dhcp = |frame: &Vec<u8>| frame.len() > 282 && frame[34..38] == [0, 67, 0, 68];
     for reply in client.tap.drain().into_iter().filter(is_dhcp) {
-        server.send(&frames::tagged(&reply, &[0x81, 0, 0, 7]));
+        server.send(&frames::in_vlan(&reply));
     }
     server.send(&frames::announcement(server.mac, server.v4()));
     server.send(&frames::advertisement(server.mac));
     until("a ping", || daemons[0].ask("ping 1000000 -c 1").is_ok());
 
-    let (mut frames, mut missing) = (Vec::new(), (1..=19).collect::<BTreeSet<u8>>());
-    let all_seen = lab::wait_for("every type", PATIENCE, || {
+    let mut frames = Vec::new();
+    let mut missing = (1..=19).collect::<BTreeSet<u8>>();
+    let all_seen = lab::wait_for("every type", TIMEOUT, || {
         for frame in taps.iter().flat_map(lab::Tap::drain) {
             for message in Message::parse_all(if is_wmrp(&frame) { &frame[14..] } else { &[] }) {
                 missing.remove(&message.unwrap().header.key.kind.0);

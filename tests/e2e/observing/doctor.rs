@@ -8,12 +8,12 @@ use serde_json::Value;
 
 use crate::support::*;
 
-struct Verdict {
+struct Report {
     passed: bool,
     findings: Vec<Value>,
 }
 
-impl Verdict {
+impl Report {
     fn of(net: &Net, host: &Host, wrapper: &str, flags: &str) -> Self {
         let mut command = host.command("env");
         command.args(wrapper.split_whitespace()).args([BINARY, "doctor", "--json", "--socket"]);
@@ -24,8 +24,8 @@ impl Verdict {
         Self { passed: output.status.success(), findings }
     }
 
-    /// Leaves out the kernel's, which the test cannot choose.
-    fn troubles(&self) -> Vec<&Value> {
+    /// The findings that are not ok, except those about the kernel, which the test cannot choose.
+    fn problems(&self) -> Vec<&Value> {
         let is_ours = |it: &&Value| it["check"] != "kernel" && it["check"] != "jit";
         self.findings.iter().filter(|it| it["status"] != "ok").filter(is_ours).collect()
     }
@@ -34,17 +34,17 @@ impl Verdict {
         let line = |it: &&Value| {
             ["status", "port", "check"].map(|key| it[key].as_str().unwrap_or("-")).join(" ")
         };
-        self.troubles().iter().map(line).collect()
+        self.problems().iter().map(line).collect()
     }
 
-    fn mend(&self, host: &Host) {
-        for trouble in self.troubles() {
-            shell(host, trouble["fix"].as_str().unwrap()).unwrap();
+    fn apply_fixes(&self, host: &Host) {
+        for problem in self.problems() {
+            shell(host, problem["fix"].as_str().unwrap()).unwrap();
         }
     }
 }
 
-/// Ports with nothing wrong with them.
+/// Gives the host ports in which `doctor` finds no fault. Returns the host at their far ends.
 fn cable(net: &mut Net, host: &Host, ports: &[&str]) -> Host {
     let peer = net.quiet_host("peer");
     for port in ports {
@@ -81,7 +81,8 @@ fn it_changes_nothing_and_its_commands_mend_what_it_finds() {
     let state = || {
         shell(&host, "ip -d link | grep -v bridge; ethtool -k tiny; grep -r . /proc/sys/net/ipv6/conf/wan/[adf]*").unwrap()
     };
-    let (before, verdict) = (state(), Verdict::of(&net, &host, "", &flags));
+    let before = state();
+    let report = Report::of(&net, &host, "", &flags);
     assert_eq!(state(), before);
     let expected = [
         "warning - forwarding",
@@ -92,14 +93,14 @@ fn it_changes_nothing_and_its_commands_mend_what_it_finds() {
         "warning slave master",
         "error wide queues",
     ];
-    assert_eq!((verdict.summary(), verdict.passed), (expected.map(String::from).into(), false));
-    net.launch(&host, "", ports).failure();
+    assert_eq!((report.summary(), report.passed), (expected.map(String::from).into(), false));
+    net.failed_start(&host, ports);
 
-    verdict.mend(&host);
-    let verdict = Verdict::of(&net, &host, "", &flags);
-    assert_eq!((verdict.summary(), verdict.passed), (vec![], true));
+    report.apply_fixes(&host);
+    let report = Report::of(&net, &host, "", &flags);
+    assert_eq!((report.summary(), report.passed), (vec![], true));
     let _daemon = net.daemon(&host, ports);
-    until("a clean bill", || Verdict::of(&net, &host, "", &flags).summary().is_empty());
+    until("no more findings", || Report::of(&net, &host, "", &flags).summary().is_empty());
 }
 
 #[test]
@@ -113,22 +114,19 @@ fn what_only_slows_the_daemon_is_no_error() {
     shell(&peer, "ethtool -K plain gro off; ip link set dark down").unwrap();
     host.ip("link add soft type bridge").unwrap();
     let flags = "plain dark soft typo";
-    let verdict = Verdict::of(&net, &host, "", flags);
-    assert!(verdict.passed);
+    let report = Report::of(&net, &host, "", flags);
+    assert!(report.passed);
     for expected in ["dark interface", "typo interface"] {
-        assert!(
-            verdict.summary().contains(&format!("warning {expected}")),
-            "{:?}",
-            verdict.summary()
-        );
+        let summary = report.summary();
+        assert!(summary.contains(&format!("warning {expected}")), "{summary:?}");
     }
     let is_redirect = |it: &&Value| it["port"] == "plain" && it["check"] == "redirect";
-    let redirect = verdict.findings.iter().find(is_redirect).unwrap();
+    let redirect = report.findings.iter().find(is_redirect).unwrap();
     assert_eq!(redirect["status"], "ok");
     assert!(redirect["finding"].to_string().contains("ethtool -K PEER gro on"), "{redirect}");
     let daemon = net.daemon(&host, flags);
     assert_eq!(daemon.port("soft")["xdp_mode"], "generic");
-    let text = host.run(&format!("{BINARY} doctor --socket {}", daemon.socket.display())).unwrap();
+    let text = daemon.doctor("");
     assert!(text.contains("\nsoft\n") && text.contains("  fix: check its cable"), "{text}");
 }
 
@@ -154,13 +152,10 @@ fn it_fails_where_the_daemon_would() {
         net.config = config.into();
         net.launch(&host, &wrapper, "eth0").failure();
         let file = net.file(&format!("{}.toml", host.name()));
-        let verdict =
-            Verdict::of(&net, &host, &wrapper, &format!("eth0 --config {}", file.display()));
-        assert!(
-            !verdict.passed && verdict.summary()[0] == format!("error {expected}"),
-            "{:?}",
-            verdict.findings
-        );
+        let report =
+            Report::of(&net, &host, &wrapper, &format!("eth0 --config {}", file.display()));
+        assert!(!report.passed, "{:?}", report.findings);
+        assert_eq!(report.summary()[0], format!("error {expected}"), "{:?}", report.findings);
     }
 }
 
@@ -170,12 +165,12 @@ fn it_asks_a_running_daemon_about_its_neighbours() {
     let [one, two] = net.line(&[1600]);
     two.host.ip("link set west mtu 1400").unwrap();
     until("the far end's MTU", || {
-        let verdict = Verdict::of(&net, &one.host, "", "");
-        let finding = verdict.troubles().into_iter().find(|it| it["check"] == "mtu");
-        verdict.passed
+        let report = Report::of(&net, &one.host, "", "");
+        let finding = report.problems().into_iter().find(|it| it["check"] == "mtu");
+        report.passed
             && finding.is_some_and(|it| it["finding"].to_string().contains("1400 at node 2"))
     });
-    // Without its socket, the daemon is a stranger that has the port.
+    // Without the daemon's socket, `doctor` sees only that another rbridge has the port.
     let stranger =
         one.host.run(&format!("{BINARY} doctor east --socket {}", net.file("none").display()));
     assert!(stranger.unwrap_err().to_string().contains("another rbridge is using it"));
@@ -188,11 +183,11 @@ fn it_follows_globs_and_does_not_mind_a_restart_in_progress() {
     let mut net = Net::new("xdp");
     let host = net.quiet_host("node");
     let _peer = cable(&mut net, &host, &["eth0", "eth1"]);
-    assert_eq!(Verdict::of(&net, &host, "", "wlan*").summary(), ["warning - ports"]);
+    assert_eq!(Report::of(&net, &host, "", "wlan*").summary(), ["warning - ports"]);
     net.config = "restart.grace = 60".into();
     assert!(net.daemon(&host, "eth*").stop(lab::Signal::SIGUSR2));
-    let verdict = Verdict::of(&net, &host, "", "eth*");
+    let report = Report::of(&net, &host, "", "eth*");
     let kept =
-        verdict.findings.iter().filter(|it| it["finding"].to_string().contains("last daemon"));
-    assert_eq!((verdict.passed, kept.count()), (true, 2), "{:?}", verdict.findings);
+        report.findings.iter().filter(|it| it["finding"].to_string().contains("last daemon"));
+    assert_eq!((report.passed, kept.count()), (true, 2), "{:?}", report.findings);
 }

@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use crate::support::*;
 
-fn as_people_save(text: &str) -> Vec<Vec<u8>> {
+fn file_encodings(text: &str) -> Vec<Vec<u8>> {
     let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
     let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
     let mut gzip = GzEncoder::new(Vec::new(), Compression::fast());
@@ -34,9 +34,10 @@ fn router(net: &mut Net) -> Daemon {
 #[test]
 fn a_route_file_is_the_same_however_it_was_saved() {
     let mut net = Net::new("xdp");
-    let (daemon, path) = (router(&mut net), net.file("routes"));
+    let daemon = router(&mut net);
+    let path = net.file("routes");
     let load = || daemon.ask(&format!("route load {} blackhole", path.display()));
-    for bytes in as_people_save("# Zürich\nFD00:A::/32 ; café\nfd00:b::/48\n") {
+    for bytes in file_encodings("# Zürich\nFD00:A::/32 ; café\nfd00:b::/48\n") {
         fs::write(&path, bytes).unwrap();
         load().unwrap();
         let prefixes: Vec<Value> =
@@ -52,16 +53,12 @@ fn a_route_file_is_the_same_however_it_was_saved() {
 fn a_map_is_the_same_however_it_was_saved_and_has_a_limit() {
     let net = Net::new("xdp");
     let path = net.file("map");
-    let simulate = || {
-        lab::output(
-            Command::new(BINARY).args(["sim", "--rest", "0", "--json", "--topology"]).arg(&path),
-        )
-    };
+    let simulate = || lab::output(rbridge("sim --rest 0 --json --topology").arg(&path));
     let map = "{\"label\": \"Zürich\", \"links\": [\n{\"source\": \"Köln\", \"target\": \"Käln\"},\n\
         {\"source\": \"Käln\", \"target\": 3}]}\n";
     fs::write(&path, map).unwrap();
     let expected = simulate().unwrap();
-    for bytes in as_people_save(map) {
+    for bytes in file_encodings(map) {
         fs::write(&path, bytes).unwrap();
         assert_eq!(simulate().unwrap(), expected);
     }
@@ -98,14 +95,10 @@ fn a_reader_that_has_left_is_no_error() {
         drop(reader);
         let mut command = daemon.host.command(BINARY);
         command.arg("--socket").arg(&daemon.socket).args(arguments.split_whitespace());
-        let output = command
-            .current_dir(net.lab.folder())
-            .stdout(writer)
-            .stderr(Stdio::piped())
-            .output()
-            .unwrap();
-        let complaint = String::from_utf8_lossy(&output.stderr);
-        assert!(output.status.success() && !complaint.contains("pipe"), "{arguments}: {output:?}");
+        command.current_dir(net.lab.folder()).stdout(writer).stderr(Stdio::piped());
+        let output = command.output().unwrap();
+        let stderr = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.success() && !stderr.contains("pipe"), "{arguments}: {output:?}");
     }
 }
 

@@ -11,26 +11,7 @@ use lab::Host;
 use super::source;
 use crate::support::*;
 
-const ADDRESS: &str = "127.0.0.1:4660";
-
-fn connect(host: &Host, address: &str) -> anyhow::Result<TcpStream> {
-    let stream = host.enter(|| Ok(TcpStream::connect(address)?))?;
-    stream.set_read_timeout(Some(PATIENCE))?;
-    Ok(stream)
-}
-
-fn exchange(host: &Host, address: &str, request: &str) -> String {
-    let (mut stream, mut response) = (connect(host, address).unwrap(), String::new());
-    stream.write_all(request.as_bytes()).unwrap();
-    stream.read_to_string(&mut response).unwrap();
-    response
-}
-
-fn scrape(host: &Host) -> String {
-    host.run(&format!("curl --fail --silent --noproxy * http://{ADDRESS}/metrics")).unwrap()
-}
-
-/// By name and labels.
+/// The daemon's metrics, by name and labels.
 fn metrics(host: &Host) -> BTreeMap<String, f64> {
     let mut samples = BTreeMap::new();
     for line in scrape(host).lines().filter(|line| !line.starts_with('#')) {
@@ -50,21 +31,17 @@ fn lone_node(config: &str) -> (Daemon, Net) {
 on_both_engines!(metrics_count_what_happened);
 
 fn metrics_count_what_happened(engine: &'static str) {
-    let mut net = Net::new(engine);
-    net.config = "[http]".into();
-    let [one, two] = net.line(&[1600]);
-    let (a, b) = (net.station_at(1, &one, "lan"), net.station_at(2, &two, "lan"));
-    [&a, &b].into_iter().for_each(|it| it.introduce(&[&one, &two]));
+    let mut net = Net::with_config(engine, "[http]");
+    let ([one, two], a, b) = net.line_with_stations(&[1600]);
+    [&a, &b].into_iter().for_each(|it| it.announce_to(&[&one, &two]));
     let series = [
         "port_receive_packets_total{port=\"lan\"}",
         "port_receive_bytes_total{port=\"lan\"}",
         "port_drops_total{port=\"lan\",reason=\"bad_source\"}",
     ];
     until("both terminals", || metrics(&one.host)["mesh_terminals"] == 2.0);
-    let received = ["rx_packets", "rx_bytes"].map(|counter| {
-        let is_it = |row: &&serde_json::Value| row["port"] == "lan" && row["counter"] == counter;
-        one.show("counters").iter().find(is_it).unwrap()["xdp"].as_f64().unwrap()
-    });
+    let received = ["rx_packets", "rx_bytes"]
+        .map(|counter| one.port_counter("lan", counter)["xdp"].as_f64().unwrap());
     for _ in 0..20 {
         a.send(&frames::data(b.mac, a.mac, 100));
     }
@@ -74,7 +51,8 @@ fn metrics_count_what_happened(engine: &'static str) {
         series.map(|it| now[it]) == [received[0] + 21.0, received[1] + 2100.0, 1.0]
     });
 
-    let (now, mac) = (metrics(&one.host), two.port("west")["mac"].take());
+    let now = metrics(&one.host);
+    let mac = two.port("west")["mac"].take();
     let pushed = |by: &str| {
         now[&format!("port_actions_total{{port=\"lan\",action=\"pushed\",engine=\"{by}\"}}")]
     };
@@ -95,7 +73,7 @@ fn metrics_count_what_happened(engine: &'static str) {
 #[test]
 fn metrics_follow_routes_and_ospf() {
     let mut net = Net::new("xdp");
-    let hosts = ["a", "b"].map(|name| net.lab.host(name).unwrap());
+    let hosts = ["a", "b"].map(|name| net.host(name));
     lab::cable((&hosts[0], "eth0"), (&hosts[1], "eth0")).unwrap();
     let ospf = "ospf = { hello_interval = 1, dead_interval = 4 }";
     net.config = format!("routing.max_routes = 1000\n[http]\n{}", routed_port("eth0", ospf));
@@ -111,9 +89,10 @@ fn metrics_follow_routes_and_ospf() {
 #[test]
 fn every_metric_is_in_the_manual_and_labels_are_escaped() {
     let (daemon, _net) = lone_node("[http]\n[[port]]\nname = 'a\"}\\b'");
-    let (text, manual) = (scrape(&daemon.host), fs::read_to_string(source("docs/monitoring.md")));
+    let text = scrape(&daemon.host);
+    let manual = fs::read_to_string(source("docs/monitoring.md")).unwrap();
     let served = text.lines().filter_map(|it| it.strip_prefix("# TYPE ")?.split(' ').next());
-    let manual = manual.unwrap();
+
     let rows = manual.lines().filter(|line| line.starts_with("| `rbridge_"));
     let listed = rows.flat_map(|row| row.split('`')).filter(|it| it.starts_with("rbridge_"));
     assert_eq!(served.collect::<BTreeSet<&str>>(), listed.collect());
@@ -124,25 +103,23 @@ fn every_metric_is_in_the_manual_and_labels_are_escaped() {
 fn it_listens_only_where_it_is_told_to() {
     let listening = |daemon: &Daemon| {
         let sockets = daemon.host.run("ss -Hltn").unwrap();
-        sockets
-            .lines()
-            .map(|it| it.split_whitespace().nth(3).unwrap().into())
-            .collect::<Vec<String>>()
+        Vec::from_iter(sockets.lines().map(|it| it.split_whitespace().nth(3).unwrap().to_owned()))
     };
     assert!(listening(&lone_node("").0).is_empty());
-    assert_eq!(listening(&lone_node("[http]").0), [ADDRESS]);
+    assert_eq!(listening(&lone_node("[http]").0), [HTTP_ADDRESS]);
 
-    // As for the mesh interface, whose address comes later.
+    // The daemon can listen on an address that comes later, as the mesh interface's does.
     let (daemon, mut net) = lone_node("http.listen = '10.0.0.1:80'");
-    assert!(daemon.process.log().contains("no address 10.0.0.1"));
+    assert!(daemon.logged("no address 10.0.0.1"));
     daemon.host.ip("address add 10.0.0.1/32 dev lo").unwrap();
-    let response = exchange(&daemon.host, "10.0.0.1:80", "GET / HTTP/1.1\r\nHost: box\r\n\r\n");
+    let response =
+        http_exchange(&daemon.host, "10.0.0.1:80", "GET / HTTP/1.1\r\nHost: box\r\n\r\n");
     assert!(response.starts_with("HTTP/1.1 200"), "{response}");
 
     let host = net.quiet_host("other");
-    let _taken = host.enter(|| Ok(TcpListener::bind(ADDRESS)?)).unwrap();
+    let _taken = host.enter(|| Ok(TcpListener::bind(HTTP_ADDRESS)?)).unwrap();
     net.config = "[http]".into();
-    let error = net.launch(&host, "", "--core eth9").failure();
+    let error = net.failed_start(&host, "--core eth9");
     assert!(error.contains("http.listen: cannot use 127.0.0.1:4660: Address already"), "{error}");
 }
 
@@ -151,7 +128,8 @@ fn a_reload_moves_it_and_turns_it_off() {
     let (daemon, _net) = lone_node("[http]");
     let reload = |config: &str| {
         daemon.reload(config);
-        [ADDRESS, "127.0.0.2:4660", "127.0.0.1:80"].map(|it| connect(&daemon.host, it).is_ok())
+        [HTTP_ADDRESS, "127.0.0.2:4660", "127.0.0.1:80"]
+            .map(|it| tcp_connect(&daemon.host, it).is_ok())
     };
     assert_eq!(reload("http.listen = '0.0.0.0'"), [true, true, false]);
     assert_eq!(reload("http.listen = 80"), [false, false, true]);
@@ -176,23 +154,25 @@ fn bad_requests_are_refused_with_their_cause() {
         (get(&"/".repeat(20_000), "localhost"), 431),
         (get("/", &"localhost\r\nA: b".repeat(200)), 431),
     ] {
-        let response = exchange(&daemon.host, ADDRESS, &request);
+        let response = http_exchange(&daemon.host, HTTP_ADDRESS, &request);
         assert!(response.starts_with(&format!("HTTP/1.1 {status} ")), "{request}{response}");
     }
-    let head = exchange(&daemon.host, ADDRESS, "HEAD / HTTP/1.1\r\nHost: localhost\r\n\r\n");
+    let head =
+        http_exchange(&daemon.host, HTTP_ADDRESS, "HEAD / HTTP/1.1\r\nHost: localhost\r\n\r\n");
     assert!(head.starts_with("HTTP/1.1 200") && head.ends_with("\r\n\r\n"), "{head}");
 }
 
 #[test]
 fn slow_and_idle_clients_are_closed_and_lock_nobody_out() {
     let (daemon, _net) = lone_node("[http]");
-    let idle: Vec<TcpStream> = (0..100).map(|_| connect(&daemon.host, ADDRESS).unwrap()).collect();
+    let idle: Vec<TcpStream> =
+        (0..100).map(|_| tcp_connect(&daemon.host, HTTP_ADDRESS).unwrap()).collect();
     assert_eq!(metrics(&daemon.host)["mesh_nodes"], 1.0);
     let tasks = fs::read_dir(format!("/proc/{}/task", daemon.process.id())).unwrap();
     let names = tasks.filter_map(|task| fs::read_to_string(task.ok()?.path().join("comm")).ok());
     assert!((2..=33).contains(&names.filter(|name| name == "http\n").count()));
 
-    let mut slow = connect(&daemon.host, ADDRESS).unwrap();
+    let mut slow = tcp_connect(&daemon.host, HTTP_ADDRESS).unwrap();
     slow.write_all(b"GET /").unwrap();
     until("a trickle to be cut off", || {
         std::thread::sleep(Duration::from_millis(100));

@@ -12,7 +12,7 @@ mod topology;
 
 use std::path::{Path, PathBuf};
 
-/// A file of the project's.
+/// The path of a file in the repository.
 fn source(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
 }

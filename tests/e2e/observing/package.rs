@@ -24,7 +24,7 @@ pub fn confined() -> String {
     format!("setpriv --no-new-privs --inh-caps -all --bounding-set -all,{names}")
 }
 
-/// Outside the checkout, and not in /run, where nothing may be executed.
+/// A temporary folder outside the checkout. It is not in /run, where nothing may be executed.
 pub struct Scratch(pub PathBuf);
 
 impl Scratch {
@@ -44,11 +44,14 @@ impl Drop for Scratch {
 #[test]
 fn the_package_is_whole_and_its_binary_runs_the_demo_without_clang() {
     let mut net = Net::new("xdp");
-    let (host, scratch) = (net.quiet_host("box"), Scratch::new(&net));
+    let host = net.quiet_host("box");
+    let scratch = Scratch::new(&net);
     let built =
-        lab::output(Command::new(source("packaging/build-deb")).arg(BINARY).arg(&scratch.0));
-    let (package, root) = (built.unwrap(), scratch.0.display());
-    let package = package.trim();
+        lab::output(Command::new(source("packaging/build-deb")).arg(BINARY).arg(&scratch.0))
+            .unwrap();
+
+    let root = scratch.0.display();
+    let package = built.trim();
     let run = |script: &str| shell(&host, &format!("cd {root}; {script}")).unwrap();
     run(&format!("dpkg-deb --raw-extract {package} x; mv x/* .; md5sum --quiet -c DEBIAN/md5sums"));
     assert!(run(&format!("dpkg-deb --field {package} Depends")).starts_with("libc6 (>= "));
@@ -76,7 +79,7 @@ fn the_package_is_whole_and_its_binary_runs_the_demo_without_clang() {
     symlink(run("command -v ip").trim(), path.join("ip")).unwrap();
     let mut demo = Command::new(path.join("rbridge"));
     let mut demo = net.spawn(demo.arg("demo").env_clear().env("PATH", &path).current_dir("/"));
-    assert!(demo.wait(PATIENCE * 3).unwrap().success(), "{}", demo.log());
+    assert!(demo.wait(TIMEOUT * 3).unwrap().success(), "{}", demo.log());
     assert!(demo.log().contains("frames in XDP"), "{}", demo.log());
 }
 
@@ -85,7 +88,7 @@ fn an_upgrade_restarts_the_service_and_a_first_install_starts_nothing() {
     let mut net = Net::new("xdp");
     let host = net.quiet_host("box");
     let calls = |script: &str, arguments: &str| {
-        // The script's own text, with stand-ins for systemd's commands and its sign of life.
+        // Run the real script, with stand-ins for systemd's commands and for /run/systemd/system.
         let text = fs::read_to_string(source("packaging/debian").join(script)).unwrap();
         let text = text.replace("/run/systemd/system", "/");
         let stubs = "systemctl() { echo \"$@\"; }; deb-systemd-invoke() { echo \"$@\"; }";
@@ -110,7 +113,8 @@ fn system_calls(name: &str) -> BTreeSet<String> {
 #[test]
 fn the_daemon_stays_within_what_the_unit_allows() {
     let mut net = Net::new("xdp");
-    let (host, traces) = (net.lab.host("node").unwrap(), ["1", "2"].map(|it| net.file(it)));
+    let host = net.host("node");
+    let traces = ["1", "2"].map(|it| net.file(it));
     let (a, b) = (net.terminal(1, (&host, "lan")), net.terminal(2, (&host, "lan2")));
     let _far = net.static_lan(3, (&host, "wan"));
     let protocols = "ra = {}\nmld = {}\nospf = {}\nripng = {}\nloadng = {}";
@@ -127,21 +131,20 @@ fn the_daemon_stays_within_what_the_unit_allows() {
     until("the kernel's copy", || host.ip("-6 route").unwrap().contains("fd00:9::/32"));
     until("OSPF", || daemon.show("ospf interfaces")[0]["state"] != "down");
     daemon.ask("route del fd00:9::/32").unwrap();
-    host.run("curl --fail --silent --noproxy * http://127.0.0.1:4660/metrics").unwrap();
+    scrape(&host);
     daemon.ask("reload").unwrap();
-    let watched = std::thread::scope(|scope| {
+    std::thread::scope(|scope| {
         let trace = scope.spawn(|| daemon.ask("trace --port lan -c 1"));
         until("a frame to be traced", || {
             a.ping(b.v4());
             trace.is_finished()
         });
-        trace.join().unwrap()
+        trace.join().unwrap().unwrap();
     });
-    watched.unwrap();
     assert!(daemon.stop(Signal::SIGUSR2));
     let mut next = net.launch(&host, &wrapper(1), "lan lan2");
     next.wait_until_ready();
-    assert!(next.process.log().contains("adopted the last daemon's tables"));
+    assert!(next.logged("adopted the last daemon's tables"));
     assert!(next.stop(Signal::SIGTERM));
     let log = daemon.process.log() + &next.process.log();
     assert!(!log.contains("not permitted") && !log.contains("denied"), "{log}");
@@ -153,13 +156,11 @@ fn the_daemon_stays_within_what_the_unit_allows() {
     });
     let allowed: BTreeSet<String> =
         setting("SystemCallFilter").iter().flat_map(|it| system_calls(it)).collect();
-    let (families, trace) = (setting("RestrictAddressFamilies"), read());
+    let families = setting("RestrictAddressFamilies");
+    let trace = read();
     let mut writable: Vec<PathBuf> = setting("ReadWritePaths").iter().map(PathBuf::from).collect();
-    writable.extend([
-        net.lab.folder().into(),
-        "/dev/null".into(),
-        setting("DeviceAllow")[0].clone().into(),
-    ]);
+    writable.extend([net.lab.folder().into(), "/dev/null".into()]);
+    writable.push(setting("DeviceAllow")[0].clone().into());
     let calls = trace.lines().filter_map(|line| line.split_once(' ')?.1.trim().split_once('('));
     let calls: Vec<(&str, &str)> = calls.filter(|(name, _)| !name.contains([' ', '?'])).collect();
     assert!(calls.iter().any(|(name, _)| *name == "bpf"));

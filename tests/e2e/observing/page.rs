@@ -7,7 +7,7 @@ use serde_json::json;
 use sim::Map;
 
 use super::browser::Browser;
-use crate::support::impostor::{Impostor, id};
+use crate::support::scripted::{ScriptedNeighbor, id};
 use crate::support::*;
 
 const URL: &str = "http://localhost:4660/";
@@ -23,8 +23,8 @@ fn the_page_follows_the_mesh_and_keeps_names_as_text() {
     let mut net = Net::new("xdp");
     net.config = format!("[http]\n[[port]]\nname = {}", json!(NAME));
     let ([mut one, _five, mut nine], _hub) = net.triangle();
-    let (a, b) = (net.station_at(1, &one, "lan"), net.station_at(2, &nine, "lan"));
-    [&a, &b].into_iter().for_each(|it| it.introduce(&[&one, &nine]));
+    let (a, b) = (net.station_at(1, &one), net.station_at(2, &nine));
+    [&a, &b].into_iter().for_each(|it| it.announce_to(&[&one, &nine]));
     let mut browser = Browser::open(&net, &one.host, URL);
     browser.until(&says("#totals", "3 nodes · 3 links · 2 terminals"));
     browser.until(&says("#ports", NAME));
@@ -32,7 +32,7 @@ fn the_page_follows_the_mesh_and_keeps_names_as_text() {
 
     let moving = "/^lan\\s+access\\s+up\\s+[\\d.]+ [kM]bit/m.test($('#ports').innerText) \
         && /^lan\\s+bad_source\\s+[1-9]/m.test($('#drops').innerText)";
-    lab::wait_for("rates and drops", PATIENCE * 3, || {
+    lab::wait_for("rates and drops", TIMEOUT * 3, || {
         a.send(&frames::data(b.mac, a.mac, 1000));
         a.send(&frames::data(b.mac, wire::Mac::BROADCAST, 100));
         (browser.evaluate(moving) == true).then_some(())
@@ -46,7 +46,7 @@ fn the_page_follows_the_mesh_and_keeps_names_as_text() {
     nine.stop(Signal::SIGTERM);
     browser.until(&says("#totals", "2 nodes · 1 link · 1 terminal"));
     browser.until(&says("#chosen", "not in the mesh"));
-    assert!(browser.complaints.is_empty(), "{:?}", browser.complaints);
+    assert!(browser.errors.is_empty(), "{:?}", browser.errors);
     one.stop(Signal::SIGTERM);
     browser.until(&format!("!$('#alert').hidden && {}", says("#alert", "does not answer")));
     net.config = "[http]".into();
@@ -62,16 +62,16 @@ fn the_page_draws_a_city_in_which_a_node_can_be_found_and_picked() {
     };
     let mut net = Net::new("xdp");
     let host = net.quiet_host("node");
-    let impostor = Impostor::new(&mut net, &host);
+    let neighbor = ScriptedNeighbor::new(&mut net, &host);
     net.config = "[http]".into();
     let daemon = net.daemon(&host, "--node-id 1 --core core");
-    impostor.tell(&daemon, &map);
+    neighbor.send_map(&daemon, &map);
 
     let mut browser = Browser::open(&net, &host, URL);
     let nodes = map.names.len() + 1;
     browser.until(&says("#totals", &format!("{},{:03} nodes", nodes / 1000, nodes % 1000)));
     browser.until(SETTLED);
-    // Neither a blank nor a blot: some tiles of the picture have ink, and most of its pixels none.
+    // The map is neither empty nor filled: many tiles have drawn pixels, but most pixels are clear.
     let ink = "const { width, height } = $('#map'), tiles = new Set(); let inked = 0;
         const pixels = $('#map').getContext('2d').getImageData(0, 0, width, height).data;
         for (let at = 0; at < width * height; at++) if (pixels[4 * at + 3] > 128) {
@@ -96,12 +96,12 @@ fn the_page_draws_a_city_in_which_a_node_can_be_found_and_picked() {
         "const it = $('#map').getBoundingClientRect(); [it.x + it.width / 2, it.y + it.height / 2]";
     let middle @ [x, y]: [f64; 2] = serde_json::from_value(browser.evaluate(middle)).unwrap();
     browser.screenshot("city-close");
-    // It follows a drag, and stays under the pointer that zooms.
+    // The node follows a drag, and stays under the pointer during a zoom.
     let moved = [x + 200.0, y - 100.0];
     browser.drag(middle, moved);
     browser.scroll(moved, -300);
     assert_eq!(browser.evaluate("location.hash"), "");
     browser.drag(moved, moved);
     browser.until(&format!("location.hash === '#{wanted}'"));
-    assert!(browser.complaints.is_empty(), "{:?}", browser.complaints);
+    assert!(browser.errors.is_empty(), "{:?}", browser.errors);
 }

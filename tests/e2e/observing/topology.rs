@@ -41,7 +41,7 @@ fn the_topology_is_a_table_a_drawing_and_a_map_for_the_simulator() {
     assert_eq!(ends.collect::<Vec<[&str; 2]>>(), [["1", "2"], ["1", "9"], ["2", "3"]]);
     two.ask(&format!("sim --rest 0 --topology {}", path.display())).unwrap();
 
-    let error = two.ask("show nodes --format dot").unwrap_err().to_string();
+    let error = two.error("show nodes --format dot");
     assert!(error.contains("only `show topology`"), "{error}");
 }
 

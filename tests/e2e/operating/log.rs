@@ -11,7 +11,7 @@ fn each_part_has_its_level_and_no_packet_can_fill_the_log() {
     let node = net.quiet_host("node");
     net.config = "[log]\nformat = \"json\"\nwmrp = \"debug\"\nports = \"error\"".into();
     let daemon = net.daemon(&node, "--access lan");
-    let station = net.station_at(1, &daemon, "lan");
+    let station = net.station_at(1, &daemon);
     let mac = |number: u16| Mac([2, 0, 0, 0, (number >> 8) as u8, number as u8]);
     until("the terminals", || {
         (0..300).for_each(|number| station.send(&frames::data(Mac::BROADCAST, mac(number), 60)));
@@ -28,5 +28,5 @@ fn each_part_has_its_level_and_no_packet_can_fill_the_log() {
 
     daemon.reload("");
     node.ip("link set lan down").unwrap();
-    until("a line of text", || daemon.process.log().contains(" INFO ports: lan: down"));
+    until("a line of text", || daemon.logged(" INFO ports: lan: down"));
 }

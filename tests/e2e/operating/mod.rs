@@ -5,18 +5,14 @@ mod reload;
 mod restart;
 mod watch;
 
-use std::process::Command;
-
 use lab::{Host, Process};
 
-use crate::support::{BINARY, Daemon, Net, until};
+use crate::support::*;
 
 impl Net {
     /// Starts a trace, a capture or a monitor, and waits until the daemon is watching.
     fn watch(&self, daemon: &Daemon, arguments: &str) -> Process {
-        let mut command = Command::new(BINARY);
-        let process = self
-            .spawn(command.args(arguments.split_whitespace()).arg("--socket").arg(&daemon.socket));
+        let process = self.spawn(&mut daemon.command(arguments));
         until("watching to begin", || process.log().contains("rbridge: "));
         process
     }
@@ -24,9 +20,7 @@ impl Net {
 
 /// The ID and the name of the XDP program on a port.
 fn program(host: &Host, port: &str) -> Option<(u64, String)> {
-    let link: serde_json::Value =
-        serde_json::from_str(&host.ip(&format!("-d -json link show {port}")).unwrap()).unwrap();
-    let program = &link[0]["xdp"]["prog"];
+    let program = &link_details(host, port)["xdp"]["prog"];
     Some((program["id"].as_u64()?, program["name"].as_str()?.to_owned()))
 }
 

@@ -7,30 +7,23 @@ use std::os::unix::ffi::OsStrExt;
 use lab::{Signal, traffic};
 
 use super::program;
-use crate::support::{Net, converge, ip, routed_port, until};
+use crate::support::*;
 
 on_both_engines!(untouched_ports_and_neighbours_see_nothing_of_a_reload);
 
-fn port(name: &str, role: &str, more: &str) -> String {
-    format!("[[port]]\nname = \"{name}\"\nrole = \"{role}\"\n{more}\n")
-}
-
 fn untouched_ports_and_neighbours_see_nothing_of_a_reload(engine: &'static str) {
     let mut net = Net::new(engine);
-    let [west, east] = net.line(&[1600]);
-    let (a, b) = (net.terminal_at(1, &west), net.terminal_at(2, &east));
+    let ([west, east], a, b) = net.line_with_terminals(&[1600]);
     let c = net.terminal(3, (&east.host, "extra"));
     a.ping(b.v6());
     let before = east.process.log().len();
 
     let stream = traffic::stream(&a.host, &b.host, b.v6(), || {
-        east.reload(&format!(
-            "mesh.flood_rate = 9\nmesh.ageing = 99\n{}",
-            port("extra", "access", "")
-        ));
+        let extra = port_table("extra", "access", "");
+        east.reload(&format!("mesh.flood_rate = 9\nmesh.ageing = 99\n{extra}"));
         east.wait_for_port("extra");
         c.ping(a.v4());
-        east.reload(&port("extra", "auto", "cost = 7"));
+        east.reload(&port_table("extra", "auto", "cost = 7"));
         assert_eq!(east.port("extra")["role"], "auto");
         east.reload("");
         Ok(())
@@ -39,7 +32,7 @@ fn untouched_ports_and_neighbours_see_nothing_of_a_reload(engine: &'static str) 
     assert!(east.port("extra").is_null() && program(&east.host, "extra").is_none());
     let log = east.process.log();
     assert!(!log[before..].contains("west:") && !log[before..].contains("lan:"), "{log}");
-    assert!(!west.process.log().contains("lost node"));
+    assert!(!west.logged("lost node"));
 }
 
 #[test]
@@ -47,16 +40,16 @@ fn a_bad_file_is_refused_with_its_line_and_the_old_configuration_stays() {
     let mut net = Net::new("xdp");
     let node = net.quiet_host("node");
     let (a, b) = (net.terminal(1, (&node, "lan")), net.terminal(2, (&node, "lan2")));
-    net.config = port("lan2", "access", "");
+    net.config = port_table("lan2", "access", "");
     let daemon = net.daemon(&node, "--access lan");
     for (text, cause) in [
         ("\n[mesh]\nageng = 5", "line 3, column 1: unknown key `ageng`: did you mean `ageing`?"),
         ("node_id = 77", "it takes a restart to change node_id"),
         ("mesh.key_file = \"absent\"", "cannot read the key file"),
-        (&port("lo", "access", ""), "cannot use port lo: it is not an Ethernet interface"),
+        (&port_table("lo", "access", ""), "cannot use port lo: it is not an Ethernet interface"),
     ] {
         daemon.rewrite(text);
-        let error = daemon.ask("reload").unwrap_err().to_string();
+        let error = daemon.error("reload");
         assert!(error.contains(cause) && error.contains("stays as it was"), "{error}");
         daemon.process.signal(Signal::SIGHUP).unwrap();
         until("the signal's refusal", || daemon.process.log().matches(cause).count() == 2);
@@ -75,7 +68,7 @@ fn costs_and_keys_change_in_place() {
     let (old, new) = ("the old key, which is long", "the new key, which is long");
     let keys = [net.file("a.key"), net.file("b.key")];
     let config = |index: usize, more: &str| {
-        format!("mesh.key_file = {:?}\n{}", keys[index], port("x", "core", more))
+        format!("mesh.key_file = {:?}\n{}", keys[index], port_table("x", "core", more))
     };
     let nodes = [0, 1].map(|index| {
         fs::write(&keys[index], old).unwrap();
@@ -89,41 +82,33 @@ fn costs_and_keys_change_in_place() {
             fs::write(&keys[index], &text).unwrap();
             nodes[index].reload(&config(index, &format!("cost = {}", cost + index)));
         }
-        // The other end's cost is the higher, so its message has been let in.
+        // Node 2 has the higher cost, so this metric shows that its message was authenticated.
         until("the new cost", || nodes[0].row("nodes", "node_id", 2)["metric"] == cost + 1);
     }
     for node in &nodes {
-        assert_eq!(
-            (node.total("drop_unauthenticated"), &node.show("status")[0]["keys"]),
-            (0, &1.into())
-        );
-        assert!(!node.process.log().contains("lost node"));
+        assert_eq!(node.total("drop_unauthenticated"), 0);
+        assert_eq!(node.status("keys"), 1);
+        assert!(!node.logged("lost node"));
     }
 }
 
 #[test]
 fn static_routes_follow_the_file_and_hand_made_ones_stay() {
     let mut net = Net::new("xdp");
-    let router = net.lab.host("router").unwrap();
-    let (a, b) = (net.static_lan(1, (&router, "lan1")), net.static_lan(2, (&router, "lan2")));
+    let (router, a, b) = net.two_lans("");
     b.host.ip("address add fd00:7::1/128 dev lo").unwrap();
-    let ports = routed_port("lan1", "") + &routed_port("lan2", "");
-    let route = |prefix: &str, how: &str| format!("[[route]]\nprefix = \"{prefix}\"\n{how}\n");
-    net.config = ports.clone()
-        + &route("fd00:7::/32", "type = \"unreachable\"")
-        + &route("fd00:8::/32", "port = \"lan2\"");
+    net.config += &static_route("fd00:7::/32", "type = \"unreachable\"");
+    net.config += &static_route("fd00:8::/32", "port = \"lan2\"");
     let daemon = net.daemon(&router, "");
     daemon.ask("route add fd00:9::/32 blackhole").unwrap();
 
     // The ports have changed places, and keep their slots.
     let ports = routed_port("lan2", "") + &routed_port("lan1", "ra = {}\nmld = {}");
-    daemon.reload(&(ports + &route("fd00:7::/32", "via = \"fd00:2::2\"")));
+    daemon.reload(&(ports + &static_route("fd00:7::/32", "via = \"fd00:2::2\"")));
     a.ping(ip("fd00:7::1"));
-    let statics = daemon.show("routes").into_iter().filter(|row| row["protocol"] == "static");
-    assert_eq!(
-        statics.map(|mut row| row["prefix"].take()).collect::<Vec<_>>(),
-        ["fd00:7::/32", "fd00:9::/32"]
-    );
+    let statics = daemon.rows("routes", "protocol", "static");
+    let prefixes = Vec::from_iter(statics.iter().map(|row| &row["prefix"]));
+    assert_eq!(prefixes, ["fd00:7::/32", "fd00:9::/32"]);
     until("an advertisement", || a.host.ip("-6 address show dynamic").unwrap().contains("fd00:1:"));
     until("a querier", || daemon.row("queriers", "port", "lan1")["is_self"] == true);
 }
@@ -134,15 +119,11 @@ fn a_glob_follows_the_interfaces_that_come_and_go() {
     let node = net.quiet_host("node");
     let first = net.terminal(1, (&node, "tap1"));
     let _other = net.terminal(99, (&node, "uplink"));
-    lab::output(
-        node.command("ip")
-            .args(["link", "set", "uplink", "alias"])
-            .arg(OsStr::from_bytes(b"caf\xe9")),
-    )
-    .unwrap();
-    net.config = port("tap*", "access", "") + &port("tap0", "core", "");
+    let alias = OsStr::from_bytes(b"caf\xe9");
+    lab::output(node.command("ip").args(["link", "set", "uplink", "alias"]).arg(alias)).unwrap();
+    net.config = port_table("tap*", "access", "") + &port_table("tap0", "core", "");
     let daemon = net.daemon(&node, "");
-    // More than there are buffers for.
+    // These are more ports than there are AF_XDP buffers for.
     let later: Vec<_> =
         (2..=14).map(|number| net.terminal(number, (&node, &format!("tap{number}")))).collect();
     for (station, number) in later.iter().zip(2..) {
@@ -159,7 +140,7 @@ fn a_glob_follows_the_interfaces_that_come_and_go() {
 #[test]
 fn a_glob_needs_no_match_and_a_new_match_reads_no_key() {
     let mut net = Net::new("xdp");
-    let node = net.lab.host("node").unwrap();
+    let node = net.host("node");
     fs::write(net.file("key"), "a key that is long enough").unwrap();
     net.config = format!(
         "mesh.key_file = \"key\"\nroute = [{{ prefix = \"::/0\", type = \"blackhole\" }}]\n{}",
@@ -177,10 +158,7 @@ fn a_file_means_the_same_however_it_was_saved_and_typed() {
     let net = Net::new("xdp");
     let check = |bytes: &[u8]| {
         fs::write(net.file("c.toml"), bytes).unwrap();
-        lab::output(
-            std::process::Command::new(crate::support::BINARY).arg("check").arg(net.file("c.toml")),
-        )
-        .unwrap()
+        lab::output(rbridge("check").arg(net.file("c.toml"))).unwrap()
     };
     let clean = "[[port]]\nname = \"e\"\nrole = \"routed\"\nospf.area = \"0.0.0.0\"\n[[route]]\nprefix = \"fd00:a::/32\"\ntype = \"blackhole\"\n";
     let typed = clean

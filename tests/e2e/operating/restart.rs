@@ -12,22 +12,7 @@ use lab::{Signal, traffic};
 use wire::Mac;
 
 use super::program;
-use crate::support::{
-    Daemon, Net, PATIENCE, Station, frames, ip, kernel_reports_xdp_features, routed_port, until,
-};
-
-/// Longer than any test, so that a slow machine is no reason to fail.
-const GRACE: &str = "restart.grace = 60\n";
-
-fn wait_for_new_tables(daemon: &Daemon) {
-    until("the new tables", || daemon.show("status")[0]["restarting"] == false);
-}
-
-/// The keeper is told when the ports are next looked at, as they are at a reload.
-fn wait_for_xdp(daemon: &Daemon, ports: &[&str]) {
-    until("XDP to send", || ports.iter().all(|port| daemon.port(port)["tx_path"] == "xdp"));
-    daemon.ask("reload").unwrap();
-}
+use crate::support::*;
 
 /// Overwrites a word of a daemon's tables.
 fn corrupt(daemon: &Daemon, offset: usize, word: u32) {
@@ -42,13 +27,12 @@ fn corrupt(daemon: &Daemon, offset: usize, word: u32) {
     memory.write_all_at(&word.to_ne_bytes(), (start.unwrap() + offset) as u64).unwrap();
 }
 
-fn row_of_three(net: &mut Net) -> ([Daemon; 3], Station, Station) {
-    let nodes: [Daemon; 3] = net.line(&[1600, 1600]);
-    let (a, b) = (net.terminal_at(1, &nodes[0]), net.terminal_at(2, &nodes[2]));
+fn row_of_three(net: &mut Net) -> LineAndHosts<3> {
+    let (nodes, a, b) = net.line_with_terminals(&[1600, 1600]);
     [&a, &b].into_iter().for_each(|it| it.set_gro(true));
     a.ping(b.v6());
-    wait_for_xdp(&nodes[1], &["west", "east"]);
-    wait_for_xdp(&nodes[2], &["west", "lan"]);
+    nodes[1].wait_for_xdp(&["west", "east"]);
+    nodes[2].wait_for_xdp(&["west", "lan"]);
     (nodes, a, b)
 }
 
@@ -58,29 +42,30 @@ fn a_stream_loses_nothing_while_a_node_restarts(index: usize, keyed: bool) {
     }
     let mut net = Net::new("xdp");
     fs::write(net.file("key"), "a key that is long enough").unwrap();
-    net.config = format!("{GRACE}{}", if keyed { "mesh.key_file = \"key\"" } else { "" });
+    net.config = format!("{LONG_GRACE}{}", if keyed { "mesh.key_file = \"key\"" } else { "" });
     let (mut nodes, a, b) = row_of_three(&mut net);
     for signal in [Signal::SIGKILL, Signal::SIGUSR2] {
-        let (node, before) = (&mut nodes[index], a.tap.mac());
+        let node = &mut nodes[index];
+        let before = a.tap.mac();
         let old = program(&node.host, "west");
         let stream = traffic::stream(&a.host, &b.host, b.v6(), || {
             assert_eq!(node.stop(signal), signal == Signal::SIGUSR2);
-            // Long enough for probes to give up a link that did not answer.
+            // These pings last long enough for unanswered probes to take a link down.
             a.host.run(&format!("ping -c 8 -i 0.1 -w 15 {}", b.v6()))?;
             *node = net.daemon(&node.host, &Net::line_flags(index + 1));
-            wait_for_new_tables(node);
+            node.wait_for_new_tables();
             Ok(())
         });
         assert_eq!(stream.unwrap().lost, 0, "{signal}");
-        assert!(node.process.log().contains("adopted") && program(&node.host, "west") != old);
-        assert_eq!(node.home_of(Mac(before)), Some(1));
+        assert!(node.logged("adopted") && program(&node.host, "west") != old);
+        assert_eq!(node.node_of(Mac(before)), Some(1));
         until("the new program to forward", || {
             a.ping(b.v6());
             node.count("switched", "xdp") + node.count("popped", "xdp") > 0
         });
-        wait_for_xdp(node, &["west"]);
+        node.wait_for_xdp(&["west"]);
     }
-    assert!(nodes.iter().all(|node| !node.process.log().contains("lost node")));
+    assert!(nodes.iter().all(|node| !node.logged("lost node")));
 }
 
 #[test]
@@ -104,17 +89,16 @@ fn a_router_restarts_without_loss_and_sweeps_the_route_that_it_no_longer_has() {
         return;
     }
     let mut net = Net::new("xdp");
-    let router = net.lab.host("router").unwrap();
-    let (a, b) = (net.static_lan(1, (&router, "lan1")), net.static_lan(2, (&router, "lan2")));
+    let (router, a, b) = net.two_lans(LONG_GRACE);
     let route = |number: u8| {
         b.host.ip(&format!("address replace fd00:{number}::1/128 dev lo")).unwrap();
         format!("[[route]]\nprefix = \"fd00:{number}::/32\"\nvia = \"fd00:2::2\"\n")
     };
-    let common = GRACE.to_owned() + &routed_port("lan1", "") + &routed_port("lan2", "") + &route(7);
+    let common = net.config.clone() + &route(7);
     net.config = common.clone() + &route(8);
     let mut daemon = net.daemon(&router, "");
     [&a, &b].into_iter().for_each(|it| it.set_gro(true));
-    wait_for_xdp(&daemon, &["lan1", "lan2"]);
+    daemon.wait_for_xdp(&["lan1", "lan2"]);
     a.ping(ip("fd00:7::1"));
 
     net.config = common + &route(9);
@@ -122,7 +106,7 @@ fn a_router_restarts_without_loss_and_sweeps_the_route_that_it_no_longer_has() {
         daemon.stop(Signal::SIGKILL);
         a.ping(ip("fd00:8::1"));
         daemon = net.daemon(&router, "");
-        wait_for_new_tables(&daemon);
+        daemon.wait_for_new_tables();
         Ok(())
     });
     assert_eq!(stream.unwrap().lost, 0);
@@ -139,7 +123,7 @@ fn a_router_restarts_without_loss_and_sweeps_the_route_that_it_no_longer_has() {
 #[test]
 fn with_no_new_daemon_everything_is_undone_after_the_grace_time() {
     let mut net = Net::new("xdp");
-    let router = net.lab.host("router").unwrap();
+    let router = net.host("router");
     let _host = net.static_lan(1, (&router, "lan1"));
     let state = || {
         [
@@ -163,49 +147,36 @@ fn with_no_new_daemon_everything_is_undone_after_the_grace_time() {
 
 #[test]
 fn tables_of_an_unknown_layout_are_replaced() {
-    let mut net = Net::new("xdp");
-    net.config = GRACE.into();
+    let mut net = Net::with_config("xdp", LONG_GRACE);
     let ([_west, mut middle, _east], a, b) = row_of_three(&mut net);
     let old = program(&middle.host, "west");
     corrupt(&middle, offset_of!(Fixed, version), u32::MAX);
     middle.stop(Signal::SIGKILL);
     let middle = net.daemon(&middle.host, &Net::line_flags(2));
-    assert!(middle.process.log().contains("have an unknown layout, and are replaced"));
-    assert!(
-        program(&middle.host, "west") != old && middle.show("status")[0]["restarting"] == false
-    );
-    until("the mesh to heal", || a.host.run(&format!("ping -c 1 -W 1 {}", b.v6())).is_ok());
+    assert!(middle.logged("have an unknown layout, and are replaced"));
+    assert!(program(&middle.host, "west") != old && middle.status("restarting") == false);
+    until("the mesh to heal", || can_ping(&a.host, b.v6()));
 }
 
 #[test]
 fn a_start_that_fails_leaves_the_old_tables_forwarding() {
-    let mut net = Net::new("xdp");
-    net.config = GRACE.into();
+    let mut net = Net::with_config("xdp", LONG_GRACE);
     let ([_west, mut middle, _east], a, b) = row_of_three(&mut net);
     middle.stop(Signal::SIGKILL);
     assert!(
-        net.launch(&middle.host, "", "--core west --core east --core lo")
-            .failure()
-            .contains("port lo")
+        net.failed_start(&middle.host, "--core west --core east --core lo").contains("port lo")
     );
     a.ping(b.v6());
-    // This one fails only after it has opened the others.
-    lab::cable_with(
-        (&middle.host, "wide"),
-        (&middle.host, "peer"),
-        "numrxqueues 300 numtxqueues 300",
-    )
-    .unwrap();
+    // The next start fails only after the daemon has opened the other ports.
+    let queues = "numrxqueues 300 numtxqueues 300";
+    lab::cable_with((&middle.host, "wide"), (&middle.host, "peer"), queues).unwrap();
     let flags = format!("{} --access wide", Net::line_flags(2));
-    assert!(net.launch(&middle.host, "", &flags).failure().contains("it has 300 queues"));
+    assert!(net.failed_start(&middle.host, &flags).contains("it has 300 queues"));
     a.ping(b.v6());
 
-    // With fewer ports, the one that is left over is given back.
+    // A daemon with fewer ports releases the port that it does not use.
     let middle = net.daemon(&middle.host, "--node-id 2 --core west");
-    assert!(
-        middle.process.log().contains("are for other ports")
-            && program(&middle.host, "east").is_none()
-    );
+    assert!(middle.logged("are for other ports") && program(&middle.host, "east").is_none());
 }
 
 #[test]
@@ -215,13 +186,13 @@ fn what_the_first_daemon_changed_is_the_seconds_to_undo() {
     lab::cable_with((&node, "lan"), (&node, "peer"), "numrxqueues 2 numtxqueues 2").unwrap();
     node.ip("link set lan down").unwrap();
     node.run("ethtool -L lan rx 1").unwrap();
-    net.config = format!("{GRACE}mesh.interface = \"old\"");
+    net.config = format!("{LONG_GRACE}mesh.interface = \"old\"");
     net.daemon(&node, "--access lan").stop(Signal::SIGUSR2);
-    net.config = format!("{GRACE}mesh.interface = \"new\"");
+    net.config = format!("{LONG_GRACE}mesh.interface = \"new\"");
     let mut daemon = net.daemon(&node, "--access lan");
     assert!(node.ip("link show old").is_err() && node.ip("link show new").is_ok());
 
-    // Neither of these, which open the port again, sets it down.
+    // Both changes open the port again, and neither sets it down.
     node.run("ethtool -L lan rx 2").unwrap();
     until("the port to open again", || daemon.port("lan")["queues"] == 2);
     daemon.reload(&format!("{}\ndataplane.zero_copy = false", net.config));
@@ -233,47 +204,45 @@ fn what_the_first_daemon_changed_is_the_seconds_to_undo() {
 #[test]
 fn a_change_in_the_mesh_ends_the_wait_for_routes() {
     let mut net = Net::new("xdp");
-    net.config = GRACE.to_owned() + &routed_port("uplink", "");
+    net.config = LONG_GRACE.to_owned() + &routed_port("uplink", "");
     let [west, mut east] = net.line(&[1600]);
     east.ask("route add fd00:7::/32 blackhole").unwrap();
-    wait_for_xdp(&east, &["west"]);
+    east.wait_for_xdp(&["west"]);
     east.stop(Signal::SIGUSR2);
     let east = net.daemon(&east.host, &Net::line_flags(2));
-    assert_eq!(east.show("status")[0]["restarting"], true);
-    let (station, mut number) = (net.station_at(1, &west, "lan"), 0);
+    assert_eq!(east.status("restarting"), true);
+    let station = net.station_at(1, &west);
+    let mut number = 0;
     until("the new tables", || {
         number = u8::wrapping_add(number, 1);
         station.send(&frames::data(Mac::BROADCAST, Mac([2, 0, 0, 0, 0, number]), 60));
-        east.show("status")[0]["restarting"] == false
+        east.status("restarting") == false
     });
 }
 
 #[test]
 fn a_workers_panic_ends_the_process() {
     let mut net = Net::new("af-xdp");
-    let [mut west, east] = net.line(&[1600]);
-    let (a, b) = (net.station_at(1, &west, "lan"), net.station_at(2, &east, "lan"));
-    [&a, &b].into_iter().for_each(|it| it.introduce(&[&west, &east]));
+    let ([mut west, east], a, b) = net.line_with_stations(&[1600]);
+    [&a, &b].into_iter().for_each(|it| it.announce_to(&[&west, &east]));
     corrupt(&west, offset_of!(Fixed, node_id), 0);
     a.send(&frames::data(b.mac, a.mac, 60));
-    assert_eq!(west.process.wait(PATIENCE).unwrap().signal(), Some(Signal::SIGABRT as i32));
-    assert!(west.process.log().contains("'worker0'"), "{}", west.process.log());
-    // The workers were all that forwarded, so its neighbours are not kept waiting.
+    assert_eq!(west.process.wait(TIMEOUT).unwrap().signal(), Some(Signal::SIGABRT as i32));
+    assert!(west.logged("'worker0'"), "{}", west.process.log());
+    // Only the workers forwarded, so the program is removed at once and neighbours need not wait.
     until("the program to go", || program(&west.host, "east").is_none());
 }
 
 #[test]
 fn systemd_is_told_of_readiness_health_and_stopping() {
     let mut net = Net::new("xdp");
-    let (node, systemd) = (net.quiet_host("node"), UnixDatagram::bind(net.file("notify")).unwrap());
-    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+    let node = net.quiet_host("node");
+    let systemd = UnixDatagram::bind(net.file("notify")).unwrap();
+    systemd.set_read_timeout(Some(TIMEOUT)).unwrap();
     let script = net.file("start");
     fs::write(&script, "WATCHDOG_PID=$$ exec \"$@\"").unwrap();
-    let wrapper = format!(
-        "NOTIFY_SOCKET={} WATCHDOG_USEC=300000 sh {}",
-        net.file("notify").display(),
-        script.display()
-    );
+    let socket = net.file("notify").display().to_string();
+    let wrapper = format!("NOTIFY_SOCKET={socket} WATCHDOG_USEC=300000 sh {}", script.display());
     let daemon = net.launch(&node, &wrapper, "lan");
     let next = || {
         let mut message = [0; 64];

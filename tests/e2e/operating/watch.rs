@@ -6,19 +6,16 @@ use lab::Signal;
 use serde_json::json;
 
 use super::{events, program};
-use crate::support::{
-    BINARY, Daemon, Net, PATIENCE, Station, frames, kernel_reports_xdp_features, until,
-};
+use crate::support::*;
 
 on_both_engines!(
     a_trace_gives_the_stages_and_the_verdict,
     a_capture_has_each_frame_once_in_each_direction
 );
 
-fn row_of_three(net: &mut Net) -> ([Daemon; 3], Station, Station) {
-    let nodes: [Daemon; 3] = net.line(&[1600, 1600]);
-    let (a, b) = (net.station_at(1, &nodes[0], "lan"), net.station_at(2, &nodes[2], "lan"));
-    [&a, &b].into_iter().for_each(|it| it.introduce(&nodes.each_ref()));
+fn row_of_three(net: &mut Net) -> LineAndHosts<3> {
+    let (nodes, a, b) = net.line_with_stations(&[1600, 1600]);
+    [&a, &b].into_iter().for_each(|it| it.announce_to(&nodes.each_ref()));
     (nodes, a, b)
 }
 
@@ -45,44 +42,26 @@ fn a_trace_gives_the_stages_and_the_verdict(engine: &'static str) {
         a.send(&frame);
         b.expect(&frame);
     }
-    let journeys = traces.each_mut().map(|trace| {
-        assert!(trace.wait(PATIENCE).unwrap().success());
-        events(trace)
-            .iter()
-            .map(|it| json!([it["port"], it["engine"], it["stages"], it["verdict"], it["egress"]]))
-            .collect::<Vec<_>>()
+    let paths = traces.each_mut().map(|trace| {
+        assert!(trace.wait(TIMEOUT).unwrap().success());
+        let fields = ["port", "engine", "stages", "verdict", "egress"];
+        Vec::from_iter(events(trace).iter().map(|it| json!(fields.map(|field| &it[field]))))
     });
-    assert_eq!(
-        journeys[0],
-        [
-            json!(["lan", engine, ["access"], "drop_same_port", []]),
-            json!(["lan", engine, ["access", "push"], "pushed", ["east"]])
-        ]
-    );
-    assert_eq!(
-        journeys[1],
-        [(); 2].map(|()| json!(["west", engine, ["transit", "switch"], "switched", ["east"]]))
-    );
+    let dropped = json!(["lan", engine, ["access"], "drop_same_port", []]);
+    let pushed = json!(["lan", engine, ["access", "push"], "pushed", ["east"]]);
+    assert_eq!(paths[0], [dropped, pushed]);
+    let switched = json!(["west", engine, ["transit", "switch"], "switched", ["east"]]);
+    assert_eq!(paths[1], vec![switched; 2]);
     // The terminal has no GRO, so its frames leave through the kernel's queue.
-    assert_eq!(
-        journeys[2],
-        [(); 2].map(|()| json!(["west", engine, ["transit", "pop", "bridge"], "popped", ["lan"]]))
-    );
-    assert!(text.wait(PATIENCE).unwrap().success());
-    assert!(
-        text.log().contains(&format!("lan, 100 bytes: {} > {}", a.mac, b.mac))
-            && text.log().contains("access > push: pushed, out of east"),
-        "{}",
-        text.log()
-    );
+    let popped = json!(["west", engine, ["transit", "pop", "bridge"], "popped", ["lan"]]);
+    assert_eq!(paths[2], vec![popped; 2]);
+    assert!(text.wait(TIMEOUT).unwrap().success());
+    let log = text.log();
+    assert!(log.contains(&format!("lan, 100 bytes: {} > {}", a.mac, b.mac)), "{log}");
+    assert!(log.contains("access > push: pushed, out of east"), "{log}");
     until("the plain program's return", || program(&nodes[0].host, "lan").unwrap() == plain);
-    assert!(
-        nodes[0]
-            .ask("trace --port nosuch")
-            .unwrap_err()
-            .to_string()
-            .contains("there is no port nosuch; the ports are")
-    );
+    let error = nodes[0].error("trace --port nosuch");
+    assert!(error.contains("there is no port nosuch; the ports are"));
 }
 
 fn a_capture_has_each_frame_once_in_each_direction(engine: &'static str) {
@@ -91,33 +70,21 @@ fn a_capture_has_each_frame_once_in_each_direction(engine: &'static str) {
     let file = net.file("east.pcapng");
     let mut capture = net.watch(&nodes[1], &format!("capture east --write {}", file.display()));
     for (from, to, len) in [(&a, &b, 100), (&b, &a, 200), (&a, &b, 1514)] {
-        let frame = frames::data(to.mac, from.mac, len);
-        from.send(&frame);
-        to.expect(&frame);
+        from.deliver(to, to.mac, len);
     }
     let read = |filter: &str| {
-        let fields = [
-            "-T",
-            "fields",
-            "-e",
-            "frame.packet_flags_direction",
-            "-e",
-            "frame.len",
-            "-e",
-            "frame.cap_len",
-            "-e",
-            "mpls.label",
-        ];
-        lab::output(Command::new("tshark").arg("-r").arg(&file).args(["-Y", filter]).args(fields))
-            .unwrap_or_default()
+        let fields = "-e frame.packet_flags_direction -e frame.len -e frame.cap_len -e mpls.label";
+        let mut tshark = Command::new("tshark");
+        tshark.arg("-r").arg(&file).args(["-Y", filter, "-T", "fields"]).args(fields.split(' '));
+        lab::output(&mut tshark).unwrap_or_default()
     };
-    // The kernel sends WMRP's frames, and they are there too.
+    // WMRP frames leave through the kernel, and the capture has them too.
     until("control frames both ways", || {
         ["0x00000001", "0x00000002"].iter().all(|way| read("eth.type == 0x1234").contains(way))
     });
     until("the last frame", || read("mpls").contains("1540"));
     capture.signal(Signal::SIGINT).unwrap();
-    assert!(capture.wait(PATIENCE).unwrap().success());
+    assert!(capture.wait(TIMEOUT).unwrap().success());
     let ours = read(&format!("mpls && frame contains {} && frame contains {}", a.mac, b.mac));
     assert_eq!(
         ours,
@@ -128,10 +95,8 @@ fn a_capture_has_each_frame_once_in_each_direction(engine: &'static str) {
         "set -o pipefail; {BINARY} capture west --socket {} | tshark -r - -c 2 -T fields -e frame.interface_name",
         nodes[1].socket.display()
     );
-    assert_eq!(
-        lab::output(Command::new("timeout").args(["20", "bash", "-c", &pipeline])).unwrap(),
-        "west\nwest\n"
-    );
+    let names = lab::output(Command::new("timeout").args(["20", "bash", "-c", &pipeline]));
+    assert_eq!(names.unwrap(), "west\nwest\n");
 }
 
 #[test]
@@ -140,8 +105,8 @@ fn a_monitor_streams_the_events_that_it_asks_for() {
     let [west, mut east] = net.line(&[1600]);
     let (all, mut ports) =
         (net.watch(&west, "monitor --json"), net.watch(&west, "monitor ports --level info"));
-    let station = net.station_at(1, &east, "lan");
-    station.introduce(&[&west]);
+    let station = net.station_at(1, &east);
+    station.announce_to(&[&west]);
     east.stop(Signal::SIGTERM);
     west.host.ip("link set east down").unwrap();
 
@@ -157,10 +122,9 @@ fn a_monitor_streams_the_events_that_it_asks_for() {
         json!(["wmrp", station.mac.to_string(), 2])
     );
     until("the port's event", || ports.log().contains("INFO ports: east: down"));
-    assert!(!ports.log().contains("wmrp") && !west.process.log().contains("DEBUG"));
+    assert!(!ports.log().contains("wmrp") && !west.logged("DEBUG"));
 
     drop(west);
-    assert!(
-        !ports.wait(PATIENCE).unwrap().success() && ports.log().contains("the daemon has stopped")
-    );
+    assert!(!ports.wait(TIMEOUT).unwrap().success());
+    assert!(ports.log().contains("the daemon has stopped"));
 }

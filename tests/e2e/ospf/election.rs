@@ -6,12 +6,12 @@ use std::time::{Duration, Instant};
 use lab::Tap;
 use wire::ospf::{Body, Hello, PROTOCOL, Packet, RouterId, options};
 
-use super::peer::{Make, Peer, database_of, with_each_peer};
-use super::plan::{DEAD, Port, lan, passive};
+use super::config::{DEAD, Port, lan, passive};
+use super::peer::{Peer, Vendor, database_of, with_each_peer};
 use super::site::*;
 use crate::support::Daemon;
 
-/// With an ID above the RUT's.
+/// TR3 with a router ID above the RUT's.
 const HIGH_TR3: u8 = 5;
 
 /// The link that a router has to itself.
@@ -23,15 +23,15 @@ fn behind(router: u8) -> u8 {
 struct Lan {
     daemon: Option<Daemon>,
     peers: BTreeMap<u8, Peer>,
-    /// What each sends there, and its last Hello.
+    /// For each router, a tap for what it sends on link 1, and its last Hello.
     hellos: BTreeMap<u8, (Tap, Option<Hello>)>,
     site: Site,
 }
 
 impl Lan {
-    fn new(make: Make, routers: &[u8]) -> Self {
+    fn new(vendor: Vendor, routers: &[u8]) -> Self {
         let own = routers.iter().map(|router| (behind(*router), std::slice::from_ref(router)));
-        let site = Site::new(make, &Vec::from_iter(own.chain([(1, routers)])));
+        let site = Site::new(vendor, &Vec::from_iter(own.chain([(1, routers)])));
         let hellos = routers.iter().map(|it| (*it, (site.tap(1, *it).unwrap(), None))).collect();
         Self { daemon: None, peers: BTreeMap::new(), hellos, site }
     }
@@ -45,7 +45,7 @@ impl Lan {
         }
     }
 
-    /// The first two become the designated router and its backup before the next starts.
+    /// Starts routers in order. The first two become the DR and the BDR before the next one starts.
     fn start_in_turn(&mut self, order: &[u8], favoured: Option<u8>) {
         for (index, &router) in order.iter().enumerate() {
             let mut port = lan(1);
@@ -73,7 +73,7 @@ impl Lan {
         last.as_ref()
     }
 
-    /// Waits until the Hellos of all that run name these two.
+    /// Waits until the Hellos of all running routers name this DR and this BDR.
     #[track_caller]
     fn expect_roles(&mut self, designated: u8, backup: u8) {
         let wanted = Some([designated, backup].map(|it| RouterId(it.into())));
@@ -86,7 +86,7 @@ impl Lan {
         });
     }
 
-    /// The roles, the adjacencies that go with them, one database, and traffic to every router.
+    /// Checks the roles, their adjacencies, equal databases, and traffic to every router.
     #[track_caller]
     fn expect_settled(&mut self, designated: u8, backup: u8) {
         self.expect_roles(designated, backup);
@@ -108,8 +108,8 @@ impl Lan {
 }
 
 fn election(order: [u8; 3]) {
-    with_each_peer(|make| {
-        let mut lan = Lan::new(make, &order);
+    with_each_peer(|vendor| {
+        let mut lan = Lan::new(vendor, &order);
         lan.start_in_turn(&order, None);
         lan.expect_settled(order[0], order[1]);
     });
@@ -131,13 +131,14 @@ fn ospf_1_1_c_synchronizes_as_dr_other() {
 }
 
 fn mismatch(change: fn(&mut Port), reason: &str) {
-    with_each_peer(|make| {
-        let (mut link, mut port) = (Lan::new(make, &[RUT, TR1, TR2]), lan(1));
+    with_each_peer(|vendor| {
+        let mut link = Lan::new(vendor, &[RUT, TR1, TR2]);
+        let mut port = lan(1);
         change(&mut port);
         [(RUT, port), (TR1, lan(1)), (TR2, lan(1))]
             .into_iter()
             .for_each(|(it, port)| link.start(it, port));
-        // By then each has heard all the others.
+        // Once TR1 lists a neighbour, each router has heard all the others.
         eventually("the others to meet", || {
             link.last_hello(TR1).is_some_and(|it| !it.neighbors.is_empty())
         });
@@ -168,10 +169,10 @@ fn ospf_1_2_c_different_area() {
 }
 
 fn failure(order: &[u8], favoured: Option<u8>, failing: u8, (designated, backup): (u8, u8)) {
-    with_each_peer(|make| {
-        let mut link = Lan::new(make, order);
+    with_each_peer(|vendor| {
+        let mut link = Lan::new(vendor, order);
         link.start_in_turn(order, favoured);
-        // The dead interval runs from its last Hello.
+        // The dead interval runs from the failing router's last Hello.
         let now = Instant::now();
         let left = neighbor(link.daemon(), failing)["expires_s"].as_u64().unwrap();
         link.peers.remove(&failing);

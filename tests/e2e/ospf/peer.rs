@@ -5,28 +5,29 @@ use std::thread;
 
 use lab::{Bird, Frr, Host, Lab};
 
-use super::plan::Plan;
+use super::config::Config;
 use crate::support::Daemon;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Make {
+pub enum Vendor {
     Bird,
     Frr,
 }
 
-/// Runs a test with BIRD as the other routers and with FRR. Both mostly wait, so they run at once.
-pub fn with_each_peer(test: impl Fn(Make) + Sync) {
+/// Runs a test twice in parallel: with BIRD as the other routers, and with FRR.
+pub fn with_each_peer(test: impl Fn(Vendor) + Sync) {
     thread::scope(|scope| {
-        for make in [Make::Bird, Make::Frr] {
-            let (named, test) = (thread::Builder::new().name(format!("{make:?}")), &test);
-            named.spawn_scoped(scope, move || test(make)).unwrap();
+        for vendor in [Vendor::Bird, Vendor::Frr] {
+            let test = &test;
+            let builder = thread::Builder::new().name(format!("{vendor:?}"));
+            builder.spawn_scoped(scope, move || test(vendor)).unwrap();
         }
     });
 }
 
 /// The LSAs of an area: an index in [`LSA_TYPES`], the ID, the router and the sequence number.
 pub type Database = BTreeSet<(usize, [String; 3])>;
-/// As rbridge, BIRD and FRR name them.
+/// The names of each LSA type in rbridge, BIRD and FRR.
 const LSA_TYPES: [[&str; 3]; 3] =
     [["router", "2001", "Rtr"], ["network", "2002", "Net"], ["intra-area-prefix", "2009", "INP"]];
 
@@ -48,30 +49,30 @@ enum Running {
     Frr(Frr),
 }
 
-/// Dropping it kills it, so it says no goodbye.
+/// Dropping a peer kills it, so it withdraws nothing.
 pub struct Peer {
     running: Running,
     host: Host,
     number: u8,
-    plan: Plan,
+    config: Config,
 }
 
 impl Peer {
-    pub fn start(make: Make, lab: &Lab, host: &Host, number: u8, plan: Plan) -> Self {
-        // What an earlier run left in the kernel would forward without OSPF.
+    pub fn start(vendor: Vendor, lab: &Lab, host: &Host, number: u8, config: Config) -> Self {
+        // Routes that an earlier run left in the kernel would forward without OSPF.
         for flush in ["-6 route flush proto bird", "nexthop flush"] {
             host.ip(flush).unwrap();
         }
-        let running = match make {
-            Make::Bird => Bird::start(lab, host, &plan.for_bird(number)).map(Running::Bird),
-            Make::Frr => {
-                Frr::start(lab, host, &[("ospf6d", &plan.for_frr(number))]).map(Running::Frr)
+        let running = match vendor {
+            Vendor::Bird => Bird::start(lab, host, &config.for_bird(number)).map(Running::Bird),
+            Vendor::Frr => {
+                Frr::start(lab, host, &[("ospf6d", &config.for_frr(number))]).map(Running::Frr)
             }
         };
-        Self { running: running.unwrap(), host: host.clone(), number, plan }
+        Self { running: running.unwrap(), host: host.clone(), number, config }
     }
 
-    /// In its own language.
+    /// Runs a command of BIRD's or FRR's own command line.
     pub fn ask(&self, command: &str) -> String {
         match &self.running {
             Running::Bird(bird) => bird.ask(command),
@@ -80,9 +81,9 @@ impl Peer {
     }
 
     pub fn set_cost(&mut self, link: u8, cost: u16) {
-        self.plan.ports.iter_mut().filter(|it| it.link == link).for_each(|it| it.cost = cost);
+        self.config.ports.iter_mut().filter(|it| it.link == link).for_each(|it| it.cost = cost);
         let result = match &self.running {
-            Running::Bird(bird) => bird.configure(&self.plan.for_bird(self.number)),
+            Running::Bird(bird) => bird.configure(&self.config.for_bird(self.number)),
             Running::Frr(frr) => {
                 frr.configure("ospf6d", &format!("interface l{link}\nipv6 ospf6 cost {cost}"))
             }
@@ -90,7 +91,7 @@ impl Peer {
         result.unwrap();
     }
 
-    /// What it has given its kernel for exactly this prefix, which may be nothing.
+    /// The peer's kernel route for exactly this prefix, or an empty string.
     pub fn route(&self, prefix: &str) -> String {
         self.host.ip(&format!("-6 route show {prefix}")).unwrap()
     }
@@ -107,7 +108,8 @@ impl Peer {
     }
 
     pub fn is_full_with(&self, router: u8) -> bool {
-        let (table, id) = (self.show("neighbors", "neighbor"), format!("0.0.0.{router}"));
+        let table = self.show("neighbors", "neighbor");
+        let id = format!("0.0.0.{router}");
         table.lines().any(|it| it.split_whitespace().next() == Some(&id) && it.contains("Full"))
     }
 

@@ -8,8 +8,8 @@ use std::time::Duration;
 use lab::{Host, Tap};
 use serde_json::Value;
 
-use super::peer::{Make, Peer};
-use super::plan::{Plan, Port};
+use super::config::{Config, Port};
+use super::peer::{Peer, Vendor};
 use crate::support::*;
 
 /// The router under test, which is rbridge. The others' IDs lie on both sides of its own.
@@ -17,12 +17,12 @@ pub const RUT: u8 = 4;
 pub const TR1: u8 = 9;
 pub const TR2: u8 = 2;
 pub const TR3: u8 = 3;
-/// From this link up, each has a host, fd00:L::99.
+/// Each link L from this number up has a host, fd00:L::99.
 const FIRST_LAN: u8 = 4;
 
 #[track_caller]
 pub fn eventually(what: &str, condition: impl FnMut() -> bool) {
-    // Each look starts a process or two.
+    // Each try starts a process or two, so the tries are spaced out.
     until_with(Duration::from_secs(90), Duration::from_millis(200), what, condition);
 }
 
@@ -36,21 +36,22 @@ pub fn neighbor(daemon: &Daemon, number: u8) -> Value {
 
 pub struct Site {
     pub net: Net,
-    make: Make,
+    vendor: Vendor,
     routers: BTreeMap<u8, Host>,
     hosts: BTreeMap<u8, Host>,
     links: BTreeMap<u8, (Hub, Vec<u8>)>,
 }
 
 impl Site {
-    /// Each link with the routers on it. The first is its host's gateway.
-    pub fn new(make: Make, links: &[(u8, &[u8])]) -> Self {
-        Self::with_engine("xdp", make, links)
+    /// `links` has each link with its routers. The first router is the gateway of the link's host.
+    pub fn new(vendor: Vendor, links: &[(u8, &[u8])]) -> Self {
+        Self::with_engine("xdp", vendor, links)
     }
 
-    pub fn with_engine(engine: &'static str, make: Make, links: &[(u8, &[u8])]) -> Self {
+    pub fn with_engine(engine: &'static str, vendor: Vendor, links: &[(u8, &[u8])]) -> Self {
         let [routers, hosts] = Default::default();
-        let mut site = Self { net: Net::new(engine), make, routers, hosts, links: BTreeMap::new() };
+        let mut site =
+            Self { net: Net::new(engine), vendor, routers, hosts, links: BTreeMap::new() };
         for &(link, ends) in links {
             site.connect(link, ends);
         }
@@ -58,10 +59,11 @@ impl Site {
     }
 
     fn connect(&mut self, link: u8, ends: &[u8]) {
-        let (port, net) = (format!("l{link}"), &mut self.net);
+        let port = format!("l{link}");
+        let net = &mut self.net;
         let mut host = |name: String| {
             let host = net.bare_host(&name);
-            // Or traceroute would wait for answers that were never sent.
+            // With a rate limit, traceroute would wait for answers that were never sent.
             host.sysctl("ipv6/icmp/ratelimit", "0").unwrap();
             host
         };
@@ -72,7 +74,7 @@ impl Site {
         if link >= FIRST_LAN {
             hosts.push(self.hosts.entry(link).or_insert(host(format!("h{link}"))).clone());
         }
-        // Always through a hub, whose ports take whatever XDP or a kernel sends.
+        // Every link is a hub, whose ports take whatever XDP or a kernel sends.
         let cabled: Vec<(&Host, &str)> = hosts.iter().map(|host| (host, port.as_str())).collect();
         self.links.insert(link, (self.net.hub(&format!("hub{link}"), &cabled), ends.into()));
         for (host, number) in hosts.iter().zip(ends.iter().chain(&[99])) {
@@ -87,7 +89,7 @@ impl Site {
         &self.routers[&number]
     }
 
-    /// Sees what a router sends on a link, if it is on it.
+    /// Captures what a router sends on a link. Returns `None` if the router is not on the link.
     pub fn tap(&self, link: u8, router: u8) -> Option<Tap> {
         let (hub, ends) = &self.links[&link];
         Some(hub.tap(ends.iter().position(|it| *it == router)?))
@@ -114,15 +116,15 @@ impl Site {
         }
     }
 
-    pub fn peer(&self, number: u8, plan: impl Into<Plan>) -> Peer {
-        Peer::start(self.make, &self.net.lab, self.router(number), number, plan.into())
+    pub fn peer(&self, number: u8, config: impl Into<Config>) -> Peer {
+        Peer::start(self.vendor, &self.net.lab, self.router(number), number, config.into())
     }
 
     fn pings(&self, from: u8, to: u8) -> bool {
         self.hosts[&from].run(&format!("ping -c 1 -W 0.5 fd00:{to}::99")).is_ok()
     }
 
-    /// Who answers at each hop from one link's host to another's, and whether one has no route.
+    /// The router at each hop from one link's host to another's, and whether a hop says "no route".
     fn traceroute(&self, from: u8, to: u8) -> (Vec<Option<u8>>, bool) {
         let command = format!("traceroute -6 -n -q 1 -N 1 -w 1 -m 5 fd00:{to}::99");
         let trace = self.hosts[&from].run(&command).unwrap();
@@ -137,21 +139,22 @@ impl Site {
         eventually("the path", || self.pings(from, to) && self.traceroute(from, to).0 == hops);
     }
 
-    /// Waits until the router under test answers them with "no route".
+    /// Waits until the RUT answers packets between two links' hosts with "no route".
     #[track_caller]
     pub fn expect_no_path(&self, from: u8, to: u8) {
         eventually("the refusal", || self.traceroute(from, to) == (vec![Some(RUT)], true));
         assert!(!self.pings(from, to));
     }
 
-    /// Waits until the router under test sends them on this link, and on no other.
+    /// Waits until the RUT sends packets between two links' hosts on `link`, and on no other.
     #[track_caller]
     pub fn expect_exit(&self, from: u8, to: u8, link: u8) {
         let target: std::net::Ipv6Addr = format!("fd00:{to}::99").parse().unwrap();
         let taps = self.links.keys().filter_map(|it| Some((*it, self.tap(*it, RUT)?)));
         let taps = Vec::from_iter(taps);
         eventually("the way out", || {
-            let (answered, mut used) = (self.pings(from, to), Vec::new());
+            let answered = self.pings(from, to);
+            let mut used = Vec::new();
             for (link, tap) in &taps {
                 let is_probe = |frame: &Vec<u8>| frame.get(38..54) == Some(&target.octets());
                 used.extend(tap.drain().iter().any(is_probe).then_some(*link));

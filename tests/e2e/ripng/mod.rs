@@ -6,8 +6,6 @@ mod peers;
 mod suite;
 mod tester;
 
-use std::net::UdpSocket;
-
 use lab::{Host, Signal};
 use serde_json::Value;
 use wire::ripng::{Command, Entry, PORT, Packet};
@@ -18,7 +16,8 @@ use crate::support::*;
 fn routers<const N: usize>(net: &mut Net, links: &[(u8, &[u8])]) -> [Host; N] {
     let hosts: [Host; N] = std::array::from_fn(|index| net.bare_host(&format!("r{}", index + 1)));
     for &(link, ends) in links {
-        let (port, host) = (format!("l{link}"), |it: &u8| &hosts[usize::from(*it) - 1]);
+        let port = format!("l{link}");
+        let host = |it: &u8| &hosts[usize::from(*it) - 1];
         net.hub(&format!("hub{link}"), &Vec::from_iter(ends.iter().map(|it| (host(it), &*port))));
         ends.iter().for_each(|it| assign_addresses(host(it), link, *it));
     }
@@ -26,7 +25,7 @@ fn routers<const N: usize>(net: &mut Net, links: &[(u8, &[u8])]) -> [Host; N] {
 }
 
 /// `ports` has each link, and its protocol's table.
-fn rbridge(net: &mut Net, host: &Host, settings: &str, ports: &[(u8, &str)]) -> Daemon {
+fn start_router(net: &mut Net, host: &Host, settings: &str, ports: &[(u8, &str)]) -> Daemon {
     let ports = ports.iter().map(|(link, table)| routed_port(&format!("l{link}"), table));
     net.config = format!("{settings}\n{}", ports.collect::<String>());
     net.daemon(host, "")
@@ -42,18 +41,18 @@ fn via(daemon: &Daemon, prefix: &str) -> Value {
 const RIPNG: &str = "ripng = {}";
 const PASSIVE: &str = "ripng = { passive = true }";
 
-/// With the RFC's timers, so nothing here can be the work of a timeout.
+/// This test uses the RFC's long timers, so no timeout can cause the changes.
 #[test]
 fn routes_follow_addresses_carrier_and_a_clean_stop() {
     let mut net = Net::new("xdp");
     let [one, two] = &routers(&mut net, &[(1, &[1, 2])]);
     let (near, far) = (net.static_lan(4, (one, "l4")), net.static_lan(5, (two, "l5")));
-    // Its only link-local address on the link is tentative when it starts.
+    // Router 2's only link-local address on the link is tentative when its daemon starts.
     two.ip("address del fe80::2/64 dev l1").unwrap();
     two.sysctl("ipv6/conf/l1/dad_transmits", "3").unwrap();
-    let first = rbridge(&mut net, one, "", &[(1, RIPNG), (4, PASSIVE)]);
+    let first = start_router(&mut net, one, "", &[(1, RIPNG), (4, PASSIVE)]);
     two.ip("address add fe80::2/64 dev l1").unwrap();
-    let mut second = rbridge(&mut net, two, "", &[(1, RIPNG), (5, PASSIVE)]);
+    let mut second = start_router(&mut net, two, "", &[(1, RIPNG), (5, PASSIVE)]);
     until("the routes", || via(&first, "fd00:5::/64") == "fe80::2");
     until("the way back", || via(&second, "fd00:4::/64") == "fe80::1");
     near.ping(ip("fd00:5::2"));
@@ -80,14 +79,13 @@ fn a_query_from_afar_is_answered_from_the_address_that_it_asked() {
     let mut net = Net::new("xdp");
     let [one, two] = &routers(&mut net, &[(1, &[1, 2])]);
     let monitor = net.static_lan(4, (one, "l4"));
-    let first = rbridge(&mut net, one, "", &[(1, RIPNG), (4, PASSIVE)]);
-    let _second = rbridge(&mut net, two, "", &[(1, RIPNG)]);
+    let first = start_router(&mut net, one, "", &[(1, RIPNG), (4, PASSIVE)]);
+    let _second = start_router(&mut net, two, "", &[(1, RIPNG)]);
     first.wait_for_port("l4");
     until("the way back", || two.ip("-6 route").unwrap().contains("fd00:4::/64"));
 
-    let socket = monitor.host.enter(|| Ok(UdpSocket::bind("[::]:0")?)).unwrap();
+    let socket = udp_receiver(&monitor.host, "[::]:0");
     socket.connect(("fd00:1::2", PORT)).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
     let ask = |entries: Vec<Entry>| {
         socket.send(&Packet { command: Command::Request, entries }.encode()).unwrap();
         let mut buffer = [0; 1500];
@@ -103,23 +101,21 @@ fn a_query_from_afar_is_answered_from_the_address_that_it_asked() {
 fn another_daemon_on_the_udp_port_is_named_as_the_cause() {
     let mut net = Net::new("xdp");
     let [host] = &routers(&mut net, &[(1, &[1])]);
-    let _other = host.enter(|| Ok(UdpSocket::bind(("::", PORT))?)).unwrap();
+    let _other = udp_socket(host, ("::", PORT));
     net.config = routed_port("l1", RIPNG);
-    assert!(net.launch(host, "", "").failure().contains("stop the other RIPng daemon"));
+    assert!(net.failed_start(host, "").contains("stop the other RIPng daemon"));
 }
 
 #[test]
 fn a_route_that_changes_its_preference_leaves_nothing_in_the_rib() {
     let keys = "preference = 100\nredistribute = [{ from = \"static\", tag = 7 }]";
-    let (tester, prefix) = (tester::Tester::with("xdp", keys), tester::n(3));
+    let tester = tester::Tester::with("xdp", keys);
+    let prefix = tester::n(3);
     for (tag, preference) in [(0, 100), (7, 120), (0, 100)] {
         tester.respond(tester::TR1, &[Entry::route(prefix, 1, tag)]);
         until("one route", || {
-            let rows = tester.daemon.show("routes");
-            rows.iter()
-                .filter(|it| it["protocol"] == "ripng")
-                .map(|it| &it["preference"])
-                .eq([preference].iter())
+            let rows = tester.daemon.rows("routes", "protocol", "ripng");
+            rows.iter().map(|it| &it["preference"]).eq([preference].iter())
         });
     }
 }
@@ -128,8 +124,8 @@ fn a_route_that_changes_its_preference_leaves_nothing_in_the_rib() {
 fn a_reload_changes_redistribution_and_withdraws_from_a_port_that_it_takes_away() {
     let mut net = Net::new("xdp");
     let [one, two] = &routers(&mut net, &[(1, &[1, 2]), (2, &[1, 2]), (3, &[2])]);
-    let first = rbridge(&mut net, one, "", &[(1, RIPNG), (2, "ripng.cost = 5")]);
-    let second = rbridge(&mut net, two, "", &[(1, RIPNG), (2, RIPNG), (3, PASSIVE)]);
+    let first = start_router(&mut net, one, "", &[(1, RIPNG), (2, "ripng.cost = 5")]);
+    let second = start_router(&mut net, two, "", &[(1, RIPNG), (2, RIPNG), (3, PASSIVE)]);
     let original = net.config.clone();
     let is_on = |prefix: &str, port: &str| {
         let route = first.row("ripng", "prefix", prefix);

@@ -1,18 +1,18 @@
-//! BIRD and FRR.
+//! RIPng against BIRD and FRR.
 
 use std::thread;
 use std::time::{Duration, Instant};
 
 use lab::{Bird, Frr, Host, Signal};
 
-use super::{RIPNG, rbridge, routers, via};
+use super::{RIPNG, routers, start_router, via};
 use crate::support::*;
 
 const COUNT: usize = 10_000;
-/// In seconds. A busy machine makes FRR, whose socket holds a few packets, miss some in each update.
+/// The timers, in seconds. On a busy machine FRR's small socket buffer loses part of each update.
 const UPDATE: u64 = 3;
-const TIMEOUT: u64 = 24;
-/// Between two looks at a large table.
+const ROUTE_TIMEOUT: u64 = 24;
+/// The pause between two reads of a large table.
 const PAUSE: Duration = Duration::from_millis(500);
 
 #[track_caller]
@@ -24,9 +24,9 @@ fn prefixes(first_group: &str) -> impl Iterator<Item = String> {
     (1..=COUNT).map(move |number| format!("{first_group}:{number:x}::/48"))
 }
 
-/// A BIRD that gives RIPng these static routes, and its kernel what it learns.
+/// Starts a BIRD that advertises these static routes by RIPng, and installs the routes it learns.
 fn bird(net: &Net, host: &Host, statics: &str) -> Bird {
-    let timers = format!("update time {UPDATE}; timeout time {TIMEOUT};");
+    let timers = format!("update time {UPDATE}; timeout time {ROUTE_TIMEOUT};");
     let config = format!(
         "router id 9; protocol device {{}}\n\
          protocol kernel {{ ipv6 {{ export where source = RTS_RIP; }}; }}\n\
@@ -36,21 +36,21 @@ fn bird(net: &Net, host: &Host, statics: &str) -> Bird {
     Bird::start(&net.lab, host, &config).unwrap()
 }
 
-/// The daemon on router 1 has fd01::/16 in pieces, and the peer on router 2 has fd02::/16.
+/// The daemon on router 1 advertises /48s of fd01::/16, and the peer on router 2 those of fd02::/16.
 fn exchange_tables(net: &mut Net, [one, two]: &[Host; 2]) {
     let statics =
         prefixes("fd01").map(|it| format!("{{ prefix = \"{it}\", type = \"blackhole\" }},"));
     let settings = format!(
         "routing.mirror = false\nroute = [{}]\n[ripng]\nupdate_interval = {UPDATE}\n\
-         timeout = {TIMEOUT}\nredistribute = [{{ from = \"static\" }}]",
+         timeout = {ROUTE_TIMEOUT}\nredistribute = [{{ from = \"static\" }}]",
         statics.collect::<String>()
     );
-    let mut daemon = rbridge(net, one, &settings, &[(1, "ripng.split_horizon = \"simple\"")]);
+    let mut daemon = start_router(net, one, &settings, &[(1, "ripng.split_horizon = \"simple\"")]);
     let ours = || daemon.show("fib")[0]["routes"].as_u64().unwrap() as usize - COUNT;
     let theirs = || two.ip("-6 route show root fd01::/16").unwrap().matches("via fe80::1 ").count();
     eventually("both tables", || (ours(), theirs()) == (COUNT, COUNT));
 
-    let end = Instant::now() + Duration::from_secs(TIMEOUT + UPDATE);
+    let end = Instant::now() + Duration::from_secs(ROUTE_TIMEOUT + UPDATE);
     while Instant::now() < end {
         thread::sleep(PAUSE * 4);
         assert_eq!((ours(), theirs()), (COUNT, COUNT));
@@ -79,7 +79,7 @@ fn ten_thousand_routes_cross_both_ways_with_frr_and_outlast_the_timeout() {
     std::fs::write(net.file("batch"), batch.collect::<String>()).unwrap();
     hosts[1].ip(&format!("-batch {}", net.file("batch").display())).unwrap();
     let config = format!(
-        "router ripng\ntimers basic {UPDATE} {TIMEOUT} 12\nnetwork l1\nredistribute kernel"
+        "router ripng\ntimers basic {UPDATE} {ROUTE_TIMEOUT} 12\nnetwork l1\nredistribute kernel"
     );
     let _frr = Frr::start(&net.lab, &hosts[1], &[("ripngd", &config)]).unwrap();
     exchange_tables(&mut net, &hosts);
@@ -101,26 +101,22 @@ fn a_route_crosses_into_ospf_at_two_routers_and_back_into_ripng_without_a_loop()
         let settings = format!(
             "router_id = {number}\nospf.lsa_interval = 1\n\
              ospf.redistribute = [{{ from = \"ripng\", tag = {link}, except_tags = [110] }}]\n\
-             ripng.update_interval = {UPDATE}\nripng.timeout = {TIMEOUT}\n\
+             ripng.update_interval = {UPDATE}\nripng.timeout = {ROUTE_TIMEOUT}\n\
              ripng.redistribute = [{{ from = \"ospf\", tag = 110, except_tags = [{link}] }}]"
         );
-        rbridge(&mut net, &hosts[number - 1], &settings, &[(link, RIPNG), (2, OSPF)])
+        start_router(&mut net, &hosts[number - 1], &settings, &[(link, RIPNG), (2, OSPF)])
     });
-    // So that both borders hear of the route at once, and race to give it to OSPF.
+    // With OSPF up first, both borders learn the route at once and race to redistribute it.
     eventually("the adjacencies", || {
-        let full = |it: &Daemon| {
-            it.show("ospf neighbors").iter().filter(|it| it["state"] == "full").count()
-        };
-        borders.iter().all(|it| full(it) == 2)
+        borders.iter().all(|it| it.rows("ospf neighbors", "state", "full").len() == 2)
     });
     let origin = bird(&net, &hosts[3], "route fd00:6::/64 via \"e6\";");
     let far = bird(&net, &hosts[4], "route fd00:7::/64 via \"e7\";");
 
     let prefix = "fd00:6::/64";
     eventually("both borders to advertise it", || {
-        borders[2].row("routes", "prefix", prefix)["next_hops"]
-            .as_array()
-            .is_some_and(|it| it.len() == 2)
+        let route = borders[2].row("routes", "prefix", prefix);
+        route["next_hops"].as_array().is_some_and(|it| it.len() == 2)
     });
     eventually("an answer", || west.host.run("ping -c 1 -W 0.5 -t 5 fd00:7::2").is_ok());
     let ways = || {
@@ -134,13 +130,13 @@ fn a_route_crosses_into_ospf_at_two_routers_and_back_into_ripng_without_a_loop()
     }
     assert!(far.ask(&format!("show route {prefix} all")).contains("RIP.tag: 006e"));
     let sources = |border: &Daemon| {
-        let rows = border.show("ripng").into_iter().filter(|it| it["prefix"] == prefix);
+        let rows = border.rows("ripng", "prefix", prefix).into_iter();
         Vec::from_iter(rows.map(|mut it| it["source"].take()))
     };
     assert!(sources(&borders[0]) == ["ripng"] && sources(&borders[1]) == ["ripng"]);
     assert_eq!(sources(&borders[2]), ["ospf"]);
 
-    // A route that fed itself would outlive its origin.
+    // A route in a redistribution loop would outlive its origin.
     origin.ask("disable outside");
     eventually("the route to go everywhere", || {
         borders.iter().all(|it| it.row("routes", "prefix", prefix).is_null())

@@ -41,7 +41,8 @@ fn ripng_1_3_next_hop_off_link(engine: &'static str) {
 }
 
 fn ripng_1_4_default_route_processing(engine: &'static str) {
-    let (tester, default) = (Tester::new(engine), |it| Entry::route(Ipv6Net::default(), it, 0));
+    let tester = Tester::new(engine);
+    let default = |it| Entry::route(Ipv6Net::default(), it, 0);
     tester.respond(TR1, &[default(1)]);
     assert_eq!(tester.triggered_with(default(2)), [default(2)]);
     assert_eq!(tester.echo(3, 9), TR1);
@@ -51,7 +52,7 @@ fn ripng_2_1_must_be_zero_fields(engine: &'static str) {
     returns_to_the_sender(engine, Entry { tag: 0xffff, prefix_len: 0xff, ..Entry::next_hop(None) });
 }
 
-/// A good response follows the spoilt one, to show when that has been dealt with.
+/// A valid response follows the invalid one, to show when the daemon has handled both.
 fn is_ignored(headers: Headers, rejected: u64) -> Tester {
     let tester = Tester::new("xdp");
     tester.respond_with(TR1, headers, &[route(3, 1)]);
@@ -67,7 +68,7 @@ fn ripng_2_2_a_incorrect_source_port() {
     is_ignored(Headers { ports: (520, PORT), ..Headers::of(TR1) }, 1);
 }
 
-/// The kernel drops this one.
+/// The kernel drops this response, so the daemon counts nothing.
 #[test]
 fn ripng_2_2_b_incorrect_destination_port() {
     is_ignored(Headers { ports: (PORT, 520), ..Headers::of(TR1) }, 0);
@@ -78,7 +79,7 @@ fn ripng_2_3_incorrect_hop_count() {
     let tester = is_ignored(Headers { hop_limit: 254, ..Headers::of(TR1) }, 1);
     let neighbor = tester.daemon.row("ripng neighbors", "address", TR1.link_local().to_string());
     let note = neighbor["note"].as_str().unwrap();
-    assert!(note.contains("hop limit") && tester.daemon.process.log().contains(note));
+    assert!(note.contains("hop limit") && tester.daemon.logged(note));
 }
 
 #[test]

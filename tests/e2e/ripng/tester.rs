@@ -3,15 +3,15 @@
 use std::net::{IpAddr, Ipv6Addr};
 
 use ipnet::Ipv6Net;
+use wire::Mac;
 use wire::ethernet::{self, Ethernet};
 use wire::ip::{self, Ip};
 use wire::ripng::{ALL_RIP_ROUTERS, Command, Entry, PORT, Packet};
-use wire::{Mac, icmpv6};
 
 use crate::support::frames::{self, Resolution};
 use crate::support::*;
 
-/// Both are on N1.
+/// The two scripted routers, both on N1.
 pub const TR1: Mac = Mac([2, 0, 0, 0, 0, 0x11]);
 pub const TR2: Mac = Mac([2, 0, 0, 0, 0, 0x12]);
 
@@ -40,9 +40,9 @@ impl Headers {
 pub struct Tester {
     pub daemon: Daemon,
     n1: Station,
-    /// It is also TN1.
+    /// The host on N2, which is also the suite's TN1.
     n2: Station,
-    /// The daemon's, on N2.
+    /// The daemon's MAC address on N2.
     mac: Mac,
     _net: Net,
 }
@@ -68,7 +68,7 @@ impl Tester {
         net.config += keys;
         let daemon = net.daemon(&host, "");
         let [_, mac] = [&n1, &n2].map(|station| {
-            let first = station.tap.receive(PATIENCE, |frame| response(frame).is_some());
+            let first = station.tap.receive(TIMEOUT, |frame| response(frame).is_some());
             frames::source(&first.unwrap())
         });
         Self { daemon, n1, n2, mac, _net: net }
@@ -94,7 +94,7 @@ impl Tester {
         self.n1.send(&frame);
     }
 
-    /// Waits for a regular update on N2 that has this entry. Returns all but those for N1 and N2.
+    /// Waits for a regular update on N2 that has this entry. Returns its entries, except N1 and N2.
     #[track_caller]
     pub fn regular_with(&self, entry: Entry) -> Vec<Entry> {
         let mut entries = self.update(|it| it.contains(&entry) && it.contains(&route(1, 1)));
@@ -102,18 +102,18 @@ impl Tester {
         entries
     }
 
-    /// The same for a triggered one, which has no need to repeat N2.
+    /// Like [`Self::regular_with`], for a triggered update, which does not repeat N2.
     #[track_caller]
     pub fn triggered_with(&self, entry: Entry) -> Vec<Entry> {
         let mut entries = self.update(|it| it.contains(&entry) && !it.contains(&route(2, 1)));
-        // It may be N1's first, if that came up after N2.
+        // The update may also announce N1, if N1 came up after N2.
         entries.retain(|it| *it != route(1, 1));
         entries
     }
 
     #[track_caller]
     fn update(&self, wanted: impl Fn(&[Entry]) -> bool) -> Vec<Entry> {
-        let frame = self.n2.tap.receive(PATIENCE, |it| response(it).is_some_and(|it| wanted(&it)));
+        let frame = self.n2.tap.receive(TIMEOUT, |it| response(it).is_some_and(|it| wanted(&it)));
         response(&frame.expect("an update on N2")).unwrap()
     }
 
@@ -121,13 +121,12 @@ impl Tester {
     #[track_caller]
     pub fn echo(&self, network: u16, node: u16) -> Mac {
         let address = |network| Ipv6Addr::new(0xfd00, network, 0, 0, 0, 0, 0, node);
-        let path =
-            icmpv6::Path { source: address(2), destination: address(network), hop_limit: 64 };
+
         let envelope = frames::envelope(self.mac, self.n2.mac);
-        let request = icmpv6::frame(envelope, path, &[128, 0, 0, 0, 0, 1, 0, 1]);
+        let request = frames::echo_request(envelope, address(2), address(network));
         self.n2.send(&request);
         let addresses_on = ethernet::HEADER_LEN + 8..;
-        let forwarded = self.n1.tap.receive(PATIENCE, |frame| {
+        let forwarded = self.n1.tap.receive(TIMEOUT, |frame| {
             for router in [TR1, TR2] {
                 let own = IpAddr::V6(router.link_local());
                 if frames::resolution(frame) == Some(Resolution::Asks(own)) {
@@ -142,8 +141,7 @@ impl Tester {
 
 /// The entries of an update, whose headers must be as RFC 2080, 2.4.2 demands.
 fn response(frame: &[u8]) -> Option<Vec<Entry>> {
-    let frame = Ethernet::parse(frame).ok()?;
-    let packet = Ip::parse(frame.ether_type, frame.payload).ok()?;
+    let packet = frames::ip_packet(frame)?;
     let (_, payload) = packet.udp().filter(|(port, _)| *port == PORT)?;
     assert_eq!(packet.v6_addresses(), Some(("fe80::1".parse().unwrap(), ALL_RIP_ROUTERS)));
     assert_eq!((packet.hop_limit, &packet.payload[..2]), (255, &PORT.to_be_bytes()[..]));

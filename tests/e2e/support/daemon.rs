@@ -1,13 +1,12 @@
 //! A running daemon, seen through its command line.
 
 use std::path::PathBuf;
-use std::process::Command;
 
 use lab::{Host, Process, Signal};
 use serde_json::Value;
 use wire::Mac;
 
-use super::{BINARY, PATIENCE, until};
+use super::{BINARY, TIMEOUT, rbridge, until};
 
 pub struct Daemon {
     pub host: Host,
@@ -16,21 +15,28 @@ pub struct Daemon {
 }
 
 impl Daemon {
-    pub(super) fn new(host: &Host, socket: PathBuf, process: Process) -> Self {
-        Self { host: host.clone(), socket, process }
+    pub fn command(&self, arguments: &str) -> std::process::Command {
+        let mut command = rbridge(arguments);
+        command.arg("--socket").arg(&self.socket);
+        command
     }
 
     /// Runs `rbridge` with these arguments against the daemon.
     pub fn ask(&self, arguments: &str) -> anyhow::Result<String> {
-        lab::output(
-            Command::new(BINARY)
-                .args(arguments.split_whitespace())
-                .arg("--socket")
-                .arg(&self.socket),
-        )
+        lab::output(&mut self.command(arguments))
     }
 
-    /// Rewrites its configuration file.
+    /// Runs a command that must fail, and returns its error message.
+    #[track_caller]
+    pub fn error(&self, arguments: &str) -> String {
+        self.ask(arguments).unwrap_err().to_string()
+    }
+
+    pub fn logged(&self, text: &str) -> bool {
+        self.process.log().contains(text)
+    }
+
+    /// Rewrites the daemon's configuration file.
     pub fn rewrite(&self, text: impl AsRef<[u8]>) {
         std::fs::write(self.socket.with_extension("toml"), text).unwrap();
     }
@@ -59,38 +65,71 @@ impl Daemon {
         });
     }
 
+    /// Waits until a restarted daemon forwards with its own tables.
+    #[track_caller]
+    pub fn wait_for_new_tables(&self) {
+        until("the new tables", || self.status("restarting") == false);
+    }
+
+    /// Waits until XDP sends on these ports. Then a reload brings the keeper up to date.
+    pub fn wait_for_xdp(&self, ports: &[&str]) {
+        until("XDP to send", || ports.iter().all(|port| self.port(port)["tx_path"] == "xdp"));
+        self.ask("reload").unwrap();
+    }
+
     pub fn show(&self, table: &str) -> Vec<Value> {
         serde_json::from_str(&self.ask(&format!("show {table} --json")).unwrap()).unwrap()
     }
 
+    /// The rows in which `field` has `value`.
+    pub fn rows(&self, table: &str, field: &str, value: impl Into<Value>) -> Vec<Value> {
+        let value = value.into();
+        self.show(table).into_iter().filter(|row| row[field] == value).collect()
+    }
+
     /// The first row in which `field` has `value`, or null.
     pub fn row(&self, table: &str, field: &str, value: impl Into<Value>) -> Value {
-        let value = value.into();
-        self.show(table).into_iter().find(|row| row[field] == value).unwrap_or_default()
+        self.rows(table, field, value).into_iter().next().unwrap_or_default()
+    }
+
+    pub fn status(&self, field: &str) -> Value {
+        self.show("status")[0][field].take()
+    }
+
+    pub fn port_mac(&self, name: &str) -> Mac {
+        self.port(name)["mac"].as_str().unwrap().parse().unwrap()
+    }
+
+    /// A port's row of `show counters`.
+    pub fn port_counter(&self, port: &str, counter: &str) -> Value {
+        self.rows("counters", "counter", counter).into_iter().find(|it| it["port"] == port).unwrap()
+    }
+
+    pub fn loadng_count(&self, counter: &str) -> u64 {
+        self.row("loadng counters", "counter", counter)["count"].as_u64().unwrap_or(0)
     }
 
     pub fn port(&self, name: &str) -> Value {
         self.row("ports", "port", name)
     }
 
-    /// The port by which it reaches a node.
-    pub fn way_to(&self, node: u32) -> Value {
+    /// The egress port towards a node.
+    pub fn port_to(&self, node: u32) -> Value {
         self.row("nodes", "node_id", node)["port"].take()
     }
 
-    /// The node at which this one believes a terminal to be.
-    pub fn home_of(&self, mac: Mac) -> Option<u64> {
+    /// The node that a terminal is attached to, according to this daemon.
+    pub fn node_of(&self, mac: Mac) -> Option<u64> {
         self.row("terminals", "mac", mac.to_string())["node_id"].as_u64()
     }
 
-    pub fn holder_of(&self, address: impl ToString) -> Option<String> {
+    pub fn mac_bound_to(&self, address: impl ToString) -> Option<String> {
         self.row("bindings", "address", address.to_string())["mac"].as_str().map(String::from)
     }
 
     /// One engine's count, over all ports.
     pub fn count(&self, counter: &str, engine: &str) -> u64 {
-        let rows: Vec<Value> =
-            self.show("counters").into_iter().filter(|row| row["counter"] == counter).collect();
+        let rows = self.rows("counters", "counter", counter);
         assert!(!rows.is_empty(), "there is no counter {counter}");
         rows.iter().map(|row| row[engine].as_u64().unwrap()).sum()
     }
@@ -99,23 +138,29 @@ impl Daemon {
         ["xdp", "af_xdp", "control"].iter().map(|engine| self.count(counter, engine)).sum()
     }
 
+    /// The output of `rbridge doctor`, run on the daemon's host.
+    pub fn doctor(&self, flags: &str) -> String {
+        self.host
+            .run(&format!("{BINARY} doctor {flags} --socket {}", self.socket.display()))
+            .unwrap()
+    }
+
     /// The port and the check of each warning that `rbridge doctor` has about a port.
     pub fn warnings(&self) -> Vec<String> {
-        let command = format!("{BINARY} doctor --json --socket {}", self.socket.display());
-        let findings: Vec<Value> = serde_json::from_str(&self.host.run(&command).unwrap()).unwrap();
+        let findings: Vec<Value> = serde_json::from_str(&self.doctor("--json")).unwrap();
         let name = |it: &Value| Some(format!("{} {}", it["port"].as_str()?, it["check"].as_str()?));
         findings.iter().filter(|it| it["status"] == "warning").filter_map(name).collect()
     }
 
-    /// Returns whether it ended successfully.
+    /// Sends a signal, and returns whether the daemon then exited successfully.
     pub fn stop(&mut self, signal: Signal) -> bool {
         self.process.signal(signal).unwrap();
-        self.process.wait(PATIENCE).unwrap().success()
+        self.process.wait(TIMEOUT).unwrap().success()
     }
 
-    /// Waits for it to fail, and returns what it said.
+    /// Waits for the daemon to exit with status 1, and returns its log.
     pub fn failure(mut self) -> String {
-        assert_eq!(self.process.wait(PATIENCE).unwrap().code(), Some(1), "{}", self.process.log());
+        assert_eq!(self.process.wait(TIMEOUT).unwrap().code(), Some(1), "{}", self.process.log());
         self.process.log()
     }
 }

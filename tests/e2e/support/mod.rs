@@ -2,33 +2,36 @@
 
 mod daemon;
 pub mod frames;
-pub mod impostor;
+mod host;
 pub mod manual;
+pub mod scripted;
 mod site;
 mod station;
 mod streams;
 
 use std::fs::File;
 use std::path::PathBuf;
+use std::process::Command;
 use std::time::Duration;
 
 pub use daemon::Daemon;
+pub use host::*;
 use lab::{Host, Lab, Process};
 use pcap_file::pcap::{PcapPacket, PcapWriter};
-pub use site::{assign_addresses, ip, routed_port, snmp};
+pub use site::{assign_addresses, ip, port_table, routed_port, snmp, static_route};
 pub use station::Station;
 pub use streams::{ANY, is_mld};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_rbridge");
 /// Only a failing test waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(20);
+pub const TIMEOUT: Duration = Duration::from_secs(20);
 
 #[track_caller]
 pub fn until(what: &str, mut condition: impl FnMut() -> bool) {
-    lab::wait_for(what, PATIENCE, || condition().then_some(())).unwrap();
+    lab::wait_for(what, TIMEOUT, || condition().then_some(())).unwrap();
 }
 
-/// The same for what takes long, or costs much to look at.
+/// Like [`until`], with a time limit of its own and a pause between tries.
 #[track_caller]
 pub fn until_with(
     limit: Duration,
@@ -42,6 +45,13 @@ pub fn until_with(
         met.then_some(())
     };
     lab::wait_for(what, limit, probe).unwrap();
+}
+
+/// Today's binary, with arguments that are split at spaces.
+pub fn rbridge(arguments: &str) -> Command {
+    let mut command = Command::new(BINARY);
+    command.args(arguments.split_whitespace());
+    command
 }
 
 pub fn shell(host: &Host, script: &str) -> anyhow::Result<String> {
@@ -58,6 +68,9 @@ pub fn kernel_reports_xdp_features() -> bool {
     reports
 }
 
+/// A restart grace time that is longer than any test, so that a slow machine causes no failure.
+pub const LONG_GRACE: &str = "restart.grace = 60\n";
+
 pub struct Net {
     pub lab: Lab,
     engine: &'static str,
@@ -67,7 +80,16 @@ pub struct Net {
 
 impl Net {
     pub fn new(engine: &'static str) -> Self {
-        Self { lab: Lab::new("rbt").unwrap(), engine, config: String::new() }
+        Self::with_config(engine, "")
+    }
+
+    pub fn with_config(engine: &'static str, config: &str) -> Self {
+        Self { lab: Lab::new("rbt").unwrap(), engine, config: config.into() }
+    }
+
+    /// A stock Linux host.
+    pub fn host(&mut self, name: &str) -> Host {
+        self.lab.host(name).unwrap()
     }
 
     pub fn file(&self, name: &str) -> PathBuf {
@@ -76,14 +98,14 @@ impl Net {
 
     /// A host whose kernel sends nothing by itself.
     pub fn quiet_host(&mut self, name: &str) -> Host {
-        let host = self.lab.host(name).unwrap();
+        let host = self.host(name);
         host.sysctl("ipv6/conf/default/disable_ipv6", "1").unwrap();
         host
     }
 
     /// A stock Linux host with 10.0.0.`number` and fd00::`number`.
     pub fn terminal(&mut self, number: u8, on: (&Host, &str)) -> Station {
-        Station::new(self.lab.host(&format!("t{number}")).unwrap(), number, on).with_addresses()
+        Station::new(self.host(&format!("t{number}")), number, on).with_addresses()
     }
 
     /// A host with no address, for raw frames.
@@ -93,7 +115,7 @@ impl Net {
 
     /// Joins ports through a hub, which can watch the link or break it without loss of carrier.
     pub fn hub(&mut self, name: &str, ends: &[(&Host, &str)]) -> Hub {
-        let host = self.lab.host(name).unwrap();
+        let host = self.host(name);
         lab::hub(&host, ends).unwrap();
         Hub(host)
     }
@@ -105,24 +127,25 @@ impl Net {
         daemon
     }
 
-    /// Starts it under `wrapper`, which may be empty, and does not wait.
+    /// Starts a daemon that must fail, and returns its log.
+    pub fn failed_start(&self, host: &Host, flags: &str) -> String {
+        self.launch(host, "", flags).failure()
+    }
+
+    /// Starts `rbridge run` under the command `wrapper`, which may be empty, and does not wait.
     pub fn launch(&self, host: &Host, wrapper: &str, flags: &str) -> Daemon {
         self.launch_binary(BINARY, host, wrapper, flags)
     }
 
-    /// The same with another build of `rbridge`.
+    /// Like [`Self::launch`], with another build of `rbridge`.
     pub fn launch_binary(&self, binary: &str, host: &Host, wrapper: &str, flags: &str) -> Daemon {
         let file = |extension: &str| self.file(&format!("{}.{extension}", host.name()));
         std::fs::write(file("toml"), &self.config).unwrap();
         let mut command = host.command("env");
         command.args(wrapper.split_whitespace()).args([binary, "run", "--engine", self.engine]);
-        command
-            .args(flags.split_whitespace())
-            .arg("--config")
-            .arg(file("toml"))
-            .arg("--socket")
-            .arg(file("sock"));
-        Daemon::new(host, file("sock"), self.spawn(&mut command))
+        command.args(flags.split_whitespace());
+        command.arg("--config").arg(file("toml")).arg("--socket").arg(file("sock"));
+        Daemon { host: host.clone(), socket: file("sock"), process: self.spawn(&mut command) }
     }
 
     /// These frames as a capture file, for tshark's standard input.
@@ -136,21 +159,15 @@ impl Net {
         File::open(path).unwrap()
     }
 
-    pub fn spawn(&self, command: &mut std::process::Command) -> Process {
+    pub fn spawn(&self, command: &mut Command) -> Process {
         Process::spawn(command, &self.file(&format!("{}.log", fastrand::u64(..)))).unwrap()
     }
 
-    /// dnsmasq, with only 10.0.0.2 to give.
+    /// Starts dnsmasq, with 10.0.0.2 as its only address to lease.
     pub fn dhcp_server(&self, host: &Host) -> Process {
-        let mut dnsmasq = host.command("dnsmasq");
-        dnsmasq.args([
-            "--no-daemon",
-            "--conf-file=/dev/null",
-            "--port=0",
-            "--leasefile-ro",
-            "--no-ping",
-        ]);
-        let dnsmasq = self.spawn(dnsmasq.arg("--dhcp-range=10.0.0.2,10.0.0.2,1h"));
+        let flags = "--no-daemon --conf-file=/dev/null --port=0 --leasefile-ro --no-ping \
+            --dhcp-range=10.0.0.2,10.0.0.2,1h";
+        let dnsmasq = self.spawn(host.command("dnsmasq").args(flags.split_whitespace()));
         until("dnsmasq", || dnsmasq.log().contains("IP range"));
         dnsmasq
     }
@@ -160,14 +177,32 @@ impl Net {
     /// The daemons raise an MTU of 1500 to 1530.
     pub fn line<const N: usize>(&mut self, mtus: &[u32]) -> [Daemon; N] {
         let hosts: [Host; N] = self.cable_line(mtus);
-        let daemons = std::array::from_fn(|index| {
-            self.launch(&hosts[index], "", &Self::line_flags(index + 1))
-        });
+        self.start_line(hosts.each_ref())
+    }
+
+    /// Starts nodes 1, 2 and so on with the flags of a line, and waits for the mesh to form.
+    pub fn start_line<const N: usize>(&self, hosts: [&Host; N]) -> [Daemon; N] {
+        let daemons =
+            std::array::from_fn(|at| self.launch(hosts[at], "", &Self::line_flags(at + 1)));
         converge(&daemons.each_ref());
         daemons
     }
 
-    /// The same, but `port.mtu` keeps each link at its MTU.
+    /// A line, with terminal 1 on the first node's `lan` and terminal 2 on the last node's.
+    pub fn line_with_terminals<const N: usize>(&mut self, mtus: &[u32]) -> LineAndHosts<N> {
+        let nodes = self.line(mtus);
+        let (a, b) = (self.terminal_at(1, &nodes[0]), self.terminal_at(2, &nodes[N - 1]));
+        (nodes, a, b)
+    }
+
+    /// Like [`Self::line_with_terminals`], but the two hosts have no addresses.
+    pub fn line_with_stations<const N: usize>(&mut self, mtus: &[u32]) -> LineAndHosts<N> {
+        let nodes = self.line(mtus);
+        let (a, b) = (self.station_at(1, &nodes[0]), self.station_at(2, &nodes[N - 1]));
+        (nodes, a, b)
+    }
+
+    /// Like [`Self::line`], but `port.mtu` keeps each link at its MTU.
     pub fn line_with_fixed_mtus<const N: usize>(&mut self, mtus: &[u32]) -> [Daemon; N] {
         let hosts: [Host; N] = self.cable_line(mtus);
         let daemons = std::array::from_fn(|index| {
@@ -182,14 +217,15 @@ impl Net {
     pub fn launch_with_fixed_mtus(&mut self, host: &Host, id: usize, mtus: [u32; 2]) -> Daemon {
         let common = self.config.clone();
         for (name, mtu) in ["west", "east"].into_iter().zip(mtus) {
-            self.config += &format!("\n[[port]]\nname = '{name}'\nrole = 'core'\nmtu = {mtu}");
+            self.config += &format!("\n{}", port_table(name, "core", &format!("mtu = {mtu}")));
         }
         let daemon = self.launch(host, "", &format!("--node-id {id} --access lan --access lan2"));
         self.config = common;
         daemon
     }
 
-    fn cable_line<const N: usize>(&mut self, mtus: &[u32]) -> [Host; N] {
+    /// The hosts of a line, with no daemons yet.
+    pub fn cable_line<const N: usize>(&mut self, mtus: &[u32]) -> [Host; N] {
         let hosts: [Host; N] =
             std::array::from_fn(|index| self.quiet_host(&format!("n{}", index + 1)));
         for (pair, mtu) in hosts.windows(2).zip(mtus) {
@@ -211,11 +247,8 @@ impl Net {
         let hub = self.hub("hub", &[(one, "to9"), (nine, "to1")]);
         let daemons =
             [(0, 1, [5, 9]), (1, 5, [1, 9]), (2, 9, [1, 5])].map(|(index, id, [a, b])| {
-                self.launch(
-                    &hosts[index],
-                    "",
-                    &format!("--node-id {id} --core to{a} --core to{b} --access lan"),
-                )
+                let flags = format!("--node-id {id} --core to{a} --core to{b} --access lan");
+                self.launch(&hosts[index], "", &flags)
             });
         converge(&daemons.each_ref());
         until("the triangle to close", || {
@@ -224,19 +257,30 @@ impl Net {
         (daemons, hub)
     }
 
-    /// A terminal on the node's `lan`, once that is up.
+    /// Cables a terminal to the node's `lan`, and waits until that port is up.
     pub fn terminal_at(&mut self, number: u8, node: &Daemon) -> Station {
-        let station = self.terminal(number, (&node.host, "lan"));
-        node.wait_for_port("lan");
+        self.terminal_on(number, node, "lan")
+    }
+
+    pub fn terminal_on(&mut self, number: u8, node: &Daemon, port: &str) -> Station {
+        let station = self.terminal(number, (&node.host, port));
+        node.wait_for_port(port);
         station
     }
 
-    pub fn station_at(&mut self, number: u8, node: &Daemon, port: &str) -> Station {
+    pub fn station_at(&mut self, number: u8, node: &Daemon) -> Station {
+        self.station_on(number, node, "lan")
+    }
+
+    pub fn station_on(&mut self, number: u8, node: &Daemon, port: &str) -> Station {
         let station = self.station(number, (&node.host, port));
         node.wait_for_port(port);
         station
     }
 }
+
+/// The nodes of a line, and the hosts at its two ends.
+pub type LineAndHosts<const N: usize> = ([Daemon; N], Station, Station);
 
 /// Waits until each node can reach all the others.
 pub fn converge(daemons: &[&Daemon]) {
@@ -249,7 +293,7 @@ pub fn converge(daemons: &[&Daemon]) {
 pub struct Hub(pub Host);
 
 impl Hub {
-    /// Sees what the `index`th end sends.
+    /// Captures the frames that the `index`th end sends.
     pub fn tap(&self, index: usize) -> lab::Tap {
         lab::Tap::open(&self.0, &format!("p{index}")).unwrap()
     }
@@ -258,19 +302,18 @@ impl Hub {
         self.plug(0, false);
     }
 
-    /// Joins the `index`th end to the others or parts it from them, with no change of carrier.
+    /// Connects or disconnects the `index`th end, with no change of carrier.
     pub fn plug(&self, index: usize, joined: bool) {
-        self.0
-            .ip(&format!("link set p{index} {}", if joined { "master hub" } else { "nomaster" }))
-            .unwrap();
+        let master = if joined { "master hub" } else { "nomaster" };
+        self.0.ip(&format!("link set p{index} {master}")).unwrap();
     }
 
-    /// Makes it a switch, which remembers where each station is.
+    /// Turns the hub into a learning switch.
     pub fn learn(&self) {
         self.0.ip("link set hub type bridge ageing_time 30000").unwrap();
     }
 
-    /// Loses this share of the frames from these ends, and no others.
+    /// Drops this share of the frames from these ends, and no other frames.
     pub fn lose(&self, percent: u8, from: &[usize]) {
         let ports: Vec<String> = from.iter().map(|index| format!("p{index}")).collect();
         lab::lose(&self.0, percent, &ports).unwrap();
@@ -278,6 +321,6 @@ impl Hub {
 }
 
 /// The `tx_way` of a port whose frames do not go through the kernel's queue.
-pub fn direct_way(engine: &str) -> &str {
+pub fn direct_tx_way(engine: &str) -> &str {
     if engine == "xdp" { "redirect" } else { "af-xdp" }
 }

@@ -6,9 +6,18 @@ use lab::Host;
 
 use super::{Net, Station, until};
 
-/// A `[[port]]` with the routed role and these further lines.
+/// A `[[port]]` table, with `more` as its further lines.
+pub fn port_table(name: &str, role: &str, more: &str) -> String {
+    format!("[[port]]\nname = \"{name}\"\nrole = \"{role}\"\n{more}\n")
+}
+
 pub fn routed_port(name: &str, more: &str) -> String {
-    format!("[[port]]\nname = \"{name}\"\nrole = \"routed\"\n{more}\n")
+    port_table(name, "routed", more)
+}
+
+/// A `[[route]]` table, with `more` as its further lines.
+pub fn static_route(prefix: &str, more: &str) -> String {
+    format!("[[route]]\nprefix = \"{prefix}\"\n{more}\n")
 }
 
 pub fn ip(text: &str) -> IpAddr {
@@ -31,25 +40,24 @@ pub fn snmp(host: &Host, name: &str) -> u64 {
 impl Net {
     /// A host that makes no link-local addresses of its own.
     pub fn bare_host(&mut self, name: &str) -> Host {
-        let host = self.lab.host(name).unwrap();
+        let host = self.host(name);
         host.sysctl("ipv6/conf/default/addr_gen_mode", "1").unwrap();
         host
     }
 
-    /// A host on fd00:`number`::/64, where the router's port has ::1. It is stock, and has no address yet.
+    /// A stock host with no address yet, on a link where the router has fd00:`number`::1/64.
     pub fn lan(&mut self, number: u8, (router, port): (&Host, &str)) -> Station {
-        let station =
-            Station::new(self.lab.host(&format!("h{number}")).unwrap(), number, (router, port));
+        let station = Station::new(self.host(&format!("h{number}")), number, (router, port));
         router.ip(&format!("address add fd00:{number}::1/64 dev {port} nodad")).unwrap();
         station
     }
 
-    /// The same, with ::2 and a default route set by hand.
+    /// Like [`Self::lan`], but the host gets ::2 and a static default route.
     pub fn static_lan(&mut self, number: u8, on: (&Host, &str)) -> Station {
         let station = self.lan(number, on);
         station.host.ip(&format!("address add fd00:{number}::2/64 dev eth0 nodad")).unwrap();
         station.host.ip(&format!("route add default via fd00:{number}::1")).unwrap();
-        // Until then neither end can solicit on behalf of a packet that it did not send.
+        // With only tentative addresses, neither end can solicit for a packet that it forwards.
         for host in [&station.host, on.0] {
             until("addresses to settle", || {
                 host.ip("-6 address show tentative").unwrap().is_empty()
@@ -57,12 +65,21 @@ impl Net {
         }
         station
     }
+
+    /// A router's host with ports `lan1` and `lan2`, and the hosts fd00:1::2 and fd00:2::2 on them.
+    /// The configuration becomes `settings` and those two routed ports.
+    pub fn two_lans(&mut self, settings: &str) -> (Host, Station, Station) {
+        let router = self.host("router");
+        let (a, b) = (self.static_lan(1, (&router, "lan1")), self.static_lan(2, (&router, "lan2")));
+        self.config = format!("{settings}\n{}{}", routed_port("lan1", ""), routed_port("lan2", ""));
+        (router, a, b)
+    }
 }
 
 impl Station {
-    /// Waits until it has an address and a default route from a Router Advertisement.
+    /// Waits until the host has an address and a default route from a Router Advertisement.
     pub fn autoconfigured(&self) -> IpAddr {
-        let address = lab::wait_for("autoconfiguration", super::PATIENCE, || {
+        let address = lab::wait_for("autoconfiguration", super::TIMEOUT, || {
             let listed =
                 self.host.ip("-6 -brief address show dev eth0 dynamic -tentative").unwrap();
             listed.split_whitespace().nth(2)?.strip_suffix("/64").map(ip)

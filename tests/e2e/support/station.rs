@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use lab::{Host, Tap};
 use wire::Mac;
 
-use super::{Daemon, PATIENCE, frames, is_mld, until};
+use super::{Daemon, TIMEOUT, frames, is_mld, until};
 
 pub struct Station {
     pub host: Host,
@@ -20,12 +20,12 @@ impl Station {
         Self::on(host, number)
     }
 
-    /// For a host that has its `eth0` already.
+    /// Makes a station of a host that has its `eth0` already.
     pub fn on(host: Host, number: u8) -> Self {
         // Every access port sends beacons and MLD queries.
         let tap = Tap::open(&host, "eth0")
             .unwrap()
-            .ignoring(|frame| frame[12..14] == [0x12, 0x34] || is_mld(frame));
+            .ignoring(|frame| frames::is_wmrp(frame) || is_mld(frame));
         Self { mac: Mac(tap.mac()), host, tap, number }
     }
 
@@ -43,13 +43,19 @@ impl Station {
         Ipv6Addr::new(0xfd00, 0, 0, 0, 0, 0, 0, self.number.into()).into()
     }
 
-    /// One echo request, which must be answered.
+    /// Sends one echo request, which must be answered.
     #[track_caller]
     pub fn ping(&self, address: IpAddr) {
         self.host.run(&format!("ping -c 1 -W 10 {address}")).unwrap();
     }
 
-    /// Bulk TCP over both IP versions, in both directions.
+    /// Sends one echo request with `size` bytes of data, which IP may not fragment.
+    #[track_caller]
+    pub fn ping_with_size(&self, address: IpAddr, size: usize) {
+        self.host.run(&format!("ping -c 1 -W 10 -M do -s {size} {address}")).unwrap();
+    }
+
+    /// Transfers bulk TCP over both IP versions, in both directions.
     pub fn exchange_bulk(&self, other: &Self) {
         for (from, to) in [(self, other), (other, self)] {
             for address in [to.v4(), to.v6()] {
@@ -58,7 +64,7 @@ impl Station {
         }
     }
 
-    /// With one try, so the first DISCOVER must succeed.
+    /// Gets a DHCP lease in one try, so the first DISCOVER must succeed.
     pub fn get_lease(&self) {
         self.host.run("udhcpc -i eth0 -f -q -n -t 1 -T 10 -s /bin/true").unwrap();
     }
@@ -67,28 +73,36 @@ impl Station {
         self.tap.send(frame).unwrap();
     }
 
-    /// Waits for this very frame. Returns those that came before it.
+    pub fn send_broadcast(&self) {
+        self.send(&frames::data(Mac::BROADCAST, self.mac, 60));
+    }
+
+    /// Sends a frame of `len` bytes to `destination`, and waits until `receiver` gets it.
+    #[track_caller]
+    pub fn deliver(&self, receiver: &Self, destination: Mac, len: usize) {
+        let frame = frames::data(destination, self.mac, len);
+        self.send(&frame);
+        receiver.expect(&frame);
+    }
+
+    /// Waits for exactly this frame, and returns the frames that came before it.
     #[track_caller]
     pub fn expect(&self, frame: &[u8]) -> Vec<Vec<u8>> {
         let mut before = Vec::new();
-        let arrived = self.tap.receive(PATIENCE, |next| {
+        let arrived = self.tap.receive(TIMEOUT, |next| {
             before.extend((next != frame).then(|| next.to_vec()));
             next == frame
         });
-        assert!(
-            arrived.is_some(),
-            "{} did not get {:02x?}",
-            self.host.name(),
-            &frame[..frame.len().min(60)]
-        );
+        let start = &frame[..frame.len().min(60)];
+        assert!(arrived.is_some(), "{} did not get {start:02x?}", self.host.name());
         before
     }
 
-    /// Speaks, and waits until these nodes know where it is.
-    pub fn introduce(&self, nodes: &[&Daemon]) {
+    /// Sends broadcasts until these nodes have learned this station's address.
+    pub fn announce_to(&self, nodes: &[&Daemon]) {
         until("a terminal to be learned", || {
-            self.send(&frames::data(Mac::BROADCAST, self.mac, 60));
-            nodes.iter().all(|node| node.home_of(self.mac).is_some())
+            self.send_broadcast();
+            nodes.iter().all(|node| node.node_of(self.mac).is_some())
         });
     }
 

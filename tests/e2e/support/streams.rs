@@ -4,10 +4,8 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddrV6, UdpSocket};
 
 use lab::Sources;
 use serde_json::Value;
-use wire::ethernet::Ethernet;
-use wire::ip::Ip;
 
-use super::{Daemon, Station, until};
+use super::{Daemon, Station, frames, udp_socket, until};
 
 pub const ANY: Sources = Sources::AllBut(&[]);
 const PORT: u16 = 5000;
@@ -21,16 +19,11 @@ pub struct Sender {
 impl Station {
     pub fn join(&self, group: &str, sources: Sources) -> UdpSocket {
         self.settle();
-        lab::join(
-            &self.host,
-            "eth0",
-            SocketAddrV6::new(group.parse().unwrap(), PORT, 0, 0),
-            sources,
-        )
-        .unwrap()
+        let group = SocketAddrV6::new(group.parse().unwrap(), PORT, 0, 0);
+        lab::join(&self.host, "eth0", group, sources).unwrap()
     }
 
-    /// Until then its reports come from `::`, and routers ignore them.
+    /// Without a link-local address, the host's MLD reports come from `::` and routers ignore them.
     pub fn settle(&self) {
         until("a link-local address", || {
             self.host.ip("-6 address show dev eth0 scope link -tentative").unwrap().contains("fe80")
@@ -39,21 +32,18 @@ impl Station {
 
     pub fn sender(&self, address: IpAddr, group: &str) -> Sender {
         let IpAddr::V6(address) = address else { panic!("{address} is not IPv6") };
-        let socket = self.host.enter(|| Ok(UdpSocket::bind((address, 0))?)).unwrap();
+        let socket = udp_socket(&self.host, (address, 0));
         let options = socket2::SockRef::from(&socket);
         options.set_multicast_hops_v6(8).unwrap();
         let interface = self.host.ifindex("eth0").unwrap();
         options.set_multicast_if_v6(interface).unwrap();
-        Sender {
-            socket,
-            address,
-            group: SocketAddrV6::new(group.parse().unwrap(), PORT, 0, interface),
-        }
+        let group = SocketAddrV6::new(group.parse().unwrap(), PORT, 0, interface);
+        Sender { socket, address, group }
     }
 }
 
 impl Sender {
-    /// Returns what it sent, which is unlike any other datagram.
+    /// Sends a datagram of random bytes, and returns them.
     pub fn send(&self, len: usize) -> Vec<u8> {
         let data: Vec<u8> = (0..len).map(|_| fastrand::u8(..)).collect();
         self.socket.send_to(&data, self.group).unwrap();
@@ -75,7 +65,7 @@ impl Sender {
         let expected = |count: usize| {
             links.iter().map(|(_, wanted)| count * usize::from(*wanted)).collect::<Vec<_>>()
         };
-        // Judged by what was sent a few rounds ago, which has had time to arrive.
+        // Only datagrams from a few rounds ago count, since they have had time to arrive.
         let mut sent = Vec::new();
         until("the stream to settle", || {
             sent.push(self.send(16));
@@ -89,7 +79,7 @@ impl Sender {
         assert_eq!(copies(&sent), expected(20));
     }
 
-    /// Waits until a member's socket gets a datagram, so with a right checksum.
+    /// Waits until a member's socket gets a datagram, which shows that the checksum is right.
     #[track_caller]
     pub fn is_received_by(&self, member: &UdpSocket) {
         let mut sent = Vec::new();
@@ -103,17 +93,13 @@ impl Sender {
 }
 
 impl Daemon {
-    /// Its row for a group on one of its own ports, or null.
+    /// The daemon's row for a group on one of its own ports, or null.
     pub fn group_on(&self, port: &str, group: &str) -> Value {
-        self.show("groups")
-            .into_iter()
-            .find(|row| row["port"] == port && row["group"] == group)
-            .unwrap_or_default()
+        let rows = self.rows("groups", "group", group);
+        rows.into_iter().find(|row| row["port"] == port).unwrap_or_default()
     }
 }
 
 pub fn is_mld(frame: &[u8]) -> bool {
-    let packet =
-        Ethernet::parse(frame).ok().and_then(|it| Ip::parse(it.ether_type, it.payload).ok());
-    packet.is_some_and(|packet| wire::mld::is_mld(&packet))
+    frames::ip_packet(frame).is_some_and(|packet| wire::mld::is_mld(&packet))
 }

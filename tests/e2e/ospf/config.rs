@@ -1,8 +1,8 @@
-//! What a router is to do, and how each implementation is told so.
+//! A router's OSPF settings, and their text for rbridge, BIRD and FRR.
 
 use crate::support::routed_port;
 
-/// With a Hello every second, this leaves room for a busy machine.
+/// The dead interval in seconds. With a Hello every second, it allows for a busy machine.
 pub const DEAD: u16 = 5;
 /// Every virtual link crosses this area.
 const TRANSIT: u8 = 1;
@@ -24,16 +24,15 @@ pub struct Port {
     pub instance: u8,
     pub hello: u16,
     pub dead: u16,
-    /// The bits of its SHA-2, and the secret.
+    /// The size of the SHA-2 digest in bits, and the secret.
     pub key: Option<(u16, String)>,
     pub key_as_frr_8: bool,
 }
 
 pub fn lan(link: u8) -> Port {
-    let network = Network::Broadcast;
     Port {
         link,
-        network,
+        network: Network::Broadcast,
         area: 0,
         cost: 10,
         priority: 1,
@@ -62,7 +61,7 @@ impl Port {
         Self { cost, ..self }
     }
 
-    /// Its key is to be in the file `key` and the link's number.
+    /// The port's `[[port]]` table. The key for link N must be in the file `keyN`.
     pub fn for_rbridge(&self) -> String {
         let Self { link, area, cost, priority, instance, hello, dead, .. } = self;
         let mut keys = format!(
@@ -135,23 +134,24 @@ pub struct External {
 
 /// A peer's configuration.
 #[derive(Clone, Default)]
-pub struct Plan {
+pub struct Config {
     pub ports: Vec<Port>,
     pub stub: Option<u8>,
     pub nssa: Option<u8>,
     pub external: Option<External>,
-    /// Only BIRD has these two: more external routes, from fd01:1::/48 up, and a virtual link's far end.
+    /// The number of further external routes, from fd01:1::/48 up. Only BIRD supports this.
     pub blackholes: usize,
+    /// The router at the far end of a virtual link. Only BIRD supports this.
     pub virtual_link: Option<u8>,
 }
 
-impl<const N: usize> From<[Port; N]> for Plan {
+impl<const N: usize> From<[Port; N]> for Config {
     fn from(ports: [Port; N]) -> Self {
         Self { ports: ports.into(), ..Self::default() }
     }
 }
 
-impl Plan {
+impl Config {
     pub fn with_external(ports: impl Into<Self>, link: u8) -> Self {
         Self { external: Some(External { link, metric_type: 2, metric: 20 }), ..ports.into() }
     }
@@ -196,7 +196,7 @@ impl Plan {
         text.extend(self.nssa.map(|area| format!("area {area} nssa\n")));
         text += "exit\n";
         text.extend(self.ports.iter().map(Port::for_frr));
-        // Last, or it finds no forwarding address for an NSSA.
+        // Redistribution comes last, or FRR finds no forwarding address for an NSSA.
         text.extend(self.external.map(|External { metric_type, metric, .. }| {
             format!(
                 "router ospf6\nredistribute connected metric {metric} metric-type {metric_type}\n"
@@ -206,7 +206,7 @@ impl Plan {
     }
 }
 
-/// For rbridge.
+/// The rbridge setting for a virtual link to a router.
 pub fn virtual_link_to(router: u8) -> String {
     let timers = format!("hello_interval = 1, dead_interval = {DEAD}, retransmit_interval = 1");
     format!("ospf.virtual_link = [{{ area = {TRANSIT}, router_id = {router}, {timers} }}]")

@@ -1,4 +1,4 @@
-//! A neighbour that tells a daemon whatever the test likes.
+//! A scripted WMRP neighbour, which sends a daemon any messages that the test chooses.
 
 use lab::{Host, Tap};
 use sim::Map;
@@ -7,12 +7,12 @@ use wire::{Mac, NodeId, ethernet};
 
 use super::{Daemon, Net, frames, until};
 
-pub struct Impostor {
+pub struct ScriptedNeighbor {
     tap: Tap,
-    victim: Mac,
+    daemon_mac: Mac,
 }
 
-/// Scattered, as derived IDs are.
+/// The ID of a map's node. The IDs are scattered, as IDs derived from MAC addresses are.
 pub fn id(node: usize) -> NodeId {
     NodeId::new(16 + (node as u32 + 1) * 523).unwrap()
 }
@@ -25,13 +25,13 @@ pub fn message(node: usize, kind: Kind, part: u16, ttl: u8, body: &[u8]) -> Vec<
     bytes
 }
 
-impl Impostor {
-    /// It is node 0 of any map, and is cabled to the host's `core`.
+impl ScriptedNeighbor {
+    /// Cables the neighbour to the host's port `core`. The neighbour is node 0 of any map.
     pub fn new(net: &mut Net, host: &Host) -> Self {
-        let own = net.quiet_host("impostor");
+        let own = net.quiet_host("neighbor");
         lab::cable_with((host, "core"), (&own, "eth0"), "mtu 1600").unwrap();
-        let victim = Mac(Tap::open(host, "core").unwrap().mac());
-        Self { tap: Tap::open(&own, "eth0").unwrap().deafen().unwrap(), victim }
+        let daemon_mac = Mac(Tap::open(host, "core").unwrap().mac());
+        Self { tap: Tap::open(&own, "eth0").unwrap().deafen().unwrap(), daemon_mac }
     }
 
     fn send(&self, message: &[u8]) {
@@ -40,16 +40,11 @@ impl Impostor {
     }
 
     /// Makes the link to the daemon two-way.
-    pub fn greet(&self) {
-        let heard = vec![self.victim];
+    pub fn send_hello(&self) {
+        let heard = vec![self.daemon_mac];
         let link = Link { version: wmrp::VERSION, partial: false, mtu: 1600, heard };
-        self.send(&message(
-            0,
-            Kind::HELLO,
-            0,
-            1,
-            &Hello { htime: Vtime::MAX, port_mtu: None }.body(),
-        ));
+        let hello = Hello { htime: Vtime::MAX, port_mtu: None };
+        self.send(&message(0, Kind::HELLO, 0, 1, &hello.body()));
         self.send(&message(0, Kind::LINK, 0, 1, &link.body()));
     }
 
@@ -61,11 +56,11 @@ impl Impostor {
         }
     }
 
-    /// Until node 1 has all of a connected map. The links that lose half their frames cost 80.
-    pub fn tell(&self, daemon: &Daemon, map: &Map) {
+    /// Floods a connected map until the daemon has all of it. Links with over 50% loss cost 80.
+    pub fn send_map(&self, daemon: &Daemon, map: &Map) {
         const PER_PART: usize = 60;
         until("the daemon to have the map", || {
-            self.greet();
+            self.send_hello();
             for node in 0..map.names.len() {
                 self.flood(node, Kind::TC, PER_PART, &neighbors(map, node));
                 let lossy = links(map, node).filter(|(_, link)| link.delivery[0] < 0.5);
@@ -77,13 +72,13 @@ impl Impostor {
     }
 }
 
-/// The entries of a node's TC. Node 0's has the daemon too, whose ID is 1.
+/// The entries of a node's TC. Node 0 also lists the daemon, whose ID is 1.
 pub fn neighbors(map: &Map, node: usize) -> Vec<Entry> {
     let daemon = NodeId::new(1).filter(|_| node == 0);
     links(map, node).map(|(other, _)| other).chain(daemon).map(Entry::Neighbor).collect()
 }
 
-/// A node's, each with the node at its other end.
+/// A node's links, each with the ID of the node at its other end.
 fn links(map: &Map, node: usize) -> impl Iterator<Item = (NodeId, &sim::Link)> {
     let own = map.links.iter().filter(move |link| link.ends.contains(&node));
     own.map(move |link| (id(link.ends[0] + link.ends[1] - node), link))
