@@ -49,9 +49,10 @@ test: packages
 	@$(CARGO_TEST) --no-run --quiet
 	@export RBRIDGE_RELEASED; RBRIDGE_RELEASED=$$(scripts/build-released $(TARGET)) || exit; \
 	$(MAKE) $(IN_PARALLEL) -j4 run-bench run-scale run-routers $(LIGHT_RUNS); status=$$?; \
-	$(MAKE) --no-print-directory run-e2e TEST_FLAGS=--test-threads=8 && exit $$status
+	$(MAKE) --no-print-directory run-e2e && exit $$status
 
-TEST_FLAGS = --test-threads=4
+# Most tests wait on the network, so more of them run at once than there may be cores.
+TEST_FLAGS = --test-threads=8
 $(LIGHT_RUNS): PRIORITY = nice
 run-unit: SELECT = --lib --bins
 run-doc: SELECT = --doc

@@ -1,5 +1,5 @@
 //! `rbridge bench` runs and reports. How fast anything is does not matter here.
-//! These tests saturate the machine, so they run apart from the others, and one at a time.
+//! The tests that saturate the machine run one at a time, and apart from the end-to-end tests.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -14,33 +14,40 @@ use serde_json::Value;
 const BINARY: &str = env!("CARGO_BIN_EXE_rbridge");
 static MACHINE: Mutex<()> = Mutex::new(());
 
+/// The scenarios that have tests of their own.
+const TESTED_APART: [&str; 3] = ["ospf", "repair", "saturation"];
+
 #[test]
 fn every_scenario_gets_right_frames_through_every_contender() {
     let _turn = MACHINE.lock();
+    let others = bench::SCENARIOS.into_iter().filter(|it| !TESTED_APART.contains(it));
+    check_scenarios(&Vec::from_iter(others));
+}
+
+/// This scenario mostly waits for timers, so it runs beside the others.
+#[test]
+fn every_contender_repairs_a_broken_link() {
+    check_scenarios(&["repair"]);
+}
+
+/// This scenario mostly waits for timers, so it runs beside the others.
+#[test]
+fn every_contender_learns_ospf_routes() {
+    check_scenarios(&["ospf"]);
+}
+
+fn check_scenarios(timed: &[&str]) {
     let lab = Lab::new("rbt").unwrap();
-    let (routes, chart) = (lab.folder().join("routes"), lab.folder().join("chart.svg"));
+    let routes = lab.folder().join("routes");
+    let chart = lab.folder().join("chart.svg");
     fs::write(
         &routes,
         bench::table::generate(2000).iter().map(|prefix| format!("{prefix}\n")).collect::<String>(),
     )
     .unwrap();
-    let timed: Vec<_> = bench::SCENARIOS.into_iter().filter(|it| *it != "saturation").collect();
     let mut command = Command::new(BINARY);
-    command
-        .args([
-            "bench",
-            "--json",
-            "--rounds",
-            "1",
-            "--millis",
-            "150",
-            "--scenario",
-            &timed.join(","),
-            "--routes",
-        ])
-        .arg(routes)
-        .arg("--svg")
-        .arg(&chart);
+    command.args("bench --json --rounds 1 --millis 150 --scenario".split(' ')).arg(timed.join(","));
+    command.arg("--routes").arg(routes).arg("--svg").arg(&chart);
     let report: Value = serde_json::from_str(&lab::output(&mut command).unwrap()).unwrap();
 
     let comparisons = report["comparisons"].as_array().unwrap();
@@ -106,13 +113,13 @@ fn an_interrupted_run_reports_what_it_had_finished() {
     let mut command = Command::new(BINARY);
     command.args(["bench", "--rounds", "1", "--scenario", "roaming,saturation"]);
     let mut bench = Process::spawn(&mut command, &lab.folder().join("log")).unwrap();
-    let patience = Duration::from_secs(120);
-    lab::wait_for("the second scenario", patience, || {
+    let timeout = Duration::from_secs(120);
+    lab::wait_for("the second scenario", timeout, || {
         bench.log().contains("overloading").then_some(())
     })
     .unwrap();
     bench.signal(Signal::SIGINT).unwrap();
-    assert!(!bench.wait(patience).unwrap().success());
+    assert!(!bench.wait(timeout).unwrap().success());
     let log = bench.log();
     assert!(log.contains("to a port that is up") && !log.contains("Overloaded for"), "{log}");
 }
