@@ -1,4 +1,4 @@
-//! Keeping a fault that packets can cause from filling the log.
+//! A rate limit for log messages, so that bad packets cannot fill the log.
 
 use std::time::{Duration, Instant};
 
@@ -8,7 +8,7 @@ pub(crate) struct Cooldown {
 }
 
 impl Cooldown {
-    /// Whether to log now. If so, the answer is no for the next `gap`.
+    /// Whether to log now. After returning `true`, it returns `false` for the time `gap`.
     pub fn admit(&mut self, now: Instant, gap: Duration) -> bool {
         let is_over = self.until.is_none_or(|until| now >= until);
         if is_over {

@@ -5,14 +5,14 @@ use std::fmt;
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 
-/// None, one, or two while the key is being changed.
+/// No key, one key, or two while the key is being changed.
 #[derive(Clone, Default)]
 pub struct Keys(Vec<Hmac<Sha256>>);
 
 impl Keys {
     pub const MAX: usize = wire::wmrp::Seal::MAX_TAGS;
 
-    /// Takes the first [`MAX`](Self::MAX).
+    /// Uses the first [`MAX`](Self::MAX) secrets.
     pub fn new<'a, S: AsRef<[u8]> + ?Sized + 'a>(secrets: impl IntoIterator<Item = &'a S>) -> Self {
         let keys = secrets.into_iter().take(Self::MAX).map(|secret| {
             Hmac::new_from_slice(secret.as_ref()).expect("HMAC takes a key of any length")
@@ -28,14 +28,14 @@ impl Keys {
         self.0.is_empty()
     }
 
-    /// The HMAC by each key in turn.
+    /// Returns the HMAC of `covered` under each key.
     pub(crate) fn sign(&self, covered: &[u8]) -> impl Iterator<Item = [u8; 32]> {
         self.0
             .iter()
             .map(move |key| key.clone().chain_update(covered).finalize().into_bytes().into())
     }
 
-    /// Whether any of the tags is the start of the HMAC by any key. The caller sees to their length.
+    /// Whether any tag is a prefix of the HMAC under any key. The caller checks the tags' length.
     pub(crate) fn verify(&self, covered: &[u8], tags: &[impl AsRef<[u8]>]) -> bool {
         self.0.iter().any(|key| {
             let sum = key.clone().chain_update(covered);

@@ -7,11 +7,11 @@ use wire::rfc5444;
 
 use super::{Counter, Loadng};
 
-/// What is sent of an HMAC, and the least that is believed.
+/// The bytes of an HMAC that are sent, which is also the shortest ICV that is accepted.
 const ICV_LEN: usize = 16;
 
 impl Loadng {
-    /// The first key signs, and any is believed.
+    /// Signs a message with the first key. A received message may use either key.
     pub(super) fn seal(&self, now: Instant, message: &mut rfc5444::Message) {
         let keys = &self.config.keys;
         if !keys.is_empty() {

@@ -13,11 +13,11 @@ use crate::router::Demand;
 
 #[derive(Clone, Debug)]
 pub struct Config {
-    /// The destinations that a packet starts a search for.
+    /// The destinations for which a packet starts a route discovery.
     pub prefixes: Vec<Ipv6Net>,
     pub ports: BTreeMap<PortId, Settings>,
     pub types: Types,
-    /// Its type is that of this router's searches.
+    /// The type of metric that this router's route discoveries use.
     pub metric: Metric,
     pub keys: Keys,
     /// How far two routers' clocks may differ.
@@ -58,7 +58,7 @@ impl Default for Config {
 
 impl Config {
     pub(super) fn demand(&self) -> Demand {
-        // Each try may wait its turn behind all other searches.
+        // Each RREQ may have to wait behind the RREQs of all other route discoveries.
         let one_try = self.net_traversal_time * 2 + self.rreq_min_interval * MAX_SEARCHES as u32;
         Demand {
             ports: self.ports.keys().copied().collect(),
@@ -70,7 +70,7 @@ impl Config {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Settings {
-    /// It is silent, and the router answers for the hosts on it.
+    /// The port sends no messages, and the router answers for the hosts on its link.
     pub passive: bool,
     pub cost: u16,
     pub weak: bool,
@@ -93,7 +93,7 @@ impl Settings {
         bidirectional_only: true,
     };
 
-    /// A route's metric, once it has come in over this port.
+    /// Adds this port's cost to the metric of a route that was received on the port.
     pub(super) fn extend(self, metric: Metric) -> Metric {
         match metric {
             Metric::HopCount => metric,

@@ -12,13 +12,13 @@ use wire::rfc5444::{self, ALL_MANET_ROUTERS};
 use super::{Counter, Hop, Loadng};
 use crate::router::Flow;
 
-/// RERRs that this router makes in a second, and the least time between two that say the same.
+/// The most RERRs that this router originates in a second.
 const RATE: u32 = 100;
 const REPEAT: Duration = Duration::from_millis(200);
 
 pub(super) struct Errors {
     limit: RateLimit,
-    /// By source and unreachable address.
+    /// When an RERR may be repeated, by source and unreachable address.
     recent: BTreeMap<(Ipv6Addr, Ipv6Addr), Instant>,
 }
 
@@ -29,8 +29,8 @@ impl Errors {
 }
 
 impl Loadng {
-    /// These neighbours are gone. Whoever last searched through them is told at once, and any
-    /// other source when its next packet comes.
+    /// Invalidates the routes through lost neighbours. The source of each route's last discovery
+    /// gets an RERR at once. Any other source gets one when its next packet arrives.
     pub(super) fn lose_hops(&mut self, now: Instant, is_lost: impl Fn(Hop) -> bool) {
         self.neighbors.all.retain(|hop, _| !is_lost(*hop));
         self.neighbors.pending.retain(|it| !is_lost(it.hop));
@@ -59,7 +59,7 @@ impl Loadng {
         }
     }
 
-    /// The port of a packet that another router has handed over.
+    /// The arrival port of a packet that came from another LOADng router.
     pub(super) fn transit_port(&self, flow: Flow) -> Option<PortId> {
         flow.arrival.filter(|port| self.active(*port).is_some())
     }
@@ -69,8 +69,8 @@ impl Loadng {
         self.routes.verified(destination).is_some() || self.neighbors.is_verifying(destination)
     }
 
-    /// Only the neighbour that sent the packet can stop. If the route to the source does not start
-    /// there, as after a restart, the whole link is told.
+    /// Sends an RERR to the neighbour that forwarded a dropped packet. If the route to the source
+    /// does not start at that neighbour, as after a restart, the RERR is multicast on the link.
     pub(super) fn report_undelivered(&mut self, now: Instant, flow: Flow) {
         let Some(port) = self.transit_port(flow) else { return };
         let sender = flow.neighbor.map(|address| (port, address));
@@ -101,8 +101,8 @@ impl Loadng {
         hops.iter().for_each(|hop| self.send(now, *hop, Message::Error(error), None));
     }
 
-    /// Tells each link that is left that this router's own address there is unreachable. The kernel
-    /// goes on answering solicitations, so the neighbours would not notice otherwise.
+    /// Sends an RERR for this router's own link-local address on each port that it leaves. The
+    /// kernel still answers solicitations, so the neighbours would not notice otherwise.
     pub(super) fn leave(&mut self, now: Instant, is_left: impl Fn(PortId) -> bool) {
         for (port, own) in self.speakers().into_iter().filter(|(port, _)| is_left(*port)) {
             let error = RouteError {
@@ -116,7 +116,7 @@ impl Loadng {
         }
     }
 
-    /// 14.3.
+    /// Processes an RERR (14.3).
     pub(super) fn receive_error(
         &mut self,
         now: Instant,
@@ -135,14 +135,14 @@ impl Loadng {
         self.neighbors
             .supersede(|destination, hop| destination == error.unreachable && is_hit(hop));
         let was_used = self.routes.invalidate(now, error.unreachable, is_hit).is_some();
-        // Of those who hear a multicast, only one that sent data that way has anything to pass on.
+        // A multicast RERR is forwarded only by a router that had the broken route.
         if error.hop_limit <= 1 || multicast && !was_used || self.is_local(now, error.destination) {
             return;
         }
         let onward = RouteError { hop_limit: error.hop_limit - 1, ..error };
         match self.way_to(now, error.destination).filter(|hop| *hop != from) {
             Some(hop) => self.send(now, hop, Message::Error(onward), Some(raw)),
-            // The way back has expired if data goes only one way.
+            // The reverse route has expired if data flows in only one direction.
             None if was_used => {
                 for hop in self.everywhere() {
                     self.send(now, hop, Message::Error(onward), Some(raw.clone()));

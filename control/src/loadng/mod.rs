@@ -1,11 +1,11 @@
 //! LOADng (draft-clausen-lln-loadng-15): routes found when a packet needs one.
 //!
-//! The router holds a packet that has no route, and says so in a [`DemandEvent`]. That starts a
-//! `search`, whose RREQ is flooded. The destination's router answers with an RREP along the way
-//! that the RREQ came. `receive` handles both, and each leaves a route to its originator in
-//! `routes`. Data takes only routes whose next hop is known to hear us: `neighbors` waits for the
-//! acknowledgements that show it, and blacklists those who send none. `errors` tells sources of the
-//! routes that have broken. Nothing is sent at rest.
+//! The router holds a packet that has no route, and reports it in a [`DemandEvent`]. That starts a
+//! route `discovery`, which floods an RREQ. The destination's router answers with an RREP along the
+//! reverse path. `receive` handles both messages, and each leaves a route to its originator in
+//! `routes`. Data takes only routes whose link is known to be bidirectional: `neighbors` waits for
+//! the acknowledgements that prove this, and blacklists neighbours that send none. `errors` tells
+//! sources about broken routes. An idle router sends nothing.
 //!
 //! Section numbers are the draft's. `docs/loadng.md` lists what it leaves open, and each choice.
 
@@ -46,9 +46,9 @@ pub type Hop = (PortId, Ipv6Addr);
 pub struct Loadng {
     config: Config,
     random: fastrand::Rng,
-    /// An instant, and the POSIX time then.
+    /// An instant, and the POSIX time at that instant.
     epoch: (Instant, Duration),
-    /// Of the ports that are up.
+    /// The links of the ports that are up.
     links: BTreeMap<PortId, Link>,
     addresses: BTreeSet<Ipv6Addr>,
     sequence: u16,
@@ -98,7 +98,8 @@ impl Protocol for Loadng {
         }
     }
 
-    /// Timers that are running keep their ends. Only a port that no longer speaks loses its routes.
+    /// Running timers keep their deadlines. A port loses its routes only if it is removed or
+    /// becomes passive.
     fn reconfigure(&mut self, now: Instant, config: Config) {
         self.leave(now, |port| config.ports.get(&port).is_none_or(|it| it.passive));
         let old = std::mem::replace(&mut self.config, config);
@@ -238,7 +239,7 @@ impl Loadng {
         }
     }
 
-    /// The settings of a port that speaks LOADng.
+    /// The settings of a port that runs LOADng and is not passive.
     fn active(&self, port: PortId) -> Option<Settings> {
         self.config.ports.get(&port).copied().filter(|it| !it.passive)
     }
@@ -254,8 +255,9 @@ impl Loadng {
         self.served().find(|(_, prefix)| prefix.contains(&address)).map(|(port, _)| port)
     }
 
-    /// An address of ours that `peer` is likely to look for: one in the prefixes, and the most alike.
-    /// Other routers may have the same on their passive ports, so those come last.
+    /// Chooses this router's address for a message to `peer`: one inside the configured prefixes,
+    /// with the longest match. Addresses on passive ports come last, because other routers may have
+    /// them too.
     fn address_for(&self, peer: Ipv6Addr) -> Option<Ipv6Addr> {
         let is_outside = |it: &Ipv6Addr| !self.config.prefixes.iter().any(|net| net.contains(it));
         self.addresses.iter().copied().min_by_key(|it| {

@@ -13,11 +13,11 @@ use wire::rfc5444;
 use super::routes::Tuple;
 use super::{Counter, Hop, Loadng};
 
-/// In each of the three.
+/// The most entries in each of the three sets.
 const MAX_ENTRIES: usize = 1024;
 const MAX_PENDING_PER_HOP: usize = 256;
 
-/// A next hop in use that has said nothing for this long is asked to, up to so many times.
+/// A next hop in use that is silent for this long gets a liveness check, up to `CHECKS` times.
 const SILENCE: Duration = Duration::from_secs(30);
 const CHECKS: u8 = 3;
 
@@ -27,7 +27,7 @@ pub(super) struct Neighbor {
     pub bidirectional: bool,
     pub expires: Instant,
     heard: Instant,
-    /// Since then.
+    /// The liveness checks that were sent since `heard`.
     checks: u8,
 }
 
@@ -35,7 +35,8 @@ pub(super) struct Pending {
     pub hop: Hop,
     pub reply: Routing,
     pub due: Instant,
-    /// The route that the RREP took, which its acknowledgement verifies unless another has won since.
+    /// The route that the RREP took, which its acknowledgement verifies. `None` once it is
+    /// superseded.
     route: Option<Tuple>,
 }
 
@@ -51,12 +52,12 @@ impl Neighbors {
         self.blacklist.get(&hop).is_some_and(|until| now < *until)
     }
 
-    /// Whether a route there is about to be verified.
+    /// Whether a route to `destination` waits for an acknowledgement.
     pub fn is_verifying(&self, destination: Ipv6Addr) -> bool {
         self.pending.iter().any(|it| it.reply.destination == destination && it.route.is_some())
     }
 
-    /// No acknowledgement that is still to come verifies these routes.
+    /// Keeps pending acknowledgements from verifying the matching routes.
     pub fn supersede(&mut self, is_hit: impl Fn(Ipv6Addr, Hop) -> bool) {
         let hit = self.pending.iter_mut().filter(|it| is_hit(it.reply.destination, it.hop));
         hit.for_each(|it| it.route = None);
@@ -64,7 +65,7 @@ impl Neighbors {
 }
 
 impl Loadng {
-    /// A message that it sent was taken. If that was an answer to ours, it hears us.
+    /// Notes an accepted message from a neighbour. An answer proves that the link is bidirectional.
     pub(super) fn hear(&mut self, now: Instant, hop: Hop, is_answer: bool) {
         let Neighbors { all, blacklist, .. } = &mut self.neighbors;
         if is_answer {
@@ -77,8 +78,9 @@ impl Loadng {
         }
     }
 
-    /// Data for `destination` goes to this neighbour. If its daemon has died, its kernel still
-    /// answers solicitations. So it gets an RREP that goes no further, for the acknowledgement.
+    /// Notes that data for `destination` goes to this neighbour. If the neighbour's daemon has
+    /// died, its kernel still answers solicitations. So a silent neighbour gets an RREP with hop
+    /// limit 1, which it must acknowledge.
     pub(super) fn use_neighbor(&mut self, now: Instant, hop: Hop, destination: Ipv6Addr) {
         let Some(neighbor) = self.neighbors.all.get_mut(&hop) else { return };
         neighbor.expires = now + self.config.hold_time;
@@ -97,7 +99,7 @@ impl Loadng {
         }
     }
 
-    /// Returns whether there was room.
+    /// Adds an RREP to the Pending Acknowledgment Set. Returns whether there was room.
     fn await_ack(&mut self, now: Instant, hop: Hop, reply: Routing, route: Option<Tuple>) -> bool {
         let pending = &self.neighbors.pending;
         let has_room = pending.len() < MAX_ENTRIES
@@ -115,8 +117,8 @@ impl Loadng {
         settings.is_some()
     }
 
-    /// Sends an RREP towards its destination (13.4). `raw` is the one that came, if it is passed on.
-    /// Returns whether it could.
+    /// Sends an RREP towards its destination (13.4), and returns whether that was possible. `raw`
+    /// is the received message, if the RREP is being forwarded.
     pub(super) fn send_reply(
         &mut self,
         now: Instant,
@@ -142,8 +144,9 @@ impl Loadng {
         true
     }
 
-    /// An RREP for `destination` was acknowledged, but did not reach the next router. So the last
-    /// one will send data here, while those further on may keep older routes that lead back to it.
+    /// Stops data from taking an older route to `destination`, after an RREP for it was not
+    /// forwarded. The previous router will send data here, and an older route could lead back to
+    /// that router.
     pub(super) fn distrust(&mut self, now: Instant, destination: Ipv6Addr) {
         let latest = self.routes.latest(now, destination).map(|it| it.origin());
         let is_older = |it: &Tuple| Some(it.origin()) != latest;
@@ -153,8 +156,8 @@ impl Loadng {
         pending.for_each(|it| _ = it.route.take_if(|route| is_older(route)));
     }
 
-    /// 15.2. The acknowledgement also verifies the route that the RREP took, so the destination
-    /// needs no search of its own to answer.
+    /// Processes an RREP-ACK (15.2). It also verifies the route that the RREP took, so the
+    /// destination needs no route discovery of its own to answer.
     pub(super) fn receive_ack(
         &mut self,
         now: Instant,
@@ -175,7 +178,7 @@ impl Loadng {
         }
     }
 
-    /// Its RREQs are ignored for a time.
+    /// Ignores a neighbour's RREQs for B_HOLD_TIME.
     pub(super) fn blacklist(&mut self, now: Instant, hop: Hop) {
         debug!("{} does not answer, and is blacklisted", hop.1);
         self.neighbors.all.entry(hop).and_modify(|it| it.bidirectional = false);
@@ -186,7 +189,7 @@ impl Loadng {
         }
     }
 
-    /// Nothing is held against a neighbour for the loss of the port.
+    /// Forgets a port's neighbours, and takes them off the blacklist.
     pub(super) fn lose_port(&mut self, now: Instant, port: PortId) {
         self.neighbors.blacklist.retain(|hop, _| hop.0 != port);
         self.lose_hops(now, |hop| hop.0 == port);
@@ -194,7 +197,7 @@ impl Loadng {
 
     pub(super) fn expire_neighbors(&mut self, now: Instant) -> Option<Instant> {
         let Neighbors { all, pending, blacklist } = &mut self.neighbors;
-        // As long as a route through it can be brought back.
+        // A neighbour is kept for as long as an expired route through it can be restored.
         all.retain(|_, it| now < it.expires + self.config.net_traversal_time);
         blacklist.retain(|_, until| now < *until);
         for late in pending.extract_if(.., |it| now >= it.due).collect::<Vec<Pending>>() {

@@ -1,4 +1,4 @@
-//! Taking in packets, and what is done with an RREQ (12.2) and an RREP (13.2).
+//! Packet input, and the processing of an RREQ (12.2) and an RREP (13.2).
 
 use std::collections::BTreeMap;
 use std::net::Ipv6Addr;
@@ -14,7 +14,7 @@ use super::{Counter, Hop, Loadng, Settings, is_routable};
 use crate::Datagram;
 use crate::router::DemandCommand;
 
-/// How long an RREQ waits for a host to answer, before it goes on to look elsewhere.
+/// How long an RREQ waits for a local host to answer before it is forwarded.
 const HOST_PATIENCE: Duration = Duration::from_millis(20);
 const MAX_ASKED: usize = 256;
 
@@ -65,12 +65,12 @@ impl Loadng {
         match message {
             Message::Request(request) => self.receive_request(now, from, request, raw)?,
             Message::Reply { routing, ack_required } => {
-                // Whatever becomes of the RREP, the link has carried it.
+                // The acknowledgement is about the link, so it is sent even if the RREP is dropped.
                 if ack_required {
                     let (sequence, destination) = (routing.sequence, routing.originator);
                     self.send(now, hop, Message::Ack { sequence, destination }, None);
                 }
-                // A neighbour's check that we are alive answers no search, and changes no route.
+                // A neighbour's liveness check answers no route discovery, and changes no route.
                 if (routing.hop_count, routing.hop_limit) == (0, 1)
                     && !self.searches.all.contains_key(&routing.originator)
                 {
@@ -90,7 +90,8 @@ impl Loadng {
         Ok(())
     }
 
-    /// 11.1 and 11.2. Returns the route that the message has come by, and the message as it would go on.
+    /// Validates a message (11.1) and updates its metric (11.2). Returns the route to its
+    /// originator, and the message to forward unless the hop limit is reached.
     fn measure(
         &self,
         now: Instant,
@@ -127,7 +128,8 @@ impl Loadng {
         }
         let (tuple, onward) = self.measure(now, from, request)?;
         let learned = self.learn(request.originator, tuple);
-        // One that its originator's next message has overtaken changes no route, but is still a search.
+        // An RREQ that arrives after its originator's next message changes no route, but is still
+        // answered or forwarded.
         if learned != Err(Counter::Stale)
             || !self.routes.is_overtaken(request.originator, request.sequence)
         {
@@ -176,13 +178,13 @@ impl Loadng {
         }
     }
 
-    /// 13.1. Each better copy of an RREQ is answered at once, and the later RREP wins.
+    /// Answers an RREQ (13.1). Each better copy is answered at once, and the later RREP wins.
     fn answer(&mut self, now: Instant, request: Routing) {
         let reply = self.originate(request.destination, request.originator);
         self.send_reply(now, Routing { metric: zero(request.metric), ..reply }, None);
     }
 
-    /// Returns whether it was passed on.
+    /// Returns whether the RREP was forwarded.
     fn receive_reply(
         &mut self,
         now: Instant,
@@ -199,7 +201,8 @@ impl Loadng {
         Ok(onward.is_some_and(|onward| self.send_reply(now, onward, Some(raw))))
     }
 
-    /// Whether it is ours, or a host's that is not known to have moved away.
+    /// Whether the address is this router's, or that of a local host that is not known to have
+    /// moved.
     pub(super) fn is_local(&self, now: Instant, address: Ipv6Addr) -> bool {
         self.addresses.contains(&address)
             || self.home_of(address).is_some() && self.routes.latest(now, address).is_none()

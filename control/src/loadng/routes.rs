@@ -1,8 +1,8 @@
 //! The Routing Set (7.1), and the rules that change it (11.2).
 //!
-//! The draft has one tuple for a destination. Then each flood that the destination starts moves
-//! its routes to whichever link was quickest, unverified, and stops the data on them. So an
-//! entry has two: the latest, which RREPs follow, and the verified one, which data follows.
+//! The draft has one tuple for each destination. With that, every RREQ from the destination would
+//! move its route to the quickest link, unverified, and so stop the data. An entry here has two
+//! tuples: RREPs follow the latest, and data follows the verified one.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv6Addr;
@@ -25,13 +25,14 @@ pub(super) struct Tuple {
 }
 
 impl Tuple {
-    /// Which message it came from.
+    /// Identifies the message that the tuple was learned from.
     pub fn origin(&self) -> (Hop, u16) {
         (self.hop, self.sequence)
     }
 
-    /// 11.2, step 4. Any copy of a message is gone after `traversal`, so a lower number that
-    /// comes later is from a router that has restarted, or from a host's new router.
+    /// Whether this tuple replaces `old` (11.2, step 4). Every copy of a message is gone after
+    /// `traversal`, so a lower sequence number after that time is from a restarted router, or from
+    /// a host's new router.
     fn improves(&self, old: &Self, traversal: Duration) -> bool {
         if self.sequence != old.sequence {
             let is_newer = self.sequence.wrapping_sub(old.sequence).cast_signed() > 0;
@@ -51,28 +52,28 @@ impl Tuple {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Verified {
     pub tuple: Tuple,
-    /// The far end of the last search that set it up through this router.
+    /// The other end of the last route discovery that set this route up. It gets the RERR.
     pub user: Option<Ipv6Addr>,
-    /// It has expired. Routers on one path do not agree to the millisecond on when, so for a
-    /// little longer a packet that is already on its way brings it back.
+    /// The route has expired. The routers on a path expire it at slightly different times, so for a
+    /// short time a packet in transit restores it.
     pub lapsed: bool,
 }
 
 pub(super) struct Entry {
     pub latest: Tuple,
     pub verified: Option<Verified>,
-    /// A bit for each number that has come, counting back from the latest.
+    /// A bit for each sequence number that was received, counting back from the latest.
     seen: u64,
 }
 
 #[derive(Default)]
 pub(super) struct Routes {
     pub all: BTreeMap<Ipv6Addr, Entry>,
-    /// Where the RIB may differ from this.
+    /// The prefixes whose routes the RIB has yet to be told.
     pub changed: BTreeSet<Ipv6Net>,
-    /// No later than the next expiry.
+    /// When to look for expired routes. It is no later than the next expiry.
     sweep_at: Option<Instant>,
-    /// Until then a full set has nothing to forget.
+    /// Before this time, a full set has no entry that can be evicted.
     evict_at: Option<Instant>,
 }
 
@@ -85,7 +86,7 @@ impl Routes {
         self.all.get(&destination)?.verified.filter(|it| !it.lapsed).map(|it| it.tuple)
     }
 
-    /// Whether a number a little below the latest has come for the first time.
+    /// Records a sequence number a little below the latest. Returns whether it is new.
     pub fn is_overtaken(&mut self, originator: Ipv6Addr, sequence: u16) -> bool {
         self.all.get_mut(&originator).is_some_and(|Entry { latest, seen, .. }| {
             let bit = 1_u64.unbounded_shl(latest.sequence.wrapping_sub(sequence).into());
@@ -106,7 +107,7 @@ impl Routes {
         }
     }
 
-    /// Stops data from taking the route, if it is hit. Returns it if so.
+    /// Stops data from taking the verified route if it matches, and then returns that route.
     pub fn unverify(
         &mut self,
         destination: Ipv6Addr,
@@ -117,7 +118,8 @@ impl Routes {
         Some(old)
     }
 
-    /// The same by next hop, and for messages too. The sequence number is remembered a little longer.
+    /// Like `unverify`, but matches by next hop and also expires the latest tuple. The sequence
+    /// number is remembered a little longer.
     pub fn invalidate(
         &mut self,
         now: Instant,
@@ -136,7 +138,7 @@ impl Routes {
         self.sweep_at = Some(self.sweep_at.map_or(time, |it| it.min(time)));
     }
 
-    /// What has expired is kept for `grace`. Returns when to call again.
+    /// Expires routes, and deletes them after `grace`. Returns when to call again.
     pub fn expire(&mut self, now: Instant, grace: Duration) -> Option<Instant> {
         if self.sweep_at.is_some_and(|at| now >= at) {
             let mut ends = Vec::new();
@@ -160,7 +162,8 @@ impl Routes {
         self.sweep_at
     }
 
-    /// Makes room by forgetting the oldest flood that led to no route here, if its copies are gone.
+    /// Deletes the oldest entry that has no verified route, if no copy of its RREQ can still
+    /// arrive.
     fn evict(&mut self, now: Instant, traversal: Duration) -> bool {
         if self.evict_at.is_some_and(|at| now < at) {
             return false;
@@ -174,7 +177,7 @@ impl Routes {
 }
 
 impl Loadng {
-    /// Takes in what a message says of the way to its originator.
+    /// Updates the latest route to a message's originator.
     pub(super) fn learn(&mut self, originator: Ipv6Addr, tuple: Tuple) -> Result<(), Counter> {
         let (routes, traversal) = (&mut self.routes, self.config.net_traversal_time);
         if let Some(entry) = routes.all.get_mut(&originator) {
@@ -195,7 +198,7 @@ impl Loadng {
         Ok(())
     }
 
-    /// The tuple's next hop is known to hear us, so data may take it.
+    /// Lets data take the tuple's route, whose link is now known to be bidirectional.
     pub(super) fn verify(&mut self, destination: Ipv6Addr, tuple: Tuple, user: Option<Ipv6Addr>) {
         let way = |it: Tuple| (it.hop, it.hop_count);
         let is_new = self.routes.verified(destination).map(way) != Some(way(tuple));
@@ -207,7 +210,7 @@ impl Loadng {
         self.end_search(destination, Outcome::Found);
     }
 
-    /// Data has taken the route, or is about to (9).
+    /// Extends the lifetime of a route that data uses (9).
     pub(super) fn refresh(&mut self, now: Instant, destination: Ipv6Addr) {
         let expires = now + self.config.hold_time;
         let Some(Entry { latest, verified: Some(verified), .. }) =

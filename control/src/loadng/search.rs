@@ -14,12 +14,12 @@ use crate::Outcome;
 use crate::router::{DemandCommand, Flow};
 
 pub(super) const MAX_SEARCHES: usize = 256;
-/// Hosts that have left are looked for only while there are fewer searches than this.
+/// A silent local host starts a route discovery only while fewer than this many are running.
 const FEW_SEARCHES: usize = 8;
-/// After a search has failed, packets for that address are refused at once for this long.
+/// After a route discovery fails, packets for its destination are refused at once for this long.
 const HOLD_DOWN: Duration = Duration::from_millis(500);
 
-/// Why a search was not started.
+/// Why a route discovery was not started.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refusal {
     NotRoutable,
@@ -44,14 +44,15 @@ impl std::error::Error for Refusal {}
 pub(super) struct Search {
     pub originator: Ipv6Addr,
     pub requests: u16,
-    /// When it has waited long enough for an answer.
+    /// When the next RREQ is due, or the route discovery fails.
     pub due: Instant,
 }
 
 pub(super) struct Searches {
     pub all: BTreeMap<Ipv6Addr, Search>,
     failed: BTreeMap<Ipv6Addr, Instant>,
-    /// The RREQs that may still come back. One for a host has no address of ours to know it by.
+    /// This router's RREQs that may still come back. An RREQ sent for a host has the host's address
+    /// as its originator, so only this list identifies it.
     sent: VecDeque<(Ipv6Addr, u16, Instant)>,
     next_request_at: Instant,
 }
@@ -68,7 +69,7 @@ impl Searches {
 }
 
 impl Loadng {
-    /// Looks for a route, even if there is one. An [`Outcome`] follows.
+    /// Starts a route discovery, even if there is a route. An [`Outcome`] follows.
     pub fn discover(&mut self, now: Instant, destination: Ipv6Addr) -> Result<(), Refusal> {
         self.start_search(now, self.address_for(destination), destination)
     }
@@ -93,7 +94,8 @@ impl Loadng {
         Ok(())
     }
 
-    /// A packet waits. Only the router where it entered the network searches (12).
+    /// Handles a packet that waits for a route. Only its ingress router starts a route discovery
+    /// (12).
     pub(super) fn miss(&mut self, now: Instant, flow: Flow) {
         let Flow { source, destination, .. } = flow;
         let transit = self.transit_port(flow);
@@ -116,13 +118,13 @@ impl Loadng {
         }
     }
 
-    /// A host on a passive port does not answer. Its packets match that port's prefix, and so
-    /// never miss, but it may have moved to another router.
+    /// Starts a route discovery for a silent host of a passive port, which may have moved to
+    /// another router. Packets for the host match the port's prefix, so they never cause a miss.
     pub(super) fn look_elsewhere(&mut self, now: Instant, host: Ipv6Addr) {
         let is_sought = self.config.prefixes.iter().any(|prefix| prefix.contains(&host));
         let is_free = self.searches.all.len() < FEW_SEARCHES;
         if is_sought && is_free && self.home_of(host).is_some() && !self.is_routed(host) {
-            // No packet waits for it.
+            // No packet waits for the result, so a refusal does not matter.
             let _ = self.discover(now, host);
         }
     }
@@ -171,7 +173,7 @@ impl Loadng {
         self.flood(now, request);
     }
 
-    /// A new RREQ or RREP. A host that is spoken for is here, wherever it was before.
+    /// Makes a new RREQ or RREP. The originator is local, so any old route to it is deleted.
     pub(super) fn originate(&mut self, originator: Ipv6Addr, destination: Ipv6Addr) -> Routing {
         self.routes.forget(originator);
         Routing {

@@ -16,7 +16,7 @@ const MAX_DELAYED: usize = 4096;
 #[derive(Default)]
 pub(super) struct Outbox {
     pub ready: VecDeque<(Option<PortId>, Datagram)>,
-    /// RREQs by originator, sequence number and port, each with its time.
+    /// The RREQs that wait out their jitter, by originator, sequence number and port.
     delayed: BTreeMap<(Ipv6Addr, u16, PortId), (Instant, Vec<u8>)>,
 }
 
@@ -33,7 +33,7 @@ impl Loadng {
         active.filter_map(|(port, link)| Some((*port, link.source?))).collect()
     }
 
-    /// `raw` is the message that came, if this passes it on.
+    /// Sends a message. `raw` is the received message, if this one is being forwarded.
     pub(super) fn send(
         &mut self,
         now: Instant,
@@ -44,7 +44,7 @@ impl Loadng {
         self.transmit(to, message.kind(), self.packet(now, message, raw));
     }
 
-    /// An RREQ of our own.
+    /// Floods an RREQ that this router originates.
     pub(super) fn flood(&mut self, now: Instant, request: Routing) {
         let packet = self.packet(now, Message::Request(request), None);
         for (port, _) in self.speakers() {
@@ -52,7 +52,7 @@ impl Loadng {
         }
     }
 
-    /// Passes an RREQ on, no sooner than `from`. It takes the place of a worse copy that still waits.
+    /// Forwards an RREQ, no sooner than `from`. The RREQ replaces a worse copy that still waits.
     pub(super) fn flood_later(&mut self, from: Instant, request: Routing, raw: rfc5444::Message) {
         let packet = self.packet(from, Message::Request(request), Some(raw));
         for (port, _) in self.speakers() {

@@ -11,7 +11,7 @@ use wire::loadng::{Kind, Metric};
 use super::routes::Tuple;
 use super::{Hop, Loadng};
 
-/// `docs/loadng.md` explains each.
+/// A counter of messages or events. `docs/loadng.md` explains each one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Counter {
     Sent(Kind),
@@ -113,7 +113,7 @@ impl Loadng {
         far.flatten().chain(near).collect()
     }
 
-    /// With the time that each has left.
+    /// The blacklisted neighbours, each with its remaining time.
     pub fn blacklisted(&self, now: Instant) -> Vec<(Hop, Duration)> {
         let all = self.neighbors.blacklist.iter().filter(|(_, until)| now < **until);
         all.map(|(hop, until)| (*hop, *until - now)).collect()
@@ -147,7 +147,7 @@ impl Loadng {
         views.collect()
     }
 
-    /// Those that are not zero. Some belong to no port.
+    /// The counters that are not zero. Some belong to no port.
     pub fn counters(&self) -> Vec<(Option<PortId>, Counter, u64)> {
         self.counters.iter().map(|(&(port, counter), &count)| (port, counter, count)).collect()
     }

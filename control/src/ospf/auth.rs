@@ -35,9 +35,9 @@ pub struct Key {
     algorithm: Algorithm,
     /// Ko, which is as long as a digest.
     secret: Vec<u8>,
-    /// The same with the other byte order, to tell the operator of.
+    /// Ko with the protocol ID's bytes swapped, to detect that mismatch and report it.
     swapped: Vec<u8>,
-    /// The RFC hashes a key of its length, and plain HMAC does not. BIRD uses plain HMAC.
+    /// The key has a length that the RFC hashes and plain HMAC does not. BIRD uses plain HMAC.
     disputed: bool,
 }
 
@@ -64,7 +64,7 @@ impl Key {
         Self { id, algorithm, secret, swapped, disputed }
     }
 
-    /// With the bytes of the protocol ID the wrong way round, as FRR 8.4 has them.
+    /// The key with the protocol ID's bytes swapped, as FRR 8.4 prepares it.
     #[must_use]
     pub fn swapped(self) -> Self {
         Self { secret: self.swapped, swapped: self.secret, ..self }
@@ -101,7 +101,8 @@ impl Key {
         }
         let is_made_with = |secret| {
             let right = self.digest(secret, source, &payload[..payload.len() - given.len()]);
-            // With no early exit, which would tell how much of a guess is right.
+            // The comparison takes constant time, so it does not reveal how much of a guess is
+            // right.
             std::hint::black_box(right.iter().zip(given).fold(0, |sum, (a, b)| sum | (a ^ b))) == 0
         };
         if is_made_with(&self.secret) {

@@ -1,16 +1,16 @@
-//! When to calculate routes: at once after a quiet spell, and ever less often while changes last.
+//! SPF back-off: run almost at once after a quiet period, and less often while changes continue.
 
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-/// For the LSAs of one event to gather.
+/// The initial delay, which lets all the LSAs of one event arrive.
 const DELAY: Duration = Duration::from_millis(10);
 const HOLD: Range<Duration> = Duration::from_millis(50)..Duration::from_secs(1);
 
 #[derive(Default)]
 pub(super) struct Backoff {
     due: Option<Instant>,
-    /// The last run, and how long the next must wait after it.
+    /// The time of the last SPF run, and the hold time after it.
     last: Option<(Instant, Duration)>,
 }
 
@@ -20,7 +20,7 @@ impl Backoff {
         self.due.get_or_insert(allowed.max(now + DELAY));
     }
 
-    /// If so, it counts as run.
+    /// Whether SPF is due. Returning `true` records a run.
     pub fn is_due(&mut self, now: Instant) -> bool {
         let due = self.due.take_if(|at| *at <= now).is_some();
         if due {

@@ -1,4 +1,4 @@
-//! What the operator and the host tell OSPF.
+//! OSPF's settings.
 
 use std::collections::BTreeMap;
 use std::net::Ipv6Addr;
@@ -15,13 +15,14 @@ use crate::router::Export;
 pub struct Config {
     pub router_id: RouterId,
     pub interfaces: Vec<Settings>,
-    /// Those that differ from the default.
+    /// The areas whose settings differ from the default.
     pub areas: BTreeMap<AreaId, Area>,
     /// Other routers' LSAs are refused once the database has this many.
     pub max_lsas: usize,
     /// MinLSInterval.
     pub lsa_interval: Duration,
-    /// For authentication trailers. It must exceed any that an earlier run sent (RFC 7166, 4.1).
+    /// The last sequence number of an authentication trailer. It must exceed any that an earlier
+    /// run sent (RFC 7166, 4.1).
     pub trailer_sequence: u64,
     pub redistribution: Redistribution,
 }
@@ -79,9 +80,9 @@ impl AreaKind {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Area {
     pub kind: AreaKind,
-    /// Whether it is told of other areas' prefixes.
+    /// Whether the area gets inter-area routes.
     pub summaries: bool,
-    /// Of the default route that a border router gives a stub area or NSSA.
+    /// The cost of the default route that a border router gives a stub area or NSSA.
     pub default_cost: u32,
     pub ranges: Vec<Range>,
 }
@@ -91,7 +92,7 @@ impl Area {
         Self { kind: AreaKind::Normal, summaries: true, default_cost: 1, ranges: Vec::new() };
 }
 
-/// It stands for all of an area's prefixes that it contains.
+/// An address range, which summarises all of an area's prefixes that it contains.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Range {
     pub prefix: Ipv6Net,
@@ -102,7 +103,7 @@ pub struct Range {
 pub enum Network {
     Broadcast,
     PointToPoint,
-    /// Its prefixes are advertised, and no packet is sent or accepted.
+    /// The interface's prefixes are advertised, and no packet is sent or accepted.
     Passive,
 }
 
@@ -112,7 +113,7 @@ pub enum Attachment {
     Virtual { transit: AreaId, peer: RouterId },
 }
 
-/// One interface's (C.3).
+/// The settings of one interface (C.3).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
     pub name: String,
@@ -121,7 +122,7 @@ pub struct Settings {
     pub instance: u8,
     pub cost: u16,
     pub priority: u8,
-    /// In seconds, as are the next two.
+    /// The three intervals are in seconds.
     pub hello_interval: u16,
     pub dead_interval: u16,
     pub retransmit_interval: u16,
@@ -151,6 +152,6 @@ pub struct Redistributed {
     pub type_2: bool,
     pub metric: u32,
     pub tag: Option<u32>,
-    /// Its next hop, which becomes the forwarding address if it is on an OSPF link.
+    /// The route's next hop, which becomes the forwarding address if it is on an OSPF link.
     pub via: Option<Ipv6Addr>,
 }

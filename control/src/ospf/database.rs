@@ -11,7 +11,7 @@ use super::Ospf;
 /// LSRefreshTime.
 pub(super) const REFRESH_AGE: u16 = 1800;
 pub(super) const MIN_LS_ARRIVAL: Duration = Duration::from_secs(1);
-/// What each of `max_lsas` adds to the room for bodies, and the least that there is.
+/// LSA bodies may take this many bytes for each of `max_lsas`, and at least `MIN_BYTES` in all.
 const BYTES_PER_LSA: usize = 256;
 const MIN_BYTES: usize = 1 << 20;
 /// How often MaxAge LSAs are looked at, while there are any.
@@ -19,7 +19,7 @@ const SWEEP: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Scope {
-    /// By Interface ID.
+    /// The link with this Interface ID.
     Link(u32),
     Area(AreaId),
     System,
@@ -35,11 +35,11 @@ pub(super) enum Arrival {
 }
 
 pub(super) struct Entry {
-    /// With the age that it had when installed.
+    /// The LSA, with the age that it had when it was installed.
     pub lsa: Lsa,
     pub installed: Instant,
     pub arrival: Arrival,
-    /// In milliseconds after `installed`, which is smaller than an `Instant`.
+    /// When the LSA may next be sent back, in milliseconds after `installed`, to save memory.
     next_send_back: u32,
 }
 
@@ -49,14 +49,15 @@ impl Entry {
         LsaHeader { age: age.min(LsaHeader::MAX_AGE.into()) as u16, ..self.lsa.header }
     }
 
-    /// As it is sent: older by InfTransDelay.
+    /// A copy to send, which is older by InfTransDelay.
     pub fn copy(&self, now: Instant) -> Lsa {
         let header = self.header(now);
         let age = LsaHeader::MAX_AGE.min(header.age + 1);
         Lsa { header: LsaHeader { age, ..header }, body: self.lsa.body.clone() }
     }
 
-    /// To a neighbour that has an older instance (13, step 8). If so, it counts as sent.
+    /// Whether to send the LSA to a neighbour that has an older instance (13, step 8). Returning
+    /// `true` records the send.
     pub fn may_send_back(&mut self, now: Instant) -> bool {
         let millis = |at: Instant| (at - self.installed).as_millis().try_into().unwrap_or(u32::MAX);
         let may = millis(now) >= self.next_send_back;
@@ -70,7 +71,7 @@ impl Entry {
         self.lsa.header.is_max_age()
     }
 
-    /// What it says, if it is another router's live route to somewhere outside.
+    /// The LSA's contents, if it is another router's external or NSSA LSA and is not flushed.
     fn external(&self) -> Option<External> {
         let is_external = matches!(self.lsa.header.key.kind, LsaType::EXTERNAL | LsaType::NSSA);
         let counts = is_external && !self.is_flushed() && self.arrival != Arrival::Originated;
@@ -80,7 +81,7 @@ impl Entry {
         Some(lsa)
     }
 
-    /// When it is to be refreshed or flushed.
+    /// When the LSA is to be refreshed or flushed.
     fn expiry(&self) -> Option<Instant> {
         let own = self.arrival == Arrival::Originated;
         let limit = if own { REFRESH_AGE } else { LsaHeader::MAX_AGE };
@@ -92,9 +93,9 @@ impl Entry {
 #[derive(Default)]
 pub(super) struct Database {
     pub entries: BTreeMap<Id, Entry>,
-    /// Of their bodies.
+    /// The total length of the LSAs' bodies.
     bytes: usize,
-    /// The entries that have an [`Entry::external`], and the prefixes whose entries have changed.
+    /// The entries that have an [`Entry::external`], by prefix.
     by_prefix: BTreeSet<(Ipv6Net, Id)>,
     changed_prefixes: Vec<Ipv6Net>,
     flushed: BTreeSet<Id>,
@@ -104,7 +105,7 @@ pub(super) struct Database {
 }
 
 impl Database {
-    /// Returns whether it says anything new (13.2).
+    /// Installs an LSA. Returns whether its contents differ from the last instance's (13.2).
     pub fn install(&mut self, now: Instant, scope: Scope, lsa: Lsa, arrival: Arrival) -> bool {
         let (id, entry) =
             ((scope, lsa.header.key), Entry { lsa, installed: now, arrival, next_send_back: 0 });
@@ -177,7 +178,7 @@ impl Database {
         self.entries.range(first..).take_while(move |(id, _)| id.0 == scope).map(|(_, it)| it)
     }
 
-    /// What the LSAs of a type say, but for those that are flushed.
+    /// The contents of the LSAs of one type, except flushed ones.
     pub fn read(&self, scope: Scope, kind: LsaType) -> impl Iterator<Item = (LsaKey, Contents)> {
         self.starting_at(scope, kind)
             .take_while(move |it| it.lsa.header.key.kind == kind)
@@ -191,7 +192,7 @@ impl Database {
 }
 
 impl Ospf {
-    /// The instance of an LSA that an interface has to do with.
+    /// The database's instance of an LSA, in the scope that it has on an interface.
     pub(super) fn held(&self, index: usize, key: LsaKey) -> Option<&Entry> {
         self.database.entries.get(&(self.interfaces[index].scope_of(key.kind)?, key))
     }
@@ -222,10 +223,11 @@ impl Ospf {
         }
     }
 
-    /// Those that every neighbour has acknowledged, and none may yet ask for.
+    /// Removes the flushed LSAs that every neighbour has acknowledged and none may still request.
     pub(super) fn remove_flushed(&mut self, now: Instant) {
         let Self { database, interfaces, origin, config, .. } = self;
-        // An exchange may be waiting for room, so room cannot wait for it.
+        // A database exchange may be waiting for room, so a full database cannot wait for the
+        // exchange.
         let can_wait = database.has_room(config.max_lsas);
         let is_needed = |(scope, key): &Id| {
             let concerned = interfaces.iter().filter(|it| it.carries(*scope));
@@ -242,7 +244,7 @@ impl Ospf {
         database.sweep_at = (!database.flushed.is_empty()).then(|| now + SWEEP);
     }
 
-    /// Gives an LSA the greatest age, so that every router drops it (14.1).
+    /// Sets an LSA's age to MaxAge, so that every router drops it (14.1).
     pub(super) fn flush(&mut self, now: Instant, id: Id) {
         if let Some(entry) = self.database.entries.get(&id).filter(|it| !it.is_flushed()) {
             let (mut lsa, arrival) = (entry.lsa.clone(), entry.arrival);

@@ -15,7 +15,7 @@ use super::routes::is_routable;
 use super::{AreaKind, Attachment, InterfaceState, Ospf, Scope};
 use crate::router::Link;
 
-/// So that an LSA's length fits its field.
+/// The most links or prefixes in one LSA, so that its length fits the length field.
 const MAX_ITEMS: usize = 3000;
 
 impl Ospf {
@@ -38,7 +38,8 @@ impl Ospf {
         LsaKey { kind, router: self.config.router_id, id }
     }
 
-    /// 4.4.3.2, and 4.4.3.9 for the links that have no designated router.
+    /// The Router-LSA (4.4.3.2), and the prefixes of links that have no designated router
+    /// (4.4.3.9).
     fn describe_router(&self, area: AreaId, wanted: &mut Wanted) {
         let (mut links, mut prefixes) = (Vec::new(), Vec::new());
         for (interface, link) in self.links_in(area) {
@@ -56,8 +57,9 @@ impl Ospf {
         let crosses = |it: &&Interface| matches!(it.settings.attachment, Attachment::Virtual { transit, .. } if transit == area);
         let mut virtual_links = self.interfaces.iter().filter(crosses).peekable();
         let (kind, is_border) = (self.config.area(area).kind, self.is_border_router());
-        // For a virtual link's far end to send to, or as an NSSA's forwarding address. Without
-        // a host route to that, an FRR 8.4 on the same link takes the destinations to be there too.
+        // A host route gives a virtual link's far end its destination, or an NSSA its forwarding
+        // address. Without that route, an FRR 8.4 on the same link treats the external destinations
+        // as on-link.
         let forwards = kind == AreaKind::Nssa && !self.redistributed.is_empty() && !is_border;
         if virtual_links.peek().is_some() || forwards {
             prefixes.extend(self.address_in(area).map(|address| prefix_of(address.into())));
@@ -77,7 +79,8 @@ impl Ospf {
         self.describe_prefixes(area, owner, prefixes, wanted);
     }
 
-    /// 4.4.3.8, and for a designated router 4.4.3.3 and 4.4.3.9.
+    /// The Link-LSA (4.4.3.8). A designated router adds the Network-LSA (4.4.3.3) and the link's
+    /// prefixes (4.4.3.9).
     fn describe_link(&self, interface: &Interface, link: &Link, wanted: &mut Wanted) {
         let speaks = interface.is_active() && interface.port().is_some();
         let Some(address) = link.source.filter(|_| speaks) else { return };

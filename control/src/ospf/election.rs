@@ -24,7 +24,7 @@ impl Ospf {
         let before = (interface.designated, interface.backup);
         let roles = |(designated, backup)| (designated == own, backup == own);
         let mut after = choose(interface, own, before);
-        // Step 4.
+        // Step 4: repeat the election if this router's own role changed.
         if roles(after) != roles(before) {
             after = choose(interface, own, after);
         }
@@ -41,7 +41,8 @@ impl Ospf {
             _ => InterfaceState::Other,
         };
         self.changed = true;
-        // Before any description, which a router that has not heard the result would ignore.
+        // The Hello goes before any Database Description, which a router that does not know the
+        // result would ignore.
         if roles(after) != roles(before) {
             self.send_hello(now, index);
         }
@@ -68,7 +69,8 @@ impl Ospf {
     }
 }
 
-/// Steps 2 and 3, given whom this router names at present.
+/// Steps 2 and 3 of the election. `named` has the designated router and the backup that this router
+/// declares at present.
 fn choose(
     interface: &Interface,
     own: RouterId,

@@ -9,9 +9,9 @@ use super::neighbors::Neighbor;
 use super::{NeighborState, Ospf, Scope};
 
 const OPENING: u8 = Description::INIT | Description::MORE | Description::MASTER;
-/// A neighbour may describe this many LSAs ahead of sending them, whatever the others do.
+/// Each neighbour's request list may reach this length, however long the other lists are.
 const ASSURED_REQUESTS: usize = 1024;
-/// A slave gives up once its master has had at least this many tries.
+/// A slave restarts the exchange only after its master has had time for this many retransmissions.
 const MASTERS_TRIES: u32 = 4;
 
 impl Ospf {
@@ -30,7 +30,7 @@ impl Ospf {
         self.send_description(now, index, router);
     }
 
-    /// SeqNumberMismatch and BadLSReq.
+    /// Restarts the exchange, for the events SeqNumberMismatch and BadLSReq.
     pub(super) fn start_over(
         &mut self,
         now: Instant,
@@ -54,7 +54,8 @@ impl Ospf {
         let &Description { flags, options, sequence, mtu, .. } = description;
         let Some(neighbor) = interface.neighbors.get(&router) else { return Ok(()) };
         let (state, address) = (neighbor.state, neighbor.address);
-        // Enough to replace the whole database and then overflow it. It will come again.
+        // The request lists could replace the whole database and then overflow it. The neighbour
+        // will retransmit this packet.
         if awaited >= self.config.max_lsas * 2
             && neighbor.exchange.to_request.len() >= ASSURED_REQUESTS
             && flags != OPENING
@@ -66,7 +67,8 @@ impl Ospf {
             if mtu > interface.mtu() {
                 return Err(reason);
             } else if flags == OPENING {
-                // It is for the other end to refuse, but both logs should say why.
+                // The neighbour is the one to reject this mismatch, but both logs should give the
+                // reason.
                 interface.complain(now, router, address, reason);
             }
         }
@@ -86,7 +88,7 @@ impl Ospf {
                     neighbor.exchange.we_lead = follows;
                     self.list_database(now, index, router);
                 } else {
-                    // It was not ready for our opening, and now it is.
+                    // The neighbour missed this router's first packet, and is ready now.
                     if opens {
                         self.resend_description(now, index, router);
                     }
@@ -114,7 +116,7 @@ impl Ospf {
         neighbors.map(|it| it.exchange.to_request.len()).sum()
     }
 
-    /// NegotiationDone.
+    /// Fills the database summary list, for the event NegotiationDone.
     fn list_database(&mut self, now: Instant, index: usize, router: RouterId) {
         let interface = &self.interfaces[index];
         let scopes =
@@ -156,7 +158,7 @@ impl Ospf {
             let sent = neighbor.exchange.sent.as_ref();
             sent.is_some_and(|sent| (sent.flags | flags) & Description::MORE == 0)
         };
-        // The slave has the last word.
+        // The slave sends the last packet of the exchange.
         if !we_lead || !is_done(neighbor) {
             self.send_description(now, index, router);
             if we_lead {
@@ -172,7 +174,7 @@ impl Ospf {
         Ok(())
     }
 
-    /// The next one (10.8).
+    /// Sends the next Database Description (10.8).
     fn send_description(&mut self, now: Instant, index: usize, router: RouterId) {
         let most = (self.interfaces[index].room() - Description::FIXED_LEN) / LsaHeader::LEN;
         let neighbor = self.neighbor(index, router);
@@ -204,7 +206,7 @@ impl Ospf {
     fn resend_description(&mut self, now: Instant, index: usize, router: RouterId) {
         let interface = &self.interfaces[index];
         let again = now + interface.retransmit_interval();
-        // As it is now: the operator may just have mended a mismatch.
+        // The MTU is read again, because the operator may just have corrected a mismatch.
         let mtu = interface.port().map_or(0, |_| interface.mtu());
         let Neighbor { exchange, address, .. } = self.neighbor(index, router);
         if exchange.we_lead {
@@ -233,7 +235,7 @@ impl Ospf {
         }
     }
 
-    /// 10.9, and LoadingDone.
+    /// Sends Link State Requests (10.9), and raises LoadingDone when none is left.
     fn request_more(&mut self, now: Instant, index: usize, router: RouterId) {
         let interface = &mut self.interfaces[index];
         let (most, again) = (interface.room() / LsaKey::LEN, now + interface.retransmit_interval());
@@ -257,7 +259,7 @@ impl Ospf {
         }
     }
 
-    /// 10.7.
+    /// Answers a Link State Request (10.7).
     pub(super) fn receive_request(
         &mut self,
         now: Instant,

@@ -11,7 +11,7 @@ use super::routes::{RouterRoute, Table, is_usable, merge};
 use super::{AreaKind, Ospf, Route, RouteKind, Scope};
 use crate::router::Path;
 
-/// Step 6. The least is the best.
+/// The order of preference of step 6. The lowest rank is the best.
 type Rank = (RouteKind, u32, bool, u32);
 
 /// 16.4.1: a path within an area other than the backbone beats any other.
@@ -21,14 +21,14 @@ fn is_second_best(route: &Route) -> bool {
 
 #[derive(Default)]
 pub(super) struct Externals {
-    /// None has a prefix that is also internal.
+    /// The external routes. A prefix that has an internal route is not here.
     pub routes: BTreeMap<Ipv6Net, Route>,
-    /// The NSSA routes in use that this router is to pass on (RFC 3101, 3.2).
+    /// The NSSA routes in use that this router translates to AS-external LSAs (RFC 3101, 3.2).
     pub translated: BTreeMap<Ipv6Net, External>,
 }
 
 impl Ospf {
-    /// Step 3: of the areas' paths to a boundary router, the one to use.
+    /// Step 3: chooses among the areas' paths to a boundary router.
     pub(super) fn boundary_route<'a>(
         &self,
         table: &'a Table,
@@ -42,7 +42,7 @@ impl Ospf {
     }
 
     /// Works out the routes to the prefixes whose LSAs have changed, and to no others (16.6).
-    /// Returns whether what is translated has changed.
+    /// Returns whether the translated routes have changed.
     pub(super) fn update_externals(&mut self) -> bool {
         let (prefixes, mut translates_anew) = (self.database.take_changed_prefixes(), false);
         if prefixes.is_empty() {
@@ -63,7 +63,8 @@ impl Ospf {
         translates_anew
     }
 
-    /// Steps 5 and 6. Also returns the LSA to translate, if there is one.
+    /// Chooses a prefix's best external route (steps 5 and 6). Also returns the LSA to translate,
+    /// if any.
     fn best_external(
         &self,
         prefix: Ipv6Net,
@@ -105,7 +106,7 @@ impl Ospf {
         best.map(|(_, route, translated)| (route, translated))
     }
 
-    /// Steps 1 to 4.
+    /// The route that one external LSA gives (steps 1 to 4).
     fn external_route(
         &self,
         table: &Table,
@@ -156,7 +157,8 @@ impl Ospf {
         Some(Route { paths: onward.collect(), ..route.clone() })
     }
 
-    /// Of an NSSA's border routers, the one with the highest ID, unless another insists (RFC 3101, 3.1).
+    /// Whether this router is an NSSA's translator: the border router with the highest ID, unless
+    /// another sets the Nt bit (RFC 3101, 3.1).
     fn is_translator(&self, table: &Table, nssa: AreaId) -> bool {
         !table.routers.iter().any(|(&(router, area), it)| {
             area == nssa
@@ -167,7 +169,7 @@ impl Ospf {
     }
 }
 
-/// Returns whether that changed anything.
+/// Sets or removes an entry. Returns whether the map changed.
 fn set<T: Clone + PartialEq>(map: &mut BTreeMap<Ipv6Net, T>, key: Ipv6Net, new: Option<T>) -> bool {
     let old = match new.clone() {
         Some(new) => map.insert(key, new),

@@ -11,10 +11,10 @@ use super::database::{Arrival, Database, MIN_LS_ARRIVAL};
 use super::interface::Interface;
 use super::{InterfaceState, NeighborState, Ospf, Scope};
 
-/// With the longest trailer, an update of one longer LSA would be too long for IPv6.
+/// The longest LSA that fits in an IPv6 packet together with the longest trailer.
 const MAX_LSA_LEN: u16 = 65_435;
 const ACK_DELAY: Duration = Duration::from_millis(100);
-/// Bytes of LSAs at a time, and the pause after them. More would overrun a peer's socket.
+/// The bytes of LSAs in one burst, and the pause after a burst. More would overrun a peer's socket.
 const BURST: (usize, Duration) = (24_000, Duration::from_millis(5));
 /// The retransmission interval of a router that is stopping.
 const HURRIED: Duration = Duration::from_millis(300);
@@ -22,7 +22,7 @@ const HURRIED: Duration = Duration::from_millis(300);
 /// The interface index and neighbour that an LSA came from.
 type Sender = (usize, RouterId);
 
-/// What becomes of a received LSA.
+/// The response to a received LSA.
 enum Reply {
     Nothing,
     DelayedAck,
@@ -96,7 +96,7 @@ impl Ospf {
         lsa: Lsa,
     ) -> Result<Reply, &'static str> {
         let ((index, router), header) = (sender, lsa.header);
-        // Steps 1 to 3.
+        // Steps 1 to 3: the checksum, the format and the flooding scope.
         if !lsa.has_right_checksum() {
             self.interfaces[index].counters.malformed += 1;
             return Err("it sent an LSA with a wrong checksum");
@@ -112,7 +112,7 @@ impl Ospf {
         let has_room = self.database.has_room(self.config.max_lsas);
         let has_bytes = self.database.has_bytes_left(self.config.max_lsas);
         let held = self.database.entries.get_mut(&(scope, header.key));
-        // Step 4.
+        // Step 4: a MaxAge LSA that is not in the database.
         if held.is_none() && header.is_max_age() {
             let concerned = self.interfaces.iter().filter(|it| it.carries(scope));
             let mut neighbors = concerned.flat_map(|it| it.neighbors.values());
@@ -122,7 +122,7 @@ impl Ospf {
             }
         }
         let interface = &mut self.interfaces[index];
-        // Unacknowledged, it will come again, and by then there may be room.
+        // The LSA is not acknowledged, so the neighbour retransmits it. By then there may be room.
         if held.as_ref().map_or(!has_room, |it| header.len > it.lsa.header.len && !has_bytes) {
             interface.counters.over_limit += 1;
             return Err("the database has no room for its LSAs: raise ospf.max_lsas");
@@ -135,7 +135,7 @@ impl Ospf {
         let requested = neighbor.exchange.to_request.contains_key(&header.key);
         let delayed_ack = |wanted: bool| if wanted { Reply::DelayedAck } else { Reply::Nothing };
         Ok(match held.map(|held| (header.recency(&held.header(now)), held)) {
-            // Step 5.
+            // Step 5: the LSA is newer. It is ignored within MinLSArrival of the last instance.
             Some((Ordering::Greater, held))
                 if held.arrival == Arrival::Flooded
                     && now < held.installed + MIN_LS_ARRIVAL
@@ -146,20 +146,20 @@ impl Ospf {
             None | Some((Ordering::Greater, _)) => {
                 let arrival = if requested { Arrival::Requested } else { Arrival::Flooded };
                 let flooded_back = self.install_and_flood(now, scope, lsa, arrival, Some(sender));
-                // 13.4.
+                // 13.4: the LSA is self-originated.
                 if header.key.router == self.config.router_id {
                     self.origin.review(now, (scope, header.key));
                 }
                 delayed_ack(!flooded_back && (!is_backup || from_designated))
             }
-            // Step 6.
+            // Step 6: the neighbour had described a newer instance.
             Some(_) if requested => Reply::BadRequest,
-            // Step 7.
+            // Step 7: a duplicate, which may be an implied acknowledgement.
             Some((Ordering::Equal, _)) => match neighbor.unacknowledged.remove(&header.key) {
                 true => delayed_ack(is_backup && from_designated),
                 false => Reply::DirectAck,
             },
-            // Step 8.
+            // Step 8: the database's instance is newer.
             Some((_, held)) if held.is_flushed() && held.lsa.header.sequence == i32::MAX => {
                 Reply::Nothing
             }
@@ -173,7 +173,8 @@ impl Ospf {
         })
     }
 
-    /// 13.2 and 13.3. Returns whether it goes out where it came in.
+    /// Installs (13.2) and floods (13.3) an LSA. Returns whether it is flooded back on the
+    /// receiving interface.
     pub(super) fn install_and_flood(
         &mut self,
         now: Instant,
@@ -206,7 +207,7 @@ impl Ospf {
                     needed = true;
                 }
             }
-            // Steps 3 and 4: on the link that it came from, the designated router sees to it.
+            // Steps 3 and 4: on the link that the LSA came from, the designated router floods it.
             let from = sender.filter(|(on, _)| *on == index).map(|(_, router)| router);
             let seen_to = from.is_some_and(|router| {
                 [interface.designated, interface.backup].contains(&router)
@@ -231,11 +232,11 @@ impl Ospf {
         if affects_routes {
             self.calculation.request(now);
         }
-        // A designated router speaks for the others on its link.
+        // A designated router advertises the prefixes in its neighbours' Link-LSAs.
         self.changed |= key.kind == LsaType::LINK && !is_own;
     }
 
-    /// 13.7.
+    /// Processes a Link State Acknowledgment (13.7).
     pub(super) fn receive_ack(
         &mut self,
         now: Instant,
@@ -273,7 +274,7 @@ impl Ospf {
         self.retransmit(now, index);
     }
 
-    /// 13.6.
+    /// Retransmits the unacknowledged LSAs that are due (13.6).
     fn retransmit(&mut self, now: Instant, index: usize) {
         let interface = &mut self.interfaces[index];
         let next = now + if self.stopping { HURRIED } else { interface.retransmit_interval() };
@@ -293,7 +294,7 @@ impl Ospf {
     }
 }
 
-/// Copies of the LSAs that `next` names, until it has no more or there are enough.
+/// Copies of the LSAs that `next` names, up to the size of one burst.
 fn burst(
     now: Instant,
     database: &Database,

@@ -10,7 +10,7 @@ use super::interface::Interface;
 use super::neighbors::Neighbor;
 use super::{AreaKind, InterfaceState, NeighborState, Ospf};
 
-/// As many as a Hello lists at the least MTU.
+/// The most neighbours on a link. A Hello can list this many at the minimum MTU.
 const MAX_NEIGHBORS: usize = 256;
 
 impl Ospf {

@@ -1,4 +1,4 @@
-//! An interface, and its coming and going (9).
+//! An OSPF interface and its state machine (9).
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv6Addr;
@@ -14,7 +14,7 @@ use super::{AreaKind, Attachment, Key, Network, Ospf, Scope, Settings};
 use crate::router::Link;
 
 const MAX_COMPLAINTS: usize = 32;
-/// Between two complaints about one router.
+/// The least time between two warnings about one router.
 const WARN_AGAIN: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,7 +52,7 @@ pub struct Counters {
     pub over_limit: u64,
 }
 
-/// What was last wrong with a router's packets.
+/// The last fault in a router's packets.
 pub(super) struct Complaint {
     pub address: Ipv6Addr,
     pub reason: String,
@@ -60,10 +60,10 @@ pub(super) struct Complaint {
     logged: (Instant, String),
 }
 
-/// Another of this router's ports is on the same link, and speaks for both (RFC 5340, 4.9).
+/// Another port of this router is on the same link, and is the active one (RFC 5340, 4.9).
 pub(super) struct Standby {
     pub until: Instant,
-    /// Of that port's last Hello.
+    /// The trailer sequence number of the active port's last Hello.
     pub trailer_sequence: Option<u64>,
 }
 
@@ -81,7 +81,7 @@ pub(super) struct Interface {
     pub neighbors: BTreeMap<RouterId, Neighbor>,
     pub hello_at: Instant,
     pub wait_until: Instant,
-    /// What is to be flooded, and when the next burst may go.
+    /// The LSAs to flood. The next burst may go at `flood_at`.
     pub to_flood: BTreeSet<LsaKey>,
     pub flood_at: Instant,
     pub to_acknowledge: Vec<LsaHeader>,
@@ -118,7 +118,7 @@ impl Interface {
         if let Attachment::Port(port, _) = self.settings.attachment { Some(port) } else { None }
     }
 
-    /// Whether it sends and accepts packets.
+    /// Whether the interface sends and accepts packets.
     pub fn is_active(&self) -> bool {
         !matches!(self.state, InterfaceState::Down | InterfaceState::Passive)
     }
@@ -143,7 +143,7 @@ impl Interface {
         self.link.as_ref().map_or(IPV6_MIN_MTU, |link| link.mtu.max(IPV6_MIN_MTU))
     }
 
-    /// For a packet's body.
+    /// The most bytes in a packet's body.
     pub fn room(&self) -> usize {
         let trailer = self.settings.key.as_ref().map_or(0, Key::trailer_len);
         usize::from(self.mtu()) - IPV6_HEADER_LEN - Packet::HEADER_LEN - trailer
@@ -163,7 +163,8 @@ impl Interface {
         }
     }
 
-    /// `None` if such an LSA has no business here (RFC 5340, 4.5.1).
+    /// The scope of an LSA type on this interface, or `None` if the type is not allowed (RFC 5340,
+    /// 4.5.1).
     pub fn scope_of(&self, kind: LsaType) -> Option<Scope> {
         match kind.flooding_scope() {
             _ if kind == LsaType::NSSA && self.area_kind != AreaKind::Nssa => None,
@@ -181,7 +182,7 @@ impl Interface {
         (self.designated, self.backup) = (RouterId::NONE, RouterId::NONE);
     }
 
-    /// Keeps the reason for `show`, and logs it if it is new.
+    /// Records a router's fault for `show`, and logs it if it is new.
     pub fn complain(&mut self, now: Instant, router: RouterId, address: Ipv6Addr, reason: String) {
         self.complaints.retain(|_, it| now < it.until);
         let last = self.complaints.remove(&router).map(|it| it.logged);
@@ -219,7 +220,7 @@ impl Ospf {
         }
     }
 
-    /// Starts or stops it, if its link or its standby calls for that.
+    /// Starts or stops an interface, according to its link and its standby state.
     pub(super) fn review_state(&mut self, now: Instant, index: usize) {
         let interface = &mut self.interfaces[index];
         let first_state = match (&interface.link, interface.settings.attachment) {
@@ -247,7 +248,8 @@ impl Ospf {
         }
     }
 
-    /// Takes it down, with a Hello that names no neighbour, so that none waits for its dead interval.
+    /// Takes an interface down. Its last Hello lists no neighbour, so that none waits for the dead
+    /// interval.
     pub(super) fn leave(&mut self, now: Instant, index: usize) {
         self.interfaces[index].forget_neighbors();
         self.send_hello(now, index);

@@ -4,12 +4,11 @@
 //! `neighbors` on each `interface`, and `election` picks a link's designated routers.
 //! `exchange` brings a new adjacency's `database` up to date, and `flood` keeps it so.
 //!
-//! A change to the database starts a calculation: `spf` within each area, `routes`
-//! between areas, and `external` beyond them, which also follows each external LSA as
-//! it comes. This router's own LSAs are never edited.
-//! `describe` and `summarize` work out all that it should be saying, and `origin`
-//! makes the database match, which also settles refreshes and an earlier run's leavings
-//! and most of what `reconfigure` changes.
+//! A change to the database starts a route calculation: `spf` within each area, `routes` between
+//! areas, and `external` for external routes, which are also updated as each external LSA arrives.
+//! This router's own LSAs are never edited in place. `describe` and `summarize` compute all the
+//! LSAs that it should originate, and `origin` makes the database match. That also handles
+//! refreshes, the stale LSAs of an earlier run, and most of what `reconfigure` changes.
 
 mod auth;
 mod backoff;
@@ -60,9 +59,9 @@ use interface::Interface;
 pub struct Ospf {
     config: Config,
     random: fastrand::Rng,
-    /// In the order in which they were configured.
+    /// The interfaces, in the order in which they were configured.
     interfaces: Vec<Interface>,
-    /// The last that was given out. None is given twice.
+    /// The last Interface ID that was assigned. No ID is used twice.
     interface_id: u32,
     database: database::Database,
     origin: origin::Origin,
@@ -70,7 +69,7 @@ pub struct Ospf {
     /// The RIB's default route, which gives way to a configured one.
     default_from_rib: Option<Redistributed>,
     must_subscribe: bool,
-    /// An interface or neighbour has changed since this router last described itself.
+    /// An interface or a neighbour has changed since this router last computed its own LSAs.
     changed: bool,
     stopping: bool,
     calculation: backoff::Backoff,
@@ -78,7 +77,7 @@ pub struct Ospf {
     externals: external::Externals,
     route_changes: Vec<(Ipv6Net, Option<Route>)>,
     transmits: VecDeque<(Option<PortId>, Datagram)>,
-    /// The bytes in those.
+    /// The total length of the payloads in `transmits`.
     backlog: usize,
 }
 
@@ -212,12 +211,13 @@ impl Ospf {
         self.interfaces.iter().position(|it| it.port() == Some(port))
     }
 
-    /// Those in which an interface is up.
+    /// The areas in which an interface is up.
     fn areas(&self) -> BTreeSet<AreaId> {
         self.interfaces.iter().filter(|it| it.link.is_some()).map(|it| it.settings.area).collect()
     }
 
-    /// A virtual link does not make a border router: it needs one (15).
+    /// Whether ports are up in two or more areas. Virtual links do not count, because only a border
+    /// router can have one (15).
     fn is_border_router(&self) -> bool {
         let real = self.interfaces.iter().filter(|it| it.link.is_some() && it.port().is_some());
         real.map(|it| it.settings.area).collect::<BTreeSet<AreaId>>().len() > 1

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use wire::ospf::{Description, LsaHeader, LsaKey, RouterId};
 
-/// A neighbour that is down is forgotten.
+/// A neighbour's state (10.1). There is no Down state, because such a neighbour is deleted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum NeighborState {
     Init,
@@ -35,7 +35,7 @@ pub(super) struct Neighbor {
     pub address: Ipv6Addr,
     pub interface: u32,
     pub priority: u8,
-    /// Whom it names.
+    /// The designated router and the backup that the neighbour declares.
     pub designated: RouterId,
     pub backup: RouterId,
     pub dead_at: Instant,
@@ -50,14 +50,14 @@ pub(super) struct Neighbor {
 #[derive(Default)]
 pub(super) struct Exchange {
     pub we_lead: bool,
-    /// The flags, options and sequence number of its last description.
+    /// The flags, options and sequence number of the neighbour's last Database Description.
     pub received: Option<(u8, u32, u32)>,
     pub sent: Option<Description>,
-    /// When a master sends that again, or a slave gives up.
+    /// When a master retransmits `sent`, or a slave restarts the exchange.
     pub timer: Option<Instant>,
     pub to_describe: VecDeque<LsaKey>,
     pub to_request: BTreeMap<LsaKey, LsaHeader>,
-    /// Those of them in the last request.
+    /// The keys of `to_request` that the last request asked for.
     pub requested: Vec<LsaKey>,
     pub request_at: Option<Instant>,
 }
@@ -106,7 +106,7 @@ impl Neighbor {
 #[derive(Default)]
 pub(super) struct Unacknowledged {
     due: BTreeMap<LsaKey, Instant>,
-    /// By time. Items that `due` does not bear out are skipped.
+    /// The keys in order of time. An item that does not match `due` is stale, and is skipped.
     queue: VecDeque<(Instant, LsaKey)>,
     pub paused_until: Option<Instant>,
 }
@@ -137,7 +137,7 @@ impl Unacknowledged {
         self.due.len()
     }
 
-    /// One that is due, and will be again at `next`.
+    /// Returns an LSA that is due for retransmission, and makes it due again at `next`.
     pub fn next_due(&mut self, now: Instant, next: Instant) -> Option<LsaKey> {
         while let Some((at, key)) = self.queue.pop_front_if(|(at, _)| *at <= now) {
             if self.due.get(&key) == Some(&at) {

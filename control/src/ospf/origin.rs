@@ -1,4 +1,5 @@
-//! Making the database hold what this router wants to say, and nothing else in its name (12.4).
+//! LSA origination (12.4): making the database hold exactly the LSAs that this router should
+//! originate.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
@@ -15,15 +16,16 @@ pub(super) type Wanted = BTreeMap<Id, Box<[u8]>>;
 #[derive(Default)]
 pub(super) struct Origin {
     wanted: Wanted,
-    /// Where the database may differ, and when to look.
+    /// The LSAs for which the database may differ from `wanted`, each with the time to check it.
     reviews: BTreeSet<(Instant, Id)>,
-    /// When an instance from elsewhere may next be superseded, for those that lately were.
+    /// For each LSA of which a foreign instance was recently superseded, when that may next be
+    /// done.
     superseded: BTreeMap<Id, Instant>,
     pub link_state_ids: super::summarize::LinkStateIds,
 }
 
 impl Origin {
-    /// Replaces all that is wanted of some types.
+    /// Replaces all the wanted LSAs of some types.
     pub fn want(&mut self, now: Instant, types: fn(LsaType) -> bool, wanted: Wanted) {
         self.superseded.retain(|_, allowed| now < *allowed);
         let unwanted = |id: &Id, _: &mut _| types(id.1.kind) && !wanted.contains_key(id);
@@ -44,7 +46,7 @@ impl Origin {
         self.reviews.first().map(|(at, _)| *at)
     }
 
-    /// Nothing is wanted any more, so nothing need wait its turn.
+    /// Flushes all of this router's LSAs, without waiting for MinLSInterval.
     pub fn withdraw_all(&mut self, now: Instant) {
         self.reviews = self.reviews.iter().map(|&(_, id)| (now, id)).collect();
         self.want(now, |_| true, Wanted::new());
@@ -52,7 +54,8 @@ impl Origin {
 }
 
 impl Ospf {
-    /// Drops a scope's LSAs. Any of this router's that are wanted again start afresh.
+    /// Drops a scope's LSAs. This router's own start from the first sequence number if they are
+    /// wanted again.
     pub(super) fn forget(&mut self, scope: Scope) {
         self.database.forget(scope);
         self.origin.wanted.retain(|id, _| id.0 != scope);
@@ -77,7 +80,8 @@ impl Ospf {
                 return self.origin.review(allowed, id);
             }
         } else if held.is_some() {
-            // An earlier run's is superseded at once (13.4). One that keeps coming is not.
+            // An instance from an earlier run is superseded at once (13.4). Further ones wait for
+            // MinLSInterval.
             let allowed = self.origin.superseded.entry(id).or_insert(now);
             if now < *allowed {
                 if self.origin.reviews.insert((*allowed, id)) && key.kind == LsaType::ROUTER {
@@ -93,7 +97,7 @@ impl Ospf {
                 let lsa = Lsa::new(key, sequence, body.clone());
                 self.install_and_flood(now, scope, lsa, Arrival::Originated, None);
             }
-            // The numbers start again once this instance has left the database (12.1.6).
+            // The sequence numbers start again once this instance has left the database (12.1.6).
             None => self.flush(now, id),
         }
     }

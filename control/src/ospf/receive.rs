@@ -61,7 +61,8 @@ impl Ospf {
         }
     }
 
-    /// Of two ports on one link, the later falls silent for as long as it hears the earlier.
+    /// Of two ports on one link, the later in the configuration is on standby while it hears the
+    /// earlier.
     fn hear_own_packet(
         &mut self,
         now: Instant,

@@ -7,7 +7,7 @@ use super::interface::Interface;
 use super::{AreaKind, Attachment, Config, InterfaceState, Ospf, Scope, Settings};
 
 impl Ospf {
-    /// The router ID stays as it is.
+    /// Applies a new configuration, except for its router ID.
     pub(super) fn apply_config(&mut self, now: Instant, mut config: Config) {
         let mut added = std::mem::take(&mut config.interfaces);
         if config.areas != self.config.areas {
@@ -38,7 +38,8 @@ impl Ospf {
     pub(super) fn add_interface(&mut self, now: Instant, settings: Settings) {
         self.interface_id += 1;
         if let Attachment::Virtual { .. } = settings.attachment {
-            // The far end must hear of an address, and may have told its own already.
+            // The virtual link needs a host route to this router, and the far end's may be in the
+            // database already.
             self.changed = true;
         }
         let kind = self.config.area(settings.area).kind;
@@ -56,7 +57,7 @@ impl Ospf {
     fn change_interface(&mut self, now: Instant, index: usize, mut settings: Settings) {
         let (interface, kind) = (&mut self.interfaces[index], self.config.area(settings.area).kind);
         if interface.port().is_none() {
-            // A virtual link's is calculated.
+            // A virtual link's cost is calculated, not configured.
             settings.cost = interface.settings.cost;
         }
         let place = |it: &Settings| (it.attachment, it.area, it.instance);
@@ -66,7 +67,8 @@ impl Ospf {
             (self.interfaces[index].settings, self.interfaces[index].area_kind) = (settings, kind);
             self.attach(now, index, link);
         } else if settings != interface.settings {
-            // Neighbours last if they follow a new key or interval within their dead interval.
+            // Adjacencies stay up if the neighbours adopt a new key or interval within the dead
+            // interval.
             let stands_down = interface.state == InterfaceState::Waiting && settings.priority == 0;
             interface.wait_until =
                 interface.wait_until.min(now + Duration::from_secs(settings.dead_interval.into()));

@@ -15,11 +15,12 @@ use super::spf::Vertex;
 use super::{Attachment, Ospf, Scope};
 use crate::router::{self, Link, Path, Source, Target};
 
-/// The most preferred first.
+/// The types of route, the most preferred first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum RouteKind {
     IntraArea,
-    /// One of this router's ranges. What nothing longer matches is discarded (11.1).
+    /// One of this router's address ranges. A packet that matches no longer prefix is discarded
+    /// (11.1).
     Range,
     InterArea,
     External1,
@@ -42,12 +43,12 @@ impl RouteKind {
 pub struct Route {
     pub kind: RouteKind,
     pub area: AreaId,
-    /// For an external route of type 2, only as far as the boundary router.
+    /// The cost. For an external route of type 2, it covers only the internal part of the path.
     pub cost: u32,
     pub type_2_cost: u32,
-    /// An external route's, or 0.
+    /// An external route's tag, or 0.
     pub tag: u32,
-    /// It leads to one of this router's own prefixes, which need no route from OSPF.
+    /// The route leads to one of this router's own prefixes, so it is not given to the RIB.
     pub is_own: bool,
     pub paths: Arc<[Path]>,
 }
@@ -81,12 +82,12 @@ pub(super) fn is_usable(prefix: &Prefix) -> bool {
     prefix.options & Prefix::NO_UNICAST == 0 && is_routable(prefix.net)
 }
 
-/// The way to a border or boundary router.
+/// The route to an area border router or an AS boundary router.
 pub(super) struct RouterRoute {
     pub route: Route,
     pub flags: u8,
     pub options: u32,
-    /// One that it has advertised as its own.
+    /// An address that the router has advertised as its own.
     address: Option<Ipv6Addr>,
 }
 
@@ -110,12 +111,12 @@ impl Table {
         self.routers.range((router, AreaId(0))..=(router, AreaId(u32::MAX))).map(|(_, it)| it)
     }
 
-    /// What the RIB has of it.
+    /// The internal route to a prefix, if that route is given to the RIB.
     pub fn installed(&self, prefix: Ipv6Net) -> Option<&Route> {
         self.internal.get(&prefix).filter(|route| !route.is_own)
     }
 
-    /// By way of a border router in an area.
+    /// The inter-area route through a border router that advertises `metric`.
     fn beyond(&self, border: RouterId, area: AreaId, metric: u32) -> Option<Route> {
         let border = self.routers.get(&(border, area))?;
         let (cost, paths) = (border.route.cost.saturating_add(metric), border.route.paths.clone());
@@ -128,7 +129,7 @@ impl Table {
 impl Ospf {
     pub(super) fn calculate(&mut self, now: Instant) {
         let (mut table, areas) = (Table::default(), self.areas());
-        // The backbone last, as its virtual links run through the others.
+        // The backbone comes last, because its virtual links run through the other areas.
         for &area in areas.iter().rev() {
             self.add_intra_area(area, &mut table);
         }
@@ -166,7 +167,7 @@ impl Ospf {
         debug!("calculated {internal} internal and {external} external routes");
         self.follow_virtual_links(now);
         self.summarize(now);
-        // Whether it is a boundary router may have changed.
+        // Whether this router is an AS boundary router may have changed.
         self.describe(now);
     }
 
@@ -174,7 +175,7 @@ impl Ospf {
         self.interfaces.iter().flat_map(|it| &it.link).flat_map(|link| &link.addresses).copied()
     }
 
-    /// RFC 5340, 4.8.1.
+    /// Adds an area's intra-area routes (RFC 5340, 4.8.1).
     fn add_intra_area(&self, area: AreaId, table: &mut Table) {
         let (tree, own) = (self.shortest_paths(area, table), self.config.router_id);
         for (&router, &RouterLsa { flags, options, .. }) in &tree.routers {
@@ -209,7 +210,7 @@ impl Ospf {
                 }
             }
         }
-        // This router's own come from its interfaces, as its LSAs may lag.
+        // This router's own prefixes come from its interfaces, because its LSAs may be out of date.
         for (interface, link) in self.links_in(area) {
             let paths: Arc<[Path]> = interface.port().map(Path::OnLink).into_iter().collect();
             for address in &link.addresses {
@@ -245,7 +246,7 @@ impl Ospf {
             .map(|(key, contents)| (key.router, contents))
     }
 
-    /// 16.2.
+    /// Adds the inter-area routes that an area's LSAs give (16.2).
     fn add_inter_area(&self, area: AreaId, table: &mut Table) {
         for (border, contents) in self.summaries(area) {
             match contents {

@@ -1,4 +1,4 @@
-//! Making packets.
+//! Packet output.
 
 use std::collections::BTreeSet;
 use std::net::Ipv6Addr;
@@ -12,11 +12,13 @@ use crate::Datagram;
 const VIRTUAL_LINK_HOP_LIMIT: u8 = 64;
 /// The length of an update's count of LSAs.
 const COUNT_LEN: usize = 4;
-/// A small packet can ask for many large LSAs. None is sent while this many bytes are waiting.
+/// A small request can ask for many large LSAs, so answers stop while this many bytes wait to be
+/// sent.
 const MAX_BACKLOG: usize = 2 << 20;
 
 impl Ospf {
-    /// A link with two ends has one destination, whatever is asked for (8.1).
+    /// Queues a packet. A point-to-point or virtual link has one destination, and ignores
+    /// `destination` (8.1).
     pub(super) fn send(&mut self, index: usize, destination: Ipv6Addr, body: Body) {
         let interface = &self.interfaces[index];
         let source = interface.link.as_ref().and_then(|link| link.source);
@@ -62,7 +64,7 @@ impl Ospf {
         }
     }
 
-    /// Answers a neighbour from the database. It will ask again for any that are left out.
+    /// Sends LSAs from the database to a neighbour, which asks again for any that are left out.
     pub(super) fn send_copies(
         &mut self,
         now: Instant,

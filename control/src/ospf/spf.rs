@@ -20,14 +20,15 @@ pub(super) enum Vertex {
 pub(super) struct Tree {
     pub routers: BTreeMap<RouterId, RouterLsa>,
     networks: BTreeMap<Vertex, Vec<RouterId>>,
-    /// Each vertex with each that it claims a link to, in order.
+    /// Every advertised link as a pair of vertices, sorted.
     arcs: Vec<(Vertex, Vertex)>,
     /// The cost and first hops to each vertex that can be reached.
     pub reached: BTreeMap<Vertex, (u32, Arc<[Path]>)>,
 }
 
 impl Tree {
-    /// The vertices next to one that also link back to it, and a router's link to each.
+    /// The neighbours of a vertex that also link back to it. For a router, each comes with the link
+    /// to it.
     fn edges(&self, vertex: Vertex) -> Vec<(Vertex, Option<RouterLink>)> {
         let mut edges: Vec<(Vertex, Option<RouterLink>)> = match vertex {
             Vertex::Network(..) => self.networks[&vertex]
@@ -53,7 +54,7 @@ fn far_end(link: &RouterLink) -> Option<Vertex> {
 }
 
 impl Ospf {
-    /// For the backbone, `table` must have the transit areas' routes already.
+    /// Runs SPF for an area. For the backbone, `table` must already have the transit areas' routes.
     pub(super) fn shortest_paths(&self, area: AreaId, table: &Table) -> Tree {
         let (mut tree, root) = (self.read_topology(area), Vertex::Router(self.config.router_id));
         let mut candidates = BinaryHeap::new();
@@ -91,7 +92,7 @@ impl Ospf {
 
     fn read_topology(&self, area: AreaId) -> Tree {
         let mut routers: BTreeMap<RouterId, RouterLsa> = BTreeMap::new();
-        // A router's LSAs are one, with the flags and options of the first.
+        // A router's Router-LSAs are merged, with the flags and options of the first.
         for (key, contents) in self.database.read(Scope::Area(area), LsaType::ROUTER) {
             if let Contents::Router(mut lsa) = contents {
                 let links = std::mem::take(&mut lsa.links);
@@ -120,7 +121,8 @@ impl Ospf {
         Tree { routers, networks, arcs, reached: BTreeMap::new() }
     }
 
-    /// Over one of this router's own links, if that still works: its LSA may lag.
+    /// The next hops over one of this router's own links. There are none if the link has failed
+    /// since the LSA was made.
     fn first_hops(&self, area: AreaId, link: &RouterLink, table: &Table) -> Arc<[Path]> {
         let found = self.links_in(area).find(|(it, _)| it.id == link.interface && it.is_active());
         let paths = found.and_then(|(interface, _)| {

@@ -11,7 +11,7 @@ use super::origin::Wanted;
 use super::{AreaKind, Ospf, Redistributed, Route, RouteKind, Scope};
 use crate::router::Path;
 
-/// A Link State ID means nothing, but a prefix keeps its own for as long as it is advertised.
+/// Assigns Link State IDs. An ID has no meaning, but a prefix keeps its ID while it is advertised.
 #[derive(Default)]
 pub(super) struct LinkStateIds {
     current: BTreeMap<Ipv6Net, u32>,
@@ -100,7 +100,7 @@ impl Ospf {
 
     fn prefixes_for(&self, area: AreaId) -> BTreeMap<Ipv6Net, u32> {
         let (settings, mut prefixes) = (self.config.area(area), BTreeMap::new());
-        // A transit area is told of the backbone in full.
+        // The backbone's ranges are not applied towards a transit area.
         let condenses = |from| from != AreaId::BACKBONE || !self.table.transit.contains(&area);
         if settings.summaries {
             for (&prefix, route) in &self.table.internal {
@@ -119,7 +119,7 @@ impl Ospf {
                 }
             }
         }
-        // 12.4.3.1; RFC 3101, 2.7.
+        // The default route of a stub area or NSSA (12.4.3.1; RFC 3101, 2.7).
         if settings.kind == AreaKind::Stub || !settings.summaries {
             prefixes.insert(Ipv6Net::default(), settings.default_cost);
         }
@@ -145,7 +145,7 @@ impl Ospf {
         let (settings, own_address) = (self.config.area(area), self.address_in(area));
         let is_border = self.is_border_router();
         let own = self.redistributed.iter().map(|(&prefix, route)| {
-            // RFC 3101, 2.4.
+            // A border router's default route is not propagated (RFC 3101, 2.4).
             let propagate = propagate && !(is_border && prefix.prefix_len() == 0);
             let forwarding = self.on_link(&[area], route.via).or(own_address.filter(|_| propagate));
             let mut lsa = external(prefix, route, forwarding);

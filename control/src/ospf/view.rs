@@ -33,7 +33,7 @@ pub struct NeighborView {
     pub priority: Option<u8>,
     pub expires_in: Option<Duration>,
     pub unacknowledged: usize,
-    /// What is wrong, or being waited for.
+    /// What is wrong with the neighbour, or what the adjacency waits for.
     pub note: Option<String>,
 }
 

@@ -1,4 +1,4 @@
-//! What can be configured.
+//! RIPng's settings.
 
 use std::collections::BTreeMap;
 use std::net::Ipv6Addr;
@@ -12,12 +12,12 @@ use crate::router::{Export, Filter, Source};
 pub struct Config {
     pub interfaces: BTreeMap<PortId, Settings>,
     pub timers: Timers,
-    /// Learned routes, with those that are lost and still advertised as such.
+    /// The most learned routes, including lost ones that are still advertised as unreachable.
     pub max_routes: usize,
-    /// Of learned routes, in the RIB.
+    /// The preference of learned routes in the RIB.
     pub preference: u8,
     pub default_route: Option<Terms>,
-    /// No source is in more than one, and RIPng is in none.
+    /// No source is in two entries, and RIPng itself is in none.
     pub redistribute: Vec<Redistribute>,
 }
 
@@ -35,8 +35,9 @@ impl Default for Config {
 }
 
 impl Config {
-    /// A route with a tag that this router gives is another border router's copy of a route
-    /// from outside. If it outranked the original, the two would send its packets to each other.
+    /// The preference of a learned route. A route with a tag that this router also sets is another
+    /// border router's copy of an external route. If the copy outranked the original, packets would
+    /// loop.
     pub(super) fn preference_for(&self, tag: u16) -> u8 {
         let is_copy = tag != 0 && self.redistribute.iter().any(|it| it.terms.tag == Some(tag));
         self.preference.max(if is_copy { Source::Ripng.preference() } else { 0 })
@@ -48,12 +49,13 @@ pub struct Timers {
     pub update: Duration,
     pub timeout: Duration,
     pub garbage: Duration,
-    /// Between two packets on a port. Nothing is acknowledged, so a burst loses what overflows.
+    /// The least time between two packets on a port. RIPng has no acknowledgements, so a burst
+    /// could lose routes.
     pub packet_gap: Duration,
 }
 
 impl Timers {
-    /// Those of 2.3.
+    /// The timers of 2.3.
     pub const DEFAULT: Self = Self {
         update: Duration::from_secs(30),
         timeout: Duration::from_secs(180),
@@ -61,17 +63,17 @@ impl Timers {
         packet_gap: Duration::from_millis(10),
     };
 
-    /// Offset by up to half, so that routers do not fall into step (2.3).
+    /// The time to the next regular update, with jitter so that routers do not synchronise (2.3).
     pub(super) fn next_update(&self, random: &mut fastrand::Rng) -> Duration {
         self.update.mul_f64(0.5 + random.f64())
     }
 }
 
-/// How a route that starts at this router is advertised.
+/// The metric and tag of a route that this router originates.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Terms {
     pub metric: u8,
-    /// `None` keeps the route's own, if it fits.
+    /// `None` keeps the route's own tag, if that fits in 16 bits.
     pub tag: Option<u16>,
 }
 
@@ -81,7 +83,7 @@ pub struct Redistribute {
     pub terms: Terms,
 }
 
-/// What a port says of the routes that were learned on it (2.6).
+/// How a port advertises the routes that were learned on it (2.6).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SplitHorizon {
     PoisonedReverse,
@@ -89,17 +91,17 @@ pub enum SplitHorizon {
     Off,
 }
 
-/// A port's.
+/// The settings of one port.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
     pub name: String,
-    /// Its prefixes are advertised, and it sends and accepts nothing.
+    /// The port's prefixes are advertised, but the port sends and accepts no packet.
     pub passive: bool,
     pub cost: u8,
     pub split_horizon: SplitHorizon,
-    /// If there are any, only these are listened to (3).
+    /// Unless this is empty, only packets from these addresses are accepted (3).
     pub neighbors: Vec<Ipv6Addr>,
-    /// If there are any, updates go to each of them and not to the group (2.5).
+    /// Unless this is empty, updates go to each of these addresses and not to the group (2.5).
     pub targets: Vec<Ipv6Addr>,
     pub filter_in: Filter,
     pub filter_out: Filter,

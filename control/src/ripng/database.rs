@@ -18,16 +18,16 @@ pub(super) enum Origin {
     Default,
     Redistributed {
         from: Source,
-        /// Its next hop, if it has just one and that is link-local.
+        /// The route's next hop, if it has just one and that is link-local.
         via: Option<(PortId, Ipv6Addr)>,
-        /// A bit for each port that has one of its next hops.
+        /// A bit for each port that has a next hop of the route.
         ports: u128,
     },
     Learned(PortId),
 }
 
 impl Origin {
-    /// Whether packets go to a router on this port, which must not be drawn to send them back.
+    /// Whether the route has a next hop on this port, so that split horizon applies.
     pub fn leads_to(self, port: PortId) -> bool {
         match self {
             Self::Learned(on) => on == port,
@@ -42,7 +42,7 @@ pub(super) struct Advert {
     pub origin: Origin,
     pub metric: u8,
     pub tag: u16,
-    /// When its metric became infinity.
+    /// When the metric became infinity.
     pub withdrawn_at: Option<Instant>,
 }
 
@@ -58,7 +58,7 @@ impl Advert {
 
 #[derive(Default)]
 pub(super) struct Database {
-    /// The outcome of the next three, in their order of precedence.
+    /// The advertised routes, chosen from the next three fields in their order.
     pub adverts: BTreeMap<Ipv6Net, Advert>,
     /// The ports' prefixes, and the default route.
     own: BTreeMap<Ipv6Net, Advert>,
@@ -66,12 +66,13 @@ pub(super) struct Database {
     /// The prefixes whose learned route the RIB uses.
     in_use: BTreeSet<Ipv6Net>,
     garbage: BTreeSet<(Instant, Ipv6Net)>,
-    /// How many of those had been learned.
+    /// How many of the prefixes in `garbage` were learned routes.
     lost_routes: usize,
 }
 
 impl Database {
-    /// An offer above the metric of a redistributed route may be its echo, which would loop.
+    /// Whether an offer may be learned. An offer above the metric of a redistributed route may be
+    /// that route coming back, which would loop.
     pub fn may_learn(&self, prefix: Ipv6Net, offered: u8) -> bool {
         !self.own.contains_key(&prefix)
             && self.redistributed.get(&prefix).is_none_or(|it| offered <= it.metric)
@@ -130,7 +131,7 @@ impl Ripng {
         }
     }
 
-    /// Follows the ports' prefixes (2) and the default route (2.2).
+    /// Updates the routes for the ports' prefixes (2) and the default route (2.2).
     pub(super) fn originate(&mut self, now: Instant) {
         let mut own: BTreeMap<Ipv6Net, Advert> = BTreeMap::new();
         for it in self.interfaces.values().filter(|it| !it.leaving) {
@@ -154,7 +155,8 @@ impl Ripng {
         }
     }
 
-    /// Brings a prefix's advert up to date, and flags it on the ports where that shows (2.5.1).
+    /// Updates a prefix's advert, and sets its route change flag on the ports that it affects
+    /// (2.5.1).
     pub(super) fn advertise(&mut self, now: Instant, prefix: Ipv6Net) {
         let Database { adverts, own, redistributed, in_use, .. } = &self.database;
         let learned = self.routes.learned.get(&prefix).filter(|_| in_use.contains(&prefix));

@@ -13,11 +13,11 @@ use crate::router::{Filter, Link};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Counters {
-    /// Packets, as are the next three.
+    /// `sent`, `received`, `malformed` and `rejected` count packets.
     pub sent: u64,
     pub received: u64,
     pub malformed: u64,
-    /// For their sender, UDP port or hop limit.
+    /// Packets that were rejected for their sender, UDP port or hop limit.
     pub rejected: u64,
     pub bad_entries: u64,
     /// Routes and requests that there was no room for.
@@ -28,14 +28,14 @@ pub(super) struct Interface {
     pub port: PortId,
     pub settings: Settings,
     pub link: Option<Link>,
-    /// It is forgotten once it has withdrawn its routes.
+    /// The port is being removed, and is deleted once it has withdrawn its routes.
     pub leaving: bool,
     pub neighbors: Neighbors,
     pub outbox: Outbox,
     pub counters: Counters,
 }
 
-/// All that decides what the neighbours believe of this port.
+/// The settings that decide what a port advertises, from which address, and to whom.
 #[derive(PartialEq)]
 pub(super) struct Voice {
     pub source: Ipv6Addr,
@@ -61,7 +61,7 @@ impl Interface {
         self.link.is_some() && !self.leaving && !self.settings.passive
     }
 
-    /// The address that it speaks from, if it speaks (2.5.2).
+    /// The source address of the port's packets (2.5.2), or `None` if the port sends none.
     pub fn source(&self) -> Option<Ipv6Addr> {
         self.link.as_ref().filter(|_| self.is_listening())?.source
     }
@@ -79,7 +79,7 @@ impl Interface {
         })
     }
 
-    /// Changes its link or settings, and puts right what the neighbours were told.
+    /// Changes the port's link or settings, and corrects what the neighbours were told.
     pub fn change(&mut self, now: Instant, edit: impl FnOnce(&mut Self)) {
         let old = self.voice();
         edit(self);

@@ -3,10 +3,10 @@
 //! `receive` checks each packet, and notes its sender among the `neighbors` of the `interface`.
 //! `routes` keeps the best offer for each prefix until it times out, and gives it to the RIB.
 //!
-//! The `database` is what this router advertises: its ports' prefixes, and what the RIB
-//! says that it uses. So a learned route is passed on only once packets follow it, and not
-//! while another source's route outranks it. `send` makes each packet from the database
-//! as its turn comes, so that a long update never says what has stopped being true.
+//! The `database` holds what this router advertises: its ports' prefixes, and the routes that the
+//! RIB uses. So a learned route is advertised only while packets follow it. Each port's `outbox`
+//! queues the messages to send. `send` makes each packet from the database just before it leaves,
+//! so that a long update never carries stale routes.
 
 mod config;
 mod database;
@@ -33,11 +33,11 @@ pub use view::{InterfaceView, NeighborView, RouteView};
 
 use interface::Interface;
 
-/// What is sent has it, and what is multicast must still have it (2.4.2).
+/// The hop limit of every packet sent. A received multicast update must still have it (2.4.2).
 const HOP_LIMIT: u8 = 255;
 
 pub struct Ripng {
-    /// Without its interfaces.
+    /// The configuration. Its `interfaces` are moved out, into the field of that name here.
     config: Config,
     random: fastrand::Rng,
     interfaces: BTreeMap<PortId, Interface>,
@@ -177,7 +177,8 @@ impl Ripng {
         }
     }
 
-    /// Only the best offer was kept, and the next best would wait for a regular update.
+    /// Requests the neighbours' tables if routes were lost. Only the best offer was kept, so the
+    /// next best would otherwise come with a regular update.
     fn seek_other_ways(&mut self, lost_routes: bool) {
         self.interfaces.values_mut().for_each(|it| it.outbox.wants_tables |= lost_routes);
     }

@@ -1,4 +1,4 @@
-//! Who has been heard on a port. It is for people to read: no route depends on it.
+//! The routers that were heard on a port, for `show` and the log. No route depends on this list.
 
 use std::collections::BTreeMap;
 use std::net::Ipv6Addr;
@@ -14,7 +14,7 @@ const WARN_AGAIN: Duration = Duration::from_secs(10);
 
 pub(super) struct Neighbor {
     pub heard_at: Instant,
-    /// The last thing that was wrong, and when.
+    /// The time and the reason of the neighbour's last fault.
     pub complaint: Option<(Instant, &'static str)>,
 }
 
@@ -25,7 +25,8 @@ pub(super) struct Neighbors {
 }
 
 impl Neighbors {
-    /// A new one may take the place of the one that has been silent longest.
+    /// Notes a packet from a neighbour. In a full list, a new neighbour replaces the one silent
+    /// longest.
     pub fn hear(&mut self, now: Instant, address: Ipv6Addr) -> &mut Neighbor {
         if self.all.len() == MAX_NEIGHBORS
             && !self.all.contains_key(&address)
@@ -49,7 +50,7 @@ impl Neighbors {
 }
 
 impl Interface {
-    /// Brings a fault to the administrator's attention (2.4.2).
+    /// Records a neighbour's fault for `show`, and logs it if it is new (2.4.2).
     pub fn complain(&mut self, now: Instant, sender: Ipv6Addr, reason: &'static str) {
         let last = self.neighbors.hear(now, sender).complaint.replace((now, reason));
         let is_news = last.is_none_or(|(_, last)| last != reason);

@@ -36,15 +36,15 @@ impl Ripng {
         }
     }
 
-    /// A neighbour may have the address that this router has on another link. So what
-    /// comes from that address is this router's own only if that port has just sent it.
+    /// Whether this router sent the packet. A neighbour may use the address that this router has on
+    /// another link, so such a packet counts only if that other port has just sent it.
     fn is_own(&self, now: Instant, port: PortId, datagram: &Datagram) -> bool {
         let mut namesakes =
             self.interfaces.values().filter(|it| it.source() == Some(*datagram.source.ip()));
         namesakes.any(|it| it.port == port || it.outbox.has_just_sent(now, &datagram.payload))
     }
 
-    /// 2.4.1.
+    /// Queues the answer to a request (2.4.1).
     fn receive_request(&mut self, port: PortId, datagram: &Datagram, request: Packet) {
         let is_query = datagram.source.port() != PORT && !datagram.destination.ip().is_multicast();
         let global = is_query.then(|| self.global_source(port, *datagram.destination.ip()));
@@ -57,7 +57,8 @@ impl Ripng {
         }
     }
 
-    /// The address that was asked if it can be, or else one on the same port, or else any.
+    /// The global source address for an answer: the request's destination if that is global, or
+    /// else an address of the same port, or else of any port.
     fn global_source(&self, port: PortId, asked: Ipv6Addr) -> Option<Ipv6Addr> {
         if !asked.is_unicast_link_local() {
             return Some(asked);
@@ -67,7 +68,7 @@ impl Ripng {
         own.min_by_key(|(on, _)| *on != port).map(|(_, address)| address)
     }
 
-    /// 2.4.2.
+    /// Learns the routes in a response (2.4.2).
     fn receive_response(
         &mut self,
         now: Instant,
@@ -78,7 +79,7 @@ impl Ripng {
         let mut next_hop = sender;
         for entry in entries {
             if entry.is_next_hop() {
-                // 2.1.1.
+                // A next hop that is not link-local means the sender (2.1.1).
                 next_hop =
                     Some(entry.address).filter(Ipv6Addr::is_unicast_link_local).unwrap_or(sender);
                 continue;

@@ -12,7 +12,7 @@ use wire::ripng::INFINITY;
 use super::Ripng;
 use crate::router::{Path, Route, Source, Target};
 
-/// What a neighbour says of a prefix.
+/// A neighbour's advertisement of a prefix.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Offer {
     pub port: PortId,
@@ -25,7 +25,7 @@ pub(super) struct Offer {
 #[derive(Clone, Copy)]
 pub(super) struct Learned {
     pub offer: Offer,
-    /// With the port's cost, and less than infinity.
+    /// The offered metric plus the port's cost. It is less than infinity.
     pub metric: u8,
     preference: u8,
     pub heard_at: Instant,
@@ -72,7 +72,7 @@ impl Ripng {
             (None, None) => {}
             (None, Some(_)) if !self.has_room_for(prefix) => return Err(TableFull),
             (None, Some(_)) => self.set_route(now, prefix, new),
-            // The sender, and not the next hop that it named, answers for a route.
+            // A route belongs to its sender, and not to the next hop that the sender named.
             (Some(old), _) if (old.offer.port, old.offer.sender) == (offer.port, offer.sender) => {
                 self.set_route(now, prefix, new)
             }
@@ -87,7 +87,7 @@ impl Ripng {
         Ok(())
     }
 
-    /// The route that an offer makes, or `None` if it is as good as unreachable.
+    /// The route that an offer gives, or `None` if the offer is unreachable or not accepted.
     fn weigh(&self, prefix: Ipv6Net, offer: Offer, heard_at: Instant) -> Option<Learned> {
         let interface = self.interfaces.get(&offer.port).filter(|it| it.is_listening())?;
         let metric = offer.metric.saturating_add(interface.settings.cost);
@@ -133,7 +133,7 @@ impl Ripng {
         }
     }
 
-    /// Weighs a route again, without restarting its timeout. Returns whether that lost it.
+    /// Evaluates a route again, without restarting its timeout. Returns whether the route was lost.
     pub(super) fn review_route(&mut self, now: Instant, prefix: Ipv6Net) -> bool {
         let Some(old) = self.routes.learned.get(&prefix) else { return false };
         let new = self.weigh(prefix, old.offer, old.heard_at);
@@ -141,7 +141,7 @@ impl Ripng {
         new.is_none()
     }
 
-    /// The same for all of some ports'.
+    /// Evaluates the routes of some ports again. Returns whether any route was lost.
     pub(super) fn review_routes(&mut self, now: Instant, on: impl Fn(PortId) -> bool) -> bool {
         let own = self.routes.learned.iter().filter(|(_, it)| on(it.offer.port));
         let own = Vec::from_iter(own.map(|(prefix, _)| *prefix));
@@ -156,7 +156,7 @@ impl Ripng {
         }
     }
 
-    /// After the limit was lowered.
+    /// Drops the routes that exceed a lowered `max_routes`.
     pub(super) fn shed_routes(&mut self, now: Instant) {
         while self.routes.learned.len() > self.config.max_routes
             && let Some((&prefix, _)) = self.routes.learned.last_key_value()

@@ -1,4 +1,4 @@
-//! Output processing (2.5): what a port has to say, and one packet of it at a time.
+//! Output processing (2.5): which updates a port sends, and the packets that carry them.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
@@ -18,9 +18,9 @@ use crate::router::Filter;
 
 /// Milliseconds after a triggered update before the next (2.5.1).
 const HOLD_DOWN: Range<u64> = 1000..5000;
-/// Requests that may wait for their answers on a port.
+/// The most requests that may wait for their answers on a port.
 const MAX_ANSWERS: usize = 32;
-/// How many packets, and for how long, are known again if they come in on another port.
+/// How many sent packets are remembered, and for how long, to recognise them on another port.
 const ECHOES: usize = 64;
 const ECHO_TIME: Duration = Duration::from_secs(1);
 
@@ -29,9 +29,10 @@ enum Content {
     Request,
     Table,
     Changes(BTreeSet<Ipv6Net>),
-    /// Infinity for what this filter let out, unless the port still says it.
+    /// The routes that this filter permitted, as unreachable, except those that the port still
+    /// advertises.
     Withdrawal(Filter),
-    /// What is left of a request for certain routes.
+    /// The entries of a request for specific routes that are not answered yet.
     Lookups(Vec<Entry>),
 }
 
@@ -41,7 +42,7 @@ struct Job {
     source: Ipv6Addr,
     destination: SocketAddrV6,
     content: Content,
-    /// Where in the database its next packet starts.
+    /// The prefix at which the message's next packet starts.
     cursor: Ipv6Net,
 }
 
@@ -60,17 +61,17 @@ fn fingerprint(payload: &[u8]) -> u64 {
 }
 
 pub(super) struct Outbox {
-    /// The neighbours are to be asked for their tables, once they know of the changes so far.
+    /// A request for the neighbours' tables is due, after the pending triggered update.
     pub wants_tables: bool,
-    /// Until its first regular update has begun, that will carry every change.
+    /// The first regular update has begun. Before that, no change needs a triggered update.
     has_begun: bool,
     /// The route change flags.
     changed: BTreeSet<Ipv6Net>,
-    /// These two take turns, so that news does not wait for a large table, nor that for news.
+    /// Triggered and regular updates take turns, so that neither waits for the other to finish.
     triggered: VecDeque<Job>,
     regular: VecDeque<Job>,
     regular_is_next: bool,
-    /// They come last, so that requests cannot make routes time out.
+    /// Answers are sent last, so that requests cannot delay updates until routes time out.
     answers: VecDeque<Job>,
     update_at: Instant,
     trigger_at: Instant,
@@ -95,7 +96,7 @@ impl Outbox {
         }
     }
 
-    /// Takes back what was said in the old voice, and then says everything in the new one, if any.
+    /// Withdraws what was advertised under the `old` policy, and then advertises everything again.
     pub fn start_again(&mut self, now: Instant, old: Option<Voice>) {
         let mut regular = std::mem::take(&mut self.regular);
         regular.retain(|job| matches!(job.content, Content::Withdrawal(_)));
@@ -119,7 +120,7 @@ impl Outbox {
         has_room
     }
 
-    /// The next regular update is no later than this.
+    /// Brings the next regular update forward to `update_at`, if it is later.
     pub fn hasten(&mut self, update_at: Instant) {
         self.update_at = self.update_at.min(update_at);
     }
@@ -144,7 +145,7 @@ impl Outbox {
     }
 }
 
-/// A route as one port tells it.
+/// A route as one port advertises it.
 #[derive(Clone, Copy, PartialEq)]
 struct Told {
     metric: u8,
@@ -153,13 +154,13 @@ struct Told {
 }
 
 impl Interface {
-    /// After the filter (3) and split horizon (2.6).
+    /// How this port advertises a route, after the filter (3) and split horizon (2.6).
     fn tell(&self, prefix: Ipv6Net, advert: Advert) -> Option<Told> {
         let told = Told { metric: advert.metric, tag: advert.tag, next_hop: None };
         match advert.origin {
             _ if !self.settings.filter_out.permits(prefix) => None,
             _ if advert.metric == INFINITY => Some(told),
-            // It saves the neighbours a hop through this router (2.1.1).
+            // Naming the next hop saves the neighbours a hop through this router (2.1.1).
             Origin::Redistributed { via: Some((port, via)), .. } if port == self.port => {
                 Some(Told { next_hop: Some(via), ..told })
             }
@@ -210,7 +211,8 @@ impl Interface {
             let outbox = &mut self.outbox;
             let is_triggered = matches!(job.content, Content::Changes(_));
             if job.content == Content::Table {
-                // Even if the filter left nothing to send, it took a walk through the database.
+                // A walk through the database counts as a packet, even if the filter left nothing
+                // to send.
                 outbox.send_at = now + timers.packet_gap;
             }
             if !is_last {
@@ -260,11 +262,11 @@ impl Interface {
         }
     }
 
-    /// Also returns whether that ends the job.
+    /// Makes a job's next packet. Also returns whether that packet is the job's last.
     fn next_packet(&self, job: &mut Job, database: &Database) -> (Packet, bool) {
         let to = *job.destination.ip();
         let is_on_link = to.is_multicast() || to.is_unicast_link_local();
-        // Of the path to a requester who is not on the link, only the least MTU is known.
+        // The path MTU to a requester that is not on the link is unknown, so the minimum is used.
         let mtu = self.link.as_ref().filter(|_| is_on_link).map_or(0, |link| link.mtu);
         let room = Packet::capacity(mtu.max(IPV6_MIN_MTU));
         let rest = (Included(job.cursor), Unbounded);
@@ -286,7 +288,8 @@ impl Interface {
                 pack(room, prefixes.range(rest).filter_map(find).filter_map(tell))
             }
             Content::Withdrawal(filter) => {
-                // The targets would hear a withdrawal to the group, so the others are left to time out.
+                // The targets would hear a multicast withdrawal too, so other routers' routes are
+                // left to time out.
                 let is_reached = to.is_multicast()
                     || self.destinations().iter().any(|it| [to, ALL_RIP_ROUTERS].contains(it));
                 let still_speaks = is_reached && self.source() == Some(job.source);
@@ -301,7 +304,7 @@ impl Interface {
         (Packet { command: Command::Response, entries }, next.is_none())
     }
 
-    /// With no split horizon (2.4.1). What the filter keeps from this port stays hidden (3).
+    /// Answers one entry of a request, with no split horizon (2.4.1) but with the filter (3).
     fn look_up(&self, entry: Entry, database: &Database) -> Entry {
         let prefix = entry.prefix().ok().filter(|it| self.settings.filter_out.permits(*it));
         match prefix.and_then(|prefix| database.adverts.get(&prefix)) {

@@ -14,7 +14,7 @@ use crate::router::Source;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RouteView {
     pub prefix: Ipv6Net,
-    /// The name of its source, or `default`.
+    /// The name of the route's source, or `default`.
     pub origin: &'static str,
     /// `advertised`, `withdrawn`, or `unused` for a learned route that the RIB does not use.
     pub state: &'static str,
@@ -23,7 +23,7 @@ pub struct RouteView {
     pub port: Option<PortId>,
     pub next_hop: Option<Ipv6Addr>,
     pub sender: Option<Ipv6Addr>,
-    /// Until it times out, or if it is withdrawn until it is forgotten.
+    /// The time until the route times out, or until a withdrawn route is deleted.
     pub expires_in: Option<Duration>,
 }
 
@@ -47,7 +47,7 @@ pub struct InterfaceView {
 }
 
 impl Ripng {
-    /// A prefix has two if a learned route waits behind one from another source.
+    /// All routes. A prefix has two if another source's route outranks a learned one.
     pub fn routes(&self, now: Instant) -> Vec<RouteView> {
         let (timers, adverts) = (self.config.timers, &self.database.adverts);
         let learned = self.routes.learned.iter().map(|(&prefix, it)| {

@@ -14,11 +14,12 @@ use super::{Path, Route, Router, Source, Target};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Address {
     pub address: Ipv6Addr,
-    /// If its interface is a routed port.
+    /// The address's interface, if that is a routed port.
     pub port: Option<PortId>,
-    /// The prefix that it puts on the link, if any.
+    /// The address's on-link prefix, if any.
     pub prefix: Option<Ipv6Net>,
-    /// It may not be sent from yet.
+    /// Duplicate address detection has not finished, so no packet may use the address as its
+    /// source.
     pub tentative: bool,
 }
 
@@ -31,7 +32,7 @@ impl Address {
 #[derive(Default)]
 pub(super) struct Addresses {
     all: Vec<Address>,
-    /// The groups wider than a link that the host has joined.
+    /// The multicast groups that the host has joined, with a scope wider than the link.
     groups: Vec<Ipv6Addr>,
     routes: BTreeMap<(Source, Ipv6Net), Target>,
 }
@@ -53,9 +54,10 @@ impl Addresses {
             .or_else(|| self.usable().find(|it| it.port == Some(port)).map(|it| it.address))
     }
 
-    /// For an error about a packet that came in on `port` from `to` (RFC 4443, 2.2).
+    /// The source address for an ICMPv6 error to `to`, about a packet that arrived on `port` (RFC
+    /// 4443, 2.2).
     pub fn error_source(&self, port: PortId, to: Ipv6Addr) -> Option<Ipv6Addr> {
-        // On the same port if there is one, and then the most alike (RFC 6724, 5, rules 5 and 8).
+        // Prefer the same port, and then the longest match (RFC 6724, 5, rules 5 and 8).
         let rank = |it: &&Address| (it.port != Some(port), it.address.to_bits() ^ to.to_bits());
         let routable = self
             .usable()
@@ -64,7 +66,7 @@ impl Addresses {
         routable.map(|it| it.address).or_else(|| self.solicitation_source(port))
     }
 
-    /// In order, each once.
+    /// A port's on-link prefixes, sorted and without duplicates.
     pub fn prefixes(&self, port: PortId) -> Vec<Ipv6Net> {
         let own = self.all.iter().filter(|it| it.port == Some(port) && it.is_routable());
         let mut prefixes: Vec<Ipv6Net> =
@@ -107,7 +109,7 @@ impl Router {
 
         let old = std::mem::take(&mut self.addresses.routes);
         for (key @ &(source, prefix), target) in &routes {
-            // Every router of a link has its anycast address, so that one is not exported as ours.
+            // All routers of a link share the anycast address, so it is not exported.
             let private = source == Source::Local
                 && self.addresses.all.iter().all(|it| it.address != prefix.addr());
             let route = Route { private, ..Route::new(source, target.clone()) };

@@ -16,21 +16,21 @@ const MAX_INITIAL_RTR_ADVERT_INTERVAL: Duration = Duration::from_secs(16);
 const MAX_INITIAL_RTR_ADVERTISEMENTS: u8 = 3;
 const MIN_DELAY_BETWEEN_RAS: Duration = Duration::from_secs(3);
 const MAX_RA_DELAY_TIME: Duration = Duration::from_millis(500);
-/// More solicitations than this at once share a multicast answer.
+/// When this many unicast answers are waiting, further solicitations share a multicast answer.
 const MAX_UNICAST_ANSWERS: usize = 32;
 const CUR_HOP_LIMIT: u8 = 64;
 
-/// A port's settings. Lifetimes are in seconds.
+/// The settings of a port's Router Advertisements. Lifetimes are in seconds.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Advertising {
     /// MaxRtrAdvInterval.
     pub interval: Duration,
     pub lifetime: u16,
-    /// `None` for those of the port's addresses.
+    /// `None` means the prefixes of the port's addresses.
     pub prefixes: Option<Vec<Ipv6Net>>,
     pub valid_lifetime: u32,
     pub preferred_lifetime: u32,
-    /// `None` for the port's.
+    /// `None` means the port's MTU.
     pub mtu: Option<u16>,
     pub dns_servers: Vec<Ipv6Addr>,
     pub managed: bool,
@@ -70,7 +70,7 @@ impl Advertiser {
         self.frame(Mac::of_group(ALL_NODES), ALL_NODES)
     }
 
-    /// 6.2.5: hosts are to stop using this router.
+    /// The final advertisement, which tells hosts to stop using this router (6.2.5).
     fn farewell(mut self) -> Vec<u8> {
         (self.content.lifetime, self.content.dns_lifetime) = (0, 0);
         self.multicast()
@@ -150,7 +150,8 @@ impl Router {
         }
     }
 
-    /// 6.2.6. The answer is unicast where it can be (RFC 7772), which spares a mesh a flood.
+    /// Schedules the answer to a Router Solicitation (6.2.6). The answer is unicast where possible
+    /// (RFC 7772), which saves a flood in a mesh.
     pub(super) fn receive_solicitation(
         &mut self,
         now: Instant,
@@ -170,7 +171,7 @@ impl Router {
         }
     }
 
-    /// Sends what is due. Returns when more will be.
+    /// Sends the advertisements that are due. Returns when the next is due.
     pub(super) fn advertise(&mut self, now: Instant) -> Option<Instant> {
         let mut frames = Vec::new();
         for (&port, advertiser) in &mut self.advertisers {
@@ -178,7 +179,8 @@ impl Router {
             frames.extend(due.into_iter().map(|(_, mac, to)| (port, advertiser.frame(mac, to))));
             if advertiser.multicast_at <= now {
                 frames.push((port, advertiser.multicast()));
-                // 6.2.1 and 6.2.4.
+                // The interval is random, and shorter for the first advertisements (6.2.1 and
+                // 6.2.4).
                 let longest = advertiser.interval;
                 let shortest = (longest / 3).max(MIN_DELAY_BETWEEN_RAS);
                 let mut wait =

@@ -10,11 +10,11 @@ use super::{Advertising, Multicast};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Config {
-    /// Prefixes, not counting the host's own addresses and links.
+    /// The most prefixes, not counting local and connected routes.
     pub max_routes: usize,
     /// BaseReachableTime.
     pub reachable_time: Duration,
-    /// Errors a second, of each type, about packets that have waited here.
+    /// The most ICMPv6 errors a second, of each type, about packets that waited in the router.
     pub icmp_rate: u32,
 }
 
@@ -31,8 +31,9 @@ pub struct Port {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Link {
     pub mtu: u16,
-    /// The link-local address that packets are sent from. Until there is one, the port is passive.
+    /// The link-local address that packets are sent from. Without that address, the port is
+    /// passive.
     pub source: Option<Ipv6Addr>,
-    /// The routable ones, each with the length of its prefix.
+    /// The port's routable addresses, each with its prefix length.
     pub addresses: Vec<Ipv6Net>,
 }

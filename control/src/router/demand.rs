@@ -1,8 +1,9 @@
 //! What a protocol that finds routes on demand needs of the router.
 //!
-//! A packet whose best route is [`Target::OnDemand`](super::Target::OnDemand) waits here until it
-//! has a better one, or the protocol gives up. The protocol hears of that, and of the use and the
-//! failure of its routes, in [`DemandEvent`]s, and answers with [`DemandCommand`]s.
+//! A packet whose best route is [`Target::OnDemand`](super::Target::OnDemand) waits here until
+//! there is a better route, or the protocol gives up. [`DemandEvent`]s tell the protocol about such
+//! packets, and about the use and failure of its routes. The protocol answers with
+//! [`DemandCommand`]s.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::Ipv6Addr;
@@ -17,19 +18,20 @@ use wire::{Mac, Vlan};
 use super::Router;
 use super::neighbors::{Held, QUEUE_LEN};
 
-/// Destinations that packets wait for. One port and one source have only a share, so that a
-/// sweep keeps nobody else out.
+/// The most destinations that packets wait for. Each port and each source gets only a share, so
+/// that an address scan cannot keep others out.
 const MAX_WAITING: usize = 128;
 const MAX_WAITING_PER_PORT: usize = 64;
 const MAX_WAITING_PER_SOURCE: usize = 32;
-/// Dropped packets that are reported in a second, for each port.
+/// The most dropped packets that are reported in a second, for each port.
 const REPORT_RATE: u32 = 200;
-/// Beyond this, a destination keeps only one packet.
+/// When this many bytes are waiting in all, each destination keeps only one packet.
 const WAITING_BYTES: usize = 2 << 20;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Demand {
-    /// The protocol's ports. It has no HELLOs, so neighbours in use there are probed this often.
+    /// The protocol's ports. The protocol has no HELLOs, so next hops in use there are probed every
+    /// `probe_interval`.
     pub ports: Vec<PortId>,
     pub probe_interval: Duration,
     /// The longest that a packet waits, whatever the protocol says.
@@ -41,15 +43,15 @@ pub struct Demand {
 pub struct Flow {
     pub source: Ipv6Addr,
     pub destination: Ipv6Addr,
-    /// `None` for the host's own.
+    /// The arrival port, or `None` for the host's own packet.
     pub arrival: Option<PortId>,
-    /// The link-local address of the station that handed it over, if that is a next hop.
+    /// The link-local address of the previous hop, if the neighbour cache has it.
     pub neighbor: Option<Ipv6Addr>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum DemandEvent {
-    /// A packet waits for a route. This is repeated while it does.
+    /// A packet waits for a route. The event is repeated while the packet waits.
     Miss(Flow),
     /// A packet was dropped, as it had no route or its next hop did not answer.
     Undelivered(Flow),
@@ -63,13 +65,13 @@ pub enum DemandEvent {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum DemandCommand {
-    /// With `None`, no more notices are made.
+    /// Sets the protocol's settings. With `None`, the router sends no more events.
     Serve(Option<Demand>),
     /// The packets that wait for this address get an error.
     Refuse(Ipv6Addr),
-    /// Those that came on this port are dropped without one.
+    /// The packets that wait for this address and arrived on this port are dropped with no error.
     Discard(Ipv6Addr, PortId),
-    /// Asks the port's link who has this address.
+    /// Sends a Neighbor Solicitation for this address on this port.
     LookFor(PortId, Ipv6Addr),
 }
 
@@ -133,7 +135,8 @@ impl Router {
         }
     }
 
-    /// Routes a packet that this host sends. Those for the link itself, such as its MLD reports, end here.
+    /// Routes a packet that this host sends. A packet to an unroutable address, such as an MLD
+    /// report, is dropped.
     pub fn send_own(&mut self, now: Instant, packet: &[u8]) {
         if !Ipv6Header::split(packet).is_ok_and(|(it, _)| super::is_routable(it.destination.into()))
         {
@@ -143,7 +146,7 @@ impl Router {
         self.route_here(now, (None, [&envelope.begin(ethernet::IPV6), packet].concat()));
     }
 
-    /// Does as the workers would, for a frame that has passed their checks of its header.
+    /// Routes a frame as the workers would. The frame has already passed their header checks.
     pub(super) fn route_here(&mut self, now: Instant, held: Held) {
         let Some((_, header)) = headers(&held.1) else { return };
         let id = self.adjacency_to(header.destination.into());
@@ -214,7 +217,8 @@ impl Router {
         }
     }
 
-    /// A notice may be lost, or may cross with the loss of a route, so each miss is told again.
+    /// Refuses overdue packets, and reports the other misses again. An event may have been lost, or
+    /// may have crossed with the loss of a route.
     pub(super) fn age_waiting(&mut self, now: Instant) {
         let patience = self.demand.settings.as_ref().map_or(Duration::ZERO, |it| it.patience);
         let (mut misses, mut overdue) = (Vec::new(), Vec::new());

@@ -26,7 +26,7 @@ pub struct ExportId(usize);
 #[derive(Default)]
 pub(super) struct Subscriber {
     export: Export,
-    /// The prefixes that it has a route for, and those that it has yet to hear about.
+    /// The prefixes whose routes the subscriber has.
     sent: BTreeSet<Ipv6Net>,
     pending: BTreeSet<Ipv6Net>,
 }
@@ -48,7 +48,8 @@ impl Router {
         id
     }
 
-    /// The subscriber hears again of all that it now wants, and of the end of what it no longer does.
+    /// Changes a subscription. The subscriber gets every matching route again, and a withdrawal of
+    /// each route that no longer matches.
     pub fn resubscribe(&mut self, ExportId(index): ExportId, export: Export) {
         let wanted = self
             .rib
@@ -103,7 +104,8 @@ impl Router {
         }
     }
 
-    /// The kernel forgets a port's routes when it goes down, however briefly.
+    /// Exports a port's routes again. The kernel deletes them when the port goes down, however
+    /// briefly.
     pub(super) fn export_again(&mut self, port: PortId) {
         let uses_port = |prefix: &Ipv6Net| {
             let resolved = self

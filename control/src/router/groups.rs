@@ -1,8 +1,8 @@
-//! Next hops, shared by all the routes that have the same.
+//! Next-hop groups. All routes with the same next hops share one group.
 //!
-//! When a path fails or a recursive next hop moves, only the group is rewritten.
-//! Its routes are looked at again only if it becomes usable or unusable, or if
-//! somebody who has them exported must be told.
+//! When a path fails or a recursive next hop moves, only the group is rewritten. Its routes are
+//! looked at again only if it becomes usable or unusable, or if a subscriber to those routes must
+//! be told.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::Ipv6Addr;
@@ -21,7 +21,7 @@ const MAX_RECURSION: usize = 8;
 
 pub(super) struct Group {
     pub target: Target,
-    /// With only the paths that are up, and none recursive. `None` if it is unusable.
+    /// The target with only the paths that are up, and none recursive. `None` if it is unusable.
     pub resolved: Option<Target>,
     users: usize,
 }
@@ -30,11 +30,11 @@ pub(super) struct Groups {
     all: BTreeMap<GroupId, Group>,
     by_target: HashMap<Target, GroupId>,
     recursive: BTreeSet<GroupId>,
-    /// Those that resolved to more than one path.
+    /// The groups that resolved to more than one path.
     multipath: BTreeSet<GroupId>,
-    /// The longest unused is first.
+    /// The free IDs. The one that has been free longest is first.
     free: VecDeque<GroupId>,
-    /// They may have no users. The trie may still point at them until the next commit.
+    /// The groups that may have no users. The trie may still point at them until the next commit.
     unused: Vec<GroupId>,
     pub ports_changed: bool,
 }
@@ -73,7 +73,8 @@ impl Groups {
 }
 
 impl Router {
-    /// The group lasts beyond the next commit only if it has a user by then.
+    /// Finds or makes a target's group. The next commit frees the group unless it has a user by
+    /// then.
     pub(super) fn group_for(&mut self, now: Instant, target: &Target) -> Result<GroupId, Refusal> {
         let mut target = target.clone();
         if let Target::Paths(paths) = &mut target {
@@ -138,8 +139,8 @@ impl Router {
         using.map(|(prefix, _)| prefix).collect()
     }
 
-    /// `closed` holds the groups that are being resolved, so that none leans on itself,
-    /// and those that have failed, so that none is tried twice.
+    /// Resolves a group to paths. `closed` holds the groups being resolved, so that none depends on
+    /// itself, and the groups that have failed, so that none is tried twice.
     fn resolve(&self, id: GroupId, depth: usize, closed: &mut Vec<GroupId>) -> Option<Target> {
         let target = &self.groups.get(id).target;
         if !matches!(target, Target::Paths(_) | Target::Watched(..)) {
@@ -171,7 +172,8 @@ impl Router {
         })
     }
 
-    /// Never by the default route, under which a next hop would seem reachable for ever.
+    /// Resolves a recursive next hop. The default route is never used, because it would make every
+    /// next hop seem reachable.
     fn resolve_address(
         &self,
         address: Ipv6Addr,
@@ -202,7 +204,7 @@ impl Router {
         gateways(&old).for_each(|neighbor| self.unpin_neighbor(neighbor, watched));
     }
 
-    /// Leaves out the neighbours that do not answer, unless that is all of them.
+    /// Writes a group to the FIB. Neighbours that do not answer are left out, unless none answers.
     fn publish_group(&mut self, id: GroupId) {
         let watched = self.groups.get(id).target.watched();
         let member = |path: &Path| match *path {
@@ -228,12 +230,12 @@ impl Router {
         self.writer.set_group(id, &members);
     }
 
-    /// A neighbour has stopped answering, or has started again.
+    /// Rewrites the multipath groups, after a neighbour has stopped or started answering.
     pub(super) fn rebalance(&mut self) {
         self.groups.multipath.clone().into_iter().for_each(|id| self.publish_group(id));
     }
 
-    /// No packet goes to a member that was left out, so nothing else would bring it back.
+    /// Probes the failed members of multipath groups. They get no packets, so nothing else would.
     pub(super) fn retry_failed_members(&mut self, now: Instant) {
         let members: Vec<_> = self
             .groups

@@ -13,8 +13,8 @@ use super::neighbors::{Key, State};
 use super::{Path, Router, Target};
 
 const MAX_HOSTS: usize = 16_384;
-/// A host that has not answered after this many newer ones were tried is dropped. So a
-/// scan of the prefix cannot keep real hosts out, as they answer at once (RFC 6583).
+/// A host that has not answered when this many newer hosts have been solicited is dropped. Real
+/// hosts answer at once, so a scan of the prefix cannot keep them out (RFC 6583).
 const MAX_UNANSWERED: usize = 1024;
 const UNUSED_FOR: Duration = Duration::from_secs(300);
 

@@ -18,7 +18,8 @@ impl Router {
     /// Drops a frame that has waited here, and tells its sender.
     pub(super) fn refuse(&mut self, now: Instant, held: &Held, error: Error, reason: DropReason) {
         self.drop_held(held, reason);
-        // As in the workers, a scan must not break path MTU discovery.
+        // As in the workers, Packet Too Big has its own limit, so that a scan cannot break path MTU
+        // discovery.
         let limit = match error {
             Error::PacketTooBig { .. } => &mut self.too_big_limit,
             _ => &mut self.unreachable_limit,
@@ -32,7 +33,7 @@ impl Router {
         arrival.iter().for_each(|port| self.count_drop(*port, reason));
     }
 
-    /// The error goes back to the station that handed the frame over, so it needs no route.
+    /// Sends an error to the frame's source MAC address, so the error needs no route.
     pub(super) fn send_error(&mut self, arrival: Option<PortId>, error: Error, frame: &[u8]) {
         let Ok((outer, packet)) = Header::parse(frame) else { return };
         let Ok((header, payload)) = Ipv6Header::split(packet) else { return };

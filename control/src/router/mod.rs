@@ -1,16 +1,15 @@
-//! The IPv6 router: the RIB, and what a router owes its links.
+//! The IPv6 router: the RIB, neighbour discovery, ICMPv6 and MLD.
 //!
-//! Each source of routes gives its own to the `rib`, which picks the best for each
-//! prefix and writes the differences to the trie. Routes with the same next hops
-//! share one of the `groups`, which are resolved to neighbours, through other
-//! routes if need be. `export` passes the chosen routes on to whoever asks.
+//! Each source of routes gives its routes to the `rib`, which picks the best for each prefix and
+//! writes the differences to the trie. Routes with the same next hops share one of the `groups`,
+//! which are resolved to neighbours, through other routes if need be. `export` passes the chosen
+//! routes on to their subscribers.
 //!
-//! `addresses` turns the host's addresses into local and connected routes, and
-//! `hosts` gives each destination in use on a link a route of its own.
-//! `neighbors` resolves and watches link-layer addresses (RFC 4861, 7), `advertise`
-//! sends Router Advertisements (6), and `icmp` answers for the packets that the
-//! workers could not forward (RFC 4443). `multicast` runs MLD, and `demand` holds
-//! the packets whose routes have yet to be found.
+//! `addresses` turns the host's addresses into local and connected routes, and `hosts` gives each
+//! destination in use on a link a route of its own. `neighbors` resolves and watches link-layer
+//! addresses (RFC 4861, 7), `advertise` sends Router Advertisements (6), and `icmp` sends errors
+//! about the packets that the workers could not forward (RFC 4443). `multicast` runs MLD, and
+//! `demand` holds the packets whose routes have yet to be found.
 
 mod addresses;
 mod advertise;
@@ -47,7 +46,7 @@ pub(crate) use route::is_routable;
 pub use route::{Path, Refusal, Route, RouteChange, Source, Target};
 pub use view::{NeighborView, RouteView, Usage};
 
-/// How often neighbours are looked at, and retired memory.
+/// How often neighbours, hosts and waiting packets are aged.
 const TICK: Duration = Duration::from_millis(250);
 const RECLAIM: Duration = Duration::from_millis(20);
 
@@ -63,7 +62,7 @@ pub struct Router {
     neighbors: neighbors::Neighbors,
     hosts: hosts::Hosts,
     advertisers: BTreeMap<PortId, advertise::Advertiser>,
-    /// What hosts may still believe, on ports that cannot advertise at present.
+    /// The prefixes that hosts may still have, on ports that cannot advertise at present.
     last_advertised: BTreeMap<PortId, Vec<Ipv6Net>>,
     multicast: multicast::State,
     demand: demand::State,
@@ -102,7 +101,7 @@ impl Router {
         }
     }
 
-    /// A neighbour keeps the reachable time that it has until it next answers.
+    /// Changes the settings. A neighbour keeps its current reachable time until it next answers.
     pub fn reconfigure(&mut self, reachable_time: Duration, icmp_rate: u32) {
         if icmp_rate != self.config.icmp_rate {
             self.unreachable_limit = RateLimit::new(icmp_rate, self.tick_at - TICK);
@@ -111,7 +110,7 @@ impl Router {
         self.config = Config { reachable_time, icmp_rate, ..self.config };
     }
 
-    /// For the tables that are not the router's.
+    /// The FIB's writer, for the tables that the router does not manage.
     pub fn writer(&mut self) -> &mut Writer {
         &mut self.writer
     }
@@ -127,7 +126,7 @@ impl Router {
         self.export_again(id);
     }
 
-    /// The workers saw something.
+    /// Handles an event from the workers.
     pub fn observe(&mut self, now: Instant, event: RoutingEvent) {
         match event {
             RoutingEvent::Nd(port, source, nd) => {
@@ -175,7 +174,7 @@ impl Router {
         self.injections.pop_front()
     }
 
-    /// An error about a packet of the host's own, without an Ethernet header.
+    /// The next ICMPv6 error about one of the host's own packets, without an Ethernet header.
     pub fn next_for_host(&mut self) -> Option<Vec<u8>> {
         self.for_host.pop_front()
     }

@@ -22,7 +22,7 @@ pub struct Multicast {
 
 pub(super) struct State {
     pub mld: mld::Router,
-    /// What `mld` has been told.
+    /// The ports as `mld` last heard of them.
     ports: BTreeMap<PortId, mld::Port>,
     warnings: Cooldown,
 }
@@ -34,7 +34,7 @@ impl State {
 }
 
 impl Router {
-    /// The ports or their addresses may have changed.
+    /// Updates MLD and the scope zones, after the ports or their addresses may have changed.
     pub(super) fn follow_multicast(&mut self, now: Instant) {
         let wanted = self.ports.iter().filter_map(|(&id, port)| {
             let Multicast { settings, upstream } = port.multicast.clone()?;
@@ -51,7 +51,7 @@ impl Router {
                 warn!("cannot run MLD on a port: {why}");
             }
         }
-        // A source may be on any routed port, once there is one with MLD.
+        // Once any port runs MLD, a multicast source may be on any routed port.
         let routes_multicast = self.ports.values().any(|port| port.multicast.is_some());
         for scope in LINK_LOCAL_SCOPE + 1..=0xf {
             let inside = self.ports.iter().filter(|(_, port)| {
@@ -62,7 +62,7 @@ impl Router {
         }
     }
 
-    /// Returns when to call again.
+    /// Runs MLD's timers and carries out its output. Returns when to call again.
     pub(super) fn poll_multicast(&mut self, now: Instant) -> Option<Instant> {
         let next = self.multicast.mld.poll(now);
         while let Some(output) = self.multicast.mld.next_output() {
@@ -92,7 +92,7 @@ impl Router {
         next
     }
 
-    /// The links of the ports that are not upstream, for their views.
+    /// MLD's state on each port that is not upstream, for `show`.
     pub fn multicast_links(&self) -> impl Iterator<Item = (PortId, &mld::Link)> {
         self.multicast.mld.links()
     }

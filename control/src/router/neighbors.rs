@@ -1,10 +1,10 @@
 //! The neighbour cache: address resolution (RFC 4861, 7.2) and unreachability detection (7.3).
 //!
-//! An entry exists while some group has the neighbour as a next hop. There is no
-//! DELAY state: it waits for an upper layer's confirmation, which a router never gets.
+//! An entry exists while some group has the neighbour as a next hop. There is no DELAY state,
+//! because that state waits for an upper layer's confirmation, which a router never gets.
 //!
-//! The engines mark an adjacency when they send to it. A watched route has a copy of its
-//! neighbour's, so that its use shows at no cost to any packet.
+//! The forwarding engines mark an adjacency when they send to it. A watched route has its own copy
+//! of its neighbour's adjacency, so the mark shows the route's use at no cost to any packet.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::Ipv6Addr;
@@ -23,10 +23,10 @@ use super::{DemandEvent, Router};
 const RETRANS_TIMER: Duration = Duration::from_secs(1);
 /// MAX_MULTICAST_SOLICIT and MAX_UNICAST_SOLICIT.
 const SOLICITATIONS: u8 = 3;
-/// How long a port may lack an address to solicit from before a round counts as sent.
+/// How long to wait for a port to get a source address, before unsent solicitations count as sent.
 const ADDRESS_PATIENCE: Duration = Duration::from_secs(5);
 const RETRY_FAILED: Duration = Duration::from_secs(2);
-/// Packets that wait for one neighbour, and the bytes for all beyond which each gets only one.
+/// When this many bytes are queued in all, each neighbour keeps only one packet.
 pub(super) const QUEUE_LEN: usize = 64;
 const QUEUE_BYTES: usize = 4 << 20;
 
@@ -43,20 +43,20 @@ pub(super) enum State {
     },
     Reachable,
     Stale,
-    /// It did not answer, and nothing has been sent to it since.
+    /// The neighbour did not answer, and no packet has been sent to it since.
     Silent,
 }
 
 pub(super) struct Neighbor {
     id: AdjacencyId,
-    /// The copies, by their routes' destinations.
+    /// The watched routes' copies of the adjacency, by destination.
     copies: BTreeMap<Ipv6Addr, AdjacencyId>,
     pub mac: Option<Mac>,
     pub state: State,
-    /// It has not been heard since it last failed to answer.
+    /// The neighbour has not been heard since it last failed to answer.
     pub failed: bool,
     pub used_at: Instant,
-    /// Packets have gone to it since it last answered.
+    /// Packets have gone to the neighbour since it last answered.
     in_doubt: bool,
     /// When the state's timer ends.
     due: Instant,
@@ -77,7 +77,7 @@ impl Neighbor {
 pub(super) struct Neighbors {
     pub all: BTreeMap<Key, Neighbor>,
     by_id: HashMap<AdjacencyId, Key>,
-    /// The longest unused is first.
+    /// The free IDs. The one that has been free longest is first.
     free: VecDeque<AdjacencyId>,
     queued_bytes: usize,
 }
@@ -215,7 +215,7 @@ impl Router {
         let Some(neighbor) = self.neighbors.all.get_mut(&key) else { return };
         let Some(mac) = nd.mac.or(neighbor.mac).filter(|mac| mac.is_station()) else { return };
         let differs = neighbor.mac != Some(mac);
-        // 7.2.5, I.
+        // 7.2.5, I: without the Override flag, a different address does not replace the cached one.
         if differs && neighbor.mac.is_some() && !overrides {
             if neighbor.state == State::Reachable {
                 neighbor.state = State::Stale;
@@ -250,7 +250,7 @@ impl Router {
             if used {
                 (neighbor.used_at, neighbor.in_doubt) = (now, true);
             }
-            // Where nothing else finds a break, the last packets before a pause are reason enough.
+            // An on-demand protocol has no HELLOs, so any use since the last answer starts a probe.
             let is_doubted = neighbor.in_doubt && self.demand.probe_interval(key.0).is_some();
             if neighbor.state == State::Reachable && now >= neighbor.due {
                 neighbor.state = State::Stale;
@@ -303,7 +303,7 @@ impl Router {
         self.ports.get(&port).map(|it| it.mac).zip(self.addresses.solicitation_source(port))
     }
 
-    /// By unicast, if the link-layer address is known.
+    /// Sends a Neighbor Solicitation, by unicast if the link-layer address is known.
     pub(super) fn send_solicitation(&mut self, (port, target): Key, known: Option<Mac>) {
         let Some((own_mac, source)) = self.solicitor(port) else { return };
         let group = nd::solicited_node(target);
@@ -327,7 +327,8 @@ impl Router {
         if !neighbor.copies.is_empty() {
             self.demand.notify(DemandEvent::Lost(key.0, key.1));
         }
-        // It may only have changed its address, so ask the whole link at once.
+        // The neighbour may only have changed its link-layer address, so solicit by multicast at
+        // once.
         if neighbor.mac.take().is_some() {
             neighbor.publish(&mut self.writer, Adjacency::Unresolved(key.0));
             self.start_asking(now, key);

@@ -23,13 +23,13 @@ pub(super) struct Candidate {
 
 #[derive(Default)]
 pub(super) struct Rib {
-    /// Never empty, and the best first.
+    /// Each prefix's routes, best first. No list is empty.
     pub prefixes: PrefixMap<Ipv6Net, SmallVec<[Candidate; 1]>>,
-    /// How many count towards the limit.
+    /// How many prefixes count towards `max_routes`.
     pub limited: usize,
-    /// Where the trie may differ from this.
+    /// The prefixes for which the trie may be out of date.
     pub dirty: Vec<Ipv6Net>,
-    /// Those of them that have or had a route that is not private.
+    /// The dirty prefixes that have or had a route that is not private.
     dirty_public: Vec<Ipv6Net>,
     /// The last commit found no memory.
     starved: bool,
@@ -48,8 +48,8 @@ impl Rib {
 }
 
 impl Router {
-    /// Gives all these prefixes the route, or none of them. It replaces one of
-    /// the same source and preference. Returns how many it replaced.
+    /// Gives the route to all these prefixes, or to none. The route replaces any with the same
+    /// source and preference. Returns how many routes were replaced.
     pub fn set_routes(
         &mut self,
         now: Instant,
@@ -104,7 +104,7 @@ impl Router {
         self.set_routes(now, &[prefix], &Route { target, ..*route }).map(drop)
     }
 
-    /// Returns how many there were.
+    /// Removes a source's routes to these prefixes. Returns how many were removed.
     pub fn remove_routes(&mut self, now: Instant, prefixes: &[Ipv6Net], source: Source) -> usize {
         let mut removed = 0;
         for prefix in prefixes.iter().map(Ipv6Net::trunc) {
@@ -125,7 +125,7 @@ impl Router {
         self.remove_routes(now, &all.map(|(prefix, _)| prefix).collect::<Vec<Ipv6Net>>(), source);
     }
 
-    /// Returns the route that had this preference and source.
+    /// Sets or removes the route with this preference and source. Returns the old route.
     fn replace(
         &mut self,
         prefix: Ipv6Net,
@@ -156,7 +156,7 @@ impl Router {
         old
     }
 
-    /// The route in use among a prefix's.
+    /// The best usable route among a prefix's candidates.
     pub(super) fn best(&self, candidates: &[Candidate]) -> Option<Candidate> {
         candidates.iter().copied().find(|it| self.groups.get(it.group).resolved.is_some())
     }
@@ -171,7 +171,7 @@ impl Router {
         })
     }
 
-    /// For changes that cannot be refused. If there is no memory for them, the next call tries again.
+    /// Commits changes that cannot be refused. If memory runs out, the next call tries again.
     pub(super) fn commit(&mut self, now: Instant) {
         let starved = self.try_commit(now, false).is_err();
         if starved && !self.rib.starved {

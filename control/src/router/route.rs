@@ -45,7 +45,8 @@ crate::with_protocols!(($($name:ident $module:ident ($preference:literal, $help:
 });
 
 impl Source {
-    /// Whether its routes count towards the limit. The host must stay reachable on a full table.
+    /// Whether the source's routes count towards `max_routes`. The host must stay reachable when
+    /// the table is full.
     pub(super) fn is_limited(self) -> bool {
         self > Self::Connected
     }
@@ -56,20 +57,21 @@ pub enum Path {
     /// The destination itself is on the port's link.
     OnLink(PortId),
     Gateway(PortId, Ipv6Addr),
-    /// Wherever other routes lead to this address.
+    /// A next hop that is resolved through other routes.
     Recursive(Ipv6Addr),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Target {
-    /// Flows are spread over these.
+    /// Flows are spread over these paths.
     Paths(Vec<Path>),
     Blackhole,
     Unreachable,
     Local,
     /// Packets wait while a protocol looks for a better route.
     OnDemand,
-    /// One path to this address, whose use is reported. It resolves to `Paths`.
+    /// A single path to this address. The router reports when the path is used. It resolves to
+    /// `Paths`.
     Watched(Ipv6Addr, Path),
 }
 
@@ -93,9 +95,9 @@ pub struct Route {
     pub preference: u8,
     pub metric: u32,
     pub target: Target,
-    /// Of no meaning to the RIB. It goes with the route to whoever redistributes it.
+    /// The route tag. The RIB only passes it on to protocols that redistribute the route.
     pub tag: u32,
-    /// It is used, but never exported.
+    /// The route is used for forwarding, but never exported.
     pub private: bool,
 }
 
@@ -142,7 +144,7 @@ impl fmt::Display for Refusal {
 
 impl std::error::Error for Refusal {}
 
-/// Whether a route can lead there. All of ::/64 is reserved.
+/// Whether a route can lead to this address. All of ::/64 is reserved.
 pub(crate) fn is_routable(address: Ipv6Addr) -> bool {
     !address.is_multicast() && !address.is_unicast_link_local() && address.to_bits() >> 64 != 0
 }

@@ -1,4 +1,4 @@
-//! What `rbridge show`, and those who have routes exported, see of the router.
+//! The router's state, as `rbridge show` and the subscribers to routes see it.
 
 use std::net::Ipv6Addr;
 
@@ -17,9 +17,9 @@ pub struct RouteView {
     pub preference: u8,
     pub metric: u32,
     pub tag: u32,
-    /// As it resolved, or as it was given if it is unusable.
+    /// The resolved target, or the configured one if the route is unusable.
     pub target: Target,
-    /// It is the one in use for its prefix.
+    /// The route is the one in use for its prefix.
     pub active: bool,
 }
 
@@ -40,7 +40,7 @@ pub struct Usage {
 }
 
 impl Router {
-    /// All but those of the host's own addresses.
+    /// All routes, except those to the host's own addresses.
     pub fn routes(&self) -> Vec<RouteView> {
         let views = self.rib.prefixes.iter().flat_map(|(prefix, candidates)| {
             let best = self.best(candidates);
@@ -96,7 +96,7 @@ impl Router {
         }
     }
 
-    /// What became of the packets that waited for a neighbour, by port index.
+    /// The counters of the packets that the router forwarded or dropped itself, by port index.
     pub fn counters(&self) -> &[Counters] {
         &self.counters
     }
