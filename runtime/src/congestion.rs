@@ -2,8 +2,8 @@
 //!
 //! A queue that refuses or holds a control frame may be full of data that it is sending, or it may
 //! send nothing at all. The first is congestion, and the second is a failure that probes must find.
-//! The qdisc's counters tell them apart. Reading those can wait long for the kernel's network
-//! lock, so a thread does it, for as long as the trouble lasts.
+//! The qdisc's counters tell them apart. Reading those can wait long for the kernel's network lock,
+//! so a thread reads them for as long as the queue pushes back.
 
 use std::io;
 use std::sync::atomic::AtomicBool;
@@ -17,15 +17,15 @@ use tracing::debug;
 use crate::netlink::{Backlog, BacklogReader};
 
 const READ_INTERVAL: Duration = Duration::from_millis(200);
-/// Trouble has ended when there has been no sign of it for this long, which is longer than a HELLO interval.
-const CALM: Duration = Duration::from_secs(3);
+/// The watch ends after this long without backpressure. It is longer than a HELLO interval.
+const QUIET_TIME: Duration = Duration::from_secs(3);
 /// A queue that has frames and sends none for this long is broken. At 16 kbit/s, a full-size frame takes less.
 const STALL: Duration = Duration::from_secs(1);
 
 struct Shared {
     congested: AtomicBool,
     /// The queue has refused or held a control frame since the thread last looked.
-    troubled: AtomicBool,
+    backpressure: AtomicBool,
 }
 
 /// Watches the transmit queue of one interface.
@@ -37,7 +37,7 @@ pub(crate) struct Congestion {
 
 impl Congestion {
     pub fn new(ifindex: u32) -> Self {
-        let shared = Arc::new(Shared { congested: false.into(), troubled: false.into() });
+        let shared = Arc::new(Shared { congested: false.into(), backpressure: false.into() });
         Self { ifindex, shared, thread: None }
     }
 
@@ -45,15 +45,16 @@ impl Congestion {
         self.shared.congested.load(Relaxed)
     }
 
-    /// The queue has refused or held a control frame. New trouble counts as congestion until
+    /// The queue has refused or held a control frame. New backpressure counts as congestion until
     /// the counters have been read.
-    pub fn note_trouble(&mut self) {
-        self.shared.troubled.store(true, Relaxed);
+    pub fn note_backpressure(&mut self) {
+        self.shared.backpressure.store(true, Relaxed);
         if self.thread.as_ref().is_some_and(|thread| !thread.is_finished()) {
             return;
         }
         self.shared.congested.store(true, Relaxed);
-        let (ifindex, shared) = (self.ifindex, Arc::downgrade(&self.shared));
+        let ifindex = self.ifindex;
+        let shared = Arc::downgrade(&self.shared);
         let spawned = thread::Builder::new().name("congestion".into()).spawn(move || {
             if let Err(error) = watch(ifindex, &shared) {
                 debug!("cannot read the counters of a transmit queue: {error}");
@@ -64,17 +65,19 @@ impl Congestion {
     }
 }
 
-/// Returns when the trouble has ended, or the port has closed.
+/// Reads the counters until the backpressure has ended or the port has closed.
 fn watch(ifindex: u32, shared: &Weak<Shared>) -> io::Result<()> {
     let mut reader = BacklogReader::open(ifindex)?;
-    let (mut history, mut troubled_at) = (History::default(), Instant::now());
+    let mut history = History::default();
+    let mut backpressure_at = Instant::now();
     while let Some(shared) = shared.upgrade() {
-        let (backlog, now) = (reader.read()?, Instant::now());
+        let backlog = reader.read()?;
+        let now = Instant::now();
         shared.congested.store(history.is_congested(now, backlog), Relaxed);
-        if shared.troubled.swap(false, Relaxed) || history.loaded_at == Some(now) {
-            troubled_at = now;
+        if shared.backpressure.swap(false, Relaxed) || history.loaded_at == Some(now) {
+            backpressure_at = now;
         }
-        if now >= troubled_at + CALM {
+        if now >= backpressure_at + QUIET_TIME {
             break;
         }
         thread::sleep(READ_INTERVAL);
@@ -87,12 +90,12 @@ struct History {
     last: Option<Backlog>,
     /// When the queue was last seen to hold or drop frames.
     loaded_at: Option<Instant>,
-    /// Since when it has done that and sent nothing.
+    /// Since when the queue has held or dropped frames and sent none.
     stalled_since: Option<Instant>,
 }
 
 impl History {
-    /// Takes the next reading.
+    /// Takes the next reading, and returns whether the queue is congested.
     fn is_congested(&mut self, now: Instant, backlog: Backlog) -> bool {
         let last = self.last.replace(backlog).unwrap_or(backlog);
         if backlog.waiting > 0 || backlog.dropped != last.dropped {
@@ -102,7 +105,7 @@ impl History {
         if backlog.sent != last.sent {
             self.stalled_since = None;
         }
-        self.loaded_at.is_some_and(|at| now < at + CALM)
+        self.loaded_at.is_some_and(|at| now < at + QUIET_TIME)
             && self.stalled_since.is_none_or(|since| now < since + STALL)
     }
 }
@@ -113,7 +116,8 @@ mod tests {
 
     /// The verdicts on readings of (waiting, sent, dropped) that are a second apart.
     fn verdicts<const N: usize>(readings: [(u32, u32, u32); N]) -> [bool; N] {
-        let (mut history, mut now) = (History::default(), Instant::now());
+        let mut history = History::default();
+        let mut now = Instant::now();
         readings.map(|(waiting, sent, dropped)| {
             now += Duration::from_secs(1);
             history.is_congested(now, Backlog { waiting, sent, dropped })

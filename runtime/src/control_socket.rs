@@ -24,11 +24,11 @@ use crate::socket::prioritize;
 /// The voice category of mac80211, and the first band of `pfifo_fast` and `prio`.
 const PRIORITY: libc::c_int = 263;
 /// The queue is suspected of congestion when our frames have been in it for this long.
-const HELD: Duration = Duration::from_millis(10);
+const MAX_QUEUE_DELAY: Duration = Duration::from_millis(10);
 /// Long frames pass a congested queue at one byte in this time, which is 250 kbit/s.
 /// A whole database that is sent to a new neighbour therefore obeys a shaper.
 const BYPASS_BYTE_TIME: Duration = Duration::from_micros(32);
-/// This many bytes may pass at once.
+/// The most bytes that may bypass the queue in one burst.
 const BYPASS_BURST: u32 = 256 << 10;
 
 pub struct ControlSocket {
@@ -38,8 +38,9 @@ pub struct ControlSocket {
     bypassing: bool,
     /// When the queue was last seen to hold none of our frames.
     drained_at: Instant,
-    /// When the long frames that have passed the queue would have ended at their permitted rate.
-    paid_at: Instant,
+    /// The rate limit's clock: when the long frames that bypassed the queue would finish at that
+    /// rate.
+    bypass_clock: Instant,
 }
 
 impl ControlSocket {
@@ -52,12 +53,13 @@ impl ControlSocket {
         let protocol = Protocol::from(i32::from(ethernet::WMRP.to_be()));
         let mut socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), Some(protocol))?;
         bind(socket.as_raw_fd(), &address)?;
-        // Until it was bound it heard every interface.
+        // Discard the frames that the socket received from all interfaces before it was bound.
         (0..4096).find(|_| socket.read(&mut [0]).is_err());
         prioritize(&socket)?;
         setsockopt(&socket, sockopt::Priority, &PRIORITY)?;
-        let (congestion, now) = (Congestion::new(ifindex), Instant::now());
-        Ok(Self { socket, congestion, bypassing: false, drained_at: now, paid_at: now })
+        let congestion = Congestion::new(ifindex);
+        let now = Instant::now();
+        Ok(Self { socket, congestion, bypassing: false, drained_at: now, bypass_clock: now })
     }
 
     pub(crate) fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
@@ -67,10 +69,11 @@ impl ControlSocket {
     pub(crate) fn send(&mut self, now: Instant, frame: &[u8]) -> io::Result<()> {
         if !self.has_unsent_frames()? {
             self.drained_at = now;
-        } else if now >= self.drained_at + HELD {
-            self.congestion.note_trouble();
+        } else if now >= self.drained_at + MAX_QUEUE_DELAY {
+            self.congestion.note_backpressure();
         }
-        // It must meet what data meets, because a shaper drops frames that are longer than its burst.
+        // An MTU probe must go through the queue as data does, because a shaper drops frames that
+        // are longer than its burst.
         if is_padded(frame, Kind::PROBE) {
             return self.transmit(frame, false);
         }
@@ -81,7 +84,7 @@ impl ControlSocket {
                     if error.raw_os_error() == Some(libc::ENOBUFS)
                         && !is_padded(frame, Kind::ECHO) =>
                 {
-                    self.congestion.note_trouble();
+                    self.congestion.note_backpressure();
                     if !self.congestion.is_congested() {
                         return Err(error);
                     }
@@ -100,17 +103,18 @@ impl ControlSocket {
         if len < MIN_MTU.into() {
             return true;
         }
-        let paid_at = self.paid_at.max(now) + BYPASS_BYTE_TIME * len as u32;
-        let is_within_rate = paid_at <= now + BYPASS_BYTE_TIME * BYPASS_BURST;
+        let bypass_clock = self.bypass_clock.max(now) + BYPASS_BYTE_TIME * len as u32;
+        let is_within_rate = bypass_clock <= now + BYPASS_BYTE_TIME * BYPASS_BURST;
         if is_within_rate {
-            self.paid_at = paid_at;
+            self.bypass_clock = bypass_clock;
         }
         is_within_rate
     }
 
     fn transmit(&mut self, frame: &[u8], bypass: bool) -> io::Result<()> {
         if self.bypassing != bypass {
-            let (fd, on) = (self.socket.as_raw_fd(), libc::c_int::from(bypass));
+            let fd = self.socket.as_raw_fd();
+            let on = libc::c_int::from(bypass);
             let (option, len) = (libc::PACKET_QDISC_BYPASS, size_of_val(&on) as libc::socklen_t);
             // SAFETY: the pointer and the length describe `on`.
             Errno::result(unsafe {

@@ -60,7 +60,7 @@ impl<P: Protocol> Driver<P> {
             return Ok(());
         }
         let (ifindex, link) = link.unzip();
-        if self.socket.is_other(port, ifindex) {
+        if self.socket.has_other_ifindex(port, ifindex) {
             self.protocol.set_link(Instant::now(), port, None);
         }
         self.socket.set_port(port, ifindex)?;

@@ -1,9 +1,9 @@
 //! A protocol's bounded queue to the RIB, and the RIB's queue back to it.
 //!
 //! A thread of its own, the [`RibClient`], calls the RIB, so that a busy RIB delays none of the
-//! protocol's packets. The protocol never waits for room, because the RIB may be waiting for the
-//! protocol to take its exports. While the queue is full, changes collect in one more batch, and
-//! when that batch is full the driver stops reading input.
+//! protocol's packets. The protocol never blocks waiting for room, because the RIB may be waiting
+//! for the protocol to take its exports. While the queue is full, changes collect in one more
+//! batch, and when that batch is full the driver stops reading input.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;

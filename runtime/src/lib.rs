@@ -31,7 +31,8 @@ pub use driver::Driver;
 
 const CALL_QUEUE: usize = 256;
 
-/// One that takes the service away ends its thread.
+/// Code to run on a service's thread. A call that takes the service out of its slot ends the
+/// thread.
 type Call<S> = Box<dyn FnOnce(&mut Option<S>) + Send>;
 
 /// When a service has work again.
@@ -44,15 +45,16 @@ pub enum Next {
 }
 
 impl Next {
-    /// At the end of a turn. `is_idle` says that nothing is left unread, and that its queues will wake it.
+    /// The result of a turn. `is_idle` says that no input is unread, and that new input wakes the
+    /// service.
     fn after(is_idle: bool, deadline: Option<Instant>) -> Self {
         if is_idle { deadline.map_or(Self::Woken, Self::At) } else { Self::Now }
     }
 }
 
 pub trait Service: Send + 'static {
-    /// Does a bounded amount of work. Descriptors are edge-triggered, so one that
-    /// leaves any unread must return [`Next::Now`].
+    /// Does a bounded amount of work. Descriptors are edge-triggered, so a turn that leaves input
+    /// unread must return [`Next::Now`].
     fn turn(&mut self, now: Instant) -> Next;
 }
 
@@ -68,7 +70,7 @@ impl<S> Clone for Handle<S> {
 }
 
 impl<S: Service> Handle<S> {
-    /// Starts the service that `build` makes. It runs until [`Handle::finish`].
+    /// Starts the service that `build` makes. The service runs until [`Handle::finish`].
     pub fn spawn(name: &str, build: impl FnOnce(Watcher) -> io::Result<S>) -> io::Result<Self> {
         let mut poll = Poll::new()?;
         let calls: Arc<Queue<Call<S>>> = Arc::new(Queue::new(CALL_QUEUE)?);
@@ -97,7 +99,7 @@ impl<S: Service> Handle<S> {
         Ok(handle)
     }
 
-    /// Waits for the result.
+    /// Runs `work` on the service's thread, and waits for the result.
     pub fn call<T: Send + 'static>(&self, work: impl FnOnce(&mut S) -> T + Send + 'static) -> T {
         self.with_slot(|slot| work(slot.as_mut().expect("an empty slot ends the thread")))
     }
@@ -129,7 +131,7 @@ impl<S: Service> Handle<S> {
 pub struct Watcher(Registry);
 
 impl Watcher {
-    /// Until the descriptor is closed.
+    /// Wakes the service whenever the descriptor becomes readable, until the descriptor is closed.
     pub fn watch(&self, source: &impl AsFd) -> io::Result<()> {
         self.0.register(&mut SourceFd(&source.as_fd().as_raw_fd()), Token(0), Interest::READABLE)
     }

@@ -1,6 +1,6 @@
 //! A copy of our routes in the kernel, for the host's own traffic.
 //!
-//! The kernel takes tens of microseconds for each, so this has a thread of its own.
+//! The kernel takes tens of microseconds for each route, so the mirror has its own thread.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -39,7 +39,7 @@ pub struct Mirror {
 }
 
 impl Mirror {
-    /// First removes the routes that an earlier run left behind.
+    /// Removes the routes that an earlier run left behind, and starts the thread.
     pub fn start() -> io::Result<Self> {
         let mut kernel = Routes::open()?;
         let stale = kernel.remove_all()?;
@@ -47,13 +47,13 @@ impl Mirror {
             info!("removed {stale} routes that an earlier run left in the kernel");
         }
         let shared = Arc::new(Shared::default());
-        let theirs = shared.clone();
+        let for_thread = shared.clone();
         let thread =
-            thread::Builder::new().name("mirror".into()).spawn(move || run(&theirs, kernel))?;
+            thread::Builder::new().name("mirror".into()).spawn(move || run(&for_thread, kernel))?;
         Ok(Self { shared, thread: Some(thread) })
     }
 
-    /// `ifindexes` is by port index.
+    /// Queues changes for the kernel. `ifindexes` has each port's interface index, by port index.
     pub(crate) fn send(&self, changes: Exported, ifindexes: &[u32]) {
         let next_hop = |path: &Path| match *path {
             Path::OnLink(port) => Some((ifindexes[port.index()], None)),

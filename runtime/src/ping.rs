@@ -9,7 +9,7 @@ use wire::NodeId;
 use wire::ping::{Kind, Ping};
 use wire::tunnel::Tunnel;
 
-/// Older ones are taken for lost.
+/// The most pings that wait for an answer. Older pings count as lost.
 const MAX_WAITING: usize = 64;
 
 #[derive(Clone, Copy, Debug)]
@@ -49,7 +49,7 @@ impl Pings {
         let at = self.0.iter().position(|(sent, ..)| sent.id == answer.id);
         if let Some((sent, at, waiting)) = at.and_then(|at| self.0.remove(at)) {
             let hops = sent.ttl.saturating_sub(answer.ttl).saturating_add(1);
-            // Whoever asked may have given up.
+            // The caller may have stopped waiting.
             let _ = waiting.send(Pong { from, hops, round_trip: at.elapsed() });
         }
     }

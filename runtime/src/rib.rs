@@ -30,7 +30,7 @@ pub struct RibService {
     watcher: Watcher,
     mirror: Option<(ExportId, Mirror)>,
     mirrored: Export,
-    /// For the protocol that finds routes on demand.
+    /// The queue of events for the protocol that finds routes on demand.
     demand_events: Option<Arc<Queue<DemandEvent>>>,
     tun: Option<Tun>,
     protocols: BTreeMap<Source, (Vec<ExportId>, Arc<Queue<Exported>>)>,
@@ -64,7 +64,7 @@ impl RibService {
         }
     }
 
-    /// Copies to the kernel the routes that pass `filter` and that it does not have by itself.
+    /// Copies to the kernel the static and learned routes that pass `filter`.
     pub fn mirror(&mut self, mirror: Mirror, filter: Filter) {
         self.mirror = Some((self.router.subscribe(Export::default()), mirror));
         self.refilter_mirror(Some(filter));
@@ -84,7 +84,7 @@ impl RibService {
         }
     }
 
-    /// Events that do not fit the queue are lost.
+    /// Sets the queue for demand events. An event that does not fit is lost.
     pub(crate) fn set_demand_queue(&mut self, queue: Option<Arc<Queue<DemandEvent>>>) {
         self.demand_events = queue;
     }
@@ -108,7 +108,7 @@ impl RibService {
     }
 
     /// Sends a protocol the routes that it redistributes, in place of those that it last asked for.
-    /// Its thread must never wait for this one.
+    /// The protocol's thread must never wait for the RIB's thread.
     pub(crate) fn export_to(
         &mut self,
         protocol: Source,
@@ -145,7 +145,7 @@ impl RibService {
         }
         if let Some((export, mirror)) = &self.mirror {
             let mut changes = self.router.take_exported(*export);
-            // A route in the kernel would take the host's packets past the device.
+            // A kernel route would take the host's packets past the TUN device.
             for (prefix, route) in &mut changes {
                 let is_caught = || self.tun.as_ref().is_some_and(|tun| tun.covers(*prefix));
                 route.take_if(|route| route.source == Source::Loadng && is_caught());

@@ -16,7 +16,7 @@ use socket2::{Domain, Protocol, Socket, Type};
 const BUFFER: usize = 4 << 20;
 /// CS6, the class for network control.
 const TRAFFIC_CLASS: u32 = 0xc0;
-/// Packets in one turn, so that they cannot starve the timers.
+/// The most packets read in one turn, so that input cannot starve the timers.
 const BATCH: usize = 256;
 
 pub struct ProtocolSocket {
@@ -24,7 +24,7 @@ pub struct ProtocolSocket {
     /// The socket's own UDP port, or 0 for a raw socket.
     udp_port: u16,
     groups: &'static [Ipv6Addr],
-    /// Of the ports that are up.
+    /// The interface index of each port that is up.
     ifindexes: BTreeMap<PortId, u32>,
     buffer: Vec<u8>,
 }
@@ -65,8 +65,9 @@ impl ProtocolSocket {
         })
     }
 
-    /// Whether the port is up as another interface than this, so that what was learned there is void.
-    pub fn is_other(&self, port: PortId, ifindex: Option<u32>) -> bool {
+    /// Whether the port is up with a different interface index, so that what was learned on it is
+    /// invalid.
+    pub fn has_other_ifindex(&self, port: PortId, ifindex: Option<u32>) -> bool {
         self.ifindexes.get(&port).is_some_and(|old| Some(*old) != ifindex)
     }
 
@@ -92,7 +93,7 @@ impl ProtocolSocket {
         }
     }
 
-    /// With no port, the kernel routes it.
+    /// Sends a packet. The kernel routes a packet that has no port.
     pub fn send(&self, port: Option<PortId>, packet: &Datagram) -> io::Result<()> {
         let ifindex = port.map_or(Some(0), |port| self.ifindexes.get(&port).copied());
         let from = libc::in6_pktinfo {
@@ -107,12 +108,14 @@ impl ProtocolSocket {
         );
         let hops = i32::from(packet.hop_limit);
         let control = [ControlMessage::Ipv6PacketInfo(&from), ControlMessage::Ipv6HopLimit(&hops)];
-        let (payload, to) = ([IoSlice::new(&packet.payload)], SockaddrIn6::from(to));
+        let payload = [IoSlice::new(&packet.payload)];
+        let to = SockaddrIn6::from(to);
         sendmsg(self.socket.as_raw_fd(), &payload, &control, MsgFlags::empty(), Some(&to))?;
         Ok(())
     }
 
-    /// Passes on a batch of the packets that came on its ports. Returns whether more may be waiting.
+    /// Reads a batch of the packets that arrived on the protocol's ports. Returns whether more may
+    /// be waiting.
     pub fn receive(&mut self, mut handle: impl FnMut(PortId, Datagram)) -> bool {
         (0..BATCH).all(|_| match self.receive_one(&mut handle) {
             Ok(()) => true,
@@ -123,8 +126,9 @@ impl ProtocolSocket {
     fn receive_one(&mut self, handle: &mut impl FnMut(PortId, Datagram)) -> io::Result<()> {
         let mut buffers = [IoSliceMut::new(&mut self.buffer)];
         let mut control = nix::cmsg_space!(libc::in6_pktinfo, libc::c_int);
-        let (socket, flags) = (self.socket.as_raw_fd(), MsgFlags::empty());
-        let message = recvmsg::<SockaddrIn6>(socket, &mut buffers, Some(&mut control), flags)?;
+        let socket = self.socket.as_raw_fd();
+        let message =
+            recvmsg::<SockaddrIn6>(socket, &mut buffers, Some(&mut control), MsgFlags::empty())?;
         let (mut to, mut hop_limit) = (None, 0);
         for item in message.cmsgs()? {
             match item {
@@ -133,7 +137,8 @@ impl ProtocolSocket {
                 _ => {}
             }
         }
-        let (from, len) = (message.address, message.bytes);
+        let from = message.address;
+        let len = message.bytes;
         if let Some((from, to)) = from.zip(to)
             && let Some((&port, _)) = self.ifindexes.iter().find(|port| *port.1 == to.ipi6_ifindex)
         {

@@ -18,7 +18,7 @@ use wire::ip::IPV6_MIN_MTU;
 use crate::netlink::Routes;
 
 const NAME: &str = "loadng0";
-/// The least that IPv6 allows, so that a packet fits whichever link its route turns out to use.
+/// IPv6's minimum MTU, so that a packet fits whichever link its route uses.
 const MTU: usize = IPV6_MIN_MTU as usize;
 
 /// The device and its routes go when this is dropped, or the process dies.
@@ -41,12 +41,13 @@ impl Tun {
         request.ifr_ifru.ifru_flags = flags;
         // SAFETY: TUNSETIFF reads and writes one `ifreq`.
         Errno::result(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) })?;
-        // The defaults do as well on most hosts, so a read-only /proc is no error.
+        // The defaults work on most hosts, so a read-only /proc is no error.
         for (setting, value) in [("addr_gen_mode", "1"), ("disable_ipv6", "0")] {
             let _ = fs::write(format!("/proc/sys/net/ipv6/conf/{NAME}/{setting}"), value);
         }
-        let (ifindex, mut kernel) = (if_nametoindex(NAME)?, Routes::open()?);
-        kernel.raise(ifindex, MTU as u32)?;
+        let ifindex = if_nametoindex(NAME)?;
+        let mut kernel = Routes::open()?;
+        kernel.set_up(ifindex, MTU as u32)?;
         Ok(Self { file, ifindex, kernel, prefixes: Vec::new() })
     }
 
@@ -55,7 +56,7 @@ impl Tun {
         for (these, those, present) in [(&self.prefixes, &old, true), (&old, &self.prefixes, false)]
         {
             for prefix in these.iter().filter(|it| !those.contains(it)) {
-                self.kernel.set_catching(*prefix, self.ifindex, present)?;
+                self.kernel.set_device_route(*prefix, self.ifindex, present)?;
             }
         }
         Ok(())
@@ -65,12 +66,12 @@ impl Tun {
         self.prefixes.iter().any(|it| it.contains(&prefix))
     }
 
-    /// Passes on up to `most` packets. Returns whether more may be waiting.
+    /// Reads up to `most` packets. Returns whether more may be waiting.
     pub fn receive(&self, most: usize, mut handle: impl FnMut(&[u8])) -> bool {
         let mut buffer = [0; MTU];
         (0..most).all(|_| {
             let Ok(len) = (&self.file).read(&mut buffer) else { return false };
-            // The kernel's own multicasts, such as MLD reports, are for nobody.
+            // The kernel's own multicasts, such as MLD reports, are dropped.
             if buffer[24] != 0xff {
                 handle(&buffer[..len]);
             }

@@ -17,10 +17,11 @@ use control::Output;
 
 use control::wmrp::{Config, MeshPeers, Port, TRAFFIC_INTERVAL, Wmrp};
 
-/// From each source in one turn, so that none can starve the others or the timers.
+/// The most items read from each source in one turn, so that none starves the others or the timers.
 const BATCH: usize = 256;
-/// How many frames wait for their port to be found up, and for how long.
-const PREMATURE: (usize, Duration) = (64, Duration::from_millis(500));
+/// How many frames may wait until their port is known to be up, and for how long.
+const MAX_EARLY_FRAMES: usize = 64;
+const EARLY_FRAME_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// The service's ends of the queues to the dataplane and the RIB.
 pub struct Queues {
@@ -35,16 +36,16 @@ pub struct WmrpService {
     queues: Queues,
     watcher: Watcher,
     pings: Pings,
-    /// The ports whose carrier matters just now.
+    /// The ports whose carrier should be checked now.
     busy: Arc<Queue<PortId>>,
-    /// As last told, and where to tell of a change.
+    /// The last value of [`Wmrp::mesh_peers`], and the queue that signals a change.
     mesh_peers: (MeshPeers, Arc<Queue<()>>),
-    /// What came from ports before the news that they were up.
-    premature: VecDeque<(Instant, PortId, Injection)>,
+    /// The frames that arrived on ports that were not yet known to be up.
+    early_frames: VecDeque<(Instant, PortId, Injection)>,
     up: BTreeSet<PortId>,
     traffic_at: Instant,
     moves: u64,
-    /// One for each port of the mesh.
+    /// A socket for each port of the mesh.
     sockets: BTreeMap<PortId, ControlSocket>,
     buffer: Vec<u8>,
 }
@@ -62,7 +63,7 @@ impl WmrpService {
                 pings: Pings::default(),
                 busy: Arc::new(Queue::new(BATCH)?),
                 mesh_peers: (MeshPeers::default(), Arc::new(Queue::new(1)?)),
-                premature: VecDeque::new(),
+                early_frames: VecDeque::new(),
                 up: BTreeSet::new(),
                 traffic_at: Instant::now(),
                 moves: 0,
@@ -76,12 +77,12 @@ impl WmrpService {
         &self.wmrp
     }
 
-    /// Where it names the ports that carry data, or have received a frame while thought down.
+    /// The queue of the ports that carry data, or that received a frame while believed to be down.
     pub fn busy_ports(&self) -> Arc<Queue<PortId>> {
         self.busy.clone()
     }
 
-    /// Where it says that [`Wmrp::mesh_peers`] has changed.
+    /// The queue that signals a change of [`Wmrp::mesh_peers`].
     pub fn mesh_peers_changed(&self) -> Arc<Queue<()>> {
         self.mesh_peers.1.clone()
     }
@@ -91,7 +92,7 @@ impl WmrpService {
         self.moves
     }
 
-    /// Acts on the protocol, and carries out what comes of it.
+    /// Changes the protocol's state, and carries out its output.
     pub fn change(&mut self, change: impl FnOnce(&mut Wmrp, Instant)) {
         change(&mut self.wmrp, Instant::now());
         self.flush();
@@ -120,9 +121,9 @@ impl WmrpService {
             self.up.remove(&id);
         }
         self.wmrp.set_port(now, id, port);
-        for (at, port, deed) in std::mem::take(&mut self.premature) {
-            if now < at + PREMATURE.1 {
-                self.observe(at, Event::Early(port, deed));
+        for (at, port, injection) in std::mem::take(&mut self.early_frames) {
+            if now < at + EARLY_FRAME_TIMEOUT {
+                self.observe(at, Event::Early(port, injection));
             }
         }
         self.flush();
@@ -138,12 +139,12 @@ impl WmrpService {
     fn observe(&mut self, now: Instant, event: Event) {
         match event {
             Event::Pong(from, ping) => self.pings.receive(from, ping),
-            Event::Early(port, deed) if !self.up.contains(&port) => {
+            Event::Early(port, injection) if !self.up.contains(&port) => {
                 let _ = self.busy.push(port);
-                if self.premature.len() == PREMATURE.0 {
-                    self.premature.pop_front();
+                if self.early_frames.len() == MAX_EARLY_FRAMES {
+                    self.early_frames.pop_front();
                 }
-                self.premature.push_back((now, port, deed));
+                self.early_frames.push_back((now, port, injection));
             }
             event => self.wmrp.observe(now, event),
         }
@@ -157,7 +158,7 @@ impl WmrpService {
                         update,
                         Update::Label(..) | Update::PathSet(..) | Update::Terminal(..)
                     ));
-                    tell_monitor(&update);
+                    log_update(&update);
                     self.queues.updates.push_waiting(update);
                 }
                 Output::Inject(injection) => self.queues.injections.push_waiting(injection),
@@ -182,7 +183,7 @@ impl Service for WmrpService {
                     self.wmrp.receive(now, port, &self.buffer[..len]);
                     true
                 }
-                // A port that went down reports that once.
+                // The socket of a port that went down returns this error once.
                 Err(error) => error.kind() == io::ErrorKind::NetworkDown,
             });
         }
@@ -194,7 +195,8 @@ impl Service for WmrpService {
             self.traffic_at = now + TRAFFIC_INTERVAL;
             self.wmrp.note_traffic(|id| {
                 let hop = self.fib.next_hop(id).filter(|_| self.fib.take_carried(id));
-                // A port that does not fit has been named already, or soon will be again.
+                // If the queue is full, the port is in it already or is pushed again at the next
+                // interval.
                 hop.map(|hop| self.busy.push(hop.port)).is_some()
             });
         }
@@ -204,14 +206,14 @@ impl Service for WmrpService {
         self.flush();
         let mesh_peers = self.wmrp.mesh_peers();
         if std::mem::replace(&mut self.mesh_peers.0, mesh_peers) != mesh_peers {
-            // If it is full, the news is on its way.
+            // A full queue already holds a signal.
             let _ = self.mesh_peers.1.push(());
         }
         Next::after(!unread && self.queues.events.may_sleep(), Some(deadline))
     }
 }
 
-fn tell_monitor(update: &Update) {
+fn log_update(update: &Update) {
     match *update {
         Update::Terminal(Terminal { mac, .. }, Some(Location::Local(_))) => {
             debug!(%mac, "terminal {mac} is at this node")

@@ -2,17 +2,17 @@
 
 use std::io;
 
-use netlink_packet_route::RouteNetlinkMessage;
-use netlink_packet_route::tc::{TcAttribute, TcHandle, TcMessage};
 use netlink_sys::protocols::NETLINK_ROUTE;
 
 use super::channel::Channel;
+use super::raw::{attribute, word};
+use super::tc;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Backlog {
     /// The packets that are in the queue now.
     pub waiting: u32,
-    /// The packets that have left the queue, and those that it has dropped. Both counts wrap.
+    /// The packets that have left the queue. The count wraps, as does `dropped`.
     pub sent: u32,
     pub dropped: u32,
 }
@@ -30,22 +30,15 @@ impl BacklogReader {
     /// All counts are 0 for an interface that has no queue.
     pub fn read(&mut self) -> io::Result<Backlog> {
         // The kernel would send the answer about one qdisc to all who listen for changes, so this is a dump.
-        let request = TcMessage::with_index(self.ifindex as i32);
-        let answers = self.route.dump(&RouteNetlinkMessage::GetQueueDiscipline(request))?;
-        let roots = answers.into_iter().filter_map(|answer| match answer {
-            RouteNetlinkMessage::NewQueueDiscipline(qdisc)
-                if qdisc.header.index as u32 == self.ifindex
-                    && qdisc.header.parent == TcHandle::ROOT =>
-            {
-                Some(qdisc.attributes)
-            }
-            _ => None,
-        });
-        let backlog = roots.flatten().find_map(|attribute| match attribute {
-            TcAttribute::Stats(it) => {
-                Some(Backlog { waiting: it.qlen, sent: it.packets, dropped: it.drops })
-            }
-            _ => None,
+        let qdiscs = tc::qdiscs(&mut self.route, self.ifindex)?;
+        let backlog = qdiscs.iter().filter(|it| it.is_root).find_map(|root| {
+            // The offsets are those of `packets`, `drops` and `qlen` in `struct tc_stats`.
+            let stats = attribute(&root.attributes, libc::TCA_STATS)?;
+            Some(Backlog {
+                sent: word(stats, 8)?,
+                dropped: word(stats, 12)?,
+                waiting: word(stats, 28)?,
+            })
         });
         Ok(backlog.unwrap_or_default())
     }

@@ -20,7 +20,7 @@ impl Channel {
         Ok(Self { socket, sequence: 0 })
     }
 
-    /// Asks again if the table changed while it was read, a few times.
+    /// Dumps a table. It tries again, up to 8 times in all, if the table changes during the dump.
     pub fn dump<T>(&mut self, request: &T) -> io::Result<Vec<T>>
     where
         T: Clone + NetlinkSerializable + NetlinkDeserializable,
@@ -32,7 +32,8 @@ impl Channel {
         settled.unwrap_or_else(|| Err(io::ErrorKind::Interrupted.into()))
     }
 
-    /// A dump that changed while it was read fails as `Interrupted`.
+    /// Sends a request and returns its answers. A dump of a table that changes meanwhile fails as
+    /// `Interrupted`.
     pub fn request<T>(&mut self, request: T, flags: u16) -> io::Result<Vec<T>>
     where
         T: NetlinkSerializable + NetlinkDeserializable,
@@ -46,22 +47,25 @@ impl Channel {
         message.serialize(&mut bytes);
         self.socket.send(&bytes, 0)?;
 
-        let (mut answers, mut consistent) = (Vec::new(), true);
+        let mut answers = Vec::new();
+        let mut consistent = true;
         loop {
             let (datagram, _) = self.socket.recv_from_full()?;
             let mut rest = &datagram[..];
             while !rest.is_empty() {
                 let raw = NetlinkBuffer::new_checked(rest).map_err(io::Error::other)?;
-                let (this, sequence) = (rest, raw.sequence_number());
+                let this = rest;
+                let sequence = raw.sequence_number();
                 rest = rest.get((raw.length() as usize).next_multiple_of(4)..).unwrap_or_default();
-                // Left over from a request that failed half way.
+                // This answer is left over from a request that failed halfway.
                 if sequence != self.sequence {
                     continue;
                 }
                 consistent &= raw.flags() & NLM_F_DUMP_INTR == 0;
                 let answer = match NetlinkMessage::<T>::deserialize(this) {
                     Ok(answer) => answer,
-                    // Such as a link whose alias is not UTF-8, which must not hide the others.
+                    // An entry that cannot be parsed, such as a link whose alias is not UTF-8, must
+                    // not hide the others.
                     Err(_) if flags == NLM_F_DUMP && raw.message_type() > NLMSG_OVERRUN => continue,
                     Err(error) => return Err(io::Error::other(error.to_string())),
                 };

@@ -3,12 +3,15 @@
 use std::io;
 use std::net::IpAddr;
 
+use fib::Interface;
+use netlink_packet_core::Nla;
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use netlink_packet_route::link::{
-    BondPortState, InfoBondPort, InfoData, InfoPortData, InfoVlan, InfoVxlan, LinkAttribute,
-    LinkExtentMask, LinkInfo, LinkMessage,
+    BondPortState, InfoBondPort, InfoData, InfoPortData, InfoTun, InfoVlan, InfoVxlan,
+    LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
 };
+use wire::Mac;
 
 use super::Netlink;
 
@@ -17,18 +20,18 @@ use super::Netlink;
 pub struct Device {
     pub ifindex: u32,
     pub name: String,
-    /// The kind of software device that it is, such as `vlan`.
+    /// The kind of software device, such as `vlan`.
     pub kind: Option<String>,
     pub mtu: u32,
     /// `None` if the driver states no limit.
     pub max_mtu: Option<u32>,
-    /// The bridge, bond or VRF of which it is a member.
+    /// The bridge, bond or VRF of which the device is a member.
     pub master: Option<u32>,
-    /// It is a member of a bond that discards what it receives.
+    /// The device is a bond's backup member, so the bond discards what it receives.
     pub is_backup: bool,
-    /// The device that carries its frames, if that is in this network namespace.
+    /// The device that carries this device's frames, if it is in this network namespace.
     pub lower: Option<u32>,
-    /// Its VLAN ID, if it is a VLAN device.
+    /// The VLAN ID of a VLAN device.
     pub vlan: Option<u16>,
     pub addresses: Vec<DeviceAddress>,
 }
@@ -37,27 +40,31 @@ pub struct Device {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct DeviceCounters {
     pub received: u64,
-    /// The frames that it was given to send, and dropped.
+    /// The frames that the device dropped instead of sending.
     pub unsent: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DeviceAddress {
     pub address: IpAddr,
-    /// It has a lifetime, as an address from a Router Advertisement or from DHCP has.
+    /// The address has a lifetime, as one from a Router Advertisement or from DHCP has.
     pub is_dynamic: bool,
 }
 
 impl Netlink {
-    pub fn devices(&mut self) -> io::Result<Vec<Device>> {
+    /// Every link of the host.
+    pub(super) fn links(&mut self) -> io::Result<impl Iterator<Item = (Interface, Device)>> {
         let mut request = LinkMessage::default();
         request.attributes.push(LinkAttribute::ExtMask(vec![LinkExtentMask::SkipStats]));
         let links = self.route.dump(&RouteNetlinkMessage::GetLink(request))?;
-        let devices = links.into_iter().filter_map(|answer| match answer {
-            RouteNetlinkMessage::NewLink(link) => Some(describe(link)),
+        Ok(links.into_iter().filter_map(|answer| match answer {
+            RouteNetlinkMessage::NewLink(link) => Some(parse_link(link)),
             _ => None,
-        });
-        let mut devices: Vec<Device> = devices.collect();
+        }))
+    }
+
+    pub fn devices(&mut self) -> io::Result<Vec<Device>> {
+        let mut devices: Vec<Device> = self.links()?.map(|(_, device)| device).collect();
         for answer in self.route.dump(&RouteNetlinkMessage::GetAddress(Default::default()))? {
             if let RouteNetlinkMessage::NewAddress(message) = answer
                 && let Some(device) =
@@ -70,9 +77,8 @@ impl Netlink {
     }
 
     pub fn device_counters(&mut self, ifindex: u32) -> io::Result<DeviceCounters> {
-        let mut request = LinkMessage::default();
-        request.header.index = ifindex;
-        let answer = self.route.request(RouteNetlinkMessage::GetLink(request), 0)?.pop();
+        let answer =
+            self.route.request(RouteNetlinkMessage::GetLink(link_message(ifindex)), 0)?.pop();
         let Some(RouteNetlinkMessage::NewLink(link)) = answer else {
             return Err(io::ErrorKind::NotFound.into());
         };
@@ -88,16 +94,41 @@ impl Netlink {
 
     /// `ip link set mtu`.
     pub fn set_mtu(&mut self, ifindex: u32, mtu: u32) -> io::Result<()> {
-        let mut request = LinkMessage::default();
-        request.header.index = ifindex;
+        let mut request = link_message(ifindex);
         request.attributes.push(LinkAttribute::Mtu(mtu));
         self.route.request(RouteNetlinkMessage::SetLink(request), 0).map(drop)
     }
 }
 
-fn describe(link: LinkMessage) -> Device {
+/// A request about the link with this index.
+pub(super) fn link_message(ifindex: u32) -> LinkMessage {
+    let mut message = LinkMessage::default();
+    message.header.index = ifindex;
+    message
+}
+
+/// Reads a link both as a port and as a part of the host's stack. Fields that need another
+/// request stay empty.
+pub(super) fn parse_link(link: LinkMessage) -> (Interface, Device) {
+    let flags = link.header.flags;
+    let mut interface = Interface {
+        name: String::new(),
+        ifindex: link.header.index,
+        mac: None,
+        mtu: 0,
+        enabled: flags.contains(LinkFlags::Up),
+        carrier: flags.contains(LinkFlags::LowerUp),
+        carrier_changes: 0,
+        kind: None,
+        is_linked_elsewhere: false,
+        is_radio: false,
+        has_vnet_header: false,
+        has_qdisc: false,
+        shaper: None,
+        xdp_program: None,
+        xdp_features: None,
+    };
     let mut device = Device { ifindex: link.header.index, ..Device::default() };
-    let mut is_lower_elsewhere = false;
     for attribute in link.attributes {
         match attribute {
             LinkAttribute::IfName(name) => device.name = name,
@@ -105,22 +136,40 @@ fn describe(link: LinkMessage) -> Device {
             LinkAttribute::MaxMtu(mtu @ 1..) => device.max_mtu = Some(mtu),
             LinkAttribute::Controller(master) => device.master = Some(master),
             LinkAttribute::Link(lower @ 1..) => device.lower = Some(lower),
-            LinkAttribute::LinkNetNsId(_) => is_lower_elsewhere = true,
+            LinkAttribute::LinkNetNsId(_) => interface.is_linked_elsewhere = true,
+            LinkAttribute::CarrierChanges(count) => interface.carrier_changes = count,
+            LinkAttribute::Address(address)
+                if link.header.link_layer_type == LinkLayerType::Ether =>
+            {
+                interface.mac = address.try_into().ok().map(Mac);
+            }
             LinkAttribute::LinkInfo(infos) => {
-                infos.into_iter().for_each(|info| add_info(&mut device, info))
+                infos.into_iter().for_each(|info| add_info(&mut interface, &mut device, info))
+            }
+            LinkAttribute::Xdp(programs) => {
+                interface.xdp_program = programs.into_iter().find_map(|program| match program {
+                    LinkXdp::DrvProgId(id) | LinkXdp::SkbProgId(id) | LinkXdp::HwProgId(id) => {
+                        Some(id)
+                    }
+                    _ => None,
+                });
             }
             _ => {}
         }
     }
     // One end of a pair names the other end in the place of a lower device.
-    if is_lower_elsewhere || matches!(device.kind.as_deref(), Some("veth" | "netkit")) {
+    if interface.is_linked_elsewhere || matches!(device.kind.as_deref(), Some("veth" | "netkit")) {
         device.lower = None;
     }
-    device
+    interface.mtu = device.mtu.try_into().unwrap_or(u16::MAX);
+    (Interface { name: device.name.clone(), kind: device.kind.clone(), ..interface }, device)
 }
 
-fn add_info(device: &mut Device, info: LinkInfo) {
+fn add_info(interface: &mut Interface, device: &mut Device, info: LinkInfo) {
     match info {
+        LinkInfo::Data(InfoData::Tun(settings)) => {
+            interface.has_vnet_header = settings.iter().any(is_vnet_header)
+        }
         LinkInfo::Kind(kind) => device.kind = Some(kind.to_string()),
         LinkInfo::PortData(InfoPortData::BondPort(settings)) => {
             device.is_backup =
@@ -140,6 +189,14 @@ fn add_info(device: &mut Device, info: LinkInfo) {
         }
         _ => {}
     }
+}
+
+/// Whether this is `IFLA_TUN_VNET_HDR`, and is on.
+fn is_vnet_header(setting: &InfoTun) -> bool {
+    const VNET_HDR: u16 = 5;
+    let mut value = vec![0; setting.value_len()];
+    setting.emit_value(&mut value);
+    setting.kind() == VNET_HDR && value == [1]
 }
 
 fn describe_address(message: &AddressMessage) -> Option<DeviceAddress> {

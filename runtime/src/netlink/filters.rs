@@ -9,11 +9,8 @@ use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::tc::{TcAttribute, TcBpfFlags, TcFilterBpfOption, TcMessage, TcOption};
 
-use super::Netlink;
-use super::raw::{Raw, attribute};
+use super::{Netlink, tc};
 
-/// The length of `struct tcmsg`.
-const HEADER_LEN: usize = 20;
 const CLSACT_HANDLE: u32 = 0xffff_0000;
 const CLSACT_PARENT: u32 = 0xffff_fff1;
 /// The letters "rbr". No filter of the kind `u32` has such a handle by default.
@@ -32,7 +29,7 @@ pub enum FilterList {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FilterQdisc {
     Clsact,
-    /// It has no list for the egress.
+    /// The `ingress` qdisc, which has no egress list.
     Ingress,
 }
 
@@ -45,12 +42,10 @@ pub struct Filters {
 
 impl Netlink {
     pub fn filter_qdisc(&mut self, ifindex: u32) -> io::Result<Option<FilterQdisc>> {
-        let qdiscs =
-            self.route.dump(&Raw { kind: libc::RTM_GETQDISC, bytes: vec![0; HEADER_LEN] })?;
-        let mut qdiscs = qdiscs.iter().filter_map(Entry::parse).filter(|it| it.ifindex == ifindex);
-        Ok(qdiscs.find_map(|qdisc| match qdisc.kind {
-            b"clsact\0" => Some(FilterQdisc::Clsact),
-            b"ingress\0" => Some(FilterQdisc::Ingress),
+        let qdiscs = tc::qdiscs(&mut self.route, ifindex)?;
+        Ok(qdiscs.iter().find_map(|qdisc| match qdisc.kind.as_str() {
+            "clsact" => Some(FilterQdisc::Clsact),
+            "ingress" => Some(FilterQdisc::Ingress),
             _ => None,
         }))
     }
@@ -60,7 +55,7 @@ impl Netlink {
         self.route.request(request, NLM_F_CREATE | NLM_F_EXCL).map(drop)
     }
 
-    /// Does nothing if somebody has put a filter there meanwhile.
+    /// Deletes the `clsact` qdisc, unless another program has added a filter to it.
     pub fn delete_unused_clsact(&mut self, ifindex: u32) -> io::Result<()> {
         for list in [FilterList::Ingress, FilterList::Egress] {
             if !self.filters(ifindex, list)?.others.is_empty() {
@@ -71,13 +66,12 @@ impl Netlink {
     }
 
     pub fn filters(&mut self, ifindex: u32, list: FilterList) -> io::Result<Filters> {
-        let header = [0, ifindex, 0, list as u32, 0].map(u32::to_ne_bytes).concat();
-        let answers = self.route.dump(&Raw { kind: libc::RTM_GETTFILTER, bytes: header })?;
+        let entries = tc::dump(&mut self.route, libc::RTM_GETTFILTER, ifindex, list as u32)?;
         let mut filters = Filters::default();
         // An entry with the handle 0 only heads the filters of one priority.
-        for entry in answers.iter().filter_map(Entry::parse).filter(|it| it.handle != 0) {
+        for entry in entries.iter().filter(|it| it.handle != 0) {
             let priority = (entry.info >> 16) as u16;
-            if (entry.kind, entry.handle) == (b"bpf\0", OUR_HANDLE) {
+            if entry.kind == "bpf" && entry.handle == OUR_HANDLE {
                 filters.ours = Some(priority);
             } else {
                 filters.others.push(priority);
@@ -113,23 +107,6 @@ impl Netlink {
             }
         }
         Ok(())
-    }
-}
-
-/// A qdisc or a filter in a dump. Its options are not parsed, so an unknown one cannot hide it.
-struct Entry<'a> {
-    ifindex: u32,
-    handle: u32,
-    info: u32,
-    kind: &'a [u8],
-}
-
-impl<'a> Entry<'a> {
-    fn parse(message: &'a Raw) -> Option<Self> {
-        let (header, attributes) = message.bytes.split_at_checked(HEADER_LEN)?;
-        let word = |at: usize| header[at..].first_chunk().copied().map(u32::from_ne_bytes);
-        let kind = attribute(attributes, libc::TCA_KIND)?;
-        Some(Self { ifindex: word(4)?, handle: word(8)?, info: word(16)?, kind })
     }
 }
 

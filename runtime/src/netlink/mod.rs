@@ -19,11 +19,10 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use fib::{Interface, PortId};
 use ipnet::Ipv6Net;
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, Nla};
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::address::{AddressAttribute, AddressFlags, AddressMessage};
 use netlink_packet_route::link::{
-    InfoData, InfoKind, InfoTun, InfoVeth, LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo,
-    LinkLayerType, LinkMessage, LinkXdp,
+    InfoData, InfoKind, InfoVeth, LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo, LinkMessage,
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use netlink_sys::Socket;
@@ -33,6 +32,7 @@ use wire::Mac;
 pub(super) use backlog::{Backlog, BacklogReader};
 use channel::Channel;
 pub use devices::{Device, DeviceAddress, DeviceCounters};
+use devices::{link_message, parse_link};
 pub use filters::{FilterList, FilterQdisc};
 use netdev::Netdev;
 pub(super) use routes::{KernelRoute, Routes};
@@ -59,11 +59,11 @@ impl Netlink {
         if let Some(netdev) = &netdev {
             notifications.push(subscribe(NETLINK_GENERIC, netdev.group)?);
         }
-        let (route, generic) = (Channel::open(NETLINK_ROUTE)?, Channel::open(NETLINK_GENERIC)?);
-        Ok(Self { route, generic, netdev, notifications })
+        let route = Channel::open(NETLINK_ROUTE)?;
+        Ok(Self { route, generic: Channel::open(NETLINK_GENERIC)?, netdev, notifications })
     }
 
-    /// Readable when something may have changed.
+    /// The descriptors that become readable when something may have changed.
     pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
         self.notifications.iter().map(AsFd::as_fd)
     }
@@ -92,7 +92,7 @@ impl Netlink {
         let shaper =
             tc::shaper(&mut self.route, link.header.index, root_qdisc.unwrap_or_default())?;
         let has_qdisc = root_qdisc.is_some_and(|kind| !["noqueue", "noop"].contains(&kind));
-        let mut interface = Interface { has_qdisc, shaper, ..describe(link) };
+        let mut interface = Interface { has_qdisc, shaper, ..parse_link(link).0 };
         interface.is_radio = radio::is_radio(&mut self.generic, &interface)?;
         if let Some(netdev) = &mut self.netdev {
             interface.xdp_features = match netdev.xdp_features(interface.ifindex) {
@@ -124,16 +124,8 @@ impl Netlink {
 
     /// The names of the Ethernet interfaces, in order.
     pub fn ethernet_names(&mut self) -> io::Result<Vec<String>> {
-        let mut request = LinkMessage::default();
-        request.attributes.push(LinkAttribute::ExtMask(vec![LinkExtentMask::SkipStats]));
-        let answers = self.route.dump(&RouteNetlinkMessage::GetLink(request))?;
-        let names = answers.into_iter().filter_map(|answer| match answer {
-            RouteNetlinkMessage::NewLink(link) => {
-                Some(describe(link)).filter(|it| it.mac.is_some()).map(|it| it.name)
-            }
-            _ => None,
-        });
-        let mut names: Vec<String> = names.collect();
+        let mut names: Vec<String> =
+            self.links()?.filter_map(|(it, _)| it.mac.and(Some(it.name))).collect();
         names.sort_unstable();
         Ok(names)
     }
@@ -173,15 +165,12 @@ impl Netlink {
     }
 
     pub fn delete(&mut self, ifindex: u32) -> io::Result<()> {
-        let mut request = LinkMessage::default();
-        request.header.index = ifindex;
-        self.route.request(RouteNetlinkMessage::DelLink(request), 0).map(drop)
+        self.route.request(RouteNetlinkMessage::DelLink(link_message(ifindex)), 0).map(drop)
     }
 
     /// `ip link set up`, or `down`.
     pub fn set_enabled(&mut self, ifindex: u32, enabled: bool) -> io::Result<()> {
-        let mut request = LinkMessage::default();
-        request.header.index = ifindex;
+        let mut request = link_message(ifindex);
         request.header.change_mask = LinkFlags::Up;
         request.header.flags.set(LinkFlags::Up, enabled);
         self.route.request(RouteNetlinkMessage::SetLink(request), 0).map(drop)
@@ -196,71 +185,7 @@ fn subscribe(protocol: isize, group: u32) -> io::Result<Socket> {
     Ok(socket)
 }
 
-/// Fills in only what the link's own message says.
-fn describe(link: LinkMessage) -> Interface {
-    let flags = link.header.flags;
-    let mut interface = Interface {
-        name: String::new(),
-        ifindex: link.header.index,
-        mac: None,
-        mtu: 0,
-        enabled: flags.contains(LinkFlags::Up),
-        carrier: flags.contains(LinkFlags::LowerUp),
-        carrier_changes: 0,
-        kind: None,
-        is_linked_elsewhere: false,
-        is_radio: false,
-        has_vnet_header: false,
-        has_qdisc: false,
-        shaper: None,
-        xdp_program: None,
-        xdp_features: None,
-    };
-    for attribute in link.attributes {
-        match attribute {
-            LinkAttribute::IfName(name) => interface.name = name,
-            LinkAttribute::LinkNetNsId(_) => interface.is_linked_elsewhere = true,
-            LinkAttribute::CarrierChanges(count) => interface.carrier_changes = count,
-            LinkAttribute::Mtu(mtu) => interface.mtu = mtu.try_into().unwrap_or(u16::MAX),
-            LinkAttribute::Address(address)
-                if link.header.link_layer_type == LinkLayerType::Ether =>
-            {
-                interface.mac = address.try_into().ok().map(Mac);
-            }
-            LinkAttribute::LinkInfo(infos) => {
-                for info in infos {
-                    match info {
-                        LinkInfo::Kind(kind) => interface.kind = Some(kind.to_string()),
-                        LinkInfo::Data(InfoData::Tun(settings)) => {
-                            interface.has_vnet_header = settings.iter().any(is_vnet_header)
-                        }
-                        _ => {}
-                    }
-                }
-            }
-            LinkAttribute::Xdp(programs) => {
-                interface.xdp_program = programs.into_iter().find_map(|program| match program {
-                    LinkXdp::DrvProgId(id) | LinkXdp::SkbProgId(id) | LinkXdp::HwProgId(id) => {
-                        Some(id)
-                    }
-                    _ => None,
-                });
-            }
-            _ => {}
-        }
-    }
-    interface
-}
-
-/// Whether this is `IFLA_TUN_VNET_HDR`, and is on.
-fn is_vnet_header(setting: &InfoTun) -> bool {
-    const VNET_HDR: u16 = 5;
-    let mut value = vec![0; setting.value_len()];
-    setting.emit_value(&mut value);
-    setting.kind() == VNET_HDR && value == [1]
-}
-
-/// `None` for one that turned out to be another station's.
+/// Returns `None` for an address that failed duplicate address detection.
 fn describe_address(message: &AddressMessage, port: Option<PortId>) -> Option<Address> {
     // An address with a peer comes as `Local`, and the peer as `Address`.
     let (mut local, mut on_link, mut flags) = (None, None, AddressFlags::empty());
@@ -272,9 +197,11 @@ fn describe_address(message: &AddressMessage, port: Option<PortId>) -> Option<Ad
             _ => {}
         }
     }
-    // Even with `noprefixroute`, which network managers set so as to add that route themselves.
+    // The prefix counts even with `noprefixroute`, which network managers set to add the route
+    // themselves.
     let prefix = Ipv6Net::new(on_link?, message.header.prefix_len).ok();
-    let (address, tentative) = (local.or(on_link)?, flags.contains(AddressFlags::Tentative));
+    let address = local.or(on_link)?;
+    let tentative = flags.contains(AddressFlags::Tentative);
     (!flags.contains(AddressFlags::Dadfailed)).then(|| Address {
         address,
         port,

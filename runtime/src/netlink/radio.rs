@@ -8,7 +8,7 @@ use std::io;
 use fib::Interface;
 
 use super::channel::Channel;
-use super::raw::{GENERIC_HEADER_LEN, Raw, ask, attribute, number};
+use super::raw::{GENERIC_HEADER_LEN, Raw, attribute, generic_request, number};
 
 const GET_INTERFACE: u8 = 5;
 const IFINDEX: u16 = 3;
@@ -18,10 +18,11 @@ pub(super) fn is_radio(generic: &mut Channel, interface: &Interface) -> io::Resu
         return Ok(kind == "virt_wifi");
     }
     let Some(family) = find_family(generic, b"nl80211\0")? else { return Ok(false) };
-    Ok(ask(generic, family, GET_INTERFACE, (IFINDEX, &interface.ifindex.to_ne_bytes())).is_ok())
+    Ok(generic_request(generic, family, GET_INTERFACE, (IFINDEX, &interface.ifindex.to_ne_bytes()))
+        .is_ok())
 }
 
-/// Searches the list of families. A request by name would make the kernel load the family's module.
+/// Finds a family in the list of all families. A request by name would make the kernel load the family's module.
 fn find_family(generic: &mut Channel, name: &[u8]) -> io::Result<Option<u16>> {
     let bytes = vec![libc::CTRL_CMD_GETFAMILY as u8, 1, 0, 0];
     let families = generic.dump(&Raw { kind: libc::GENL_ID_CTRL as u16, bytes })?;

@@ -21,7 +21,7 @@ pub(super) struct Raw {
 }
 
 /// Sends a generic netlink command with one attribute, and returns the attributes of the answer.
-pub(super) fn ask(
+pub(super) fn generic_request(
     channel: &mut Channel,
     family: u16,
     command: u8,
@@ -48,6 +48,11 @@ pub(super) fn attribute(bytes: &[u8], wanted: u16) -> Option<&[u8]> {
 
 pub(super) fn number<const N: usize>(bytes: &[u8], wanted: u16) -> Option<[u8; N]> {
     attribute(bytes, wanted)?.try_into().ok()
+}
+
+/// The 32-bit field at this offset of a kernel structure.
+pub(super) fn word(bytes: &[u8], offset: usize) -> Option<u32> {
+    bytes.get(offset..)?.first_chunk().copied().map(u32::from_ne_bytes)
 }
 
 impl NetlinkSerializable for Raw {

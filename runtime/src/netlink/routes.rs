@@ -5,7 +5,7 @@ use std::net::Ipv6Addr;
 
 use ipnet::Ipv6Net;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
-use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkMessage};
+use netlink_packet_route::link::{LinkAttribute, LinkFlags};
 use netlink_packet_route::route::{
     RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteNextHop,
     RouteNextHopFlags, RouteProtocol, RouteType,
@@ -14,6 +14,7 @@ use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use netlink_sys::protocols::NETLINK_ROUTE;
 
 use super::channel::Channel;
+use super::devices::link_message;
 
 /// Marks the routes as ours: `ip -6 route show proto 82`. iproute2 lists no other user of it.
 const PROTOCOL: RouteProtocol = RouteProtocol::Other(82);
@@ -49,9 +50,14 @@ impl Routes {
         self.add(message)
     }
 
-    /// Adds or removes a route into a device of ours. It yields to a mirrored one, and is
-    /// not marked as they are, since it goes with the device.
-    pub fn set_catching(&mut self, prefix: Ipv6Net, ifindex: u32, present: bool) -> io::Result<()> {
+    /// Adds or removes a route into the TUN device. A mirrored route outranks it. It lacks our
+    /// protocol number, because the kernel deletes it together with the device.
+    pub fn set_device_route(
+        &mut self,
+        prefix: Ipv6Net,
+        ifindex: u32,
+        present: bool,
+    ) -> io::Result<()> {
         let mut message = route_to(prefix, METRIC + 1);
         (message.header.protocol, message.header.kind) =
             (RouteProtocol::Static, RouteType::Unicast);
@@ -59,16 +65,15 @@ impl Routes {
         if present { self.add(message) } else { self.remove(message) }
     }
 
-    /// Sets such a device up.
-    pub fn raise(&mut self, ifindex: u32, mtu: u32) -> io::Result<()> {
-        let mut request = LinkMessage::default();
-        request.header.index = ifindex;
+    /// Sets the TUN device up, with this MTU.
+    pub fn set_up(&mut self, ifindex: u32, mtu: u32) -> io::Result<()> {
+        let mut request = link_message(ifindex);
         (request.header.change_mask, request.header.flags) = (LinkFlags::Up, LinkFlags::Up);
         request.attributes.push(LinkAttribute::Mtu(mtu));
         self.0.request(RouteNetlinkMessage::SetLink(request), 0).map(drop)
     }
 
-    /// Returns how many there were.
+    /// Removes all our routes. Returns how many there were.
     pub fn remove_all(&mut self) -> io::Result<usize> {
         let mut removed = 0;
         for answer in self.0.dump(&RouteNetlinkMessage::GetRoute(ours()))? {
@@ -93,7 +98,7 @@ impl Routes {
 
     fn remove(&mut self, route: RouteMessage) -> io::Result<()> {
         match self.0.request(RouteNetlinkMessage::DelRoute(route), 0) {
-            // It went with its interface.
+            // The route was deleted together with its interface.
             Err(error) if error.raw_os_error() == Some(libc::ESRCH) => Ok(()),
             result => result.map(drop),
         }
@@ -116,7 +121,8 @@ fn route_to(prefix: Ipv6Net, metric: u32) -> RouteMessage {
     message
 }
 
-/// The kernel spreads flows over gateways only, so a link by itself is used only if there is none.
+/// The kernel's multipath routes need gateways, so an on-link next hop is used only if there is no
+/// gateway.
 fn add_next_hops(message: &mut RouteMessage, hops: &[(u32, Option<Ipv6Addr>)]) {
     let gateways = hops.iter().filter_map(|&(ifindex, gateway)| {
         let mut hop = RouteNextHop::default();

@@ -1,11 +1,14 @@
-//! Finding the shaper of an interface: an egress qdisc that an operator has put there.
+//! Reading an interface's qdiscs and filters, and finding its shaper: an egress qdisc that an
+//! operator has put there.
 //!
 //! The kernel gives its default qdiscs the handle 0, and every other qdisc a handle of its own.
 
 use std::io;
 
+use netlink_packet_route::tc::TcHandle;
+
 use super::channel::Channel;
-use super::raw::{Raw, attribute, number};
+use super::raw::{Raw, attribute, number, word};
 
 /// The length of `struct tcmsg`.
 const HEADER_LEN: usize = 20;
@@ -15,7 +18,7 @@ const FQ_FLOW_MAX_RATE: u16 = 7;
 /// These qdiscs limit no rate, and cannot have a child that does.
 const PLAIN_QUEUES: [&str; 6] = ["noop", "noqueue", "pfifo_fast", "pfifo", "bfifo", "fq_codel"];
 /// These qdiscs only hold other qdiscs or filters.
-const HOLDERS: [&str; 3] = ["mq", "clsact", "ingress"];
+const CONTAINERS: [&str; 3] = ["mq", "clsact", "ingress"];
 
 /// The kind of the shaper that is nearest to the root. `root` is the kind of the root qdisc.
 pub(super) fn shaper(route: &mut Channel, ifindex: u32, root: &str) -> io::Result<Option<String>> {
@@ -23,42 +26,68 @@ pub(super) fn shaper(route: &mut Channel, ifindex: u32, root: &str) -> io::Resul
     if PLAIN_QUEUES.contains(&root) {
         return Ok(None);
     }
-    let qdiscs = match route.dump(&Raw { kind: libc::RTM_GETQDISC, bytes: vec![0; HEADER_LEN] }) {
+    let qdiscs = match qdiscs(route, ifindex) {
         // The kernel was built without traffic control.
         Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => return Ok(None),
         qdiscs => qdiscs?,
     };
-    let mut qdiscs = qdiscs.iter().filter_map(|message| Qdisc::parse(&message.bytes));
-    Ok(qdiscs.find(|it| it.ifindex == ifindex && it.is_shaper()).map(|it| it.kind.into()))
+    Ok(qdiscs.into_iter().find(Entry::is_shaper).map(|it| it.kind))
 }
 
-struct Qdisc<'a> {
+pub(super) fn qdiscs(route: &mut Channel, ifindex: u32) -> io::Result<Vec<Entry>> {
+    let mut qdiscs = dump(route, libc::RTM_GETQDISC, 0, 0)?;
+    qdiscs.retain(|it| it.ifindex == ifindex);
+    Ok(qdiscs)
+}
+
+/// Lists all qdiscs, or an interface's filters under `parent`. `request` is the message type.
+pub(super) fn dump(
+    route: &mut Channel,
+    request: u16,
     ifindex: u32,
-    handle: u32,
-    kind: &'a str,
-    options: &'a [u8],
+    parent: u32,
+) -> io::Result<Vec<Entry>> {
+    let bytes = [0, ifindex, 0, parent, 0].map(u32::to_ne_bytes).concat();
+    let answers = route.dump(&Raw { kind: request, bytes })?;
+    Ok(answers.iter().filter_map(|message| Entry::parse(&message.bytes)).collect())
 }
 
-impl<'a> Qdisc<'a> {
-    fn parse(message: &'a [u8]) -> Option<Self> {
+/// A qdisc or a filter in a dump. Its attributes stay unparsed, so an unknown one cannot hide it.
+pub(super) struct Entry {
+    ifindex: u32,
+    pub handle: u32,
+    pub is_root: bool,
+    /// A filter's priority and protocol.
+    pub info: u32,
+    pub kind: String,
+    pub attributes: Vec<u8>,
+}
+
+impl Entry {
+    fn parse(message: &[u8]) -> Option<Self> {
         let (header, attributes) = message.split_at_checked(HEADER_LEN)?;
-        let word = |at: usize| header[at..].first_chunk().copied().map(u32::from_ne_bytes);
-        let kind = str::from_utf8(attribute(attributes, libc::TCA_KIND)?).ok()?;
+        let kind = String::from_utf8_lossy(attribute(attributes, libc::TCA_KIND)?);
         Some(Self {
-            ifindex: word(4)?,
-            handle: word(8)?,
-            kind: kind.trim_end_matches('\0'),
-            options: attribute(attributes, libc::TCA_OPTIONS).unwrap_or_default(),
+            ifindex: word(header, 4)?,
+            handle: word(header, 8)?,
+            is_root: word(header, 12)? == u32::from(TcHandle::ROOT),
+            info: word(header, 16)?,
+            kind: kind.trim_end_matches('\0').into(),
+            attributes: attributes.to_vec(),
         })
     }
 
     fn is_shaper(&self) -> bool {
-        match self.kind {
+        let options = attribute(&self.attributes, libc::TCA_OPTIONS).unwrap_or_default();
+        match self.kind.as_str() {
             // Some systems make cake the default qdisc. It shapes only if it has a bandwidth.
-            "cake" => number(self.options, CAKE_BASE_RATE).map_or(0, u64::from_ne_bytes) != 0,
-            "fq" => number(self.options, FQ_FLOW_MAX_RATE)
-                .is_some_and(|rate| rate != u32::MAX.to_ne_bytes()),
-            kind => self.handle != 0 && !PLAIN_QUEUES.contains(&kind) && !HOLDERS.contains(&kind),
+            "cake" => number(options, CAKE_BASE_RATE).map_or(0, u64::from_ne_bytes) != 0,
+            "fq" => {
+                number(options, FQ_FLOW_MAX_RATE).is_some_and(|rate| rate != u32::MAX.to_ne_bytes())
+            }
+            kind => {
+                self.handle != 0 && !PLAIN_QUEUES.contains(&kind) && !CONTAINERS.contains(&kind)
+            }
         }
     }
 }
@@ -80,7 +109,7 @@ mod tests {
         let header = [0, 7, handle, u32::MAX, 0].map(u32::to_ne_bytes).concat();
         let kind = encode(libc::TCA_KIND, format!("{kind}\0").as_bytes());
         let message = [header, kind, encode(libc::TCA_OPTIONS, options)].concat();
-        Qdisc::parse(&message).unwrap().is_shaper()
+        Entry::parse(&message).unwrap().is_shaper()
     }
 
     #[test]
