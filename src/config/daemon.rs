@@ -29,7 +29,7 @@ impl Default for Restart {
 pub struct Dataplane {
     pub engine: Engine,
     pub cpus: Vec<usize>,
-    /// With `None`, only the `af-xdp` engine uses it.
+    /// With `None`, only the `af-xdp` engine uses zero-copy.
     pub zero_copy: Option<bool>,
     pub busy_poll: Time<0, 86_400>,
 }

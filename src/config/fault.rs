@@ -10,7 +10,7 @@ use toml::Spanned;
 use super::Port;
 
 /// How alike two keys must be, from 0 to 1, for one to be suggested for the other.
-const ALIKE: f64 = 0.7;
+const MIN_SIMILARITY: f64 = 0.7;
 
 pub struct Fault {
     pub span: Option<Range<usize>>,
@@ -31,7 +31,8 @@ impl Fault {
     }
 
     pub fn explain(self, path: &Path, text: &str) -> anyhow::Error {
-        let (path, cause) = (path.display(), self.cause);
+        let path = path.display();
+        let cause = self.cause;
         let Some(before) = self.span.and_then(|span| text.get(..span.start)) else {
             return anyhow!("{path}: {cause}");
         };
@@ -47,11 +48,11 @@ impl From<toml::de::Error> for Fault {
     fn from(error: toml::de::Error) -> Self {
         let cause = match unknown_key(error.message()) {
             Some((key, known)) => {
-                let likeness = |other: &&&str| strsim::jaro_winkler(&key.to_lowercase(), other);
+                let similarity = |other: &&&str| strsim::jaro_winkler(&key.to_lowercase(), other);
                 match known
                     .iter()
-                    .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
-                    .filter(|it| likeness(it) >= ALIKE)
+                    .max_by(|a, b| similarity(a).total_cmp(&similarity(b)))
+                    .filter(|it| similarity(it) >= MIN_SIMILARITY)
                 {
                     Some(nearest) => format!("unknown key `{key}`: did you mean `{nearest}`?"),
                     None => format!("unknown key `{key}`: the keys here are {}", known.join(", ")),
@@ -63,7 +64,7 @@ impl From<toml::de::Error> for Fault {
     }
 }
 
-/// From serde's complaint: the key, and those that the table has.
+/// Takes the unknown key, and the table's known keys, from serde's error message.
 pub(super) fn unknown_key(message: &str) -> Option<(&str, Vec<&str>)> {
     let (key, known) = message.strip_prefix("unknown field `")?.rsplit_once("`, expected ")?;
     Some((key, known.split('`').skip(1).step_by(2).collect()))

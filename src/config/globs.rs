@@ -1,4 +1,4 @@
-//! From the ports as written, which may be globs, to ports with a name and a slot.
+//! Expanding the configured ports, which may be globs, into ports with a name and a slot.
 
 use fib::layout::MAX_PORTS;
 use toml::Spanned;
@@ -11,8 +11,9 @@ impl Config {
         self.written_ports().any(|port| port.name.get_ref().is_glob())
     }
 
-    /// With a port for each of these interfaces that a glob matches, and for each that a route names.
-    /// A port's own table comes before any glob, and an earlier glob before a later.
+    /// Returns the configuration with a port for each name that a glob matches, among these
+    /// interfaces and the routes' ports. A port's own table outranks any glob, and an earlier glob
+    /// outranks a later.
     pub fn expand(&self, interfaces: &[String]) -> Self {
         let (globs, mut ports): (Vec<Port>, Vec<Port>) =
             self.ports.iter().cloned().partition(|port| port.name.get_ref().is_glob());
@@ -44,14 +45,15 @@ impl Config {
         Self { ports, globs, ..self.clone() }
     }
 
-    /// Gives each port the slot that it has had before. `slots` is who had each last.
+    /// Gives each port the slot that it had before. `slots` has the name of each slot's last port.
     pub fn assign_slots(&mut self, slots: &mut Vec<String>) {
         let names: Vec<String> = self.ports().iter().map(|port| port.name().to_owned()).collect();
         for name in &names {
             if slots.contains(name) {
                 continue;
             }
-            // As late as possible, since counters and hand-made routes stay with the slot.
+            // A slot is reused as late as possible, because counters and routes added by command
+            // stay with it.
             match slots.iter().position(|old| !names.contains(old)) {
                 Some(free) if slots.len() == MAX_PORTS => slots[free].clone_from(name),
                 _ => slots.push(name.clone()),
@@ -60,12 +62,12 @@ impl Config {
         self.slots.clone_from(slots);
     }
 
-    /// A node may route though its globs match nothing.
+    /// The ports and the globs. A node may be a router even if its globs match nothing.
     pub fn ports_and_globs(&self) -> Vec<Port> {
         [self.ports(), self.globs.clone()].concat()
     }
 
-    /// Including the globs, whether or not they match anything.
+    /// The ports in the configuration, with the globs, whether or not those match anything.
     pub(super) fn written_ports(&self) -> impl Iterator<Item = &Port> {
         self.ports.iter().chain(&self.globs)
     }

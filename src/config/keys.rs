@@ -11,42 +11,29 @@ use anyhow::{Context, Result, ensure};
 use crate::text;
 
 const MAX_FILE_BYTES: u64 = 64 << 10;
-/// Anyone who hears one frame can try keys at leisure.
+/// A shorter key gets a warning, because one captured frame allows an offline brute-force attack.
 const STRONG_LEN: usize = 16;
 
-/// By file.
+/// The keys of each key file.
 pub type Keys = BTreeMap<PathBuf, Vec<Vec<u8>>>;
 
 /// Reads the key files that a configuration names.
 #[derive(Default)]
 pub struct Files {
-    /// What is unwise about those read so far.
+    /// The warnings about the files that were read so far.
     pub warnings: BTreeSet<String>,
-    /// These are not read again.
+    /// The keys that were read so far. Their files are not read again.
     pub keys: Keys,
 }
 
 impl Files {
-    /// From one key to `most`.
+    /// Returns a file's keys, of which there must be from one to `most`.
     pub fn keys(&mut self, path: &Path, most: usize) -> Result<Vec<Vec<u8>>> {
         if let Some(known) = self.keys.get(path).filter(|known| known.len() <= most) {
             return Ok(known.clone());
         }
-        let Secrets { secrets, warnings } = Secrets::read(path, most)?;
-        self.warnings.extend(warnings);
-        self.keys.insert(path.to_owned(), secrets.clone());
-        Ok(secrets)
-    }
-}
-
-struct Secrets {
-    secrets: Vec<Vec<u8>>,
-    warnings: Vec<String>,
-}
-
-impl Secrets {
-    fn read(path: &Path, most: usize) -> Result<Self> {
-        let (shown, mut bytes) = (path.display(), Vec::new());
+        let shown = path.display();
+        let mut bytes = Vec::new();
         File::open(path)
             .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
             .with_context(|| format!("cannot read the key file {shown}"))?;
@@ -65,16 +52,16 @@ impl Secrets {
             secrets.len()
         );
 
-        let mut warnings = Vec::new();
         if secrets.iter().any(|secret| secret.len() < STRONG_LEN) {
-            warnings.push(format!(
+            self.warnings.insert(format!(
                 "a key in {shown} is under {STRONG_LEN} bytes, and so can be guessed"
             ));
         }
         if fs::metadata(path)?.permissions().mode() & 0o004 != 0 {
-            warnings.push(format!("every user can read {shown}: run `chmod 600` on it"));
+            self.warnings.insert(format!("every user can read {shown}: run `chmod 600` on it"));
         }
-        Ok(Self { secrets, warnings })
+        self.keys.insert(path.to_owned(), secrets.clone());
+        Ok(secrets)
     }
 }
 

@@ -1,4 +1,5 @@
-//! Values that are one of a few words. Those that only one table has are declared beside it.
+//! Values that are one of a few words. A keyword that only one table uses is declared beside that
+//! table.
 
 use clap::ValueEnum;
 use control::router;

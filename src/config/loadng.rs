@@ -61,8 +61,8 @@ impl Default for Table {
 }
 
 impl Table {
-    /// How long a search lasts that gets no answer.
-    fn search_time(&self) -> Duration {
+    /// How long a route discovery lasts if it gets no answer.
+    fn discovery_time(&self) -> Duration {
         self.net_traversal_time.0 * 2 * (self.rreq_retries.0 + 1)
     }
 
@@ -101,7 +101,8 @@ impl Default for Interface {
     fn default() -> Self {
         let Settings { passive, cost, weak, jitter, ack_required, bidirectional_only, .. } =
             Settings::DEFAULT;
-        let (cost, jitter) = (Number(cost.into()), Time(jitter));
+        let cost = Number(cost.into());
+        let jitter = Time(jitter);
         Self { passive, cost, weak, jitter, ack_required, ack_timeout: None, bidirectional_only }
     }
 }
@@ -165,7 +166,8 @@ impl Configure for Loadng {
         let ports = ports.iter().filter_map(|port| {
             Some((port.id(), port.loadng.as_ref()?.settings(net_traversal_time)))
         });
-        let least_blacklist_time = loadng::Config::default().blacklist_time.max(it.search_time());
+        let least_blacklist_time =
+            loadng::Config::default().blacklist_time.max(it.discovery_time());
         Ok(loadng::Config {
             prefixes: prefixes.into_iter().collect(),
             ports: ports.collect(),

@@ -63,10 +63,10 @@ control::with_protocols!(($($name:ident $module:ident $rest:tt,)*) => {
         #[serde(rename = "route", skip_serializing_if = "Vec::is_empty")]
         pub routes: Vec<Spanned<Route>>,
 
-        /// Those that have been expanded.
+        /// The globs that have been expanded into `ports`.
         #[serde(skip)]
         globs: Vec<Port>,
-        /// The name of the port in each. If empty, ports take them in order.
+        /// The name of the port in each slot. If this is empty, the ports take the slots in order.
         #[serde(skip)]
         slots: Vec<String>,
     }
@@ -92,9 +92,9 @@ impl Config {
         let text = text::read(path, MAX_FILE_BYTES)?;
         let mut config = Self::parse(&text).map_err(|fault| fault.explain(path, &text))?;
         let folder = std::path::absolute(path)?.with_file_name("");
-        let anchor = |key_file: &mut PathBuf| *key_file = folder.join(&key_file);
-        config.mesh.key_file.iter_mut().for_each(anchor);
-        config.for_protocol_key_files(anchor);
+        let make_absolute = |key_file: &mut PathBuf| *key_file = folder.join(&key_file);
+        config.mesh.key_file.iter_mut().for_each(make_absolute);
+        config.for_protocol_key_files(make_absolute);
         Ok(config)
     }
 
@@ -126,9 +126,9 @@ impl Config {
         Ok(config)
     }
 
-    /// With their defaults. The far end of the mesh interface is the last.
+    /// The ports, with their defaults filled in. The far end of the mesh interface is the last.
     pub fn ports(&self) -> Vec<Port> {
-        // To trust one port is to distrust the others.
+        // If any port is marked as trusted, the others are untrusted by default.
         let trusted = self
             .mesh
             .trusted
@@ -148,7 +148,7 @@ impl Config {
         completed.collect()
     }
 
-    /// Reads every key file. Returns what is wrong with them, and what is unwise.
+    /// Reads every key file. Returns the errors and the warnings.
     pub fn check_keys(&self) -> (Vec<anyhow::Error>, BTreeSet<String>) {
         let mut files = Files::default();
         let mut results = vec![self.mesh_keys(&mut files).map(drop)];
@@ -160,7 +160,7 @@ impl Config {
         self.written_ports().any(|port| port.role == Role::Routed)
     }
 
-    /// The rules that span several values.
+    /// Checks the rules that span several values.
     fn validate(&self) -> Result<(), Fault> {
         self.validate_mesh()?;
         self.validate_ports()?;

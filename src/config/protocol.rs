@@ -7,8 +7,9 @@ use control::Protocol;
 
 use super::{Config, Fault, Files};
 
-/// Turns a routing protocol's tables into its settings. Its module here defines two types for
-/// those tables: `Table` for the one at the top level, and `Interface` for the one in a port.
+/// Turns a routing protocol's tables into its settings. The protocol's module in this folder
+/// defines two types for those tables: `Table` for the one at the top level, and `Interface` for
+/// the one in a port.
 pub trait Configure: Protocol {
     /// Checks the rules that span several values.
     fn validate(config: &Config) -> Result<(), Fault>;

@@ -1,4 +1,4 @@
-//! Holds the manual's tables of keys to what the parser takes.
+//! Tests that the manual lists exactly the keys that the parser accepts.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -7,7 +7,8 @@ use std::path::Path;
 use super::Config;
 use super::fault::unknown_key;
 
-/// The keys of the table that `wrap` puts a key into, as the parser lists them for one that it does not know.
+/// The keys of the table that `wrap` puts a key into, taken from the parser's error for an unknown
+/// key.
 fn keys_of(wrap: &dyn Fn(&str) -> String) -> Option<Vec<String>> {
     let error = toml::from_str::<Config>(&wrap("nonesuch = 0")).err()?;
     let (_, known) = unknown_key(error.message()).filter(|(key, _)| *key == "nonesuch")?;
@@ -43,9 +44,10 @@ fn listed(table: &str) -> Vec<String> {
         }
         _ => return Vec::new(),
     };
-    let (mut keys, mut last) = (Vec::new(), String::new());
+    let mut keys = Vec::new();
+    let mut last = String::new();
     for name in cells.flat_map(quoted) {
-        // In `a.b`, `.c`, the second is a.c.
+        // After `a.b`, the name `.c` means `a.c`.
         last = match last.rsplit_once('.') {
             Some((table, _)) if name.starts_with('.') => format!("{table}{name}"),
             _ => name,

@@ -15,7 +15,7 @@ use super::{Config, Configure, Fault, Files, is_default};
 type Metric = Number<1, { INFINITY as u32 - 1 }>;
 type Tag = Number<0, 65_535>;
 
-/// Below OSPF's.
+/// RIPng's preference on a border router. It outranks OSPF's.
 const BORDER_PREFERENCE: u8 = 100;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -74,11 +74,11 @@ impl Redistribute {
             filter: Rule::filter(&self.filter),
             except_tags: self.except_tags.iter().map(|it| it.0).collect(),
         };
-        ripng::Redistribute { export, terms: terms(self.metric, self.tag) }
+        ripng::Redistribute { export, terms: attributes(self.metric, self.tag) }
     }
 }
 
-fn terms(metric: Option<Metric>, tag: Option<Tag>) -> Terms {
+fn attributes(metric: Option<Metric>, tag: Option<Tag>) -> Terms {
     Terms { metric: metric.map_or(1, |it| it.0 as u8), tag: tag.map(|it| it.0 as u16) }
 }
 
@@ -94,7 +94,8 @@ impl Table {
         }
     }
 
-    /// Two border routers that each preferred the other's OSPF copy of a RIPng route would loop.
+    /// RIPng outranks OSPF on a border router. Two such routers would loop if each preferred the
+    /// other's OSPF copy of a RIPng route.
     fn preference(&self) -> u8 {
         let has_copies_in_ospf = self.redistribute.iter().any(|it| {
             it.from == RouteSource::Ospf
@@ -107,7 +108,8 @@ impl Table {
     }
 
     fn validate(&self) -> Result<(), &'static str> {
-        let (timers, entries) = (self.timers(), &self.redistribute);
+        let timers = self.timers();
+        let entries = &self.redistribute;
         let is_repeated =
             |index: usize| entries[..index].iter().any(|it| it.from == entries[index].from);
         if timers.timeout < timers.update * 2 {
@@ -228,7 +230,11 @@ impl Configure for Ripng {
             timers: config.ripng.timers(),
             max_routes: config.ripng.max_routes.0 as usize,
             preference: config.ripng.preference(),
-            default_route: config.ripng.default_route.as_ref().map(|it| terms(it.metric, it.tag)),
+            default_route: config
+                .ripng
+                .default_route
+                .as_ref()
+                .map(|it| attributes(it.metric, it.tag)),
             redistribute: config.ripng.redistribute.iter().map(Redistribute::settings).collect(),
         })
     }

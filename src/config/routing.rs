@@ -68,8 +68,8 @@ impl Default for Ra {
 
 impl Ra {
     pub fn settings(&self) -> Result<Advertising, String> {
-        let (interval, lifetime) =
-            (self.interval.0, self.lifetime.map_or(self.interval.0 * 3, |it| it.0));
+        let interval = self.interval.0;
+        let lifetime = self.lifetime.map_or(self.interval.0 * 3, |it| it.0);
         let (most_prefixes, most_servers) =
             (Advertisement::MAX_PREFIXES, Advertisement::MAX_DNS_SERVERS);
         if !lifetime.is_zero() && lifetime < interval {
@@ -111,7 +111,7 @@ pub struct Route {
 }
 
 impl Route {
-    /// As the RIB takes it, on a node with these ports.
+    /// Converts the route to the RIB's form, on a node with these ports.
     pub fn resolve(&self, ports: &[Port]) -> Result<router::Route, String> {
         let routed = || ports.iter().filter(|port| port.role == Role::Routed);
         let names = routed().map(Port::name).collect::<Vec<&str>>().join(", ");

@@ -1,4 +1,5 @@
-//! The kinds of value in a configuration. Each checks itself, so that an error has its place.
+//! The kinds of value in a configuration. Each is checked as it is parsed, so that an error has a
+//! line and a column.
 
 use std::fmt;
 use std::net::Ipv6Addr;

@@ -143,7 +143,7 @@ impl Interface {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct VirtualLink {
-    /// The one that it crosses.
+    /// The transit area.
     pub area: Dotted,
     pub router_id: Dotted,
     hello_interval: Option<Interval>,

@@ -95,7 +95,7 @@ struct Redistribute {
     except_tags: Vec<Tag>,
 }
 
-fn terms(metric: Option<Metric>, metric_type: Option<Number<1, 2>>) -> Redistributed {
+fn attributes(metric: Option<Metric>, metric_type: Option<Number<1, 2>>) -> Redistributed {
     let (metric, type_2) = (metric.map_or(20, |it| it.0), metric_type != Some(Number(1)));
     Redistributed { type_2, metric, tag: None, via: None }
 }
@@ -145,19 +145,23 @@ impl Table {
     fn redistribution(&self) -> Redistribution {
         let from_rib = self.redistribute.iter().map(|it| {
             let filter = Rule::filter(&it.filter);
-            let terms =
-                Redistributed { tag: it.tag.map(|it| it.0), ..terms(it.metric, it.metric_type) };
+            let route = Redistributed {
+                tag: it.tag.map(|it| it.0),
+                ..attributes(it.metric, it.metric_type)
+            };
             let except_tags = it.except_tags.iter().map(|tag| tag.0).collect();
-            (Export { sources: vec![it.from.into()], filter, except_tags }, terms)
+            (Export { sources: vec![it.from.into()], filter, except_tags }, route)
         });
-        let default_route = self.default_route.as_ref().map(|it| terms(it.metric, it.metric_type));
+        let default_route =
+            self.default_route.as_ref().map(|it| attributes(it.metric, it.metric_type));
         Redistribution { from_rib: from_rib.collect(), default_route }
     }
 
     /// `used` has the areas that the ports are in.
     fn validate(&self, used: &BTreeSet<u32>, mirror: bool) -> Result<(), String> {
         for (index, area) in self.areas.iter().enumerate() {
-            let (id, is_normal) = (AreaId(area.id.0), area.kind == AreaType::Normal);
+            let id = AreaId(area.id.0);
+            let is_normal = area.kind == AreaType::Normal;
             let cause = if self.areas[..index].iter().any(|it| it.id == area.id) {
                 "is given twice"
             } else if !used.contains(&id.0) && id != AreaId::BACKBONE {

@@ -67,7 +67,7 @@ impl Default for Mld {
 }
 
 impl Mld {
-    /// `None` if it is turned off.
+    /// The settings for a routed port, or `None` if MLD is turned off.
     pub fn for_routed_port(&self) -> Result<Option<Multicast>, String> {
         if self.router {
             return Err("mld.router is for a port that faces the mesh's terminals".into());
@@ -104,7 +104,8 @@ impl Mld {
             let merged = static_joins.entry(group.0).or_insert(Filter::NONE);
             *merged = merged.merge(&filter);
         }
-        let (rfc, query_interval) = (Settings::default(), self.query_interval.0);
+        let rfc = Settings::default();
+        let query_interval = self.query_interval.0;
         let settings = Settings {
             version: if self.version.0 == 1 { Version::V1 } else { Version::V2 },
             robustness: self.robustness.0 as u8,

@@ -85,19 +85,20 @@ impl Port {
         }
     }
 
-    /// On a routed port that has MLD.
+    /// The multicast settings of a routed port that has MLD.
     pub fn multicast(&self) -> Option<Multicast> {
         self.mld.as_ref().filter(|_| self.role == Role::Routed)?.for_routed_port().ok()?
     }
 
-    /// On a port that faces terminals, if it does not have the defaults.
+    /// The multicast settings of a port that faces terminals, unless it has the defaults.
     pub fn mesh_multicast(&self) -> Option<AccessSettings> {
         self.mld.as_ref().filter(|_| self.role != Role::Routed)?.for_access_port().ok()
     }
 
-    /// Fills in the defaults of the keys that apply to its role.
+    /// Fills in the defaults of the keys that apply to the port's role.
     pub(super) fn complete(&mut self, mesh: &Mesh, trusted: bool) {
-        let (role, settings) = (fib::Role::from(self.role), self.mesh_settings());
+        let role = fib::Role::from(self.role);
+        let settings = self.mesh_settings();
         self.ospf.iter_mut().for_each(ospf::Interface::complete);
         if role.faces_rbridges() {
             self.cost = Some(Number(settings.cost.into()));
@@ -111,7 +112,7 @@ impl Port {
         }
     }
 
-    /// Fails if a key is given that its role has no use for.
+    /// Checks the port's keys, and refuses a key that does not apply to the port's role.
     fn validate(&self) -> Result<(), String> {
         let role = fib::Role::from(self.role);
         let core = (role.faces_rbridges(), "\"core\" or \"auto\"");
