@@ -8,8 +8,10 @@ use ipnet::Ipv6Net;
 use wire::loadng::{Metric, Types};
 
 use super::Keys;
-use super::search::MAX_SEARCHES;
 use crate::router::Demand;
+
+/// The most route discoveries that run at once.
+pub(super) const MAX_DISCOVERIES: usize = 256;
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -59,7 +61,7 @@ impl Default for Config {
 impl Config {
     pub(super) fn demand(&self) -> Demand {
         // Each RREQ may have to wait behind the RREQs of all other route discoveries.
-        let one_try = self.net_traversal_time * 2 + self.rreq_min_interval * MAX_SEARCHES as u32;
+        let one_try = self.net_traversal_time * 2 + self.rreq_min_interval * MAX_DISCOVERIES as u32;
         Demand {
             ports: self.ports.keys().copied().collect(),
             probe_interval: self.probe_interval,

@@ -34,16 +34,18 @@ impl Loadng {
     pub(super) fn lose_hops(&mut self, now: Instant, is_lost: impl Fn(Hop) -> bool) {
         self.neighbors.all.retain(|hop, _| !is_lost(*hop));
         self.neighbors.pending.retain(|it| !is_lost(it.hop));
-        let hit = self.routes.all.iter().filter(|(_, it)| {
+        let affected = self.routes.all.iter().filter(|(_, it)| {
             is_lost(it.latest.hop) || it.verified.is_some_and(|it| is_lost(it.tuple.hop))
         });
         let mut broken = Vec::new();
-        for destination in hit.map(|(to, _)| *to).collect::<Vec<Ipv6Addr>>() {
-            let route = self.routes.invalidate(now, destination, &is_lost).filter(|it| !it.lapsed);
-            broken.extend(route.and_then(|it| it.user).map(|user| (user, destination)));
+        for destination in affected.map(|(to, _)| *to).collect::<Vec<Ipv6Addr>>() {
+            let route = self.routes.invalidate(now, destination, &is_lost).filter(|it| !it.expired);
+            broken.extend(route.and_then(|it| it.endpoint).map(|endpoint| (endpoint, destination)));
         }
         for (source, unreachable) in broken {
-            let hops = self.way_to(now, source).map_or_else(|| self.everywhere(), |hop| vec![hop]);
+            let hops = self
+                .next_hop_to(now, source)
+                .map_or_else(|| self.multicast_hops(), |hop| vec![hop]);
             self.send_error(now, &hops, source, unreachable);
         }
     }
@@ -51,7 +53,7 @@ impl Loadng {
     /// A packet was dropped: its next hop did not answer, or it could not wait for a route.
     pub(super) fn undelivered(&mut self, now: Instant, flow: Flow) {
         if self.transit_port(flow).is_none() {
-            return self.look_elsewhere(now, flow.destination);
+            return self.discover_moved_host(now, flow.destination);
         }
         self.refresh(now, flow.destination);
         if !self.is_routed(flow.destination) {
@@ -74,13 +76,9 @@ impl Loadng {
     pub(super) fn report_undelivered(&mut self, now: Instant, flow: Flow) {
         let Some(port) = self.transit_port(flow) else { return };
         let sender = flow.neighbor.map(|address| (port, address));
-        let hop = self.way_to(now, flow.source).filter(|hop| Some(*hop) == sender);
-        self.send_error(
-            now,
-            &[hop.unwrap_or((port, ALL_MANET_ROUTERS))],
-            flow.source,
-            flow.destination,
-        );
+        let hop = self.next_hop_to(now, flow.source).filter(|hop| Some(*hop) == sender);
+        let hop = hop.unwrap_or((port, ALL_MANET_ROUTERS));
+        self.send_error(now, &[hop], flow.source, flow.destination);
     }
 
     fn send_error(&mut self, now: Instant, hops: &[Hop], source: Ipv6Addr, unreachable: Ipv6Addr) {
@@ -96,15 +94,16 @@ impl Loadng {
         debug!("{unreachable} is unreachable, and {source} is told");
         let own = self.address_for(source).or_else(|| self.links.get(&port)?.source);
         let Some(originator) = own else { return };
-        let (code, hop_limit) = (NO_ROUTE, self.config.max_hop_limit);
-        let error = RouteError { originator, destination: source, unreachable, code, hop_limit };
+        let hop_limit = self.config.max_hop_limit;
+        let error =
+            RouteError { originator, destination: source, unreachable, code: NO_ROUTE, hop_limit };
         hops.iter().for_each(|hop| self.send(now, *hop, Message::Error(error), None));
     }
 
     /// Sends an RERR for this router's own link-local address on each port that it leaves. The
     /// kernel still answers solicitations, so the neighbours would not notice otherwise.
     pub(super) fn leave(&mut self, now: Instant, is_left: impl Fn(PortId) -> bool) {
-        for (port, own) in self.speakers().into_iter().filter(|(port, _)| is_left(*port)) {
+        for (port, own) in self.active_ports().into_iter().filter(|(port, _)| is_left(*port)) {
             let error = RouteError {
                 originator: own,
                 destination: ALL_MANET_ROUTERS,
@@ -128,23 +127,23 @@ impl Loadng {
         if self.addresses.contains(&error.originator) {
             return;
         }
-        let is_hit = |hop: Hop| hop == from && error.code == NO_ROUTE;
+        let matches = |hop: Hop| hop == from && error.code == NO_ROUTE;
         if error.unreachable == from.1 && error.code == NO_ROUTE {
-            return self.lose_hops(now, is_hit);
+            return self.lose_hops(now, matches);
         }
         self.neighbors
-            .supersede(|destination, hop| destination == error.unreachable && is_hit(hop));
-        let was_used = self.routes.invalidate(now, error.unreachable, is_hit).is_some();
+            .supersede(|destination, hop| destination == error.unreachable && matches(hop));
+        let was_used = self.routes.invalidate(now, error.unreachable, matches).is_some();
         // A multicast RERR is forwarded only by a router that had the broken route.
         if error.hop_limit <= 1 || multicast && !was_used || self.is_local(now, error.destination) {
             return;
         }
         let onward = RouteError { hop_limit: error.hop_limit - 1, ..error };
-        match self.way_to(now, error.destination).filter(|hop| *hop != from) {
+        match self.next_hop_to(now, error.destination).filter(|hop| *hop != from) {
             Some(hop) => self.send(now, hop, Message::Error(onward), Some(raw)),
             // The reverse route has expired if data flows in only one direction.
             None if was_used => {
-                for hop in self.everywhere() {
+                for hop in self.multicast_hops() {
                     self.send(now, hop, Message::Error(onward), Some(raw.clone()));
                 }
             }
@@ -152,11 +151,11 @@ impl Loadng {
         }
     }
 
-    fn everywhere(&self) -> Vec<Hop> {
-        self.speakers().into_iter().map(|(port, _)| (port, ALL_MANET_ROUTERS)).collect()
+    fn multicast_hops(&self) -> Vec<Hop> {
+        self.active_ports().into_iter().map(|(port, _)| (port, ALL_MANET_ROUTERS)).collect()
     }
 
-    fn way_to(&self, now: Instant, address: Ipv6Addr) -> Option<Hop> {
+    fn next_hop_to(&self, now: Instant, address: Ipv6Addr) -> Option<Hop> {
         self.routes.verified(address).or_else(|| self.routes.latest(now, address)).map(|it| it.hop)
     }
 }

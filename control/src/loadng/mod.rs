@@ -11,11 +11,12 @@
 
 mod auth;
 mod config;
+mod counter;
+mod discovery;
 mod errors;
 mod neighbors;
 mod receive;
 mod routes;
-mod search;
 mod send;
 mod view;
 
@@ -31,8 +32,9 @@ use wire::rfc5444::{ALL_MANET_ROUTERS, UDP_PORT};
 
 pub use crate::keys::Keys;
 pub use config::{Config, Settings};
-pub use search::Refusal;
-pub use view::{AckView, Counter, RouteView, SearchView};
+pub use counter::Counter;
+pub use discovery::Refusal;
+pub use view::{AckView, RouteView, SearchView};
 
 use crate::router::{
     DemandCommand, DemandEvent, Export, Exported, Link, Route, RouteChange, Source, Target,
@@ -54,8 +56,8 @@ pub struct Loadng {
     sequence: u16,
     routes: routes::Routes,
     neighbors: neighbors::Neighbors,
-    searches: search::Searches,
-    asked: receive::Asked,
+    discoveries: discovery::Discoveries,
+    host_requests: receive::HostRequests,
     errors: errors::Errors,
     outbox: send::Outbox,
     counters: BTreeMap<(Option<PortId>, Counter), u64>,
@@ -86,8 +88,8 @@ impl Protocol for Loadng {
             addresses: BTreeSet::new(),
             routes,
             neighbors: neighbors::Neighbors::default(),
-            searches: search::Searches::new(now),
-            asked: receive::Asked::new(),
+            discoveries: discovery::Discoveries::new(now),
+            host_requests: receive::HostRequests::new(),
             errors: errors::Errors::new(now),
             outbox: send::Outbox::default(),
             counters: BTreeMap::new(),
@@ -150,11 +152,11 @@ impl Protocol for Loadng {
     }
 
     fn poll(&mut self, now: Instant) -> Option<Instant> {
-        self.asked.retain(|_, it| now < it.until);
+        self.host_requests.retain(|_, it| now < it.until);
         let deadlines = [
             self.routes.expire(now, self.config.net_traversal_time),
             self.expire_neighbors(now),
-            self.poll_searches(now),
+            self.poll_discoveries(now),
             self.send_floods(now),
         ];
         deadlines.into_iter().flatten().min()
@@ -245,14 +247,14 @@ impl Loadng {
     }
 
     /// The prefixes of the passive ports that are up.
-    fn served(&self) -> impl Iterator<Item = (PortId, Ipv6Net)> {
+    fn passive_prefixes(&self) -> impl Iterator<Item = (PortId, Ipv6Net)> {
         let passive = self.links.iter().filter(|(port, _)| self.active(**port).is_none());
         passive.flat_map(|(port, link)| link.addresses.iter().map(|it| (*port, it.trunc())))
     }
 
     /// The passive port where a host with this address would be.
-    fn home_of(&self, address: Ipv6Addr) -> Option<PortId> {
-        self.served().find(|(_, prefix)| prefix.contains(&address)).map(|(port, _)| port)
+    fn passive_port_of(&self, address: Ipv6Addr) -> Option<PortId> {
+        self.passive_prefixes().find(|(_, prefix)| prefix.contains(&address)).map(|(port, _)| port)
     }
 
     /// Chooses this router's address for a message to `peer`: one inside the configured prefixes,
@@ -261,7 +263,7 @@ impl Loadng {
     fn address_for(&self, peer: Ipv6Addr) -> Option<Ipv6Addr> {
         let is_outside = |it: &Ipv6Addr| !self.config.prefixes.iter().any(|net| net.contains(it));
         self.addresses.iter().copied().min_by_key(|it| {
-            (is_outside(it), self.home_of(*it).is_some(), it.to_bits() ^ peer.to_bits())
+            (is_outside(it), self.passive_port_of(*it).is_some(), it.to_bits() ^ peer.to_bits())
         })
     }
 

@@ -17,9 +17,9 @@ use super::{Counter, Hop, Loadng};
 const MAX_ENTRIES: usize = 1024;
 const MAX_PENDING_PER_HOP: usize = 256;
 
-/// A next hop in use that is silent for this long gets a liveness check, up to `CHECKS` times.
-const SILENCE: Duration = Duration::from_secs(30);
-const CHECKS: u8 = 3;
+/// A next hop in use that is silent for this long gets a liveness check, up to `MAX_CHECKS` times.
+const MAX_SILENCE: Duration = Duration::from_secs(30);
+const MAX_CHECKS: u8 = 3;
 
 /// The route to a neighbour's link-local address, which has no sequence number.
 #[derive(Clone, Copy)]
@@ -58,9 +58,9 @@ impl Neighbors {
     }
 
     /// Keeps pending acknowledgements from verifying the matching routes.
-    pub fn supersede(&mut self, is_hit: impl Fn(Ipv6Addr, Hop) -> bool) {
-        let hit = self.pending.iter_mut().filter(|it| is_hit(it.reply.destination, it.hop));
-        hit.for_each(|it| it.route = None);
+    pub fn supersede(&mut self, matches: impl Fn(Ipv6Addr, Hop) -> bool) {
+        let affected = self.pending.iter_mut().filter(|it| matches(it.reply.destination, it.hop));
+        affected.for_each(|it| it.route = None);
     }
 }
 
@@ -84,9 +84,11 @@ impl Loadng {
     pub(super) fn use_neighbor(&mut self, now: Instant, hop: Hop, destination: Ipv6Addr) {
         let Some(neighbor) = self.neighbors.all.get_mut(&hop) else { return };
         neighbor.expires = now + self.config.hold_time;
-        if now < neighbor.heard + SILENCE || self.neighbors.pending.iter().any(|it| it.hop == hop) {
+        if now < neighbor.heard + MAX_SILENCE
+            || self.neighbors.pending.iter().any(|it| it.hop == hop)
+        {
             return;
-        } else if neighbor.checks == CHECKS {
+        } else if neighbor.checks == MAX_CHECKS {
             return self.lose_hops(now, |other| other == hop);
         }
         let own = self.address_for(destination).or_else(|| self.links.get(&hop.0)?.source);
@@ -131,7 +133,8 @@ impl Loadng {
             self.count(None, Counter::NoWayBack);
             return false;
         };
-        let (hop, ack_required) = (route.hop, settings.ack_required);
+        let hop = route.hop;
+        let ack_required = settings.ack_required;
         if ack_required && !self.await_ack(now, hop, reply, Some(route)) {
             return false;
         }
@@ -147,7 +150,7 @@ impl Loadng {
     /// Stops data from taking an older route to `destination`, after an RREP for it was not
     /// forwarded. The previous router will send data here, and an older route could lead back to
     /// that router.
-    pub(super) fn distrust(&mut self, now: Instant, destination: Ipv6Addr) {
+    pub(super) fn unverify_older(&mut self, now: Instant, destination: Ipv6Addr) {
         let latest = self.routes.latest(now, destination).map(|it| it.origin());
         let is_older = |it: &Tuple| Some(it.origin()) != latest;
         self.routes.unverify(destination, is_older);
@@ -204,7 +207,7 @@ impl Loadng {
             self.count(Some(late.hop.0), Counter::Unacknowledged);
             self.blacklist(now, late.hop);
             if late.route.is_some() {
-                self.distrust(now, late.reply.destination);
+                self.unverify_older(now, late.reply.destination);
             }
         }
         self.neighbors.pending.iter().map(|it| it.due).min()

@@ -15,13 +15,13 @@ use crate::Datagram;
 use crate::router::DemandCommand;
 
 /// How long an RREQ waits for a local host to answer before it is forwarded.
-const HOST_PATIENCE: Duration = Duration::from_millis(20);
-const MAX_ASKED: usize = 256;
+const HOST_TIMEOUT: Duration = Duration::from_millis(20);
+const MAX_HOST_REQUESTS: usize = 256;
 
 /// The RREQs for hosts that have been solicited, by host and originator.
-pub(super) type Asked = BTreeMap<(Ipv6Addr, Ipv6Addr), Question>;
+pub(super) type HostRequests = BTreeMap<(Ipv6Addr, Ipv6Addr), HostRequest>;
 
-pub(super) struct Question {
+pub(super) struct HostRequest {
     request: Routing,
     pub until: Instant,
 }
@@ -32,19 +32,15 @@ impl Loadng {
         let packet = &datagram.payload[..];
         let Some((settings, link)) = self.active(port).zip(self.links.get(&port)) else { return };
         // No router forwards a packet with such a source, so it is a neighbour's.
-        let is_sound = source.is_unicast_link_local() && packet.len() <= link.mtu.into();
-        let Some(messages) = rfc5444::parse(packet).ok().filter(|_| is_sound) else {
+        let is_valid = source.is_unicast_link_local() && packet.len() <= link.mtu.into();
+        let Some(messages) = rfc5444::parse(packet).ok().filter(|_| is_valid) else {
             return self.count(Some(port), Counter::Malformed);
         };
+        let from = ((port, source), settings);
         for raw in messages {
-            let result = raw.map_err(|_| Counter::Malformed).and_then(|raw| {
-                self.receive_message(
-                    now,
-                    ((port, source), settings),
-                    destination.is_multicast(),
-                    raw,
-                )
-            });
+            let result = raw
+                .map_err(|_| Counter::Malformed)
+                .and_then(|raw| self.receive_message(now, from, destination.is_multicast(), raw));
             if let Err(reason) = result {
                 self.count(Some(port), reason);
             }
@@ -72,15 +68,15 @@ impl Loadng {
                 }
                 // A neighbour's liveness check answers no route discovery, and changes no route.
                 if (routing.hop_count, routing.hop_limit) == (0, 1)
-                    && !self.searches.all.contains_key(&routing.originator)
+                    && !self.discoveries.all.contains_key(&routing.originator)
                 {
                     return Ok(());
                 }
-                let passed_on = self.receive_reply(now, from, routing, raw);
-                if passed_on != Ok(true) {
-                    self.distrust(now, routing.destination);
+                let forwarded = self.receive_reply(now, from, routing, raw);
+                if forwarded != Ok(true) {
+                    self.unverify_older(now, routing.destination);
                 }
-                passed_on?;
+                forwarded?;
             }
             Message::Ack { sequence, destination } => {
                 self.receive_ack(now, hop, destination, sequence)
@@ -92,7 +88,7 @@ impl Loadng {
 
     /// Validates a message (11.1) and updates its metric (11.2). Returns the route to its
     /// originator, and the message to forward unless the hop limit is reached.
-    fn measure(
+    fn validate(
         &self,
         now: Instant,
         (hop, settings): (Hop, Settings),
@@ -102,12 +98,12 @@ impl Loadng {
         if !is_routable(originator) || !is_routable(message.destination) {
             return Err(Counter::Malformed);
         } else if self.addresses.contains(&originator)
-            || self.searches.has_sent(originator, sequence)
+            || self.discoveries.has_sent(originator, sequence)
         {
             return Err(Counter::Duplicate);
         }
-        let (metric, hop_count) =
-            (settings.extend(message.metric), message.hop_count.saturating_add(1));
+        let metric = settings.extend(message.metric);
+        let hop_count = message.hop_count.saturating_add(1);
         let expires = now + self.config.hold_time;
         let tuple = Tuple { hop, metric, hop_count, sequence, learned: now, expires };
 
@@ -126,7 +122,7 @@ impl Loadng {
         if self.neighbors.is_blacklisted(now, hop) {
             return Err(Counter::Blacklisted);
         }
-        let (tuple, onward) = self.measure(now, from, request)?;
+        let (tuple, onward) = self.validate(now, from, request)?;
         let learned = self.learn(request.originator, tuple);
         // An RREQ that arrives after its originator's next message changes no route, but is still
         // answered or forwarded.
@@ -144,35 +140,37 @@ impl Loadng {
             return Ok(());
         }
         // Another router may have the same prefix, so only a host that is here is answered for.
-        let home = self.home_of(request.destination);
-        if let Some(port) = home {
-            self.ask_host(now, port, request);
+        let host_port = self.passive_port_of(request.destination);
+        if let Some(port) = host_port {
+            self.solicit_host(now, port, request);
         }
         if let Some(onward) = onward {
-            self.flood_later(now + home.map_or(Duration::ZERO, |_| HOST_PATIENCE), onward, raw);
+            self.flood_later(now + host_port.map_or(Duration::ZERO, |_| HOST_TIMEOUT), onward, raw);
         }
         Ok(())
     }
 
-    fn ask_host(&mut self, now: Instant, port: PortId, request: Routing) {
-        if self.asked.len() == MAX_ASKED {
+    fn solicit_host(&mut self, now: Instant, port: PortId, request: Routing) {
+        if self.host_requests.len() == MAX_HOST_REQUESTS {
             return self.count(Some(port), Counter::OverLimit);
         }
-        let question =
-            self.asked.entry((request.destination, request.originator)).or_insert_with(|| {
+        let pending = self
+            .host_requests
+            .entry((request.destination, request.originator))
+            .or_insert_with(|| {
                 self.commands.push(DemandCommand::LookFor(port, request.destination));
-                Question { request, until: now + self.config.net_traversal_time }
+                HostRequest { request, until: now + self.config.net_traversal_time }
             });
-        question.request = request;
+        pending.request = request;
     }
 
     pub(super) fn hear_host(&mut self, now: Instant, port: PortId, host: Ipv6Addr) {
-        if self.home_of(host) != Some(port) {
+        if self.passive_port_of(host) != Some(port) {
             return;
         }
         self.routes.forget(host);
-        let about_it = (host, Ipv6Addr::UNSPECIFIED)..=(host, Ipv6Addr::from_bits(u128::MAX));
-        for (_, it) in self.asked.extract_if(about_it, |_, _| true).collect::<Vec<_>>() {
+        let for_host = (host, Ipv6Addr::UNSPECIFIED)..=(host, Ipv6Addr::from_bits(u128::MAX));
+        for (_, it) in self.host_requests.extract_if(for_host, |_, _| true).collect::<Vec<_>>() {
             self.outbox.cancel_flood(&it.request);
             self.answer(now, it.request);
         }
@@ -192,7 +190,7 @@ impl Loadng {
         reply: Routing,
         raw: rfc5444::Message,
     ) -> Result<bool, Counter> {
-        let (tuple, onward) = self.measure(now, from, reply)?;
+        let (tuple, onward) = self.validate(now, from, reply)?;
         self.learn(reply.originator, tuple)?;
         self.hear(now, hop, true);
         self.neighbors.supersede(|destination, _| destination == reply.originator);
@@ -205,6 +203,6 @@ impl Loadng {
     /// moved.
     pub(super) fn is_local(&self, now: Instant, address: Ipv6Addr) -> bool {
         self.addresses.contains(&address)
-            || self.home_of(address).is_some() && self.routes.latest(now, address).is_none()
+            || self.passive_port_of(address).is_some() && self.routes.latest(now, address).is_none()
     }
 }

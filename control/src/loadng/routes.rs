@@ -11,7 +11,8 @@ use std::time::{Duration, Instant};
 use ipnet::Ipv6Net;
 use wire::loadng::Metric;
 
-use super::{Counter, Hop, Loadng, Outcome};
+use super::{Counter, Hop, Loadng};
+use crate::Outcome;
 use crate::router::{Path, Route, Source, Target};
 
 #[derive(Clone, Copy, Debug)]
@@ -53,10 +54,10 @@ impl Tuple {
 pub(super) struct Verified {
     pub tuple: Tuple,
     /// The other end of the last route discovery that set this route up. It gets the RERR.
-    pub user: Option<Ipv6Addr>,
+    pub endpoint: Option<Ipv6Addr>,
     /// The route has expired. The routers on a path expire it at slightly different times, so for a
     /// short time a packet in transit restores it.
-    pub lapsed: bool,
+    pub expired: bool,
 }
 
 pub(super) struct Entry {
@@ -83,7 +84,7 @@ impl Routes {
     }
 
     pub fn verified(&self, destination: Ipv6Addr) -> Option<Tuple> {
-        self.all.get(&destination)?.verified.filter(|it| !it.lapsed).map(|it| it.tuple)
+        self.all.get(&destination)?.verified.filter(|it| !it.expired).map(|it| it.tuple)
     }
 
     /// Records a sequence number a little below the latest. Returns whether it is new.
@@ -111,9 +112,9 @@ impl Routes {
     pub fn unverify(
         &mut self,
         destination: Ipv6Addr,
-        is_hit: impl Fn(&Tuple) -> bool,
+        matches: impl Fn(&Tuple) -> bool,
     ) -> Option<Verified> {
-        let old = self.all.get_mut(&destination)?.verified.take_if(|it| is_hit(&it.tuple))?;
+        let old = self.all.get_mut(&destination)?.verified.take_if(|it| matches(&it.tuple))?;
         self.changed.insert(destination.into());
         Some(old)
     }
@@ -124,14 +125,14 @@ impl Routes {
         &mut self,
         now: Instant,
         destination: Ipv6Addr,
-        is_hit: impl Fn(Hop) -> bool,
+        matches: impl Fn(Hop) -> bool,
     ) -> Option<Verified> {
         let latest = &mut self.all.get_mut(&destination)?.latest;
-        if is_hit(latest.hop) {
+        if matches(latest.hop) {
             latest.expires = latest.expires.min(now);
             self.sweep_by(now);
         }
-        self.unverify(destination, |it| is_hit(it.hop))
+        self.unverify(destination, |it| matches(it.hop))
     }
 
     fn sweep_by(&mut self, time: Instant) {
@@ -144,9 +145,9 @@ impl Routes {
             let mut ends = Vec::new();
             self.all.retain(|destination, Entry { latest, verified, .. }| {
                 if let Some(it) =
-                    verified.as_mut().filter(|it| !it.lapsed && now >= it.tuple.expires)
+                    verified.as_mut().filter(|it| !it.expired && now >= it.tuple.expires)
                 {
-                    it.lapsed = true;
+                    it.expired = true;
                     self.changed.insert((*destination).into());
                 }
                 verified.take_if(|it| now >= it.tuple.expires + grace);
@@ -179,7 +180,8 @@ impl Routes {
 impl Loadng {
     /// Updates the latest route to a message's originator.
     pub(super) fn learn(&mut self, originator: Ipv6Addr, tuple: Tuple) -> Result<(), Counter> {
-        let (routes, traversal) = (&mut self.routes, self.config.net_traversal_time);
+        let routes = &mut self.routes;
+        let traversal = self.config.net_traversal_time;
         if let Some(entry) = routes.all.get_mut(&originator) {
             if !tuple.improves(&entry.latest, traversal) {
                 let is_copy = tuple.sequence == entry.latest.sequence;
@@ -199,15 +201,20 @@ impl Loadng {
     }
 
     /// Lets data take the tuple's route, whose link is now known to be bidirectional.
-    pub(super) fn verify(&mut self, destination: Ipv6Addr, tuple: Tuple, user: Option<Ipv6Addr>) {
-        let way = |it: Tuple| (it.hop, it.hop_count);
-        let is_new = self.routes.verified(destination).map(way) != Some(way(tuple));
+    pub(super) fn verify(
+        &mut self,
+        destination: Ipv6Addr,
+        tuple: Tuple,
+        endpoint: Option<Ipv6Addr>,
+    ) {
+        let path = |it: Tuple| (it.hop, it.hop_count);
+        let is_new = self.routes.verified(destination).map(path) != Some(path(tuple));
         let Some(entry) = self.routes.all.get_mut(&destination) else { return };
-        let user = user.or(entry.verified.and_then(|it| it.user));
-        entry.verified = Some(Verified { tuple, user, lapsed: false });
+        let endpoint = endpoint.or(entry.verified.and_then(|it| it.endpoint));
+        entry.verified = Some(Verified { tuple, endpoint, expired: false });
         self.routes.changed.extend(is_new.then(|| Ipv6Net::from(destination)));
         self.routes.sweep_by(tuple.expires);
-        self.end_search(destination, Outcome::Found);
+        self.end_discovery(destination, Outcome::Found);
     }
 
     /// Extends the lifetime of a route that data uses (9).
@@ -223,7 +230,7 @@ impl Loadng {
             latest.expires = expires;
         }
         let hop = verified.tuple.hop;
-        if std::mem::take(&mut verified.lapsed) {
+        if std::mem::take(&mut verified.expired) {
             self.routes.changed.insert(destination.into());
         }
         self.routes.sweep_by(expires);

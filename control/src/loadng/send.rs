@@ -28,7 +28,7 @@ impl Outbox {
 
 impl Loadng {
     /// The ports that can send, each with its address.
-    pub(super) fn speakers(&self) -> Vec<(PortId, Ipv6Addr)> {
+    pub(super) fn active_ports(&self) -> Vec<(PortId, Ipv6Addr)> {
         let active = self.links.iter().filter(|(port, _)| self.active(**port).is_some());
         active.filter_map(|(port, link)| Some((*port, link.source?))).collect()
     }
@@ -47,7 +47,7 @@ impl Loadng {
     /// Floods an RREQ that this router originates.
     pub(super) fn flood(&mut self, now: Instant, request: Routing) {
         let packet = self.packet(now, Message::Request(request), None);
-        for (port, _) in self.speakers() {
+        for (port, _) in self.active_ports() {
             self.transmit((port, ALL_MANET_ROUTERS), Kind::Request, packet.clone());
         }
     }
@@ -55,7 +55,7 @@ impl Loadng {
     /// Forwards an RREQ, no sooner than `from`. The RREQ replaces a worse copy that still waits.
     pub(super) fn flood_later(&mut self, from: Instant, request: Routing, raw: rfc5444::Message) {
         let packet = self.packet(from, Message::Request(request), Some(raw));
-        for (port, _) in self.speakers() {
+        for (port, _) in self.active_ports() {
             if self.outbox.delayed.len() == MAX_DELAYED {
                 return self.count(Some(port), Counter::OverLimit);
             }

@@ -1,55 +1,14 @@
 //! What `rbridge show loadng` sees.
 
-use std::fmt;
 use std::net::Ipv6Addr;
 use std::time::{Duration, Instant};
 
 use fib::PortId;
 use ipnet::Ipv6Net;
-use wire::loadng::{Kind, Metric};
+use wire::loadng::Metric;
 
 use super::routes::Tuple;
-use super::{Hop, Loadng};
-
-/// A counter of messages or events. `docs/loadng.md` explains each one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Counter {
-    Sent(Kind),
-    Received(Kind),
-    Malformed,
-    UnknownType,
-    Unauthenticated,
-    WrongTime,
-    Blacklisted,
-    Duplicate,
-    Stale,
-    Unacknowledged,
-    OverLimit,
-    Found,
-    NotFound,
-    NoWayBack,
-}
-
-impl fmt::Display for Counter {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Sent(kind) => return write!(f, "{}_sent", kind.name()),
-            Self::Received(kind) => return write!(f, "{}_received", kind.name()),
-            Self::Malformed => "malformed",
-            Self::UnknownType => "unknown_type",
-            Self::Unauthenticated => "unauthenticated",
-            Self::WrongTime => "wrong_time",
-            Self::Blacklisted => "blacklisted",
-            Self::Duplicate => "duplicate",
-            Self::Stale => "stale",
-            Self::Unacknowledged => "unacknowledged",
-            Self::OverLimit => "over_limit",
-            Self::Found => "found",
-            Self::NotFound => "not_found",
-            Self::NoWayBack => "no_way_back",
-        })
-    }
-}
+use super::{Counter, Hop, Loadng};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct RouteView {
@@ -132,14 +91,14 @@ impl Loadng {
     /// What the router answers for: its own addresses, and its passive ports' prefixes.
     pub fn destinations(&self) -> Vec<(Ipv6Net, Option<PortId>)> {
         let own = self.addresses.iter().map(|address| (Ipv6Net::from(*address), None));
-        let hosts = self.served().filter(|(_, prefix)| prefix.prefix_len() < 128);
+        let hosts = self.passive_prefixes().filter(|(_, prefix)| prefix.prefix_len() < 128);
         let mut all: Vec<_> = own.chain(hosts.map(|(port, prefix)| (prefix, Some(port)))).collect();
         all.dedup();
         all
     }
 
     pub fn searches(&self) -> Vec<SearchView> {
-        let views = self.searches.all.iter().map(|(&destination, it)| SearchView {
+        let views = self.discoveries.all.iter().map(|(&destination, it)| SearchView {
             destination,
             originator: it.originator,
             requests: it.requests,

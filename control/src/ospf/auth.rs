@@ -38,7 +38,7 @@ pub struct Key {
     /// Ko with the protocol ID's bytes swapped, to detect that mismatch and report it.
     swapped: Vec<u8>,
     /// The key has a length that the RFC hashes and plain HMAC does not. BIRD uses plain HMAC.
-    disputed: bool,
+    has_ambiguous_len: bool,
 }
 
 impl fmt::Debug for Key {
@@ -52,7 +52,8 @@ impl Key {
     pub fn new(id: u16, algorithm: Algorithm, secret: &[u8]) -> Self {
         let digest_len = algorithm.hash(&[]).len();
         let block_len = if algorithm == Algorithm::Sha256 { 64 } else { 128 };
-        let disputed = (digest_len + 1..=block_len).contains(&(secret.len() + size_of::<u16>()));
+        let has_ambiguous_len =
+            (digest_len + 1..=block_len).contains(&(secret.len() + size_of::<u16>()));
         let [secret, swapped] = [PROTOCOL_ID, PROTOCOL_ID.swap_bytes()].map(|protocol| {
             let mut secret = [secret, &protocol.to_be_bytes()].concat();
             if secret.len() > digest_len {
@@ -61,7 +62,7 @@ impl Key {
             secret.resize(digest_len, 0);
             secret
         });
-        Self { id, algorithm, secret, swapped, disputed }
+        Self { id, algorithm, secret, swapped, has_ambiguous_len }
     }
 
     /// The key with the protocol ID's bytes swapped, as FRR 8.4 prepares it.
@@ -109,7 +110,7 @@ impl Key {
             Ok(header as u64)
         } else if is_made_with(&self.swapped) {
             Err("it has the same key, with the other byte order: change key_as_frr_8".into())
-        } else if self.disputed {
+        } else if self.has_ambiguous_len {
             let most = self.secret.len() - size_of::<u16>();
             Err(format!(
                 "it has another key, or prepares a long one otherwise: use at most {most} bytes"

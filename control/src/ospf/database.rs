@@ -97,6 +97,7 @@ pub(super) struct Database {
     bytes: usize,
     /// The entries that have an [`Entry::external`], by prefix.
     by_prefix: BTreeSet<(Ipv6Net, Id)>,
+    /// The prefixes whose external or NSSA LSAs have changed.
     changed_prefixes: Vec<Ipv6Net>,
     flushed: BTreeSet<Id>,
     sweep_at: Option<Instant>,
@@ -107,16 +108,16 @@ pub(super) struct Database {
 impl Database {
     /// Installs an LSA. Returns whether its contents differ from the last instance's (13.2).
     pub fn install(&mut self, now: Instant, scope: Scope, lsa: Lsa, arrival: Arrival) -> bool {
-        let (id, entry) =
-            ((scope, lsa.header.key), Entry { lsa, installed: now, arrival, next_send_back: 0 });
+        let id = (scope, lsa.header.key);
+        let entry = Entry { lsa, installed: now, arrival, next_send_back: 0 };
         if entry.is_flushed() {
             self.sweep_at.get_or_insert(now + SWEEP);
         }
         self.age_at = self.age_at.into_iter().chain(entry.expiry()).min();
         let old = self.entries.get(&id).filter(|it| !it.is_flushed()).map(|it| &it.lsa.body);
-        let news = old != (!entry.is_flushed()).then_some(&entry.lsa.body);
+        let is_changed = old != (!entry.is_flushed()).then_some(&entry.lsa.body);
         self.set(id, Some(entry));
-        news
+        is_changed
     }
 
     fn set(&mut self, id: Id, new: Option<Entry>) {
@@ -193,7 +194,7 @@ impl Database {
 
 impl Ospf {
     /// The database's instance of an LSA, in the scope that it has on an interface.
-    pub(super) fn held(&self, index: usize, key: LsaKey) -> Option<&Entry> {
+    pub(super) fn stored(&self, index: usize, key: LsaKey) -> Option<&Entry> {
         self.database.entries.get(&(self.interfaces[index].scope_of(key.kind)?, key))
     }
 
@@ -247,7 +248,8 @@ impl Ospf {
     /// Sets an LSA's age to MaxAge, so that every router drops it (14.1).
     pub(super) fn flush(&mut self, now: Instant, id: Id) {
         if let Some(entry) = self.database.entries.get(&id).filter(|it| !it.is_flushed()) {
-            let (mut lsa, arrival) = (entry.lsa.clone(), entry.arrival);
+            let mut lsa = entry.lsa.clone();
+            let arrival = entry.arrival;
             lsa.header.age = LsaHeader::MAX_AGE;
             self.install_and_flood(now, id.0, lsa, arrival, None);
         }

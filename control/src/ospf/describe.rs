@@ -56,7 +56,8 @@ impl Ospf {
         }
         let crosses = |it: &&Interface| matches!(it.settings.attachment, Attachment::Virtual { transit, .. } if transit == area);
         let mut virtual_links = self.interfaces.iter().filter(crosses).peekable();
-        let (kind, is_border) = (self.config.area(area).kind, self.is_border_router());
+        let kind = self.config.area(area).kind;
+        let is_border = self.is_border_router();
         // A host route gives a virtual link's far end its destination, or an NSSA its forwarding
         // address. Without that route, an FRR 8.4 on the same link treats the external destinations
         // as on-link.
@@ -82,9 +83,10 @@ impl Ospf {
     /// The Link-LSA (4.4.3.8). A designated router adds the Network-LSA (4.4.3.3) and the link's
     /// prefixes (4.4.3.9).
     fn describe_link(&self, interface: &Interface, link: &Link, wanted: &mut Wanted) {
-        let speaks = interface.is_active() && interface.port().is_some();
-        let Some(address) = link.source.filter(|_| speaks) else { return };
-        let (scope, mut options) = (Scope::Link(interface.id), interface.area_kind.options());
+        let sends_hellos = interface.is_active() && interface.port().is_some();
+        let Some(address) = link.source.filter(|_| sends_hellos) else { return };
+        let scope = Scope::Link(interface.id);
+        let mut options = interface.area_kind.options();
         let mut prefixes: Vec<Prefix> = prefixes_of(link).take(MAX_ITEMS).collect();
         let priority = interface.settings.priority;
         let own = Contents::Link { priority, options, address, prefixes: prefixes.clone() };
@@ -107,7 +109,8 @@ impl Ospf {
         prefixes.retain(|it| it.options & unshared == 0 && is_routable(it.net));
         let routers: Vec<RouterId> =
             [self.config.router_id].into_iter().chain(full().map(|(router, _)| *router)).collect();
-        let (area, owner) = (interface.settings.area, self.own_key(LsaType::NETWORK, interface.id));
+        let area = interface.settings.area;
+        let owner = self.own_key(LsaType::NETWORK, interface.id);
         wanted.insert((Scope::Area(area), owner), Contents::Network { options, routers }.encode());
         self.describe_prefixes(area, owner, prefixes, wanted);
     }

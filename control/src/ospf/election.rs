@@ -20,7 +20,8 @@ impl Ospf {
     }
 
     pub(super) fn elect(&mut self, now: Instant, index: usize) {
-        let (own, interface) = (self.config.router_id, &mut self.interfaces[index]);
+        let own = self.config.router_id;
+        let interface = &mut self.interfaces[index];
         let before = (interface.designated, interface.backup);
         let roles = |(designated, backup)| (designated == own, backup == own);
         let mut after = choose(interface, own, before);

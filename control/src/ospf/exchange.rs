@@ -8,11 +8,11 @@ use wire::ospf::{Body, Description, LsaHeader, LsaKey, RouterId};
 use super::neighbors::Neighbor;
 use super::{NeighborState, Ospf, Scope};
 
-const OPENING: u8 = Description::INIT | Description::MORE | Description::MASTER;
+const INITIAL_FLAGS: u8 = Description::INIT | Description::MORE | Description::MASTER;
 /// Each neighbour's request list may reach this length, however long the other lists are.
-const ASSURED_REQUESTS: usize = 1024;
+const GUARANTEED_REQUESTS: usize = 1024;
 /// A slave restarts the exchange only after its master has had time for this many retransmissions.
-const MASTERS_TRIES: u32 = 4;
+const MASTER_RETRANSMITS: u32 = 4;
 
 impl Ospf {
     fn neighbor(&mut self, index: usize, router: RouterId) -> &mut Neighbor {
@@ -25,13 +25,13 @@ impl Ospf {
         let neighbor = self.neighbor(index, router);
         neighbor.reset(NeighborState::ExStart);
         neighbor.sequence = neighbor.sequence.wrapping_add(1);
-        neighbor.exchange.we_lead = true;
+        neighbor.exchange.is_master = true;
         self.changed = true;
         self.send_description(now, index, router);
     }
 
     /// Restarts the exchange, for the events SeqNumberMismatch and BadLSReq.
-    pub(super) fn start_over(
+    pub(super) fn restart_exchange(
         &mut self,
         now: Instant,
         index: usize,
@@ -49,7 +49,8 @@ impl Ospf {
         router: RouterId,
         description: &Description,
     ) -> Result<(), String> {
-        let (own, awaited) = (self.config.router_id, self.awaited_lsas());
+        let own = self.config.router_id;
+        let awaited = self.awaited_lsas();
         let interface = &mut self.interfaces[index];
         let &Description { flags, options, sequence, mtu, .. } = description;
         let Some(neighbor) = interface.neighbors.get(&router) else { return Ok(()) };
@@ -57,8 +58,8 @@ impl Ospf {
         // The request lists could replace the whole database and then overflow it. The neighbour
         // will retransmit this packet.
         if awaited >= self.config.max_lsas * 2
-            && neighbor.exchange.to_request.len() >= ASSURED_REQUESTS
-            && flags != OPENING
+            && neighbor.exchange.to_request.len() >= GUARANTEED_REQUESTS
+            && flags != INITIAL_FLAGS
         {
             return Err("it describes more LSAs than there is room for: raise ospf.max_lsas".into());
         }
@@ -66,10 +67,10 @@ impl Ospf {
             let reason = format!("its MTU is {mtu}, and ours is {}", interface.mtu());
             if mtu > interface.mtu() {
                 return Err(reason);
-            } else if flags == OPENING {
+            } else if flags == INITIAL_FLAGS {
                 // The neighbour is the one to reject this mismatch, but both logs should give the
                 // reason.
-                interface.complain(now, router, address, reason);
+                interface.report_fault(now, router, address, reason);
             }
         }
         if state == NeighborState::Init {
@@ -77,36 +78,44 @@ impl Ospf {
             self.neighbor_change(now, index);
         }
         let neighbor = self.neighbor(index, router);
-        let (we_lead, last) = (neighbor.exchange.we_lead, neighbor.exchange.received);
-        let it_leads = flags & Description::MASTER != 0;
+        let is_master = neighbor.exchange.is_master;
+        let last = neighbor.exchange.received;
+        let peer_is_master = flags & Description::MASTER != 0;
         match neighbor.state {
             NeighborState::Init | NeighborState::TwoWay => return Ok(()),
             NeighborState::ExStart => {
-                let opens = flags == OPENING && description.headers.is_empty();
+                let is_initial = flags == INITIAL_FLAGS && description.headers.is_empty();
                 let follows = flags & !Description::MORE == 0 && sequence == neighbor.sequence;
-                if (opens && router > own) || (follows && router < own) {
-                    neighbor.exchange.we_lead = follows;
+                if (is_initial && router > own) || (follows && router < own) {
+                    neighbor.exchange.is_master = follows;
                     self.list_database(now, index, router);
                 } else {
                     // The neighbour missed this router's first packet, and is ready now.
-                    if opens {
+                    if is_initial {
                         self.resend_description(now, index, router);
                     }
                     return Ok(());
                 }
             }
             _ if last == Some((flags, options, sequence)) => {
-                if !we_lead {
+                if !is_master {
                     self.resend_description(now, index, router);
                 }
                 return Ok(());
             }
             NeighborState::Exchange
-                if it_leads != we_lead
+                if peer_is_master != is_master
                     && flags & Description::INIT == 0
                     && last.is_some_and(|(_, before, _)| before == options)
-                    && sequence == neighbor.sequence.wrapping_add((!we_lead).into()) => {}
-            _ => return self.start_over(now, index, router, "its description was out of turn"),
+                    && sequence == neighbor.sequence.wrapping_add((!is_master).into()) => {}
+            _ => {
+                return self.restart_exchange(
+                    now,
+                    index,
+                    router,
+                    "its description was out of turn",
+                );
+            }
         }
         self.accept_description(now, index, router, description)
     }
@@ -142,26 +151,31 @@ impl Ospf {
     ) -> Result<(), String> {
         for header in &description.headers {
             let Some(scope) = self.interfaces[index].scope_of(header.key.kind) else {
-                return self.start_over(now, index, router, "it has an LSA that the area forbids");
+                return self.restart_exchange(
+                    now,
+                    index,
+                    router,
+                    "it has an LSA that the area forbids",
+                );
             };
-            let held = self.database.entries.get(&(scope, header.key));
-            if held.is_none_or(|it| header.recency(&it.header(now)).is_gt()) {
+            let stored = self.database.entries.get(&(scope, header.key));
+            if stored.is_none_or(|it| header.recency(&it.header(now)).is_gt()) {
                 self.neighbor(index, router).exchange.to_request.insert(header.key, *header);
             }
         }
         let &Description { flags, options, sequence, .. } = description;
         let neighbor = self.neighbor(index, router);
-        let we_lead = neighbor.exchange.we_lead;
+        let is_master = neighbor.exchange.is_master;
         neighbor.exchange.received = Some((flags, options, sequence));
-        neighbor.sequence = sequence.wrapping_add(we_lead.into());
+        neighbor.sequence = sequence.wrapping_add(is_master.into());
         let is_done = |neighbor: &Neighbor| {
             let sent = neighbor.exchange.sent.as_ref();
             sent.is_some_and(|sent| (sent.flags | flags) & Description::MORE == 0)
         };
         // The slave sends the last packet of the exchange.
-        if !we_lead || !is_done(neighbor) {
+        if !is_master || !is_done(neighbor) {
             self.send_description(now, index, router);
-            if we_lead {
+            if is_master {
                 return Ok(());
             }
         }
@@ -178,17 +192,18 @@ impl Ospf {
     fn send_description(&mut self, now: Instant, index: usize, router: RouterId) {
         let most = (self.interfaces[index].room() - Description::FIXED_LEN) / LsaHeader::LEN;
         let neighbor = self.neighbor(index, router);
-        let (sequence, exchange) = (neighbor.sequence, &mut neighbor.exchange);
+        let sequence = neighbor.sequence;
+        let exchange = &mut neighbor.exchange;
         let count = most.min(exchange.to_describe.len());
         let keys: Vec<LsaKey> = exchange.to_describe.drain(..count).collect();
         let more = if exchange.to_describe.is_empty() { 0 } else { Description::MORE };
         let flags = match neighbor.state {
-            NeighborState::ExStart => OPENING,
-            _ if exchange.we_lead => more | Description::MASTER,
+            NeighborState::ExStart => INITIAL_FLAGS,
+            _ if exchange.is_master => more | Description::MASTER,
             _ => more,
         };
         let interface = &self.interfaces[index];
-        let header = |key: LsaKey| Some(self.held(index, key)?.header(now));
+        let header = |key: LsaKey| Some(self.stored(index, key)?.header(now));
         let description = Description {
             options: interface.packet_options(),
             mtu: 0,
@@ -196,10 +211,10 @@ impl Ospf {
             sequence,
             headers: keys.into_iter().filter_map(header).collect(),
         };
-        let patience =
-            interface.dead_interval().max(interface.retransmit_interval() * MASTERS_TRIES);
+        let timeout =
+            interface.dead_interval().max(interface.retransmit_interval() * MASTER_RETRANSMITS);
         let exchange = &mut self.neighbor(index, router).exchange;
-        (exchange.sent, exchange.timer) = (Some(description), Some(now + patience));
+        (exchange.sent, exchange.timer) = (Some(description), Some(now + timeout));
         self.resend_description(now, index, router);
     }
 
@@ -209,7 +224,7 @@ impl Ospf {
         // The MTU is read again, because the operator may just have corrected a mismatch.
         let mtu = interface.port().map_or(0, |_| interface.mtu());
         let Neighbor { exchange, address, .. } = self.neighbor(index, router);
-        if exchange.we_lead {
+        if exchange.is_master {
             exchange.timer = Some(again);
         }
         if let (Some(sent), address) = (exchange.sent.clone(), *address) {
@@ -223,7 +238,7 @@ impl Ospf {
         for router in busy.map(|(router, _)| *router).collect::<Vec<RouterId>>() {
             let exchange = &self.neighbor(index, router).exchange;
             match exchange.timer.filter(|at| *at <= now) {
-                Some(_) if exchange.we_lead => self.resend_description(now, index, router),
+                Some(_) if exchange.is_master => self.resend_description(now, index, router),
                 // An exchange that never ends would keep every flushed LSA in the database.
                 Some(_) => {
                     self.start_exchange(now, index, router);
@@ -238,7 +253,8 @@ impl Ospf {
     /// Sends Link State Requests (10.9), and raises LoadingDone when none is left.
     fn request_more(&mut self, now: Instant, index: usize, router: RouterId) {
         let interface = &mut self.interfaces[index];
-        let (most, again) = (interface.room() / LsaKey::LEN, now + interface.retransmit_interval());
+        let most = interface.room() / LsaKey::LEN;
+        let again = now + interface.retransmit_interval();
         let Some(Neighbor { exchange, state, address, .. }) = interface.neighbors.get_mut(&router)
         else {
             return;
@@ -248,13 +264,14 @@ impl Ospf {
             exchange.request_at = None;
             if *state == NeighborState::Loading {
                 (*state, self.changed) = (NeighborState::Full, true);
-                interface.complaints.remove(&router);
+                interface.faults.remove(&router);
                 info!("{}: OSPF neighbour {router} is adjacent", interface.settings.name);
             }
         } else if exchange.requested.is_empty() || exchange.request_at.is_some_and(|at| at <= now) {
             exchange.requested = exchange.to_request.keys().take(most).copied().collect();
             exchange.request_at = Some(again);
-            let (address, keys) = (*address, exchange.requested.clone());
+            let address = *address;
+            let keys = exchange.requested.clone();
             self.send(index, address, Body::Request(keys));
         }
     }
@@ -269,8 +286,13 @@ impl Ospf {
     ) -> Result<(), String> {
         let interface = &self.interfaces[index];
         let Some(address) = interface.flooding_neighbor(router) else { return Ok(()) };
-        if !keys.iter().all(|key| self.held(index, *key).is_some()) {
-            return self.start_over(now, index, router, "it asked for an LSA that is not here");
+        if !keys.iter().all(|key| self.stored(index, *key).is_some()) {
+            return self.restart_exchange(
+                now,
+                index,
+                router,
+                "it asked for an LSA that is not here",
+            );
         }
         self.send_copies(now, index, address, keys.iter().copied().collect());
         Ok(())

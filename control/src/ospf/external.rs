@@ -7,7 +7,7 @@ use std::net::Ipv6Addr;
 use ipnet::Ipv6Net;
 use wire::ospf::{AreaId, External, INFINITY, Prefix, RouterId, RouterLsa};
 
-use super::routes::{RouterRoute, Table, is_usable, merge};
+use super::routes::{RouterRoute, is_usable, merge};
 use super::{AreaKind, Ospf, Route, RouteKind, Scope};
 use crate::router::Path;
 
@@ -15,7 +15,7 @@ use crate::router::Path;
 type Rank = (RouteKind, u32, bool, u32);
 
 /// 16.4.1: a path within an area other than the backbone beats any other.
-fn is_second_best(route: &Route) -> bool {
+fn is_less_preferred(route: &Route) -> bool {
     route.kind != RouteKind::IntraArea || route.area == AreaId::BACKBONE
 }
 
@@ -29,38 +29,36 @@ pub(super) struct Externals {
 
 impl Ospf {
     /// Step 3: chooses among the areas' paths to a boundary router.
-    pub(super) fn boundary_route<'a>(
-        &self,
-        table: &'a Table,
-        router: RouterId,
-    ) -> Option<&'a RouterRoute> {
-        table
+    pub(super) fn boundary_route(&self, router: RouterId) -> Option<&RouterRoute> {
+        self.table
             .routes_to(router)
             .filter(|it| it.flags & RouterLsa::BOUNDARY != 0)
             .filter(|it| self.config.area(it.route.area).kind == AreaKind::Normal)
-            .min_by_key(|it| (is_second_best(&it.route), it.route.cost, Reverse(it.route.area)))
+            .min_by_key(|it| (is_less_preferred(&it.route), it.route.cost, Reverse(it.route.area)))
     }
 
     /// Works out the routes to the prefixes whose LSAs have changed, and to no others (16.6).
     /// Returns whether the translated routes have changed.
     pub(super) fn update_externals(&mut self) -> bool {
-        let (prefixes, mut translates_anew) = (self.database.take_changed_prefixes(), false);
+        let prefixes = self.database.take_changed_prefixes();
+        let mut translation_changed = false;
         if prefixes.is_empty() {
             return false;
         }
         let is_border = self.is_border_router();
         let mut translating = self.areas();
-        translating.retain(|area| is_border && self.is_translator(&self.table, *area));
+        translating.retain(|area| is_border && self.is_translator(*area));
         for prefix in prefixes {
             let (route, translated) = self.best_external(prefix, is_border, &translating).unzip();
-            translates_anew |= set(&mut self.externals.translated, prefix, translated.flatten());
+            translation_changed |=
+                set(&mut self.externals.translated, prefix, translated.flatten());
             if set(&mut self.externals.routes, prefix, route.clone())
                 && self.table.installed(prefix).is_none()
             {
                 self.route_changes.push((prefix, route));
             }
         }
-        translates_anew
+        translation_changed
     }
 
     /// Chooses a prefix's best external route (steps 5 and 6). Also returns the LSA to translate,
@@ -88,8 +86,7 @@ impl Ospf {
             if prefix.prefix_len() == 0 && offers_default() {
                 continue;
             }
-            let Some((rank, route)) = self.external_route(&self.table, nssa, key.router, &lsa)
-            else {
+            let Some((rank, route)) = self.external_route(nssa, key.router, &lsa) else {
                 continue;
             };
             let translates = nssa.is_some_and(|area| translating.contains(&area));
@@ -109,7 +106,6 @@ impl Ospf {
     /// The route that one external LSA gives (steps 1 to 4).
     fn external_route(
         &self,
-        table: &Table,
         nssa: Option<AreaId>,
         router: RouterId,
         lsa: &External,
@@ -118,28 +114,29 @@ impl Ospf {
             return None;
         }
         let boundary = match nssa {
-            Some(area) => table
+            Some(area) => self
+                .table
                 .routers
                 .get(&(router, area))
                 .filter(|it| it.flags & RouterLsa::BOUNDARY != 0)?,
-            None => self.boundary_route(table, router)?,
+            None => self.boundary_route(router)?,
         };
-        let way = match lsa.forwarding.filter(|address| !address.is_unspecified()) {
-            Some(address) => self.forwarding_route(table, nssa, address)?,
+        let internal = match lsa.forwarding.filter(|address| !address.is_unspecified()) {
+            Some(address) => self.forwarding_route(nssa, address)?,
             None => boundary.route.clone(),
         };
         let (kind, type_2_cost, cost) = match lsa.type_2 {
-            true => (RouteKind::External2, lsa.metric, way.cost),
-            false => (RouteKind::External1, 0, way.cost.saturating_add(lsa.metric)),
+            true => (RouteKind::External2, lsa.metric, internal.cost),
+            false => (RouteKind::External1, 0, internal.cost.saturating_add(lsa.metric)),
         };
-        let rank = (kind, type_2_cost, is_second_best(&way), cost);
+        let rank = (kind, type_2_cost, is_less_preferred(&internal), cost);
         let tag = lsa.tag.unwrap_or(0);
-        Some((rank, Route { kind, cost, type_2_cost, tag, is_own: false, ..way }))
+        Some((rank, Route { kind, cost, type_2_cost, tag, is_own: false, ..internal }))
     }
 
-    fn forwarding_route(&self, table: &Table, nssa: Option<AreaId>, to: Ipv6Addr) -> Option<Route> {
+    fn forwarding_route(&self, nssa: Option<AreaId>, to: Ipv6Addr) -> Option<Route> {
         let mut covering = (0..=128).rev().filter_map(|len| Ipv6Net::new(to, len).ok());
-        let route = covering.find_map(|prefix| table.internal.get(&prefix.trunc()))?;
+        let route = covering.find_map(|prefix| self.table.internal.get(&prefix.trunc()))?;
         let allowed = match nssa {
             Some(area) => route.kind == RouteKind::IntraArea && route.area == area,
             None => {
@@ -159,12 +156,12 @@ impl Ospf {
 
     /// Whether this router is an NSSA's translator: the border router with the highest ID, unless
     /// another sets the Nt bit (RFC 3101, 3.1).
-    fn is_translator(&self, table: &Table, nssa: AreaId) -> bool {
-        !table.routers.iter().any(|(&(router, area), it)| {
+    fn is_translator(&self, nssa: AreaId) -> bool {
+        !self.table.routers.iter().any(|(&(router, area), it)| {
             area == nssa
                 && it.flags & RouterLsa::BORDER != 0
                 && (router > self.config.router_id || it.flags & RouterLsa::TRANSLATOR != 0)
-                && self.boundary_route(table, router).is_some()
+                && self.boundary_route(router).is_some()
         })
     }
 }

@@ -17,7 +17,7 @@ const ACK_DELAY: Duration = Duration::from_millis(100);
 /// The bytes of LSAs in one burst, and the pause after a burst. More would overrun a peer's socket.
 const BURST: (usize, Duration) = (24_000, Duration::from_millis(5));
 /// The retransmission interval of a router that is stopping.
-const HURRIED: Duration = Duration::from_millis(300);
+const STOP_RETRANSMIT: Duration = Duration::from_millis(300);
 
 /// The interface index and neighbour that an LSA came from.
 type Sender = (usize, RouterId);
@@ -40,7 +40,7 @@ impl Interface {
     }
 
     /// Stops asking a neighbour for an LSA that is not going to be kept.
-    fn do_without(&mut self, router: RouterId, header: &LsaHeader) {
+    fn cancel_request(&mut self, router: RouterId, header: &LsaHeader) {
         if let Some(neighbor) = self.neighbors.get_mut(&router) {
             neighbor.exchange.to_request.remove(&header.key);
         }
@@ -70,17 +70,17 @@ impl Ospf {
                 }
                 Ok(Reply::DirectAck) => acks.push(header),
                 Ok(Reply::Malformed) => {
-                    interface.do_without(router, &header);
+                    interface.cancel_request(router, &header);
                     acks.push(header);
                     let reason = format!("it sent a malformed LSA of {}'s", header.key.router);
-                    interface.complain(now, router, address, reason);
+                    interface.report_fault(now, router, address, reason);
                 }
                 Ok(Reply::Newer) => _ = newer.insert(header.key),
                 Ok(Reply::BadRequest) => {
                     let reason = "it sent an older LSA than it had described";
-                    return self.start_over(now, index, router, reason);
+                    return self.restart_exchange(now, index, router, reason);
                 }
-                Err(reason) => interface.complain(now, router, address, reason.into()),
+                Err(reason) => interface.report_fault(now, router, address, reason.into()),
             }
         }
         self.send_acks(index, address, &acks);
@@ -95,7 +95,8 @@ impl Ospf {
         sender: Sender,
         lsa: Lsa,
     ) -> Result<Reply, &'static str> {
-        let ((index, router), header) = (sender, lsa.header);
+        let (index, router) = sender;
+        let header = lsa.header;
         // Steps 1 to 3: the checksum, the format and the flooding scope.
         if !lsa.has_right_checksum() {
             self.interfaces[index].counters.malformed += 1;
@@ -111,19 +112,19 @@ impl Ospf {
         };
         let has_room = self.database.has_room(self.config.max_lsas);
         let has_bytes = self.database.has_bytes_left(self.config.max_lsas);
-        let held = self.database.entries.get_mut(&(scope, header.key));
+        let stored = self.database.entries.get_mut(&(scope, header.key));
         // Step 4: a MaxAge LSA that is not in the database.
-        if held.is_none() && header.is_max_age() {
+        if stored.is_none() && header.is_max_age() {
             let concerned = self.interfaces.iter().filter(|it| it.carries(scope));
             let mut neighbors = concerned.flat_map(|it| it.neighbors.values());
             if !has_room || !neighbors.any(|it| it.is_synchronizing()) {
-                self.interfaces[index].do_without(router, &header);
+                self.interfaces[index].cancel_request(router, &header);
                 return Ok(Reply::DirectAck);
             }
         }
         let interface = &mut self.interfaces[index];
         // The LSA is not acknowledged, so the neighbour retransmits it. By then there may be room.
-        if held.as_ref().map_or(!has_room, |it| header.len > it.lsa.header.len && !has_bytes) {
+        if stored.as_ref().map_or(!has_room, |it| header.len > it.lsa.header.len && !has_bytes) {
             interface.counters.over_limit += 1;
             return Err("the database has no room for its LSAs: raise ospf.max_lsas");
         }
@@ -134,11 +135,11 @@ impl Ospf {
         };
         let requested = neighbor.exchange.to_request.contains_key(&header.key);
         let delayed_ack = |wanted: bool| if wanted { Reply::DelayedAck } else { Reply::Nothing };
-        Ok(match held.map(|held| (header.recency(&held.header(now)), held)) {
+        Ok(match stored.map(|stored| (header.recency(&stored.header(now)), stored)) {
             // Step 5: the LSA is newer. It is ignored within MinLSArrival of the last instance.
-            Some((Ordering::Greater, held))
-                if held.arrival == Arrival::Flooded
-                    && now < held.installed + MIN_LS_ARRIVAL
+            Some((Ordering::Greater, stored))
+                if stored.arrival == Arrival::Flooded
+                    && now < stored.installed + MIN_LS_ARRIVAL
                     && !requested =>
             {
                 Reply::Nothing
@@ -160,16 +161,13 @@ impl Ospf {
                 false => Reply::DirectAck,
             },
             // Step 8: the database's instance is newer.
-            Some((_, held)) if held.is_flushed() && held.lsa.header.sequence == i32::MAX => {
+            Some((_, stored)) if stored.is_flushed() && stored.lsa.header.sequence == i32::MAX => {
                 Reply::Nothing
             }
-            Some((_, held)) => {
-                if held.may_send_back(now) {
-                    Reply::Newer
-                } else {
-                    Reply::Nothing
-                }
-            }
+            Some((_, stored)) => match stored.may_send_back(now) {
+                true => Reply::Newer,
+                false => Reply::Nothing,
+            },
         })
     }
 
@@ -185,22 +183,23 @@ impl Ospf {
     ) -> bool {
         let header @ LsaHeader { key, .. } = lsa.header;
         if self.database.install(now, scope, lsa, arrival) {
-            self.note_news(now, key);
+            self.note_change(now, key);
         }
         let mut flooded_back = false;
         let interfaces = self.interfaces.iter_mut().enumerate();
         for (index, interface) in interfaces.filter(|(_, it)| it.carries(scope)) {
-            let due = now + if self.stopping { HURRIED } else { interface.retransmit_interval() };
+            let due =
+                now + if self.stopping { STOP_RETRANSMIT } else { interface.retransmit_interval() };
             let mut needed = false;
             for (&router, neighbor) in &mut interface.neighbors {
                 neighbor.unacknowledged.remove(&key);
                 let to_request = &mut neighbor.exchange.to_request;
-                let against_its = to_request.get(&key).map(|its| header.recency(its));
-                if against_its.is_some_and(Ordering::is_ge) {
+                let vs_requested = to_request.get(&key).map(|its| header.recency(its));
+                if vs_requested.is_some_and(Ordering::is_ge) {
                     to_request.remove(&key);
                 }
                 if neighbor.state >= NeighborState::Exchange
-                    && against_its.is_none_or(Ordering::is_gt)
+                    && vs_requested.is_none_or(Ordering::is_gt)
                     && sender != Some((index, router))
                 {
                     neighbor.unacknowledged.insert(key, due);
@@ -209,11 +208,11 @@ impl Ospf {
             }
             // Steps 3 and 4: on the link that the LSA came from, the designated router floods it.
             let from = sender.filter(|(on, _)| *on == index).map(|(_, router)| router);
-            let seen_to = from.is_some_and(|router| {
+            let dr_floods = from.is_some_and(|router| {
                 [interface.designated, interface.backup].contains(&router)
                     || interface.state == InterfaceState::Backup
             });
-            if needed && !seen_to {
+            if needed && !dr_floods {
                 interface.to_flood.insert(key);
                 flooded_back |= from.is_some();
             }
@@ -221,7 +220,7 @@ impl Ospf {
         flooded_back
     }
 
-    fn note_news(&mut self, now: Instant, key: LsaKey) {
+    fn note_change(&mut self, now: Instant, key: LsaKey) {
         let is_own = key.router == self.config.router_id;
         let affects_routes = match key.kind {
             LsaType::ROUTER | LsaType::NETWORK | LsaType::INTRA_AREA_PREFIX => true,
@@ -246,7 +245,7 @@ impl Ospf {
     ) {
         for header in headers {
             if self
-                .held(index, header.key)
+                .stored(index, header.key)
                 .is_some_and(|it| header.recency(&it.header(now)).is_eq())
                 && let Some(neighbor) = self.interfaces[index].neighbors.get_mut(&router)
             {
@@ -277,7 +276,8 @@ impl Ospf {
     /// Retransmits the unacknowledged LSAs that are due (13.6).
     fn retransmit(&mut self, now: Instant, index: usize) {
         let interface = &mut self.interfaces[index];
-        let next = now + if self.stopping { HURRIED } else { interface.retransmit_interval() };
+        let next =
+            now + if self.stopping { STOP_RETRANSMIT } else { interface.retransmit_interval() };
         let mut waiting = Vec::new();
         for (&router, neighbor) in &mut interface.neighbors {
             if neighbor.unacknowledged.deadline().is_some_and(|at| at <= now) {

@@ -62,17 +62,18 @@ impl Ospf {
     ) -> Result<(), String> {
         let interface = &mut self.interfaces[index];
         check(interface, router, hello)?;
-        let (dead_at, is_new) =
-            (now + interface.dead_interval(), !interface.neighbors.contains_key(&router));
+        let dead_at = now + interface.dead_interval();
+        let is_new = !interface.neighbors.contains_key(&router);
         if is_new {
-            interface.complaints.remove(&router);
+            interface.faults.remove(&router);
         }
         let neighbor = interface
             .neighbors
             .entry(router)
             .or_insert_with(|| Neighbor::new(source, self.random.u32(..), now));
         let claims = |it: &Neighbor| (it.priority, it.designated == router, it.backup == router);
-        let (claimed, was_two_way) = (claims(neighbor), neighbor.state >= NeighborState::TwoWay);
+        let claimed = claims(neighbor);
+        let was_two_way = neighbor.state >= NeighborState::TwoWay;
         self.changed |= (neighbor.address, neighbor.interface) != (source, hello.interface);
         (neighbor.address, neighbor.interface) = (source, hello.interface);
         (neighbor.designated, neighbor.backup) = (hello.designated, hello.backup);
@@ -103,7 +104,8 @@ impl Ospf {
 }
 
 fn check(interface: &Interface, router: RouterId, hello: &Hello) -> Result<(), String> {
-    let (settings, kind) = (&interface.settings, AreaKind::of(hello.options));
+    let settings = &interface.settings;
+    let kind = AreaKind::of(hello.options);
     for (name, theirs, ours) in [
         ("hello_interval", hello.hello_interval, settings.hello_interval),
         ("dead_interval", hello.dead_interval, settings.dead_interval),

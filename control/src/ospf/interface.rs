@@ -13,7 +13,7 @@ use super::neighbors::Neighbor;
 use super::{AreaKind, Attachment, Key, Network, Ospf, Scope, Settings};
 use crate::router::Link;
 
-const MAX_COMPLAINTS: usize = 32;
+const MAX_FAULTS: usize = 32;
 /// The least time between two warnings about one router.
 const WARN_AGAIN: Duration = Duration::from_secs(10);
 
@@ -53,7 +53,7 @@ pub struct Counters {
 }
 
 /// The last fault in a router's packets.
-pub(super) struct Complaint {
+pub(super) struct Fault {
     pub address: Ipv6Addr,
     pub reason: String,
     pub until: Instant,
@@ -86,7 +86,7 @@ pub(super) struct Interface {
     pub flood_at: Instant,
     pub to_acknowledge: Vec<LsaHeader>,
     pub acknowledge_at: Option<Instant>,
-    pub complaints: BTreeMap<RouterId, Complaint>,
+    pub faults: BTreeMap<RouterId, Fault>,
     pub counters: Counters,
 }
 
@@ -109,7 +109,7 @@ impl Interface {
             flood_at: now,
             to_acknowledge: Vec::new(),
             acknowledge_at: None,
-            complaints: BTreeMap::new(),
+            faults: BTreeMap::new(),
             counters: Counters::default(),
         }
     }
@@ -183,20 +183,27 @@ impl Interface {
     }
 
     /// Records a router's fault for `show`, and logs it if it is new.
-    pub fn complain(&mut self, now: Instant, router: RouterId, address: Ipv6Addr, reason: String) {
-        self.complaints.retain(|_, it| now < it.until);
-        let last = self.complaints.remove(&router).map(|it| it.logged);
-        if self.complaints.len() == MAX_COMPLAINTS {
+    pub fn report_fault(
+        &mut self,
+        now: Instant,
+        router: RouterId,
+        address: Ipv6Addr,
+        reason: String,
+    ) {
+        self.faults.retain(|_, it| now < it.until);
+        let last = self.faults.remove(&router).map(|it| it.logged);
+        if self.faults.len() == MAX_FAULTS {
             return;
         }
-        let still_stands =
-            |(at, said): &(Instant, String)| *said == reason || now < *at + WARN_AGAIN;
-        let logged = last.filter(still_stands).unwrap_or_else(|| {
+        let is_repeat = |(at, logged_reason): &(Instant, String)| {
+            *logged_reason == reason || now < *at + WARN_AGAIN
+        };
+        let logged = last.filter(is_repeat).unwrap_or_else(|| {
             warn!("{}: OSPF router {router} at {address}: {reason}", self.settings.name);
             (now, reason.clone())
         });
         let until = now + self.dead_interval().max(Duration::from_secs(60));
-        self.complaints.insert(router, Complaint { address, reason, until, logged });
+        self.faults.insert(router, Fault { address, reason, until, logged });
     }
 
     pub fn deadline(&self) -> Option<Instant> {

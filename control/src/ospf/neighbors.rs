@@ -49,7 +49,7 @@ pub(super) struct Neighbor {
 
 #[derive(Default)]
 pub(super) struct Exchange {
-    pub we_lead: bool,
+    pub is_master: bool,
     /// The flags, options and sequence number of the neighbour's last Database Description.
     pub received: Option<(u8, u32, u32)>,
     pub sent: Option<Description>,

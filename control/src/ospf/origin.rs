@@ -71,15 +71,15 @@ impl Ospf {
 
     fn reconcile(&mut self, now: Instant, id @ (scope, key): Id) {
         let Some(body) = self.origin.wanted.get(&id) else { return self.flush(now, id) };
-        let held = self.database.entries.get(&id);
-        if let Some(held) = held.filter(|it| it.arrival == Arrival::Originated) {
-            let allowed = held.installed + self.config.lsa_interval;
-            if held.lsa.body == *body && held.header(now).age < REFRESH_AGE {
+        let stored = self.database.entries.get(&id);
+        if let Some(stored) = stored.filter(|it| it.arrival == Arrival::Originated) {
+            let allowed = stored.installed + self.config.lsa_interval;
+            if stored.lsa.body == *body && stored.header(now).age < REFRESH_AGE {
                 return;
             } else if now < allowed {
                 return self.origin.review(allowed, id);
             }
-        } else if held.is_some() {
+        } else if stored.is_some() {
             // An instance from an earlier run is superseded at once (13.4). Further ones wait for
             // MinLSInterval.
             let allowed = self.origin.superseded.entry(id).or_insert(now);
@@ -92,7 +92,7 @@ impl Ospf {
             *allowed = now + self.config.lsa_interval;
         }
         let next = |header: LsaHeader| header.sequence.checked_add(1);
-        match held.map_or(Some(LsaHeader::FIRST_SEQUENCE), |it| next(it.lsa.header)) {
+        match stored.map_or(Some(LsaHeader::FIRST_SEQUENCE), |it| next(it.lsa.header)) {
             Some(sequence) => {
                 let lsa = Lsa::new(key, sequence, body.clone());
                 self.install_and_flood(now, scope, lsa, Arrival::Originated, None);

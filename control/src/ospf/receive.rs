@@ -57,7 +57,7 @@ impl Ospf {
             .and_then(|sequence| self.dispatch(now, index, source, packet, sequence));
         if let Err(reason) = result {
             self.interfaces[index].counters.rejected += 1;
-            self.interfaces[index].complain(now, router, source, reason);
+            self.interfaces[index].report_fault(now, router, source, reason);
         }
     }
 
@@ -119,7 +119,8 @@ impl Ospf {
         payload: &[u8],
         rest: &[u8],
     ) -> Result<Option<u64>, String> {
-        let (interface, bits) = (&self.interfaces[index], packet.body.options().unwrap_or(0));
+        let interface = &self.interfaces[index];
+        let bits = packet.body.options().unwrap_or(0);
         let Some(key) = &interface.settings.key else {
             return match bits & options::TRAILER {
                 0 => Ok(None),

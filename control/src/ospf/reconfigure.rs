@@ -13,12 +13,15 @@ impl Ospf {
         if config.areas != self.config.areas {
             self.calculation.request(now);
         }
-        let (router_id, trailer_sequence) = (self.config.router_id, self.config.trailer_sequence);
+        let router_id = self.config.router_id;
+        let trailer_sequence = self.config.trailer_sequence;
         let scopes = self.configured_scopes();
         let old =
             std::mem::replace(&mut self.config, Config { router_id, trailer_sequence, ..config });
         for index in (0..self.interfaces.len()).rev() {
-            if let Some(at) = added.iter().position(|it| self.interfaces[index].is_meant_by(it)) {
+            if let Some(at) =
+                added.iter().position(|it| self.interfaces[index].is_configured_by(it))
+            {
                 self.change_interface(now, index, added.remove(at));
             } else {
                 self.leave(now, index);
@@ -55,7 +58,8 @@ impl Ospf {
     }
 
     fn change_interface(&mut self, now: Instant, index: usize, mut settings: Settings) {
-        let (interface, kind) = (&mut self.interfaces[index], self.config.area(settings.area).kind);
+        let interface = &mut self.interfaces[index];
+        let kind = self.config.area(settings.area).kind;
         if interface.port().is_none() {
             // A virtual link's cost is calculated, not configured.
             settings.cost = interface.settings.cost;
@@ -69,17 +73,18 @@ impl Ospf {
         } else if settings != interface.settings {
             // Adjacencies stay up if the neighbours adopt a new key or interval within the dead
             // interval.
-            let stands_down = interface.state == InterfaceState::Waiting && settings.priority == 0;
+            let is_ineligible =
+                interface.state == InterfaceState::Waiting && settings.priority == 0;
             interface.wait_until =
                 interface.wait_until.min(now + Duration::from_secs(settings.dead_interval.into()));
             (interface.settings, interface.hello_at) = (settings, now);
-            if stands_down { self.elect(now, index) } else { self.neighbor_change(now, index) }
+            if is_ineligible { self.elect(now, index) } else { self.neighbor_change(now, index) }
         }
     }
 }
 
 impl Interface {
-    fn is_meant_by(&self, settings: &Settings) -> bool {
+    fn is_configured_by(&self, settings: &Settings) -> bool {
         match settings.attachment {
             Attachment::Port(port, _) => self.port() == Some(port),
             link @ Attachment::Virtual { .. } => self.settings.attachment == link,

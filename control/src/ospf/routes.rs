@@ -117,7 +117,7 @@ impl Table {
     }
 
     /// The inter-area route through a border router that advertises `metric`.
-    fn beyond(&self, border: RouterId, area: AreaId, metric: u32) -> Option<Route> {
+    fn inter_area_route(&self, border: RouterId, area: AreaId, metric: u32) -> Option<Route> {
         let border = self.routers.get(&(border, area))?;
         let (cost, paths) = (border.route.cost.saturating_add(metric), border.route.paths.clone());
         let is_border = border.flags & RouterLsa::BORDER != 0;
@@ -128,7 +128,8 @@ impl Table {
 
 impl Ospf {
     pub(super) fn calculate(&mut self, now: Instant) {
-        let (mut table, areas) = (Table::default(), self.areas());
+        let mut table = Table::default();
+        let areas = self.areas();
         // The backbone comes last, because its virtual links run through the other areas.
         for &area in areas.iter().rev() {
             self.add_intra_area(area, &mut table);
@@ -137,7 +138,7 @@ impl Ospf {
             self.add_ranges(&mut table);
             self.add_inter_area(AreaId::BACKBONE, &mut table);
             for area in table.transit.clone() {
-                self.shorten_through(area, &mut table);
+                self.examine_transit_area(area, &mut table);
             }
         } else {
             areas.iter().for_each(|&area| self.add_inter_area(area, &mut table));
@@ -177,7 +178,8 @@ impl Ospf {
 
     /// Adds an area's intra-area routes (RFC 5340, 4.8.1).
     fn add_intra_area(&self, area: AreaId, table: &mut Table) {
-        let (tree, own) = (self.shortest_paths(area, table), self.config.router_id);
+        let tree = self.shortest_paths(area, table);
+        let own = self.config.router_id;
         for (&router, &RouterLsa { flags, options, .. }) in &tree.routers {
             let Some((cost, paths)) = tree.reached.get(&Vertex::Router(router)) else { continue };
             if flags & RouterLsa::VIRTUAL != 0 && area != AreaId::BACKBONE {
@@ -251,14 +253,16 @@ impl Ospf {
         for (border, contents) in self.summaries(area) {
             match contents {
                 Contents::InterAreaPrefix { metric, prefix } if is_usable(&prefix) => {
-                    if let Some(route) = table.beyond(border, area, metric) {
+                    if let Some(route) = table.inter_area_route(border, area, metric) {
                         table.offer(prefix.net, route);
                     }
                 }
                 Contents::InterAreaRouter { options, metric, router }
                     if router != self.config.router_id =>
                 {
-                    let Some(route) = table.beyond(border, area, metric) else { continue };
+                    let Some(route) = table.inter_area_route(border, area, metric) else {
+                        continue;
+                    };
                     let flags = RouterLsa::BOUNDARY;
                     let entry = table.routers.entry((router, area));
                     entry.and_modify(|it| it.route.offer(route.clone())).or_insert(RouterRoute {
@@ -274,14 +278,15 @@ impl Ospf {
     }
 
     /// 16.3: a transit area may improve a backbone route, but never supplies one.
-    fn shorten_through(&self, area: AreaId, table: &mut Table) {
+    fn examine_transit_area(&self, area: AreaId, table: &mut Table) {
         for (border, contents) in self.summaries(area) {
             let (offered, known) = match contents {
-                Contents::InterAreaPrefix { metric, prefix } if is_usable(&prefix) => {
-                    (table.beyond(border, area, metric), table.internal.get_mut(&prefix.net))
-                }
+                Contents::InterAreaPrefix { metric, prefix } if is_usable(&prefix) => (
+                    table.inter_area_route(border, area, metric),
+                    table.internal.get_mut(&prefix.net),
+                ),
                 Contents::InterAreaRouter { metric, router, .. } => (
-                    table.beyond(border, area, metric),
+                    table.inter_area_route(border, area, metric),
                     table.routers.get_mut(&(router, AreaId::BACKBONE)).map(|it| &mut it.route),
                 ),
                 _ => continue,

@@ -73,8 +73,8 @@ impl Ospf {
         keys: BTreeSet<LsaKey>,
     ) {
         let mut backlog = self.backlog;
-        let held = keys.into_iter().filter_map(|key| self.held(index, key));
-        let copies = held.map_while(|entry| {
+        let stored = keys.into_iter().filter_map(|key| self.stored(index, key));
+        let copies = stored.map_while(|entry| {
             backlog += usize::from(entry.lsa.header.len);
             (backlog <= MAX_BACKLOG).then(|| entry.copy(now))
         });

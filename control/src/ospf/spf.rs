@@ -56,7 +56,8 @@ fn far_end(link: &RouterLink) -> Option<Vertex> {
 impl Ospf {
     /// Runs SPF for an area. For the backbone, `table` must already have the transit areas' routes.
     pub(super) fn shortest_paths(&self, area: AreaId, table: &Table) -> Tree {
-        let (mut tree, root) = (self.read_topology(area), Vertex::Router(self.config.router_id));
+        let mut tree = self.read_topology(area);
+        let root = Vertex::Router(self.config.router_id);
         let mut candidates = BinaryHeap::new();
         if tree.routers.contains_key(&self.config.router_id) {
             tree.reached.insert(root, (0, Arc::default()));

@@ -37,9 +37,10 @@ fn external(prefix: Ipv6Net, route: &Redistributed, forwarding: Option<Ipv6Addr>
 
 impl Ospf {
     pub(super) fn summarize(&mut self, now: Instant) {
-        let (mut ids, mut wanted) =
-            (std::mem::take(&mut self.origin.link_state_ids), Wanted::new());
-        let (areas, is_border) = (self.areas(), self.is_border_router());
+        let mut ids = std::mem::take(&mut self.origin.link_state_ids);
+        let mut wanted = Wanted::new();
+        let areas = self.areas();
+        let is_border = self.is_border_router();
         let mut want = |scope, kind, id, contents: Contents| {
             wanted.insert((scope, self.own_key(kind, id)), contents.encode());
         };
@@ -99,13 +100,14 @@ impl Ospf {
     }
 
     fn prefixes_for(&self, area: AreaId) -> BTreeMap<Ipv6Net, u32> {
-        let (settings, mut prefixes) = (self.config.area(area), BTreeMap::new());
+        let settings = self.config.area(area);
+        let mut prefixes = BTreeMap::new();
         // The backbone's ranges are not applied towards a transit area.
-        let condenses = |from| from != AreaId::BACKBONE || !self.table.transit.contains(&area);
+        let applies_ranges = |from| from != AreaId::BACKBONE || !self.table.transit.contains(&area);
         if settings.summaries {
             for (&prefix, route) in &self.table.internal {
                 let in_range = route.kind == RouteKind::IntraArea
-                    && condenses(route.area)
+                    && applies_ranges(route.area)
                     && self.range_of(route.area, prefix).is_some();
                 if route.kind != RouteKind::Range && !in_range && self.may_offer(route, area) {
                     prefixes.insert(prefix, route.cost);
@@ -114,7 +116,7 @@ impl Ospf {
             for (&(from, prefix), &cost) in &self.table.ranges {
                 let mut ranges = self.config.area(from).ranges.iter();
                 let advertised = ranges.any(|it| it.prefix == prefix && it.advertise);
-                if from != area && condenses(from) && advertised {
+                if from != area && applies_ranges(from) && advertised {
                     prefixes.insert(prefix, cost.min(INFINITY - 1));
                 }
             }
@@ -132,7 +134,7 @@ impl Ospf {
         }
         let routers: BTreeSet<RouterId> = self.table.routers.keys().map(|(it, _)| *it).collect();
         let offers = routers.into_iter().filter_map(|router| {
-            let best = self.boundary_route(&self.table, router)?;
+            let best = self.boundary_route(router)?;
             let (options, metric) = (best.options, best.route.cost);
             let contents = Contents::InterAreaRouter { options, metric, router };
             self.may_offer(&best.route, area).then_some((router, contents))
@@ -142,7 +144,8 @@ impl Ospf {
 
     /// A route that is to leave the NSSA needs a forwarding address inside it (RFC 3101, 2.3).
     fn nssa_routes_for(&self, area: AreaId, propagate: bool) -> Vec<External> {
-        let (settings, own_address) = (self.config.area(area), self.address_in(area));
+        let settings = self.config.area(area);
+        let own_address = self.address_in(area);
         let is_border = self.is_border_router();
         let own = self.redistributed.iter().map(|(&prefix, route)| {
             // A border router's default route is not propagated (RFC 3101, 2.4).

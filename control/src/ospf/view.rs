@@ -87,8 +87,8 @@ impl Ospf {
 
     pub fn neighbors(&self, now: Instant) -> Vec<NeighborView> {
         let mut views = Vec::new();
-        for Interface { settings, neighbors, complaints, .. } in &self.interfaces {
-            let complaint = |router| complaints.get(router).filter(|it| now < it.until);
+        for Interface { settings, neighbors, faults, .. } in &self.interfaces {
+            let fault = |router| faults.get(router).filter(|it| now < it.until);
             views.extend(neighbors.iter().map(|(router, it)| NeighborView {
                 interface: settings.name.clone(),
                 router: *router,
@@ -97,11 +97,11 @@ impl Ospf {
                 priority: Some(it.priority),
                 expires_in: Some(it.dead_at - now),
                 unacknowledged: it.unacknowledged.len(),
-                note: complaint(router).map(|it| it.reason.clone()).or_else(|| awaited(it.state)),
+                note: fault(router).map(|it| it.reason.clone()).or_else(|| awaited(it.state)),
             }));
-            let rejected = complaints.keys().filter(|router| !neighbors.contains_key(router));
+            let rejected = faults.keys().filter(|router| !neighbors.contains_key(router));
             views.extend(rejected.filter_map(|router| {
-                complaint(router).map(|it| NeighborView {
+                fault(router).map(|it| NeighborView {
                     interface: settings.name.clone(),
                     router: *router,
                     address: it.address,

@@ -148,7 +148,7 @@ impl Ripng {
             own.insert(Ipv6Net::default(), advert);
         }
         let old = std::mem::replace(&mut self.database.own, own.clone());
-        self.seek_other_ways(old.keys().any(|prefix| !own.contains_key(prefix)));
+        self.request_tables_if(old.keys().any(|prefix| !own.contains_key(prefix)));
         for prefix in old.into_keys().chain(own.into_keys()) {
             self.review_route(now, prefix);
             self.advertise(now, prefix);

@@ -1,15 +1,18 @@
 //! A port that runs RIPng.
 
 use std::net::Ipv6Addr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use fib::PortId;
+use tracing::warn;
 use wire::ripng::ALL_RIP_ROUTERS;
 
+use super::Settings;
 use super::neighbors::Neighbors;
-use super::send::Outbox;
-use super::{Settings, SplitHorizon};
-use crate::router::{Filter, Link};
+use super::outbox::{Outbox, OutputPolicy};
+use crate::router::Link;
+
+const WARN_AGAIN: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Counters {
@@ -33,15 +36,6 @@ pub(super) struct Interface {
     pub neighbors: Neighbors,
     pub outbox: Outbox,
     pub counters: Counters,
-}
-
-/// The settings that decide what a port advertises, from which address, and to whom.
-#[derive(PartialEq)]
-pub(super) struct Voice {
-    pub source: Ipv6Addr,
-    pub destinations: Vec<Ipv6Addr>,
-    pub filter: Filter,
-    split_horizon: SplitHorizon,
 }
 
 impl Interface {
@@ -70,8 +64,8 @@ impl Interface {
         if self.settings.targets.is_empty() { &[ALL_RIP_ROUTERS] } else { &self.settings.targets }
     }
 
-    fn voice(&self) -> Option<Voice> {
-        Some(Voice {
+    fn output_policy(&self) -> Option<OutputPolicy> {
+        Some(OutputPolicy {
             source: self.source()?,
             destinations: self.destinations().to_vec(),
             filter: self.settings.filter_out.clone(),
@@ -81,15 +75,24 @@ impl Interface {
 
     /// Changes the port's link or settings, and corrects what the neighbours were told.
     pub fn change(&mut self, now: Instant, edit: impl FnOnce(&mut Self)) {
-        let old = self.voice();
+        let old = self.output_policy();
         edit(self);
         if !self.is_listening() {
             self.neighbors = Neighbors::default();
         }
         if self.link.is_none() {
             self.outbox = Outbox::new(now);
-        } else if old != self.voice() {
-            self.outbox.start_again(now, old);
+        } else if old != self.output_policy() {
+            self.outbox.restart(now, old);
+        }
+    }
+
+    /// Records a neighbour's fault for `show`, and logs it if it is new (2.4.2).
+    pub fn report_fault(&mut self, now: Instant, sender: Ipv6Addr, reason: &'static str) {
+        let last = self.neighbors.hear(now, sender).fault.replace((now, reason));
+        let is_new = last.is_none_or(|(_, last)| last != reason);
+        if is_new && self.neighbors.warnings.admit(now, WARN_AGAIN) {
+            warn!("{}: RIPng from {sender}: {reason}", self.settings.name);
         }
     }
 }

@@ -12,6 +12,7 @@ mod config;
 mod database;
 mod interface;
 mod neighbors;
+mod outbox;
 mod receive;
 mod routes;
 mod send;
@@ -77,10 +78,8 @@ impl Protocol for Ripng {
     fn reconfigure(&mut self, now: Instant, mut config: Config) {
         let wanted = std::mem::take(&mut config.interfaces);
         let old = std::mem::replace(&mut self.config, config);
-        for port in Vec::from_iter(self.interfaces.keys().copied()) {
-            if !wanted.contains_key(&port) {
-                self.change_interface(now, port, |it| it.leaving = true);
-            }
+        for it in self.interfaces.values_mut().filter(|it| !wanted.contains_key(&it.port)) {
+            it.change(now, |it| it.leaving = true);
         }
         for (port, settings) in wanted {
             match self.interfaces.get(&port).filter(|it| !it.leaving) {
@@ -95,12 +94,12 @@ impl Protocol for Ripng {
         let lost_routes = self.review_routes(now, |_| true);
         if old.timers.update != self.config.timers.update {
             for it in self.interfaces.values_mut() {
-                it.outbox.hasten(now + self.config.timers.next_update(&mut self.random));
+                it.outbox.advance_update(now + self.config.timers.next_update(&mut self.random));
             }
         }
-        self.shed_routes(now);
+        self.enforce_max_routes(now);
         self.originate(now);
-        self.seek_other_ways(lost_routes);
+        self.request_tables_if(lost_routes);
         self.must_subscribe |= old.redistribute != self.config.redistribute;
     }
 
@@ -108,7 +107,7 @@ impl Protocol for Ripng {
         self.change_interface(now, port, |it| it.link = link);
         let lost_routes = self.review_routes(now, |on| on == port);
         self.originate(now);
-        self.seek_other_ways(lost_routes);
+        self.request_tables_if(lost_routes);
     }
 
     fn receive(&mut self, now: Instant, port: PortId, datagram: &Datagram) {
@@ -160,9 +159,7 @@ impl Protocol for Ripng {
 
     /// Withdraws every route on every port. The router goes on forwarding meanwhile.
     fn stop(&mut self, now: Instant) {
-        for port in Vec::from_iter(self.interfaces.keys().copied()) {
-            self.change_interface(now, port, |it| it.leaving = true);
-        }
+        self.interfaces.values_mut().for_each(|it| it.change(now, |it| it.leaving = true));
     }
 
     fn has_stopped(&self) -> bool {
@@ -179,7 +176,7 @@ impl Ripng {
 
     /// Requests the neighbours' tables if routes were lost. Only the best offer was kept, so the
     /// next best would otherwise come with a regular update.
-    fn seek_other_ways(&mut self, lost_routes: bool) {
+    fn request_tables_if(&mut self, lost_routes: bool) {
         self.interfaces.values_mut().for_each(|it| it.outbox.wants_tables |= lost_routes);
     }
 }

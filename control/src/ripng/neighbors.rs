@@ -4,24 +4,20 @@ use std::collections::BTreeMap;
 use std::net::Ipv6Addr;
 use std::time::{Duration, Instant};
 
-use tracing::warn;
-
-use super::interface::Interface;
 use crate::cooldown::Cooldown;
 
 const MAX_NEIGHBORS: usize = 256;
-const WARN_AGAIN: Duration = Duration::from_secs(10);
 
 pub(super) struct Neighbor {
     pub heard_at: Instant,
     /// The time and the reason of the neighbour's last fault.
-    pub complaint: Option<(Instant, &'static str)>,
+    pub fault: Option<(Instant, &'static str)>,
 }
 
 #[derive(Default)]
 pub(super) struct Neighbors {
     all: BTreeMap<Ipv6Addr, Neighbor>,
-    warnings: Cooldown,
+    pub warnings: Cooldown,
 }
 
 impl Neighbors {
@@ -34,8 +30,7 @@ impl Neighbors {
         {
             self.all.remove(&oldest);
         }
-        let neighbor =
-            self.all.entry(address).or_insert(Neighbor { heard_at: now, complaint: None });
+        let neighbor = self.all.entry(address).or_insert(Neighbor { heard_at: now, fault: None });
         neighbor.heard_at = now;
         neighbor
     }
@@ -46,16 +41,5 @@ impl Neighbors {
         timeout: Duration,
     ) -> impl Iterator<Item = (&Ipv6Addr, &Neighbor)> {
         self.all.iter().filter(move |(_, it)| now < it.heard_at + timeout)
-    }
-}
-
-impl Interface {
-    /// Records a neighbour's fault for `show`, and logs it if it is new (2.4.2).
-    pub fn complain(&mut self, now: Instant, sender: Ipv6Addr, reason: &'static str) {
-        let last = self.neighbors.hear(now, sender).complaint.replace((now, reason));
-        let is_news = last.is_none_or(|(_, last)| last != reason);
-        if is_news && self.neighbors.warnings.admit(now, WARN_AGAIN) {
-            warn!("{}: RIPng from {sender}: {reason}", self.settings.name);
-        }
     }
 }

@@ -21,13 +21,13 @@ impl Ripng {
         interface.counters.received += 1;
         let Ok(packet) = Packet::parse(&datagram.payload) else {
             interface.counters.malformed += 1;
-            return interface.complain(now, sender, "it sent a malformed packet");
+            return interface.report_fault(now, sender, "it sent a malformed packet");
         };
         if is_own {
             interface.counters.rejected += 1;
-        } else if let Some(reason) = objection(interface, datagram, packet.command) {
+        } else if let Some(reason) = rejection_reason(interface, datagram, packet.command) {
             interface.counters.rejected += 1;
-            interface.complain(now, sender, reason);
+            interface.report_fault(now, sender, reason);
         } else if packet.command == Command::Request {
             self.receive_request(port, datagram, packet);
         } else {
@@ -39,9 +39,9 @@ impl Ripng {
     /// Whether this router sent the packet. A neighbour may use the address that this router has on
     /// another link, so such a packet counts only if that other port has just sent it.
     fn is_own(&self, now: Instant, port: PortId, datagram: &Datagram) -> bool {
-        let mut namesakes =
+        let mut with_address =
             self.interfaces.values().filter(|it| it.source() == Some(*datagram.source.ip()));
-        namesakes.any(|it| it.port == port || it.outbox.has_just_sent(now, &datagram.payload))
+        with_address.any(|it| it.port == port || it.outbox.has_just_sent(now, &datagram.payload))
     }
 
     /// Queues the answer to a request (2.4.1).
@@ -85,17 +85,21 @@ impl Ripng {
                 continue;
             }
             let offer = Offer { port, sender, next_hop, metric: entry.metric, tag: entry.tag };
-            let outcome = validate(entry).map(|prefix| self.consider(now, prefix, offer));
+            let outcome = validate(entry).map(|prefix| self.receive_offer(now, prefix, offer));
             let Some(interface) = self.interfaces.get_mut(&port) else { return };
             match outcome {
                 Ok(Ok(())) => {}
                 Ok(Err(TableFull)) => {
                     interface.counters.over_limit += 1;
-                    interface.complain(now, sender, "routes are left out: raise ripng.max_routes");
+                    interface.report_fault(
+                        now,
+                        sender,
+                        "routes are left out: raise ripng.max_routes",
+                    );
                 }
                 Err(reason) => {
                     interface.counters.bad_entries += 1;
-                    interface.complain(now, sender, reason);
+                    interface.report_fault(now, sender, reason);
                 }
             }
         }
@@ -103,7 +107,11 @@ impl Ripng {
 }
 
 /// Why a whole datagram is ignored.
-fn objection(interface: &Interface, datagram: &Datagram, command: Command) -> Option<&'static str> {
+fn rejection_reason(
+    interface: &Interface,
+    datagram: &Datagram,
+    command: Command,
+) -> Option<&'static str> {
     let (sender, sender_port) = (*datagram.source.ip(), datagram.source.port());
     Some(if datagram.destination.port() != PORT {
         "it does not send to UDP port 521"

@@ -55,19 +55,19 @@ pub(super) struct TableFull;
 
 pub(super) fn is_routable(prefix: Ipv6Net) -> bool {
     let address = prefix.addr();
-    let is_nowhere =
+    let is_reserved =
         address.is_loopback() || address.is_unspecified() && prefix.prefix_len() == 128;
-    !(is_nowhere || address.is_multicast() || address.is_unicast_link_local())
+    !(is_reserved || address.is_multicast() || address.is_unicast_link_local())
 }
 
 impl Ripng {
-    pub(super) fn consider(
+    pub(super) fn receive_offer(
         &mut self,
         now: Instant,
         prefix: Ipv6Net,
         offer: Offer,
     ) -> Result<(), TableFull> {
-        let new = self.weigh(prefix, offer, now);
+        let new = self.evaluate(prefix, offer, now);
         match (self.routes.learned.get(&prefix), new) {
             (None, None) => {}
             (None, Some(_)) if !self.has_room_for(prefix) => return Err(TableFull),
@@ -77,8 +77,8 @@ impl Ripng {
                 self.set_route(now, prefix, new)
             }
             (Some(old), Some(Learned { metric, .. })) => {
-                let is_fading = now >= old.heard_at + self.config.timers.timeout / 2;
-                if metric < old.metric || metric == old.metric && is_fading {
+                let is_half_expired = now >= old.heard_at + self.config.timers.timeout / 2;
+                if metric < old.metric || metric == old.metric && is_half_expired {
                     self.set_route(now, prefix, new);
                 }
             }
@@ -88,7 +88,7 @@ impl Ripng {
     }
 
     /// The route that an offer gives, or `None` if the offer is unreachable or not accepted.
-    fn weigh(&self, prefix: Ipv6Net, offer: Offer, heard_at: Instant) -> Option<Learned> {
+    fn evaluate(&self, prefix: Ipv6Net, offer: Offer, heard_at: Instant) -> Option<Learned> {
         let interface = self.interfaces.get(&offer.port).filter(|it| it.is_listening())?;
         let metric = offer.metric.saturating_add(interface.settings.cost);
         let is_usable = metric < INFINITY
@@ -120,8 +120,8 @@ impl Ripng {
             // The RIB replaces only a route of the same preference.
             self.route_changes.push((prefix, None));
         }
-        let substance = |it: Learned| (it.offer, it.metric, it.preference);
-        if old.map(substance) != new.map(substance) {
+        let contents = |it: Learned| (it.offer, it.metric, it.preference);
+        if old.map(contents) != new.map(contents) {
             match new {
                 Some(Learned { offer, metric, .. }) => {
                     debug!(%prefix, "RIPng reaches {prefix} via {}, at metric {metric}", offer.next_hop)
@@ -136,7 +136,7 @@ impl Ripng {
     /// Evaluates a route again, without restarting its timeout. Returns whether the route was lost.
     pub(super) fn review_route(&mut self, now: Instant, prefix: Ipv6Net) -> bool {
         let Some(old) = self.routes.learned.get(&prefix) else { return false };
-        let new = self.weigh(prefix, old.offer, old.heard_at);
+        let new = self.evaluate(prefix, old.offer, old.heard_at);
         self.set_route(now, prefix, new);
         new.is_none()
     }
@@ -157,7 +157,7 @@ impl Ripng {
     }
 
     /// Drops the routes that exceed a lowered `max_routes`.
-    pub(super) fn shed_routes(&mut self, now: Instant) {
+    pub(super) fn enforce_max_routes(&mut self, now: Instant) {
         while self.routes.learned.len() > self.config.max_routes
             && let Some((&prefix, _)) = self.routes.learned.last_key_value()
         {

@@ -1,153 +1,25 @@
 //! Output processing (2.5): which updates a port sends, and the packets that carry them.
 
-use std::collections::{BTreeSet, VecDeque};
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
-use std::net::{Ipv6Addr, SocketAddrV6};
+use std::net::Ipv6Addr;
 use std::ops::Bound::{Included, Unbounded};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use ipnet::Ipv6Net;
 use wire::ip::IPV6_MIN_MTU;
-use wire::ripng::{ALL_RIP_ROUTERS, Command, Entry, INFINITY, PORT, Packet};
+use wire::ripng::{ALL_RIP_ROUTERS, Command, Entry, INFINITY, Packet};
 
 use super::database::{Advert, Database, Origin};
-use super::interface::{Interface, Voice};
+use super::interface::Interface;
+use super::outbox::{Content, Job, router};
 use super::{Datagram, HOP_LIMIT, SplitHorizon, Timers};
-use crate::router::Filter;
 
 /// Milliseconds after a triggered update before the next (2.5.1).
 const HOLD_DOWN: Range<u64> = 1000..5000;
-/// The most requests that may wait for their answers on a port.
-const MAX_ANSWERS: usize = 32;
-/// How many sent packets are remembered, and for how long, to recognise them on another port.
-const ECHOES: usize = 64;
-const ECHO_TIME: Duration = Duration::from_secs(1);
-
-#[derive(PartialEq)]
-enum Content {
-    Request,
-    Table,
-    Changes(BTreeSet<Ipv6Net>),
-    /// The routes that this filter permitted, as unreachable, except those that the port still
-    /// advertises.
-    Withdrawal(Filter),
-    /// The entries of a request for specific routes that are not answered yet.
-    Lookups(Vec<Entry>),
-}
-
-/// A message of one or more packets.
-#[derive(PartialEq)]
-struct Job {
-    source: Ipv6Addr,
-    destination: SocketAddrV6,
-    content: Content,
-    /// The prefix at which the message's next packet starts.
-    cursor: Ipv6Net,
-}
-
-impl Job {
-    fn new(source: Ipv6Addr, destination: SocketAddrV6, content: Content) -> Self {
-        Self { source, destination, content, cursor: Ipv6Net::default() }
-    }
-}
-
-fn router(address: Ipv6Addr) -> SocketAddrV6 {
-    SocketAddrV6::new(address, PORT, 0, 0)
-}
-
-fn fingerprint(payload: &[u8]) -> u64 {
-    BuildHasherDefault::<DefaultHasher>::default().hash_one(payload)
-}
-
-pub(super) struct Outbox {
-    /// A request for the neighbours' tables is due, after the pending triggered update.
-    pub wants_tables: bool,
-    /// The first regular update has begun. Before that, no change needs a triggered update.
-    has_begun: bool,
-    /// The route change flags.
-    changed: BTreeSet<Ipv6Net>,
-    /// Triggered and regular updates take turns, so that neither waits for the other to finish.
-    triggered: VecDeque<Job>,
-    regular: VecDeque<Job>,
-    regular_is_next: bool,
-    /// Answers are sent last, so that requests cannot delay updates until routes time out.
-    answers: VecDeque<Job>,
-    update_at: Instant,
-    trigger_at: Instant,
-    send_at: Instant,
-    sent: VecDeque<(Instant, u64)>,
-}
-
-impl Outbox {
-    pub fn new(now: Instant) -> Self {
-        Self {
-            wants_tables: true,
-            has_begun: false,
-            changed: BTreeSet::new(),
-            triggered: VecDeque::new(),
-            regular: VecDeque::new(),
-            regular_is_next: false,
-            answers: VecDeque::new(),
-            update_at: now,
-            trigger_at: now,
-            send_at: now,
-            sent: VecDeque::new(),
-        }
-    }
-
-    /// Withdraws what was advertised under the `old` policy, and then advertises everything again.
-    pub fn start_again(&mut self, now: Instant, old: Option<Voice>) {
-        let mut regular = std::mem::take(&mut self.regular);
-        regular.retain(|job| matches!(job.content, Content::Withdrawal(_)));
-        if let Some(Voice { source, destinations, filter, .. }) = old {
-            let job = |to| Job::new(source, router(to), Content::Withdrawal(filter.clone()));
-            regular.extend(destinations.into_iter().map(job));
-        }
-        *self = Self { regular, send_at: self.send_at, ..Self::new(now) };
-    }
-
-    /// Returns whether there was room for the request.
-    pub fn answer(&mut self, source: Ipv6Addr, requester: SocketAddrV6, request: Packet) -> bool {
-        let whole = request.asks_for_whole_table();
-        let content = if whole { Content::Table } else { Content::Lookups(request.entries) };
-        let job = Job::new(source, requester, content);
-        if self.answers.contains(&job) {
-            return true;
-        }
-        let has_room = self.answers.len() < MAX_ANSWERS;
-        self.answers.extend(has_room.then_some(job));
-        has_room
-    }
-
-    /// Brings the next regular update forward to `update_at`, if it is later.
-    pub fn hasten(&mut self, update_at: Instant) {
-        self.update_at = self.update_at.min(update_at);
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.triggered.is_empty() && self.regular.is_empty() && self.answers.is_empty()
-    }
-
-    pub fn has_just_sent(&self, now: Instant, payload: &[u8]) -> bool {
-        let wanted = fingerprint(payload);
-        self.sent.iter().any(|&(at, sent)| sent == wanted && now < at + ECHO_TIME)
-    }
-
-    /// Picks the queue whose turn it is.
-    fn turn(&self) -> fn(&mut Self) -> &mut VecDeque<Job> {
-        match (self.triggered.is_empty(), self.regular.is_empty()) {
-            (true, true) => |it| &mut it.answers,
-            (false, true) => |it| &mut it.triggered,
-            (false, false) if !self.regular_is_next => |it| &mut it.triggered,
-            (_, false) => |it| &mut it.regular,
-        }
-    }
-}
 
 /// A route as one port advertises it.
 #[derive(Clone, Copy, PartialEq)]
-struct Told {
+struct Advertised {
     metric: u8,
     tag: u16,
     next_hop: Option<Ipv6Addr>,
@@ -155,26 +27,26 @@ struct Told {
 
 impl Interface {
     /// How this port advertises a route, after the filter (3) and split horizon (2.6).
-    fn tell(&self, prefix: Ipv6Net, advert: Advert) -> Option<Told> {
-        let told = Told { metric: advert.metric, tag: advert.tag, next_hop: None };
+    fn advertised(&self, prefix: Ipv6Net, advert: Advert) -> Option<Advertised> {
+        let route = Advertised { metric: advert.metric, tag: advert.tag, next_hop: None };
         match advert.origin {
             _ if !self.settings.filter_out.permits(prefix) => None,
-            _ if advert.metric == INFINITY => Some(told),
+            _ if advert.metric == INFINITY => Some(route),
             // Naming the next hop saves the neighbours a hop through this router (2.1.1).
             Origin::Redistributed { via: Some((port, via)), .. } if port == self.port => {
-                Some(Told { next_hop: Some(via), ..told })
+                Some(Advertised { next_hop: Some(via), ..route })
             }
             origin if origin.leads_to(self.port) => match self.settings.split_horizon {
-                SplitHorizon::PoisonedReverse => Some(Told { metric: INFINITY, ..told }),
+                SplitHorizon::PoisonedReverse => Some(Advertised { metric: INFINITY, ..route }),
                 SplitHorizon::Simple => None,
-                SplitHorizon::Off => Some(told),
+                SplitHorizon::Off => Some(route),
             },
-            _ => Some(told),
+            _ => Some(route),
         }
     }
 
     pub fn flag_change(&mut self, prefix: Ipv6Net, old: Option<Advert>, new: Advert) {
-        let reachable = |advert| self.tell(prefix, advert).filter(|it| it.metric < INFINITY);
+        let reachable = |advert| self.advertised(prefix, advert).filter(|it| it.metric < INFINITY);
         if self.outbox.has_begun && old.and_then(reachable) != reachable(new) {
             self.outbox.changed.insert(prefix);
         }
@@ -204,7 +76,7 @@ impl Interface {
             if now < self.outbox.send_at {
                 return None;
             }
-            let queue = self.outbox.turn();
+            let queue = self.outbox.next_queue();
             let mut job = queue(&mut self.outbox).pop_front()?;
             let (packet, is_last) = self.next_packet(&mut job, database);
             let (source, destination) = (router(job.source), job.destination);
@@ -227,8 +99,7 @@ impl Interface {
             outbox.regular_is_next = is_triggered;
             outbox.send_at = now + timers.packet_gap;
             let payload = packet.encode();
-            outbox.sent.truncate(ECHOES - 1);
-            outbox.sent.push_front((now, fingerprint(&payload)));
+            outbox.note_sent(now, &payload);
             self.counters.sent += 1;
             return Some(Datagram { source, destination, hop_limit: HOP_LIMIT, payload });
         }
@@ -271,7 +142,7 @@ impl Interface {
         let room = Packet::capacity(mtu.max(IPV6_MIN_MTU));
         let rest = (Included(job.cursor), Unbounded);
         let all = database.adverts.range(rest).map(|(prefix, advert)| (*prefix, *advert));
-        let tell = |(prefix, advert)| Some((prefix, self.tell(prefix, advert)?));
+        let advertised = |(prefix, advert)| Some((prefix, self.advertised(prefix, advert)?));
         let (entries, next) = match &mut job.content {
             Content::Request => {
                 let entries = vec![Entry::WHOLE_TABLE];
@@ -282,21 +153,22 @@ impl Interface {
                 let entries = part.map(|entry| self.look_up(entry, database)).collect();
                 return (Packet { command: Command::Response, entries }, asked.is_empty());
             }
-            Content::Table => pack(room, all.filter_map(tell)),
+            Content::Table => pack(room, all.filter_map(advertised)),
             Content::Changes(prefixes) => {
                 let find = |prefix: &Ipv6Net| Some((*prefix, *database.adverts.get(prefix)?));
-                pack(room, prefixes.range(rest).filter_map(find).filter_map(tell))
+                pack(room, prefixes.range(rest).filter_map(find).filter_map(advertised))
             }
             Content::Withdrawal(filter) => {
                 // The targets would hear a multicast withdrawal too, so other routers' routes are
                 // left to time out.
                 let is_reached = to.is_multicast()
                     || self.destinations().iter().any(|it| [to, ALL_RIP_ROUTERS].contains(it));
-                let still_speaks = is_reached && self.source() == Some(job.source);
+                let still_sends = is_reached && self.source() == Some(job.source);
                 let gone = all.filter(|&(prefix, advert)| {
-                    filter.permits(prefix) && !(still_speaks && self.tell(prefix, advert).is_some())
+                    filter.permits(prefix)
+                        && !(still_sends && self.advertised(prefix, advert).is_some())
                 });
-                let poisoned = |tag| Told { metric: INFINITY, tag, next_hop: None };
+                let poisoned = |tag| Advertised { metric: INFINITY, tag, next_hop: None };
                 pack(room, gone.map(|(prefix, advert)| (prefix, poisoned(advert.tag))))
             }
         };
@@ -317,17 +189,18 @@ impl Interface {
 /// Fills a packet (2.5.2). Also returns the first prefix that did not fit.
 fn pack(
     room: usize,
-    routes: impl Iterator<Item = (Ipv6Net, Told)>,
+    routes: impl Iterator<Item = (Ipv6Net, Advertised)>,
 ) -> (Vec<Entry>, Option<Ipv6Net>) {
-    let (mut entries, mut next_hop) = (Vec::new(), None);
-    for (prefix, told) in routes {
-        let turns = told.next_hop != next_hop;
-        if entries.len() + usize::from(turns) >= room {
+    let mut entries = Vec::new();
+    let mut next_hop = None;
+    for (prefix, route) in routes {
+        let is_new_next_hop = route.next_hop != next_hop;
+        if entries.len() + usize::from(is_new_next_hop) >= room {
             return (entries, Some(prefix));
         }
-        next_hop = told.next_hop;
-        entries.extend(turns.then(|| Entry::next_hop(next_hop)));
-        entries.push(Entry::route(prefix, told.metric, told.tag));
+        next_hop = route.next_hop;
+        entries.extend(is_new_next_hop.then(|| Entry::next_hop(next_hop)));
+        entries.push(Entry::route(prefix, route.metric, route.tag));
     }
     (entries, None)
 }

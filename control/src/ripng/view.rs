@@ -49,7 +49,8 @@ pub struct InterfaceView {
 impl Ripng {
     /// All routes. A prefix has two if another source's route outranks a learned one.
     pub fn routes(&self, now: Instant) -> Vec<RouteView> {
-        let (timers, adverts) = (self.config.timers, &self.database.adverts);
+        let timers = self.config.timers;
+        let adverts = &self.database.adverts;
         let learned = self.routes.learned.iter().map(|(&prefix, it)| {
             let is_advertised = adverts.get(&prefix).is_some_and(|advert| {
                 advert.origin == Origin::Learned(it.offer.port) && advert.withdrawn_at.is_none()
@@ -98,14 +99,15 @@ impl Ripng {
         for it in self.routes.learned.values() {
             *counts.entry((it.offer.port, it.offer.sender)).or_default() += 1;
         }
-        let (counts, timeout) = (&counts, self.config.timers.timeout);
+        let counts = &counts;
+        let timeout = self.config.timers.timeout;
         let views = self.interfaces.iter().flat_map(|(&port, interface)| {
             interface.neighbors.heard_within(now, timeout).map(move |(&address, it)| NeighborView {
                 port,
                 address,
                 silent_for: now - it.heard_at,
                 routes: counts.get(&(port, address)).copied().unwrap_or(0),
-                note: it.complaint.filter(|(at, _)| now < *at + timeout).map(|(_, reason)| reason),
+                note: it.fault.filter(|(at, _)| now < *at + timeout).map(|(_, reason)| reason),
             })
         });
         views.collect()

@@ -10,7 +10,7 @@ use wire::mld::ALL_NODES;
 use wire::ra::{Advertisement, Prefix};
 use wire::{Mac, Vlan, icmpv6, nd};
 
-use super::{Port, Router};
+use super::{Advertising, Port, Router};
 
 const MAX_INITIAL_RTR_ADVERT_INTERVAL: Duration = Duration::from_secs(16);
 const MAX_INITIAL_RTR_ADVERTISEMENTS: u8 = 3;
@@ -19,23 +19,6 @@ const MAX_RA_DELAY_TIME: Duration = Duration::from_millis(500);
 /// When this many unicast answers are waiting, further solicitations share a multicast answer.
 const MAX_UNICAST_ANSWERS: usize = 32;
 const CUR_HOP_LIMIT: u8 = 64;
-
-/// The settings of a port's Router Advertisements. Lifetimes are in seconds.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Advertising {
-    /// MaxRtrAdvInterval.
-    pub interval: Duration,
-    pub lifetime: u16,
-    /// `None` means the prefixes of the port's addresses.
-    pub prefixes: Option<Vec<Ipv6Net>>,
-    pub valid_lifetime: u32,
-    pub preferred_lifetime: u32,
-    /// `None` means the port's MTU.
-    pub mtu: Option<u16>,
-    pub dns_servers: Vec<Ipv6Addr>,
-    pub managed: bool,
-    pub other: bool,
-}
 
 pub(super) struct Advertiser {
     source: Ipv6Addr,
@@ -71,7 +54,7 @@ impl Advertiser {
     }
 
     /// The final advertisement, which tells hosts to stop using this router (6.2.5).
-    fn farewell(mut self) -> Vec<u8> {
+    fn final_frame(mut self) -> Vec<u8> {
         (self.content.lifetime, self.content.dns_lifetime) = (0, 0);
         self.multicast()
     }
@@ -93,16 +76,17 @@ impl Router {
         for (id, port) in self.ports.clone() {
             let Some(settings) = &port.advertising else {
                 if let Some(gone) = old.remove(&id) {
-                    self.send(id, gone.farewell());
+                    self.send(id, gone.final_frame());
                 }
                 continue;
             };
-            let (content, mut advertiser) = (self.content(id, &port, settings), old.remove(&id));
+            let content = self.content(id, &port, settings);
+            let mut advertiser = old.remove(&id);
             // 6.2.8: hosts know a router by its link-local address.
             if let Some(gone) =
                 advertiser.take_if(|it| self.addresses.link_locals(id).all(|own| own != it.source))
             {
-                self.send(id, gone.farewell());
+                self.send(id, gone.final_frame());
             }
             let Some(source) = self.addresses.link_locals(id).next() else { continue };
             let mut advertiser = advertiser.unwrap_or_else(|| Advertiser {
@@ -205,7 +189,7 @@ impl Router {
     pub fn say_goodbye(&mut self) {
         self.ports.values_mut().for_each(|port| port.advertising = None);
         for (port, advertiser) in std::mem::take(&mut self.advertisers) {
-            self.send(port, advertiser.farewell());
+            self.send(port, advertiser.final_frame());
         }
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use ipnet::Ipv6Net;
 use wire::Mac;
 
-use super::{Advertising, Multicast};
+use crate::mld;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Config {
@@ -36,4 +36,28 @@ pub struct Link {
     pub source: Option<Ipv6Addr>,
     /// The port's routable addresses, each with its prefix length.
     pub addresses: Vec<Ipv6Net>,
+}
+
+/// The settings of a port's Router Advertisements. Lifetimes are in seconds.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Advertising {
+    /// MaxRtrAdvInterval.
+    pub interval: Duration,
+    pub lifetime: u16,
+    /// `None` means the prefixes of the port's addresses.
+    pub prefixes: Option<Vec<Ipv6Net>>,
+    pub valid_lifetime: u32,
+    pub preferred_lifetime: u32,
+    /// `None` means the port's MTU.
+    pub mtu: Option<u16>,
+    pub dns_servers: Vec<Ipv6Addr>,
+    pub managed: bool,
+    pub other: bool,
+}
+
+/// What a routed port does about multicast.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Multicast {
+    pub settings: mld::Settings,
+    pub upstream: bool,
 }

@@ -16,7 +16,7 @@ use wire::ip::Ipv6Header;
 use wire::{Mac, Vlan};
 
 use super::Router;
-use super::neighbors::{Held, QUEUE_LEN};
+use super::held::{Held, enqueue};
 
 /// The most destinations that packets wait for. Each port and each source gets only a share, so
 /// that an address scan cannot keep others out.
@@ -25,7 +25,7 @@ const MAX_WAITING_PER_PORT: usize = 64;
 const MAX_WAITING_PER_SOURCE: usize = 32;
 /// The most dropped packets that are reported in a second, for each port.
 const REPORT_RATE: u32 = 200;
-/// When this many bytes are waiting in all, each destination keeps only one packet.
+/// When this many bytes are waiting in all, no queue grows beyond its first packet.
 const WAITING_BYTES: usize = 2 << 20;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -88,9 +88,9 @@ pub(super) struct State {
     waiting: BTreeMap<Ipv6Addr, Waiting>,
     bytes: usize,
     /// Packets whose watched route went while its next hop was being resolved.
-    pub stranded: Vec<Held>,
+    pub to_reroute: Vec<Held>,
     reports: BTreeMap<Option<PortId>, RateLimit>,
-    notices: Vec<DemandEvent>,
+    events: Vec<DemandEvent>,
 }
 
 impl State {
@@ -102,8 +102,8 @@ impl State {
         !self.waiting.is_empty()
     }
 
-    pub fn notify(&mut self, notice: DemandEvent) {
-        self.notices.extend(self.settings.is_some().then_some(notice));
+    pub fn notify(&mut self, event: DemandEvent) {
+        self.events.extend(self.settings.is_some().then_some(event));
     }
 
     fn take(&mut self, destination: Ipv6Addr) -> VecDeque<Held> {
@@ -115,11 +115,11 @@ impl State {
 
 impl Router {
     pub fn take_demand_events(&mut self) -> Vec<DemandEvent> {
-        std::mem::take(&mut self.demand.notices)
+        std::mem::take(&mut self.demand.events)
     }
 
-    pub fn execute(&mut self, now: Instant, order: DemandCommand) {
-        match order {
+    pub fn execute(&mut self, now: Instant, command: DemandCommand) {
+        match command {
             DemandCommand::Serve(settings) => self.demand.settings = settings,
             DemandCommand::Refuse(destination) => self.refuse_waiting(now, destination),
             DemandCommand::Discard(destination, port) => {
@@ -127,7 +127,7 @@ impl Router {
                     if arrival == Some(port) {
                         self.count_drop(port, DropReason::NoRoute);
                     } else {
-                        self.route_here(now, (arrival, frame));
+                        self.route_held(now, (arrival, frame));
                     }
                 }
             }
@@ -143,11 +143,11 @@ impl Router {
             return;
         }
         let envelope = Envelope { destination: Mac::ZERO, source: Mac::ZERO, vlan: Vlan::NONE };
-        self.route_here(now, (None, [&envelope.begin(ethernet::IPV6), packet].concat()));
+        self.route_held(now, (None, [&envelope.begin(ethernet::IPV6), packet].concat()));
     }
 
     /// Routes a frame as the workers would. The frame has already passed their header checks.
-    pub(super) fn route_here(&mut self, now: Instant, held: Held) {
+    pub(super) fn route_held(&mut self, now: Instant, held: Held) {
         let Some((_, header)) = headers(&held.1) else { return };
         let id = self.adjacency_to(header.destination.into());
         let port = match self.writer.fib().adjacency(id) {
@@ -176,7 +176,8 @@ impl Router {
 
     fn wait(&mut self, now: Instant, held: Held, header: &Ipv6Header) {
         let (source, destination) = (header.source.into(), header.destination.into());
-        let (waiting, arrival) = (&self.demand.waiting, held.0);
+        let waiting = &self.demand.waiting;
+        let arrival = held.0;
         if !waiting.contains_key(&destination) {
             if waiting.len() == MAX_WAITING
                 || waiting.values().filter(|it| it.arrival == arrival).count()
@@ -194,36 +195,30 @@ impl Router {
         let State { waiting, bytes, .. } = &mut self.demand;
         let new = || Waiting { arrival, source, since: now, frames: VecDeque::new() };
         let frames = &mut waiting.entry(destination).or_insert_with(new).frames;
-        *bytes += held.1.len();
-        frames.push_back(held);
-        let room = if *bytes > WAITING_BYTES { 1 } else { QUEUE_LEN };
-        if frames.len() > room
-            && let Some(oldest) = frames.pop_front()
-        {
-            *bytes -= oldest.1.len();
+        if let Some(oldest) = enqueue(frames, held, bytes, WAITING_BYTES) {
             self.drop_held(&oldest, DropReason::NoRoute);
         }
     }
 
     /// Sends on the packets that now have a route.
     pub(super) fn release_waiting(&mut self, now: Instant) {
-        std::mem::take(&mut self.demand.stranded)
+        std::mem::take(&mut self.demand.to_reroute)
             .into_iter()
-            .for_each(|it| self.route_here(now, it));
+            .for_each(|it| self.route_held(now, it));
         let is_routed = |address: &Ipv6Addr| self.adjacency_to(*address) != AdjacencyId::ON_DEMAND;
         let routed: Vec<Ipv6Addr> = self.demand.waiting.keys().copied().filter(is_routed).collect();
         for destination in routed {
-            self.demand.take(destination).into_iter().for_each(|held| self.route_here(now, held));
+            self.demand.take(destination).into_iter().for_each(|held| self.route_held(now, held));
         }
     }
 
     /// Refuses overdue packets, and reports the other misses again. An event may have been lost, or
     /// may have crossed with the loss of a route.
     pub(super) fn age_waiting(&mut self, now: Instant) {
-        let patience = self.demand.settings.as_ref().map_or(Duration::ZERO, |it| it.patience);
+        let timeout = self.demand.settings.as_ref().map_or(Duration::ZERO, |it| it.patience);
         let (mut misses, mut overdue) = (Vec::new(), Vec::new());
         for (destination, waiting) in &self.demand.waiting {
-            if now < waiting.since + patience {
+            if now < waiting.since + timeout {
                 misses.extend(waiting.frames.back().and_then(|held| self.flow(held)));
             } else {
                 overdue.push(*destination);

@@ -28,6 +28,7 @@ pub(super) struct Subscriber {
     export: Export,
     /// The prefixes whose routes the subscriber has.
     sent: BTreeSet<Ipv6Net>,
+    /// The prefixes whose changes the subscriber has yet to get.
     pending: BTreeSet<Ipv6Net>,
 }
 
@@ -51,14 +52,9 @@ impl Router {
     /// Changes a subscription. The subscriber gets every matching route again, and a withdrawal of
     /// each route that no longer matches.
     pub fn resubscribe(&mut self, ExportId(index): ExportId, export: Export) {
-        let wanted = self
-            .rib
-            .prefixes
-            .iter()
-            .filter(|(prefix, all)| all.iter().any(|it| export.wants(*prefix, *it)));
+        let wanted = self.rib.prefixes_with(|prefix, route| export.wants(prefix, route));
         let subscriber = &mut self.exports[index];
-        subscriber.pending =
-            wanted.map(|(prefix, _)| prefix).chain(subscriber.sent.iter().copied()).collect();
+        subscriber.pending = wanted.chain(subscriber.sent.iter().copied()).collect();
         subscriber.export = export;
     }
 

@@ -26,6 +26,7 @@ pub(super) struct Group {
     users: usize,
 }
 
+#[derive(Default)]
 pub(super) struct Groups {
     all: BTreeMap<GroupId, Group>,
     by_target: HashMap<Target, GroupId>,
@@ -41,16 +42,7 @@ pub(super) struct Groups {
 
 impl Groups {
     pub fn new() -> Self {
-        let (all, by_target, recursive, multipath, unused) = Default::default();
-        Self {
-            all,
-            by_target,
-            recursive,
-            multipath,
-            free: GroupId::all().collect(),
-            unused,
-            ports_changed: false,
-        }
+        Self { free: GroupId::all().collect(), ..Self::default() }
     }
 
     pub fn get(&self, id: GroupId) -> &Group {
@@ -131,12 +123,7 @@ impl Router {
         if groups.is_empty() {
             return Vec::new();
         }
-        let using = self
-            .rib
-            .prefixes
-            .iter()
-            .filter(|(_, all)| all.iter().any(|it| groups.contains(&it.group)));
-        using.map(|(prefix, _)| prefix).collect()
+        self.rib.prefixes_with(|_, route| groups.contains(&route.group)).collect()
     }
 
     /// Resolves a group to paths. `closed` holds the groups being resolved, so that none depends on

@@ -62,15 +62,10 @@ impl Router {
         let is_gone = |key: Key| {
             self.neighbors
                 .get(key)
-                .is_none_or(|it| it.state == State::Silent || now >= it.used_at + UNUSED_FOR)
+                .is_none_or(|it| it.state == State::Failed || now >= it.used_at + UNUSED_FOR)
         };
-        let gone: Vec<Key> = self
-            .hosts
-            .all
-            .iter()
-            .map(|(address, (port, _))| (*port, *address))
-            .filter(|key| is_gone(*key))
-            .collect();
+        let hosts = self.hosts.all.iter().map(|(address, (port, _))| (*port, *address));
+        let gone: Vec<Key> = hosts.filter(|key| is_gone(*key)).collect();
         gone.into_iter().for_each(|(_, address)| self.drop_host(address));
     }
 

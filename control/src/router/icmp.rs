@@ -10,7 +10,7 @@ use wire::icmpv6::{self, Error};
 use wire::ip::{IPV6_HEADER_LEN, Ipv6Header};
 
 use super::Router;
-use super::neighbors::Held;
+use super::held::Held;
 
 const HOP_LIMIT: u8 = 64;
 

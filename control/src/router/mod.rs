@@ -18,6 +18,7 @@ mod demand;
 mod export;
 mod filter;
 mod groups;
+mod held;
 mod hosts;
 mod icmp;
 mod multicast;
@@ -36,18 +37,17 @@ use wire::icmpv6::Error;
 use wire::nd::Message;
 
 pub use addresses::Address;
-pub use advertise::Advertising;
-pub use config::{Config, Link, Port};
+pub use config::{Advertising, Config, Link, Multicast, Port};
 pub use demand::{Demand, DemandCommand, DemandEvent, Flow};
 pub use export::{Export, ExportId, Exported};
 pub use filter::{Filter, Rule};
-pub use multicast::Multicast;
 pub(crate) use route::is_routable;
 pub use route::{Path, Refusal, Route, RouteChange, Source, Target};
 pub use view::{NeighborView, RouteView, Usage};
 
 /// How often neighbours, hosts and waiting packets are aged.
 const TICK: Duration = Duration::from_millis(250);
+/// How often the trie's retired memory is reclaimed, while there is any.
 const RECLAIM: Duration = Duration::from_millis(20);
 
 pub struct Router {
@@ -137,7 +137,7 @@ impl Router {
             }
             RoutingEvent::Mld(port, mld) => self.multicast.mld.receive(now, port, &mld),
             RoutingEvent::Unresolved(port, AdjacencyId::ON_DEMAND, frame) => {
-                self.route_here(now, (Some(port), frame))
+                self.route_held(now, (Some(port), frame))
             }
             RoutingEvent::Unresolved(port, adjacency, frame) => {
                 self.hold(now, adjacency, (Some(port), frame))

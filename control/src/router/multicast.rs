@@ -7,18 +7,11 @@ use fib::{Domain, DropReason, Outlets, PortId, Stream, Update};
 use tracing::warn;
 use wire::mld::LINK_LOCAL_SCOPE;
 
-use super::Router;
+use super::{Multicast, Router};
 use crate::cooldown::Cooldown;
-use crate::mld::{self, Change, Interface, Output, Settings};
+use crate::mld::{self, Change, Interface, Output};
 
 const WARN_AGAIN: Duration = Duration::from_secs(60);
-
-/// What a routed port does about multicast.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Multicast {
-    pub settings: Settings,
-    pub upstream: bool,
-}
 
 pub(super) struct State {
     pub mld: mld::Router,
@@ -66,7 +59,7 @@ impl Router {
     pub(super) fn poll_multicast(&mut self, now: Instant) -> Option<Instant> {
         let next = self.multicast.mld.poll(now);
         while let Some(output) = self.multicast.mld.next_output() {
-            let complaint = match output {
+            let message = match output {
                 Output::Transmit(port, frame) => {
                     self.send(port, frame);
                     None
@@ -83,10 +76,10 @@ impl Router {
                     Some(warning.to_string())
                 }
             };
-            if let Some(complaint) = complaint
+            if let Some(message) = message
                 && self.multicast.warnings.admit(now, WARN_AGAIN)
             {
-                warn!("MLD: {complaint}");
+                warn!("MLD: {message}");
             }
         }
         next

@@ -18,33 +18,31 @@ use wire::ip::Ipv6Header;
 use wire::nd::{self, Message, Nd};
 use wire::{Mac, Vlan};
 
+use super::held::{Held, enqueue};
 use super::{DemandEvent, Router};
 
 const RETRANS_TIMER: Duration = Duration::from_secs(1);
 /// MAX_MULTICAST_SOLICIT and MAX_UNICAST_SOLICIT.
 const SOLICITATIONS: u8 = 3;
 /// How long to wait for a port to get a source address, before unsent solicitations count as sent.
-const ADDRESS_PATIENCE: Duration = Duration::from_secs(5);
+const ADDRESS_TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY_FAILED: Duration = Duration::from_secs(2);
-/// When this many bytes are queued in all, each neighbour keeps only one packet.
-pub(super) const QUEUE_LEN: usize = 64;
+/// When this many bytes are queued in all, no queue grows beyond its first packet.
 const QUEUE_BYTES: usize = 4 << 20;
 
 pub(super) type Key = (PortId, Ipv6Addr);
-/// A frame, and the port where it arrived unless the host sent it.
-pub(super) type Held = (Option<PortId>, Vec<u8>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum State {
     /// Being solicited: by multicast if its address is unknown (INCOMPLETE), else by unicast (PROBE).
-    Asking {
+    Soliciting {
         sent: u8,
         since: Instant,
     },
     Reachable,
     Stale,
     /// The neighbour did not answer, and no packet has been sent to it since.
-    Silent,
+    Failed,
 }
 
 pub(super) struct Neighbor {
@@ -57,7 +55,7 @@ pub(super) struct Neighbor {
     pub failed: bool,
     pub used_at: Instant,
     /// Packets have gone to the neighbour since it last answered.
-    in_doubt: bool,
+    used_since_answer: bool,
     /// When the state's timer ends.
     due: Instant,
     pins: usize,
@@ -74,6 +72,7 @@ impl Neighbor {
     }
 }
 
+#[derive(Default)]
 pub(super) struct Neighbors {
     pub all: BTreeMap<Key, Neighbor>,
     by_id: HashMap<AdjacencyId, Key>,
@@ -84,12 +83,7 @@ pub(super) struct Neighbors {
 
 impl Neighbors {
     pub fn new() -> Self {
-        Self {
-            all: BTreeMap::new(),
-            by_id: HashMap::new(),
-            free: AdjacencyId::for_neighbors().collect(),
-            queued_bytes: 0,
-        }
+        Self { free: AdjacencyId::for_neighbors().collect(), ..Self::default() }
     }
 
     pub fn get(&self, key: Key) -> Option<&Neighbor> {
@@ -119,23 +113,22 @@ impl Router {
         if let Some(neighbor) = self.neighbors.all.get_mut(&key) {
             neighbor.pins += 1;
         } else if let Some(id) = self.neighbors.free.pop_front() {
-            let (state, queue) = (State::Silent, VecDeque::new());
             let neighbor = Neighbor {
                 id,
                 copies: BTreeMap::new(),
                 mac: None,
-                state,
+                state: State::Failed,
                 failed: false,
                 used_at: now,
-                in_doubt: false,
+                used_since_answer: false,
                 due: now,
                 pins: 1,
-                queue,
+                queue: VecDeque::new(),
             };
             self.neighbors.all.insert(key, neighbor);
             self.neighbors.by_id.insert(id, key);
             self.writer.set_adjacency(id, Adjacency::Unresolved(key.0));
-            self.start_asking(now, key);
+            self.start_soliciting(now, key);
         }
         if let Some((destination, neighbor)) = watched.zip(self.neighbors.all.get_mut(&key))
             && let Some(copy) = self.neighbors.free.pop_front()
@@ -162,7 +155,7 @@ impl Router {
             for held in self.neighbors.take_queue(key) {
                 // A better route often comes a moment after the first.
                 match watched {
-                    Some(_) => self.demand.stranded.push(held),
+                    Some(_) => self.demand.to_reroute.push(held),
                     None => self.drop_held(&held, DropReason::Unresolved),
                 }
             }
@@ -183,20 +176,16 @@ impl Router {
         let Some((key, neighbor)) = found else {
             return self.drop_held(&held, DropReason::Unresolved);
         };
-        *queued_bytes += held.1.len();
-        neighbor.queue.push_back(held);
-        let (state, resolved) = (neighbor.state, neighbor.mac.is_some());
-        let room = if *queued_bytes > QUEUE_BYTES { 1 } else { QUEUE_LEN };
-        if neighbor.queue.len() > room
-            && let Some(oldest) = neighbor.queue.pop_front()
-        {
-            *queued_bytes -= oldest.1.len();
+
+        let state = neighbor.state;
+        let resolved = neighbor.mac.is_some();
+        if let Some(oldest) = enqueue(&mut neighbor.queue, held, queued_bytes, QUEUE_BYTES) {
             self.drop_held(&oldest, DropReason::Unresolved);
         }
         if resolved {
             self.send_queue(key);
-        } else if state == State::Silent {
-            self.start_asking(now, key);
+        } else if state == State::Failed {
+            self.start_soliciting(now, key);
         }
     }
 
@@ -208,7 +197,8 @@ impl Router {
             // 6.2.6 and 7.2.3: a source link-layer address updates the entry, but confirms nothing.
             _ => (nd.source, false, true),
         };
-        let (key, probe_interval) = ((port, address), self.demand.probe_interval(port));
+        let key = (port, address);
+        let probe_interval = self.demand.probe_interval(port);
         if solicited && probe_interval.is_some() {
             self.demand.notify(DemandEvent::Heard(port, address));
         }
@@ -224,7 +214,7 @@ impl Router {
         }
         // 7.2.5, II, with the random factor of 6.3.2.
         if solicited {
-            (neighbor.state, neighbor.in_doubt) = (State::Reachable, false);
+            (neighbor.state, neighbor.used_since_answer) = (State::Reachable, false);
             let base = self.config.reachable_time.min(probe_interval.unwrap_or(Duration::MAX));
             neighbor.due = now + base.mul_f64(0.5 + self.random.f64());
         } else if differs {
@@ -244,22 +234,24 @@ impl Router {
     pub(super) fn age_neighbors(&mut self, now: Instant) {
         let (mut due, mut in_use) = (Vec::new(), Vec::new());
         for (key, neighbor) in &mut self.neighbors.all {
-            let (fib, before) = (self.writer.fib(), in_use.len());
+            let fib = self.writer.fib();
+            let before = in_use.len();
             in_use.extend(neighbor.copies.iter().filter(|it| fib.take_used(*it.1)).map(|it| *it.0));
             let used = fib.take_used(neighbor.id) || in_use.len() > before;
             if used {
-                (neighbor.used_at, neighbor.in_doubt) = (now, true);
+                (neighbor.used_at, neighbor.used_since_answer) = (now, true);
             }
             // An on-demand protocol has no HELLOs, so any use since the last answer starts a probe.
-            let is_doubted = neighbor.in_doubt && self.demand.probe_interval(key.0).is_some();
+            let needs_probe =
+                neighbor.used_since_answer && self.demand.probe_interval(key.0).is_some();
             if neighbor.state == State::Reachable && now >= neighbor.due {
                 neighbor.state = State::Stale;
             }
-            if neighbor.state == State::Stale && (used || is_doubted) {
-                (neighbor.state, neighbor.due) = (State::Asking { sent: 0, since: now }, now);
+            if neighbor.state == State::Stale && (used || needs_probe) {
+                (neighbor.state, neighbor.due) = (State::Soliciting { sent: 0, since: now }, now);
             }
             due.extend(
-                (matches!(neighbor.state, State::Asking { .. }) && now >= neighbor.due)
+                (matches!(neighbor.state, State::Soliciting { .. }) && now >= neighbor.due)
                     .then_some(*key),
             );
         }
@@ -270,42 +262,42 @@ impl Router {
     }
 
     pub(super) fn retry_neighbor(&mut self, now: Instant, key: Key) {
-        if self.neighbors.get(key).is_some_and(|it| it.state == State::Silent && now >= it.due) {
-            self.start_asking(now, key);
+        if self.neighbors.get(key).is_some_and(|it| it.state == State::Failed && now >= it.due) {
+            self.start_soliciting(now, key);
         }
     }
 
-    fn start_asking(&mut self, now: Instant, key: Key) {
+    fn start_soliciting(&mut self, now: Instant, key: Key) {
         if let Some(neighbor) = self.neighbors.all.get_mut(&key) {
-            neighbor.state = State::Asking { sent: 0, since: now };
+            neighbor.state = State::Soliciting { sent: 0, since: now };
             self.solicit(now, key);
         }
     }
 
     fn solicit(&mut self, now: Instant, key: Key) {
-        let from = self.solicitor(key.0);
+        let from = self.own_addresses(key.0);
         let Some(neighbor) = self.neighbors.all.get_mut(&key) else { return };
-        let State::Asking { sent, since } = neighbor.state else { return };
+        let State::Soliciting { sent, since } = neighbor.state else { return };
         if sent == SOLICITATIONS {
-            return self.give_up(now, key);
+            return self.fail_neighbor(now, key);
         }
         // The port's address is still tentative, most likely.
-        if from.is_none() && now < since + ADDRESS_PATIENCE {
+        if from.is_none() && now < since + ADDRESS_TIMEOUT {
             return;
         }
         (neighbor.state, neighbor.due) =
-            (State::Asking { sent: sent + 1, since }, now + RETRANS_TIMER);
+            (State::Soliciting { sent: sent + 1, since }, now + RETRANS_TIMER);
         let known = neighbor.mac;
         self.send_solicitation(key, known);
     }
 
-    fn solicitor(&self, port: PortId) -> Option<(Mac, Ipv6Addr)> {
+    fn own_addresses(&self, port: PortId) -> Option<(Mac, Ipv6Addr)> {
         self.ports.get(&port).map(|it| it.mac).zip(self.addresses.solicitation_source(port))
     }
 
     /// Sends a Neighbor Solicitation, by unicast if the link-layer address is known.
     pub(super) fn send_solicitation(&mut self, (port, target): Key, known: Option<Mac>) {
-        let Some((own_mac, source)) = self.solicitor(port) else { return };
+        let Some((own_mac, source)) = self.own_addresses(port) else { return };
         let group = nd::solicited_node(target);
         let (mac, destination) = known.map_or((Mac::of_group(group), group), |mac| (mac, target));
         let solicitation = Nd {
@@ -320,10 +312,10 @@ impl Router {
         );
     }
 
-    fn give_up(&mut self, now: Instant, key: Key) {
+    fn fail_neighbor(&mut self, now: Instant, key: Key) {
         let Some(neighbor) = self.neighbors.all.get_mut(&key) else { return };
         let newly_failed = !std::mem::replace(&mut neighbor.failed, true);
-        (neighbor.state, neighbor.due) = (State::Silent, now + RETRY_FAILED);
+        (neighbor.state, neighbor.due) = (State::Failed, now + RETRY_FAILED);
         if !neighbor.copies.is_empty() {
             self.demand.notify(DemandEvent::Lost(key.0, key.1));
         }
@@ -331,7 +323,7 @@ impl Router {
         // once.
         if neighbor.mac.take().is_some() {
             neighbor.publish(&mut self.writer, Adjacency::Unresolved(key.0));
-            self.start_asking(now, key);
+            self.start_soliciting(now, key);
         }
         for held in self.neighbors.take_queue(key) {
             self.report_undelivered(now, &held);

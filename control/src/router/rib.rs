@@ -32,12 +32,22 @@ pub(super) struct Rib {
     /// The dirty prefixes that have or had a route that is not private.
     dirty_public: Vec<Ipv6Net>,
     /// The last commit found no memory.
-    starved: bool,
+    out_of_memory: bool,
 }
 
 impl Rib {
     pub fn candidates(&self, prefix: Ipv6Net) -> &[Candidate] {
         self.prefixes.get(&prefix).map_or(&[], SmallVec::as_slice)
+    }
+
+    /// The prefixes that have a matching route.
+    pub fn prefixes_with(
+        &self,
+        matches: impl Fn(Ipv6Net, Candidate) -> bool,
+    ) -> impl Iterator<Item = Ipv6Net> {
+        let all = self.prefixes.iter();
+        all.filter(move |(prefix, routes)| routes.iter().any(|it| matches(*prefix, *it)))
+            .map(|it| it.0)
     }
 
     /// The prefixes that contain this one, the longest first.
@@ -120,9 +130,8 @@ impl Router {
 
     /// Removes all of a source's routes.
     pub fn remove_source(&mut self, now: Instant, source: Source) {
-        let all =
-            self.rib.prefixes.iter().filter(|(_, all)| all.iter().any(|it| it.source == source));
-        self.remove_routes(now, &all.map(|(prefix, _)| prefix).collect::<Vec<Ipv6Net>>(), source);
+        let prefixes = Vec::from_iter(self.rib.prefixes_with(|_, route| route.source == source));
+        self.remove_routes(now, &prefixes, source);
     }
 
     /// Sets or removes the route with this preference and source. Returns the old route.
@@ -173,11 +182,11 @@ impl Router {
 
     /// Commits changes that cannot be refused. If memory runs out, the next call tries again.
     pub(super) fn commit(&mut self, now: Instant) {
-        let starved = self.try_commit(now, false).is_err();
-        if starved && !self.rib.starved {
+        let out_of_memory = self.try_commit(now, false).is_err();
+        if out_of_memory && !self.rib.out_of_memory {
             warn!("{}; until then some routes are out of date", Refusal::OutOfMemory);
         }
-        self.rib.starved = starved;
+        self.rib.out_of_memory = out_of_memory;
     }
 
     /// Brings the FIB up to date.

@@ -75,11 +75,11 @@ impl Router {
     pub fn neighbors(&self) -> Vec<NeighborView> {
         let views = self.neighbors.all.iter().map(|(&(port, address), neighbor)| {
             let state = match neighbor.state {
-                State::Asking { .. } if neighbor.mac.is_some() => "probe",
-                State::Asking { .. } => "incomplete",
+                State::Soliciting { .. } if neighbor.mac.is_some() => "probe",
+                State::Soliciting { .. } => "incomplete",
                 State::Reachable => "reachable",
                 State::Stale => "stale",
-                State::Silent => "failed",
+                State::Failed => "failed",
             };
             NeighborView { address, port, mac: neighbor.mac, state }
         });
