@@ -137,9 +137,8 @@ impl ProtocolSocket {
                 _ => {}
             }
         }
-        let from = message.address;
         let len = message.bytes;
-        if let Some((from, to)) = from.zip(to)
+        if let Some((from, to)) = message.address.zip(to)
             && let Some((&port, _)) = self.ifindexes.iter().find(|port| *port.1 == to.ipi6_ifindex)
         {
             let source = SocketAddrV6::new(from.ip(), from.port(), 0, 0);

@@ -11,7 +11,7 @@ use wire::loadng::{Message, Routing};
 use wire::rfc5444;
 
 use super::routes::Tuple;
-use super::{Counter, Hop, Loadng};
+use super::{Counter, Hop, Loadng, Settings};
 
 /// The most entries in each of the three sets.
 const MAX_ENTRIES: usize = 1024;
@@ -108,12 +108,9 @@ impl Loadng {
             && pending.iter().filter(|it| it.hop == hop).count() < MAX_PENDING_PER_HOP;
         let settings = self.active(hop.0).filter(|_| has_room);
         match settings {
-            Some(it) => self.neighbors.pending.push(Pending {
-                hop,
-                reply,
-                due: now + it.ack_timeout,
-                route,
-            }),
+            Some(Settings { ack_timeout, .. }) => {
+                self.neighbors.pending.push(Pending { hop, reply, due: now + ack_timeout, route })
+            }
             None => self.count(Some(hop.0), Counter::OverLimit),
         }
         settings.is_some()

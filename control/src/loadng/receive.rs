@@ -63,7 +63,7 @@ impl Loadng {
             Message::Reply { routing, ack_required } => {
                 // The acknowledgement is about the link, so it is sent even if the RREP is dropped.
                 if ack_required {
-                    let (sequence, destination) = (routing.sequence, routing.originator);
+                    let Routing { sequence, originator: destination, .. } = routing;
                     self.send(now, hop, Message::Ack { sequence, destination }, None);
                 }
                 // A neighbour's liveness check answers no route discovery, and changes no route.

@@ -249,9 +249,8 @@ impl Ospf {
     pub(super) fn flush(&mut self, now: Instant, id: Id) {
         if let Some(entry) = self.database.entries.get(&id).filter(|it| !it.is_flushed()) {
             let mut lsa = entry.lsa.clone();
-            let arrival = entry.arrival;
             lsa.header.age = LsaHeader::MAX_AGE;
-            self.install_and_flood(now, id.0, lsa, arrival, None);
+            self.install_and_flood(now, id.0, lsa, entry.arrival, None);
         }
     }
 }

@@ -5,7 +5,7 @@ use std::time::Instant;
 use tracing::{debug, info};
 use wire::ospf::{Body, Description, LsaHeader, LsaKey, RouterId};
 
-use super::neighbors::Neighbor;
+use super::neighbors::{Exchange, Neighbor};
 use super::{NeighborState, Ospf, Scope};
 
 const INITIAL_FLAGS: u8 = Description::INIT | Description::MORE | Description::MASTER;
@@ -78,8 +78,7 @@ impl Ospf {
             self.neighbor_change(now, index);
         }
         let neighbor = self.neighbor(index, router);
-        let is_master = neighbor.exchange.is_master;
-        let last = neighbor.exchange.received;
+        let Exchange { is_master, received: last, .. } = neighbor.exchange;
         let peer_is_master = flags & Description::MASTER != 0;
         match neighbor.state {
             NeighborState::Init | NeighborState::TwoWay => return Ok(()),

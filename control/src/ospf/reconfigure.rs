@@ -13,8 +13,7 @@ impl Ospf {
         if config.areas != self.config.areas {
             self.calculation.request(now);
         }
-        let router_id = self.config.router_id;
-        let trailer_sequence = self.config.trailer_sequence;
+        let Config { router_id, trailer_sequence, .. } = self.config;
         let scopes = self.configured_scopes();
         let old =
             std::mem::replace(&mut self.config, Config { router_id, trailer_sequence, ..config });

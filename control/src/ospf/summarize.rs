@@ -90,13 +90,10 @@ impl Ospf {
 
     /// A route is not offered to the area that it comes from or leads into.
     fn may_offer(&self, route: &Route, area: AreaId) -> bool {
-        let leads_in = |path: &Path| match *path {
-            Path::OnLink(port) | Path::Gateway(port, _) => {
-                self.links_in(area).any(|(it, _)| it.port() == Some(port))
-            }
-            Path::Recursive(_) => false,
-        };
-        route.area != area && route.cost < INFINITY && !route.paths.iter().any(leads_in)
+        let in_area = |port| self.links_in(area).any(|(it, _)| it.port() == Some(port));
+        route.area != area
+            && route.cost < INFINITY
+            && !route.paths.iter().filter_map(Path::port).any(in_area)
     }
 
     fn prefixes_for(&self, area: AreaId) -> BTreeMap<Ipv6Net, u32> {

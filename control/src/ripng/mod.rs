@@ -82,10 +82,10 @@ impl Protocol for Ripng {
             it.change(now, |it| it.leaving = true);
         }
         for (port, settings) in wanted {
-            match self.interfaces.get(&port).filter(|it| !it.leaving) {
+            match self.interfaces.get_mut(&port).filter(|it| !it.leaving) {
                 None => drop(self.interfaces.insert(port, Interface::new(port, settings, now))),
                 Some(known) if known.settings == settings => {}
-                Some(_) => self.change_interface(now, port, |it| {
+                Some(known) => known.change(now, |it| {
                     it.settings = settings;
                     it.outbox.wants_tables = true;
                 }),
@@ -104,7 +104,9 @@ impl Protocol for Ripng {
     }
 
     fn set_link(&mut self, now: Instant, port: PortId, link: Option<Link>) {
-        self.change_interface(now, port, |it| it.link = link);
+        if let Some(interface) = self.interfaces.get_mut(&port) {
+            interface.change(now, |it| it.link = link);
+        }
         let lost_routes = self.review_routes(now, |on| on == port);
         self.originate(now);
         self.request_tables_if(lost_routes);
@@ -168,12 +170,6 @@ impl Protocol for Ripng {
 }
 
 impl Ripng {
-    fn change_interface(&mut self, now: Instant, port: PortId, edit: impl FnOnce(&mut Interface)) {
-        if let Some(interface) = self.interfaces.get_mut(&port) {
-            interface.change(now, edit);
-        }
-    }
-
     /// Requests the neighbours' tables if routes were lost. Only the best offer was kept, so the
     /// next best would otherwise come with a regular update.
     fn request_tables_if(&mut self, lost_routes: bool) {

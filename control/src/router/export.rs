@@ -6,7 +6,7 @@ use fib::PortId;
 use ipnet::Ipv6Net;
 
 use super::rib::Candidate;
-use super::{Filter, Path, RouteView, Router, Source};
+use super::{Filter, RouteView, Router, Source};
 
 /// Changes in order: each a prefix with the route in use, or with `None` if there is none to export.
 pub type Exported = Vec<(Ipv6Net, Option<RouteView>)>;
@@ -104,14 +104,8 @@ impl Router {
     /// briefly.
     pub(super) fn export_again(&mut self, port: PortId) {
         let uses_port = |prefix: &Ipv6Net| {
-            let resolved = self
-                .best(self.rib.candidates(*prefix))
-                .and_then(|best| self.groups.get(best.group).resolved.as_ref());
-            resolved.is_some_and(|target| {
-                target.paths().iter().any(
-                    |path| matches!(*path, Path::OnLink(on) | Path::Gateway(on, _) if on == port),
-                )
-            })
+            let best = self.best(self.rib.candidates(*prefix));
+            best.is_some_and(|it| self.resolved_paths(it).iter().any(|it| it.port() == Some(port)))
         };
         let prefixes: Vec<Ipv6Net> =
             self.exports.iter().flat_map(|it| it.sent.iter().copied()).filter(uses_port).collect();

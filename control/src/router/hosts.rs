@@ -84,10 +84,8 @@ impl Router {
     }
 
     fn is_on_link(&self, (port, address): Key) -> bool {
-        let resolved = self
-            .best_covering(address.into())
-            .and_then(|(_, best)| self.groups.get(best.group).resolved.as_ref());
-        resolved.is_some_and(|target| target.paths().contains(&Path::OnLink(port)))
+        let best = self.best_covering(address.into());
+        best.is_some_and(|(_, best)| self.resolved_paths(best).contains(&Path::OnLink(port)))
     }
 
     fn drop_host(&mut self, address: Ipv6Addr) {

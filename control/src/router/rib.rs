@@ -8,7 +8,7 @@ use prefix_trie::PrefixMap;
 use smallvec::SmallVec;
 use tracing::warn;
 
-use super::{Refusal, Route, Router, Source, Target};
+use super::{Path, Refusal, Route, Router, Source, Target};
 
 /// A stored route. A prefix has one for each source and preference.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -168,6 +168,11 @@ impl Router {
     /// The best usable route among a prefix's candidates.
     pub(super) fn best(&self, candidates: &[Candidate]) -> Option<Candidate> {
         candidates.iter().copied().find(|it| self.groups.get(it.group).resolved.is_some())
+    }
+
+    /// The resolved next hops of a route in use.
+    pub(super) fn resolved_paths(&self, route: Candidate) -> &[Path] {
+        self.groups.get(route.group).resolved.as_ref().map_or(&[], Target::paths)
     }
 
     /// The longest route in use that covers all of `prefix`.

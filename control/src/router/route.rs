@@ -61,6 +61,12 @@ pub enum Path {
     Recursive(Ipv6Addr),
 }
 
+impl Path {
+    pub fn port(&self) -> Option<PortId> {
+        if let Self::OnLink(port) | Self::Gateway(port, _) = *self { Some(port) } else { None }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Target {
     /// Flows are spread over these paths.

@@ -55,10 +55,9 @@ impl Channel {
             while !rest.is_empty() {
                 let raw = NetlinkBuffer::new_checked(rest).map_err(io::Error::other)?;
                 let this = rest;
-                let sequence = raw.sequence_number();
                 rest = rest.get((raw.length() as usize).next_multiple_of(4)..).unwrap_or_default();
                 // This answer is left over from a request that failed halfway.
-                if sequence != self.sequence {
+                if raw.sequence_number() != self.sequence {
                     continue;
                 }
                 consistent &= raw.flags() & NLM_F_DUMP_INTR == 0;

@@ -3,14 +3,18 @@
 use std::io;
 use std::net::IpAddr;
 
-use fib::Interface;
+use control::router::Address;
+use fib::{Interface, PortId};
+use ipnet::Ipv6Net;
 use netlink_packet_core::Nla;
-use netlink_packet_route::RouteNetlinkMessage;
-use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
+use netlink_packet_route::address::{
+    AddressAttribute, AddressFlags, AddressHeader, AddressHeaderFlags, AddressMessage,
+};
 use netlink_packet_route::link::{
     BondPortState, InfoBondPort, InfoData, InfoPortData, InfoTun, InfoVlan, InfoVxlan,
     LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
 };
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use wire::Mac;
 
 use super::Netlink;
@@ -65,15 +69,44 @@ impl Netlink {
 
     pub fn devices(&mut self) -> io::Result<Vec<Device>> {
         let mut devices: Vec<Device> = self.links()?.map(|(_, device)| device).collect();
-        for answer in self.route.dump(&RouteNetlinkMessage::GetAddress(Default::default()))? {
-            if let RouteNetlinkMessage::NewAddress(message) = answer
-                && let Some(device) =
-                    devices.iter_mut().find(|it| it.ifindex == message.header.index)
-            {
-                device.addresses.extend(describe_address(&message));
+        for (header, address, ..) in self.dump_addresses(AddressFamily::Unspec)? {
+            if let Some(device) = devices.iter_mut().find(|it| it.ifindex == header.index) {
+                let is_dynamic = !header.flags.contains(AddressHeaderFlags::Permanent);
+                device.addresses.push(DeviceAddress { address, is_dynamic });
             }
         }
         Ok(devices)
+    }
+
+    /// The host's IPv6 addresses, except those that failed duplicate address detection. `port_of`
+    /// says which routed port an interface index is.
+    pub fn addresses(
+        &mut self,
+        port_of: impl Fn(u32) -> Option<PortId>,
+    ) -> io::Result<Vec<Address>> {
+        let all = self.dump_addresses(AddressFamily::Inet6)?;
+        let addresses = all.filter_map(|(header, address, on_link, flags)| {
+            let (IpAddr::V6(address), IpAddr::V6(on_link)) = (address, on_link?) else {
+                return None;
+            };
+            // The prefix counts even with `noprefixroute`, which network managers set to add the
+            // route themselves.
+            let prefix = Ipv6Net::new(on_link, header.prefix_len).ok().map(|it| it.trunc());
+            let tentative = flags.contains(AddressFlags::Tentative);
+            let address = Address { address, port: port_of(header.index), prefix, tentative };
+            (!flags.contains(AddressFlags::Dadfailed)).then_some(address)
+        });
+        Ok(addresses.collect())
+    }
+
+    fn dump_addresses(
+        &mut self,
+        family: AddressFamily,
+    ) -> io::Result<impl Iterator<Item = AddressEntry>> {
+        let mut request = AddressMessage::default();
+        request.header.family = family;
+        let answers = self.route.dump(&RouteNetlinkMessage::GetAddress(request))?;
+        Ok(answers.into_iter().filter_map(parse_address))
     }
 
     pub fn device_counters(&mut self, ifindex: u32) -> io::Result<DeviceCounters> {
@@ -199,16 +232,21 @@ fn is_vnet_header(setting: &InfoTun) -> bool {
     setting.kind() == VNET_HDR && value == [1]
 }
 
-fn describe_address(message: &AddressMessage) -> Option<DeviceAddress> {
+/// An address's header, the address itself, the address of its on-link prefix, and its flags.
+type AddressEntry = (AddressHeader, IpAddr, Option<IpAddr>, AddressFlags);
+
+fn parse_address(answer: RouteNetlinkMessage) -> Option<AddressEntry> {
+    let RouteNetlinkMessage::NewAddress(message) = answer else { return None };
     // An address with a peer comes as `Local`, and the peer as `Address`.
     let (mut local, mut on_link) = (None, None);
-    for attribute in &message.attributes {
-        match *attribute {
+    let mut flags = AddressFlags::empty();
+    for attribute in message.attributes {
+        match attribute {
             AddressAttribute::Local(address) => local = Some(address),
             AddressAttribute::Address(address) => on_link = Some(address),
+            AddressAttribute::Flags(all) => flags = all,
             _ => {}
         }
     }
-    let is_dynamic = !message.header.flags.contains(AddressHeaderFlags::Permanent);
-    Some(DeviceAddress { address: local.or(on_link)?, is_dynamic })
+    Some((message.header, local.or(on_link)?, on_link, flags))
 }

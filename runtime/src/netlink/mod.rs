@@ -14,17 +14,14 @@ mod routes;
 mod tc;
 
 use std::io;
-use std::net::IpAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 
-use fib::{Interface, PortId};
-use ipnet::Ipv6Net;
+use fib::Interface;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
-use netlink_packet_route::address::{AddressAttribute, AddressFlags, AddressMessage};
+use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::link::{
     InfoData, InfoKind, InfoVeth, LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo, LinkMessage,
 };
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use netlink_sys::Socket;
 use netlink_sys::protocols::{NETLINK_GENERIC, NETLINK_ROUTE};
 use wire::Mac;
@@ -36,8 +33,6 @@ use devices::{link_message, parse_link};
 pub use filters::{FilterList, FilterQdisc};
 use netdev::Netdev;
 pub(super) use routes::{KernelRoute, Routes};
-
-use control::router::Address;
 
 pub struct Netlink {
     route: Channel,
@@ -130,23 +125,6 @@ impl Netlink {
         Ok(names)
     }
 
-    /// The host's IPv6 addresses. `port_of` says which routed port an interface index is.
-    pub fn addresses(
-        &mut self,
-        port_of: impl Fn(u32) -> Option<PortId>,
-    ) -> io::Result<Vec<Address>> {
-        let mut request = AddressMessage::default();
-        request.header.family = AddressFamily::Inet6;
-        let answers = self.route.dump(&RouteNetlinkMessage::GetAddress(request))?;
-        let addresses = answers.into_iter().filter_map(|answer| match answer {
-            RouteNetlinkMessage::NewAddress(message) => {
-                describe_address(&message, port_of(message.header.index))
-            }
-            _ => None,
-        });
-        Ok(addresses.collect())
-    }
-
     pub fn add_veth(&mut self, name: &str, mac: Mac, peer_name: &str) -> io::Result<()> {
         let (mut request, mut peer) = (LinkMessage::default(), LinkMessage::default());
         peer.attributes.push(LinkAttribute::IfName(peer_name.into()));
@@ -183,29 +161,4 @@ fn subscribe(protocol: isize, group: u32) -> io::Result<Socket> {
     socket.add_membership(group)?;
     socket.set_non_blocking(true)?;
     Ok(socket)
-}
-
-/// Returns `None` for an address that failed duplicate address detection.
-fn describe_address(message: &AddressMessage, port: Option<PortId>) -> Option<Address> {
-    // An address with a peer comes as `Local`, and the peer as `Address`.
-    let (mut local, mut on_link, mut flags) = (None, None, AddressFlags::empty());
-    for attribute in &message.attributes {
-        match *attribute {
-            AddressAttribute::Local(IpAddr::V6(address)) => local = Some(address),
-            AddressAttribute::Address(IpAddr::V6(address)) => on_link = Some(address),
-            AddressAttribute::Flags(all) => flags = all,
-            _ => {}
-        }
-    }
-    // The prefix counts even with `noprefixroute`, which network managers set to add the route
-    // themselves.
-    let prefix = Ipv6Net::new(on_link?, message.header.prefix_len).ok();
-    let address = local.or(on_link)?;
-    let tentative = flags.contains(AddressFlags::Tentative);
-    (!flags.contains(AddressFlags::Dadfailed)).then(|| Address {
-        address,
-        port,
-        prefix: prefix.map(|it| it.trunc()),
-        tentative,
-    })
 }
