@@ -1,21 +1,22 @@
 //! LOADng (draft-clausen-lln-loadng-15): routes found when a packet needs one.
 //!
-//! The router holds a packet that has no route, and says so in a [`DemandEvent`]. That starts a
-//! `search`, whose RREQ is flooded. The destination's router answers with an RREP along the way
-//! that the RREQ came. `receive` handles both, and each leaves a route to its originator in
-//! `routes`. Data takes only routes whose next hop is known to hear us: `neighbors` waits for the
-//! acknowledgements that show it, and blacklists those who send none. `errors` tells sources of the
-//! routes that have broken. Nothing is sent at rest.
+//! The router holds a packet that has no route, and reports it in a [`DemandEvent`]. That starts a
+//! route `discovery`, which floods an RREQ. The destination's router answers with an RREP along the
+//! reverse path. `receive` handles both messages, and each leaves a route to its originator in
+//! `routes`. Data takes only routes whose link is known to be bidirectional: `neighbors` waits for
+//! the acknowledgements that prove this, and blacklists neighbours that send none. `errors` tells
+//! sources about broken routes. An idle router sends nothing.
 //!
 //! Section numbers are the draft's. `docs/loadng.md` lists what it leaves open, and each choice.
 
 mod auth;
 mod config;
+mod counter;
+mod discovery;
 mod errors;
 mod neighbors;
 mod receive;
 mod routes;
-mod search;
 mod send;
 mod view;
 
@@ -31,8 +32,9 @@ use wire::rfc5444::{ALL_MANET_ROUTERS, UDP_PORT};
 
 pub use crate::keys::Keys;
 pub use config::{Config, Settings};
-pub use search::Refusal;
-pub use view::{AckView, Counter, RouteView, SearchView};
+pub use counter::Counter;
+pub use discovery::Refusal;
+pub use view::{AckView, RouteView, SearchView};
 
 use crate::router::{
     DemandCommand, DemandEvent, Export, Exported, Link, Route, RouteChange, Source, Target,
@@ -46,16 +48,16 @@ pub type Hop = (PortId, Ipv6Addr);
 pub struct Loadng {
     config: Config,
     random: fastrand::Rng,
-    /// An instant, and the POSIX time then.
+    /// An instant, and the POSIX time at that instant.
     epoch: (Instant, Duration),
-    /// Of the ports that are up.
+    /// The links of the ports that are up.
     links: BTreeMap<PortId, Link>,
     addresses: BTreeSet<Ipv6Addr>,
     sequence: u16,
     routes: routes::Routes,
     neighbors: neighbors::Neighbors,
-    searches: search::Searches,
-    asked: receive::Asked,
+    discoveries: discovery::Discoveries,
+    host_requests: receive::HostRequests,
     errors: errors::Errors,
     outbox: send::Outbox,
     counters: BTreeMap<(Option<PortId>, Counter), u64>,
@@ -86,8 +88,8 @@ impl Protocol for Loadng {
             addresses: BTreeSet::new(),
             routes,
             neighbors: neighbors::Neighbors::default(),
-            searches: search::Searches::new(now),
-            asked: receive::Asked::new(),
+            discoveries: discovery::Discoveries::new(now),
+            host_requests: receive::HostRequests::new(),
             errors: errors::Errors::new(now),
             outbox: send::Outbox::default(),
             counters: BTreeMap::new(),
@@ -98,7 +100,8 @@ impl Protocol for Loadng {
         }
     }
 
-    /// Timers that are running keep their ends. Only a port that no longer speaks loses its routes.
+    /// Running timers keep their deadlines. A port loses its routes only if it is removed or
+    /// becomes passive.
     fn reconfigure(&mut self, now: Instant, config: Config) {
         self.leave(now, |port| config.ports.get(&port).is_none_or(|it| it.passive));
         let old = std::mem::replace(&mut self.config, config);
@@ -149,11 +152,11 @@ impl Protocol for Loadng {
     }
 
     fn poll(&mut self, now: Instant) -> Option<Instant> {
-        self.asked.retain(|_, it| now < it.until);
+        self.host_requests.retain(|_, it| now < it.until);
         let deadlines = [
             self.routes.expire(now, self.config.net_traversal_time),
             self.expire_neighbors(now),
-            self.poll_searches(now),
+            self.poll_discoveries(now),
             self.send_floods(now),
         ];
         deadlines.into_iter().flatten().min()
@@ -238,28 +241,29 @@ impl Loadng {
         }
     }
 
-    /// The settings of a port that speaks LOADng.
+    /// The settings of a port that runs LOADng and is not passive.
     fn active(&self, port: PortId) -> Option<Settings> {
         self.config.ports.get(&port).copied().filter(|it| !it.passive)
     }
 
     /// The prefixes of the passive ports that are up.
-    fn served(&self) -> impl Iterator<Item = (PortId, Ipv6Net)> {
+    fn passive_prefixes(&self) -> impl Iterator<Item = (PortId, Ipv6Net)> {
         let passive = self.links.iter().filter(|(port, _)| self.active(**port).is_none());
         passive.flat_map(|(port, link)| link.addresses.iter().map(|it| (*port, it.trunc())))
     }
 
     /// The passive port where a host with this address would be.
-    fn home_of(&self, address: Ipv6Addr) -> Option<PortId> {
-        self.served().find(|(_, prefix)| prefix.contains(&address)).map(|(port, _)| port)
+    fn passive_port_of(&self, address: Ipv6Addr) -> Option<PortId> {
+        self.passive_prefixes().find(|(_, prefix)| prefix.contains(&address)).map(|(port, _)| port)
     }
 
-    /// An address of ours that `peer` is likely to look for: one in the prefixes, and the most alike.
-    /// Other routers may have the same on their passive ports, so those come last.
+    /// Chooses this router's address for a message to `peer`: one inside the configured prefixes,
+    /// with the longest match. Addresses on passive ports come last, because other routers may have
+    /// them too.
     fn address_for(&self, peer: Ipv6Addr) -> Option<Ipv6Addr> {
         let is_outside = |it: &Ipv6Addr| !self.config.prefixes.iter().any(|net| net.contains(it));
         self.addresses.iter().copied().min_by_key(|it| {
-            (is_outside(it), self.home_of(*it).is_some(), it.to_bits() ^ peer.to_bits())
+            (is_outside(it), self.passive_port_of(*it).is_some(), it.to_bits() ^ peer.to_bits())
         })
     }
 

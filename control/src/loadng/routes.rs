@@ -1,8 +1,8 @@
 //! The Routing Set (7.1), and the rules that change it (11.2).
 //!
-//! The draft has one tuple for a destination. Then each flood that the destination starts moves
-//! its routes to whichever link was quickest, unverified, and stops the data on them. So an
-//! entry has two: the latest, which RREPs follow, and the verified one, which data follows.
+//! The draft has one tuple for each destination. With that, every RREQ from the destination would
+//! move its route to the quickest link, unverified, and so stop the data. An entry here has two
+//! tuples: RREPs follow the latest, and data follows the verified one.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv6Addr;
@@ -11,7 +11,8 @@ use std::time::{Duration, Instant};
 use ipnet::Ipv6Net;
 use wire::loadng::Metric;
 
-use super::{Counter, Hop, Loadng, Outcome};
+use super::{Counter, Hop, Loadng};
+use crate::Outcome;
 use crate::router::{Path, Route, Source, Target};
 
 #[derive(Clone, Copy, Debug)]
@@ -25,13 +26,14 @@ pub(super) struct Tuple {
 }
 
 impl Tuple {
-    /// Which message it came from.
+    /// Identifies the message that the tuple was learned from.
     pub fn origin(&self) -> (Hop, u16) {
         (self.hop, self.sequence)
     }
 
-    /// 11.2, step 4. Any copy of a message is gone after `traversal`, so a lower number that
-    /// comes later is from a router that has restarted, or from a host's new router.
+    /// Whether this tuple replaces `old` (11.2, step 4). Every copy of a message is gone after
+    /// `traversal`, so a lower sequence number after that time is from a restarted router, or from
+    /// a host's new router.
     fn improves(&self, old: &Self, traversal: Duration) -> bool {
         if self.sequence != old.sequence {
             let is_newer = self.sequence.wrapping_sub(old.sequence).cast_signed() > 0;
@@ -51,28 +53,28 @@ impl Tuple {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Verified {
     pub tuple: Tuple,
-    /// The far end of the last search that set it up through this router.
-    pub user: Option<Ipv6Addr>,
-    /// It has expired. Routers on one path do not agree to the millisecond on when, so for a
-    /// little longer a packet that is already on its way brings it back.
-    pub lapsed: bool,
+    /// The other end of the last route discovery that set this route up. It gets the RERR.
+    pub endpoint: Option<Ipv6Addr>,
+    /// The route has expired. The routers on a path expire it at slightly different times, so for a
+    /// short time a packet in transit restores it.
+    pub expired: bool,
 }
 
 pub(super) struct Entry {
     pub latest: Tuple,
     pub verified: Option<Verified>,
-    /// A bit for each number that has come, counting back from the latest.
+    /// A bit for each sequence number that was received, counting back from the latest.
     seen: u64,
 }
 
 #[derive(Default)]
 pub(super) struct Routes {
     pub all: BTreeMap<Ipv6Addr, Entry>,
-    /// Where the RIB may differ from this.
+    /// The prefixes whose routes the RIB has yet to be told.
     pub changed: BTreeSet<Ipv6Net>,
-    /// No later than the next expiry.
+    /// When to look for expired routes. It is no later than the next expiry.
     sweep_at: Option<Instant>,
-    /// Until then a full set has nothing to forget.
+    /// Before this time, a full set has no entry that can be evicted.
     evict_at: Option<Instant>,
 }
 
@@ -82,10 +84,10 @@ impl Routes {
     }
 
     pub fn verified(&self, destination: Ipv6Addr) -> Option<Tuple> {
-        self.all.get(&destination)?.verified.filter(|it| !it.lapsed).map(|it| it.tuple)
+        self.all.get(&destination)?.verified.filter(|it| !it.expired).map(|it| it.tuple)
     }
 
-    /// Whether a number a little below the latest has come for the first time.
+    /// Records a sequence number a little below the latest. Returns whether it is new.
     pub fn is_overtaken(&mut self, originator: Ipv6Addr, sequence: u16) -> bool {
         self.all.get_mut(&originator).is_some_and(|Entry { latest, seen, .. }| {
             let bit = 1_u64.unbounded_shl(latest.sequence.wrapping_sub(sequence).into());
@@ -106,45 +108,46 @@ impl Routes {
         }
     }
 
-    /// Stops data from taking the route, if it is hit. Returns it if so.
+    /// Stops data from taking the verified route if it matches, and then returns that route.
     pub fn unverify(
         &mut self,
         destination: Ipv6Addr,
-        is_hit: impl Fn(&Tuple) -> bool,
+        matches: impl Fn(&Tuple) -> bool,
     ) -> Option<Verified> {
-        let old = self.all.get_mut(&destination)?.verified.take_if(|it| is_hit(&it.tuple))?;
+        let old = self.all.get_mut(&destination)?.verified.take_if(|it| matches(&it.tuple))?;
         self.changed.insert(destination.into());
         Some(old)
     }
 
-    /// The same by next hop, and for messages too. The sequence number is remembered a little longer.
+    /// Like `unverify`, but matches by next hop and also expires the latest tuple. The sequence
+    /// number is remembered a little longer.
     pub fn invalidate(
         &mut self,
         now: Instant,
         destination: Ipv6Addr,
-        is_hit: impl Fn(Hop) -> bool,
+        matches: impl Fn(Hop) -> bool,
     ) -> Option<Verified> {
         let latest = &mut self.all.get_mut(&destination)?.latest;
-        if is_hit(latest.hop) {
+        if matches(latest.hop) {
             latest.expires = latest.expires.min(now);
             self.sweep_by(now);
         }
-        self.unverify(destination, |it| is_hit(it.hop))
+        self.unverify(destination, |it| matches(it.hop))
     }
 
     fn sweep_by(&mut self, time: Instant) {
         self.sweep_at = Some(self.sweep_at.map_or(time, |it| it.min(time)));
     }
 
-    /// What has expired is kept for `grace`. Returns when to call again.
+    /// Expires routes, and deletes them after `grace`. Returns when to call again.
     pub fn expire(&mut self, now: Instant, grace: Duration) -> Option<Instant> {
         if self.sweep_at.is_some_and(|at| now >= at) {
             let mut ends = Vec::new();
             self.all.retain(|destination, Entry { latest, verified, .. }| {
                 if let Some(it) =
-                    verified.as_mut().filter(|it| !it.lapsed && now >= it.tuple.expires)
+                    verified.as_mut().filter(|it| !it.expired && now >= it.tuple.expires)
                 {
-                    it.lapsed = true;
+                    it.expired = true;
                     self.changed.insert((*destination).into());
                 }
                 verified.take_if(|it| now >= it.tuple.expires + grace);
@@ -160,7 +163,8 @@ impl Routes {
         self.sweep_at
     }
 
-    /// Makes room by forgetting the oldest flood that led to no route here, if its copies are gone.
+    /// Deletes the oldest entry that has no verified route, if no copy of its RREQ can still
+    /// arrive.
     fn evict(&mut self, now: Instant, traversal: Duration) -> bool {
         if self.evict_at.is_some_and(|at| now < at) {
             return false;
@@ -174,9 +178,10 @@ impl Routes {
 }
 
 impl Loadng {
-    /// Takes in what a message says of the way to its originator.
+    /// Updates the latest route to a message's originator.
     pub(super) fn learn(&mut self, originator: Ipv6Addr, tuple: Tuple) -> Result<(), Counter> {
-        let (routes, traversal) = (&mut self.routes, self.config.net_traversal_time);
+        let routes = &mut self.routes;
+        let traversal = self.config.net_traversal_time;
         if let Some(entry) = routes.all.get_mut(&originator) {
             if !tuple.improves(&entry.latest, traversal) {
                 let is_copy = tuple.sequence == entry.latest.sequence;
@@ -195,19 +200,24 @@ impl Loadng {
         Ok(())
     }
 
-    /// The tuple's next hop is known to hear us, so data may take it.
-    pub(super) fn verify(&mut self, destination: Ipv6Addr, tuple: Tuple, user: Option<Ipv6Addr>) {
-        let way = |it: Tuple| (it.hop, it.hop_count);
-        let is_new = self.routes.verified(destination).map(way) != Some(way(tuple));
+    /// Lets data take the tuple's route, whose link is now known to be bidirectional.
+    pub(super) fn verify(
+        &mut self,
+        destination: Ipv6Addr,
+        tuple: Tuple,
+        endpoint: Option<Ipv6Addr>,
+    ) {
+        let path = |it: Tuple| (it.hop, it.hop_count);
+        let is_new = self.routes.verified(destination).map(path) != Some(path(tuple));
         let Some(entry) = self.routes.all.get_mut(&destination) else { return };
-        let user = user.or(entry.verified.and_then(|it| it.user));
-        entry.verified = Some(Verified { tuple, user, lapsed: false });
+        let endpoint = endpoint.or(entry.verified.and_then(|it| it.endpoint));
+        entry.verified = Some(Verified { tuple, endpoint, expired: false });
         self.routes.changed.extend(is_new.then(|| Ipv6Net::from(destination)));
         self.routes.sweep_by(tuple.expires);
-        self.end_search(destination, Outcome::Found);
+        self.end_discovery(destination, Outcome::Found);
     }
 
-    /// Data has taken the route, or is about to (9).
+    /// Extends the lifetime of a route that data uses (9).
     pub(super) fn refresh(&mut self, now: Instant, destination: Ipv6Addr) {
         let expires = now + self.config.hold_time;
         let Some(Entry { latest, verified: Some(verified), .. }) =
@@ -220,7 +230,7 @@ impl Loadng {
             latest.expires = expires;
         }
         let hop = verified.tuple.hop;
-        if std::mem::take(&mut verified.lapsed) {
+        if std::mem::take(&mut verified.expired) {
             self.routes.changed.insert(destination.into());
         }
         self.routes.sweep_by(expires);

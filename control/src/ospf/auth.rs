@@ -35,10 +35,10 @@ pub struct Key {
     algorithm: Algorithm,
     /// Ko, which is as long as a digest.
     secret: Vec<u8>,
-    /// The same with the other byte order, to tell the operator of.
+    /// Ko with the protocol ID's bytes swapped, to detect that mismatch and report it.
     swapped: Vec<u8>,
-    /// The RFC hashes a key of its length, and plain HMAC does not. BIRD uses plain HMAC.
-    disputed: bool,
+    /// The key has a length that the RFC hashes and plain HMAC does not. BIRD uses plain HMAC.
+    has_ambiguous_len: bool,
 }
 
 impl fmt::Debug for Key {
@@ -52,7 +52,8 @@ impl Key {
     pub fn new(id: u16, algorithm: Algorithm, secret: &[u8]) -> Self {
         let digest_len = algorithm.hash(&[]).len();
         let block_len = if algorithm == Algorithm::Sha256 { 64 } else { 128 };
-        let disputed = (digest_len + 1..=block_len).contains(&(secret.len() + size_of::<u16>()));
+        let has_ambiguous_len =
+            (digest_len + 1..=block_len).contains(&(secret.len() + size_of::<u16>()));
         let [secret, swapped] = [PROTOCOL_ID, PROTOCOL_ID.swap_bytes()].map(|protocol| {
             let mut secret = [secret, &protocol.to_be_bytes()].concat();
             if secret.len() > digest_len {
@@ -61,10 +62,10 @@ impl Key {
             secret.resize(digest_len, 0);
             secret
         });
-        Self { id, algorithm, secret, swapped, disputed }
+        Self { id, algorithm, secret, swapped, has_ambiguous_len }
     }
 
-    /// With the bytes of the protocol ID the wrong way round, as FRR 8.4 has them.
+    /// The key with the protocol ID's bytes swapped, as FRR 8.4 prepares it.
     #[must_use]
     pub fn swapped(self) -> Self {
         Self { secret: self.swapped, swapped: self.secret, ..self }
@@ -101,14 +102,15 @@ impl Key {
         }
         let is_made_with = |secret| {
             let right = self.digest(secret, source, &payload[..payload.len() - given.len()]);
-            // With no early exit, which would tell how much of a guess is right.
+            // The comparison takes constant time, so it does not reveal how much of a guess is
+            // right.
             std::hint::black_box(right.iter().zip(given).fold(0, |sum, (a, b)| sum | (a ^ b))) == 0
         };
         if is_made_with(&self.secret) {
             Ok(header as u64)
         } else if is_made_with(&self.swapped) {
             Err("it has the same key, with the other byte order: change key_as_frr_8".into())
-        } else if self.disputed {
+        } else if self.has_ambiguous_len {
             let most = self.secret.len() - size_of::<u16>();
             Err(format!(
                 "it has another key, or prepares a long one otherwise: use at most {most} bytes"

@@ -11,18 +11,18 @@ use super::database::{Arrival, Database, MIN_LS_ARRIVAL};
 use super::interface::Interface;
 use super::{InterfaceState, NeighborState, Ospf, Scope};
 
-/// With the longest trailer, an update of one longer LSA would be too long for IPv6.
+/// The longest LSA that fits in an IPv6 packet together with the longest trailer.
 const MAX_LSA_LEN: u16 = 65_435;
 const ACK_DELAY: Duration = Duration::from_millis(100);
-/// Bytes of LSAs at a time, and the pause after them. More would overrun a peer's socket.
+/// The bytes of LSAs in one burst, and the pause after a burst. More would overrun a peer's socket.
 const BURST: (usize, Duration) = (24_000, Duration::from_millis(5));
 /// The retransmission interval of a router that is stopping.
-const HURRIED: Duration = Duration::from_millis(300);
+const STOP_RETRANSMIT: Duration = Duration::from_millis(300);
 
 /// The interface index and neighbour that an LSA came from.
 type Sender = (usize, RouterId);
 
-/// What becomes of a received LSA.
+/// The response to a received LSA.
 enum Reply {
     Nothing,
     DelayedAck,
@@ -40,7 +40,7 @@ impl Interface {
     }
 
     /// Stops asking a neighbour for an LSA that is not going to be kept.
-    fn do_without(&mut self, router: RouterId, header: &LsaHeader) {
+    fn cancel_request(&mut self, router: RouterId, header: &LsaHeader) {
         if let Some(neighbor) = self.neighbors.get_mut(&router) {
             neighbor.exchange.to_request.remove(&header.key);
         }
@@ -70,17 +70,17 @@ impl Ospf {
                 }
                 Ok(Reply::DirectAck) => acks.push(header),
                 Ok(Reply::Malformed) => {
-                    interface.do_without(router, &header);
+                    interface.cancel_request(router, &header);
                     acks.push(header);
                     let reason = format!("it sent a malformed LSA of {}'s", header.key.router);
-                    interface.complain(now, router, address, reason);
+                    interface.report_fault(now, router, address, reason);
                 }
                 Ok(Reply::Newer) => _ = newer.insert(header.key),
                 Ok(Reply::BadRequest) => {
                     let reason = "it sent an older LSA than it had described";
-                    return self.start_over(now, index, router, reason);
+                    return self.restart_exchange(now, index, router, reason);
                 }
-                Err(reason) => interface.complain(now, router, address, reason.into()),
+                Err(reason) => interface.report_fault(now, router, address, reason.into()),
             }
         }
         self.send_acks(index, address, &acks);
@@ -95,8 +95,9 @@ impl Ospf {
         sender: Sender,
         lsa: Lsa,
     ) -> Result<Reply, &'static str> {
-        let ((index, router), header) = (sender, lsa.header);
-        // Steps 1 to 3.
+        let (index, router) = sender;
+        let header = lsa.header;
+        // Steps 1 to 3: the checksum, the format and the flooding scope.
         if !lsa.has_right_checksum() {
             self.interfaces[index].counters.malformed += 1;
             return Err("it sent an LSA with a wrong checksum");
@@ -111,19 +112,19 @@ impl Ospf {
         };
         let has_room = self.database.has_room(self.config.max_lsas);
         let has_bytes = self.database.has_bytes_left(self.config.max_lsas);
-        let held = self.database.entries.get_mut(&(scope, header.key));
-        // Step 4.
-        if held.is_none() && header.is_max_age() {
+        let stored = self.database.entries.get_mut(&(scope, header.key));
+        // Step 4: a MaxAge LSA that is not in the database.
+        if stored.is_none() && header.is_max_age() {
             let concerned = self.interfaces.iter().filter(|it| it.carries(scope));
             let mut neighbors = concerned.flat_map(|it| it.neighbors.values());
             if !has_room || !neighbors.any(|it| it.is_synchronizing()) {
-                self.interfaces[index].do_without(router, &header);
+                self.interfaces[index].cancel_request(router, &header);
                 return Ok(Reply::DirectAck);
             }
         }
         let interface = &mut self.interfaces[index];
-        // Unacknowledged, it will come again, and by then there may be room.
-        if held.as_ref().map_or(!has_room, |it| header.len > it.lsa.header.len && !has_bytes) {
+        // The LSA is not acknowledged, so the neighbour retransmits it. By then there may be room.
+        if stored.as_ref().map_or(!has_room, |it| header.len > it.lsa.header.len && !has_bytes) {
             interface.counters.over_limit += 1;
             return Err("the database has no room for its LSAs: raise ospf.max_lsas");
         }
@@ -134,11 +135,11 @@ impl Ospf {
         };
         let requested = neighbor.exchange.to_request.contains_key(&header.key);
         let delayed_ack = |wanted: bool| if wanted { Reply::DelayedAck } else { Reply::Nothing };
-        Ok(match held.map(|held| (header.recency(&held.header(now)), held)) {
-            // Step 5.
-            Some((Ordering::Greater, held))
-                if held.arrival == Arrival::Flooded
-                    && now < held.installed + MIN_LS_ARRIVAL
+        Ok(match stored.map(|stored| (header.recency(&stored.header(now)), stored)) {
+            // Step 5: the LSA is newer. It is ignored within MinLSArrival of the last instance.
+            Some((Ordering::Greater, stored))
+                if stored.arrival == Arrival::Flooded
+                    && now < stored.installed + MIN_LS_ARRIVAL
                     && !requested =>
             {
                 Reply::Nothing
@@ -146,34 +147,32 @@ impl Ospf {
             None | Some((Ordering::Greater, _)) => {
                 let arrival = if requested { Arrival::Requested } else { Arrival::Flooded };
                 let flooded_back = self.install_and_flood(now, scope, lsa, arrival, Some(sender));
-                // 13.4.
+                // 13.4: the LSA is self-originated.
                 if header.key.router == self.config.router_id {
                     self.origin.review(now, (scope, header.key));
                 }
                 delayed_ack(!flooded_back && (!is_backup || from_designated))
             }
-            // Step 6.
+            // Step 6: the neighbour had described a newer instance.
             Some(_) if requested => Reply::BadRequest,
-            // Step 7.
+            // Step 7: a duplicate, which may be an implied acknowledgement.
             Some((Ordering::Equal, _)) => match neighbor.unacknowledged.remove(&header.key) {
                 true => delayed_ack(is_backup && from_designated),
                 false => Reply::DirectAck,
             },
-            // Step 8.
-            Some((_, held)) if held.is_flushed() && held.lsa.header.sequence == i32::MAX => {
+            // Step 8: the database's instance is newer.
+            Some((_, stored)) if stored.is_flushed() && stored.lsa.header.sequence == i32::MAX => {
                 Reply::Nothing
             }
-            Some((_, held)) => {
-                if held.may_send_back(now) {
-                    Reply::Newer
-                } else {
-                    Reply::Nothing
-                }
-            }
+            Some((_, stored)) => match stored.may_send_back(now) {
+                true => Reply::Newer,
+                false => Reply::Nothing,
+            },
         })
     }
 
-    /// 13.2 and 13.3. Returns whether it goes out where it came in.
+    /// Installs (13.2) and floods (13.3) an LSA. Returns whether it is flooded back on the
+    /// receiving interface.
     pub(super) fn install_and_flood(
         &mut self,
         now: Instant,
@@ -184,35 +183,36 @@ impl Ospf {
     ) -> bool {
         let header @ LsaHeader { key, .. } = lsa.header;
         if self.database.install(now, scope, lsa, arrival) {
-            self.note_news(now, key);
+            self.note_change(now, key);
         }
         let mut flooded_back = false;
         let interfaces = self.interfaces.iter_mut().enumerate();
         for (index, interface) in interfaces.filter(|(_, it)| it.carries(scope)) {
-            let due = now + if self.stopping { HURRIED } else { interface.retransmit_interval() };
+            let due =
+                now + if self.stopping { STOP_RETRANSMIT } else { interface.retransmit_interval() };
             let mut needed = false;
             for (&router, neighbor) in &mut interface.neighbors {
                 neighbor.unacknowledged.remove(&key);
                 let to_request = &mut neighbor.exchange.to_request;
-                let against_its = to_request.get(&key).map(|its| header.recency(its));
-                if against_its.is_some_and(Ordering::is_ge) {
+                let vs_requested = to_request.get(&key).map(|its| header.recency(its));
+                if vs_requested.is_some_and(Ordering::is_ge) {
                     to_request.remove(&key);
                 }
                 if neighbor.state >= NeighborState::Exchange
-                    && against_its.is_none_or(Ordering::is_gt)
+                    && vs_requested.is_none_or(Ordering::is_gt)
                     && sender != Some((index, router))
                 {
                     neighbor.unacknowledged.insert(key, due);
                     needed = true;
                 }
             }
-            // Steps 3 and 4: on the link that it came from, the designated router sees to it.
+            // Steps 3 and 4: on the link that the LSA came from, the designated router floods it.
             let from = sender.filter(|(on, _)| *on == index).map(|(_, router)| router);
-            let seen_to = from.is_some_and(|router| {
+            let dr_floods = from.is_some_and(|router| {
                 [interface.designated, interface.backup].contains(&router)
                     || interface.state == InterfaceState::Backup
             });
-            if needed && !seen_to {
+            if needed && !dr_floods {
                 interface.to_flood.insert(key);
                 flooded_back |= from.is_some();
             }
@@ -220,7 +220,7 @@ impl Ospf {
         flooded_back
     }
 
-    fn note_news(&mut self, now: Instant, key: LsaKey) {
+    fn note_change(&mut self, now: Instant, key: LsaKey) {
         let is_own = key.router == self.config.router_id;
         let affects_routes = match key.kind {
             LsaType::ROUTER | LsaType::NETWORK | LsaType::INTRA_AREA_PREFIX => true,
@@ -231,11 +231,11 @@ impl Ospf {
         if affects_routes {
             self.calculation.request(now);
         }
-        // A designated router speaks for the others on its link.
+        // A designated router advertises the prefixes in its neighbours' Link-LSAs.
         self.changed |= key.kind == LsaType::LINK && !is_own;
     }
 
-    /// 13.7.
+    /// Processes a Link State Acknowledgment (13.7).
     pub(super) fn receive_ack(
         &mut self,
         now: Instant,
@@ -245,7 +245,7 @@ impl Ospf {
     ) {
         for header in headers {
             if self
-                .held(index, header.key)
+                .stored(index, header.key)
                 .is_some_and(|it| header.recency(&it.header(now)).is_eq())
                 && let Some(neighbor) = self.interfaces[index].neighbors.get_mut(&router)
             {
@@ -273,10 +273,11 @@ impl Ospf {
         self.retransmit(now, index);
     }
 
-    /// 13.6.
+    /// Retransmits the unacknowledged LSAs that are due (13.6).
     fn retransmit(&mut self, now: Instant, index: usize) {
         let interface = &mut self.interfaces[index];
-        let next = now + if self.stopping { HURRIED } else { interface.retransmit_interval() };
+        let next =
+            now + if self.stopping { STOP_RETRANSMIT } else { interface.retransmit_interval() };
         let mut waiting = Vec::new();
         for (&router, neighbor) in &mut interface.neighbors {
             if neighbor.unacknowledged.deadline().is_some_and(|at| at <= now) {
@@ -293,7 +294,7 @@ impl Ospf {
     }
 }
 
-/// Copies of the LSAs that `next` names, until it has no more or there are enough.
+/// Copies of the LSAs that `next` names, up to the size of one burst.
 fn burst(
     now: Instant,
     database: &Database,

@@ -7,18 +7,20 @@ use super::interface::Interface;
 use super::{AreaKind, Attachment, Config, InterfaceState, Ospf, Scope, Settings};
 
 impl Ospf {
-    /// The router ID stays as it is.
+    /// Applies a new configuration, except for its router ID.
     pub(super) fn apply_config(&mut self, now: Instant, mut config: Config) {
         let mut added = std::mem::take(&mut config.interfaces);
         if config.areas != self.config.areas {
             self.calculation.request(now);
         }
-        let (router_id, trailer_sequence) = (self.config.router_id, self.config.trailer_sequence);
+        let Config { router_id, trailer_sequence, .. } = self.config;
         let scopes = self.configured_scopes();
         let old =
             std::mem::replace(&mut self.config, Config { router_id, trailer_sequence, ..config });
         for index in (0..self.interfaces.len()).rev() {
-            if let Some(at) = added.iter().position(|it| self.interfaces[index].is_meant_by(it)) {
+            if let Some(at) =
+                added.iter().position(|it| self.interfaces[index].is_configured_by(it))
+            {
                 self.change_interface(now, index, added.remove(at));
             } else {
                 self.leave(now, index);
@@ -38,7 +40,8 @@ impl Ospf {
     pub(super) fn add_interface(&mut self, now: Instant, settings: Settings) {
         self.interface_id += 1;
         if let Attachment::Virtual { .. } = settings.attachment {
-            // The far end must hear of an address, and may have told its own already.
+            // The virtual link needs a host route to this router, and the far end's may be in the
+            // database already.
             self.changed = true;
         }
         let kind = self.config.area(settings.area).kind;
@@ -54,9 +57,10 @@ impl Ospf {
     }
 
     fn change_interface(&mut self, now: Instant, index: usize, mut settings: Settings) {
-        let (interface, kind) = (&mut self.interfaces[index], self.config.area(settings.area).kind);
+        let interface = &mut self.interfaces[index];
+        let kind = self.config.area(settings.area).kind;
         if interface.port().is_none() {
-            // A virtual link's is calculated.
+            // A virtual link's cost is calculated, not configured.
             settings.cost = interface.settings.cost;
         }
         let place = |it: &Settings| (it.attachment, it.area, it.instance);
@@ -66,18 +70,20 @@ impl Ospf {
             (self.interfaces[index].settings, self.interfaces[index].area_kind) = (settings, kind);
             self.attach(now, index, link);
         } else if settings != interface.settings {
-            // Neighbours last if they follow a new key or interval within their dead interval.
-            let stands_down = interface.state == InterfaceState::Waiting && settings.priority == 0;
+            // Adjacencies stay up if the neighbours adopt a new key or interval within the dead
+            // interval.
+            let is_ineligible =
+                interface.state == InterfaceState::Waiting && settings.priority == 0;
             interface.wait_until =
                 interface.wait_until.min(now + Duration::from_secs(settings.dead_interval.into()));
             (interface.settings, interface.hello_at) = (settings, now);
-            if stands_down { self.elect(now, index) } else { self.neighbor_change(now, index) }
+            if is_ineligible { self.elect(now, index) } else { self.neighbor_change(now, index) }
         }
     }
 }
 
 impl Interface {
-    fn is_meant_by(&self, settings: &Settings) -> bool {
+    fn is_configured_by(&self, settings: &Settings) -> bool {
         match settings.attachment {
             Attachment::Port(port, _) => self.port() == Some(port),
             link @ Attachment::Virtual { .. } => self.settings.attachment == link,

@@ -11,7 +11,7 @@ use super::origin::Wanted;
 use super::{AreaKind, Ospf, Redistributed, Route, RouteKind, Scope};
 use crate::router::Path;
 
-/// A Link State ID means nothing, but a prefix keeps its own for as long as it is advertised.
+/// Assigns Link State IDs. An ID has no meaning, but a prefix keeps its ID while it is advertised.
 #[derive(Default)]
 pub(super) struct LinkStateIds {
     current: BTreeMap<Ipv6Net, u32>,
@@ -37,9 +37,10 @@ fn external(prefix: Ipv6Net, route: &Redistributed, forwarding: Option<Ipv6Addr>
 
 impl Ospf {
     pub(super) fn summarize(&mut self, now: Instant) {
-        let (mut ids, mut wanted) =
-            (std::mem::take(&mut self.origin.link_state_ids), Wanted::new());
-        let (areas, is_border) = (self.areas(), self.is_border_router());
+        let mut ids = std::mem::take(&mut self.origin.link_state_ids);
+        let mut wanted = Wanted::new();
+        let areas = self.areas();
+        let is_border = self.is_border_router();
         let mut want = |scope, kind, id, contents: Contents| {
             wanted.insert((scope, self.own_key(kind, id)), contents.encode());
         };
@@ -89,23 +90,21 @@ impl Ospf {
 
     /// A route is not offered to the area that it comes from or leads into.
     fn may_offer(&self, route: &Route, area: AreaId) -> bool {
-        let leads_in = |path: &Path| match *path {
-            Path::OnLink(port) | Path::Gateway(port, _) => {
-                self.links_in(area).any(|(it, _)| it.port() == Some(port))
-            }
-            Path::Recursive(_) => false,
-        };
-        route.area != area && route.cost < INFINITY && !route.paths.iter().any(leads_in)
+        let in_area = |port| self.links_in(area).any(|(it, _)| it.port() == Some(port));
+        route.area != area
+            && route.cost < INFINITY
+            && !route.paths.iter().filter_map(Path::port).any(in_area)
     }
 
     fn prefixes_for(&self, area: AreaId) -> BTreeMap<Ipv6Net, u32> {
-        let (settings, mut prefixes) = (self.config.area(area), BTreeMap::new());
-        // A transit area is told of the backbone in full.
-        let condenses = |from| from != AreaId::BACKBONE || !self.table.transit.contains(&area);
+        let settings = self.config.area(area);
+        let mut prefixes = BTreeMap::new();
+        // The backbone's ranges are not applied towards a transit area.
+        let applies_ranges = |from| from != AreaId::BACKBONE || !self.table.transit.contains(&area);
         if settings.summaries {
             for (&prefix, route) in &self.table.internal {
                 let in_range = route.kind == RouteKind::IntraArea
-                    && condenses(route.area)
+                    && applies_ranges(route.area)
                     && self.range_of(route.area, prefix).is_some();
                 if route.kind != RouteKind::Range && !in_range && self.may_offer(route, area) {
                     prefixes.insert(prefix, route.cost);
@@ -114,12 +113,12 @@ impl Ospf {
             for (&(from, prefix), &cost) in &self.table.ranges {
                 let mut ranges = self.config.area(from).ranges.iter();
                 let advertised = ranges.any(|it| it.prefix == prefix && it.advertise);
-                if from != area && condenses(from) && advertised {
+                if from != area && applies_ranges(from) && advertised {
                     prefixes.insert(prefix, cost.min(INFINITY - 1));
                 }
             }
         }
-        // 12.4.3.1; RFC 3101, 2.7.
+        // The default route of a stub area or NSSA (12.4.3.1; RFC 3101, 2.7).
         if settings.kind == AreaKind::Stub || !settings.summaries {
             prefixes.insert(Ipv6Net::default(), settings.default_cost);
         }
@@ -132,7 +131,7 @@ impl Ospf {
         }
         let routers: BTreeSet<RouterId> = self.table.routers.keys().map(|(it, _)| *it).collect();
         let offers = routers.into_iter().filter_map(|router| {
-            let best = self.boundary_route(&self.table, router)?;
+            let best = self.boundary_route(router)?;
             let (options, metric) = (best.options, best.route.cost);
             let contents = Contents::InterAreaRouter { options, metric, router };
             self.may_offer(&best.route, area).then_some((router, contents))
@@ -142,10 +141,11 @@ impl Ospf {
 
     /// A route that is to leave the NSSA needs a forwarding address inside it (RFC 3101, 2.3).
     fn nssa_routes_for(&self, area: AreaId, propagate: bool) -> Vec<External> {
-        let (settings, own_address) = (self.config.area(area), self.address_in(area));
+        let settings = self.config.area(area);
+        let own_address = self.address_in(area);
         let is_border = self.is_border_router();
         let own = self.redistributed.iter().map(|(&prefix, route)| {
-            // RFC 3101, 2.4.
+            // A border router's default route is not propagated (RFC 3101, 2.4).
             let propagate = propagate && !(is_border && prefix.prefix_len() == 0);
             let forwarding = self.on_link(&[area], route.via).or(own_address.filter(|_| propagate));
             let mut lsa = external(prefix, route, forwarding);

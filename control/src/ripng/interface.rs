@@ -1,23 +1,26 @@
 //! A port that runs RIPng.
 
 use std::net::Ipv6Addr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use fib::PortId;
+use tracing::warn;
 use wire::ripng::ALL_RIP_ROUTERS;
 
+use super::Settings;
 use super::neighbors::Neighbors;
-use super::send::Outbox;
-use super::{Settings, SplitHorizon};
-use crate::router::{Filter, Link};
+use super::outbox::{Outbox, OutputPolicy};
+use crate::router::Link;
+
+const WARN_AGAIN: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Counters {
-    /// Packets, as are the next three.
+    /// `sent`, `received`, `malformed` and `rejected` count packets.
     pub sent: u64,
     pub received: u64,
     pub malformed: u64,
-    /// For their sender, UDP port or hop limit.
+    /// Packets that were rejected for their sender, UDP port or hop limit.
     pub rejected: u64,
     pub bad_entries: u64,
     /// Routes and requests that there was no room for.
@@ -28,20 +31,11 @@ pub(super) struct Interface {
     pub port: PortId,
     pub settings: Settings,
     pub link: Option<Link>,
-    /// It is forgotten once it has withdrawn its routes.
+    /// The port is being removed, and is deleted once it has withdrawn its routes.
     pub leaving: bool,
     pub neighbors: Neighbors,
     pub outbox: Outbox,
     pub counters: Counters,
-}
-
-/// All that decides what the neighbours believe of this port.
-#[derive(PartialEq)]
-pub(super) struct Voice {
-    pub source: Ipv6Addr,
-    pub destinations: Vec<Ipv6Addr>,
-    pub filter: Filter,
-    split_horizon: SplitHorizon,
 }
 
 impl Interface {
@@ -61,7 +55,7 @@ impl Interface {
         self.link.is_some() && !self.leaving && !self.settings.passive
     }
 
-    /// The address that it speaks from, if it speaks (2.5.2).
+    /// The source address of the port's packets (2.5.2), or `None` if the port sends none.
     pub fn source(&self) -> Option<Ipv6Addr> {
         self.link.as_ref().filter(|_| self.is_listening())?.source
     }
@@ -70,8 +64,8 @@ impl Interface {
         if self.settings.targets.is_empty() { &[ALL_RIP_ROUTERS] } else { &self.settings.targets }
     }
 
-    fn voice(&self) -> Option<Voice> {
-        Some(Voice {
+    fn output_policy(&self) -> Option<OutputPolicy> {
+        Some(OutputPolicy {
             source: self.source()?,
             destinations: self.destinations().to_vec(),
             filter: self.settings.filter_out.clone(),
@@ -79,17 +73,26 @@ impl Interface {
         })
     }
 
-    /// Changes its link or settings, and puts right what the neighbours were told.
+    /// Changes the port's link or settings, and corrects what the neighbours were told.
     pub fn change(&mut self, now: Instant, edit: impl FnOnce(&mut Self)) {
-        let old = self.voice();
+        let old = self.output_policy();
         edit(self);
         if !self.is_listening() {
             self.neighbors = Neighbors::default();
         }
         if self.link.is_none() {
             self.outbox = Outbox::new(now);
-        } else if old != self.voice() {
-            self.outbox.start_again(now, old);
+        } else if old != self.output_policy() {
+            self.outbox.restart(now, old);
+        }
+    }
+
+    /// Records a neighbour's fault for `show`, and logs it if it is new (2.4.2).
+    pub fn report_fault(&mut self, now: Instant, sender: Ipv6Addr, reason: &'static str) {
+        let last = self.neighbors.hear(now, sender).fault.replace((now, reason));
+        let is_new = last.is_none_or(|(_, last)| last != reason);
+        if is_new && self.neighbors.warnings.admit(now, WARN_AGAIN) {
+            warn!("{}: RIPng from {sender}: {reason}", self.settings.name);
         }
     }
 }

@@ -3,15 +3,16 @@
 //! `receive` checks each packet, and notes its sender among the `neighbors` of the `interface`.
 //! `routes` keeps the best offer for each prefix until it times out, and gives it to the RIB.
 //!
-//! The `database` is what this router advertises: its ports' prefixes, and what the RIB
-//! says that it uses. So a learned route is passed on only once packets follow it, and not
-//! while another source's route outranks it. `send` makes each packet from the database
-//! as its turn comes, so that a long update never says what has stopped being true.
+//! The `database` holds what this router advertises: its ports' prefixes, and the routes that the
+//! RIB uses. So a learned route is advertised only while packets follow it. Each port's `outbox`
+//! queues the messages to send. `send` makes each packet from the database just before it leaves,
+//! so that a long update never carries stale routes.
 
 mod config;
 mod database;
 mod interface;
 mod neighbors;
+mod outbox;
 mod receive;
 mod routes;
 mod send;
@@ -33,11 +34,11 @@ pub use view::{InterfaceView, NeighborView, RouteView};
 
 use interface::Interface;
 
-/// What is sent has it, and what is multicast must still have it (2.4.2).
+/// The hop limit of every packet sent. A received multicast update must still have it (2.4.2).
 const HOP_LIMIT: u8 = 255;
 
 pub struct Ripng {
-    /// Without its interfaces.
+    /// The configuration. Its `interfaces` are moved out, into the field of that name here.
     config: Config,
     random: fastrand::Rng,
     interfaces: BTreeMap<PortId, Interface>,
@@ -77,16 +78,14 @@ impl Protocol for Ripng {
     fn reconfigure(&mut self, now: Instant, mut config: Config) {
         let wanted = std::mem::take(&mut config.interfaces);
         let old = std::mem::replace(&mut self.config, config);
-        for port in Vec::from_iter(self.interfaces.keys().copied()) {
-            if !wanted.contains_key(&port) {
-                self.change_interface(now, port, |it| it.leaving = true);
-            }
+        for it in self.interfaces.values_mut().filter(|it| !wanted.contains_key(&it.port)) {
+            it.change(now, |it| it.leaving = true);
         }
         for (port, settings) in wanted {
-            match self.interfaces.get(&port).filter(|it| !it.leaving) {
+            match self.interfaces.get_mut(&port).filter(|it| !it.leaving) {
                 None => drop(self.interfaces.insert(port, Interface::new(port, settings, now))),
                 Some(known) if known.settings == settings => {}
-                Some(_) => self.change_interface(now, port, |it| {
+                Some(known) => known.change(now, |it| {
                     it.settings = settings;
                     it.outbox.wants_tables = true;
                 }),
@@ -95,20 +94,22 @@ impl Protocol for Ripng {
         let lost_routes = self.review_routes(now, |_| true);
         if old.timers.update != self.config.timers.update {
             for it in self.interfaces.values_mut() {
-                it.outbox.hasten(now + self.config.timers.next_update(&mut self.random));
+                it.outbox.advance_update(now + self.config.timers.next_update(&mut self.random));
             }
         }
-        self.shed_routes(now);
+        self.enforce_max_routes(now);
         self.originate(now);
-        self.seek_other_ways(lost_routes);
+        self.request_tables_if(lost_routes);
         self.must_subscribe |= old.redistribute != self.config.redistribute;
     }
 
     fn set_link(&mut self, now: Instant, port: PortId, link: Option<Link>) {
-        self.change_interface(now, port, |it| it.link = link);
+        if let Some(interface) = self.interfaces.get_mut(&port) {
+            interface.change(now, |it| it.link = link);
+        }
         let lost_routes = self.review_routes(now, |on| on == port);
         self.originate(now);
-        self.seek_other_ways(lost_routes);
+        self.request_tables_if(lost_routes);
     }
 
     fn receive(&mut self, now: Instant, port: PortId, datagram: &Datagram) {
@@ -160,9 +161,7 @@ impl Protocol for Ripng {
 
     /// Withdraws every route on every port. The router goes on forwarding meanwhile.
     fn stop(&mut self, now: Instant) {
-        for port in Vec::from_iter(self.interfaces.keys().copied()) {
-            self.change_interface(now, port, |it| it.leaving = true);
-        }
+        self.interfaces.values_mut().for_each(|it| it.change(now, |it| it.leaving = true));
     }
 
     fn has_stopped(&self) -> bool {
@@ -171,14 +170,9 @@ impl Protocol for Ripng {
 }
 
 impl Ripng {
-    fn change_interface(&mut self, now: Instant, port: PortId, edit: impl FnOnce(&mut Interface)) {
-        if let Some(interface) = self.interfaces.get_mut(&port) {
-            interface.change(now, edit);
-        }
-    }
-
-    /// Only the best offer was kept, and the next best would wait for a regular update.
-    fn seek_other_ways(&mut self, lost_routes: bool) {
+    /// Requests the neighbours' tables if routes were lost. Only the best offer was kept, so the
+    /// next best would otherwise come with a regular update.
+    fn request_tables_if(&mut self, lost_routes: bool) {
         self.interfaces.values_mut().for_each(|it| it.outbox.wants_tables |= lost_routes);
     }
 }

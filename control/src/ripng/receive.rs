@@ -21,13 +21,13 @@ impl Ripng {
         interface.counters.received += 1;
         let Ok(packet) = Packet::parse(&datagram.payload) else {
             interface.counters.malformed += 1;
-            return interface.complain(now, sender, "it sent a malformed packet");
+            return interface.report_fault(now, sender, "it sent a malformed packet");
         };
         if is_own {
             interface.counters.rejected += 1;
-        } else if let Some(reason) = objection(interface, datagram, packet.command) {
+        } else if let Some(reason) = rejection_reason(interface, datagram, packet.command) {
             interface.counters.rejected += 1;
-            interface.complain(now, sender, reason);
+            interface.report_fault(now, sender, reason);
         } else if packet.command == Command::Request {
             self.receive_request(port, datagram, packet);
         } else {
@@ -36,15 +36,15 @@ impl Ripng {
         }
     }
 
-    /// A neighbour may have the address that this router has on another link. So what
-    /// comes from that address is this router's own only if that port has just sent it.
+    /// Whether this router sent the packet. A neighbour may use the address that this router has on
+    /// another link, so such a packet counts only if that other port has just sent it.
     fn is_own(&self, now: Instant, port: PortId, datagram: &Datagram) -> bool {
-        let mut namesakes =
+        let mut with_address =
             self.interfaces.values().filter(|it| it.source() == Some(*datagram.source.ip()));
-        namesakes.any(|it| it.port == port || it.outbox.has_just_sent(now, &datagram.payload))
+        with_address.any(|it| it.port == port || it.outbox.has_just_sent(now, &datagram.payload))
     }
 
-    /// 2.4.1.
+    /// Queues the answer to a request (2.4.1).
     fn receive_request(&mut self, port: PortId, datagram: &Datagram, request: Packet) {
         let is_query = datagram.source.port() != PORT && !datagram.destination.ip().is_multicast();
         let global = is_query.then(|| self.global_source(port, *datagram.destination.ip()));
@@ -57,7 +57,8 @@ impl Ripng {
         }
     }
 
-    /// The address that was asked if it can be, or else one on the same port, or else any.
+    /// The global source address for an answer: the request's destination if that is global, or
+    /// else an address of the same port, or else of any port.
     fn global_source(&self, port: PortId, asked: Ipv6Addr) -> Option<Ipv6Addr> {
         if !asked.is_unicast_link_local() {
             return Some(asked);
@@ -67,7 +68,7 @@ impl Ripng {
         own.min_by_key(|(on, _)| *on != port).map(|(_, address)| address)
     }
 
-    /// 2.4.2.
+    /// Learns the routes in a response (2.4.2).
     fn receive_response(
         &mut self,
         now: Instant,
@@ -78,23 +79,27 @@ impl Ripng {
         let mut next_hop = sender;
         for entry in entries {
             if entry.is_next_hop() {
-                // 2.1.1.
+                // A next hop that is not link-local means the sender (2.1.1).
                 next_hop =
                     Some(entry.address).filter(Ipv6Addr::is_unicast_link_local).unwrap_or(sender);
                 continue;
             }
             let offer = Offer { port, sender, next_hop, metric: entry.metric, tag: entry.tag };
-            let outcome = validate(entry).map(|prefix| self.consider(now, prefix, offer));
+            let outcome = validate(entry).map(|prefix| self.receive_offer(now, prefix, offer));
             let Some(interface) = self.interfaces.get_mut(&port) else { return };
             match outcome {
                 Ok(Ok(())) => {}
                 Ok(Err(TableFull)) => {
                     interface.counters.over_limit += 1;
-                    interface.complain(now, sender, "routes are left out: raise ripng.max_routes");
+                    interface.report_fault(
+                        now,
+                        sender,
+                        "routes are left out: raise ripng.max_routes",
+                    );
                 }
                 Err(reason) => {
                     interface.counters.bad_entries += 1;
-                    interface.complain(now, sender, reason);
+                    interface.report_fault(now, sender, reason);
                 }
             }
         }
@@ -102,7 +107,11 @@ impl Ripng {
 }
 
 /// Why a whole datagram is ignored.
-fn objection(interface: &Interface, datagram: &Datagram, command: Command) -> Option<&'static str> {
+fn rejection_reason(
+    interface: &Interface,
+    datagram: &Datagram,
+    command: Command,
+) -> Option<&'static str> {
     let (sender, sender_port) = (*datagram.source.ip(), datagram.source.port());
     Some(if datagram.destination.port() != PORT {
         "it does not send to UDP port 521"

@@ -12,7 +12,7 @@ use wire::ripng::INFINITY;
 use super::Ripng;
 use crate::router::{Path, Route, Source, Target};
 
-/// What a neighbour says of a prefix.
+/// A neighbour's advertisement of a prefix.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Offer {
     pub port: PortId,
@@ -25,7 +25,7 @@ pub(super) struct Offer {
 #[derive(Clone, Copy)]
 pub(super) struct Learned {
     pub offer: Offer,
-    /// With the port's cost, and less than infinity.
+    /// The offered metric plus the port's cost. It is less than infinity.
     pub metric: u8,
     preference: u8,
     pub heard_at: Instant,
@@ -55,30 +55,30 @@ pub(super) struct TableFull;
 
 pub(super) fn is_routable(prefix: Ipv6Net) -> bool {
     let address = prefix.addr();
-    let is_nowhere =
+    let is_reserved =
         address.is_loopback() || address.is_unspecified() && prefix.prefix_len() == 128;
-    !(is_nowhere || address.is_multicast() || address.is_unicast_link_local())
+    !(is_reserved || address.is_multicast() || address.is_unicast_link_local())
 }
 
 impl Ripng {
-    pub(super) fn consider(
+    pub(super) fn receive_offer(
         &mut self,
         now: Instant,
         prefix: Ipv6Net,
         offer: Offer,
     ) -> Result<(), TableFull> {
-        let new = self.weigh(prefix, offer, now);
+        let new = self.evaluate(prefix, offer, now);
         match (self.routes.learned.get(&prefix), new) {
             (None, None) => {}
             (None, Some(_)) if !self.has_room_for(prefix) => return Err(TableFull),
             (None, Some(_)) => self.set_route(now, prefix, new),
-            // The sender, and not the next hop that it named, answers for a route.
+            // A route belongs to its sender, and not to the next hop that the sender named.
             (Some(old), _) if (old.offer.port, old.offer.sender) == (offer.port, offer.sender) => {
                 self.set_route(now, prefix, new)
             }
             (Some(old), Some(Learned { metric, .. })) => {
-                let is_fading = now >= old.heard_at + self.config.timers.timeout / 2;
-                if metric < old.metric || metric == old.metric && is_fading {
+                let is_half_expired = now >= old.heard_at + self.config.timers.timeout / 2;
+                if metric < old.metric || metric == old.metric && is_half_expired {
                     self.set_route(now, prefix, new);
                 }
             }
@@ -87,8 +87,8 @@ impl Ripng {
         Ok(())
     }
 
-    /// The route that an offer makes, or `None` if it is as good as unreachable.
-    fn weigh(&self, prefix: Ipv6Net, offer: Offer, heard_at: Instant) -> Option<Learned> {
+    /// The route that an offer gives, or `None` if the offer is unreachable or not accepted.
+    fn evaluate(&self, prefix: Ipv6Net, offer: Offer, heard_at: Instant) -> Option<Learned> {
         let interface = self.interfaces.get(&offer.port).filter(|it| it.is_listening())?;
         let metric = offer.metric.saturating_add(interface.settings.cost);
         let is_usable = metric < INFINITY
@@ -120,8 +120,8 @@ impl Ripng {
             // The RIB replaces only a route of the same preference.
             self.route_changes.push((prefix, None));
         }
-        let substance = |it: Learned| (it.offer, it.metric, it.preference);
-        if old.map(substance) != new.map(substance) {
+        let contents = |it: Learned| (it.offer, it.metric, it.preference);
+        if old.map(contents) != new.map(contents) {
             match new {
                 Some(Learned { offer, metric, .. }) => {
                     debug!(%prefix, "RIPng reaches {prefix} via {}, at metric {metric}", offer.next_hop)
@@ -133,15 +133,15 @@ impl Ripng {
         }
     }
 
-    /// Weighs a route again, without restarting its timeout. Returns whether that lost it.
+    /// Evaluates a route again, without restarting its timeout. Returns whether the route was lost.
     pub(super) fn review_route(&mut self, now: Instant, prefix: Ipv6Net) -> bool {
         let Some(old) = self.routes.learned.get(&prefix) else { return false };
-        let new = self.weigh(prefix, old.offer, old.heard_at);
+        let new = self.evaluate(prefix, old.offer, old.heard_at);
         self.set_route(now, prefix, new);
         new.is_none()
     }
 
-    /// The same for all of some ports'.
+    /// Evaluates the routes of some ports again. Returns whether any route was lost.
     pub(super) fn review_routes(&mut self, now: Instant, on: impl Fn(PortId) -> bool) -> bool {
         let own = self.routes.learned.iter().filter(|(_, it)| on(it.offer.port));
         let own = Vec::from_iter(own.map(|(prefix, _)| *prefix));
@@ -156,8 +156,8 @@ impl Ripng {
         }
     }
 
-    /// After the limit was lowered.
-    pub(super) fn shed_routes(&mut self, now: Instant) {
+    /// Drops the routes that exceed a lowered `max_routes`.
+    pub(super) fn enforce_max_routes(&mut self, now: Instant) {
         while self.routes.learned.len() > self.config.max_routes
             && let Some((&prefix, _)) = self.routes.learned.last_key_value()
         {

@@ -14,7 +14,7 @@ use crate::router::Source;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RouteView {
     pub prefix: Ipv6Net,
-    /// The name of its source, or `default`.
+    /// The name of the route's source, or `default`.
     pub origin: &'static str,
     /// `advertised`, `withdrawn`, or `unused` for a learned route that the RIB does not use.
     pub state: &'static str,
@@ -23,7 +23,7 @@ pub struct RouteView {
     pub port: Option<PortId>,
     pub next_hop: Option<Ipv6Addr>,
     pub sender: Option<Ipv6Addr>,
-    /// Until it times out, or if it is withdrawn until it is forgotten.
+    /// The time until the route times out, or until a withdrawn route is deleted.
     pub expires_in: Option<Duration>,
 }
 
@@ -47,9 +47,10 @@ pub struct InterfaceView {
 }
 
 impl Ripng {
-    /// A prefix has two if a learned route waits behind one from another source.
+    /// All routes. A prefix has two if another source's route outranks a learned one.
     pub fn routes(&self, now: Instant) -> Vec<RouteView> {
-        let (timers, adverts) = (self.config.timers, &self.database.adverts);
+        let timers = self.config.timers;
+        let adverts = &self.database.adverts;
         let learned = self.routes.learned.iter().map(|(&prefix, it)| {
             let is_advertised = adverts.get(&prefix).is_some_and(|advert| {
                 advert.origin == Origin::Learned(it.offer.port) && advert.withdrawn_at.is_none()
@@ -98,14 +99,15 @@ impl Ripng {
         for it in self.routes.learned.values() {
             *counts.entry((it.offer.port, it.offer.sender)).or_default() += 1;
         }
-        let (counts, timeout) = (&counts, self.config.timers.timeout);
+        let counts = &counts;
+        let timeout = self.config.timers.timeout;
         let views = self.interfaces.iter().flat_map(|(&port, interface)| {
             interface.neighbors.heard_within(now, timeout).map(move |(&address, it)| NeighborView {
                 port,
                 address,
                 silent_for: now - it.heard_at,
                 routes: counts.get(&(port, address)).copied().unwrap_or(0),
-                note: it.complaint.filter(|(at, _)| now < *at + timeout).map(|(_, reason)| reason),
+                note: it.fault.filter(|(at, _)| now < *at + timeout).map(|(_, reason)| reason),
             })
         });
         views.collect()

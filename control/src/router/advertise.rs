@@ -10,32 +10,15 @@ use wire::mld::ALL_NODES;
 use wire::ra::{Advertisement, Prefix};
 use wire::{Mac, Vlan, icmpv6, nd};
 
-use super::{Port, Router};
+use super::{Advertising, Port, Router};
 
 const MAX_INITIAL_RTR_ADVERT_INTERVAL: Duration = Duration::from_secs(16);
 const MAX_INITIAL_RTR_ADVERTISEMENTS: u8 = 3;
 const MIN_DELAY_BETWEEN_RAS: Duration = Duration::from_secs(3);
 const MAX_RA_DELAY_TIME: Duration = Duration::from_millis(500);
-/// More solicitations than this at once share a multicast answer.
+/// When this many unicast answers are waiting, further solicitations share a multicast answer.
 const MAX_UNICAST_ANSWERS: usize = 32;
 const CUR_HOP_LIMIT: u8 = 64;
-
-/// A port's settings. Lifetimes are in seconds.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Advertising {
-    /// MaxRtrAdvInterval.
-    pub interval: Duration,
-    pub lifetime: u16,
-    /// `None` for those of the port's addresses.
-    pub prefixes: Option<Vec<Ipv6Net>>,
-    pub valid_lifetime: u32,
-    pub preferred_lifetime: u32,
-    /// `None` for the port's.
-    pub mtu: Option<u16>,
-    pub dns_servers: Vec<Ipv6Addr>,
-    pub managed: bool,
-    pub other: bool,
-}
 
 pub(super) struct Advertiser {
     source: Ipv6Addr,
@@ -70,8 +53,8 @@ impl Advertiser {
         self.frame(Mac::of_group(ALL_NODES), ALL_NODES)
     }
 
-    /// 6.2.5: hosts are to stop using this router.
-    fn farewell(mut self) -> Vec<u8> {
+    /// The final advertisement, which tells hosts to stop using this router (6.2.5).
+    fn final_frame(mut self) -> Vec<u8> {
         (self.content.lifetime, self.content.dns_lifetime) = (0, 0);
         self.multicast()
     }
@@ -93,16 +76,17 @@ impl Router {
         for (id, port) in self.ports.clone() {
             let Some(settings) = &port.advertising else {
                 if let Some(gone) = old.remove(&id) {
-                    self.send(id, gone.farewell());
+                    self.send(id, gone.final_frame());
                 }
                 continue;
             };
-            let (content, mut advertiser) = (self.content(id, &port, settings), old.remove(&id));
+            let content = self.content(id, &port, settings);
+            let mut advertiser = old.remove(&id);
             // 6.2.8: hosts know a router by its link-local address.
             if let Some(gone) =
                 advertiser.take_if(|it| self.addresses.link_locals(id).all(|own| own != it.source))
             {
-                self.send(id, gone.farewell());
+                self.send(id, gone.final_frame());
             }
             let Some(source) = self.addresses.link_locals(id).next() else { continue };
             let mut advertiser = advertiser.unwrap_or_else(|| Advertiser {
@@ -150,7 +134,8 @@ impl Router {
         }
     }
 
-    /// 6.2.6. The answer is unicast where it can be (RFC 7772), which spares a mesh a flood.
+    /// Schedules the answer to a Router Solicitation (6.2.6). The answer is unicast where possible
+    /// (RFC 7772), which saves a flood in a mesh.
     pub(super) fn receive_solicitation(
         &mut self,
         now: Instant,
@@ -170,7 +155,7 @@ impl Router {
         }
     }
 
-    /// Sends what is due. Returns when more will be.
+    /// Sends the advertisements that are due. Returns when the next is due.
     pub(super) fn advertise(&mut self, now: Instant) -> Option<Instant> {
         let mut frames = Vec::new();
         for (&port, advertiser) in &mut self.advertisers {
@@ -178,7 +163,8 @@ impl Router {
             frames.extend(due.into_iter().map(|(_, mac, to)| (port, advertiser.frame(mac, to))));
             if advertiser.multicast_at <= now {
                 frames.push((port, advertiser.multicast()));
-                // 6.2.1 and 6.2.4.
+                // The interval is random, and shorter for the first advertisements (6.2.1 and
+                // 6.2.4).
                 let longest = advertiser.interval;
                 let shortest = (longest / 3).max(MIN_DELAY_BETWEEN_RAS);
                 let mut wait =
@@ -203,7 +189,7 @@ impl Router {
     pub fn say_goodbye(&mut self) {
         self.ports.values_mut().for_each(|port| port.advertising = None);
         for (port, advertiser) in std::mem::take(&mut self.advertisers) {
-            self.send(port, advertiser.farewell());
+            self.send(port, advertiser.final_frame());
         }
     }
 }

@@ -6,15 +6,15 @@ use std::time::Duration;
 use ipnet::Ipv6Net;
 use wire::Mac;
 
-use super::{Advertising, Multicast};
+use crate::mld;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Config {
-    /// Prefixes, not counting the host's own addresses and links.
+    /// The most prefixes, not counting local and connected routes.
     pub max_routes: usize,
     /// BaseReachableTime.
     pub reachable_time: Duration,
-    /// Errors a second, of each type, about packets that have waited here.
+    /// The most ICMPv6 errors a second, of each type, about packets that waited in the router.
     pub icmp_rate: u32,
 }
 
@@ -31,8 +31,33 @@ pub struct Port {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Link {
     pub mtu: u16,
-    /// The link-local address that packets are sent from. Until there is one, the port is passive.
+    /// The link-local address that packets are sent from. Without that address, the port is
+    /// passive.
     pub source: Option<Ipv6Addr>,
-    /// The routable ones, each with the length of its prefix.
+    /// The port's routable addresses, each with its prefix length.
     pub addresses: Vec<Ipv6Net>,
+}
+
+/// The settings of a port's Router Advertisements. Lifetimes are in seconds.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Advertising {
+    /// MaxRtrAdvInterval.
+    pub interval: Duration,
+    pub lifetime: u16,
+    /// `None` means the prefixes of the port's addresses.
+    pub prefixes: Option<Vec<Ipv6Net>>,
+    pub valid_lifetime: u32,
+    pub preferred_lifetime: u32,
+    /// `None` means the port's MTU.
+    pub mtu: Option<u16>,
+    pub dns_servers: Vec<Ipv6Addr>,
+    pub managed: bool,
+    pub other: bool,
+}
+
+/// What a routed port does about multicast.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Multicast {
+    pub settings: mld::Settings,
+    pub upstream: bool,
 }

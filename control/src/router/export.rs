@@ -6,7 +6,7 @@ use fib::PortId;
 use ipnet::Ipv6Net;
 
 use super::rib::Candidate;
-use super::{Filter, Path, RouteView, Router, Source};
+use super::{Filter, RouteView, Router, Source};
 
 /// Changes in order: each a prefix with the route in use, or with `None` if there is none to export.
 pub type Exported = Vec<(Ipv6Net, Option<RouteView>)>;
@@ -26,8 +26,9 @@ pub struct ExportId(usize);
 #[derive(Default)]
 pub(super) struct Subscriber {
     export: Export,
-    /// The prefixes that it has a route for, and those that it has yet to hear about.
+    /// The prefixes whose routes the subscriber has.
     sent: BTreeSet<Ipv6Net>,
+    /// The prefixes whose changes the subscriber has yet to get.
     pending: BTreeSet<Ipv6Net>,
 }
 
@@ -48,16 +49,12 @@ impl Router {
         id
     }
 
-    /// The subscriber hears again of all that it now wants, and of the end of what it no longer does.
+    /// Changes a subscription. The subscriber gets every matching route again, and a withdrawal of
+    /// each route that no longer matches.
     pub fn resubscribe(&mut self, ExportId(index): ExportId, export: Export) {
-        let wanted = self
-            .rib
-            .prefixes
-            .iter()
-            .filter(|(prefix, all)| all.iter().any(|it| export.wants(*prefix, *it)));
+        let wanted = self.rib.prefixes_with(|prefix, route| export.wants(prefix, route));
         let subscriber = &mut self.exports[index];
-        subscriber.pending =
-            wanted.map(|(prefix, _)| prefix).chain(subscriber.sent.iter().copied()).collect();
+        subscriber.pending = wanted.chain(subscriber.sent.iter().copied()).collect();
         subscriber.export = export;
     }
 
@@ -103,17 +100,12 @@ impl Router {
         }
     }
 
-    /// The kernel forgets a port's routes when it goes down, however briefly.
+    /// Exports a port's routes again. The kernel deletes them when the port goes down, however
+    /// briefly.
     pub(super) fn export_again(&mut self, port: PortId) {
         let uses_port = |prefix: &Ipv6Net| {
-            let resolved = self
-                .best(self.rib.candidates(*prefix))
-                .and_then(|best| self.groups.get(best.group).resolved.as_ref());
-            resolved.is_some_and(|target| {
-                target.paths().iter().any(
-                    |path| matches!(*path, Path::OnLink(on) | Path::Gateway(on, _) if on == port),
-                )
-            })
+            let best = self.best(self.rib.candidates(*prefix));
+            best.is_some_and(|it| self.resolved_paths(it).iter().any(|it| it.port() == Some(port)))
         };
         let prefixes: Vec<Ipv6Net> =
             self.exports.iter().flat_map(|it| it.sent.iter().copied()).filter(uses_port).collect();

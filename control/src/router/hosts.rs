@@ -13,8 +13,8 @@ use super::neighbors::{Key, State};
 use super::{Path, Router, Target};
 
 const MAX_HOSTS: usize = 16_384;
-/// A host that has not answered after this many newer ones were tried is dropped. So a
-/// scan of the prefix cannot keep real hosts out, as they answer at once (RFC 6583).
+/// A host that has not answered when this many newer hosts have been solicited is dropped. Real
+/// hosts answer at once, so a scan of the prefix cannot keep them out (RFC 6583).
 const MAX_UNANSWERED: usize = 1024;
 const UNUSED_FOR: Duration = Duration::from_secs(300);
 
@@ -62,15 +62,10 @@ impl Router {
         let is_gone = |key: Key| {
             self.neighbors
                 .get(key)
-                .is_none_or(|it| it.state == State::Silent || now >= it.used_at + UNUSED_FOR)
+                .is_none_or(|it| it.state == State::Failed || now >= it.used_at + UNUSED_FOR)
         };
-        let gone: Vec<Key> = self
-            .hosts
-            .all
-            .iter()
-            .map(|(address, (port, _))| (*port, *address))
-            .filter(|key| is_gone(*key))
-            .collect();
+        let hosts = self.hosts.all.iter().map(|(address, (port, _))| (*port, *address));
+        let gone: Vec<Key> = hosts.filter(|key| is_gone(*key)).collect();
         gone.into_iter().for_each(|(_, address)| self.drop_host(address));
     }
 
@@ -89,10 +84,8 @@ impl Router {
     }
 
     fn is_on_link(&self, (port, address): Key) -> bool {
-        let resolved = self
-            .best_covering(address.into())
-            .and_then(|(_, best)| self.groups.get(best.group).resolved.as_ref());
-        resolved.is_some_and(|target| target.paths().contains(&Path::OnLink(port)))
+        let best = self.best_covering(address.into());
+        best.is_some_and(|(_, best)| self.resolved_paths(best).contains(&Path::OnLink(port)))
     }
 
     fn drop_host(&mut self, address: Ipv6Addr) {

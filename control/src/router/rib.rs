@@ -8,7 +8,7 @@ use prefix_trie::PrefixMap;
 use smallvec::SmallVec;
 use tracing::warn;
 
-use super::{Refusal, Route, Router, Source, Target};
+use super::{Path, Refusal, Route, Router, Source, Target};
 
 /// A stored route. A prefix has one for each source and preference.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -23,21 +23,31 @@ pub(super) struct Candidate {
 
 #[derive(Default)]
 pub(super) struct Rib {
-    /// Never empty, and the best first.
+    /// Each prefix's routes, best first. No list is empty.
     pub prefixes: PrefixMap<Ipv6Net, SmallVec<[Candidate; 1]>>,
-    /// How many count towards the limit.
+    /// How many prefixes count towards `max_routes`.
     pub limited: usize,
-    /// Where the trie may differ from this.
+    /// The prefixes for which the trie may be out of date.
     pub dirty: Vec<Ipv6Net>,
-    /// Those of them that have or had a route that is not private.
+    /// The dirty prefixes that have or had a route that is not private.
     dirty_public: Vec<Ipv6Net>,
     /// The last commit found no memory.
-    starved: bool,
+    out_of_memory: bool,
 }
 
 impl Rib {
     pub fn candidates(&self, prefix: Ipv6Net) -> &[Candidate] {
         self.prefixes.get(&prefix).map_or(&[], SmallVec::as_slice)
+    }
+
+    /// The prefixes that have a matching route.
+    pub fn prefixes_with(
+        &self,
+        matches: impl Fn(Ipv6Net, Candidate) -> bool,
+    ) -> impl Iterator<Item = Ipv6Net> {
+        let all = self.prefixes.iter();
+        all.filter(move |(prefix, routes)| routes.iter().any(|it| matches(*prefix, *it)))
+            .map(|it| it.0)
     }
 
     /// The prefixes that contain this one, the longest first.
@@ -48,8 +58,8 @@ impl Rib {
 }
 
 impl Router {
-    /// Gives all these prefixes the route, or none of them. It replaces one of
-    /// the same source and preference. Returns how many it replaced.
+    /// Gives the route to all these prefixes, or to none. The route replaces any with the same
+    /// source and preference. Returns how many routes were replaced.
     pub fn set_routes(
         &mut self,
         now: Instant,
@@ -104,7 +114,7 @@ impl Router {
         self.set_routes(now, &[prefix], &Route { target, ..*route }).map(drop)
     }
 
-    /// Returns how many there were.
+    /// Removes a source's routes to these prefixes. Returns how many were removed.
     pub fn remove_routes(&mut self, now: Instant, prefixes: &[Ipv6Net], source: Source) -> usize {
         let mut removed = 0;
         for prefix in prefixes.iter().map(Ipv6Net::trunc) {
@@ -120,12 +130,11 @@ impl Router {
 
     /// Removes all of a source's routes.
     pub fn remove_source(&mut self, now: Instant, source: Source) {
-        let all =
-            self.rib.prefixes.iter().filter(|(_, all)| all.iter().any(|it| it.source == source));
-        self.remove_routes(now, &all.map(|(prefix, _)| prefix).collect::<Vec<Ipv6Net>>(), source);
+        let prefixes = Vec::from_iter(self.rib.prefixes_with(|_, route| route.source == source));
+        self.remove_routes(now, &prefixes, source);
     }
 
-    /// Returns the route that had this preference and source.
+    /// Sets or removes the route with this preference and source. Returns the old route.
     fn replace(
         &mut self,
         prefix: Ipv6Net,
@@ -156,9 +165,14 @@ impl Router {
         old
     }
 
-    /// The route in use among a prefix's.
+    /// The best usable route among a prefix's candidates.
     pub(super) fn best(&self, candidates: &[Candidate]) -> Option<Candidate> {
         candidates.iter().copied().find(|it| self.groups.get(it.group).resolved.is_some())
+    }
+
+    /// The resolved next hops of a route in use.
+    pub(super) fn resolved_paths(&self, route: Candidate) -> &[Path] {
+        self.groups.get(route.group).resolved.as_ref().map_or(&[], Target::paths)
     }
 
     /// The longest route in use that covers all of `prefix`.
@@ -171,13 +185,13 @@ impl Router {
         })
     }
 
-    /// For changes that cannot be refused. If there is no memory for them, the next call tries again.
+    /// Commits changes that cannot be refused. If memory runs out, the next call tries again.
     pub(super) fn commit(&mut self, now: Instant) {
-        let starved = self.try_commit(now, false).is_err();
-        if starved && !self.rib.starved {
+        let out_of_memory = self.try_commit(now, false).is_err();
+        if out_of_memory && !self.rib.out_of_memory {
             warn!("{}; until then some routes are out of date", Refusal::OutOfMemory);
         }
-        self.rib.starved = starved;
+        self.rib.out_of_memory = out_of_memory;
     }
 
     /// Brings the FIB up to date.
