@@ -40,6 +40,11 @@ pub trait Protocol: Send + 'static {
     /// The longest time that the caller waits for [`has_stopped`](Self::has_stopped).
     const STOP_TIMEOUT: Duration = Duration::ZERO;
 
+    /// Adds to an error from opening the socket what the operator needs to know.
+    fn explain_socket_error(error: io::Error) -> io::Error {
+        error
+    }
+
     /// The same seed and the same inputs give the same outputs. Every port is down at first.
     fn new(config: Self::Config, seed: u64, now: Instant) -> Self;
 

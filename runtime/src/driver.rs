@@ -33,7 +33,7 @@ pub struct Driver<P> {
 impl<P: Protocol> Driver<P> {
     pub fn spawn(config: P::Config, rib: &Handle<RibService>) -> io::Result<Handle<Self>> {
         Handle::spawn(P::SOURCE.name(), |watcher| {
-            let socket = ProtocolSocket::open(P::SOCKET, P::NAME)?;
+            let socket = ProtocolSocket::open(P::SOCKET).map_err(P::explain_socket_error)?;
             watcher.watch(&socket)?;
             let feed = Feed::open(P::SOURCE, rib, &watcher)?;
             let mut protocol = P::new(config, getrandom::u64()?, Instant::now());

@@ -30,8 +30,7 @@ pub struct ProtocolSocket {
 }
 
 impl ProtocolSocket {
-    /// `name` is the protocol's name, for errors.
-    pub fn open(spec: SocketSpec, name: &str) -> io::Result<Self> {
+    pub fn open(spec: SocketSpec) -> io::Result<Self> {
         let (socket, udp_port) = match spec.transport {
             Transport::Raw(protocol) => {
                 let protocol = Protocol::from(i32::from(protocol));
@@ -40,13 +39,7 @@ impl ProtocolSocket {
             Transport::Udp(port) => {
                 let socket = Socket::new(Domain::IPV6, Type::DGRAM.nonblocking(), None)?;
                 socket.set_only_v6(true)?;
-                let address = SocketAddrV6::new(Ipv6Addr::UNSPECIFIED, port, 0, 0);
-                socket.bind(&address.into()).map_err(|error| match error.kind() {
-                    io::ErrorKind::AddrInUse => io::Error::other(format!(
-                        "UDP port {port} is in use: stop the other {name} daemon"
-                    )),
-                    _ => io::Error::other(format!("UDP port {port}: {error}")),
-                })?;
+                socket.bind(&SocketAddrV6::new(Ipv6Addr::UNSPECIFIED, port, 0, 0).into())?;
                 (socket, port)
             }
         };

@@ -76,6 +76,10 @@ impl Protocol for Loadng {
         free_bind: false,
     };
 
+    fn explain_socket_error(error: io::Error) -> io::Error {
+        io::Error::other(format!("UDP port {UDP_PORT}: {error}"))
+    }
+
     fn new(config: Config, seed: u64, now: Instant) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut routes = routes::Routes::default();

@@ -59,6 +59,14 @@ impl Protocol for Ripng {
     /// Routes that are not withdrawn by then are left to time out.
     const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 
+    fn explain_socket_error(error: io::Error) -> io::Error {
+        if error.kind() == io::ErrorKind::AddrInUse {
+            io::Error::other(format!("UDP port {PORT} is in use: stop the other RIPng daemon"))
+        } else {
+            error
+        }
+    }
+
     fn new(config: Config, seed: u64, now: Instant) -> Self {
         let mut this = Self {
             config: Config::default(),
