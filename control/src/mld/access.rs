@@ -31,16 +31,16 @@ pub struct AccessSettings {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Mode {
-    /// Streams go there if they have listeners, or if a router's queries are heard.
+    /// Streams go to the port if they have listeners, or if a router's queries are heard.
     #[default]
     Listeners,
-    /// A router is taken to be there.
+    /// A router is taken to be on the port.
     Router,
-    /// Every stream goes there, and no MLD is sent. Answers to a router's queries are still passed on.
+    /// Every stream goes to the port, and no MLD is sent. Answers to a router's queries are still passed on.
     Flood,
 }
 
-pub(super) enum News {
+pub(super) enum AccessOutput {
     Send(Vec<u8>),
     Group(Ipv6Addr),
     Warning(Warning),
@@ -51,14 +51,14 @@ pub(super) struct Access {
     pub mode: Mode,
     /// The station whose query was last heard, and when it is due to have sent another.
     pub router: Option<(Mac, Instant)>,
-    /// While there is a router.
+    /// The host side of MLD, which runs while there is a router.
     listener: Option<Listener>,
-    /// Who has asked for what, so that a terminal's groups can be checked when it moves away.
+    /// Which terminal has reported which group, so that a terminal's groups can be checked when it moves away.
     reporters: BTreeSet<(Mac, Ipv6Addr)>,
     agent: Mac,
     vlan: Vlan,
     advertise_at: Instant,
-    tidy_at: Instant,
+    prune_at: Instant,
 }
 
 impl Access {
@@ -81,7 +81,7 @@ impl Access {
             agent: node.agent_mac(),
             vlan,
             advertise_at: now,
-            tidy_at: now,
+            prune_at: now,
         }
     }
 
@@ -89,10 +89,10 @@ impl Access {
         self.mode != Mode::Listeners || self.router.is_some()
     }
 
-    /// Starts or stops listening, as a router comes or goes. Returns true if it has just started.
+    /// Starts or stops listening, as a router comes or goes. Returns true if listening has just started.
     pub fn follow_router(&mut self, seed: impl FnOnce() -> u64) -> bool {
-        let (wanted, had) =
-            (self.mode != Mode::Flood && self.wants_everything(), self.listener.is_some());
+        let wanted = self.mode != Mode::Flood && self.wants_everything();
+        let had = self.listener.is_some();
         if wanted != had {
             self.listener = wanted
                 .then(|| Listener::new(self.link.settings.clone(), self.link.interface, seed()));
@@ -105,16 +105,17 @@ impl Access {
     }
 
     /// Tells the router what the rest of the mesh wants of a group.
-    pub fn ask_for<'a>(
+    pub fn report_to_router<'a>(
         &mut self,
         now: Instant,
         group: Ipv6Addr,
-        wishes: impl Iterator<Item = &'a Filter>,
+        filters: impl Iterator<Item = &'a Filter>,
     ) {
         // Another port may have another SSM range.
         let ssm = self.link.settings.is_ssm(group);
-        let merged =
-            wishes.filter(|it| !(ssm && it.excludes())).fold(Filter::NONE, |all, it| all.merge(it));
+        let merged = filters
+            .filter(|it| !(ssm && it.excludes()))
+            .fold(Filter::NONE, |all, it| all.merge(it));
         if let Some(listener) = &mut self.listener {
             listener
                 .listen(now, group, merged)
@@ -123,7 +124,7 @@ impl Access {
     }
 
     /// A query for one terminal alone, inside a unicast frame (RFC 6085).
-    pub fn greet(&self, terminal: Mac) -> Option<Vec<u8>> {
+    pub fn unicast_query(&self, terminal: Mac) -> Option<Vec<u8>> {
         let Settings { version, robustness, query_interval: interval, .. } = self.link.settings;
         let query = Query {
             version,
@@ -139,8 +140,8 @@ impl Access {
         Some(frame).filter(|_| self.mode != Mode::Flood)
     }
 
-    /// Does as if a terminal that has gone had left its groups.
-    pub fn part_with(&mut self, now: Instant, terminal: Mac) {
+    /// Acts as if a terminal that has moved away had left its groups.
+    pub fn leave_groups_of(&mut self, now: Instant, terminal: Mac) {
         let own = (terminal, Ipv6Addr::UNSPECIFIED)..=(terminal, Ipv6Addr::from_bits(u128::MAX));
         let leave = |(_, group)| Record { kind: RecordKind::ToInclude, group, sources: Vec::new() };
         let records: Vec<Record> = self.reporters.extract_if(own, |_| true).map(leave).collect();
@@ -158,16 +159,17 @@ impl Access {
         if mld.source.is_unspecified() {
             mld.source = sender.link_local();
         }
-        let (mut groups, mute) = (Vec::new(), self.mode == Mode::Flood);
+        let mut groups = Vec::new();
+        let floods = self.mode == Mode::Flood;
         let mut note =
             |group: Ipv6Addr| mld::is_routable(group).then(|| groups.push(group)).is_some();
         let relevant = match &mut mld.message {
             Message::Report(records) => {
                 records
-                    .retain_mut(|record| note(record.group) && (!mute || without_leaves(record)));
+                    .retain_mut(|record| note(record.group) && (!floods || without_leaves(record)));
                 true
             }
-            Message::Done(_) | Message::Query(_) if mute => false,
+            Message::Done(_) | Message::Query(_) if floods => false,
             Message::ReportV1(group) | Message::Done(group) => note(*group),
             Message::Query(query) => {
                 let timing = Timing::new(&self.link.settings, query.robustness, query.interval);
@@ -180,36 +182,37 @@ impl Access {
             self.listener.iter_mut().for_each(|listener| listener.receive(now, &mld));
         }
         let limit = REPORTERS.0 * self.link.groups.len() + REPORTERS.1;
-        if self.reporters.len() >= limit && now >= self.tidy_at {
+        if self.reporters.len() >= limit && now >= self.prune_at {
             self.reporters.retain(|(_, group)| self.link.groups.contains_key(group));
-            self.tidy_at = now + ADVERTISE_INTERVAL;
+            self.prune_at = now + ADVERTISE_INTERVAL;
         }
-        let held = groups.into_iter().filter(|group| !mute && self.link.groups.contains_key(group));
+        let held =
+            groups.into_iter().filter(|group| !floods && self.link.groups.contains_key(group));
         let room = limit.saturating_sub(self.reporters.len());
         self.reporters.extend(held.take(room).map(|group| (sender, group)));
     }
 
     /// Returns when to call again.
-    pub fn poll(&mut self, now: Instant, mut tell: impl FnMut(News)) -> Option<Instant> {
+    pub fn poll(&mut self, now: Instant, mut emit: impl FnMut(AccessOutput)) -> Option<Instant> {
         let link_at = self.link.poll(now);
         while let Some(event) = self.link.next_event() {
             match event {
                 Event::Send(_) if self.mode == Mode::Flood => {}
                 Event::Send(mld) => {
-                    // A router that lost to one elsewhere on the mesh asks nothing, and must still be told.
+                    // A router that lost the election to one elsewhere on the mesh sends no queries, but still needs reports.
                     self.listener.iter_mut().for_each(|listener| listener.receive(now, &mld));
-                    tell(News::Send(self.frame(mld.message)));
+                    emit(AccessOutput::Send(self.frame(mld.message)));
                 }
-                Event::Filter(group, _) => tell(News::Group(group)),
+                Event::Filter(group, _) => emit(AccessOutput::Group(group)),
                 Event::Querier(_) => {}
-                Event::Warning(warning) => tell(News::Warning(warning)),
+                Event::Warning(warning) => emit(AccessOutput::Warning(warning)),
             }
         }
-        // A snooping switch sends everything to a querier. Any other has to say that it needs that too.
+        // A snooping switch sends everything to a querier. A non-querier has to advertise itself to get that too.
         let advertise_at = (!self.link.is_querier()).then(|| {
             if now >= self.advertise_at {
                 self.advertise_at = now + ADVERTISE_INTERVAL;
-                tell(News::Send(mld::router_advertisement(
+                emit(AccessOutput::Send(mld::router_advertisement(
                     self.link.interface.address,
                     self.agent,
                     self.vlan,
@@ -220,7 +223,7 @@ impl Access {
         });
         let listener_at = self.listener.as_mut().and_then(|listener| listener.poll(now));
         while let Some(mld) = self.listener.as_mut().and_then(Listener::next_message) {
-            tell(News::Send(self.frame(mld.message)));
+            emit(AccessOutput::Send(self.frame(mld.message)));
         }
         [Some(link_at), advertise_at, listener_at].into_iter().flatten().min()
     }
@@ -230,7 +233,7 @@ impl Access {
     }
 }
 
-/// Makes a record say only what is wanted, for a link where nobody can be asked. Returns false if nothing is left.
+/// Removes the leaves from a record, for a link that sends no queries. Returns false if nothing is left.
 fn without_leaves(record: &mut Record) -> bool {
     record.kind = match record.kind {
         RecordKind::Block => return false,
@@ -247,17 +250,18 @@ mod tests {
 
     #[test]
     fn reports_on_a_port_with_room_for_the_tunnel_fit_a_terminals_mtu() {
-        let (now, node) = (Instant::now(), NodeId::new(1).unwrap());
+        let now = Instant::now();
+        let node = NodeId::new(1).unwrap();
         let settings = AccessSettings { mode: Mode::Router, ..AccessSettings::default() };
         let mut access = Access::new(now, node, Vlan::NONE, 1530, &settings);
         access.follow_router(|| 1);
         for number in 1..=200 {
             let group = Ipv6Addr::new(0xff05, 0, 0, 0, 0, 0, 0, number);
-            access.ask_for(now, group, [Filter::ANY].iter());
+            access.report_to_router(now, group, [Filter::ANY].iter());
         }
         let mut longest = 0;
-        access.poll(now, |news| {
-            if let News::Send(frame) = news {
+        access.poll(now, |output| {
+            if let AccessOutput::Send(frame) = output {
                 longest = longest.max(frame.len());
             }
         });

@@ -22,27 +22,27 @@ pub struct Interface {
     pub mtu: u16,
 }
 
-/// The defaults are the RFCs'.
+/// The MLD settings of a link. The defaults are the RFCs'.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
     /// `V1` for a link that has an MLDv1 router (8.3.1).
     pub version: Version,
-    /// Also the number of start-up queries and of last listener queries (9.7, 9.9).
+    /// The Robustness Variable, which is also the number of start-up queries and of last listener queries (9.7, 9.9).
     pub robustness: u8,
     pub query_interval: Duration,
     pub query_response_interval: Duration,
     pub last_listener_query_interval: Duration,
-    /// As querier, believe a leave at once and ask nobody. For links with a single listener.
+    /// As querier, act on a leave at once and send no query. This is for links with a single listener.
     pub fast_leave: bool,
     /// Groups that can be joined only with named sources (RFC 4604).
     pub ssm_range: Vec<Ipv6Net>,
-    /// Wanted whatever listeners say. They do not count towards the limits.
+    /// Groups that are joined whatever listeners report. They do not count towards the limits.
     pub static_joins: BTreeMap<Ipv6Addr, Filter>,
     /// Groups of this scope or a narrower one do not pass a routed port (RFC 4007, 9).
     pub boundary: u8,
-    /// A group counts once for each source that it names.
+    /// The limit on groups, in which a group counts once for each source that it names.
     pub max_groups: usize,
-    /// For each group.
+    /// The limit on sources for each group.
     pub max_sources: usize,
 }
 
@@ -135,7 +135,7 @@ impl Timing {
         self.query_interval * self.robustness.into() + self.response_interval
     }
 
-    /// 9.5.
+    /// The Other Querier Present Timeout (9.5).
     pub fn other_querier_timeout(self) -> Duration {
         self.query_interval * self.robustness.into() + self.response_interval / 2
     }

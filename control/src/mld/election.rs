@@ -49,7 +49,7 @@ impl Election {
 
     /// Only a query that beats ours has its QRV and QQI adopted. Otherwise any router that
     /// starts up would replace the querier's own settings, which would then spread.
-    pub fn hear(
+    pub fn receive_query(
         &mut self,
         settings: &Settings,
         now: Instant,
@@ -93,7 +93,7 @@ impl Election {
         let Self::Won(schedule) = self else { return None };
         if schedule.query_at <= now {
             schedule.startup_queries_left = schedule.startup_queries_left.saturating_sub(1);
-            // 9.6.
+            // The Startup Query Interval (9.6).
             let divisor = if schedule.startup_queries_left > 0 { 4 } else { 1 };
             schedule.query_at = now + settings.query_interval / divisor;
             return Some(schedule.extra.take().unwrap_or(settings.query_response_interval));

@@ -42,7 +42,7 @@ pub enum Change<T = PortId> {
 /// One group's entries, by source.
 type Rows<T> = BTreeMap<Option<Ipv6Addr>, Vec<T>>;
 
-/// What the forwarding table has been told.
+/// The entries that are in the forwarding table.
 pub(super) struct Entries<T = PortId>(BTreeMap<Ipv6Addr, Rows<T>>);
 
 impl<T> Default for Entries<T> {
@@ -57,7 +57,7 @@ impl<T: Copy + Ord> Entries<T> {
     }
 
     /// Brings a group's entries in line with the `filters` of the ports that we forward onto.
-    /// Those in `always` get every stream.
+    /// The ports in `always` get every stream.
     pub fn update(
         &mut self,
         group: Ipv6Addr,

@@ -6,9 +6,9 @@ use std::net::Ipv6Addr;
 /// The sources from which a group is wanted.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Filter {
-    /// Only these.
+    /// Only these sources.
     Include(BTreeSet<Ipv6Addr>),
-    /// All but these.
+    /// All but these sources.
     Exclude(BTreeSet<Ipv6Addr>),
 }
 
@@ -38,7 +38,7 @@ impl Filter {
         matches!(self, Self::Exclude(_))
     }
 
-    /// The list, in either mode.
+    /// The source list, in either mode.
     pub fn sources(&self) -> &BTreeSet<Ipv6Addr> {
         let (Self::Include(sources) | Self::Exclude(sources)) = self;
         sources

@@ -9,12 +9,12 @@ use wire::mld::RecordKind;
 use super::Filter;
 use super::config::Timing;
 
-/// What becomes of the tables' "Send Q" actions.
+/// How the "Send Q" actions in the tables of 7.4 are carried out.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum OnLeave {
-    Ask,
-    /// Fast leave.
-    Believe,
+    Query,
+    /// Fast leave: the timers expire at once.
+    Expire,
     /// Another router is querier, and its query will lower our timers.
     Wait,
 }
@@ -29,13 +29,13 @@ pub(super) struct Context {
 
 impl Context {
     /// When a timer that is lowered to LLQT now runs out.
-    pub fn last_call(&self) -> Instant {
+    pub fn llqt_deadline(&self) -> Instant {
         self.now + self.timing.last_listener_time()
     }
 }
 
 /// A query about the group, or if there are `sources`, about those.
-pub(super) struct Question {
+pub(super) struct SpecificQuery {
     pub suppress: bool,
     pub sources: Vec<Ipv6Addr>,
 }
@@ -68,7 +68,7 @@ impl Group {
         self.v1_until.is_some_and(|until| until > now)
     }
 
-    /// 7.3.
+    /// The sources that are forwarded (7.3).
     pub fn filter(&self) -> Filter {
         match self.exclude_until {
             None => Filter::Include(self.sources.keys().copied().collect()),
@@ -89,20 +89,20 @@ impl Group {
                 self.each_of(listed, |source| source.expires = fresh);
                 if kind == RecordKind::ToInclude {
                     // In INCLUDE mode this may be the rest of a list that was split (5.2.15),
-                    // so what it leaves out cannot be dropped unasked.
+                    // so what it leaves out cannot be dropped without a query.
                     let on_leave = match (cx.on_leave, self.exclude_until) {
-                        (OnLeave::Believe, None) => OnLeave::Ask,
+                        (OnLeave::Expire, None) => OnLeave::Query,
                         (on_leave, _) => on_leave,
                     };
-                    self.doubt_sources(&Context { on_leave, ..*cx }, |it| !listed.contains(it));
-                    self.doubt_group(cx);
+                    self.query_sources(&Context { on_leave, ..*cx }, |it| !listed.contains(it));
+                    self.query_group(cx);
                 }
             }
             RecordKind::Block => {
                 if self.exclude_until.is_some() {
                     refused = self.add(cx, listed, self.exclude_until);
                 }
-                self.doubt_sources(cx, |address| listed.contains(address));
+                self.query_sources(cx, |address| listed.contains(address));
             }
             RecordKind::IsExclude => {
                 self.sources.retain(|address, _| listed.contains(address));
@@ -112,7 +112,7 @@ impl Group {
             RecordKind::ToExclude => {
                 self.sources.retain(|address, _| listed.contains(address));
                 refused = self.add(cx, listed, self.exclude_until);
-                self.doubt_sources(cx, |_| true);
+                self.query_sources(cx, |_| true);
                 self.exclude_until = fresh;
             }
         }
@@ -129,7 +129,7 @@ impl Group {
     }
 
     /// Acts on the timers that have run out (7.2.3, 7.5), and returns the queries that are due.
-    pub fn advance(&mut self, cx: &Context) -> Vec<Question> {
+    pub fn advance(&mut self, cx: &Context) -> Vec<SpecificQuery> {
         self.exclude_until.take_if(|time| *time <= cx.now);
         let excluding = self.exclude_until.is_some();
         self.sources.retain(|_, source| {
@@ -140,17 +140,18 @@ impl Group {
         });
 
         let again = cx.now + cx.timing.last_listener_interval;
-        let answered = |timer: Option<Instant>| timer > Some(cx.last_call());
-        let mut questions = Vec::new();
+        let answered = |timer: Option<Instant>| timer > Some(cx.llqt_deadline());
+        let mut queries = Vec::new();
         // 7.6.3.1.
         if self.query_at.take_if(|time| *time <= cx.now).is_some() && excluding {
-            questions.push(Question { suppress: answered(self.exclude_until), sources: vec![] });
+            queries.push(SpecificQuery { suppress: answered(self.exclude_until), sources: vec![] });
             self.queries_left -= 1;
             self.query_at = (self.queries_left > 0).then_some(again);
         }
         // 7.6.3.2.
         if self.source_query_at.take_if(|time| *time <= cx.now).is_some() {
-            let mut lists = [false, true].map(|suppress| Question { suppress, sources: vec![] });
+            let mut lists =
+                [false, true].map(|suppress| SpecificQuery { suppress, sources: vec![] });
             for (&address, source) in self.sources.iter_mut().filter(|it| it.1.queries_left > 0) {
                 lists[usize::from(answered(source.expires))].sources.push(address);
                 source.queries_left -= 1;
@@ -158,9 +159,9 @@ impl Group {
                     self.source_query_at = Some(again);
                 }
             }
-            questions.extend(lists.into_iter().filter(|list| !list.sources.is_empty()));
+            queries.extend(lists.into_iter().filter(|list| !list.sources.is_empty()));
         }
-        questions
+        queries
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -199,26 +200,26 @@ impl Group {
     }
 
     /// "Send Q(MA)".
-    fn doubt_group(&mut self, cx: &Context) {
+    fn query_group(&mut self, cx: &Context) {
         let Some(until) = self.exclude_until else { return };
         match cx.on_leave {
-            OnLeave::Believe => self.exclude_until = Some(cx.now),
+            OnLeave::Expire => self.exclude_until = Some(cx.now),
             // A repeated leave merges with a round of queries that nobody has answered (7.4.2).
-            OnLeave::Ask if until > cx.last_call() || self.query_at.is_none() => {
-                self.exclude_until = Some(until.min(cx.last_call()));
+            OnLeave::Query if until > cx.llqt_deadline() || self.query_at.is_none() => {
+                self.exclude_until = Some(until.min(cx.llqt_deadline()));
                 (self.query_at, self.queries_left) = (Some(cx.now), cx.timing.robustness);
             }
-            OnLeave::Ask | OnLeave::Wait => {}
+            OnLeave::Query | OnLeave::Wait => {}
         }
     }
 
     /// "Send Q(MA,X)", where X are the `chosen` sources that are not on the Exclude List.
-    fn doubt_sources(&mut self, cx: &Context, chosen: impl Fn(&Ipv6Addr) -> bool) {
+    fn query_sources(&mut self, cx: &Context, chosen: impl Fn(&Ipv6Addr) -> bool) {
         for (_, source) in self.sources.iter_mut().filter(|(address, _)| chosen(address)) {
             match (cx.on_leave, source.expires) {
-                (OnLeave::Believe, Some(_)) => source.expires = Some(cx.now),
-                (OnLeave::Ask, Some(expires)) if expires > cx.last_call() => {
-                    source.expires = Some(cx.last_call());
+                (OnLeave::Expire, Some(_)) => source.expires = Some(cx.now),
+                (OnLeave::Query, Some(expires)) if expires > cx.llqt_deadline() => {
+                    source.expires = Some(cx.llqt_deadline());
                     source.queries_left = cx.timing.robustness;
                     self.source_query_at = Some(cx.now);
                 }

@@ -1,4 +1,6 @@
-//! What the mesh's other nodes want, and along which lane of the tree each of them lies.
+//! The group memberships of the mesh's other nodes, and the lane that leads to each node.
+//!
+//! A lane is a bit in a multicast entry, and stands for one or more branches of the tree.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv6Addr;
@@ -10,12 +12,12 @@ use wire::{NodeId, Vlan};
 
 use super::Filter;
 
-/// A VLAN and a group. The group `::` stands for all of them.
-pub(super) type Subject = (Vlan, Ipv6Addr);
-pub(super) const EVERYTHING: Ipv6Addr = Ipv6Addr::UNSPECIFIED;
+/// A VLAN and a group. The group `::` stands for all groups.
+pub(super) type VlanGroup = (Vlan, Ipv6Addr);
+pub(super) const ALL_GROUPS: Ipv6Addr = Ipv6Addr::UNSPECIFIED;
 
-/// The entries that say what a filter does.
-pub(super) fn spell((vlan, group): Subject, filter: &Filter) -> BTreeSet<Interest> {
+/// The INTEREST entries that encode a filter.
+pub(super) fn encode((vlan, group): VlanGroup, filter: &Filter) -> BTreeSet<Interest> {
     let exclude = filter.excludes();
     let named = filter.sources().iter().copied().filter(|source| !source.is_unspecified());
     named
@@ -26,52 +28,52 @@ pub(super) fn spell((vlan, group): Subject, filter: &Filter) -> BTreeSet<Interes
 
 #[derive(Default)]
 pub(super) struct Interests {
-    /// A node may list an entry in two parts for a moment, so these are bags.
-    by_subject: BTreeMap<Subject, BTreeMap<NodeId, Vec<Interest>>>,
-    by_node: BTreeMap<NodeId, Wisher>,
+    /// A node may list an entry in two parts for a moment, so these lists may hold duplicates.
+    by_group: BTreeMap<VlanGroup, BTreeMap<NodeId, Vec<Interest>>>,
+    by_node: BTreeMap<NodeId, Member>,
     lanes: BTreeMap<NextHopId, u8>,
 }
 
 #[derive(Default)]
-struct Wisher {
-    subjects: BTreeSet<Subject>,
-    /// `None` while it is unreachable.
+struct Member {
+    groups: BTreeSet<VlanGroup>,
+    /// `None` while the node is unreachable.
     lane: Option<u8>,
 }
 
 impl Interests {
     pub fn add(&mut self, node: NodeId, interest: Interest) {
-        let subject = (interest.vlan, interest.group);
-        self.by_subject.entry(subject).or_default().entry(node).or_default().push(interest);
-        self.by_node.entry(node).or_default().subjects.insert(subject);
+        let key = (interest.vlan, interest.group);
+        self.by_group.entry(key).or_default().entry(node).or_default().push(interest);
+        self.by_node.entry(node).or_default().groups.insert(key);
     }
 
     pub fn remove(&mut self, node: NodeId, interest: Interest) -> Option<()> {
-        let subject = (interest.vlan, interest.group);
-        let nodes = self.by_subject.get_mut(&subject)?;
+        let key = (interest.vlan, interest.group);
+        let nodes = self.by_group.get_mut(&key)?;
         let entries = nodes.get_mut(&node)?;
         entries.swap_remove(entries.iter().position(|it| *it == interest)?);
         if entries.is_empty() {
             nodes.remove(&node);
             if nodes.is_empty() {
-                self.by_subject.remove(&subject);
+                self.by_group.remove(&key);
             }
-            let subjects = &mut self.by_node.get_mut(&node)?.subjects;
-            subjects.remove(&subject);
-            if subjects.is_empty() {
+            let groups = &mut self.by_node.get_mut(&node)?.groups;
+            groups.remove(&key);
+            if groups.is_empty() {
                 self.by_node.remove(&node);
             }
         }
         Some(())
     }
 
-    pub fn subjects(&self) -> impl Iterator<Item = Subject> {
-        self.by_subject.keys().copied()
+    pub fn groups(&self) -> impl Iterator<Item = VlanGroup> {
+        self.by_group.keys().copied()
     }
 
-    /// Each reachable node that has a wish, with its lane.
-    pub fn wishes(&self, subject: Subject) -> impl Iterator<Item = (NodeId, u8, Filter)> {
-        self.by_subject.get(&subject).into_iter().flatten().filter_map(|(node, entries)| {
+    /// Each reachable node that has joined a group, with its lane and its filter.
+    pub fn filters(&self, key: VlanGroup) -> impl Iterator<Item = (NodeId, u8, Filter)> {
+        self.by_group.get(&key).into_iter().flatten().filter_map(|(node, entries)| {
             let exclude = entries.iter().any(|it| it.exclude && it.source.is_unspecified());
             let named =
                 entries.iter().filter(|it| it.exclude == exclude && !it.source.is_unspecified());
@@ -84,12 +86,12 @@ impl Interests {
         })
     }
 
-    /// Takes the branch that leads to each node. Adds the subjects whose lanes have changed
-    /// to `stale`, and returns the lanes if they have. Only branches with a wish behind them have one.
+    /// Takes the branch that leads to each node. Adds the groups whose lanes have changed
+    /// to `stale`, and returns all lanes if any has changed. Only a branch that leads to a member has a lane.
     pub fn follow_tree(
         &mut self,
         branch_to: impl Fn(NodeId) -> Option<NextHopId>,
-        stale: &mut BTreeSet<Subject>,
+        stale: &mut BTreeSet<VlanGroup>,
     ) -> Option<Vec<(NextHopId, u8)>> {
         let branches: BTreeSet<NextHopId> =
             self.by_node.keys().filter_map(|node| branch_to(*node)).collect();
@@ -101,10 +103,10 @@ impl Interests {
                 self.lanes.insert(id, (0..LANES as u8).min_by_key(users).unwrap_or_default());
             }
         }
-        for (node, wisher) in &mut self.by_node {
+        for (node, member) in &mut self.by_node {
             let lane = branch_to(*node).map(|id| self.lanes[&id]);
-            if std::mem::replace(&mut wisher.lane, lane) != lane {
-                stale.extend(&wisher.subjects);
+            if std::mem::replace(&mut member.lane, lane) != lane {
+                stale.extend(&member.groups);
             }
         }
         changed.then(|| self.lanes.iter().map(|(id, lane)| (*id, *lane)).collect())

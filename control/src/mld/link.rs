@@ -9,7 +9,7 @@ use wire::mld::{Message, Mld, Query, RecordKind, Version};
 
 use super::deadlines::Deadlines;
 use super::election::Election;
-use super::group::{Context, Group, OnLeave, Question};
+use super::group::{Context, Group, OnLeave, SpecificQuery};
 use super::{Filter, Interface, Settings, is_reportable};
 use crate::cooldown::Cooldown;
 
@@ -19,9 +19,9 @@ const WARN_AGAIN: Duration = Duration::from_secs(600);
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
     Send(Mld),
-    /// What the link now wants of a group, static joins included. [`Filter::NONE`] ends it.
+    /// What the link now wants of a group, static joins included. [`Filter::NONE`] means that the group was left.
     Filter(Ipv6Addr, Filter),
-    /// We became the querier, or ceased to be. A new link starts as querier without saying so.
+    /// We became the querier, or ceased to be. A new link starts as querier with no event.
     Querier(bool),
     Warning(Warning),
 }
@@ -35,7 +35,7 @@ pub enum Warning {
     TooManySources { group: Ipv6Addr, refused: usize },
     /// A group in the SSM range was asked for without naming sources.
     SourceRequired { group: Ipv6Addr },
-    /// A router queries with the version that we do not. At most once in ten minutes.
+    /// A router queries with another MLD version than ours. This warning comes at most once in ten minutes.
     OtherVersion { router: Ipv6Addr },
 }
 
@@ -74,10 +74,10 @@ pub struct Link {
     pub(super) groups: BTreeMap<Ipv6Addr, Group>,
     /// What counts towards `max_groups`: each named source, and each group that names none.
     pub(super) size: usize,
-    /// What counts towards it on other links, which share the limit.
+    /// What counts towards `max_groups` on other links, which share the limit.
     pub(super) size_elsewhere: usize,
     deadlines: Deadlines,
-    /// What the owner was last told.
+    /// The state in the last [`Event::Querier`].
     was_querier: bool,
     version_warnings: Cooldown,
     events: VecDeque<Event>,
@@ -218,13 +218,13 @@ impl Link {
         if query.version != self.settings.version && self.version_warnings.admit(now, WARN_AGAIN) {
             self.warn(Warning::OtherVersion { router: sender });
         }
-        self.election.hear(&self.settings, now, self.interface.address, sender, query);
+        self.election.receive_query(&self.settings, now, self.interface.address, sender, query);
         let Some(group) = query.group.filter(|_| !query.suppress) else { return };
         self.update(now, group, |state, cx| {
             let limit = match query.version {
                 // RFC 2710, 4.
                 Version::V1 => now + query.max_response_delay * cx.timing.robustness.into(),
-                Version::V2 => cx.last_call(),
+                Version::V2 => cx.llqt_deadline(),
             };
             state.lower_timers(&query.sources, limit);
         });
@@ -267,7 +267,7 @@ impl Link {
         }
     }
 
-    /// Changes a group, and then sees to its timers, its queries and the news of it.
+    /// Changes a group, and then updates its timers, sends its queries and reports its new filter.
     fn update(&mut self, now: Instant, group: Ipv6Addr, change: impl FnOnce(&mut Group, &Context)) {
         let size_of = |state: Option<&Group>| state.map_or(0, |state| state.sources.len().max(1));
         let size_before = size_of(self.groups.get(&group));
@@ -275,8 +275,8 @@ impl Link {
             now,
             timing: self.election.timing(&self.settings),
             on_leave: match (self.is_querier(), self.settings.fast_leave) {
-                (true, true) => OnLeave::Believe,
-                (true, false) => OnLeave::Ask,
+                (true, true) => OnLeave::Expire,
+                (true, false) => OnLeave::Query,
                 (false, _) => OnLeave::Wait,
             },
             max_sources: self.settings.max_sources.min(size_before + self.room()),
@@ -284,29 +284,29 @@ impl Link {
         let before = self.filter(group);
         let state = self.groups.entry(group).or_default();
         change(state, &cx);
-        let questions = state.advance(&cx);
+        let queries = state.advance(&cx);
         if state.is_empty() {
             self.groups.remove(&group);
         }
         self.size = self.size - size_before + size_of(self.groups.get(&group));
         self.deadlines.set(group, self.groups.get(&group).and_then(Group::deadline));
         if self.is_querier() {
-            questions.iter().for_each(|question| self.ask(group, question));
+            queries.iter().for_each(|query| self.send_specific_query(group, query));
         }
         self.announce(group, &before);
     }
 
-    fn ask(&mut self, group: Ipv6Addr, question: &Question) {
+    fn send_specific_query(&mut self, group: Ipv6Addr, query: &SpecificQuery) {
         let delay = self.settings.last_listener_query_interval;
         // MLDv1 has no S flag, so its queries stop at the first answer (RFC 2710, 4).
-        if question.suppress && self.settings.version == Version::V1 {
+        if query.suppress && self.settings.version == Version::V1 {
             return;
         }
-        if question.sources.is_empty() {
-            self.send_query(Some(group), delay, question.suppress, &[]);
+        if query.sources.is_empty() {
+            self.send_query(Some(group), delay, query.suppress, &[]);
         }
-        for sources in question.sources.chunks(Query::max_sources(self.interface.mtu)) {
-            self.send_query(Some(group), delay, question.suppress, sources);
+        for sources in query.sources.chunks(Query::max_sources(self.interface.mtu)) {
+            self.send_query(Some(group), delay, query.suppress, sources);
         }
     }
 

@@ -11,7 +11,7 @@ use super::deadlines::Deadlines;
 use super::membership::Membership;
 use super::{Filter, Interface, Settings, is_reportable};
 
-/// 9.11.
+/// The longest delay before a State Change Report is repeated (9.11).
 const UNSOLICITED_REPORT_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A group in the SSM range cannot be joined in EXCLUDE mode (RFC 4604, 2.2.2).
@@ -28,7 +28,7 @@ pub struct Listener {
     v1_until: Option<Instant>,
     /// The Interface Timer.
     general_answer_at: Option<Instant>,
-    /// A group that is left stays until that has been reported.
+    /// A group that is left stays until the leave has been reported.
     groups: BTreeMap<Ipv6Addr, Membership>,
     deadlines: Deadlines,
     messages: VecDeque<Message>,
@@ -91,7 +91,7 @@ impl Listener {
         self.forget_v1_querier(now);
         match mld.message {
             Message::Query(ref query) => self.receive_query(now, query),
-            // RFC 2710, 4: one answer is enough. But see RFC 4604, 2.2.1.
+            // RFC 2710, 4: another host's report makes ours needless. For SSM, see RFC 4604, 2.2.1.
             Message::ReportV1(group)
                 if self.version() == Version::V1 && !self.settings.is_ssm(group) =>
             {
@@ -128,7 +128,7 @@ impl Listener {
         Some(Mld { source: self.interface.address, message: self.messages.pop_front()? })
     }
 
-    /// 6.2.
+    /// Schedules the answer to a query (6.2).
     fn receive_query(&mut self, now: Instant, query: &Query) {
         match query.version {
             Version::V2 => self.announced = (query.robustness, query.interval),

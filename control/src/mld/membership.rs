@@ -1,4 +1,4 @@
-//! What a listener wants of one group, and what it has yet to say about it (6.1 to 6.3).
+//! What a listener wants of one group, and the reports that it has yet to send (6.1 to 6.3).
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv6Addr;
@@ -20,7 +20,7 @@ pub(super) struct Membership {
     source_reports_left: BTreeMap<Ipv6Addr, u8>,
     /// The Multicast Address Timer.
     answer_at: Option<Instant>,
-    /// Empty if the query was about the whole group.
+    /// The queried sources. Empty if the query was about the whole group.
     queried: BTreeSet<Ipv6Addr>,
 }
 
@@ -45,7 +45,7 @@ impl Membership {
         self.report_at.into_iter().chain(self.answer_at).min()
     }
 
-    /// 6.1.
+    /// Takes a new filter, and schedules the State Change Reports (6.1).
     pub fn change(&mut self, now: Instant, filter: Filter, robustness: u8) {
         if filter == self.filter {
             return;
@@ -57,7 +57,8 @@ impl Membership {
             self.mode_reports_left = robustness;
             self.source_reports_left.clear();
         }
-        (self.filter, self.report_at) = (filter, Some(now));
+        self.filter = filter;
+        self.report_at = Some(now);
     }
 
     /// MLDv1 tells only of joining, repeatedly, and of leaving, once (RFC 2710, 4).

@@ -12,9 +12,9 @@ use wire::mld::Mld;
 use wire::wmrp::Interest;
 use wire::{NodeId, Vlan};
 
-use super::access::{Access, AccessSettings, Mode, News};
+use super::access::{Access, AccessOutput, AccessSettings, Mode};
 use super::entries::Entries;
-use super::interests::{EVERYTHING, Interests, Subject, spell};
+use super::interests::{ALL_GROUPS, Interests, VlanGroup, encode};
 use super::{Change, Event, Filter, Link, Warning, is_routable};
 
 /// A new group waits while the node has this many entries, which is half of the FIB's slots.
@@ -41,24 +41,24 @@ enum Outlet {
 
 pub struct Mesh {
     random: fastrand::Rng,
-    /// For ports that do not have the defaults.
+    /// The settings of the ports that do not have the defaults.
     settings: BTreeMap<PortId, AccessSettings>,
     /// The ports that forward for their LANs, each with its MTU and the node's ID.
     ports: BTreeMap<PortId, (u16, NodeId)>,
     links: BTreeMap<(Vlan, PortId), Access>,
     interests: Interests,
-    announced: BTreeMap<Subject, BTreeSet<Interest>>,
+    announced: BTreeMap<VlanGroup, BTreeSet<Interest>>,
     entries: BTreeMap<Vlan, Entries<Outlet>>,
     /// The outlets that get every stream of a VLAN.
     defaults: BTreeMap<Vlan, Vec<Outlet>>,
-    stale: BTreeSet<Subject>,
+    stale: BTreeSet<VlanGroup>,
     entry_count: usize,
     /// Groups that found no room.
-    waiting: BTreeSet<Subject>,
-    /// The tree or the set of nodes with a wish has changed.
+    waiting: BTreeSet<VlanGroup>,
+    /// The tree or the set of nodes that have joined groups has changed.
     pub tree_stale: bool,
     /// Something has happened to a link since the last poll.
-    stirred: bool,
+    links_changed: bool,
     due_at: Option<Instant>,
     outputs: VecDeque<MeshOutput>,
 }
@@ -78,14 +78,14 @@ impl Mesh {
             entry_count: 0,
             waiting: BTreeSet::new(),
             tree_stale: false,
-            stirred: false,
+            links_changed: false,
             due_at: None,
             outputs: VecDeque::new(),
         }
     }
 
-    /// For when the port next opens. The settings must have passed their check.
-    /// Returns whether they differ from the last.
+    /// Stores the settings for when the port next opens. They must have passed their check.
+    /// Returns whether they have changed.
     pub fn configure(&mut self, port: PortId, settings: AccessSettings) -> bool {
         self.settings.insert(port, settings.clone()).unwrap_or_default() != settings
     }
@@ -105,9 +105,9 @@ impl Mesh {
         for ((vlan, _), mut access) in
             self.links.extract_if(.., |&(vlan, port), it| chosen(vlan, port, it))
         {
-            // It may have news of groups that it has already forgotten.
-            let news: Vec<Event> = std::iter::from_fn(|| access.link.next_event()).collect();
-            let ended = news.into_iter().filter_map(|event| {
+            // The link may have events for groups that it has already forgotten.
+            let events: Vec<Event> = std::iter::from_fn(|| access.link.next_event()).collect();
+            let ended = events.into_iter().filter_map(|event| {
                 if let Event::Filter(group, _) = event { Some(group) } else { None }
             });
             let groups = access
@@ -116,11 +116,11 @@ impl Mesh {
                 .into_iter()
                 .chain(ended)
                 .filter(|group| is_routable(*group));
-            self.stale.extend(groups.chain([EVERYTHING]).map(|group| (vlan, group)));
+            self.stale.extend(groups.chain([ALL_GROUPS]).map(|group| (vlan, group)));
         }
     }
 
-    /// Takes the VLANs in which the mesh has terminals. A listener in any may be silent on any port.
+    /// Takes the VLANs in which the mesh has terminals. Each is queried on every port, since a listener may be silent.
     pub fn follow_vlans(&mut self, now: Instant, vlans: &BTreeMap<Vlan, usize>) {
         self.drop_links(|vlan, _, it| {
             vlan != Vlan::NONE && !vlans.contains_key(&vlan) && it.link.size == 0
@@ -140,15 +140,17 @@ impl Mesh {
 
     /// A terminal is new on a port, and may be in the middle of a stream.
     pub fn arrive(&mut self, now: Instant, port: PortId, terminal: Terminal) {
-        let query =
-            self.access(now, port, terminal.vlan).and_then(|access| access.greet(terminal.mac));
+        let query = self
+            .access(now, port, terminal.vlan)
+            .and_then(|access| access.unicast_query(terminal.mac));
         self.outputs.extend(query.map(|frame| MeshOutput::Send(port, frame)));
     }
 
+    /// A terminal has moved away from a port.
     pub fn depart(&mut self, now: Instant, port: PortId, terminal: Terminal) {
         if let Some(access) = self.links.get_mut(&(terminal.vlan, port)) {
-            access.part_with(now, terminal.mac);
-            self.stirred = true;
+            access.leave_groups_of(now, terminal.mac);
+            self.links_changed = true;
         }
     }
 
@@ -161,11 +163,11 @@ impl Mesh {
         let had_router = access.wants_everything();
         access.receive(now, sender.mac, mld);
         if access.wants_everything() != had_router {
-            self.stale.insert((sender.vlan, EVERYTHING));
+            self.stale.insert((sender.vlan, ALL_GROUPS));
         }
     }
 
-    /// One of another node's messages has changed.
+    /// One of another node's INTEREST messages has changed.
     pub fn hear(&mut self, node: NodeId, old: &[Interest], new: &[Interest]) {
         for interest in new {
             self.interests.add(node, *interest);
@@ -177,18 +179,19 @@ impl Mesh {
         self.tree_stale = true;
     }
 
-    /// A router that has stopped querying is gone, unless it is still on its port and has lost to another.
+    /// Forgets routers that have stopped querying, unless one is still on its port and may have lost the querier election.
     pub fn age_routers(&mut self, now: Instant, is_on: impl Fn(PortId, Terminal) -> bool) {
         for (&(vlan, port), access) in &mut self.links {
-            let has_rival = || self.defaults.get(&vlan).is_some_and(|all| all.len() > 1);
+            let has_other_router = || self.defaults.get(&vlan).is_some_and(|all| all.len() > 1);
             if access
                 .router
                 .take_if(|(mac, until)| {
-                    now >= *until && !(has_rival() && is_on(port, Terminal { vlan, mac: *mac }))
+                    now >= *until
+                        && !(has_other_router() && is_on(port, Terminal { vlan, mac: *mac }))
                 })
                 .is_some()
             {
-                self.stale.insert((vlan, EVERYTHING));
+                self.stale.insert((vlan, ALL_GROUPS));
             }
         }
     }
@@ -204,19 +207,15 @@ impl Mesh {
         {
             self.outputs.push_back(MeshOutput::Update(Update::Lanes(lanes)));
         }
-        if std::mem::take(&mut self.stirred) || self.due_at.is_some_and(|at| at <= now) {
+        if std::mem::take(&mut self.links_changed) || self.due_at.is_some_and(|at| at <= now) {
             self.poll_links(now);
         }
         let room = MAX_ENTRIES.saturating_sub(self.entry_count);
         self.stale.extend(std::iter::from_fn(|| self.waiting.pop_first()).take(room));
         while !self.stale.is_empty() {
             // A VLAN's default comes first in this order, and adds its groups.
-            while let Some(subject) = self.stale.pop_first() {
-                if subject.1 == EVERYTHING {
-                    self.refresh_default(subject.0)
-                } else {
-                    self.refresh(now, subject)
-                }
+            while let Some(id) = self.stale.pop_first() {
+                if id.1 == ALL_GROUPS { self.refresh_default(id.0) } else { self.refresh(now, id) }
             }
             self.poll_links(now);
         }
@@ -227,24 +226,24 @@ impl Mesh {
         self.outputs.pop_front()
     }
 
-    /// Each link on which MLD is spoken, and whether a router is there.
+    /// Each link on which MLD runs, and whether a router is there.
     pub fn links(&self) -> impl Iterator<Item = (PortId, Vlan, &Link, bool)> {
-        let speaking = self.links.iter().filter(|(_, it)| it.mode != Mode::Flood);
-        speaking.map(|(&(vlan, port), it)| (port, vlan, &it.link, it.wants_everything()))
+        let running = self.links.iter().filter(|(_, it)| it.mode != Mode::Flood);
+        running.map(|(&(vlan, port), it)| (port, vlan, &it.link, it.wants_everything()))
     }
 
-    /// What other nodes want. The group `::` stands for all.
-    pub fn wishes(&self) -> impl Iterator<Item = (NodeId, Subject, Filter)> {
-        self.interests.subjects().flat_map(|subject| {
-            self.interests.wishes(subject).map(move |(node, _, filter)| (node, subject, filter))
+    /// The filters of other nodes. The group `::` stands for all groups.
+    pub fn wishes(&self) -> impl Iterator<Item = (NodeId, VlanGroup, Filter)> {
+        self.interests.groups().flat_map(|id| {
+            self.interests.filters(id).map(move |(node, _, filter)| (node, id, filter))
         })
     }
 
     fn access(&mut self, now: Instant, port: PortId, vlan: Vlan) -> Option<&mut Access> {
         let &(mtu, node) = self.ports.get(&port)?;
-        self.stirred = true;
+        self.links_changed = true;
         Some(self.links.entry((vlan, port)).or_insert_with(|| {
-            self.stale.insert((vlan, EVERYTHING));
+            self.stale.insert((vlan, ALL_GROUPS));
             let mut settings = self.settings.get(&port).cloned().unwrap_or_default();
             // Static joins are for untagged traffic.
             settings.settings.static_joins.retain(|_, _| vlan == Vlan::NONE);
@@ -254,12 +253,12 @@ impl Mesh {
 
     fn poll_links(&mut self, now: Instant) {
         let times = self.links.iter_mut().filter_map(|(&(vlan, port), access)| {
-            access.poll(now, |news| match news {
-                News::Send(frame) => self.outputs.push_back(MeshOutput::Send(port, frame)),
-                News::Group(group) => {
+            access.poll(now, |output| match output {
+                AccessOutput::Send(frame) => self.outputs.push_back(MeshOutput::Send(port, frame)),
+                AccessOutput::Group(group) => {
                     self.stale.extend(is_routable(group).then_some((vlan, group)))
                 }
-                News::Warning(warning) => {
+                AccessOutput::Warning(warning) => {
                     self.outputs.push_back(MeshOutput::Warning(port, warning))
                 }
             })
@@ -268,13 +267,15 @@ impl Mesh {
     }
 
     fn refresh_default(&mut self, vlan: Vlan) {
-        let (subject, mut new_listener, mut outlets) = ((vlan, EVERYTHING), false, Vec::new());
+        let id = (vlan, ALL_GROUPS);
+        let mut new_listener = false;
+        let mut outlets = Vec::new();
         for (&(_, port), access) in self.links.range_mut(of_vlan(vlan)) {
             new_listener |= access.follow_router(|| self.random.u64(..));
             outlets.extend(access.wants_everything().then_some(Outlet::Port(port)));
         }
-        self.announce(subject, &if outlets.is_empty() { Filter::NONE } else { Filter::ANY });
-        outlets.extend(self.interests.wishes(subject).map(|(_, lane, _)| Outlet::Lane(lane)));
+        self.announce(id, &if outlets.is_empty() { Filter::NONE } else { Filter::ANY });
+        outlets.extend(self.interests.filters(id).map(|(_, lane, _)| Outlet::Lane(lane)));
         outlets.sort_unstable();
         outlets.dedup();
         let changed = self.defaults.get(&vlan).map_or(&[][..], Vec::as_slice) != outlets;
@@ -287,52 +288,52 @@ impl Mesh {
             self.defaults.insert(vlan, outlets);
         }
         if changed || new_listener {
-            let known = self.interests.subjects().chain(self.announced.keys().copied());
-            self.stale.extend(known.filter(|(its, group)| *its == vlan && *group != EVERYTHING));
+            let known = self.interests.groups().chain(self.announced.keys().copied());
+            self.stale.extend(known.filter(|(its, group)| *its == vlan && *group != ALL_GROUPS));
         }
     }
 
-    fn refresh(&mut self, now: Instant, subject @ (vlan, group): Subject) {
+    fn refresh(&mut self, now: Instant, id @ (vlan, group): VlanGroup) {
         let local = self
             .links
             .range(of_vlan(vlan))
             .map(|(&(_, port), it)| (Outlet::Port(port), it.link.filter(group)));
-        let mut wishes: BTreeMap<Outlet, Filter> = local.collect();
-        self.announce(subject, &wishes.values().fold(Filter::NONE, |all, it| all.merge(it)));
-        for (_, lane, filter) in self.interests.wishes(subject) {
-            let merged = wishes.entry(Outlet::Lane(lane)).or_insert(Filter::NONE);
+        let mut filters: BTreeMap<Outlet, Filter> = local.collect();
+        self.announce(id, &filters.values().fold(Filter::NONE, |all, it| all.merge(it)));
+        for (_, lane, filter) in self.interests.filters(id) {
+            let merged = filters.entry(Outlet::Lane(lane)).or_insert(Filter::NONE);
             *merged = merged.merge(&filter);
         }
         for (&(_, port), access) in
             self.links.range_mut(of_vlan(vlan)).filter(|(_, it)| it.is_listening())
         {
-            access.ask_for(
+            access.report_to_router(
                 now,
                 group,
-                wishes
+                filters
                     .iter()
                     .filter(|(outlet, _)| **outlet != Outlet::Port(port))
                     .map(|(_, it)| it),
             );
         }
 
-        let wishes: Vec<(Outlet, &Filter)> =
-            wishes.iter().map(|(outlet, filter)| (*outlet, filter)).collect();
+        let filters: Vec<(Outlet, &Filter)> =
+            filters.iter().map(|(outlet, filter)| (*outlet, filter)).collect();
         let always = self.defaults.get(&vlan).map_or(&[][..], Vec::as_slice);
         let entries = self.entries.entry(vlan).or_default();
         let before = entries.count(group);
         if before == 0
             && self.entry_count >= MAX_ENTRIES
-            && wishes.iter().any(|(_, it)| **it != Filter::NONE)
+            && filters.iter().any(|(_, it)| **it != Filter::NONE)
         {
             if self.waiting.is_empty() {
                 self.outputs.push_back(MeshOutput::Full);
             }
-            self.waiting.insert(subject);
+            self.waiting.insert(id);
             return;
         }
-        self.waiting.remove(&subject);
-        let changes = entries.update(group, &wishes, always);
+        self.waiting.remove(&id);
+        let changes = entries.update(group, &filters, always);
         self.entry_count = self.entry_count - before + entries.count(group);
         for change in changes {
             let (key, outlets) = match change {
@@ -347,13 +348,13 @@ impl Mesh {
         }
     }
 
-    fn announce(&mut self, subject: Subject, filter: &Filter) {
-        let (old, new) =
-            (self.announced.remove(&subject).unwrap_or_default(), spell(subject, filter));
+    fn announce(&mut self, id: VlanGroup, filter: &Filter) {
+        let old = self.announced.remove(&id).unwrap_or_default();
+        let new = encode(id, filter);
         self.outputs.extend(new.difference(&old).copied().map(MeshOutput::Announce));
         self.outputs.extend(old.difference(&new).copied().map(MeshOutput::Withdraw));
         if !new.is_empty() {
-            self.announced.insert(subject, new);
+            self.announced.insert(id, new);
         }
     }
 }

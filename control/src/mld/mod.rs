@@ -7,11 +7,11 @@
 //! changes. A [`Listener`] is the host's side (6).
 //!
 //! A [`Router`] joins a `Link` for each routed port into forwarding `entries`, and
-//! reports their merged wishes through a `Listener` on its upstream port (RFC 4605).
+//! reports their merged filters through a `Listener` on its upstream port (RFC 4605).
 //!
-//! A [`Mesh`] does the like for a mesh node's access ports and the tree.
+//! A [`Mesh`] does the same for a mesh node's access ports and the tree.
 //!
-//! All are driven alike: give them an input, call `poll`, take their output
+//! All four are driven alike: give them an input, call `poll`, take their output
 //! until there is none, and call `poll` again at the time that it returned.
 
 mod access;
@@ -43,7 +43,7 @@ pub use mesh::{Mesh, MeshOutput};
 pub use router::{Output, Port, Router};
 pub use view::{GroupView, QuerierView, SourceView};
 
-/// Whether MLD speaks of this group at all (6).
+/// Whether MLD reports this group at all (6).
 fn is_reportable(group: Ipv6Addr) -> bool {
     group.is_multicast() && scope(group) >= LINK_LOCAL_SCOPE && group != wire::mld::ALL_NODES
 }

@@ -82,7 +82,7 @@ impl Router {
                 return Err("only one port can be upstream");
             }
         }
-        // The port may be about to go, with news of groups that it has already forgotten.
+        // The port may be about to go, with events for groups that it has already forgotten.
         self.collect();
         let touches_upstream =
             old_upstream == Some(id) || port.as_ref().is_some_and(|port| port.upstream);
@@ -174,7 +174,7 @@ impl Router {
     }
 
     fn refresh(&mut self, now: Instant, group: Ipv6Addr) {
-        let wishes: Vec<_> = self
+        let wanted: Vec<_> = self
             .links()
             .map(|(id, link)| {
                 (
@@ -190,7 +190,7 @@ impl Router {
             .collect();
 
         // RFC 4605, 4.2: only the querier forwards onto a link.
-        let served = wishes.iter().filter(|(_, querier, _)| *querier);
+        let served = wanted.iter().filter(|(_, querier, _)| *querier);
         let served: Vec<_> = served.map(|(id, _, filter)| (*id, filter)).collect();
         let changes = self.entries.update(group, &served, self.upstream_port().as_slice());
         self.outputs.extend(changes.into_iter().map(Output::Change));
@@ -198,10 +198,10 @@ impl Router {
         // RFC 4605, 4.1: every link counts, so the stream is at hand if we take one over.
         let Some(Upstream { id, listener, .. }) = &mut self.upstream else { return };
         let passes = scope(group) > listener.boundary();
-        let filters = wishes.iter().map(|(_, _, filter)| filter).filter(|_| passes);
+        let filters = wanted.iter().map(|(_, _, filter)| filter).filter(|_| passes);
         let merge = |merged: Filter, filter: &Filter| merged.merge(filter);
         if listener.listen(now, group, filters.clone().fold(Filter::NONE, merge)).is_err() {
-            // The ports disagree about the SSM range. Those that name sources can still be served.
+            // The ports disagree about the SSM range. The ports that name sources can still be served.
             self.outputs.push_back(Output::Warning(*id, Warning::SourceRequired { group }));
             let named = filters.filter(|filter| !filter.excludes()).fold(Filter::NONE, merge);
             listener.listen(now, group, named).expect("INCLUDE mode is never refused");

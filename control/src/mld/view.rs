@@ -18,7 +18,7 @@ pub struct GroupView {
     pub version: Version,
     /// The Filter Timer, while listeners keep the group in EXCLUDE mode.
     pub expires_in: Option<Duration>,
-    /// Those that listeners have named.
+    /// The sources that listeners have named.
     pub sources: Vec<SourceView>,
 }
 
@@ -35,10 +35,10 @@ pub struct QuerierView {
     pub is_self: bool,
     /// The version that this router uses.
     pub version: Version,
-    /// In force, so the querier's.
+    /// The robustness in force, which is the querier's.
     pub robustness: u8,
     pub query_interval: Duration,
-    /// Until our next General Query, which for a non-querier means taking over.
+    /// The time until our next General Query, which for a non-querier means taking over.
     pub next_query_in: Duration,
 }
 

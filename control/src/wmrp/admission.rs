@@ -1,7 +1,7 @@
 //! Authenticating control frames, in the manner of RFC 8967.
 //!
 //! Each frame ends in a seal: a tag for each key, a number that is random for each run
-//! of the sender, and a counter. A receiver believes a run once it has answered a fresh
+//! of the sender, and a counter. A receiver trusts a run once the sender has answered a fresh
 //! challenge, and from then on takes only rising counters. So an old frame is
 //! refused even after either side has restarted, with no clock and nothing stored.
 
@@ -10,11 +10,10 @@ use std::time::{Duration, Instant};
 
 use fib::{DropReason, PortId};
 use tracing::warn;
-use wire::ethernet::{self, Envelope};
 use wire::wmrp::{Kind, Message, Nonce, Seal};
-use wire::{Mac, Vlan};
+use wire::{Mac, ethernet};
 
-use super::neighbors::HOLD;
+use super::config::HOLD;
 use super::{Keys, Wmrp};
 
 const CHALLENGE_GAP: Duration = Duration::from_millis(100);
@@ -28,44 +27,26 @@ const MAX_PEERS: usize = 4096;
 /// A station that has, or replays, frames with good tags.
 struct Peer {
     /// The last seal of the run that answered a challenge.
-    believed: Option<Seal>,
-    /// The challenge that is out, and when it lapses.
+    trusted: Option<Seal>,
+    /// The outstanding challenge, and when it expires.
     nonce: Option<(Nonce, Instant)>,
     challenge_at: Instant,
     respond_at: Instant,
     until: Instant,
 }
 
+#[derive(Default)]
 pub(super) struct Admission {
-    last: Seal,
     peers: BTreeMap<PortId, BTreeMap<Mac, Peer>>,
 }
 
 impl Admission {
-    pub fn new(run: u64) -> Self {
-        Self { last: Seal { run, counter: 0 }, peers: BTreeMap::new() }
-    }
-
     pub fn expire(&mut self, now: Instant) {
         self.peers.values_mut().for_each(|peers| peers.retain(|_, peer| now < peer.until));
     }
 }
 
 impl Wmrp {
-    pub(super) fn seal(&mut self, frame: &mut Vec<u8>) {
-        if self.config.keys.is_empty() {
-            return;
-        }
-        self.admission.last.counter += 1;
-        let body = self.admission.last.body(self.config.keys.len());
-        Message { header: self.header(Kind::SEAL, 0, HOLD, 1), body: &body }.emit(frame);
-        let start = frame.len() - self.config.keys.len() * Seal::TAG_LEN;
-        let (covered, tags) = frame.split_at_mut(start);
-        for (sum, tag) in self.config.keys.sign(covered).zip(tags.chunks_mut(Seal::TAG_LEN)) {
-            tag.copy_from_slice(&sum[..Seal::TAG_LEN]);
-        }
-    }
-
     /// The messages of a frame that may be acted on.
     pub(super) fn admit<'a>(
         &mut self,
@@ -74,24 +55,25 @@ impl Wmrp {
         header: ethernet::Header,
         frame: &'a [u8],
     ) -> Result<&'a [u8], DropReason> {
-        let (source, payload) = (header.source, &frame[ethernet::HEADER_LEN..]);
-        if self.config.keys.is_empty() {
+        let source = header.source;
+        let payload = &frame[ethernet::HEADER_LEN..];
+        if self.cx.config.keys.is_empty() {
             if Message::parse_all(payload).flatten().all(|it| it.header.key.kind != Kind::SEAL) {
                 return Ok(payload);
             }
-            if self.may_warn(now) {
+            if self.cx.may_warn(now) {
                 warn!(
                     "{}: {source} is in a mesh that has a key: give this node the same key_file to join it",
-                    self.port_name(port)
+                    self.cx.port_name(port)
                 );
             }
             return Err(DropReason::Unauthenticated);
         }
-        let Some((seal, messages)) = open(&self.config.keys, frame) else {
-            if self.may_warn(now) {
+        let Some((seal, messages)) = open(&self.cx.config.keys, frame) else {
+            if self.cx.may_warn(now) {
                 warn!(
                     "{}: {source} speaks WMRP without this mesh's key, and is ignored",
-                    self.port_name(port)
+                    self.cx.port_name(port)
                 );
             }
             return Err(DropReason::Unauthenticated);
@@ -101,7 +83,7 @@ impl Wmrp {
             return Err(DropReason::TableFull);
         }
         let peer = peers.entry(source).or_insert(Peer {
-            believed: None,
+            trusted: None,
             nonce: None,
             challenge_at: now,
             respond_at: now,
@@ -111,31 +93,32 @@ impl Wmrp {
         // Only the handshake is unicast. It needs no counter, and may overtake or lag behind the rest.
         let handshake = !header.destination.is_group();
         let mut answers = Vec::new();
-        let believed_now = handshake && peer.shake_hands(now, seal, messages, &mut answers);
-        let verdict = match peer.believed.as_mut() {
+        let trusted_now = handshake && peer.receive_handshake(now, seal, messages, &mut answers);
+        let verdict = match peer.trusted.as_mut() {
             Some(last) if last.run == seal.run => {
                 if !handshake && seal.counter <= last.counter {
                     return Err(DropReason::Replayed);
                 } else if !handshake {
-                    (last.counter, peer.until) = (seal.counter, now + PEER_LIFETIME);
+                    last.counter = seal.counter;
+                    peer.until = now + PEER_LIFETIME;
                 }
                 Ok(if handshake { &[][..] } else { messages })
             }
             known => {
                 let reason =
                     if known.is_some() { DropReason::Replayed } else { DropReason::NotNeighbor };
-                if let Some(nonce) = peer.challenge(now, || self.random.u128(..).to_be_bytes()) {
+                if let Some(nonce) = peer.challenge(now, || self.cx.random.u128(..).to_be_bytes()) {
                     answers.push((Kind::CHALLENGE, nonce));
                 }
                 if handshake { Ok(&[][..]) } else { Err(reason) }
             }
         };
-        if believed_now || !answers.is_empty() {
+        if trusted_now || !answers.is_empty() {
             self.send_handshake(port, source, &answers);
-            self.expect_rival(now, port, believed_now);
+            self.lans.expect_peer(now, port, trusted_now);
         }
-        if believed_now {
-            self.hello_soon(now, port);
+        if trusted_now {
+            self.cx.hello_soon(now, port);
         }
         verdict
     }
@@ -144,19 +127,17 @@ impl Wmrp {
         if messages.is_empty() {
             return;
         }
-        let envelope = Envelope { destination, source: self.ports[&port].mac, vlan: Vlan::NONE };
-        let mut frame = envelope.begin(ethernet::WMRP);
+        let mut frame = self.cx.begin_frame(port, destination);
         for (kind, body) in messages {
-            Message { header: self.header(*kind, 0, HOLD, 1), body }.emit(&mut frame);
+            self.cx.link_local(*kind, HOLD, body).emit(&mut frame);
         }
-        self.seal(&mut frame);
-        self.transmit_frame(port, frame);
+        self.cx.send_sealed(port, frame);
     }
 }
 
 impl Peer {
-    /// Returns whether it has answered our challenge.
-    fn shake_hands(
+    /// Adds the responses to the peer's challenges to `answers`. Returns whether the peer has answered ours.
+    fn receive_handshake(
         &mut self,
         now: Instant,
         seal: Seal,
@@ -177,10 +158,10 @@ impl Peer {
                         .take_if(|(sent, until)| *sent == nonce && now < *until)
                         .is_some() =>
                 {
-                    let same_run = self.believed.filter(|last| last.run == seal.run);
+                    let same_run = self.trusted.filter(|last| last.run == seal.run);
                     let counter = same_run.map_or(0, |last| last.counter).max(seal.counter);
-                    (self.believed, self.until) =
-                        (Some(Seal { counter, ..seal }), now + PEER_LIFETIME);
+                    self.trusted = Some(Seal { counter, ..seal });
+                    self.until = now + PEER_LIFETIME;
                     answered = true;
                 }
                 _ => {}
@@ -189,7 +170,7 @@ impl Peer {
         answered
     }
 
-    /// A challenge that is out is repeated, so that a slow answer to it still counts.
+    /// An outstanding challenge is repeated, so that a slow answer to it still counts.
     fn challenge(&mut self, now: Instant, new_nonce: impl FnOnce() -> Nonce) -> Option<Nonce> {
         if now < self.challenge_at {
             return None;
@@ -202,9 +183,10 @@ impl Peer {
     }
 }
 
-/// If `frame` is rightly sealed: the seal, and the messages before it.
+/// The seal and the messages before it, if the frame's seal is valid.
 fn open<'a>(keys: &Keys, frame: &'a [u8]) -> Option<(Seal, &'a [u8])> {
-    let (payload, mut len) = (frame.get(ethernet::HEADER_LEN..)?, 0);
+    let payload = frame.get(ethernet::HEADER_LEN..)?;
+    let mut len = 0;
     let message = Message::parse_all(payload).map_while(Result::ok).find(|message| {
         len += message.size();
         message.header.key.kind == Kind::SEAL

@@ -1,12 +1,23 @@
-//! What the protocol is told of its node and its ports.
+//! The settings of a node and its ports, and the constants that several parts of the protocol share.
 
 use std::time::Duration;
 
 use fib::Role;
-use wire::wmrp::DEFAULT_COST;
+use wire::wmrp::{DEFAULT_COST, Vtime};
 use wire::{Mac, NodeId};
 
-use super::{Keys, Refresh};
+use super::refresh::Refresh;
+use crate::keys::Keys;
+
+pub(super) const HELLO_INTERVAL: Duration = Duration::from_secs(2);
+/// The validity of link-local messages: six seconds.
+pub(super) const HOLD: Vtime = Vtime(134);
+/// The shortest validity, which the last HELLO or beacon of a port has.
+pub(super) const GOODBYE: Vtime = Vtime(0);
+/// The MTU of a link that nobody has measured.
+pub(super) const ASSUMED_MTU: u16 = 1500;
+/// A fault is logged again after this long.
+pub(super) const WARN_AGAIN: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -16,7 +27,7 @@ pub struct Config {
     pub keys: Keys,
     /// How long a terminal that sends nothing and answers no probe is remembered.
     pub ageing: Duration,
-    /// In the whole mesh.
+    /// The most terminals in the whole mesh.
     pub max_terminals: usize,
     pub refresh: Refresh,
 }
@@ -49,10 +60,10 @@ pub struct Port {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PortSettings {
-    /// Of a link on it that loses nothing.
+    /// The cost of a link on this port that loses nothing.
     pub cost: u16,
     pub max_terminals: usize,
-    /// The addresses that its terminals hold, and the leases that its servers have granted.
+    /// The most addresses that the port's terminals hold and leases that its servers grant, together.
     pub max_bindings: usize,
 }
 

@@ -8,11 +8,11 @@ use std::time::Instant;
 use wire::NodeId;
 use wire::wmrp::{Entry, Header, Key, Kind, Message, PARTS, Summary, Vtime};
 
-/// Of messages as they are on the wire. This bounds the memory that a mesh can make a node use.
+/// The limit on the size of all messages, as they are on the wire. It bounds the memory that a mesh can make a node use.
 const MAX_BYTES: usize = 16 << 20;
 
 pub(super) struct Record {
-    /// As it leaves this node: with the TTL and hop count for the next hop.
+    /// The header as it leaves this node: with the TTL and hop count for the next hop.
     header: Header,
     body: Box<[u8]>,
     received: Instant,
@@ -25,17 +25,18 @@ impl Record {
     }
 
     /// The message with the validity that it has left. Rounding that down at each
-    /// hop of a flood would wear it away, so a recent one goes on unchanged.
+    /// hop of a flood would wear it away, so a recent message goes on unchanged.
     pub fn message_at(&self, now: Instant) -> Option<Message<'_>> {
         let mut message = self.message();
-        let (validity, held) = (self.header.vtime.duration(), now - self.received);
+        let validity = self.header.vtime.duration();
+        let held = now - self.received;
         if held > validity / 32 {
             message.header.vtime = Vtime::at_most(validity.checked_sub(held)?)?;
         }
         Some(message)
     }
 
-    /// The body parsed when it was stored, so it does again.
+    /// The body was checked before it was stored, so parsing cannot fail.
     pub fn entries(&self) -> Vec<Entry> {
         Entry::parse_all(self.header.key.kind, &self.body).unwrap_or_default()
     }
@@ -47,7 +48,7 @@ impl Record {
 
 #[derive(Default)]
 pub(super) struct Database {
-    /// By the key's ordinal.
+    /// The records, by the ordinal of their key.
     records: BTreeMap<u64, Record>,
     fingerprint: u64,
     bytes: usize,
@@ -77,7 +78,7 @@ impl Database {
             .is_some_and(|(_, it)| it.header.key.originator == originator)
     }
 
-    /// Of all its messages, as they are on the wire.
+    /// The size of all messages, as they are on the wire.
     pub fn bytes(&self) -> usize {
         self.bytes
     }
@@ -87,7 +88,7 @@ impl Database {
         message.size() <= replaced || self.bytes - replaced + message.size() <= MAX_BYTES
     }
 
-    /// `Greater` if the message is news. Equal clocks are possible after a reboot.
+    /// `Greater` if the message is newer than the stored version. Equal clocks are possible after a reboot.
     pub fn compare(&self, message: &Message<'_>) -> Ordering {
         let Some(stored) = self.get(message.header.key.ordinal()) else { return Ordering::Greater };
         let (theirs, ours) = (message.header, stored.header);

@@ -1,7 +1,7 @@
-//! Noticing that another node has this node's ID, and moving out of its way.
+//! Detecting that another node has this node's ID, and picking a new ID if this one was derived.
 //!
 //! After a reboot the mesh may hold a newer version of one of our messages, and we
-//! replace it, once. If that keeps happening to the same message, a twin is doing the same.
+//! replace it, once. If that keeps happening to the same message, a duplicate is replacing ours.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -12,60 +12,58 @@ use wire::NodeId;
 use wire::wmrp::{Key, Kind};
 
 use super::Wmrp;
-use crate::Output;
 
-/// Strikes, and an alarm, are forgotten after this long without another.
-const MEMORY: Duration = Duration::from_secs(10);
-/// The strikes against one message that prove a twin. They come a second apart.
-const PROOF: u8 = 3;
-/// A node that has had its ID this long waits for twice the proof, so that a newcomer moves first.
+/// Conflicts, and the alarm, are forgotten after this long without another conflict.
+const CONFLICT_LIFETIME: Duration = Duration::from_secs(10);
+/// This many conflicts over one message prove a duplicate ID. They come a second apart.
+const THRESHOLD: u8 = 3;
+/// A node that has had its ID this long waits for twice as many conflicts, so that a newcomer moves first.
 const SETTLED: Duration = Duration::from_secs(30);
 const MAX_WATCHED: usize = 64;
 
 pub(super) struct Identity {
     since: Instant,
-    /// By key ordinal: how often, and when last.
-    strikes: BTreeMap<u64, (u8, Instant)>,
+    /// For each message's ordinal: the number of conflicts, and the time of the last.
+    conflicts: BTreeMap<u64, (u8, Instant)>,
     pub conflict_until: Instant,
 }
 
 impl Identity {
     pub fn new(now: Instant) -> Self {
-        Self { since: now, strikes: BTreeMap::new(), conflict_until: now }
+        Self { since: now, conflicts: BTreeMap::new(), conflict_until: now }
     }
 }
 
 impl Wmrp {
-    /// A version of our message has come that beats the one that this run sent.
-    pub(super) fn outbid(&mut self, now: Instant, key: Key) {
-        self.strike(now, key, 1);
-    }
-
     /// A HELLO with our ID has come from an address that is not ours.
-    pub(super) fn hear_twin(&mut self, now: Instant, port: PortId, key: Key) {
-        // So that the twin notices too, but not so often that two answer each other for ever.
-        if self.identity.strikes.is_empty() {
-            self.hello_soon(now, port);
+    pub(super) fn receive_duplicate_hello(&mut self, now: Instant, port: PortId, key: Key) {
+        // Answer, so that the other node notices too. Answer only once, or the two would never stop.
+        if self.identity.conflicts.is_empty() {
+            self.cx.hello_soon(now, port);
         }
-        self.strike(now, key, PROOF);
+        self.count_conflict(now, key, THRESHOLD);
     }
 
-    fn strike(&mut self, now: Instant, key: Key, weight: u8) {
+    /// Counts `weight` conflicts over one of our messages, such as a newer version that this run did not send.
+    pub(super) fn count_conflict(&mut self, now: Instant, key: Key, weight: u8) {
         let identity = &mut self.identity;
-        identity.strikes.retain(|_, (_, at)| now < *at + MEMORY);
-        if identity.strikes.len() >= MAX_WATCHED && !identity.strikes.contains_key(&key.ordinal()) {
+        identity.conflicts.retain(|_, (_, at)| now < *at + CONFLICT_LIFETIME);
+        if identity.conflicts.len() >= MAX_WATCHED
+            && !identity.conflicts.contains_key(&key.ordinal())
+        {
             return;
         }
-        let (count, at) = identity.strikes.entry(key.ordinal()).or_insert((0, now));
-        (*count, *at) = (count.saturating_add(weight), now);
-        let settled = self.config.derived_id && now >= identity.since + SETTLED;
-        if *count < if settled { 2 * PROOF } else { PROOF } {
+        let (count, at) = identity.conflicts.entry(key.ordinal()).or_insert((0, now));
+        *count = count.saturating_add(weight);
+        *at = now;
+        let settled = self.cx.config.derived_id && now >= identity.since + SETTLED;
+        if *count < if settled { 2 * THRESHOLD } else { THRESHOLD } {
             return;
         }
-        if self.config.derived_id {
+        if self.cx.config.derived_id {
             return self.pick_another_id(now);
         }
-        if std::mem::replace(&mut identity.conflict_until, now + MEMORY) <= now {
+        if std::mem::replace(&mut identity.conflict_until, now + CONFLICT_LIFETIME) <= now {
             error!(
                 "another node has this node's ID, {}, so neither can be reached reliably: \
                  give one of them another node_id",
@@ -76,21 +74,19 @@ impl Wmrp {
 
     fn pick_another_id(&mut self, now: Instant) {
         let mut candidates = (0..64)
-            .filter_map(|_| NodeId::new(self.random.u32(NodeId::FIRST_DERIVED..=NodeId::MAX)));
+            .filter_map(|_| NodeId::new(self.cx.random.u32(NodeId::FIRST_DERIVED..=NodeId::MAX)));
         let Some(id) = candidates.find(|id| !self.database.knows(*id)) else { return };
-        let old = std::mem::replace(&mut self.config.node_id, id);
+        let old = std::mem::replace(&mut self.cx.config.node_id, id);
         warn!("another node has ID {old}, so this one is now node {id}");
-        // What was said under the old ID now counts as the twin's, until the twin replaces it.
-        let said = self.database.entries(old, Kind::INTEREST);
-        self.apply_interests(old, &[], &said);
+        // Our messages under the old ID now count as the other node's, until that node replaces them.
+        let interests = self.database.entries(old, Kind::INTEREST);
+        self.apply_interests(old, &[], &interests);
         self.identity = Identity::new(now);
-        self.outputs.push_back(Output::Update(Update::NodeId(id)));
+        self.cx.update_fib(Update::NodeId(id));
         self.routes.stale = true;
-        self.reassert();
+        self.reoriginate();
         // The neighbours start afresh with the new ID, and so must we with them.
-        self.drop_neighbors(|_, _| true, "this node's ID changed");
-        for port in self.ports.keys().copied().collect::<Vec<_>>() {
-            self.hello_soon(now, port);
-        }
+        self.links.remove(&mut self.cx, &mut self.routes, |_| true, "this node's ID changed");
+        self.cx.outboxes.values_mut().for_each(|outbox| outbox.hello_soon(now));
     }
 }

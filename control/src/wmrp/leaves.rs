@@ -1,6 +1,6 @@
-//! Following a node with one link, such as a vehicle, without a search.
+//! Following a node with one link, such as a vehicle, without SPF.
 //!
-//! No path and no branch of the tree passes through a leaf. So when one comes,
+//! No path and no branch of the tree passes through a leaf. So when a leaf comes,
 //! goes or moves, only its own route changes, and that is its parent's, one hop longer.
 
 use fib::{Label, Update};
@@ -11,7 +11,7 @@ use super::paths::Route;
 use super::topology::Edge;
 
 impl Wmrp {
-    /// Returns `None`, and changes nothing, if a search is needed after all.
+    /// Returns `None`, and changes nothing, if SPF is needed after all.
     pub(super) fn move_leaves(&mut self, mut leaves: Vec<NodeId>) -> Option<Vec<Update>> {
         leaves.sort_unstable();
         leaves.dedup();
@@ -39,8 +39,8 @@ impl Wmrp {
     /// A leaf's link, if it has one. The outer `None` is for a node that matters to other routes:
     /// this one, a neighbour, the root of the tree, or one that has another of `leaves` behind it.
     fn only_link(&self, leaf: NodeId, leaves: &[NodeId]) -> Option<Option<Edge>> {
-        let own: NodeId = self.config.node_id;
-        let is_neighbor: bool = self.costs.contains_key(&leaf)
+        let own: NodeId = self.cx.config.node_id;
+        let is_neighbor: bool = self.links.cost_to(leaf).is_some()
             || self.routes.nodes.get(&leaf).is_some_and(|(route, _)| route.hops == 1);
         if leaf == own || is_neighbor || self.routes.root.is_none_or(|root| leaf <= root) {
             return None;

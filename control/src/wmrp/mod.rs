@@ -1,302 +1,229 @@
 //! WMRP, the link-state protocol that joins Rbridges into one Ethernet.
 //!
-//! `receive` takes in each frame, and `admission` lets through only those of nodes that hold
-//! the key. `neighbors` finds the Rbridges on each core link and checks that they hear us too;
-//! `probe` watches those links, `quality` rates them, and `links` says which carry data at what
-//! cost. `link_mtu` and `mtu_search` measure how large a frame each link passes, and `path_mtu` tells
-//! the mesh. `send` packs and paces what goes out. `identity` notices another node with our ID.
+//! [`Wmrp`] connects three parts, each of which keeps its state private:
 //!
-//! `lan` finds the other Rbridges on each LAN of terminals, `election` picks the port that
-//! serves it, and `takeover` puts it right when that changes.
+//! - `links`: the neighbours, and each link's probes, cost and MTU.
+//! - `lan`: the election of one forwarder for each LAN of terminals.
+//! - `terminals`: where each terminal is, its IP addresses, and the ARP and ND proxy.
 //!
-//! What a node knows first hand (its neighbours, terminals, leases and
-//! bindings) `origin` packs into messages, and `refresh` says when to repeat them. `flood` carries
-//! them to every node's `database`, where the newest version of each stays until it expires, and
-//! `sync` compares databases across a link to repair what flooding lost.
+//! All three use a `context`, which has the node's settings and the queues for its output. Any
+//! other state that a method reads or changes is in its signature. Data moves like this:
 //!
-//! Three tables are derived from the database. `topology`, `paths` and `routes` give
-//! the shortest paths and the distribution tree, which `leaves` can often amend without
-//! a search; `terminals` says where each station is; `bindings` says who holds each
-//! address, so that `proxy` can answer for it. Only their differences reach the FIB.
-//! `multicast` prunes the tree for each stream. `restart` hides a new run from the mesh until it has caught up.
+//! 1. `receive` takes a frame, which `admission` authenticates. HELLOs, LINKs and echoes go to
+//!    `links`, and beacons to `lan`. What the workers see goes to `terminals` and `multicast`.
+//! 2. Each part gives `origin` the facts that it knows first hand. `origin` packs them into
+//!    messages, and `refresh` says when to repeat those.
+//! 3. `flood` stores these messages and other nodes' in the `database`, and queues them in each
+//!    port's `outbox`, from which `send` takes them. `sync` repairs what flooding has lost.
+//! 4. Each stored message updates a derived table: `terminals`, `multicast` or `topology`.
+//! 5. After a change of the topology, `spf` computes `paths` and the distribution tree, unless
+//!    `leaves` can do without SPF. `routes` sends the differences to the FIB.
+//!
+//! `identity` detects another node with our ID. `restart` keeps a restarted node silent until it
+//! has caught up.
 
 mod admission;
-mod bindings;
-mod census;
-mod claims;
 mod config;
+mod context;
 mod database;
-mod election;
 mod flood;
 mod identity;
 mod lan;
 mod leaves;
-mod link_mtu;
 mod links;
-mod mtu_search;
 mod multicast;
-mod neighbors;
 mod origin;
-mod path_mtu;
+mod outbox;
 mod paths;
 mod pool;
-mod probe;
-mod proxy;
-mod quality;
 mod receive;
 mod refresh;
 mod restart;
 mod routes;
 mod send;
+mod spf;
 mod sync;
-mod takeover;
 mod terminals;
 mod throttle;
 mod topology;
 mod view;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
-use fib::layout::MAX_PORTS;
-use fib::{Counters, DropReason, Event, NextHopId, PortId};
-use wire::wmrp::Clock;
-use wire::{Mac, NodeId};
+use fib::{Event, NextHopId, PortId, Terminal};
 
-use crate::cooldown::Cooldown;
 pub use crate::keys::Keys;
 use crate::{Output, mld};
 pub use config::{Config, Port, PortSettings};
-pub use link_mtu::MtuState;
-pub use neighbors::MAX_NEIGHBORS;
-pub use probe::TRAFFIC_INTERVAL;
-pub use quality::USABLE_DELIVERY;
+use lan::MeshState;
+pub use links::{MAX_NEIGHBORS, TRAFFIC_INTERVAL, USABLE_DELIVERY};
 pub use refresh::Refresh;
 pub use restart::MeshPeers;
-pub use view::{BindingView, LanView, LinkState, NeighborView, NodeView, StatusView, TerminalView};
+pub use view::{
+    BindingView, LanView, LinkState, MtuState, NeighborView, NodeView, StatusView, TerminalView,
+};
 
 /// How often ageing, expiry and refreshes are looked at.
 const HOUSEKEEPING: Duration = Duration::from_secs(1);
-/// A fault is logged again after this long.
-const WARN_AGAIN: Duration = Duration::from_secs(60);
 
 pub struct Wmrp {
-    config: Config,
-    random: fastrand::Rng,
-    started: Instant,
-    ports: BTreeMap<PortId, Port>,
-    outboxes: BTreeMap<PortId, send::Outbox>,
-    lans: BTreeMap<PortId, lan::Lan>,
-    /// The ports that have shared their LAN with another of the mesh's.
-    contested: BTreeSet<PortId>,
-    takeovers: BTreeMap<PortId, takeover::Takeover>,
-    admission: admission::Admission,
-    identity: identity::Identity,
-    restart: Option<restart::Restart>,
-    clock: Clock,
-    /// The clock has not yet been set from another node's.
-    fresh: bool,
-    sequence: u16,
-    neighbors: neighbors::Neighbors,
-    next_hop_ids: pool::Pool<NextHopId>,
-    /// What is remembered of poor links that have fallen silent, and until when.
-    lapsed: BTreeMap<(PortId, Mac), (quality::Quality, Instant)>,
-    /// As announced, for each neighbouring node.
-    costs: BTreeMap<NodeId, u16>,
-    announced_mtus: path_mtu::AnnouncedMtus,
-    origin: origin::Origin,
+    cx: context::Context,
+    links: links::Links,
+    lans: lan::Lans,
+    terminals: terminals::Terminals,
+    multicast: mld::Mesh,
     database: database::Database,
     topology: topology::Topology,
     routes: routes::Routes,
-    terminals: terminals::Terminals,
-    bindings: bindings::Bindings,
-    multicast: mld::Mesh,
-    round_at: Instant,
+    admission: admission::Admission,
+    identity: identity::Identity,
+    restart: Option<restart::Restart>,
+    /// The logical clock has been set from another node's.
+    clock_is_set: bool,
     housekeeping_at: Instant,
-    /// When an Rbridge was last heard on each access port.
-    miscabled: BTreeMap<PortId, Instant>,
-    warnings: Cooldown,
-    counters: Vec<Counters>,
-    outputs: VecDeque<Output>,
 }
 
 impl Wmrp {
     /// `seed` drives the jitter and the nonces. The same seed and inputs give the same outputs.
     pub fn new(config: Config, seed: u64, now: Instant) -> Self {
-        let mut random = fastrand::Rng::with_seed(seed);
         Self {
-            config,
-            admission: admission::Admission::new(random.u64(..)),
+            cx: context::Context::new(config, seed, now),
+            links: links::Links::new(),
+            lans: lan::Lans::new(now),
+            terminals: terminals::Terminals::default(),
             multicast: mld::Mesh::new(!seed),
-            random,
-            started: now,
-            lans: BTreeMap::new(),
-            contested: BTreeSet::new(),
-            takeovers: BTreeMap::new(),
-            identity: identity::Identity::new(now),
-            restart: None,
-            next_hop_ids: pool::Pool::new(NextHopId::nth),
-            lapsed: BTreeMap::new(),
-            costs: BTreeMap::new(),
-            announced_mtus: path_mtu::AnnouncedMtus::default(),
-            ports: BTreeMap::new(),
-            outboxes: BTreeMap::new(),
-            clock: Clock::default(),
-            fresh: true,
-            sequence: 0,
-            neighbors: neighbors::Neighbors::new(),
-            origin: origin::Origin::new(now),
             database: database::Database::default(),
             topology: topology::Topology::default(),
             routes: routes::Routes::new(now),
-            terminals: terminals::Terminals::default(),
-            bindings: bindings::Bindings::default(),
-            round_at: now,
+            admission: admission::Admission::default(),
+            identity: identity::Identity::new(now),
+            restart: None,
+            clock_is_set: false,
             housekeeping_at: now + HOUSEKEEPING,
-            miscabled: BTreeMap::new(),
-            warnings: Cooldown::default(),
-            counters: vec![Counters::ZERO; MAX_PORTS],
-            outputs: VecDeque::new(),
         }
     }
 
     /// A port came up or changed, or with `None` went down.
     pub fn set_port(&mut self, now: Instant, id: PortId, port: Option<Port>) {
+        let cx = &mut self.cx;
         let Some(port) = port else {
-            self.drop_neighbors(|neighbor_port, _| neighbor_port == id, "the port went down");
-            self.close_lan(id);
-            self.outboxes.remove(&id);
-            self.ports.remove(&id);
+            self.links.remove(cx, &mut self.routes, |(on, _)| on == id, "the port went down");
+            self.lans.close(cx, &mut self.terminals, &mut self.multicast, id);
+            cx.outboxes.remove(&id);
+            cx.ports.remove(&id);
             return;
         };
         let role = port.role;
-        self.ports.insert(id, port);
+        cx.ports.insert(id, port);
         if role.faces_rbridges() {
-            self.outboxes.entry(id).or_insert_with(|| send::Outbox::new(now)).hello_soon(now);
-            for mac in self.neighbors_on(id).map(|(mac, _)| mac).collect::<Vec<Mac>>() {
-                self.follow_port_mtus(now, (id, mac));
-                self.review_link((id, mac), "the link loses too much");
-            }
+            cx.outboxes.entry(id).or_insert_with(|| outbox::Outbox::new(now)).hello_soon(now);
+            self.links.update_port(now, cx, &mut self.routes, id);
         }
         if role.faces_terminals() {
-            self.open_lan(now, id);
+            self.lans.open(now, id);
         }
     }
 
-    /// The workers saw something.
+    /// Takes an event from the workers.
     pub fn observe(&mut self, now: Instant, event: Event) {
+        let cx = &mut self.cx;
         match event {
             Event::Terminal(port, terminal) => self.learn(now, port, terminal),
             Event::Address(terminal, address, evidence) => {
-                self.observe_address(now, terminal, address, evidence)
+                self.terminals.observe_address(now, cx, terminal, address, evidence)
             }
-            Event::Lease(port, vlan, lease) => self.observe_lease(now, port, vlan, lease),
+            Event::Lease(port, vlan, lease) => {
+                self.terminals.observe_lease(now, cx, port, vlan, lease)
+            }
             Event::Mld(port, sender, mld) => self.multicast.receive(now, port, sender, mld),
-            Event::Request(request) => self.answer(request),
-            Event::Early(port, frame) => self.keep_early(port, frame),
+            Event::Request(request) => self.terminals.answer(cx, &self.routes, request),
+            Event::Early(port, frame) => self.lans.hold_early_frame(cx, port, frame),
             // Whoever sent the ping takes its answer.
             Event::Pong(..) => {}
         }
     }
 
+    /// Asks of each link whether it has carried data since the last call.
+    pub fn note_traffic(&mut self, has_carried: impl FnMut(NextHopId) -> bool) {
+        self.links.note_traffic(has_carried);
+    }
+
     /// Does all that is due, and returns when to call again. `was_active` says
     /// whether a local terminal has sent anything since it was last asked about.
-    pub fn poll(&mut self, now: Instant, was_active: impl FnMut(fib::Terminal) -> bool) -> Instant {
-        let neighbors_at = self.expire_neighbors(now);
+    pub fn poll(&mut self, now: Instant, was_active: impl FnMut(Terminal) -> bool) -> Instant {
+        let expiry_at = self.links.expire(now, &mut self.cx, &mut self.routes);
         if now >= self.housekeeping_at {
             self.housekeeping_at = now + HOUSEKEEPING;
-            self.age_terminals(now, was_active);
-            self.age_bindings(now);
+            self.terminals.age(now, &mut self.cx, was_active);
             self.age_multicast(now);
             self.expire_records(now);
-            let least_wait: Duration = self.config.refresh.least_wait(self.database.bytes());
-            self.origin.schedule_refreshes(now, least_wait);
+            let least_wait: Duration = self.cx.config.refresh.least_wait(self.database.bytes());
+            self.cx.origin.schedule_refreshes(now, least_wait);
             self.admission.expire(now);
-            self.lapsed.retain(|_, (_, until)| now < *until);
+            self.links.expire_history(now);
         }
-        let probes_at = self.probe_links(now);
-        let measure_at = self.measure_links(now);
-        self.announce_mtus();
+        let links_at = self.links.poll(now, &mut self.cx, &mut self.routes);
         let restart_at = self.continue_restart(now);
         if restart_at.is_none() {
             self.originate(now);
         }
         // A port must stand by before there is a path to its LAN's forwarder, or frames would loop.
+        // So the FIB gets the new routes only after the election.
         let (updates, routes_at) = self.compute_routes(now);
-        let lans_at = self.elect(now);
+        let mesh = MeshState { links: &self.links, routes: &self.routes, database: &self.database };
+        let lans_at =
+            self.lans.poll(now, &mut self.cx, &mesh, &mut self.terminals, &mut self.multicast);
         self.multicast.tree_stale |= !updates.is_empty();
         let multicast_at = self.poll_multicast(now);
-        self.outputs.extend(updates.into_iter().map(Output::Update));
-        let takeovers_at = self.continue_takeovers(now);
-        let origin_at = restart_at.or_else(|| self.origin.deadline(now));
-        let outboxes_at = self.transmit(now);
-        [
-            neighbors_at,
-            probes_at,
-            measure_at,
-            origin_at,
-            routes_at,
-            lans_at,
-            takeovers_at,
-            multicast_at,
-            outboxes_at,
-        ]
-        .into_iter()
-        .flatten()
-        .fold(self.housekeeping_at, Instant::min)
+        self.cx.outputs.extend(updates.into_iter().map(Output::Update));
+        let takeovers_at =
+            self.lans.continue_takeovers(now, &mut self.cx, &self.routes, &self.terminals);
+        let origin_at = restart_at.or_else(|| self.cx.origin.deadline(now));
+        let send_at = self.transmit(now);
+        [expiry_at, links_at, origin_at, routes_at, lans_at, takeovers_at, multicast_at, send_at]
+            .into_iter()
+            .flatten()
+            .fold(self.housekeeping_at, Instant::min)
     }
 
     pub fn next_output(&mut self) -> Option<Output> {
-        self.outputs.pop_front()
+        self.cx.outputs.pop_front()
     }
 
-    /// Tells the neighbours that this node is leaving, so that they do without it at once.
+    /// Tells the neighbours that this node is leaving, so that they route round it at once.
     pub fn say_goodbye(&mut self) {
-        self.ports
-            .keys()
-            .copied()
-            .collect::<Vec<PortId>>()
-            .into_iter()
-            .for_each(|port| self.leave(port));
+        for port in self.cx.ports.keys().copied().collect::<Vec<PortId>>() {
+            self.leave(port);
+        }
     }
 
-    /// The same on one port, which is about to go down for good.
+    /// Says goodbye on one port, which is about to go down for good.
     pub fn leave(&mut self, port: PortId) {
-        self.leave_lan(port);
-        self.leave_neighbors(port);
+        self.lans.leave(&mut self.cx, &mut self.terminals, &mut self.multicast, port);
+        self.send_last_hello(port);
     }
 
     /// Takes all but the node's ID from a new configuration.
     pub fn reconfigure(&mut self, config: Config) {
-        let before = self.config.refresh;
-        self.config =
-            Config { node_id: self.config.node_id, derived_id: self.config.derived_id, ..config };
-        if self.config.refresh != before {
-            self.origin.resend_all();
+        let Config { node_id, derived_id, refresh, .. } = self.cx.config;
+        self.cx.config = Config { node_id, derived_id, ..config };
+        if self.cx.config.refresh != refresh {
+            self.cx.origin.resend_all();
         }
     }
 
-    fn is_reachable(&self, node: NodeId) -> bool {
-        node == self.config.node_id || self.routes.nodes.contains_key(&node)
+    /// Takes a terminal that was seen on a port. Only the LAN's forwarder learns it.
+    fn learn(&mut self, now: Instant, port: PortId, terminal: Terminal) {
+        if self.lans.forwards_on(port)
+            && self.terminals.learn(now, &mut self.cx, &mut self.multicast, port, terminal)
+        {
+            self.lans.terminal_moved_in(now, port);
+        }
     }
 
-    /// Says everything again, with the clock as it is now.
-    fn reassert(&mut self) {
-        self.terminals.restamp(self.clock.next());
-        self.bindings.restamp(self.clock.next());
-        self.origin.resend_all();
-    }
-
-    fn count_drop(&mut self, port: PortId, reason: DropReason) {
-        self.counters[port.index()].count_drop(reason);
-    }
-
-    /// For faults that a packet can cause, which must not fill the log.
-    fn may_warn(&mut self, now: Instant) -> bool {
-        self.warnings.admit(now, WARN_AGAIN)
-    }
-
-    fn port_name(&self, id: PortId) -> &str {
-        self.ports.get(&id).map_or("?", |port| &port.name)
+    /// Originates all of this node's messages again, with the present logical clock.
+    fn reoriginate(&mut self) {
+        self.terminals.restamp(self.cx.clock.next());
+        self.cx.origin.resend_all();
     }
 }

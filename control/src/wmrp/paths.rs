@@ -22,9 +22,9 @@ pub(super) struct FirstHop {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Route {
     pub via: PathSet,
-    /// For when `via`'s port loses carrier: a neighbour on another, which will not send frames back.
+    /// The loop-free alternate for when `via`'s port loses carrier: a neighbour on another port.
     pub alternate: Option<NextHopId>,
-    /// The neighbour that leads to it along the tree.
+    /// The neighbour that leads to the node along the tree.
     pub upstream: NodeId,
     pub hops: u32,
     pub metric: u32,
@@ -41,7 +41,7 @@ pub(super) fn routes(topology: &Topology, own: NodeId, links: &[FirstHop]) -> Ve
     let paths = Paths::from(topology, own, |first| live.binary_search(&first).is_ok());
     // The tree's root is the lowest ID that is reachable, so all nodes pick the same.
     let root = paths.order.iter().copied().min_by_key(|index| topology.vertex(*index).node);
-    let upstream = Paths::from(topology, root.unwrap_or(own), |_| true).ways_from(own);
+    let upstream = Paths::from(topology, root.unwrap_or(own), |_| true).next_hops_from(own);
     let mut via = paths.first_hops(topology, own, links);
     let mtus = paths.least_mtus(topology);
     let alternates = paths.alternates(topology, own, links);
@@ -70,7 +70,7 @@ pub(super) fn routes(topology: &Topology, own: NodeId, links: &[FirstHop]) -> Ve
     routes.collect()
 }
 
-/// The shortest paths from one node. All but `order` are by index.
+/// The shortest paths from one node. `parent` and `cost` are indexed by vertex.
 struct Paths {
     /// The nodes that were reached, nearest first.
     order: Vec<Index>,
@@ -98,7 +98,8 @@ impl Paths {
             paths.order.push(index);
             let vertex = topology.vertex(index);
             for edge in vertex.edges.iter().filter(|edge| index != root || may_start(edge.to)) {
-                let (through, next) = (cost.saturating_add(edge.cost.into()), edge.to as usize);
+                let through = cost.saturating_add(edge.cost.into());
+                let next = edge.to as usize;
                 if through < paths.cost[next] {
                     (paths.cost[next], paths.parent[next]) = (through, index);
                     frontier.push(Reverse(u64::from(through) << 32 | u64::from(edge.to)));
@@ -113,14 +114,15 @@ impl Paths {
     }
 
     /// For each node, the neighbour of `own` that leads to it along these paths.
-    fn ways_from(&self, own: Index) -> Vec<Index> {
+    fn next_hops_from(&self, own: Index) -> Vec<Index> {
         // Up towards the root, unless it lies below `own`.
-        let mut ways = vec![self.parent[own as usize]; self.parent.len()];
+        let mut next_hops = vec![self.parent[own as usize]; self.parent.len()];
         for &node in self.order[1..].iter().filter(|&&node| node != own) {
             let parent = self.parent[node as usize];
-            ways[node as usize] = if parent == own { node } else { ways[parent as usize] };
+            next_hops[node as usize] =
+                if parent == own { node } else { next_hops[parent as usize] };
         }
-        ways
+        next_hops
     }
 
     /// For each node, the links of the root `own` on which a shortest path to it starts.
@@ -136,7 +138,8 @@ impl Paths {
             }
         }
         for &index in &self.order[1..] {
-            let (own_set, cost) = (sets[index as usize].clone(), self.cost[index as usize]);
+            let own_set = sets[index as usize].clone();
+            let cost = self.cost[index as usize];
             for edge in &topology.vertex(index).edges {
                 if cost.saturating_add(edge.cost.into()) == self.cost[edge.to as usize] {
                     own_set.iter().for_each(|id| insert(&mut sets[edge.to as usize], *id));
@@ -150,7 +153,8 @@ impl Paths {
     fn least_mtus(&self, topology: &Topology) -> Vec<u16> {
         let mut mtus = vec![u16::MAX; self.cost.len()];
         for &index in &self.order {
-            let (mtu, cost) = (mtus[index as usize], self.cost[index as usize]);
+            let mtu = mtus[index as usize];
+            let cost = self.cost[index as usize];
             for edge in &topology.vertex(index).edges {
                 let to = edge.to as usize;
                 if cost.saturating_add(edge.cost.into()) == self.cost[to] {
@@ -164,7 +168,7 @@ impl Paths {
     /// For each node, up to two loop-free first hops on different ports. Empty if there is one port.
     ///
     /// Neighbour N is loop-free for D if d(N, D) < d(N, own) + d(own, D) (RFC 5286, 1.1).
-    /// One search finds them for all neighbours: each starts at -d(N, own), and goes
+    /// One SPF run finds them for all neighbours: each starts at -d(N, own), and goes
     /// on for as long as it is ahead of the shortest path from `own`.
     fn alternates(
         &self,
@@ -192,7 +196,8 @@ impl Paths {
             }
             two[usize::from(two[0].is_some())] = Some((id, port));
             for edge in topology.vertex(index).edges.iter().filter(|edge| edge.to != own) {
-                let (through, next) = (lead + i64::from(edge.cost), edge.to as usize);
+                let through = lead + i64::from(edge.cost);
+                let next = edge.to as usize;
                 if through < self.cost[next].into() && wants(&found[next], port) {
                     frontier.push(Reverse((through, edge.to, id, port)));
                 }

@@ -2,14 +2,14 @@
 
 use std::collections::VecDeque;
 
-/// A slot that comes back is not reused until this many others have, as a reader may still hold it.
-const REST: usize = 256;
+/// A freed slot is not reused until this many are free, as a reader may still hold it.
+const MIN_FREE: usize = 256;
 
 pub(super) struct Pool<T> {
     nth: fn(usize) -> Option<T>,
     /// How many slots have ever been taken.
     taken: usize,
-    /// The longest unused is first.
+    /// The freed slots, the oldest first.
     free: VecDeque<T>,
 }
 
@@ -19,7 +19,7 @@ impl<T> Pool<T> {
     }
 
     pub fn take(&mut self) -> Option<T> {
-        let fresh = (self.nth)(self.taken).filter(|_| self.free.len() < REST);
+        let fresh = (self.nth)(self.taken).filter(|_| self.free.len() < MIN_FREE);
         self.taken += usize::from(fresh.is_some());
         fresh.or_else(|| self.free.pop_front())
     }

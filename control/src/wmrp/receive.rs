@@ -3,19 +3,20 @@
 use std::time::Instant;
 
 use fib::{Counter, DropReason, PortId};
-use tracing::warn;
+use wire::ethernet;
 use wire::wmrp::{Clock, Header, Kind, Message};
-use wire::{Mac, ethernet};
 
-use super::{WARN_AGAIN, Wmrp};
+use super::Wmrp;
+use super::lan::MeshState;
+use super::links::{self, LinkId};
 
 impl Wmrp {
     /// A WMRP frame arrived.
     pub fn receive(&mut self, now: Instant, port: PortId, frame: &[u8]) {
-        self.counters[port.index()].count(Counter::RxPackets, 1);
-        self.counters[port.index()].count(Counter::RxBytes, frame.len());
+        self.cx.counters[port.index()].count(Counter::RxPackets, 1);
+        self.cx.counters[port.index()].count(Counter::RxBytes, frame.len());
         if let Err(reason) = self.receive_frame(now, port, frame) {
-            self.count_drop(port, reason);
+            self.cx.count_drop(port, reason);
         }
     }
 
@@ -25,7 +26,7 @@ impl Wmrp {
         port: PortId,
         frame: &[u8],
     ) -> Result<(), DropReason> {
-        let own = self.ports.get(&port).ok_or(DropReason::PortDown)?;
+        let own = self.cx.ports.get(&port).ok_or(DropReason::PortDown)?;
         let core = own.role.faces_rbridges();
         let (header, payload) =
             ethernet::Header::parse(frame).map_err(|_| DropReason::Malformed)?;
@@ -34,19 +35,20 @@ impl Wmrp {
         } else if !header.destination.is_group() && header.destination != own.mac {
             return Err(DropReason::NotForUs);
         }
+        let link = (port, header.source);
         match payload.first().map(|kind| Kind(*kind)) {
             Some(Kind::PROBE) if core && header.destination == own.mac => {
-                self.echo(port, frame);
+                links::send_echo(&mut self.cx, port, frame);
                 return Ok(());
             }
             Some(Kind::ECHO) if core => {
-                return self.receive_echo(now, port, header.source, payload);
+                return self.links.receive_echo(now, &mut self.cx, &mut self.routes, link, payload);
             }
             _ => {}
         }
         let admitted = self.admit(now, port, header, frame);
         if admitted == Err(DropReason::Unauthenticated) {
-            self.hear_stranger(now, port, header.source, payload);
+            self.lans.receive_foreign(now, link, payload);
         }
         for message in Message::parse_all(admitted?) {
             let result = match message {
@@ -54,18 +56,22 @@ impl Wmrp {
                     if message.header.key.kind == Kind::BEACON
                         && message.header.is_link_local() =>
                 {
-                    self.receive_beacon(now, port, header.source, message)
+                    let Self { cx, links, routes, database, terminals, .. } = self;
+                    let mesh = MeshState { links, routes, database };
+                    self.lans.receive_beacon(now, cx, &mesh, terminals, link, message)
                 }
-                Ok(message) if core => self.dispatch(now, port, header.source, message),
+                Ok(message) if core => self.dispatch(now, link, message),
                 Ok(message) => {
-                    // The workers count the frame.
-                    self.refuse(now, port, header.source, message.header.key.kind);
+                    // An access port takes no routing message. The workers count the drop.
+                    if message.header.key.kind == Kind::HELLO {
+                        self.lans.check_cabling(now, &self.cx, link);
+                    }
                     Ok(())
                 }
                 Err(_) => Err(DropReason::Malformed),
             };
             if let Err(reason) = result {
-                self.count_drop(port, reason);
+                self.cx.count_drop(port, reason);
             }
         }
         Ok(())
@@ -74,52 +80,38 @@ impl Wmrp {
     fn dispatch(
         &mut self,
         now: Instant,
-        port: PortId,
-        source: Mac,
+        link @ (port, source): LinkId,
         message: Message<'_>,
     ) -> Result<(), DropReason> {
         let Header { key, clock, .. } = message.header;
         if !message.header.is_link_local() {
-            self.two_way(port, source).ok_or(DropReason::NotNeighbor)?;
+            self.links.two_way(link).ok_or(DropReason::NotNeighbor)?;
             return self.receive_flooded(now, port, message);
         }
-        if key.originator == self.config.node_id {
-            if key.kind == Kind::HELLO && !self.ports.values().any(|own| own.mac == source) {
-                self.hear_twin(now, port, key);
+        let is_own_port = self.cx.ports.values().any(|own| own.mac == source);
+        if key.originator == self.cx.config.node_id {
+            if key.kind == Kind::HELLO && !is_own_port {
+                self.receive_duplicate_hello(now, port, key);
             }
             return Ok(());
         }
+        let Self { cx, routes, .. } = self;
         match key.kind {
-            // Another of our ports, from before the ID changed.
-            _ if self.ports.values().any(|own| own.mac == source) => return Ok(()),
-            Kind::HELLO => self.receive_hello(now, port, source, message)?,
-            Kind::LINK => self.receive_link(now, port, source, message)?,
-            Kind::DIGEST => self.receive_digest(now, port, source, message)?,
+            // Another of our ports sent this message before the node's ID changed.
+            _ if is_own_port => return Ok(()),
+            Kind::HELLO => self.links.receive_hello(now, cx, routes, link, message)?,
+            Kind::LINK => self.links.receive_link(now, cx, routes, link, message)?,
+            Kind::DIGEST => self.receive_digest(now, link, message)?,
             _ => {}
         }
-        if self.fresh {
+        if !self.clock_is_set {
             // A mesh's clock may be over half a turn ahead of 0, where it would seem behind.
-            self.fresh = false;
-            self.clock = Clock(self.clock.0.max(clock.0));
-            self.reassert();
-        } else if self.two_way(port, source).is_some() {
-            self.clock = self.clock.latest(clock);
+            self.clock_is_set = true;
+            self.cx.clock = Clock(self.cx.clock.0.max(clock.0));
+            self.reoriginate();
+        } else if self.links.two_way(link).is_some() {
+            self.cx.clock = self.cx.clock.latest(clock);
         }
         Ok(())
-    }
-
-    /// An access port takes no routing message. A HELLO there is a mistake in the cabling,
-    /// unless it is from a port that serves this LAN too.
-    fn refuse(&mut self, now: Instant, port: PortId, source: Mac, kind: Kind) {
-        if kind != Kind::HELLO || self.lans.get(&port).is_some_and(|lan| lan.has_rival(source)) {
-            return;
-        }
-        if self.miscabled.insert(port, now).is_none_or(|at| now >= at + WARN_AGAIN) {
-            warn!(
-                "{}: an Rbridge's core port is cabled to this access port, and its frames \
-                 are dropped: give both ends the core role",
-                self.port_name(port)
-            );
-        }
     }
 }

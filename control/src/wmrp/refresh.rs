@@ -6,10 +6,10 @@ use wire::wmrp::{Kind, Vtime};
 
 /// A TC is first refreshed after this long.
 const FIRST: Duration = Duration::from_secs(5);
-/// A third of the longest validity.
+/// The longest wait for a refresh: a third of the longest validity.
 const LONGEST: Duration = Duration::from_secs(Vtime::MAX.duration().as_secs().div_ceil(3));
-/// In bytes a second. No refresh comes sooner than a link could carry the whole database at
-/// this rate, so a large mesh skips the early ones, each of which every link would have to carry.
+/// A rate in bytes a second. No refresh comes sooner than a link could carry the whole database at
+/// this rate, so a large mesh skips the early refreshes, each of which every link would have to carry.
 const BUDGET: u64 = 100;
 /// The periods and validities of the thesis: 15 s for a TC, and 60 s for the rest.
 const FIXED_TC: (Duration, Vtime) = (FIRST, Vtime(0xe7));
@@ -17,11 +17,11 @@ const FIXED_OTHER: (Duration, Vtime) = (Duration::from_secs(20), Vtime(0xe9));
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Refresh {
-    /// Half as often each time. A message is valid for the longest time
+    /// Each refresh waits twice as long as the last. A message is valid for the longest time
     /// from the start, or a lost refresh would cut a working node off.
     #[default]
     BackOff,
-    /// At the thesis's periods, for ever.
+    /// Refreshes keep the thesis's fixed periods.
     Fixed,
 }
 

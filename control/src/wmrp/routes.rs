@@ -1,6 +1,5 @@
 //! Keeping the FIB's labels, path sets and tree in step with the topology.
 
-use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
@@ -8,46 +7,41 @@ use fib::layout::{MAX_NEXT_HOPS, MAX_PATH_SETS};
 use fib::{Label, NextHopId, PathSet, PathSetId, Update};
 use hashbrown::{HashMap, HashSet};
 use wire::NodeId;
-use wire::wmrp::Kind;
 
-use super::Wmrp;
-use super::paths::{self, FirstHop, Route};
+use super::paths::Route;
 use super::pool::Pool;
 use super::throttle::Throttle;
-use super::topology::Changes;
 use crate::Output;
 
-/// The first change is acted on at once. Those that follow within this time share a run.
-const GAP: Duration = Duration::from_millis(10);
-/// While changes keep coming, runs are this far apart for each node of the
-/// mesh, which holds them to the same small share of a CPU at any size...
-const GAP_PER_NODE: Duration = Duration::from_micros(100);
-/// ...but this many may come first, as when a link fails and returns.
-const BURST: u32 = 3;
+/// The first topology change starts SPF at once. Changes that follow within this time share a run.
+const SPF_GAP: Duration = Duration::from_millis(10);
+/// This many SPF runs may follow each other that closely, as when a link fails and returns.
+const SPF_BURST: u32 = 3;
 
 /// The next hops of some labels, and their alternate.
 type Choice = (PathSet, Option<NextHopId>);
 
-struct Shared {
+/// A path set in the FIB, which all labels with the same choice share.
+struct SharedSet {
     id: PathSetId,
-    /// What the FIB has, which after a repair is not the choice.
+    /// The next hops in the FIB. After a repair they differ from the choice.
     installed: PathSet,
     in_use: bool,
 }
 
-/// What the FIB has been told.
+/// The routes and the tree as the FIB has them, and whether they are out of date.
 pub(super) struct Routes {
     pub nodes: HashMap<NodeId, (Route, Label)>,
-    sets: BTreeMap<Choice, Shared>,
+    sets: BTreeMap<Choice, SharedSet>,
     ids: Pool<PathSetId>,
     branches: BTreeSet<NextHopId>,
-    /// Of the tree.
+    /// The root of the distribution tree.
     pub root: Option<NodeId>,
     /// The nodes whose TC, COST or MTU has changed since the topology last read it.
     pub unread: BTreeSet<NodeId>,
-    /// A search is needed.
+    /// SPF must run.
     pub stale: bool,
-    throttle: Throttle,
+    pub throttle: Throttle,
 }
 
 impl Routes {
@@ -60,8 +54,13 @@ impl Routes {
             root: None,
             unread: BTreeSet::new(),
             stale: false,
-            throttle: Throttle::new(now, BURST, GAP),
+            throttle: Throttle::new(now, SPF_BURST, SPF_GAP),
         }
+    }
+
+    /// Whether `node` is this node, `own`, or has a route.
+    pub fn reaches(&self, own: NodeId, node: NodeId) -> bool {
+        node == own || self.nodes.contains_key(&node)
     }
 
     /// The branch of the tree that leads to a node.
@@ -88,12 +87,13 @@ impl Routes {
     }
 
     /// New path sets go in before the labels that use them, and old ones go out after.
-    fn replace(
+    pub fn replace(
         &mut self,
         routes: Vec<(NodeId, Route)>,
         tree_links: &HashMap<NodeId, NextHopId>,
     ) -> Vec<Update> {
-        let (mut updates, mut branches) = (Vec::new(), BTreeSet::new());
+        let mut updates = Vec::new();
+        let mut branches = BTreeSet::new();
         self.sets.values_mut().for_each(|shared| shared.in_use = false);
         let known_before = self.nodes.len();
         let reached: Vec<NodeId> = routes.iter().map(|(node, _)| *node).collect();
@@ -137,7 +137,7 @@ impl Routes {
             choice = (route.via.iter().copied().take(1).collect(), None);
         }
         let hops = choice.0.clone();
-        let shared = self.sets.entry(choice).or_insert_with(|| Shared {
+        let shared = self.sets.entry(choice).or_insert_with(|| SharedSet {
             id: self.ids.take().expect("room was kept"),
             installed: PathSet::new(),
             in_use: false,
@@ -148,62 +148,5 @@ impl Routes {
         }
         shared.in_use = true;
         shared.id
-    }
-}
-
-impl Wmrp {
-    /// The changes that the FIB needs, and when to run again if some have to wait.
-    pub(super) fn compute_routes(&mut self, now: Instant) -> (Vec<Update>, Option<Instant>) {
-        if !self.routes.stale && !self.routes.unread.is_empty() {
-            let Changes { leaves, reshaped } = self.read_topology();
-            if !reshaped && let Some(updates) = self.move_leaves(leaves) {
-                return (updates, None);
-            }
-            self.routes.stale = true;
-        }
-        let run_at: Instant = self.routes.throttle.ready_at;
-        if !self.routes.stale || now < run_at {
-            return (Vec::new(), self.routes.stale.then_some(run_at));
-        }
-        self.read_topology();
-        self.routes.stale = false;
-        self.routes.throttle.take_turn(now, GAP_PER_NODE * self.topology.vertices.len() as u32);
-        (self.search(), None)
-    }
-
-    fn read_topology(&mut self) -> Changes {
-        let mut changes = Changes::default();
-        for node in std::mem::take(&mut self.routes.unread) {
-            let entries =
-                [Kind::TC, Kind::COST, Kind::MTU].map(|kind| self.database.entries(node, kind));
-            self.topology.set(node, &entries.concat(), &mut changes);
-        }
-        changes
-    }
-
-    fn search(&mut self) -> Vec<Update> {
-        let mut links: Vec<_> = (self.neighbors.iter())
-            .filter_map(|(&(port, _), it)| {
-                Some((it.node, it.cost?, Reverse(it.link_mtu.get()), it.id, port))
-            })
-            .collect();
-        links.sort_unstable();
-        let to_each_node = || links.chunk_by(|a, b| a.0 == b.0);
-        let first_hops = to_each_node().flat_map(|parallel| {
-            parallel.iter().map(|&(node, cost, _, id, port)| FirstHop {
-                id,
-                port,
-                node,
-                cheapest: cost == parallel[0].1,
-            })
-        });
-        let routes = paths::routes(
-            &self.topology,
-            self.config.node_id,
-            &first_hops.collect::<Vec<FirstHop>>(),
-        );
-        let tree_links = to_each_node().map(|parallel| (parallel[0].0, parallel[0].3)).collect();
-        self.routes.root = routes.iter().map(|(node, _)| *node).chain([self.config.node_id]).min();
-        self.routes.replace(routes, &tree_links)
     }
 }

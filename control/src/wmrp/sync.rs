@@ -6,24 +6,22 @@
 //! if a step is lost, the next HELLO starts over.
 
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use fib::{DropReason, PortId};
-use wire::Mac;
+use fib::DropReason;
 use wire::wmrp::{Digest, Key, Message, Summary};
 
 use super::Wmrp;
 use super::database::Database;
+use super::links::LinkId;
 
 /// A range is split this many ways.
 const FANOUT: usize = 16;
 /// A split costs as many bytes as this many messages. So where one
 /// message in as many is missing, it is cheaper to send them all.
 const MESSAGES_PER_SPLIT: u64 = 8;
-/// More than this waiting on a link are left for the next round.
+/// At most this many digests wait on a link. Further ranges are left for the next HELLO.
 const MAX_DIGESTS: usize = 1024;
-/// On a lossy link a frame is sent several times. The copies come within this time.
-const COPIES_WITHIN: Duration = Duration::from_millis(100);
 
 impl Wmrp {
     pub(super) fn whole_digest(&self) -> Digest {
@@ -33,30 +31,20 @@ impl Wmrp {
     pub(super) fn receive_digest(
         &mut self,
         now: Instant,
-        port: PortId,
-        source: Mac,
+        link @ (port, _): LinkId,
         message: Message<'_>,
     ) -> Result<(), DropReason> {
         let digest = Digest::parse(message.body).map_err(|_| DropReason::Malformed)?;
-        let Some(peer) = self.two_way(port, source) else { return Ok(()) };
-        let outbox = self.outboxes.get_mut(&port).ok_or(DropReason::PortDown)?;
+        let Some(peer) = self.links.two_way(link) else { return Ok(()) };
+        let outbox = self.cx.outboxes.get_mut(&port).ok_or(DropReason::PortDown)?;
         let ours_to_answer = match digest.to {
-            Some(to) => to == self.config.node_id,
-            // One side is enough to start, and not while it still has news to send.
-            None => self.config.node_id < peer && outbox.records.len() < FANOUT,
+            Some(to) => to == self.cx.config.node_id,
+            // One side is enough to start, and not while it still has many messages to send.
+            None => self.cx.config.node_id < peer && outbox.records.len() < FANOUT,
         };
-        let Some(neighbor) = self.neighbors.get_mut(&(port, source)).filter(|_| ours_to_answer)
-        else {
-            return Ok(());
-        };
-        let sequence = message.header.sequence;
-        let is_copy = |(last, at): (u16, Instant)| {
-            now < at + COPIES_WITHIN && sequence.wrapping_sub(last) as i16 <= 0
-        };
-        if neighbor.last_digest.is_some_and(is_copy) {
+        if !ours_to_answer || !self.links.is_new_digest(now, link, message.header.sequence) {
             return Ok(());
         }
-        neighbor.last_digest = Some((sequence, now));
         let mut start = digest.start;
         for theirs in &digest.ranges {
             let range = std::mem::replace(&mut start, theirs.end)..theirs.end;

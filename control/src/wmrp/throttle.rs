@@ -1,4 +1,4 @@
-//! Doing something at once the first few times, and at a steady pace if it keeps being needed.
+//! A rate limit that allows a short burst, and then a steady pace.
 
 use std::time::{Duration, Instant};
 
@@ -30,7 +30,8 @@ mod tests {
 
     #[test]
     fn a_burst_is_followed_by_a_steady_pace_and_earned_back_by_rest() {
-        let (start, ms) = (Instant::now(), Duration::from_millis);
+        let start = Instant::now();
+        let ms = Duration::from_millis;
         let mut throttle = Throttle::new(start, 3, ms(10));
         for from in [start, start + ms(1000)] {
             let times = [(); 5].map(|()| {

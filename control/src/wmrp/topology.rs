@@ -6,9 +6,9 @@ use hashbrown::HashMap;
 use wire::NodeId;
 use wire::wmrp::{DEFAULT_COST, Entry};
 
-use super::link_mtu::ASSUMED_MTU;
+use super::config::ASSUMED_MTU;
 
-/// A node's place in the graph. It is reused once the node announces nothing.
+/// A node's place in the graph. The index is reused once the node announces nothing.
 pub(super) type Index = u32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,9 +30,9 @@ struct Claim {
 
 pub(super) struct Vertex {
     pub node: NodeId,
-    /// The neighbours that it announces, sorted.
+    /// The neighbours that the node announces, sorted.
     claims: Box<[Claim]>,
-    /// To those that announce it too.
+    /// The edges to those neighbours that announce this node too.
     pub edges: Vec<Edge>,
 }
 
@@ -90,8 +90,8 @@ impl Topology {
         for edge in edges.iter().filter(|edge| old.binary_search(edge).is_err()) {
             changes.note((node, degree), self.vertex(edge.to));
             degree += 1;
-            let (theirs, back) =
-                (&mut self.vertices[edge.to as usize].edges, Edge { to: index, ..*edge });
+            let theirs = &mut self.vertices[edge.to as usize].edges;
+            let back = Edge { to: index, ..*edge };
             theirs.insert(theirs.partition_point(|other| *other < back), back);
         }
         if claims.is_empty() {

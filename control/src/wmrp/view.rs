@@ -7,10 +7,7 @@ use fib::{Counters, Duty, Location, NextHop, NextHopId, PortId, Terminal};
 use hashbrown::HashMap;
 use wire::{Mac, NodeId};
 
-use super::{MtuState, Wmrp};
-
-/// Three HELLOs.
-const MISCABLING_SHOWN: Duration = Duration::from_secs(6);
+use super::Wmrp;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct StatusView {
@@ -26,10 +23,21 @@ pub enum LinkState {
     /// The neighbour does not hear us.
     OneWay,
     TwoWay,
-    /// It hears us, and yet does not answer probes.
+    /// The neighbour hears us, and yet does not answer probes.
     Failed,
-    /// It loses too much to be used.
+    /// The link loses too much to be used.
     Poor,
+}
+
+/// What is known of a link's MTU.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MtuState {
+    /// No measurement has finished yet.
+    Unproven,
+    /// The link passes all that both ports take.
+    Proven,
+    /// Something between the two ports passes less than they take.
+    Limited,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -43,7 +51,7 @@ pub struct NeighborView {
     /// The MTU at which the link is used.
     pub link_mtu: u16,
     pub mtu_state: MtuState,
-    /// As this end rates it, while it carries data.
+    /// The link's cost as this end rates it, while the link carries data.
     pub cost: Option<u16>,
     /// The share of probes lost, there and back.
     pub loss: Option<f32>,
@@ -54,7 +62,7 @@ pub struct NeighborView {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct NodeView {
     pub node: NodeId,
-    /// Equally good, and at least one.
+    /// The equal-cost next hops, of which there is at least one.
     pub next_hops: Vec<NextHop>,
     pub alternate: Option<NextHop>,
     pub hops: u32,
@@ -68,7 +76,7 @@ pub struct LanView {
     pub port: PortId,
     pub duty: Duty,
     pub forwarder: Option<NodeId>,
-    /// An Rbridge's core port is being heard on it, and it is an access port.
+    /// The port is an access port, and hears an Rbridge's core port.
     pub miscabled: bool,
 }
 
@@ -76,7 +84,7 @@ pub struct LanView {
 pub struct TerminalView {
     pub terminal: Terminal,
     pub location: Location,
-    /// Known for local terminals only.
+    /// The time since the last frame, which is known for local terminals only.
     pub idle: Option<Duration>,
 }
 
@@ -85,53 +93,34 @@ pub struct BindingView {
     pub address: IpAddr,
     pub terminal: Terminal,
     pub router: bool,
-    /// The node that announced it.
+    /// The node that announced the binding.
     pub node: NodeId,
-    /// What is left of its DHCP lease, if it has one.
+    /// What is left of the address's DHCP lease, if it has one.
     pub lease: Option<Duration>,
 }
 
 impl Wmrp {
     pub fn status(&self, now: Instant) -> StatusView {
         StatusView {
-            node: self.config.node_id,
-            derived_id: self.config.derived_id,
+            node: self.cx.config.node_id,
+            derived_id: self.cx.config.derived_id,
             id_conflict: now < self.identity.conflict_until,
-            keys: self.config.keys.len(),
+            keys: self.cx.config.keys.len(),
         }
     }
 
     pub fn has_neighbors(&self) -> bool {
-        !self.neighbors.is_empty()
+        self.links.ids().next().is_some()
     }
 
     pub fn neighbors(&self, now: Instant) -> Vec<NeighborView> {
-        let views = self.neighbors.iter().map(|(&(port, mac), neighbor)| NeighborView {
-            node: neighbor.node,
-            port,
-            mac,
-            state: match (neighbor.hearing, neighbor.cost) {
-                (None, _) => LinkState::OneWay,
-                (_, Some(_)) => LinkState::TwoWay,
-                _ if neighbor.prober.has_failed() => LinkState::Failed,
-                _ => LinkState::Poor,
-            },
-            mtu: neighbor.mtu,
-            link_mtu: neighbor.link_mtu.get(),
-            mtu_state: neighbor.link_mtu.state(),
-            cost: neighbor.cost,
-            loss: neighbor.prober.quality.loss(),
-            round_trip: neighbor.prober.round_trip(),
-            expires_in: neighbor.heard_until - now,
-        });
-        views.collect()
+        self.links.views(now)
     }
 
     /// Every other node that is reachable, in order.
     pub fn nodes(&self) -> Vec<NodeView> {
-        let carrying = self.neighbors.iter().filter(|(_, it)| it.cost.is_some());
         let links: HashMap<NextHopId, NextHop> =
-            carrying.map(|(key, it)| (it.id, self.next_hop(*key))).collect();
+            self.links.usable().map(|(id, hop, _)| (id, hop)).collect();
         let views = self.routes.nodes.iter().filter_map(|(&node, (route, _))| {
             let next_hops: Vec<NextHop> =
                 route.via.iter().filter_map(|id| links.get(id).copied()).collect();
@@ -155,8 +144,8 @@ impl Wmrp {
 
     /// The links among the reachable nodes, in order: their ends, the lower first, and their cost.
     pub fn links(&self) -> Vec<([NodeId; 2], u16)> {
-        // What a lost part of the mesh last said is kept for an hour.
-        let reachable = self.routes.nodes.keys().chain([&self.config.node_id]);
+        // The topology keeps the links of an unreachable part of the mesh for an hour.
+        let reachable = self.routes.nodes.keys().chain([&self.cx.config.node_id]);
         let vertices = reachable.filter_map(|node| self.topology.index(*node));
         let links = vertices.map(|index| self.topology.vertex(index)).flat_map(|vertex| {
             let edges = vertex.edges.iter();
@@ -169,51 +158,20 @@ impl Wmrp {
 
     /// Every terminal that is reachable.
     pub fn terminals(&self, now: Instant) -> Vec<TerminalView> {
-        let views = self.terminals.published.keys().filter_map(|&terminal| {
-            let idle = self.terminals.local.get(&terminal).map(|local| now - local.last_seen);
-            Some(TerminalView { terminal, location: self.reachable(terminal)?, idle })
-        });
-        let mut views: Vec<TerminalView> = views.collect();
-        views.sort_unstable_by_key(|view| view.terminal);
-        views
+        self.terminals.views(now, &self.cx, &self.routes)
     }
 
     pub fn bindings(&self, now: Instant) -> Vec<BindingView> {
-        let claims = &self.bindings.claims;
-        let views = claims.subjects().filter_map(|key @ (vlan, address)| {
-            let winner = claims.winner(key)?;
-            let agreeing =
-                claims.about(key).iter().filter(|claim| claim.value.mac == winner.value.mac);
-            let leased_until = agreeing.filter_map(|claim| claim.value.leased_until).max();
-            Some(BindingView {
-                address,
-                terminal: Terminal { vlan, mac: winner.value.mac },
-                router: winner.value.router,
-                node: winner.key.originator,
-                lease: leased_until.map(|until| until - now),
-            })
-        });
-        let mut views: Vec<BindingView> = views.collect();
-        views.sort_unstable_by_key(|view| (view.terminal.vlan, view.address));
-        views
+        self.terminals.binding_views(now)
     }
 
     /// The ports that face terminals and are up.
     pub fn lans(&self, now: Instant) -> Vec<LanView> {
-        let views = self.lans.iter().map(|(&port, lan)| LanView {
-            port,
-            duty: lan.duty,
-            forwarder: match lan.duty {
-                Duty::Forwarding => Some(self.config.node_id),
-                _ => lan.forwarder.map(|(_, node)| node),
-            },
-            miscabled: self.miscabled.get(&port).is_some_and(|at| now < *at + MISCABLING_SHOWN),
-        });
-        views.collect()
+        self.lans.views(now, self.cx.config.node_id)
     }
 
     /// The control traffic and refusals of every port, by index.
     pub fn counters(&self) -> &[Counters] {
-        &self.counters
+        &self.cx.counters
     }
 }

@@ -9,31 +9,35 @@ use std::time::{Duration, Instant};
 
 use fib::{Counter, DropReason, NextHopId, PortId};
 use tracing::info;
-use wire::ethernet::{self, Envelope};
+use wire::ethernet;
 use wire::wmrp::{Kind, MIN_MTU, Message};
-use wire::{Mac, Vlan};
 
-use super::Wmrp;
-use super::neighbors::HOLD;
 use super::quality::Quality;
+use super::{LinkId, Links};
+use crate::wmrp::config::HOLD;
+use crate::wmrp::context::Context;
+use crate::wmrp::routes::Routes;
 
 /// How often the caller should say which links carry data. Each report costs one probe.
 pub const TRAFFIC_INTERVAL: Duration = Duration::from_millis(50);
-/// The gap between probes once data is at stake and one has gone unanswered.
-const URGENT: Duration = Duration::from_millis(15);
+/// The gap between probes once data has been sent and a probe has gone unanswered.
+const FAST_GAP: Duration = Duration::from_millis(15);
 /// The gap while loss is being measured, or a HELLO is overdue.
-const MEASURING: Duration = Duration::from_millis(100);
+const MEASURING_GAP: Duration = Duration::from_millis(100);
 /// The gap on a link that is known to be lossy, or has long failed.
-const WATCHING: Duration = Duration::from_secs(2);
-/// A clean link has failed after this many unanswered probes in a row, and any after the second.
-const PATIENCE: (f32, usize) = (14.0, 200);
+const SLOW_GAP: Duration = Duration::from_secs(2);
+/// A clean link has failed after this many unanswered probes in a row.
+const MAX_UNANSWERED_CLEAN: f32 = 14.0;
+/// A lossy link is allowed more unanswered probes, up to this many.
+const MAX_UNANSWERED: usize = 200;
 /// A failed link is taken back after this many answers.
 const RECOVERY: u8 = 3;
-/// Until one has come back (RFC 6298, 2.1).
+/// The timeout until the first echo has come back (RFC 6298, 2.1).
 const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
+/// How many probes a new link gets.
 const FIRST_PROBES: u8 = 4;
-/// For a link that was thought clean and has lost a HELLO.
-const DOUBT_PROBES: u8 = 16;
+/// How many probes a clean link gets when it loses a HELLO.
+const LOST_HELLO_PROBES: u8 = 16;
 /// On a link that has shown no loss, this many probes may be overtaken by later ones, and still
 /// come back within this time. That happens when a port's queue fills up behind them.
 const OVERTAKEN: (usize, Duration) = (3, Duration::from_secs(3));
@@ -42,16 +46,17 @@ pub(super) struct Prober {
     pub quality: Quality,
     /// The token and time of each probe since the last one that came back.
     unanswered: VecDeque<(u64, Instant)>,
-    /// The probes before that one which are not yet counted as lost.
+    /// Probes that a later probe has overtaken, and that are not yet counted as lost.
     overtaken: VecDeque<(u64, Instant)>,
     sent_at: Option<Instant>,
-    /// The mean and the deviation, as in RFC 6298.
+    /// The round trip's mean and deviation, as in RFC 6298.
     round_trip: Option<(Duration, Duration)>,
     /// Data has been sent since the last answer.
-    at_stake: bool,
-    /// And since the last probe.
-    carried: bool,
-    owed: u8,
+    data_since_echo: bool,
+    /// Data has been sent since the last probe.
+    data_since_probe: bool,
+    /// How many extra probes are still to be sent.
+    extra_probes: u8,
     /// The answers still needed, while the link has failed.
     recovering: u8,
 }
@@ -64,9 +69,9 @@ impl Prober {
             overtaken: VecDeque::new(),
             sent_at: None,
             round_trip: None,
-            at_stake: false,
-            carried: false,
-            owed: FIRST_PROBES,
+            data_since_echo: false,
+            data_since_probe: false,
+            extra_probes: FIRST_PROBES,
             recovering: 0,
         }
     }
@@ -84,17 +89,18 @@ impl Prober {
         if self.has_failed() {
             self.unanswered.clear();
         }
-        (self.recovering, self.at_stake) = (0, false);
+        self.recovering = 0;
+        self.data_since_echo = false;
     }
 
     fn missed_hello(&mut self) {
         if self.quality.is_clean() {
-            self.owed = DOUBT_PROBES;
+            self.extra_probes = LOST_HELLO_PROBES;
         }
     }
 
-    /// What to remember of a link that has fallen silent. A clean one has merely ended.
-    pub fn into_record(mut self) -> Option<Quality> {
+    /// Ends the measurement of a link that has timed out. Returns its quality, unless the link was clean.
+    pub fn finish(&mut self) -> Option<Quality> {
         self.count_overtaken_as_lost();
         if self.quality.is_clean() {
             return None;
@@ -106,51 +112,53 @@ impl Prober {
         Some(self.quality)
     }
 
-    /// When a probe is taken for lost.
+    /// How long a probe may go unanswered before it counts as lost.
     pub fn timeout(&self) -> Duration {
-        self.round_trip.map_or(FIRST_TIMEOUT, |(mean, deviation)| mean + deviation * 4 + URGENT)
+        self.round_trip.map_or(FIRST_TIMEOUT, |(mean, deviation)| mean + deviation * 4 + FAST_GAP)
     }
 
     /// When the link will have failed, unless a probe comes back.
     fn fails_at(&self) -> Option<Instant> {
-        let patience = ((PATIENCE.0 * self.quality.patience()) as usize).min(PATIENCE.1);
-        let (_, last_chance) = self.unanswered.get(patience - 1)?;
-        Some(*last_chance + self.timeout()).filter(|_| self.at_stake && !self.has_failed())
+        let limit = (MAX_UNANSWERED_CLEAN * self.quality.timeout_factor()) as usize;
+        let (_, last_chance) = self.unanswered.get(limit.min(MAX_UNANSWERED) - 1)?;
+        Some(*last_chance + self.timeout()).filter(|_| self.data_since_echo && !self.has_failed())
     }
 
     /// When the next probe is due. The neighbour's HELLO is late from `overdue_at`.
     fn due_at(&self, now: Instant, overdue_at: Instant) -> Instant {
         let Some(sent_at) = self.sent_at else { return now };
-        let gap = if self.carried {
-            Some(URGENT)
+        let gap = if self.data_since_probe {
+            Some(FAST_GAP)
         } else if self.has_failed() {
-            Some(if self.unanswered.len() < PATIENCE.1 { TRAFFIC_INTERVAL } else { WATCHING })
-        } else if self.owed > 0 || self.quality.is_unsure() {
-            Some(MEASURING)
+            Some(if self.unanswered.len() < MAX_UNANSWERED { TRAFFIC_INTERVAL } else { SLOW_GAP })
+        } else if self.extra_probes > 0 || self.quality.is_unsure() {
+            Some(MEASURING_GAP)
         } else {
-            self.quality.is_lossy().then_some(WATCHING)
+            self.quality.is_lossy().then_some(SLOW_GAP)
         };
         let first_lost = self.unanswered.front().map(|(_, at)| *at + self.timeout());
-        let urgent = first_lost.filter(|_| self.at_stake).map(|at| at.max(sent_at + URGENT));
-        [gap.map(|gap| sent_at + gap), urgent]
+        let fast = first_lost.filter(|_| self.data_since_echo).map(|at| at.max(sent_at + FAST_GAP));
+        [gap.map(|gap| sent_at + gap), fast]
             .into_iter()
             .flatten()
-            .fold(overdue_at.max(sent_at + MEASURING), Instant::min)
+            .fold(overdue_at.max(sent_at + MEASURING_GAP), Instant::min)
     }
 
     fn sent(&mut self, now: Instant, token: u64) {
-        if self.unanswered.len() > 2 * PATIENCE.1 {
+        if self.unanswered.len() > 2 * MAX_UNANSWERED {
             self.unanswered.pop_front();
         }
         self.unanswered.push_back((token, now));
-        (self.sent_at, self.carried, self.owed) = (Some(now), false, self.owed.saturating_sub(1));
+        self.sent_at = Some(now);
+        self.data_since_probe = false;
+        self.extra_probes = self.extra_probes.saturating_sub(1);
     }
 
     fn count_overtaken_as_lost(&mut self) {
         self.overtaken.drain(..).for_each(|_| self.quality.record(false));
     }
 
-    /// Returns false if the token is of no probe that is still out.
+    /// Returns false if no outstanding probe has this token.
     fn answered(&mut self, now: Instant, token: u64) -> bool {
         if let Some(late) = self.overtaken.iter().position(|(sent, _)| *sent == token) {
             self.overtaken.remove(late);
@@ -174,98 +182,104 @@ impl Prober {
             self.count_overtaken_as_lost();
         }
         self.quality.record(true);
-        (self.at_stake, self.recovering) = (self.carried, self.recovering.saturating_sub(1));
+        self.data_since_echo = self.data_since_probe;
+        self.recovering = self.recovering.saturating_sub(1);
         true
     }
 }
 
-impl Wmrp {
-    /// Asks of each link whether it has carried data since the last call.
+impl Links {
     pub fn note_traffic(&mut self, mut has_carried: impl FnMut(NextHopId) -> bool) {
         for neighbor in self.neighbors.values_mut() {
             if has_carried(neighbor.id) && !neighbor.prober.has_failed() {
-                (neighbor.prober.carried, neighbor.prober.at_stake) = (true, true);
+                (neighbor.prober.data_since_probe, neighbor.prober.data_since_echo) = (true, true);
                 neighbor.link_mtu.carried = true;
             }
         }
     }
 
     /// Sends the probes that are due, and gives up links that do not answer. Returns when to call again.
-    pub(super) fn probe_links(&mut self, now: Instant) -> Option<Instant> {
-        let (mut next, mut due, mut failed) = (None, Vec::new(), Vec::new());
-        for (&key, neighbor) in &mut self.neighbors {
-            let Some(hearing) = neighbor.hearing else { continue };
+    pub(super) fn probe(
+        &mut self,
+        now: Instant,
+        cx: &mut Context,
+        routes: &mut Routes,
+    ) -> Option<Instant> {
+        let mut next = None;
+        let (mut due, mut failed) = (Vec::new(), Vec::new());
+        for (&link, neighbor) in &mut self.neighbors {
+            let Some(two_way) = neighbor.two_way else { continue };
             let prober = &mut neighbor.prober;
             if prober.overtaken.front().is_some_and(|(_, at)| *at + OVERTAKEN.1 <= now) {
                 prober.count_overtaken_as_lost();
             }
             if prober.fails_at().is_some_and(|at| at <= now) {
-                (prober.recovering, prober.at_stake, prober.carried) = (RECOVERY, false, false);
-                failed.push(key);
+                prober.recovering = RECOVERY;
+                (prober.data_since_echo, prober.data_since_probe) = (false, false);
+                failed.push(link);
             }
-            if prober.due_at(now, hearing.overdue_at) <= now {
-                if hearing.overdue_at <= now {
+            if prober.due_at(now, two_way.overdue_at) <= now {
+                if two_way.overdue_at <= now {
                     prober.missed_hello();
                 }
-                let token = self.random.u64(..);
+                let token = cx.random.u64(..);
                 prober.sent(now, token);
-                due.push((key, token));
+                due.push((link, token));
             }
-            let times = [next, prober.fails_at(), Some(prober.due_at(now, hearing.overdue_at))];
+            let times = [next, prober.fails_at(), Some(prober.due_at(now, two_way.overdue_at))];
             next = times.into_iter().flatten().min();
         }
-        for key in failed {
-            self.review_link(key, "it does not answer probes");
+        for link in failed {
+            self.update_cost(cx, routes, link, "it does not answer probes");
         }
-        for (key, token) in due {
-            self.send_probe(key, token, 0);
+        for (link, token) in due {
+            send_probe(cx, link, token, 0);
         }
         next
     }
 
-    /// Zeros pad the probe to `size` bytes after its Ethernet header.
-    pub(super) fn send_probe(&mut self, (port, destination): (PortId, Mac), token: u64, size: u16) {
-        let envelope = Envelope { destination, source: self.ports[&port].mac, vlan: Vlan::NONE };
-        let mut frame = envelope.begin(ethernet::WMRP);
-        Message { header: self.header(Kind::PROBE, 0, HOLD, 1), body: &token.to_be_bytes() }
-            .emit(&mut frame);
-        frame.resize(frame.len().max(ethernet::HEADER_LEN + usize::from(size)), 0);
-        self.transmit_frame(port, frame);
-    }
-
-    /// Does what the XDP program does, on a port where it cannot.
-    pub(super) fn echo(&mut self, port: PortId, probe: &[u8]) {
-        let mut frame = probe.to_vec();
-        frame[..12].rotate_left(6);
-        frame[ethernet::HEADER_LEN] = Kind::ECHO.0;
-        self.counters[port.index()].count(Counter::Echoed, 1);
-        self.transmit_frame(port, frame);
-    }
-
-    pub(super) fn receive_echo(
+    pub fn receive_echo(
         &mut self,
         now: Instant,
-        port: PortId,
-        source: Mac,
+        cx: &mut Context,
+        routes: &mut Routes,
+        link @ (port, _): LinkId,
         payload: &[u8],
     ) -> Result<(), DropReason> {
         let message = Message::parse_all(payload).next().and_then(Result::ok);
         let token = message.and_then(|it| it.body.try_into().ok()).ok_or(DropReason::Malformed)?;
-        let neighbor = self.neighbors.get_mut(&(port, source)).ok_or(DropReason::NotNeighbor)?;
+        let neighbor = self.neighbors.get_mut(&link).ok_or(DropReason::NotNeighbor)?;
         let token = u64::from_be_bytes(token);
         if payload.len() >= MIN_MTU.into() {
-            self.receive_padded_echo(now, (port, source), token.into(), payload.len());
+            self.receive_padded_echo(now, cx, routes, link, token.into(), payload.len());
             return Ok(());
         }
-        let (had_failed, node) = (neighbor.prober.has_failed(), neighbor.node);
+        let had_failed = neighbor.prober.has_failed();
         if !neighbor.prober.answered(now, token) {
             return Err(DropReason::Replayed);
         }
         neighbor.echoed(now);
         if had_failed && !neighbor.prober.has_failed() {
-            info!("{}: node {node} answers probes again", self.port_name(port));
+            info!("{}: node {} answers probes again", cx.port_name(port), neighbor.node);
         }
-        self.review_link((port, source), "the link loses too much");
+        self.update_cost(cx, routes, link, "the link loses too much");
         Ok(())
     }
+}
+
+/// Zeros pad the probe to `size` bytes after its Ethernet header.
+pub(super) fn send_probe(cx: &mut Context, (port, destination): LinkId, token: u64, size: u16) {
+    let mut frame = cx.begin_frame(port, destination);
+    cx.link_local(Kind::PROBE, HOLD, &token.to_be_bytes()).emit(&mut frame);
+    frame.resize(frame.len().max(ethernet::HEADER_LEN + usize::from(size)), 0);
+    cx.send_unsealed(port, frame);
+}
+
+/// Answers a neighbour's probe, on a port where the XDP program cannot.
+pub(in crate::wmrp) fn send_echo(cx: &mut Context, port: PortId, probe: &[u8]) {
+    let mut frame = probe.to_vec();
+    frame[..12].rotate_left(6);
+    frame[ethernet::HEADER_LEN] = Kind::ECHO.0;
+    cx.counters[port.index()].count(Counter::Echoed, 1);
+    cx.send_unsealed(port, frame);
 }

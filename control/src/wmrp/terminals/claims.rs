@@ -1,4 +1,4 @@
-//! What the nodes say about something that only one of them can be right about.
+//! The claims of nodes to a terminal or an address. Of several claims to one, the latest wins.
 
 use std::hash::Hash;
 
@@ -26,7 +26,7 @@ impl Stamp {
 }
 
 pub(super) struct Claim<V> {
-    /// The message that makes it.
+    /// The message that makes the claim.
     pub key: Key,
     clock: Clock,
     pub value: V,
@@ -55,8 +55,8 @@ impl<K: Copy + Eq + Hash, V> Claims<K, V> {
         });
     }
 
-    /// Gives a claim the clock of a later version of its message. Returns true if it is the only claim.
-    pub fn restate(&mut self, subject: K, header: Header) -> bool {
+    /// Gives a claim the clock of a later version of its message. Returns true if the subject has no other claim.
+    pub fn refresh(&mut self, subject: K, header: Header) -> bool {
         let claims = self.0.get_mut(&subject).map_or(&mut [][..], SmallVec::as_mut_slice);
         claims
             .iter_mut()

@@ -3,13 +3,13 @@
 //! The search goes in rounds. A round sends padded probes, the largest first, and ends when the
 //! echo of its smallest probe arrives. An echo proves its size. A missing echo proves little,
 //! because a radio or a full queue loses large frames more often than small ones. So a new limit
-//! is believed only after many rounds in which that size came back and one byte more did not.
+//! is accepted only after many rounds in which that size came back and one byte more did not.
 
 use std::time::{Duration, Instant};
 
 use wire::wmrp::MIN_MTU;
 
-/// A new limit is believed after this many rounds. Loss alone does that less than once in 1,000 times.
+/// A new limit is accepted after this many rounds. Loss alone imitates a limit less than once in 1,000 times.
 const CONFIRMATIONS: u8 = 10;
 /// Each round cuts the range of possible sizes into this many parts.
 const PARTS: u32 = 4;
@@ -41,13 +41,13 @@ impl From<Token> for u64 {
     }
 }
 
-pub(super) struct Search {
+pub(super) struct MtuSearch {
     nonce: u32,
     /// The smaller of the two ports' MTUs.
     ceiling: u16,
     /// The result of the last search.
     previous: Option<u16>,
-    /// That result was a limit, which needs no long confirmation if it is found again.
+    /// The last result was a limit, which needs no long confirmation if it is found again.
     was_limited: bool,
     /// The largest size that has come back.
     passes: Option<u16>,
@@ -61,7 +61,7 @@ pub(super) struct Search {
     timeouts: u8,
 }
 
-impl Search {
+impl MtuSearch {
     pub fn new(
         now: Instant,
         nonce: u32,
@@ -100,8 +100,9 @@ impl Search {
             return None;
         }
         self.sizes = self.choose_sizes();
-        (self.round, self.sent_at) = (self.round + 1, now);
-        let (nonce, round) = (self.nonce, self.round);
+        self.round += 1;
+        self.sent_at = now;
+        let Self { nonce, round, .. } = *self;
         Some(self.sizes.iter().map(|&size| Token { nonce, round, size }).collect())
     }
 
@@ -128,7 +129,8 @@ impl Search {
         }
         // An echo from an earlier round proves its size too.
         if Some(token.size) > self.passes {
-            (self.passes, self.confirmations) = (Some(token.size), 0);
+            self.passes = Some(token.size);
+            self.confirmations = 0;
             self.missing = self.missing.filter(|missing| *missing > token.size);
         }
         let passes = self.passes?;

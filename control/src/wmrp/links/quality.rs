@@ -1,22 +1,23 @@
 //! How much a link loses, judged from probes. A probe goes out and comes back, so
-//! its fate measures both directions.
+//! it measures both directions.
 //!
 //! A long average is steady but slow. So two cumulative sums (Page's test) watch
 //! for a link that has become much worse or much better, and start the average again.
 
-/// With this many probes the average is trusted, and it forgets beyond the second figure.
-const SURE: f32 = 128.0;
-const MEMORY: f32 = 1024.0;
-/// Nothing is concluded from fewer.
-const ENOUGH: f32 = 24.0;
-/// The logarithm of the odds at which a change is believed: a million to one.
-const BELIEF: f32 = 13.8;
-/// The cost follows the average only once that is off by this factor.
+/// With this many probes the average is trusted.
+const TRUSTED_PROBES: f32 = 128.0;
+/// The average covers about this many of the latest probes.
+const WINDOW: f32 = 1024.0;
+/// With fewer probes than this, neither the cost nor the usability changes.
+const MIN_PROBES: f32 = 24.0;
+/// The logarithm of the odds at which a change is accepted: a million to one.
+const CHANGE_THRESHOLD: f32 = 13.8;
+/// The cost follows the average only once the average is off by this factor.
 const HYSTERESIS: f32 = 1.14;
 /// A link that delivers this share or more counts as clean.
 const CLEAN: f32 = 0.97;
-/// A link is given up below the first share, and taken back above the second.
-const USABLE: (f32, f32) = (0.12, USABLE_DELIVERY);
+/// A link that delivers less than this share is not used until it reaches [`USABLE_DELIVERY`].
+const POOR_DELIVERY: f32 = 0.12;
 /// A link that delivers this share, there and back, is good enough to use.
 pub const USABLE_DELIVERY: f32 = 0.22;
 
@@ -29,10 +30,12 @@ pub(super) struct Quality {
     delivered: f32,
     probes: f32,
     /// Something has been lost, so the link is worth measuring until the average is sure.
-    doubted: bool,
+    has_lost: bool,
+    /// The cumulative sum of the evidence that the link has become much worse.
     worse: f32,
+    /// The cumulative sum of the evidence that the link has become much better.
     better: f32,
-    /// The share delivered, as the cost has it.
+    /// The share delivered on which the cost is based.
     accepted: f32,
     usable: bool,
 }
@@ -41,7 +44,7 @@ impl Quality {
     pub const NEW: Self = Self {
         delivered: 0.0,
         probes: 0.0,
-        doubted: false,
+        has_lost: false,
         worse: 0.0,
         better: 0.0,
         accepted: 1.0,
@@ -51,22 +54,22 @@ impl Quality {
     pub fn record(&mut self, delivered: bool) {
         if self.has_changed(delivered) {
             *self =
-                Self { doubted: true, accepted: self.accepted, usable: self.usable, ..Self::NEW };
+                Self { has_lost: true, accepted: self.accepted, usable: self.usable, ..Self::NEW };
         }
-        if self.probes >= MEMORY {
+        if self.probes >= WINDOW {
             self.delivered -= self.delivered / self.probes;
         } else {
             self.probes += 1.0;
         }
         self.delivered += f32::from(delivered);
-        self.doubted |= !delivered;
-        if self.probes >= ENOUGH {
+        self.has_lost |= !delivered;
+        if self.probes >= MIN_PROBES {
             self.conclude();
         }
     }
 
     fn has_changed(&mut self, delivered: bool) -> bool {
-        if self.probes < ENOUGH {
+        if self.probes < MIN_PROBES {
             return false;
         }
         let share = self.share().clamp(0.01, 0.995);
@@ -76,7 +79,7 @@ impl Quality {
         if share < CLEAN {
             self.better = (self.better + evidence(1.0 - (1.0 - share) / 4.0)).max(0.0);
         }
-        self.worse.max(self.better) > BELIEF
+        self.worse.max(self.better) > CHANGE_THRESHOLD
     }
 
     fn conclude(&mut self) {
@@ -85,11 +88,14 @@ impl Quality {
         let factor = share / self.accepted;
         let moved = !(1.0 / HYSTERESIS..=HYSTERESIS).contains(&factor);
         if share >= CLEAN {
-            self.accepted = if moved || self.probes >= SURE { 1.0 } else { self.accepted };
-        } else if moved && (self.probes == SURE || (share - self.accepted).abs() > 3.0 * noise) {
+            self.accepted =
+                if moved || self.probes >= TRUSTED_PROBES { 1.0 } else { self.accepted };
+        } else if moved
+            && (self.probes == TRUSTED_PROBES || (share - self.accepted).abs() > 3.0 * noise)
+        {
             self.accepted = share.max(0.01);
         }
-        self.usable = share >= if self.usable { USABLE.0 } else { USABLE.1 };
+        self.usable = share >= if self.usable { POOR_DELIVERY } else { USABLE_DELIVERY };
     }
 
     fn share(&self) -> f32 {
@@ -108,13 +114,13 @@ impl Quality {
         (f32::from(base) / self.accepted.powi(3)).round() as u16
     }
 
-    /// How many times more patient than with a clean link to be with this one.
-    pub fn patience(&self) -> f32 {
+    /// How many times more unanswered probes this link is allowed than a clean link.
+    pub fn timeout_factor(&self) -> f32 {
         let lately = (self.delivered + 8.0) / (self.probes + 8.0);
         self.accepted.min(lately).powi(-2)
     }
 
-    /// How often to send a frame, so that it nearly always arrives.
+    /// How many times to send a frame, so that it nearly always arrives.
     pub fn copies(&self) -> usize {
         let loss_each_way = 1.0 - self.accepted.sqrt();
         (MISSED.log(loss_each_way).ceil() as usize).clamp(1, MAX_COPIES)
@@ -129,10 +135,10 @@ impl Quality {
     }
 
     pub fn is_unsure(&self) -> bool {
-        self.doubted && self.probes < SURE
+        self.has_lost && self.probes < TRUSTED_PROBES
     }
 
-    /// It has answered, and has shown no loss to speak of.
+    /// Whether the link has answered, and has shown almost no loss.
     pub fn is_clean(&self) -> bool {
         self.probes > 0.0 && !self.is_lossy() && !self.is_unsure()
     }
@@ -162,8 +168,8 @@ mod tests {
     fn the_cost_follows_a_change_quickly_and_then_holds_still() {
         let mut changes = 0;
         for seed in 0..200 {
-            let (quality, random) =
-                (&mut Quality::NEW.clone(), &mut fastrand::Rng::with_seed(seed));
+            let quality = &mut Quality::NEW.clone();
+            let random = &mut fastrand::Rng::with_seed(seed);
             assert_eq!(costs(quality, random, 0.998, 2000), [10]);
             costs(quality, random, 0.5, 200);
             assert!((33..230).contains(&quality.cost(10)), "seed {seed}: {quality:?}");

@@ -7,42 +7,33 @@
 
 use std::time::{Duration, Instant};
 
-use fib::{PortId, Role};
+use fib::{PortId, Role, Update};
 use tracing::{info, warn};
 use wire::{Mac, NodeId, tunnel};
 
-use super::Wmrp;
-use super::mtu_search::{Search, Token};
-use super::neighbors::Neighbor;
+use super::mtu_search::{MtuSearch, Token};
+use super::probe::send_probe;
+use super::{LinkId, Links, Neighbor};
+use crate::wmrp::config::ASSUMED_MTU;
+use crate::wmrp::context::Context;
+use crate::wmrp::routes::Routes;
+use crate::wmrp::view::MtuState;
 
-/// What a link is taken to pass if nobody has measured it.
-pub(super) const ASSUMED_MTU: u16 = 1500;
 /// A terminal's full-size frame needs this MTU in the tunnel.
 const FULL_SIZE: u16 = 1500 + tunnel::OVERHEAD as u16;
 /// The time between two checks of a link that carries data.
 const CHECK_BUSY: Duration = Duration::from_secs(2);
-/// The same at rest, if the link passes less than its ports take or the neighbour does not measure.
-const CHECK_DOUBTFUL: Duration = Duration::from_secs(10);
-/// The same for any other link at rest. Data brings the next check forward.
+/// The time between checks of an idle link, if it passes less than its ports take or the neighbour does not measure.
+const CHECK_UNPROVEN: Duration = Duration::from_secs(10);
+/// The time between checks of any other idle link. Data brings the next check forward.
 const CHECK_IDLE: Duration = Duration::from_secs(600);
-
-/// What is known of a link's MTU.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum MtuState {
-    /// No measurement has finished yet.
-    Unproven,
-    /// The link passes all that both ports take.
-    Proven,
-    /// Something between the two ports passes less than they take.
-    Limited,
-}
 
 pub(super) struct LinkMtu {
     /// The smaller of the two ports' MTUs.
     ceiling: u16,
     proven: Option<u16>,
     state: MtuState,
-    search: Option<Search>,
+    search: Option<MtuSearch>,
     /// When the last search ended. `None` if the next is due at once.
     checked_at: Option<Instant>,
     /// The link has carried data since the last poll.
@@ -93,7 +84,7 @@ impl Neighbor {
         let interval = match link.state {
             _ if link.carried => CHECK_BUSY,
             MtuState::Proven if self.measures() => CHECK_IDLE,
-            _ => CHECK_DOUBTFUL,
+            _ => CHECK_UNPROVEN,
         };
         match &link.search {
             Some(search) => search.due_at(self.prober.timeout()),
@@ -102,21 +93,27 @@ impl Neighbor {
     }
 }
 
-impl Wmrp {
+impl Links {
     /// Sends the padded probes that are due. Returns when to call again.
-    pub(super) fn measure_links(&mut self, now: Instant) -> Option<Instant> {
-        let (mut next, mut due, mut given_up) = (None, Vec::new(), Vec::new());
-        for (&key, neighbor) in self.neighbors.iter_mut().filter(|(_, it)| it.cost.is_some()) {
+    pub(super) fn measure_mtus(
+        &mut self,
+        now: Instant,
+        cx: &mut Context,
+        routes: &mut Routes,
+    ) -> Option<Instant> {
+        let mut next = None;
+        let (mut due, mut given_up) = (Vec::new(), Vec::new());
+        for (&id, neighbor) in self.neighbors.iter_mut().filter(|(_, it)| it.cost.is_some()) {
             if neighbor.mtu_probes_at(now) <= now {
                 let link = &mut neighbor.link_mtu;
                 let was_limited = link.state == MtuState::Limited;
                 let start = || {
-                    Search::new(now, self.random.u32(..), link.ceiling, link.proven, was_limited)
+                    MtuSearch::new(now, cx.random.u32(..), link.ceiling, link.proven, was_limited)
                 };
                 match link.search.get_or_insert_with(start).next_round(now) {
-                    Some(tokens) => due.extend(tokens.into_iter().map(|token| (key, token))),
+                    Some(tokens) => due.extend(tokens.into_iter().map(|token| (id, token))),
                     None => {
-                        given_up.extend((!link.is_settled()).then_some(key));
+                        given_up.extend((!link.is_settled()).then_some(id));
                         link.end_search(now);
                     }
                 }
@@ -124,10 +121,10 @@ impl Wmrp {
             neighbor.link_mtu.carried = false;
             next = next.into_iter().chain([neighbor.mtu_probes_at(now)]).min();
         }
-        for (key, token) in due {
-            self.send_probe(key, token.into(), token.size);
+        for (id, token) in due {
+            send_probe(cx, id, token.into(), token.size);
         }
-        given_up.into_iter().for_each(|key| self.publish_link_mtu(now, key));
+        given_up.into_iter().for_each(|id| self.publish_link_mtu(now, cx, routes, id));
         next
     }
 
@@ -135,64 +132,86 @@ impl Wmrp {
     pub(super) fn receive_padded_echo(
         &mut self,
         now: Instant,
-        key: (PortId, Mac),
+        cx: &mut Context,
+        routes: &mut Routes,
+        id: LinkId,
         token: Token,
         len: usize,
     ) {
-        let Some(Neighbor { link_mtu: link, node, .. }) = self.neighbors.get_mut(&key) else {
+        let Some(Neighbor { link_mtu: link, node, .. }) = self.neighbors.get_mut(&id) else {
             return;
         };
         let search = link.search.as_mut().filter(|_| len >= token.size.into());
         let Some(mtu) = search.and_then(|search| search.echoed(token)) else { return };
         let state = if mtu < link.ceiling { MtuState::Limited } else { MtuState::Proven };
-        let (node, ceiling, was_settled) = (*node, link.ceiling, link.is_settled());
+        let was_settled = link.is_settled();
         let was_limited = std::mem::replace(&mut link.state, state) == MtuState::Limited;
         let has_changed = link.proven.replace(mtu) != Some(mtu);
         link.end_search(now);
-        let port = self.port_name(key.0);
+        let port = cx.port_name(id.0);
         match state {
-            MtuState::Limited if has_changed || !was_limited => log_limit(port, node, mtu, ceiling),
+            MtuState::Limited if has_changed || !was_limited => {
+                log_limit(port, *node, mtu, link.ceiling)
+            }
             MtuState::Proven if was_limited => {
                 info!("{port}: the link to node {node} now passes its ports' MTU of {mtu}");
             }
             _ => {}
         }
         if has_changed || !was_settled {
-            self.publish_link_mtu(now, key);
+            self.publish_link_mtu(now, cx, routes, id);
         }
     }
 
     /// The MTU of the port at either end of a link may have changed.
-    pub(super) fn follow_port_mtus(&mut self, now: Instant, key @ (port, _): (PortId, Mac)) {
-        let Some(neighbor) = self.neighbors.get_mut(&key) else { return };
-        neighbor.link_mtu.set_ceiling(neighbor.mtu.min(self.ports[&port].mtu));
-        self.publish_link_mtu(now, key);
+    pub(super) fn follow_port_mtus(
+        &mut self,
+        now: Instant,
+        cx: &mut Context,
+        routes: &mut Routes,
+        id: LinkId,
+    ) {
+        let Some(neighbor) = self.neighbors.get_mut(&id) else { return };
+        neighbor.link_mtu.set_ceiling(neighbor.mtu.min(cx.ports[&id.0].mtu));
+        self.publish_link_mtu(now, cx, routes, id);
     }
 
-    /// Tells the FIB, the mesh, and a neighbour that does not measure.
-    fn publish_link_mtu(&mut self, now: Instant, key @ (port, _): (PortId, Mac)) {
-        self.install_next_hop(key);
+    /// Gives a link's MTU to the FIB, the mesh, and a neighbour that does not measure.
+    fn publish_link_mtu(
+        &mut self,
+        now: Instant,
+        cx: &mut Context,
+        routes: &mut Routes,
+        id: LinkId,
+    ) {
+        let neighbor = &self.neighbors[&id];
+        cx.update_fib(Update::NextHop(neighbor.id, Some(neighbor.next_hop(id))));
         self.announced_mtus.stale = true;
-        let neighbor = &self.neighbors[&key];
         // Of parallel links, the tree takes the one with the largest MTU.
         let mut parallel = self.neighbors.values().filter(|it| it.node == neighbor.node);
-        self.routes.stale |= parallel.nth(1).is_some();
+        routes.stale |= parallel.nth(1).is_some();
         if !neighbor.measures() {
-            self.hello_soon(now, port);
+            cx.hello_soon(now, id.0);
         }
     }
 
     /// The neighbours that a port's LINK lists, and the MTU that it gives them.
     ///
-    /// A neighbour that does not measure believes that MTU, so it is given only what is proven.
+    /// A neighbour that does not measure uses that MTU, so the LINK gives only what is proven.
     /// After a restart such a neighbour is left out until its link has been measured again,
     /// and meanwhile keeps the MTU that the last run gave it.
-    pub(super) fn heard_and_mtu(&self, port: PortId) -> (Vec<Mac>, u16) {
-        let (mut heard, mut mtu) = (Vec::new(), self.ports[&port].mtu);
+    pub(super) fn heard_and_mtu(
+        &self,
+        cx: &Context,
+        port: PortId,
+        restarting: bool,
+    ) -> (Vec<Mac>, u16) {
+        let mut heard = Vec::new();
+        let mut mtu = cx.ports[&port].mtu;
         for (mac, neighbor) in self.neighbors_on(port) {
             if !neighbor.measures() {
                 let link = &neighbor.link_mtu;
-                if self.restart.is_some() && neighbor.cost.is_some() && !link.is_settled() {
+                if restarting && neighbor.cost.is_some() && !link.is_settled() {
                     continue;
                 }
                 mtu = mtu.min(link.proven.unwrap_or(ASSUMED_MTU));
@@ -201,24 +220,25 @@ impl Wmrp {
         }
         (heard, mtu)
     }
+}
 
-    /// A core port's own MTU is judged when it opens. Another may turn out to have no Rbridge on it.
-    pub(super) fn check_port_mtus(
-        &mut self,
-        now: Instant,
-        port: PortId,
-        node: NodeId,
-        theirs: u16,
-    ) {
-        let own = &self.ports[&port];
-        let mtu = theirs.min(own.mtu);
-        if mtu < FULL_SIZE && (theirs < own.mtu || own.role == Role::Auto && self.may_warn(now)) {
-            warn!(
-                "{}: the link to node {node} has MTU {mtu}, so full-size frames are fragmented: \
+/// Warns if a neighbour's port, with MTU `theirs`, or an `auto` port of ours is too small for the tunnel.
+/// A `core` port's own MTU was checked when the port opened, but an `auto` port might have had no Rbridge on it.
+pub(super) fn warn_of_small_mtu(
+    now: Instant,
+    cx: &mut Context,
+    port: PortId,
+    node: NodeId,
+    theirs: u16,
+) {
+    let own = &cx.ports[&port];
+    let mtu = theirs.min(own.mtu);
+    if mtu < FULL_SIZE && (theirs < own.mtu || own.role == Role::Auto && cx.may_warn(now)) {
+        warn!(
+            "{}: the link to node {node} has MTU {mtu}, so full-size frames are fragmented: \
                  `rbridge doctor` on the node with the smaller MTU gives the cause",
-                self.port_name(port)
-            );
-        }
+            cx.port_name(port)
+        );
     }
 }
 

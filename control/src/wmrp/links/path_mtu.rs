@@ -1,4 +1,4 @@
-//! Telling the mesh the MTUs of this node's links, from which `paths` finds the MTU of each path.
+//! Announcing the MTUs of this node's links, from which `paths` finds the MTU of each path.
 //!
 //! Most of a node's links have the same MTU. So the node announces that usual MTU once, and lists
 //! only the neighbours whose links differ. A link with the usual MTU comes and goes with no message.
@@ -6,32 +6,20 @@
 use std::collections::BTreeMap;
 
 use wire::NodeId;
-use wire::wmrp::Entry;
 
-use super::Wmrp;
-use super::origin::Fact;
+use super::Links;
+use crate::wmrp::origin::{Fact, Origin};
 
 #[derive(Default)]
 pub(super) struct AnnouncedMtus {
-    usual: Option<u16>,
-    unusual: BTreeMap<NodeId, u16>,
-    /// A link, its cost or its MTU has changed since these were announced.
+    pub usual: Option<u16>,
+    pub unusual: BTreeMap<NodeId, u16>,
+    /// A link, its cost or its MTU has changed since the last announcement.
     pub stale: bool,
 }
 
-impl AnnouncedMtus {
-    /// The entry for the usual MTU names the originator itself.
-    pub fn usual_entry(&self, own: NodeId) -> Option<Entry> {
-        self.usual.map(|mtu| Entry::Mtu(own, mtu))
-    }
-
-    pub fn entry(&self, neighbor: NodeId) -> Option<Entry> {
-        self.unusual.get(&neighbor).map(|mtu| Entry::Mtu(neighbor, *mtu))
-    }
-}
-
-impl Wmrp {
-    pub(super) fn announce_mtus(&mut self) {
+impl Links {
+    pub(super) fn announce_mtus(&mut self, origin: &mut Origin) {
         if !std::mem::take(&mut self.announced_mtus.stale) {
             return;
         }
@@ -44,15 +32,15 @@ impl Wmrp {
         if let Some((usual, _)) = commonest
             && announced.usual.replace(usual) != Some(usual)
         {
-            self.origin.announce(Fact::UsualMtu);
+            origin.announce(Fact::UsualMtu);
         }
         mtus.retain(|_, mtu| Some(*mtu) != announced.usual);
         for node in announced.unusual.keys().filter(|node| !mtus.contains_key(node)) {
-            self.origin.withdraw(Fact::Mtu(*node));
+            origin.withdraw(Fact::Mtu(*node));
         }
         for (node, _) in mtus.iter().filter(|(node, mtu)| announced.unusual.get(node) != Some(mtu))
         {
-            self.origin.announce(Fact::Mtu(*node));
+            origin.announce(Fact::Mtu(*node));
         }
         announced.unusual = mtus;
     }

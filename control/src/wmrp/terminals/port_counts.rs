@@ -1,17 +1,17 @@
-//! How many of something each port has, for its limits.
+//! A count for each port, with which its limits on terminals and bindings are enforced.
 
 use fib::PortId;
 use fib::layout::MAX_PORTS;
 
-pub(super) struct Census([u32; MAX_PORTS]);
+pub(super) struct PortCounts([u32; MAX_PORTS]);
 
-impl Default for Census {
+impl Default for PortCounts {
     fn default() -> Self {
         Self([0; _])
     }
 }
 
-impl Census {
+impl PortCounts {
     pub fn get(&self, port: PortId) -> usize {
         self.0[port.index()] as usize
     }

@@ -1,0 +1,217 @@
+//! HELLO and LINK: who is on each link, and whether they hear us.
+
+use std::time::{Duration, Instant};
+
+use fib::layout::MAX_NEXT_HOPS;
+use fib::{DropReason, NextHop, PortId, Update};
+use wire::wmrp::{self, Hello, Kind, MIN_MTU, Message, Vtime};
+
+use super::link_mtu::{LinkMtu, warn_of_small_mtu};
+use super::probe::Prober;
+use super::quality::Quality;
+use super::{LinkId, Links, Neighbor};
+use crate::wmrp::config::{GOODBYE, HELLO_INTERVAL, HOLD};
+use crate::wmrp::context::Context;
+use crate::wmrp::routes::Routes;
+
+/// A HELLO has been lost when none has come for this long.
+const OVERDUE: Duration = Duration::from_millis(2500);
+/// Echoes alone keep a neighbour for this long. They prove that it forwards, but not that it routes.
+const ECHOES_SUFFICE: Duration = Duration::from_secs(30);
+/// A lossy link that times out and returns within this time keeps its old quality.
+const HISTORY_LIFETIME: Duration = Duration::from_secs(600);
+/// The least time between two HELLOs that a restarting neighbour triggers.
+const RESTART_REPLY_GAP: Duration = Duration::from_millis(200);
+pub const MAX_NEIGHBORS: usize = MAX_NEXT_HOPS / 2;
+
+/// The timers of a two-way link.
+#[derive(Clone, Copy)]
+pub(super) struct TwoWay {
+    /// When a LINK last listed our address.
+    confirmed_at: Instant,
+    /// When the neighbour's next HELLO counts as lost.
+    pub overdue_at: Instant,
+    until: Instant,
+}
+
+impl Neighbor {
+    /// Whether the neighbour measures the link's MTU itself. If not, it takes the MTU in our LINK.
+    pub(super) fn measures(&self) -> bool {
+        self.hello_mtu.is_some()
+    }
+
+    /// An echo stands in for a HELLO that was lost.
+    pub(super) fn echoed(&mut self, now: Instant) {
+        if let Some(two_way) = &mut self.two_way {
+            let until = (now + HOLD.duration()).min(two_way.confirmed_at + ECHOES_SUFFICE);
+            two_way.until = two_way.until.max(until);
+            two_way.overdue_at = now + OVERDUE;
+            self.heard_until = self.heard_until.max(until);
+        }
+    }
+
+    pub(super) fn next_hop(&self, (port, mac): LinkId) -> NextHop {
+        NextHop { node: self.node, port, mac, mtu: self.link_mtu.get() }
+    }
+
+    fn expires(&self) -> Instant {
+        self.two_way.map_or(self.heard_until, |two_way| two_way.until.min(self.heard_until))
+    }
+}
+
+impl Links {
+    pub fn receive_hello(
+        &mut self,
+        now: Instant,
+        cx: &mut Context,
+        routes: &mut Routes,
+        link @ (port, _): LinkId,
+        message: Message<'_>,
+    ) -> Result<(), DropReason> {
+        let hello = Hello::parse(message.body).map_err(|_| DropReason::Malformed)?;
+        let node = message.header.key.originator;
+        let heard_until = now + hello.htime.duration();
+        match self.neighbors.get_mut(&link) {
+            Some(neighbor) if neighbor.node == node => {
+                neighbor.heard_until = heard_until;
+                neighbor.hello_mtu = hello.port_mtu;
+                return Ok(());
+            }
+            Some(_) => self.remove(cx, routes, |it| it == link, "its ID changed"),
+            None => {}
+        }
+        let has_room = self.neighbors.len() < MAX_NEIGHBORS;
+        let id =
+            has_room.then(|| self.next_hop_ids.take()).flatten().ok_or(DropReason::TableFull)?;
+        let quality = self.history.remove(&link).map_or(Quality::NEW, |(quality, _)| quality);
+        let neighbor = Neighbor {
+            node,
+            id,
+            heard_until,
+            two_way: None,
+            mtu: MIN_MTU,
+            hello_mtu: hello.port_mtu,
+            link_mtu: LinkMtu::new(MIN_MTU),
+            prober: Prober::new(quality),
+            cost: None,
+            last_digest: None,
+            one_way_reply_at: now,
+            restart_reply_at: now,
+        };
+        // From its first HELLO on, a neighbour's labelled frames are accepted.
+        cx.update_fib(Update::NextHop(id, Some(neighbor.next_hop(link))));
+        self.neighbors.insert(link, neighbor);
+        cx.hello_soon(now, port);
+        Ok(())
+    }
+
+    pub fn receive_link(
+        &mut self,
+        now: Instant,
+        cx: &mut Context,
+        routes: &mut Routes,
+        link @ (port, _): LinkId,
+        message: Message<'_>,
+    ) -> Result<(), DropReason> {
+        let body = wmrp::Link::parse(message.body).ok().filter(|body| body.mtu >= MIN_MTU);
+        let body = body.ok_or(DropReason::Malformed)?;
+        let neighbor = self.neighbors.get_mut(&link).ok_or(DropReason::NotNeighbor)?;
+        let hears_us = body.heard.contains(&cx.ports[&port].mac);
+        if !hears_us && body.partial {
+            // A node that is restarting lists nobody, and is waiting to hear who is there.
+            if body.heard.is_empty() && now >= neighbor.restart_reply_at {
+                neighbor.restart_reply_at = now + RESTART_REPLY_GAP;
+                cx.hello_soon(now, port);
+            }
+            return Ok(());
+        }
+        let was_two_way = neighbor.two_way.is_some();
+        let mtu = neighbor.hello_mtu.unwrap_or(body.mtu);
+        let resized = std::mem::replace(&mut neighbor.mtu, mtu) != mtu;
+        let until = now + message.header.vtime.duration();
+        neighbor.two_way =
+            hears_us.then_some(TwoWay { confirmed_at: now, overdue_at: now + OVERDUE, until });
+        if !hears_us {
+            neighbor.prober.forget_failure();
+        }
+        let node = neighbor.node;
+        let reply = !hears_us && now >= neighbor.one_way_reply_at;
+        if reply {
+            neighbor.one_way_reply_at = now + HELLO_INTERVAL;
+        }
+        if resized {
+            self.follow_port_mtus(now, cx, routes, link);
+            warn_of_small_mtu(now, cx, port, node, mtu);
+        }
+        self.update_cost(cx, routes, link, "it no longer hears us");
+        if hears_us != was_two_way || reply {
+            cx.hello_soon(now, port);
+        }
+        Ok(())
+    }
+
+    /// Removes the chosen links. `why` is for the log.
+    pub fn remove(
+        &mut self,
+        cx: &mut Context,
+        routes: &mut Routes,
+        chosen: impl Fn(LinkId) -> bool,
+        why: &str,
+    ) {
+        let removed: Vec<_> = self.neighbors.extract_if(.., |link, _| chosen(*link)).collect();
+        let carrying = removed.iter().filter(|(_, it)| it.cost.is_some());
+        let lost: Vec<_> = carrying.map(|((port, _), it)| (*port, it.id, it.node)).collect();
+        if !lost.is_empty() {
+            self.stop_using(cx, routes, &lost, why);
+        }
+        for (_, neighbor) in removed {
+            cx.update_fib(Update::NextHop(neighbor.id, None));
+            self.next_hop_ids.put(neighbor.id);
+        }
+    }
+
+    /// Removes the links that have timed out. Returns when the next one will.
+    pub fn expire(
+        &mut self,
+        now: Instant,
+        cx: &mut Context,
+        routes: &mut Routes,
+    ) -> Option<Instant> {
+        let next = self.neighbors.values().map(Neighbor::expires).min();
+        if next? > now {
+            return next;
+        }
+        let mut expired: Vec<LinkId> = Vec::new();
+        for (&link, neighbor) in self.neighbors.iter_mut().filter(|(_, it)| it.expires() <= now) {
+            let quality = neighbor.prober.finish().filter(|_| self.history.len() < MAX_NEIGHBORS);
+            self.history.extend(quality.map(|quality| (link, (quality, now + HISTORY_LIFETIME))));
+            cx.hello_soon(now, link.0);
+            expired.push(link);
+        }
+        self.remove(cx, routes, |link| expired.contains(&link), "it fell silent");
+        self.neighbors.values().map(Neighbor::expires).min()
+    }
+
+    /// The types and bodies of a port's HELLO and LINKs. With `htime` [`GOODBYE`], the LINK lists nobody.
+    pub fn hello_messages(
+        &self,
+        cx: &Context,
+        port: PortId,
+        htime: Vtime,
+        restarting: bool,
+    ) -> Vec<(Kind, Vec<u8>)> {
+        let (heard, mtu) = self.heard_and_mtu(cx, port, restarting);
+        let heard = if htime == GOODBYE { &[] } else { heard.as_slice() };
+        let partial = heard.len() > wmrp::Link::MAX_HEARD || restarting;
+        let lists = heard.chunks(wmrp::Link::MAX_HEARD).chain(heard.is_empty().then_some(heard));
+        let links = lists.map(|list| wmrp::Link {
+            version: wmrp::VERSION,
+            partial,
+            mtu,
+            heard: list.to_vec(),
+        });
+        let port_mtu = Some(cx.ports[&port].mtu);
+        let hello = (Kind::HELLO, Hello { htime, port_mtu }.body().to_vec());
+        std::iter::once(hello).chain(links.map(|link| (Kind::LINK, link.body()))).collect()
+    }
+}
