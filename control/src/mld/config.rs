@@ -5,9 +5,9 @@ use std::net::Ipv6Addr;
 use std::time::Duration;
 
 use ipnet::Ipv6Net;
-use wire::mld::Version;
+use wire::mld::{ALL_NODES, LINK_LOCAL_SCOPE, Version, scope};
 
-use super::{Filter, LINK_LOCAL_SCOPE, is_reportable};
+use super::Filter;
 
 /// The largest values that a query can carry (5.1.3, 5.1.9; RFC 2710, 3.4).
 const MAX_QUERY_INTERVAL: Duration = Duration::from_secs(31_744);
@@ -144,4 +144,9 @@ impl Timing {
     pub fn last_listener_time(self) -> Duration {
         self.last_listener_interval * self.robustness.into()
     }
+}
+
+/// Whether MLD reports this group at all (6).
+pub(super) fn is_reportable(group: Ipv6Addr) -> bool {
+    group.is_multicast() && scope(group) >= LINK_LOCAL_SCOPE && group != ALL_NODES
 }

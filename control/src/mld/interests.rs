@@ -87,7 +87,8 @@ impl Interests {
     }
 
     /// Takes the branch that leads to each node. Adds the groups whose lanes have changed
-    /// to `stale`, and returns all lanes if any has changed. Only a branch that leads to a member has a lane.
+    /// to `stale`, and returns every branch's lane if the set of branches has changed.
+    /// Only a branch that leads to a member has a lane.
     pub fn follow_tree(
         &mut self,
         branch_to: impl Fn(NodeId) -> Option<NextHopId>,

@@ -7,10 +7,11 @@ use std::time::{Duration, Instant};
 
 use wire::mld::{Message, Mld, Query, RecordKind, Version};
 
+use super::config::is_reportable;
 use super::deadlines::Deadlines;
 use super::election::Election;
 use super::group::{Context, Group, OnLeave, SpecificQuery};
-use super::{Filter, Interface, Settings, is_reportable};
+use super::{Filter, Interface, Settings};
 use crate::cooldown::Cooldown;
 
 /// 8.3.1 wants these warnings rate-limited.

@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 
 use wire::mld::{Message, Mld, Query, Version};
 
-use super::config::Timing;
+use super::config::{Timing, is_reportable};
 use super::deadlines::Deadlines;
 use super::membership::Membership;
-use super::{Filter, Interface, Settings, is_reportable};
+use super::{Filter, Interface, Settings};
 
 /// The longest delay before a State Change Report is repeated (9.11).
 const UNSOLICITED_REPORT_INTERVAL: Duration = Duration::from_secs(1);
@@ -77,7 +77,8 @@ impl Listener {
         }
         if is_reportable(group) {
             self.forget_v1_querier(now);
-            let (version, robustness) = (self.version(), self.timing().robustness);
+            let version = self.version();
+            let robustness = self.timing().robustness;
             self.groups.entry(group).or_insert_with(|| Membership::new(group, Filter::NONE));
             self.update(group, |membership| match version {
                 Version::V1 => membership.change_v1(now, filter, robustness),

@@ -8,14 +8,14 @@ use std::time::Instant;
 
 use fib::layout::{MAX_PORTS, STREAM_BUCKETS};
 use fib::{Domain, NextHopId, Outlets, PortId, Stream, Terminal, Update};
-use wire::mld::Mld;
+use wire::mld::{Mld, is_routable};
 use wire::wmrp::Interest;
 use wire::{NodeId, Vlan};
 
 use super::access::{Access, AccessOutput, AccessSettings, Mode};
 use super::entries::Entries;
 use super::interests::{ALL_GROUPS, Interests, VlanGroup, encode};
-use super::{Change, Event, Filter, Link, Warning, is_routable};
+use super::{Change, Event, Filter, Link, Warning};
 
 /// A new group waits while the node has this many entries, which is half of the FIB's slots.
 const MAX_ENTRIES: usize = STREAM_BUCKETS / 2;
@@ -105,17 +105,14 @@ impl Mesh {
         for ((vlan, _), mut access) in
             self.links.extract_if(.., |&(vlan, port), it| chosen(vlan, port, it))
         {
+            let mut groups = access.link.known_groups();
             // The link may have events for groups that it has already forgotten.
-            let events: Vec<Event> = std::iter::from_fn(|| access.link.next_event()).collect();
-            let ended = events.into_iter().filter_map(|event| {
-                if let Event::Filter(group, _) = event { Some(group) } else { None }
-            });
-            let groups = access
-                .link
-                .known_groups()
-                .into_iter()
-                .chain(ended)
-                .filter(|group| is_routable(*group));
+            while let Some(event) = access.link.next_event() {
+                if let Event::Filter(group, _) = event {
+                    groups.insert(group);
+                }
+            }
+            let groups = groups.into_iter().filter(|group| is_routable(*group));
             self.stale.extend(groups.chain([ALL_GROUPS]).map(|group| (vlan, group)));
         }
     }
@@ -214,8 +211,12 @@ impl Mesh {
         self.stale.extend(std::iter::from_fn(|| self.waiting.pop_first()).take(room));
         while !self.stale.is_empty() {
             // A VLAN's default comes first in this order, and adds its groups.
-            while let Some(id) = self.stale.pop_first() {
-                if id.1 == ALL_GROUPS { self.refresh_default(id.0) } else { self.refresh(now, id) }
+            while let Some(key) = self.stale.pop_first() {
+                if key.1 == ALL_GROUPS {
+                    self.refresh_default(key.0)
+                } else {
+                    self.refresh(now, key)
+                }
             }
             self.poll_links(now);
         }
@@ -234,8 +235,8 @@ impl Mesh {
 
     /// The filters of other nodes. The group `::` stands for all groups.
     pub fn wishes(&self) -> impl Iterator<Item = (NodeId, VlanGroup, Filter)> {
-        self.interests.groups().flat_map(|id| {
-            self.interests.filters(id).map(move |(node, _, filter)| (node, id, filter))
+        self.interests.groups().flat_map(|key| {
+            self.interests.filters(key).map(move |(node, _, filter)| (node, key, filter))
         })
     }
 
@@ -267,15 +268,15 @@ impl Mesh {
     }
 
     fn refresh_default(&mut self, vlan: Vlan) {
-        let id = (vlan, ALL_GROUPS);
+        let key = (vlan, ALL_GROUPS);
         let mut new_listener = false;
         let mut outlets = Vec::new();
         for (&(_, port), access) in self.links.range_mut(of_vlan(vlan)) {
             new_listener |= access.follow_router(|| self.random.u64(..));
             outlets.extend(access.wants_everything().then_some(Outlet::Port(port)));
         }
-        self.announce(id, &if outlets.is_empty() { Filter::NONE } else { Filter::ANY });
-        outlets.extend(self.interests.filters(id).map(|(_, lane, _)| Outlet::Lane(lane)));
+        self.announce(key, &if outlets.is_empty() { Filter::NONE } else { Filter::ANY });
+        outlets.extend(self.interests.filters(key).map(|(_, lane, _)| Outlet::Lane(lane)));
         outlets.sort_unstable();
         outlets.dedup();
         let changed = self.defaults.get(&vlan).map_or(&[][..], Vec::as_slice) != outlets;
@@ -293,14 +294,14 @@ impl Mesh {
         }
     }
 
-    fn refresh(&mut self, now: Instant, id @ (vlan, group): VlanGroup) {
+    fn refresh(&mut self, now: Instant, key @ (vlan, group): VlanGroup) {
         let local = self
             .links
             .range(of_vlan(vlan))
             .map(|(&(_, port), it)| (Outlet::Port(port), it.link.filter(group)));
         let mut filters: BTreeMap<Outlet, Filter> = local.collect();
-        self.announce(id, &filters.values().fold(Filter::NONE, |all, it| all.merge(it)));
-        for (_, lane, filter) in self.interests.filters(id) {
+        self.announce(key, &filters.values().fold(Filter::NONE, |all, it| all.merge(it)));
+        for (_, lane, filter) in self.interests.filters(key) {
             let merged = filters.entry(Outlet::Lane(lane)).or_insert(Filter::NONE);
             *merged = merged.merge(&filter);
         }
@@ -329,32 +330,32 @@ impl Mesh {
             if self.waiting.is_empty() {
                 self.outputs.push_back(MeshOutput::Full);
             }
-            self.waiting.insert(id);
+            self.waiting.insert(key);
             return;
         }
-        self.waiting.remove(&id);
+        self.waiting.remove(&key);
         let changes = entries.update(group, &filters, always);
         self.entry_count = self.entry_count - before + entries.count(group);
         for change in changes {
-            let (key, outlets) = match change {
-                Change::Set(key, outlets) => (key, Some(pack(&outlets))),
-                Change::Remove(key) => (key, None),
+            let (entry, outlets) = match change {
+                Change::Set(entry, outlets) => (entry, Some(pack(&outlets))),
+                Change::Remove(entry) => (entry, None),
                 Change::Default(_) => continue,
             };
             self.outputs.push_back(MeshOutput::Update(Update::Stream(
-                key.in_domain(Domain::Mesh(vlan)),
+                entry.in_domain(Domain::Mesh(vlan)),
                 outlets,
             )));
         }
     }
 
-    fn announce(&mut self, id: VlanGroup, filter: &Filter) {
-        let old = self.announced.remove(&id).unwrap_or_default();
-        let new = encode(id, filter);
+    fn announce(&mut self, key: VlanGroup, filter: &Filter) {
+        let old = self.announced.remove(&key).unwrap_or_default();
+        let new = encode(key, filter);
         self.outputs.extend(new.difference(&old).copied().map(MeshOutput::Announce));
         self.outputs.extend(old.difference(&new).copied().map(MeshOutput::Withdraw));
         if !new.is_empty() {
-            self.announced.insert(id, new);
+            self.announced.insert(key, new);
         }
     }
 }

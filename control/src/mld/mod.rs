@@ -29,10 +29,6 @@ mod mesh;
 mod router;
 mod view;
 
-use std::net::Ipv6Addr;
-
-use wire::mld::{LINK_LOCAL_SCOPE, is_routable, scope};
-
 pub use access::{AccessSettings, Mode};
 pub use config::{Interface, Settings};
 pub use entries::{Change, Key};
@@ -42,8 +38,3 @@ pub use listener::{Listener, SourceRequired};
 pub use mesh::{Mesh, MeshOutput};
 pub use router::{Output, Port, Router};
 pub use view::{GroupView, QuerierView, SourceView};
-
-/// Whether MLD reports this group at all (6).
-fn is_reportable(group: Ipv6Addr) -> bool {
-    group.is_multicast() && scope(group) >= LINK_LOCAL_SCOPE && group != wire::mld::ALL_NODES
-}

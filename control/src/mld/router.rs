@@ -5,13 +5,11 @@ use std::net::Ipv6Addr;
 use std::time::Instant;
 
 use fib::PortId;
-use wire::mld::Mld;
+use wire::mld::{Mld, is_routable, scope};
 use wire::{Mac, Vlan};
 
 use super::entries::Entries;
-use super::{
-    Change, Event, Filter, Interface, Link, Listener, Settings, Warning, is_routable, scope,
-};
+use super::{Change, Event, Filter, Interface, Link, Listener, Settings, Warning};
 
 /// A routed port that is up and has a link-local address.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -174,20 +172,11 @@ impl Router {
     }
 
     fn refresh(&mut self, now: Instant, group: Ipv6Addr) {
-        let wanted: Vec<_> = self
-            .links()
-            .map(|(id, link)| {
-                (
-                    id,
-                    link.is_querier(),
-                    if scope(group) > link.settings.boundary {
-                        link.filter(group)
-                    } else {
-                        Filter::NONE
-                    },
-                )
-            })
-            .collect();
+        let filter_of = |link: &Link| {
+            if scope(group) > link.settings.boundary { link.filter(group) } else { Filter::NONE }
+        };
+        let wanted: Vec<_> =
+            self.links().map(|(id, link)| (id, link.is_querier(), filter_of(link))).collect();
 
         // RFC 4605, 4.2: only the querier forwards onto a link.
         let served = wanted.iter().filter(|(_, querier, _)| *querier);

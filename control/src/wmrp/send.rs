@@ -3,12 +3,13 @@
 use std::time::{Duration, Instant};
 
 use fib::PortId;
-use wire::ethernet::{self, Envelope};
+use wire::Mac;
 use wire::wmrp::{Kind, Message};
-use wire::{Mac, Vlan};
 
 use super::Wmrp;
 use super::config::{GOODBYE, HOLD};
+use super::context::Context;
+use super::links::Links;
 use super::outbox::Outbox;
 
 /// The least time between two HELLOs on a link.
@@ -17,19 +18,27 @@ const HELLO_GAP: Duration = Duration::from_millis(10);
 const BURST_FRAMES: usize = 16;
 const BURST_GAP: Duration = Duration::from_millis(2);
 
-/// Packs messages into frames.
+/// Packs messages into broadcast frames for one port.
 struct Packer {
-    envelope: Envelope,
+    port: PortId,
     limit: usize,
     frames: Vec<Vec<u8>>,
 }
 
 impl Packer {
-    fn add(&mut self, message: Message<'_>) {
+    fn new(cx: &Context, links: &Links, port: PortId) -> Self {
+        Self { port, limit: links.frame_limit(cx, port), frames: Vec::new() }
+    }
+
+    fn add(&mut self, message: Message<'_>, cx: &Context) {
         match self.frames.last_mut() {
             Some(frame) if frame.len() + message.size() <= self.limit => message.emit(frame),
-            _ => message.emit(self.frames.push_mut(self.envelope.begin(ethernet::WMRP))),
+            _ => message.emit(self.frames.push_mut(cx.begin_frame(self.port, Mac::BROADCAST))),
         }
+    }
+
+    fn send(self, cx: &mut Context) {
+        self.frames.into_iter().for_each(|frame| cx.send_sealed(self.port, frame));
     }
 }
 
@@ -71,18 +80,18 @@ impl Wmrp {
             return outbox.hello_at;
         }
         if outbox.burst_at <= now {
-            let mut packer = self.packer(port);
+            let mut packer = Packer::new(&self.cx, &self.links, port);
             while packer.frames.len() < BURST_FRAMES
                 && let Some(ordinal) = outbox.records.pop_first()
             {
                 if let Some(message) =
                     self.database.get(ordinal).and_then(|record| record.message_at(now))
                 {
-                    packer.add(message);
+                    packer.add(message, &self.cx);
                 }
             }
             for digest in outbox.digests.drain(..) {
-                packer.add(self.cx.link_local(Kind::DIGEST, HOLD, &digest.body()));
+                packer.add(self.cx.link_local(Kind::DIGEST, HOLD, &digest.body()), &self.cx);
             }
             if packer.frames.len() >= BURST_FRAMES {
                 outbox.burst_at = now + BURST_GAP;
@@ -91,7 +100,7 @@ impl Wmrp {
                 (1..self.links.copies_needed(port))
                     .for_each(|_| packer.frames.extend_from_within(..once));
             }
-            self.send_frames(port, packer);
+            packer.send(&mut self.cx);
         }
         if outbox.is_empty() { outbox.hello_at } else { outbox.hello_at.min(outbox.burst_at) }
     }
@@ -113,25 +122,10 @@ impl Wmrp {
     }
 
     fn send_link_local(&mut self, port: PortId, messages: &[(Kind, Vec<u8>)]) {
-        let mut packer = self.packer(port);
+        let mut packer = Packer::new(&self.cx, &self.links, port);
         for (kind, body) in messages {
-            packer.add(self.cx.link_local(*kind, HOLD, body));
+            packer.add(self.cx.link_local(*kind, HOLD, body), &self.cx);
         }
-        self.send_frames(port, packer);
-    }
-
-    fn packer(&self, port: PortId) -> Packer {
-        let envelope = Envelope {
-            destination: Mac::BROADCAST,
-            source: self.cx.ports[&port].mac,
-            vlan: Vlan::NONE,
-        };
-        Packer { envelope, limit: self.links.frame_limit(&self.cx, port), frames: Vec::new() }
-    }
-
-    fn send_frames(&mut self, port: PortId, packer: Packer) {
-        for frame in packer.frames {
-            self.cx.send_sealed(port, frame);
-        }
+        packer.send(&mut self.cx);
     }
 }

@@ -7,11 +7,8 @@ use wire::Mac;
 use wire::wmrp::{Beacon, Kind, Message, Vtime};
 
 use super::takeover::Takeover;
-use super::{BEACON_GAP, CONFIRMATION, Lan, Lans, MeshState, Peer};
+use super::{BEACON_GAP, CONFIRMATION, Context, Lan, Lans, LinkId, MeshState, Peer, Terminals};
 use crate::wmrp::config::HOLD;
-use crate::wmrp::context::Context;
-use crate::wmrp::links::LinkId;
-use crate::wmrp::terminals::Terminals;
 
 /// The period of beacons and their validity, 1.5 s, while a peer relies on them alone.
 const WATCHED: (Duration, Vtime) = (Duration::from_millis(250), Vtime(0x84));

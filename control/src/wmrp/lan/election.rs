@@ -13,9 +13,7 @@ use tracing::info;
 use wire::{Mac, NodeId};
 
 use super::takeover::Takeover;
-use super::{BEACON_GAP, CONFIRMATION, Lan, Lans, MeshState, Peer};
-use crate::wmrp::context::Context;
-use crate::wmrp::terminals::Terminals;
+use super::{BEACON_GAP, CONFIRMATION, Context, Lan, Lans, MeshState, Peer, Terminals};
 use crate::{Output, mld};
 
 impl Lans {

@@ -11,8 +11,7 @@ use std::time::{Duration, Instant};
 use fib::{Location, PortId, Terminal};
 use wire::{Mac, NodeId};
 
-use crate::wmrp::context::Context;
-use crate::wmrp::routes::Routes;
+use super::{Context, Routes};
 use crate::wmrp::terminals::{Terminals, send_address_probe, send_rarp};
 
 const BURST: usize = 64;

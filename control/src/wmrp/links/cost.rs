@@ -5,10 +5,8 @@ use tracing::info;
 use wire::NodeId;
 use wire::wmrp::DEFAULT_COST;
 
-use super::{LinkId, Links, Neighbor};
-use crate::wmrp::context::Context;
+use super::{Context, LinkId, Links, Neighbor, Routes};
 use crate::wmrp::origin::{Fact, Origin};
-use crate::wmrp::routes::Routes;
 
 impl Links {
     /// Computes a link's cost again after any change. `why` is logged if the link stops carrying data.

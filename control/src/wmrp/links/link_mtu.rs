@@ -13,10 +13,8 @@ use wire::{Mac, NodeId, tunnel};
 
 use super::mtu_search::{MtuSearch, Token};
 use super::probe::send_probe;
-use super::{LinkId, Links, Neighbor};
+use super::{Context, LinkId, Links, Neighbor, Routes};
 use crate::wmrp::config::ASSUMED_MTU;
-use crate::wmrp::context::Context;
-use crate::wmrp::routes::Routes;
 use crate::wmrp::view::MtuState;
 
 /// A terminal's full-size frame needs this MTU in the tunnel.
@@ -31,6 +29,7 @@ const CHECK_IDLE: Duration = Duration::from_secs(600);
 pub(super) struct LinkMtu {
     /// The smaller of the two ports' MTUs.
     ceiling: u16,
+    /// The result of the last search that had one.
     proven: Option<u16>,
     state: MtuState,
     search: Option<MtuSearch>,

@@ -9,10 +9,8 @@ use wire::wmrp::{self, Hello, Kind, MIN_MTU, Message, Vtime};
 use super::link_mtu::{LinkMtu, warn_of_small_mtu};
 use super::probe::Prober;
 use super::quality::Quality;
-use super::{LinkId, Links, Neighbor};
+use super::{Context, LinkId, Links, Neighbor, Routes};
 use crate::wmrp::config::{GOODBYE, HELLO_INTERVAL, HOLD};
-use crate::wmrp::context::Context;
-use crate::wmrp::routes::Routes;
 
 /// A HELLO has been lost when none has come for this long.
 const OVERDUE: Duration = Duration::from_millis(2500);

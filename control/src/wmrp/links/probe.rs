@@ -13,10 +13,8 @@ use wire::ethernet;
 use wire::wmrp::{Kind, MIN_MTU, Message};
 
 use super::quality::Quality;
-use super::{LinkId, Links};
+use super::{Context, LinkId, Links, Routes};
 use crate::wmrp::config::HOLD;
-use crate::wmrp::context::Context;
-use crate::wmrp::routes::Routes;
 
 /// How often the caller should say which links carry data. Each report costs one probe.
 pub const TRAFFIC_INTERVAL: Duration = Duration::from_millis(50);

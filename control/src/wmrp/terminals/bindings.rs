@@ -1,9 +1,9 @@
 //! Who holds each IP address.
 //!
 //! A node announces the leases of the DHCP servers behind it, and the addresses
-//! that its own terminals are seen to hold. The proxy answers for a terminal on
-//! the strength of the latter, so the terminal's node keeps probing it, and withdraws the
-//! binding when the terminal stops answering.
+//! that its own terminals are seen to hold. The proxy answers for a terminal
+//! that has such a binding. So the terminal's node keeps probing the terminal, and withdraws
+//! the binding when no answer comes.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
@@ -14,11 +14,10 @@ use tracing::warn;
 use wire::wmrp::{self, Clock, Entry, Header, Kind};
 use wire::{Mac, NodeId, Vlan, dhcp};
 
-use super::Terminals;
 use super::claims::{Claims, Stamp};
 use super::port_counts::PortCounts;
 use super::proxy::send_address_probe;
-use crate::wmrp::context::Context;
+use super::{Context, Terminals};
 use crate::wmrp::origin::{Address, Fact};
 use crate::wmrp::view::BindingView;
 
@@ -173,8 +172,8 @@ impl Terminals {
                 }
                 recheck
             }
-            // A host that is probing for an IPv4 address would take our probe for an address conflict.
             Evidence::Wants if known.is_some() => recheck,
+            // A host that is probing for an IPv4 address would take our probe for an address conflict.
             Evidence::Wants if ip.is_ipv4() => return,
             Evidence::Wants => DETECTION_TIME,
             Evidence::Uses if known.is_some() => return,
@@ -284,15 +283,15 @@ impl Terminals {
 
     /// The addresses that a node says its terminals hold, in order.
     pub fn addresses_announced_by(&self, node: NodeId) -> Vec<(Terminal, IpAddr)> {
-        let claims =
-            self.bindings.claims.subjects().flat_map(|key @ (vlan, address)| {
-                let own =
-                    self.bindings.claims.about(key).iter().filter(move |it| {
-                        it.key.originator == node && it.key.kind == Kind::BINDING
-                    });
-                own.map(move |claim| (Terminal { vlan, mac: claim.value.mac }, address))
-            });
-        let mut addresses: Vec<(Terminal, IpAddr)> = claims.collect();
+        let claims = &self.bindings.claims;
+        let addresses = claims.subjects().flat_map(|key @ (vlan, address)| {
+            let own = claims
+                .about(key)
+                .iter()
+                .filter(move |it| it.key.originator == node && it.key.kind == Kind::BINDING);
+            own.map(move |claim| (Terminal { vlan, mac: claim.value.mac }, address))
+        });
+        let mut addresses: Vec<(Terminal, IpAddr)> = addresses.collect();
         addresses.sort_unstable();
         addresses
     }

@@ -11,11 +11,9 @@ use wire::ethernet::{self, Envelope};
 use wire::nd::{self, Flags, Nd};
 use wire::{Mac, NodeId};
 
-use super::Terminals;
 use super::bindings::Holder;
+use super::{Context, Routes, Terminals};
 use crate::Output;
-use crate::wmrp::context::Context;
-use crate::wmrp::routes::Routes;
 
 impl Terminals {
     /// Answers an ARP request or a Neighbor Solicitation, or releases it to be forwarded.
