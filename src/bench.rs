@@ -155,13 +155,9 @@ fn zero_loss(flags: &ZeroLossFlags, json: bool) -> Result<()> {
         max_rate: flags.max_rate,
     };
     let outcome = zero_loss::search(&options, |Trial { rate, sent, received, wrong }| {
-        if json {
-            Ok(())
-        } else {
-            print(&format!(
-                "{rate:10.0} frames/s: {sent} sent, {received} received, {wrong} damaged\n"
-            ))
-        }
+        let line =
+            format!("{rate:10.0} frames/s: {sent} sent, {received} received, {wrong} damaged\n");
+        if json { Ok(()) } else { print(&line) }
     })?;
     let zero_loss::Outcome { zero_loss_rate: rate, frame_size: size, .. } = outcome;
     let caveat = if outcome.limited_by_generator { ", which is all that was offered" } else { "" };

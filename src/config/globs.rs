@@ -8,7 +8,7 @@ use super::{Config, Port, PortName};
 
 impl Config {
     pub fn has_globs(&self) -> bool {
-        self.written_ports().any(|port| port.name.get_ref().is_glob())
+        self.written_ports().any(Port::is_glob)
     }
 
     /// Returns the configuration with a port for each name that a glob matches, among these
@@ -16,15 +16,10 @@ impl Config {
     /// outranks a later.
     pub fn expand(&self, interfaces: &[String]) -> Self {
         let (globs, mut ports): (Vec<Port>, Vec<Port>) =
-            self.ports.iter().cloned().partition(|port| port.name.get_ref().is_glob());
+            self.ports.iter().cloned().partition(Port::is_glob);
         let in_routes = self.routes.iter().filter_map(|route| route.get_ref().port.clone());
         let present = interfaces.iter().filter_map(|name| name.parse::<PortName>().ok());
-        let own: Vec<PortName> = self
-            .mesh
-            .interface
-            .iter()
-            .flat_map(|name| [name.get_ref().clone(), name.get_ref().far_end()])
-            .collect();
+        let own: Vec<PortName> = self.mesh_ends();
         for name in in_routes.chain(present).filter(|name| !name.is_glob() && !own.contains(name)) {
             let Some(glob) = globs.iter().find(|glob| glob.name.get_ref().matches(&name)) else {
                 continue;

@@ -92,6 +92,7 @@ keyword! {
 control::with_protocols!(($($name:ident $module:ident $rest:tt,)*) => {
     keyword! {
         /// The source whose routes are redistributed.
+        #[derive(PartialOrd, Ord)]
         RouteSource {
             Connected,
             Static,

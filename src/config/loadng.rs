@@ -11,7 +11,7 @@ use wire::loadng::{Metric, Types};
 
 use super::keywords::keyword;
 use super::values::{Number, Prefix, Time};
-use super::{Config, Configure, Fault, Files, is_default};
+use super::{Config, Configure, DeriveId, Fault, Files, is_default};
 
 keyword! {
     MetricType {
@@ -153,11 +153,7 @@ impl Configure for Loadng {
         config.loadng.key_file.iter_mut().collect()
     }
 
-    fn settings(
-        config: &Config,
-        files: &mut Files,
-        _: &mut dyn FnMut() -> u32,
-    ) -> Result<loadng::Config> {
+    fn settings(config: &Config, files: &mut Files, _: DeriveId) -> Result<loadng::Config> {
         let it = &config.loadng;
         let ports = config.ports();
         let net_traversal_time = it.net_traversal_time.0;

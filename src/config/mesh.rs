@@ -45,6 +45,12 @@ impl Default for Mesh {
 }
 
 impl Config {
+    /// The names of the mesh interface and of its far end. The list is empty if there is no such interface.
+    pub fn mesh_ends(&self) -> Vec<PortName> {
+        let names = self.mesh.interface.iter().map(Spanned::get_ref);
+        names.flat_map(|name| [name.clone(), name.far_end()]).collect()
+    }
+
     pub(super) fn validate_mesh(&self) -> Result<(), Fault> {
         let mld = self.mesh.mld.as_ref().map(Mld::for_access_port);
         mld.transpose().map_err(|cause| Fault::in_table("mesh", cause))?;

@@ -36,6 +36,7 @@ pub use log::{Level, Log, LogFormat, LogSource};
 use mesh::Mesh;
 pub use port::Port;
 use protocol::Configure;
+pub use protocol::DeriveId;
 pub use routing::{Ra, Route, Routing};
 pub use values::{Address, Id, Number, PortName, Prefix, Rule, Station, Time};
 
@@ -129,23 +130,19 @@ impl Config {
     /// The ports, with their defaults filled in. The far end of the mesh interface is the last.
     pub fn ports(&self) -> Vec<Port> {
         // If any port is marked as trusted, the others are untrusted by default.
-        let trusted = self
-            .mesh
-            .trusted
-            .unwrap_or(self.written_ports().all(|port| port.trusted != Some(true)));
-        let far_end =
-            |name: &Spanned<PortName>| (Port::new(name.get_ref().far_end(), Role::Access), true);
-        let ports = self
-            .ports
-            .iter()
-            .map(|port| (port.clone(), trusted))
-            .chain(self.mesh.interface.as_ref().map(far_end));
-        let completed = ports.enumerate().map(|(index, (mut port, trusted))| {
+        let none_is_marked = self.written_ports().all(|port| port.trusted != Some(true));
+        let trusted = self.mesh.trusted.unwrap_or(none_is_marked);
+        let mut ports = self.ports.clone();
+        ports.extend(self.mesh.interface.as_ref().map(|name| {
+            let mut far_end = Port::new(name.get_ref().far_end(), Role::Access);
+            far_end.trusted = Some(true);
+            far_end
+        }));
+        for (index, port) in ports.iter_mut().enumerate() {
             port.slot = self.slots.iter().position(|name| name == port.name()).unwrap_or(index);
             port.complete(&self.mesh, trusted);
-            port
-        });
-        completed.collect()
+        }
+        ports
     }
 
     /// Reads every key file. Returns the errors and the warnings.

@@ -7,6 +7,9 @@ use control::Protocol;
 
 use super::{Config, Fault, Files};
 
+/// Gives a router ID that is derived from a MAC address.
+pub type DeriveId<'a> = &'a mut dyn FnMut() -> u32;
+
 /// Turns a routing protocol's tables into its settings. The protocol's module in this folder
 /// defines two types for those tables: `Table` for the one at the top level, and `Interface` for
 /// the one in a port.
@@ -19,12 +22,7 @@ pub trait Configure: Protocol {
         Vec::new()
     }
 
-    /// `derive_id` gives a router ID that is derived from a MAC address.
-    fn settings(
-        config: &Config,
-        files: &mut Files,
-        derive_id: &mut dyn FnMut() -> u32,
-    ) -> Result<Self::Config>;
+    fn settings(config: &Config, files: &mut Files, derive_id: DeriveId) -> Result<Self::Config>;
 }
 
 impl Config {
@@ -37,7 +35,7 @@ impl Config {
     pub fn protocol_settings<P: Configure>(
         &self,
         files: &mut Files,
-        derive_id: &mut dyn FnMut() -> u32,
+        derive_id: DeriveId,
     ) -> Result<Option<P::Config>> {
         self.runs::<P>().then(|| P::settings(self, files, derive_id)).transpose()
     }

@@ -1,5 +1,6 @@
 //! The `[ripng]` table, and a port's `ripng` table. `docs/ripng.md` describes each key.
 
+use std::collections::BTreeSet;
 use std::net::Ipv6Addr;
 
 use anyhow::Result;
@@ -10,7 +11,7 @@ use wire::ripng::INFINITY;
 
 use super::keywords::{RouteSource, keyword};
 use super::values::{Address, Number, Rule, Time};
-use super::{Config, Configure, Fault, Files, is_default};
+use super::{Config, Configure, DeriveId, Fault, Files, Port, is_default};
 
 type Metric = Number<1, { INFINITY as u32 - 1 }>;
 type Tag = Number<0, 65_535>;
@@ -109,18 +110,16 @@ impl Table {
 
     fn validate(&self) -> Result<(), &'static str> {
         let timers = self.timers();
-        let entries = &self.redistribute;
-        let is_repeated =
-            |index: usize| entries[..index].iter().any(|it| it.from == entries[index].from);
+        let sources: BTreeSet<RouteSource> = self.redistribute.iter().map(|it| it.from).collect();
         if timers.timeout < timers.update * 2 {
             Err("timeout must be at least twice update_interval, or routes expire between updates")
         } else if timers.garbage < timers.update * 2 {
             Err(
                 "garbage_time must be at least twice update_interval, or withdrawals may never be sent",
             )
-        } else if entries.iter().any(|it| it.from == RouteSource::Ripng) {
+        } else if sources.contains(&RouteSource::Ripng) {
             Err("redistribute cannot be from \"ripng\", whose routes are passed on anyway")
-        } else if (0..entries.len()).any(is_repeated) {
+        } else if sources.len() < self.redistribute.len() {
             Err("redistribute has the same source twice")
         } else {
             Ok(())
@@ -182,10 +181,7 @@ impl Interface {
 
     fn settings(&self, name: &str) -> Settings {
         let set = |addresses: &[Address]| {
-            let mut all: Vec<Ipv6Addr> = addresses.iter().map(|it| it.0).collect();
-            all.sort_unstable();
-            all.dedup();
-            all
+            Vec::from_iter(addresses.iter().map(|it| it.0).collect::<BTreeSet<Ipv6Addr>>())
         };
         Settings {
             name: name.into(),
@@ -216,26 +212,16 @@ impl Configure for Ripng {
         config.ripng.validate().map_err(|cause| Fault::in_table("ripng", cause))
     }
 
-    fn settings(
-        config: &Config,
-        _: &mut Files,
-        _: &mut dyn FnMut() -> u32,
-    ) -> Result<ripng::Config> {
-        let interfaces = config
-            .ports()
-            .into_iter()
-            .filter_map(|port| Some((port.id(), port.ripng.as_ref()?.settings(port.name()))));
+    fn settings(config: &Config, _: &mut Files, _: DeriveId) -> Result<ripng::Config> {
+        let table = &config.ripng;
+        let interface = |port: &Port| Some((port.id(), port.ripng.as_ref()?.settings(port.name())));
         Ok(ripng::Config {
-            interfaces: interfaces.collect(),
-            timers: config.ripng.timers(),
-            max_routes: config.ripng.max_routes.0 as usize,
-            preference: config.ripng.preference(),
-            default_route: config
-                .ripng
-                .default_route
-                .as_ref()
-                .map(|it| attributes(it.metric, it.tag)),
-            redistribute: config.ripng.redistribute.iter().map(Redistribute::settings).collect(),
+            interfaces: config.ports().iter().filter_map(interface).collect(),
+            timers: table.timers(),
+            max_routes: table.max_routes.0 as usize,
+            preference: table.preference(),
+            default_route: table.default_route.as_ref().map(|it| attributes(it.metric, it.tag)),
+            redistribute: table.redistribute.iter().map(Redistribute::settings).collect(),
         })
     }
 }

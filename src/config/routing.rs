@@ -127,30 +127,28 @@ impl Route {
         let is_station =
             |it: Ipv6Addr| !(it.is_multicast() || it.is_unspecified() || it.is_loopback());
         let path = |path: Path| Target::Paths(vec![path]);
-        let target =
-            match (self.kind, self.via.map(|via| via.0), self.port.as_ref().map(find).transpose()?)
-            {
-                (RouteType::Blackhole, None, None) => Target::Blackhole,
-                (RouteType::Unreachable, None, None) => Target::Unreachable,
-                (RouteType::Blackhole | RouteType::Unreachable, ..) => {
-                    return Err("a route that discards packets takes no via or port".into());
-                }
-                (_, Some(via), _) if !is_station(via) => {
-                    return Err(format!("{via} cannot be a next hop"));
-                }
-                (_, Some(via), Some(port)) => path(Path::Gateway(port, via)),
-                (_, Some(via), None) if via.is_unicast_link_local() => {
-                    return Err(format!("{via} is link-local, so the route needs a port"));
-                }
-                (_, Some(via), None) => path(Path::Recursive(via)),
-                (_, None, Some(port)) => path(Path::OnLink(port)),
-                (_, None, None) => {
-                    return Err(
-                        "a route needs a via or a port, unless it is a blackhole or unreachable"
-                            .into(),
-                    );
-                }
-            };
+        let port = self.port.as_ref().map(find).transpose()?;
+        let target = match (self.kind, self.via.map(|via| via.0), port) {
+            (RouteType::Blackhole, None, None) => Target::Blackhole,
+            (RouteType::Unreachable, None, None) => Target::Unreachable,
+            (RouteType::Blackhole | RouteType::Unreachable, ..) => {
+                return Err("a route that discards packets takes no via or port".into());
+            }
+            (_, Some(via), _) if !is_station(via) => {
+                return Err(format!("{via} cannot be a next hop"));
+            }
+            (_, Some(via), Some(port)) => path(Path::Gateway(port, via)),
+            (_, Some(via), None) if via.is_unicast_link_local() => {
+                return Err(format!("{via} is link-local, so the route needs a port"));
+            }
+            (_, Some(via), None) => path(Path::Recursive(via)),
+            (_, None, Some(port)) => path(Path::OnLink(port)),
+            (_, None, None) => {
+                return Err(
+                    "a route needs a via or a port, unless it is a blackhole or unreachable".into(),
+                );
+            }
+        };
         let preference = self.preference.map_or(Source::Static.preference(), |it| it.0 as u8);
         Ok(router::Route {
             preference,

@@ -229,12 +229,7 @@ fn parse_prefix(text: &str) -> Result<Ipv6Net, String> {
     } else {
         text.split_once('/').unwrap_or((text, "128"))
     };
-    let prefix = address
-        .parse()
-        .ok()
-        .zip(len.parse().ok())
-        .and_then(|(address, len)| Ipv6Net::new(address, len).ok());
-    prefix
-        .map(|prefix| prefix.trunc())
-        .ok_or_else(|| format!("{text:?} is no IPv6 prefix, such as 2001:db8::/32"))
+    let parse = || Ipv6Net::new(address.parse().ok()?, len.parse().ok()?).ok();
+    let prefix = parse().map(|prefix| prefix.trunc());
+    prefix.ok_or_else(|| format!("{text:?} is no IPv6 prefix, such as 2001:db8::/32"))
 }

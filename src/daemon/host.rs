@@ -84,14 +84,12 @@ impl Changes {
     /// For a port that is closed and may open again. Its link must stay up, or it would lose its addresses.
     /// It keeps its MTU too, since a change of that may reset the link.
     pub fn undo_all_but_link_settings(&mut self) {
-        let stays = |change: &Change| matches!(change, Change::SetUp { .. } | Change::Mtu(_));
-        drop(Self(self.0.extract_if(.., |change| !stays(change)).collect()));
+        drop(self.take(|change| !matches!(change, Change::SetUp { .. } | Change::Mtu(_))));
     }
 
-    pub fn undo_sysctls(&mut self) {
-        drop(Self(
-            self.0.extract_if(.., |change| matches!(change, Change::Sysctl { .. })).collect(),
-        ));
+    /// Moves the chosen changes to a list of their own. Dropping that list undoes them.
+    pub fn take(&mut self, chosen: impl Fn(&Change) -> bool) -> Self {
+        Self(self.0.extract_if(.., |change| chosen(change)).collect())
     }
 
     /// Sets a sysctl if its value is now `before`, and returns whether it did.
@@ -121,8 +119,8 @@ pub fn act_as_router(port: &str, advertises: bool) -> Result<Changes> {
     // A port that listened to other routers goes on doing so, unless it is now the router there.
     if changes.set(own.join("forwarding"), "0", "1")? && !advertises {
         let is_own =
-            |it: &mut Change| matches!(it, Change::Sysctl { path, .. } if path.starts_with(&own));
-        changes.0.extend(accept_ra.0.extract_if(.., is_own));
+            |it: &Change| matches!(it, Change::Sysctl { path, .. } if path.starts_with(&own));
+        changes.append(accept_ra.take(is_own));
     }
     Ok(changes)
 }
@@ -163,43 +161,38 @@ pub fn answer_arp_for_itself_only(port: &str) -> Result<Changes> {
     Ok(changes)
 }
 
-/// The host's own port on the mesh: a veth pair, whose far end is an access port.
-pub struct MeshInterface;
+/// The mesh interface is the host's own port on the mesh: a veth pair, whose far end is an access port.
+/// Fails if the name is taken by anything but such a pair. Returns whether the pair exists.
+pub fn check_mesh_interface(name: &PortName, netlink: &mut Netlink) -> Result<bool> {
+    let far_end = name.far_end();
+    let ends = [netlink.interface(name.as_str())?, netlink.interface(far_end.as_str())?];
+    let is_pair =
+        ends.iter().all(|end| end.as_ref().is_some_and(|it| it.kind.as_deref() == Some("veth")));
+    ensure!(
+        is_pair || ends.iter().all(Option::is_none),
+        "mesh.interface: {name} or {far_end} exists, and they are not a veth pair: choose another name"
+    );
+    Ok(is_pair)
+}
 
-impl MeshInterface {
-    /// Fails if the name is taken by anything but such a pair. Returns whether the pair exists.
-    pub fn check(name: &PortName, netlink: &mut Netlink) -> Result<bool> {
-        let far_end = name.far_end();
-        let ends = [netlink.interface(name.as_str())?, netlink.interface(far_end.as_str())?];
-        let is_pair = ends
-            .iter()
-            .all(|end| end.as_ref().is_some_and(|it| it.kind.as_deref() == Some("veth")));
-        ensure!(
-            is_pair || ends.iter().all(Option::is_none),
-            "mesh.interface: {name} or {far_end} exists, and they are not a veth pair: choose another name"
-        );
-        Ok(is_pair)
+/// A pair that exists already is used, and is not deleted when the daemon stops.
+pub fn create_mesh_interface(name: &PortName, mac: Mac, netlink: &mut Netlink) -> Result<Changes> {
+    if check_mesh_interface(name, netlink)? {
+        return Ok(Changes::default());
     }
-
-    /// A pair that exists already is used, and is not deleted when the daemon stops.
-    pub fn create(name: &PortName, mac: Mac, netlink: &mut Netlink) -> Result<Changes> {
-        if Self::check(name, netlink)? {
-            return Ok(Changes::default());
-        }
-        let far_end = name.far_end();
-        netlink
-            .add_veth(name.as_str(), mac, far_end.as_str())
-            .with_context(|| format!("cannot create {name}"))?;
-        let ifindex =
-            netlink.interface(name.as_str())?.with_context(|| format!("{name} vanished"))?.ifindex;
-        let changes = Changes(vec![Change::Created { ifindex }]);
-        // The far end is a bridge port, and must send nothing itself. This fails if the kernel has no IPv6.
-        let _ = fs::write(Path::new(IPV6).join(far_end.as_str()).join("disable_ipv6"), "1");
-        // With GRO, the mesh interface takes frames straight from XDP.
-        ethtool::set_feature(name.as_str(), "rx-gro", true)?;
-        netlink.set_enabled(ifindex, true)?;
-        Ok(changes)
-    }
+    let far_end = name.far_end();
+    netlink
+        .add_veth(name.as_str(), mac, far_end.as_str())
+        .with_context(|| format!("cannot create {name}"))?;
+    let ifindex =
+        netlink.interface(name.as_str())?.with_context(|| format!("{name} vanished"))?.ifindex;
+    let changes = Changes(vec![Change::Created { ifindex }]);
+    // The far end is a bridge port, and must send nothing itself. This fails if the kernel has no IPv6.
+    let _ = fs::write(Path::new(IPV6).join(far_end.as_str()).join("disable_ipv6"), "1");
+    // With GRO, the mesh interface takes frames straight from XDP.
+    ethtool::set_feature(name.as_str(), "rx-gro", true)?;
+    netlink.set_enabled(ifindex, true)?;
+    Ok(changes)
 }
 
 #[cfg(test)]

@@ -60,7 +60,7 @@ pub fn monitor(level: Level, sources: Vec<LogSource>, sink: Sink) {
     callsite::rebuild_interest_cache();
 }
 
-/// Makes the statements that only they wanted cost nothing again.
+/// Removes the monitors whose clients have left, so that the statements that only they wanted cost nothing.
 pub fn forget_departed_monitors() {
     if state().monitors.extract_if(.., |it| !it.sink.is_open()).count() > 0 {
         callsite::rebuild_interest_cache();
@@ -78,7 +78,7 @@ pub fn line(event: &Value) -> String {
     line
 }
 
-/// In the form of RFC 3339.
+/// A time in the form of RFC 3339.
 pub fn timestamp(at: SystemTime) -> String {
     humantime::format_rfc3339_micros(at).to_string()
 }
@@ -122,7 +122,8 @@ impl<S: Subscriber> Layer<S> for Logger {
             ("source".into(), json!(source)),
         ]));
         event.record(&mut fields);
-        let (mut record, mut state) = (Value::Object(fields.0), state());
+        let mut record = Value::Object(fields.0);
+        let mut state = state();
         for monitor in state.monitors.iter().filter(|it| it.wants(level, source)) {
             monitor.sink.send(Item::Event(record.clone()));
         }

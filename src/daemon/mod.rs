@@ -33,7 +33,7 @@ use crate::config;
 use crate::rows::Problem;
 use crate::socket::Request;
 use crate::table::Table;
-pub use host::MeshInterface;
+pub use host::check_mesh_interface;
 pub use keeper::{address as keeper_address, keep};
 pub use log::line as log_line;
 use ports::Ports;
@@ -157,7 +157,7 @@ impl Daemon {
         self.protocols.withdraw();
         // The router stops before the mesh, as its last advertisement may have to cross the mesh.
         let mirror = self.rib.call(RibService::say_goodbye);
-        self.ports.call(|ports| ports.release(|role| role == Role::Routed));
+        self.ports.call(|ports| ports.release(|port| port.role == Role::Routed));
         self.wmrp.call(|service| service.change(|wmrp, _| wmrp.say_goodbye()));
         self.ports.call(|ports| ports.release(|_| true));
         drop(mirror);

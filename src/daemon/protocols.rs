@@ -12,7 +12,7 @@ use runtime::rib::RibService;
 use runtime::{Driver, Handle};
 use tracing::warn;
 
-use crate::config::{Config, Files, Port};
+use crate::config::{Config, DeriveId, Files, Port};
 
 /// An interface index, and the link on that interface. A port that is down has `None`.
 pub type LinkState = Option<(u32, Link)>;
@@ -25,11 +25,7 @@ control::with_protocols!(($($name:ident $module:ident $rest:tt,)*) => {
     }
 
     impl Settings {
-        pub fn read(
-            config: &Config,
-            files: &mut Files,
-            derive_id: &mut dyn FnMut() -> u32,
-        ) -> Result<Self> {
+        pub fn read(config: &Config, files: &mut Files, derive_id: DeriveId) -> Result<Self> {
             Ok(Self {
                 $($module: config.protocol_settings::<control::$module::$name>(files, derive_id)?,)*
                 ports: config.ports(),

@@ -45,19 +45,16 @@ impl Daemon {
             .filter_map(|(port, interface)| Some((interface.as_ref()?.ifindex, port)))
             .collect();
         let mut kept = Vec::new();
+        let mut is_same = true;
         for old in &from.state.ports {
             let successor = ports.get(&old.ifindex);
+            is_same &= successor.is_some_and(|port| port.role == old.role);
             let mut changes = Changes(old.changes.clone());
             if successor.is_some_and(|port| port.role != old.role) {
                 changes.undo_all_but_link_settings();
             }
             kept.extend(successor.map(|port| (port.id(), changes)));
         }
-        let is_same = from
-            .state
-            .ports
-            .iter()
-            .all(|old| ports.get(&old.ifindex).is_some_and(|port| port.role == old.role));
         let mut links = std::mem::take(&mut from.links);
         for bare in interfaces.iter().flatten().filter(|it| it.xdp_program.is_none()) {
             links.remove(&bare.ifindex);
@@ -87,7 +84,10 @@ impl Daemon {
     pub(super) fn undo_start(&self, handover: Option<&Handover>) {
         let Some(from) = handover else { return self.stop() };
         let kept: Vec<u32> = from.state.ports.iter().map(|port| port.ifindex).collect();
-        self.ports.call(move |ports| ports.release_all_but(&kept));
+        self.ports.call(move |ports| {
+            ports.release(|port| port.ifindex().is_none_or(|it| !kept.contains(&it)));
+            ports.host_changes = Changes::default();
+        });
     }
 
     /// Keeps those of the last daemon's changes to the host that the configuration needs, and undoes the rest.
@@ -102,7 +102,7 @@ impl Daemon {
         let own = own.transpose()?.flatten().map(|it| Change::Created { ifindex: it.ifindex });
         let wanted: Vec<Change> =
             own.into_iter().chain(config.is_router().then_some(Change::Mirrored)).collect();
-        let kept = Changes(changes.0.extract_if(.., |change| wanted.contains(change)).collect());
+        let kept = changes.take(|change| wanted.contains(change));
         self.ports.call(|ports| ports.host_changes.append(kept));
         Ok(())
     }

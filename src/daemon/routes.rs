@@ -56,7 +56,7 @@ impl Daemon {
 
     pub(super) fn get_route(&self, Address(address): Address) -> Result<Table> {
         let route = self.on_router(move |router, _| router.route_to(address));
-        Ok(self
-            .route_table(vec![route.with_context(|| format!("there is no route to {address}"))?]))
+        let route = route.with_context(|| format!("there is no route to {address}"))?;
+        Ok(self.route_table(vec![route]))
     }
 }

@@ -21,10 +21,10 @@ use super::ports::Ports;
 use super::restart::Relearning;
 use super::settings::{self, Constants, Settings};
 use super::supervisor::{Command, StopMode, Supervisor};
-use super::{Daemon, MeshInterface, log, mtu, retry_while_busy};
+use super::{Daemon, host, log, mtu, retry_while_busy};
 use crate::cli::RunFlags;
 use crate::config::Config;
-use crate::socket::{Server, Streamer};
+use crate::socket::Server;
 
 /// Buffers are planned for this many ports that a glob may match later.
 const SPARE_PORTS: usize = 4;
@@ -102,18 +102,16 @@ fn adopt_ids(handover: &Handover, constants: &mut Constants) -> bool {
 /// Fails if an interface cannot be used, or is in use. Changes nothing.
 fn check_ports(config: &Config, handover: Option<&Handover>, netlink: &mut Netlink) -> Result<()> {
     if let Some(name) = &config.mesh.interface {
-        MeshInterface::check(name.get_ref(), netlink)?;
+        host::check_mesh_interface(name.get_ref(), netlink)?;
     }
     let is_new =
         |it: &fib::Interface| handover.is_none_or(|from| !from.links.contains_key(&it.ifindex));
     for (port, interface) in config.ports().iter().zip(settings::look_up(config, netlink)?) {
         let Some(interface) = interface.filter(is_new) else { continue };
         let role = port.role.into();
-        dataplane::check_usable(
-            &mtu::WantedMtu::new(role, port.mtu()).applied_to(&interface),
-            role,
-        )
-        .with_context(|| format!("cannot use port {}", port.name()))?;
+        let expected = mtu::WantedMtu::new(role, port.mtu()).applied_to(&interface);
+        dataplane::check_usable(&expected, role)
+            .with_context(|| format!("cannot use port {}", port.name()))?;
     }
     Ok(())
 }
@@ -136,7 +134,7 @@ fn open_ports(
 ) -> Result<Option<Relearning>> {
     let netlink = &mut supervisor.netlink;
     if let Some(name) = &settings.config.mesh.interface {
-        let changes = MeshInterface::create(name.get_ref(), settings.host_mac, netlink)?;
+        let changes = host::create_mesh_interface(name.get_ref(), settings.host_mac, netlink)?;
         daemon.ports.call(|ports| ports.host_changes.append(changes));
     }
     let interfaces = settings::look_up(&settings.config, netlink)?;
@@ -173,8 +171,8 @@ fn accept_commands(
     commands: Sender<Command>,
 ) -> Result<()> {
     let daemon = supervisor.daemon.clone();
-    let streamer: Arc<Streamer> = Arc::new(move |watch, sink| daemon.get().watch(watch, sink));
-    server.serve(&supervisor.answer, &streamer)?;
+    server
+        .serve(&supervisor.answer, Arc::new(move |watch, sink| daemon.get().watch(watch, sink)))?;
     let command = |signal: i32| match signal {
         SIGHUP => Command::Reload(None),
         SIGUSR2 => Command::Stop(StopMode::ForUpgrade),

@@ -16,14 +16,14 @@ use wire::{Mac, NodeId};
 use super::{Daemon, log, protocols};
 use crate::config::{Config, Files, Flood, Keys, Rule};
 
-/// By prefix and then by preference.
+/// The static routes, by prefix and then by preference.
 pub type StaticRoutes = BTreeMap<Ipv6Net, BTreeMap<u8, router::Route>>;
 
-/// All that can fail before anything is touched has been done.
+/// A configuration with its files read and its interfaces looked up, ready to be applied.
 pub struct Settings {
-    /// With its globs expanded.
+    /// The configuration, with its globs expanded.
     pub config: Config,
-    /// Of each of its ports.
+    /// The interface of each port, if that interface exists.
     pub interfaces: Vec<Option<Interface>>,
     pub wmrp: control::wmrp::Config,
     pub host_mac: Mac,
@@ -35,11 +35,11 @@ pub struct Settings {
 /// What stays the same from one configuration to the next.
 #[derive(Clone, Default)]
 pub struct Constants {
-    /// The name of the port in each.
+    /// The name of the port in each slot.
     slots: Vec<String>,
-    /// What IDs are derived from.
+    /// The MAC address that IDs are derived from.
     pub id_address: Option<Mac>,
-    /// As of the last reload, so that a key which is put in place early does not take effect early.
+    /// The keys as of the last reload, so that a changed key file takes effect only at the next.
     pub keys: Keys,
 }
 
@@ -53,8 +53,9 @@ impl Settings {
         let mut config =
             written.expand(&names.context("cannot list the interfaces")?.unwrap_or_default());
         config.assign_slots(&mut constants.slots);
-        let (ports, mesh, mut files) = (config.ports(), &config.mesh, Files::default());
-        files.keys.clone_from(&constants.keys);
+        let ports = config.ports();
+        let mesh = &config.mesh;
+        let mut files = Files { keys: constants.keys.clone(), ..Files::default() };
         let interfaces = look_up(&config, netlink)?;
         let mut address =
             || *constants.id_address.get_or_insert_with(|| lowest_address(&config, &interfaces));
@@ -118,7 +119,8 @@ impl Daemon {
         self.protocols.configure(protocols, &self.rib)?;
         log::configure(config.log);
         self.wmrp.call(|service| service.change(|protocol, _| protocol.reconfigure(wmrp)));
-        let (routing, filter) = (config.routing.clone(), mirror_filter(&config));
+        let routing = config.routing.clone();
+        let filter = mirror_filter(&config);
         self.rib.call(move |rib| {
             rib.router().reconfigure(routing.reachable_time.0, routing.icmp_rate.0);
             rib.refilter_mirror(filter);
@@ -166,7 +168,8 @@ fn replace_routes(
 }
 
 fn static_routes(config: &Config) -> Result<StaticRoutes> {
-    let (ports, mut all) = (config.ports_and_globs(), StaticRoutes::new());
+    let ports = config.ports_and_globs();
+    let mut all = StaticRoutes::new();
     for written in config.routes.iter().map(|route| route.get_ref()) {
         let mut route = written.resolve(&ports).map_err(anyhow::Error::msg)?;
         let routes = all.entry(written.prefix.0).or_default();
@@ -181,25 +184,17 @@ fn static_routes(config: &Config) -> Result<StaticRoutes> {
 }
 
 pub fn look_up(config: &Config, netlink: &mut Netlink) -> Result<Vec<Option<Interface>>> {
-    let ports = config.ports();
-    let names = ports.iter().map(|port| port.name());
-    names
-        .map(|name| netlink.interface(name).with_context(|| format!("cannot look up port {name}")))
-        .collect()
+    let mut find =
+        |name: &str| netlink.interface(name).with_context(|| format!("cannot look up port {name}"));
+    config.ports().iter().map(|port| find(port.name())).collect()
 }
 
 /// What an ID is derived from, so that the order of the ports does not matter.
 fn lowest_address(config: &Config, interfaces: &[Option<Interface>]) -> Mac {
     // The mesh interface is there or not, as the last run ended, and must not change the ID.
-    let own = config
-        .mesh
-        .interface
-        .as_ref()
-        .map(|name| [name.get_ref().clone(), name.get_ref().far_end()]);
-    let real = interfaces
-        .iter()
-        .flatten()
-        .filter(|it| own.iter().flatten().all(|name| name.as_str() != it.name));
+    let own = config.mesh_ends();
+    let real =
+        interfaces.iter().flatten().filter(|it| own.iter().all(|end| end.as_str() != it.name));
     real.filter_map(|it| it.mac).min().unwrap_or_else(|| {
         warn!("no port exists yet to derive an ID from, so it is random; set node_id for one that stays");
         Mac(std::array::from_fn(|_| fastrand::u8(..)))

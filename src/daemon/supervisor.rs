@@ -139,13 +139,14 @@ impl<'a> Supervisor<'a> {
         let settings = Settings::read(&config, &mut constants, &mut self.netlink)?;
         let open = self.daemon.get().configured_ports;
         for (port, interface) in settings.config.ports().iter().zip(&settings.interfaces) {
-            let is_new = open.iter().all(|it| it.name() != port.name());
-            let check = if is_new { dataplane::check_usable } else { dataplane::check_mtu };
-            let is_changed =
-                |_: &&_| open.iter().all(|it| (it.name(), it.role) != (port.name(), port.role));
-            let usable =
-                interface.as_ref().filter(is_changed).map(|it| check(it, port.role.into()));
-            usable.transpose().with_context(|| format!("cannot use port {}", port.name()))?;
+            let Some(interface) = interface else { continue };
+            let check = match open.iter().find(|it| it.name() == port.name()) {
+                None => dataplane::check_usable,
+                Some(old) if old.role != port.role => dataplane::check_mtu,
+                Some(_) => continue,
+            };
+            check(interface, port.role.into())
+                .with_context(|| format!("cannot use port {}", port.name()))?;
         }
         self.constants = constants;
         let old_faults = self.daemon.get().ports.call(|ports| ports.faults());
@@ -193,9 +194,6 @@ impl<'a> Supervisor<'a> {
 /// Tells the main thread to reload, and waits for the result.
 pub fn reload(commands: &Sender<Command>) -> Result<()> {
     let (reply, result) = mpsc::channel();
-    commands
-        .send(Command::Reload(Some(reply)))
-        .ok()
-        .and_then(|()| result.recv().ok())
-        .context("the daemon is stopping")?
+    let sent = commands.send(Command::Reload(Some(reply))).ok();
+    sent.and_then(|()| result.recv().ok()).context("the daemon is stopping")?
 }

@@ -104,8 +104,7 @@ impl Watchers {
             let Target::Capture(port, tapped) = target else { continue };
             let port = *port;
             captured.push(port);
-            let ifindex =
-                self.ports.call(move |ports| Some(ports.get(port)?.interface.as_ref()?.ifindex));
+            let ifindex = self.ports.call(move |ports| ports.get(port)?.ifindex());
             if let Some(ifindex) = ifindex.filter(|_| *tapped != ifindex) {
                 self.watcher.watch(&self.reader.tap(port, ifindex)?.as_fd())?;
                 *tapped = Some(ifindex);

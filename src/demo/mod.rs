@@ -49,7 +49,7 @@ pub fn run(keep: bool) -> Result<()> {
     step("Terminals talk, over IPv4 and IPv6")?;
     let before = network.sites.iter().map(Frames::count).collect::<Result<Vec<Frames>>>()?;
     for (from, to) in [(one, nine), (one, five), (five, nine)] {
-        for address in to.addresses() {
+        for address in to.addresses {
             let rate = traffic::transfer(&from.terminal, &to.terminal, address, TRANSFER_BYTES)?;
             print(&format!(
                 "terminal {} -> {address:10} {} MiB over TCP, intact, at {:.1} Gbit/s\n",
@@ -75,7 +75,7 @@ pub fn run(keep: bool) -> Result<()> {
     }
 
     step("Cutting the link from node 1 to node 9, under a stream of 1,000 packets a second")?;
-    let stream = traffic::stream(&one.terminal, &nine.terminal, nine.addresses()[0], || {
+    let stream = traffic::stream(&one.terminal, &nine.terminal, nine.addresses[0], || {
         one.set_link(nine, false)
     })?;
     one.wait("a route to node 9 through node 5", TableName::Nodes, |nodes: &[NodeRow]| {

@@ -1,7 +1,7 @@
 //! The demo's namespaces and daemons.
 
 use std::fs;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -20,6 +20,8 @@ const TIMEOUT: Duration = Duration::from_secs(8);
 pub struct Site {
     pub id: u8,
     pub terminal: Host,
+    /// The terminal's IPv4 and IPv6 addresses.
+    pub addresses: [IpAddr; 2],
     /// What follows `rbridge` on the daemon's command line, apart from the control socket.
     pub arguments: String,
     node: Host,
@@ -81,7 +83,7 @@ impl Network {
             program.display(),
             one.socket.display(),
             one.terminal.name(),
-            nine.addresses()[0],
+            nine.addresses[0],
             one.node.name(),
             folder.display(),
             script.display(),
@@ -98,7 +100,8 @@ impl Site {
         lab::cable((&node, "lan"), (&terminal, "eth0"))?;
         // A veth takes frames from XDP only if its peer has GRO, as a real card always does.
         terminal.enter(|| Ok(ethtool::set_feature("eth0", "rx-gro", true)?))?;
-        let [v4, v6] = addresses(id);
+        let v4 = IpAddr::from([10, 0, 0, id]);
+        let v6 = IpAddr::from([0xfd00, 0, 0, 0, 0, 0, 0, u16::from(id)]);
         terminal.ip(&format!("address add {v4}/24 dev eth0"))?;
         terminal.ip(&format!("address add {v6}/64 dev eth0 nodad"))?;
 
@@ -110,12 +113,7 @@ impl Site {
         let mut command = node.command(std::env::current_exe()?);
         command.args(arguments.split(' ')).arg("--socket").arg(&socket);
         let daemon = Process::spawn(&mut command, &lab.folder().join(format!("node{id}.log")))?;
-        Ok(Self { id, terminal, arguments, node, socket, daemon })
-    }
-
-    /// The terminal's IPv4 and IPv6 addresses.
-    pub fn addresses(&self) -> [IpAddr; 2] {
-        addresses(self.id)
+        Ok(Self { id, terminal, addresses: [v4, v6], arguments, node, socket, daemon })
     }
 
     pub fn show(&self, table: TableName) -> Result<Table> {
@@ -136,8 +134,4 @@ impl Site {
     pub fn set_link(&self, to: &Self, up: bool) -> Result<()> {
         self.node.ip(&format!("link set to{} {}", to.id, if up { "up" } else { "down" })).map(drop)
     }
-}
-
-fn addresses(id: u8) -> [IpAddr; 2] {
-    [Ipv4Addr::new(10, 0, 0, id).into(), Ipv6Addr::new(0xfd00, 0, 0, 0, 0, 0, 0, id.into()).into()]
 }

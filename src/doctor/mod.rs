@@ -17,9 +17,10 @@ use clap::Args;
 use runtime::netlink::Netlink;
 
 use crate::cli::RunFlags;
-use crate::config::Config;
+use crate::config::{Config, Role};
 use crate::console::print_report;
 use crate::daemon::mtu::{Host, WantedMtu};
+use port::{Environment, Port};
 use report::Report;
 use running::Running;
 
@@ -57,17 +58,22 @@ fn examine(socket: &Path, flags: &RunFlags) -> Result<Report> {
         let text = "no interface matches, and the daemon waits for one";
         report.host("ports").warning(text, "compare the globs with `ip -brief link`");
     }
-    let wanted = match (&config, &running) {
-        (Some(config), _) => settings::ports(config),
-        (None, Some(running)) => running.ports(),
-        (None, None) => Vec::new(),
-    };
-    let mut ports = Vec::new();
-    for (name, role, mtu) in wanted {
+    let mut look_up = |name: &str, role: Role, mtu: Option<u16>| -> Result<Port> {
         let interface =
-            netlink.interface(&name).with_context(|| format!("cannot look up {name}"))?;
-        ports.push(port::Port { name, role, mtu: WantedMtu::new(role, mtu), interface });
-    }
+            netlink.interface(name).with_context(|| format!("cannot look up {name}"))?;
+        let role = role.into();
+        Ok(Port { name: name.into(), role, mtu: WantedMtu::new(role, mtu), interface })
+    };
+    let ports: Vec<Port> = match (&config, &running) {
+        (Some(config), _) => {
+            config.ports().iter().map(|it| look_up(it.name(), it.role, it.mtu())).collect()
+        }
+        // The daemon does not report a port's configured MTU.
+        (None, Some(running)) => {
+            running.ports.iter().map(|it| look_up(&it.port, it.role, None)).collect()
+        }
+        (None, None) => Ok(Vec::new()),
+    }?;
 
     let config = config.unwrap_or_default();
     host::kernel(&mut report);
@@ -79,13 +85,15 @@ fn examine(socket: &Path, flags: &RunFlags) -> Result<Report> {
     // Between two daemons, the ports have the last daemon's program, which the next daemon takes over.
     let is_kept = running.is_none() && crate::daemon::keeper_address(socket).exists();
     let devices = netlink.devices().context("cannot list the interfaces")?;
-    let environment = port::Environment {
+    let environment = Environment {
         host: Host::with(&devices),
         running: running.as_ref(),
         is_kept,
         clamps_mss: config.mesh.clamp_mss,
     };
-    for port in ports.iter().filter(|port| !settings::will_create(&config, port)) {
+    // The daemon creates the mesh interface, so a missing end of it is no finding.
+    let is_mesh_end = |port: &Port| config.mesh_ends().iter().any(|it| it.as_str() == port.name);
+    for port in ports.iter().filter(|port| port.interface.is_some() || !is_mesh_end(port)) {
         port.examine(&environment, &mut report);
     }
     Ok(report)

@@ -50,9 +50,4 @@ impl Running {
             here.and_then(|it| it.mac).map(|mac| mac.to_string()) == it.mac
         })
     }
-
-    /// The name and the role of each port. Its configured MTU is not known.
-    pub fn ports(&self) -> Vec<(String, fib::Role, Option<u16>)> {
-        self.ports.iter().map(|it| (it.port.clone(), it.role.into(), None)).collect()
-    }
 }

@@ -1,14 +1,12 @@
 //! The configuration, and what it needs from the box.
 
-use fib::Role;
 use nix::unistd::Group;
 use runtime::netlink::Netlink;
 
-use super::port::Port;
 use super::report::Report;
 use crate::cli::RunFlags;
 use crate::config::Config;
-use crate::daemon::MeshInterface;
+use crate::daemon::check_mesh_interface;
 use crate::http;
 use crate::text::quoted;
 
@@ -26,18 +24,6 @@ pub fn read(flags: &RunFlags, report: &mut Report) -> Option<Config> {
     config.ok()
 }
 
-/// The name, the role and the configured MTU of each port.
-pub fn ports(config: &Config) -> Vec<(String, Role, Option<u16>)> {
-    config.ports().iter().map(|port| (port.name().into(), port.role.into(), port.mtu())).collect()
-}
-
-/// Whether the port is a missing end of the mesh interface, which the daemon creates.
-pub fn will_create(config: &Config, port: &Port) -> bool {
-    let names = config.mesh.interface.iter().map(|name| name.get_ref());
-    port.interface.is_none()
-        && names.flat_map(|it| [it.clone(), it.far_end()]).any(|it| it.as_str() == port.name)
-}
-
 pub fn examine(config: &Config, is_running: bool, netlink: &mut Netlink, report: &mut Report) {
     keys(config, report);
     if let Some(name) = &config.control.group
@@ -49,7 +35,7 @@ pub fn examine(config: &Config, is_running: bool, netlink: &mut Netlink, report:
         );
     }
     if let Some(name) = &config.mesh.interface
-        && let Err(error) = MeshInterface::check(name.get_ref(), netlink)
+        && let Err(error) = check_mesh_interface(name.get_ref(), netlink)
     {
         report.host("interface").error(error, "change `interface` in [mesh]");
     }

@@ -29,21 +29,16 @@ fn parse(text: &str, progress: impl Fn(usize)) -> Result<Vec<Prefix>, String> {
         // Files that were joined have a byte-order mark where each began.
         let line = line.trim_start_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
         let is_blank = line.chars().all(|c| is_separator(c) || c == '"');
-        if !is_blank && !["#", ";", "!", "//"].iter().any(|comment| line.starts_with(comment)) {
-            let word = line
-                .split(|c| is_separator(c) || c == '#')
-                .next()
-                .unwrap_or(line)
-                .trim_matches(['"', '\'']);
-            let shown: String = word.chars().take(60).collect();
-            // A bare address here is more likely half of a prefix whose length is in the next column.
-            let prefix = shown.parse::<Prefix>().and_then(|prefix| {
-                shown
-                    .contains('/')
-                    .then_some(prefix)
-                    .ok_or_else(|| format!("{shown:?} has no /length"))
-            });
-            prefixes.push(prefix.map_err(|fault| format!("line {}: {fault}", index + 1))?);
+        if is_blank || ["#", ";", "!", "//"].iter().any(|comment| line.starts_with(comment)) {
+            continue;
+        }
+        let column = line.split(|c| is_separator(c) || c == '#').next().unwrap_or(line);
+        let word: String = column.trim_matches(['"', '\'']).chars().take(60).collect();
+        let at_line = |fault: String| format!("line {}: {fault}", index + 1);
+        prefixes.push(word.parse::<Prefix>().map_err(at_line)?);
+        // A bare address here is more likely half of a prefix whose length is in the next column.
+        if !word.contains('/') {
+            return Err(at_line(format!("{word:?} has no /length")));
         }
     }
     prefixes.sort_unstable_by_key(|prefix| prefix.0);

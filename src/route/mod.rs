@@ -123,8 +123,6 @@ pub fn parse(prefix: Prefix, words: &[String]) -> Result<Route> {
 }
 
 fn number<const MIN: u32, const MAX: u32>(word: &str) -> Result<Number<MIN, MAX>> {
-    word.parse::<i64>()
-        .map_err(|_| anyhow!("{word:?} is no number"))?
-        .try_into()
-        .map_err(anyhow::Error::msg)
+    let number: i64 = word.parse().map_err(|_| anyhow!("{word:?} is no number"))?;
+    number.try_into().map_err(anyhow::Error::msg)
 }

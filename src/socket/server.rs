@@ -66,17 +66,16 @@ impl Server {
         Ok(server)
     }
 
-    /// Answers in the background until the process ends.
-    pub fn serve(&self, answer: &Arc<Answer>, streamer: &Arc<Streamer>) -> Result<()> {
-        let streams = Arc::new(streamer.clone());
+    /// Answers in the background until the process ends. References to `streamer` count the streams.
+    pub fn serve(&self, answer: &Arc<Answer>, streamer: Arc<Streamer>) -> Result<()> {
         for _ in 0..THREADS {
             let listener = self.listener.try_clone()?;
-            let (answer, streams) = (answer.clone(), streams.clone());
+            let (answer, streamer) = (answer.clone(), streamer.clone());
             thread::Builder::new().name("socket".into()).spawn(move || {
                 for client in listener.incoming() {
                     match client {
                         // An error means that the client has left, so there is nobody to report it to.
-                        Ok(client) => drop(serve_client(client, &*answer, &streams)),
+                        Ok(client) => drop(serve_client(client, &*answer, &streamer)),
                         // The process is probably out of descriptors. Sleeping avoids a busy loop.
                         Err(_) => thread::sleep(Duration::from_millis(100)),
                     }
@@ -93,11 +92,7 @@ impl Drop for Server {
     }
 }
 
-fn serve_client(
-    mut client: UnixStream,
-    answer: &Answer,
-    streams: &Arc<Arc<Streamer>>,
-) -> Result<()> {
+fn serve_client(mut client: UnixStream, answer: &Answer, streamer: &Arc<Streamer>) -> Result<()> {
     client.set_read_timeout(Some(CLIENT_TIMEOUT))?;
     client.set_write_timeout(Some(CLIENT_TIMEOUT))?;
     let mut request = Vec::new();
@@ -106,15 +101,15 @@ fn serve_client(
         .context("the daemon does not know this request; is it older?");
     if let Ok(Request::Watch(watch)) = request {
         // Each server thread has a reference, and so does each stream's thread.
-        let streams = streams.clone();
-        let has_room = Arc::strong_count(&streams) <= THREADS + MAX_STREAMS;
+        let streamer = streamer.clone();
+        let has_room = Arc::strong_count(&streamer) <= THREADS + MAX_STREAMS;
         thread::Builder::new().name("stream".into()).spawn(move || {
             stream::serve(client, |sink| {
                 ensure!(
                     has_room,
                     "{MAX_STREAMS} traces, captures and monitors are running already"
                 );
-                streams(watch, sink)
+                streamer(watch, sink)
             })
         })?;
         return Ok(());

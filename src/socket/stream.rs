@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::{self, Receiver, SyncSender, TrySendError};
+use std::sync::mpsc::{self, RecvTimeoutError, SyncSender, TrySendError};
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -84,17 +84,14 @@ pub(super) fn serve(client: UnixStream, begin: impl FnOnce(Sink) -> Result<()>) 
     write(&mut client, [Item::Idle])?;
     loop {
         let lost = Some(missed.swap(0, Relaxed)).filter(|count| *count > 0).map(Item::Missed);
-        write(&mut client, lost.into_iter().chain(batch(&receiver)?))?;
+        let first = match receiver.recv_timeout(HEARTBEAT) {
+            Ok(item) => item,
+            Err(RecvTimeoutError::Timeout) => Item::Idle,
+            Err(RecvTimeoutError::Disconnected) => bail!("the stream has ended"),
+        };
+        let waiting = receiver.try_iter().take(BACKLOG);
+        write(&mut client, lost.into_iter().chain([first]).chain(waiting))?;
     }
-}
-
-fn batch(receiver: &Receiver<Item>) -> Result<impl Iterator<Item = Item>> {
-    let first = receiver.recv_timeout(HEARTBEAT);
-    ensure!(
-        first.as_ref().err() != Some(&mpsc::RecvTimeoutError::Disconnected),
-        "the stream has ended"
-    );
-    Ok(std::iter::once(first.unwrap_or(Item::Idle)).chain(receiver.try_iter().take(BACKLOG)))
 }
 
 fn write(client: &mut impl Write, items: impl IntoIterator<Item = Item>) -> Result<()> {

@@ -38,10 +38,10 @@ impl Filter {
         let has_node = |Id(node): Id| {
             it.tunnel.is_some_and(|it| it.ingress == node || it.egress == node.get())
         };
+        let has_address =
+            |address: IpAddr| it.addresses.is_some_and(|both| both.contains(&address));
         self.mac.is_none_or(|mac| has_mac(mac.0))
-            && self
-                .address
-                .is_none_or(|address| it.addresses.is_some_and(|both| both.contains(&address)))
+            && self.address.is_none_or(has_address)
             && self.node.is_none_or(has_node)
     }
 }
@@ -113,8 +113,7 @@ impl fmt::Display for Headers<'_> {
             (_, Some(protocol)) => write!(f, ", IP protocol {protocol}"),
             (other, None) => write!(f, ", EtherType {other:#06x}"),
         }?;
-        self.addresses
-            .iter()
-            .try_for_each(|[source, destination]| write!(f, " {source} > {destination}"))
+        let Some([source, destination]) = self.addresses else { return Ok(()) };
+        write!(f, " {source} > {destination}")
     }
 }

@@ -4,7 +4,7 @@ mod frame;
 
 use std::borrow::Cow;
 use std::fs::OpenOptions;
-use std::io::{self, ErrorKind, IsTerminal, Write};
+use std::io::{self, IsTerminal, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
@@ -21,7 +21,7 @@ use pcap_file::pcapng::blocks::interface_description::{
 use serde_json::Value;
 
 use crate::config::{Level, LogSource, PortName};
-use crate::console::{Interruption, note};
+use crate::console::{Interruption, note, unless_reader_left};
 use crate::socket::{Item, Subscription, Watch};
 pub use frame::{Filter, Headers};
 
@@ -143,10 +143,6 @@ fn has_reader_left() -> bool {
     let stdout = io::stdout();
     let mut watched = [PollFd::new(std::os::fd::AsFd::as_fd(&stdout), PollFlags::empty())];
     poll(&mut watched, PollTimeout::ZERO).is_ok_and(|ready| ready > 0)
-}
-
-fn unless_reader_left(error: io::Error) -> Result<()> {
-    if error.kind() == ErrorKind::BrokenPipe { Ok(()) } else { Err(error.into()) }
 }
 
 fn print_event(item: Item, json: bool, text: fn(&Value) -> String) -> io::Result<()> {

@@ -1,21 +1,19 @@
 //! A port's `ospf` table, and a virtual link.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
 use control::ospf::{Algorithm, Attachment, Key, Network, Settings};
-use fib::PortId;
 use serde::{Deserialize, Serialize};
 use wire::ospf::{AreaId, RouterId};
 
 use super::Dotted;
-use crate::config::is_default;
 use crate::config::keywords::keyword;
 use crate::config::values::{Number, Time};
+use crate::config::{Files, Port, is_default};
 
 type Interval = Time<1, 65_535>;
-type ReadKey<'a> = dyn FnMut(&Path) -> Result<Vec<u8>> + 'a;
 
 keyword! {
     NetworkType {
@@ -97,34 +95,24 @@ impl Interface {
         }
     }
 
-    pub(super) fn settings(
-        &self,
-        name: &str,
-        port: PortId,
-        read: &mut ReadKey,
-    ) -> Result<Settings> {
+    pub(super) fn settings(&self, port: &Port, files: &mut Files) -> Result<Settings> {
         let network = match self.network {
             _ if self.passive => Network::Passive,
             NetworkType::Broadcast => Network::Broadcast,
             NetworkType::PointToPoint => Network::PointToPoint,
         };
-        self.attached(name.into(), Attachment::Port(port, network), read)
+        self.attach(port.name().into(), Attachment::Port(port.id(), network), files)
     }
 
-    fn attached(
-        &self,
-        name: String,
-        attachment: Attachment,
-        read: &mut ReadKey,
-    ) -> Result<Settings> {
+    fn attach(&self, name: String, attachment: Attachment, files: &mut Files) -> Result<Settings> {
         let algorithm = match self.key_algorithm {
             None | Some(KeyAlgorithm::HmacSha256) => Algorithm::Sha256,
             Some(KeyAlgorithm::HmacSha384) => Algorithm::Sha384,
             Some(KeyAlgorithm::HmacSha512) => Algorithm::Sha512,
         };
-        let secret = self.key_file.as_deref().map(read).transpose()?;
+        let secrets = self.key_file.as_deref().map(|path| files.keys(path, 1)).transpose()?;
         let key_id = self.key_id.map_or(1, |id| id.0 as u16);
-        let key = secret.map(|secret| Key::new(key_id, algorithm, &secret));
+        let key = secrets.map(|secrets| Key::new(key_id, algorithm, &secrets[0]));
         Ok(Settings {
             name,
             attachment,
@@ -168,12 +156,9 @@ impl VirtualLink {
         }
     }
 
-    pub fn settings(&self, read: &mut ReadKey) -> Result<Settings> {
+    pub fn settings(&self, files: &mut Files) -> Result<Settings> {
         let (transit, peer) = (AreaId(self.area.0), RouterId(self.router_id.0));
-        self.interface().attached(
-            format!("virtual:{peer}"),
-            Attachment::Virtual { transit, peer },
-            read,
-        )
+        let attachment = Attachment::Virtual { transit, peer };
+        self.interface().attach(format!("virtual:{peer}"), attachment, files)
     }
 }

@@ -4,7 +4,7 @@ mod interface;
 
 use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::SystemTime;
 
 use anyhow::Result;
@@ -15,7 +15,7 @@ use wire::ospf::{AreaId, INFINITY, RouterId};
 
 use super::keywords::{RouteSource, keyword};
 use super::values::{Number, Prefix, Rule, Time};
-use super::{Config, Configure, Fault, Files, is_default};
+use super::{Config, Configure, DeriveId, Fault, Files, is_default};
 pub use interface::Interface;
 use interface::VirtualLink;
 
@@ -192,13 +192,11 @@ impl Table {
             let peer = RouterId(link.router_id.0);
             result.map_err(|cause| format!("the virtual link to {peer}: {cause}"))?;
         }
-        if self.redistribute.iter().any(|it| it.from == RouteSource::Ospf) {
+        let sources: BTreeSet<RouteSource> = self.redistribute.iter().map(|it| it.from).collect();
+        if sources.contains(&RouteSource::Ospf) {
             return Err("cannot redistribute its own routes: remove `from = \"ospf\"`".into());
         }
-        let mut entries = self.redistribute.iter().enumerate();
-        if entries
-            .any(|(index, it)| self.redistribute[..index].iter().any(|old| old.from == it.from))
-        {
+        if sources.len() < self.redistribute.len() {
             return Err("redistribute has the same source twice".into());
         }
         Ok(())
@@ -215,10 +213,8 @@ impl Configure for Ospf {
         }
         let used =
             config.ports.iter().filter_map(|port| Some(port.ospf.as_ref()?.area.0)).collect();
-        config
-            .ospf
-            .validate(&used, config.routing.mirror)
-            .map_err(|cause| Fault::in_table("ospf", cause))
+        let result = config.ospf.validate(&used, config.routing.mirror);
+        result.map_err(|cause| Fault::in_table("ospf", cause))
     }
 
     fn key_files(config: &mut Config) -> Vec<&mut PathBuf> {
@@ -229,20 +225,15 @@ impl Configure for Ospf {
             .collect()
     }
 
-    fn settings(
-        config: &Config,
-        files: &mut Files,
-        derive_id: &mut dyn FnMut() -> u32,
-    ) -> Result<ospf::Config> {
-        let mut read = |path: &Path| Ok(files.keys(path, 1)?.remove(0));
+    fn settings(config: &Config, files: &mut Files, derive_id: DeriveId) -> Result<ospf::Config> {
         let mut interfaces = Vec::new();
         for port in config.ports() {
             if let Some(it) = &port.ospf {
-                interfaces.push(it.settings(port.name(), port.id(), &mut read)?);
+                interfaces.push(it.settings(&port, files)?);
             }
         }
         for link in &config.ospf.virtual_links {
-            interfaces.push(link.settings(&mut read)?);
+            interfaces.push(link.settings(files)?);
         }
         let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         Ok(ospf::Config {

@@ -71,6 +71,10 @@ impl Port {
         self.name.get_ref().as_str()
     }
 
+    pub(super) fn is_glob(&self) -> bool {
+        self.name.get_ref().is_glob()
+    }
+
     /// The MTU that the daemon is to set. With `None`, the daemon decides.
     pub fn mtu(&self) -> Option<u16> {
         self.mtu.map(|it| it.0 as u16)
@@ -118,17 +122,14 @@ impl Port {
         let core = (role.faces_rbridges(), "\"core\" or \"auto\"");
         let access = (role.faces_terminals(), "\"access\" or \"auto\"");
         let routed = (self.role == Role::Routed, "\"routed\"");
+        let not_core = (self.role != Role::Core, "\"routed\", \"access\" or \"auto\"");
         let keys = [
             ("cost", self.cost.is_some(), core),
             ("max_terminals", self.max_terminals.is_some(), access),
             ("max_bindings", self.max_bindings.is_some(), access),
             ("flood_rate", self.flood_rate.is_some(), access),
             ("trusted", self.trusted.is_some(), access),
-            (
-                "mld",
-                self.mld.is_some(),
-                (self.role != Role::Core, "\"routed\", \"access\" or \"auto\""),
-            ),
+            ("mld", self.mld.is_some(), not_core),
             ("ra", self.ra.is_some(), routed),
         ];
         let protocols = Source::PROTOCOLS.iter().map(|it| (it.name(), self.runs(*it), routed));
@@ -165,31 +166,25 @@ impl Config {
         let ports = self.ports();
         let mut upstreams =
             ports.iter().filter(|port| port.multicast().is_some_and(|it| it.upstream));
-        if let Some(port) = upstreams
-            .clone()
-            .find(|port| port.name.get_ref().is_glob())
-            .or_else(|| upstreams.nth(1))
+        if let Some(port) =
+            upstreams.clone().find(|port| port.is_glob()).or_else(|| upstreams.nth(1))
         {
             return Err(Fault::at(&port.name, "only one port can have mld.upstream".into()));
         }
         for (index, port) in ports.iter().enumerate() {
-            if index == MAX_PORTS {
-                return Err(Fault::at(&port.name, format!("a node has at most {MAX_PORTS} ports")));
-            }
-            if ports[..index].iter().any(|earlier| earlier.name() == port.name()) {
-                return Err(Fault::at(&port.name, format!("port {} is given twice", port.name())));
-            }
-            let routed = port.role == Role::Routed;
-            if !routed && self.mesh.interface.as_ref() == Some(&port.name) {
-                return Err(Fault::at(
-                    &port.name,
-                    format!(
-                        "{} is the mesh interface, so its role can only be \"routed\"",
-                        port.name()
-                    ),
-                ));
-            }
-            port.validate().map_err(|cause| Fault::in_port(port, cause))?;
+            let name = port.name();
+            let cause = if index == MAX_PORTS {
+                format!("a node has at most {MAX_PORTS} ports")
+            } else if ports[..index].iter().any(|earlier| earlier.name() == name) {
+                format!("port {name} is given twice")
+            } else if port.role != Role::Routed && self.mesh.interface.as_ref() == Some(&port.name)
+            {
+                format!("{name} is the mesh interface, so its role can only be \"routed\"")
+            } else {
+                port.validate().map_err(|cause| Fault::in_port(port, cause))?;
+                continue;
+            };
+            return Err(Fault::at(&port.name, cause));
         }
         Ok(())
     }

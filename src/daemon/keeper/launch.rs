@@ -44,17 +44,13 @@ impl Keeper {
         fs::set_permissions(&address, fs::Permissions::from_mode(0o600))?;
         listener.listen(4)?;
 
-        let service = env::var_os(SERVICE_VARIABLE).and_then(|path| {
-            let called = call_service(path.as_ref());
-            called
-                .inspect_err(|error| {
-                    info!("the keeper is a child process, as its service cannot be used: {error}")
-                })
-                .ok()
-        });
+        let service = env::var_os(SERVICE_VARIABLE).map(|path| call_service(path.as_ref()));
+        if let Some(Err(error)) = &service {
+            info!("the keeper is a child process, as its service cannot be used: {error}");
+        }
         let (channel, child) = match service {
-            Some(channel) => (channel, None),
-            None => spawn_child().map(|(channel, child)| (channel, Some(child)))?,
+            Some(Ok(channel)) => (channel, None),
+            _ => spawn_child().map(|(channel, child)| (channel, Some(child)))?,
         };
         let keeper = Self { address, child, channel };
         descriptors::send(&keeper.channel, b"listen", &[listener.as_fd()])?;
@@ -63,13 +59,12 @@ impl Keeper {
 
     pub fn is_alive(&mut self) -> bool {
         // A child's identity message is never read, so its channel is always readable.
-        match &mut self.child {
-            Some(child) => matches!(child.try_wait(), Ok(None)),
-            None => (self
-                .channel
-                .recv_with_flags(&mut [MaybeUninit::uninit()], MSG_PEEK | MSG_DONTWAIT))
-            .is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock),
+        if let Some(child) = &mut self.child {
+            return matches!(child.try_wait(), Ok(None));
         }
+        let peeked =
+            self.channel.recv_with_flags(&mut [MaybeUninit::uninit()], MSG_PEEK | MSG_DONTWAIT);
+        peeked.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
     }
 
     pub fn send(&self, state: &HandoverState, fds: &[BorrowedFd<'_>]) -> io::Result<()> {

@@ -4,7 +4,6 @@
 //! So the carrier of a port is polled while the port has traffic.
 
 use std::collections::BTreeMap;
-use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -38,14 +37,8 @@ impl CarrierWatch {
         self.busy_until.keys().copied().collect()
     }
 
-    /// When to call `due` again. With `None`, the descriptor becomes readable when a port gets busy.
+    /// When to call `due` again. With `None`, the queue's descriptor becomes readable when a port gets busy.
     pub fn next_at(&self) -> Option<Instant> {
         (!self.busy_until.is_empty() || !self.busy_ports.may_sleep()).then_some(self.poll_at)
-    }
-}
-
-impl AsFd for CarrierWatch {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.busy_ports.as_fd()
     }
 }

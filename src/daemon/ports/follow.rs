@@ -91,11 +91,12 @@ impl Ports {
     }
 
     fn path(&self, port: &Port) -> Option<Path> {
-        self.dataplane.path(port.id, port.interface.as_ref()?, port.health.failure())
+        let failure = port.health.diagnosis().failure.clone();
+        self.dataplane.path(port.id, port.interface.as_ref()?, failure)
     }
 
     fn open_unless_waiting(&mut self, port: &mut Port) -> Result<()> {
-        let ifindex = port.interface.as_ref().map_or(0, |it| it.ifindex);
+        let ifindex = port.ifindex().unwrap_or(0);
         let retry = port.retry.take().filter(|(failed, ..)| *failed == ifindex && self.running);
         // A try changes the interface, and that notification must not cause the next try.
         if retry.is_some_and(|(_, at, _)| Instant::now() < at) {

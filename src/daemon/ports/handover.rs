@@ -34,17 +34,6 @@ impl Ports {
         self.changes.extend(changes);
     }
 
-    /// Releases the ports before the process ends, except those whose interface index is in `kept`.
-    pub fn release_all_but(&mut self, kept: &[u32]) {
-        self.running = false;
-        let is_ours =
-            |port: &mut Port| port.interface.as_ref().is_none_or(|it| !kept.contains(&it.ifindex));
-        for port in self.ports.extract_if(.., is_ours).collect::<Vec<Port>>() {
-            self.restore(port);
-        }
-        self.host_changes = Changes::default();
-    }
-
     pub fn take_over(&mut self) {
         self.dataplane.take_over();
         self.update_keeper();
@@ -109,11 +98,8 @@ impl Ports {
             self.wmrp.call(|service| service.wmrp().mesh_peers());
         let forwards = |port: &Port| port.path.as_ref().is_some_and(Path::switches_in_xdp);
         let sends = |port: &Port| port.path.as_ref().is_some_and(|it| it.transmit() == Engine::Xdp);
-        let serves_neighbors = self
-            .ports
-            .iter()
-            .filter(|port| ports >> port.id.index() & 1 == 1)
-            .all(|port| forwards(port) && sends(port));
+        let mut peer_ports = self.ports.iter().filter(|port| ports >> port.id.index() & 1 == 1);
+        let serves_neighbors = peer_ports.all(|port| forwards(port) && sends(port));
         // The last daemon's tables are not handed on a second time.
         if self.dataplane.is_deferring() || !serves_neighbors || !self.ports.iter().any(forwards) {
             Duration::ZERO
@@ -126,7 +112,7 @@ impl Ports {
 
     fn kept(&self, port: &Port) -> KeptPort {
         KeptPort {
-            ifindex: port.interface.as_ref().map_or(0, |it| it.ifindex),
+            ifindex: port.ifindex().unwrap_or(0),
             role: port.config.role,
             is_generic: port.path.as_ref().is_some_and(|it| it.mode == Mode::Generic),
             has_tc_link: self.tc.ingress_link(port.id).is_some(),

@@ -31,7 +31,7 @@ use runtime::wmrp::WmrpService;
 use runtime::{Handle, Next, Service};
 use tracing::{info, warn};
 
-use super::host::{self, Changes};
+use super::host::{self, Change, Changes};
 use super::protocols::Protocols;
 use super::supervisor::Command;
 use crate::config::Config;
@@ -85,9 +85,9 @@ impl Ports {
     ) -> std::io::Result<Handle<Self>> {
         Handle::spawn("ports", |watcher| {
             let netlink = Netlink::open()?;
-            let carrier = CarrierWatch::new(wmrp.call(|wmrp| wmrp.busy_ports()));
+            let busy_ports = wmrp.call(|wmrp| wmrp.busy_ports());
             netlink.descriptors().try_for_each(|descriptor| watcher.watch(&descriptor))?;
-            watcher.watch(&carrier)?;
+            watcher.watch(&*busy_ports)?;
             let mesh_peers_changed = wmrp.call(|wmrp| wmrp.mesh_peers_changed());
             watcher.watch(&*mesh_peers_changed)?;
             Ok(Self {
@@ -96,7 +96,7 @@ impl Ports {
                 host_changes: Changes::default(),
                 netlink,
                 devices: Vec::new(),
-                carrier,
+                carrier: CarrierWatch::new(busy_ports),
                 mesh_peers_changed,
                 rib,
                 wmrp,
@@ -145,7 +145,7 @@ impl Ports {
             };
             if old.config.advertising.is_some() != new.config.advertising.is_some() {
                 // `follow` then sets the port's router sysctls again, to suit the new setting.
-                self.changes_of(id).undo_sysctls();
+                drop(self.changes_of(id).take(|change| matches!(change, Change::Sysctl { .. })));
             }
             old.is_config_changed |= old.config != new.config;
             old.health.reset_at_reload();
@@ -194,8 +194,7 @@ impl Ports {
         let results: Vec<Result<()>> =
             ports.iter_mut().map(|port| self.follow(port, &devices)).collect();
         self.devices = devices;
-        let indices: Vec<u32> =
-            ports.iter().flat_map(|port| &port.interface).map(|it| it.ifindex).collect();
+        let indices: Vec<u32> = ports.iter().filter_map(Port::ifindex).collect();
         self.follow_queues(&mut ports);
         // The router learns the addresses before any port routes, so that no packet for the host is forwarded.
         let mut first_error =
@@ -227,11 +226,11 @@ impl Ports {
         first_error
     }
 
-    /// Restores the interfaces of the chosen roles, ends the keeper, and stops following all ports.
-    pub fn release(&mut self, chosen: impl Fn(Role) -> bool) {
+    /// Restores the interfaces of the chosen ports, ends the keeper, and stops following all ports.
+    pub fn release(&mut self, chosen: impl Fn(&Port) -> bool) {
         self.running = false;
         self.keeper = None;
-        for port in self.ports.extract_if(.., |port| chosen(port.role)).collect::<Vec<Port>>() {
+        for port in self.ports.extract_if(.., |port| chosen(port)).collect::<Vec<Port>>() {
             self.restore(port);
         }
     }
@@ -254,13 +253,9 @@ impl Ports {
             self.rib.call(|rib| rib.router().set_groups(Instant::now(), groups));
         }
         let Some(known) = &mut self.addresses else { return Ok(()) };
-        let is_routed_on = |port: &Port, ifindex: u32| {
-            port.role == Role::Routed
-                && port.interface.as_ref().is_some_and(|it| it.ifindex == ifindex)
-        };
-        let addresses = self.netlink.addresses(|ifindex| {
-            ports.iter().find(|port| is_routed_on(port, ifindex)).map(|port| port.id)
-        })?;
+        let routed = || ports.iter().filter(|port| port.role == Role::Routed);
+        let port_on = |ifindex: u32| Some(routed().find(|it| it.ifindex() == Some(ifindex))?.id);
+        let addresses = self.netlink.addresses(port_on)?;
         if addresses != *known {
             known.clone_from(&addresses);
             self.rib.call(|rib| rib.router().set_addresses(Instant::now(), addresses));

@@ -23,7 +23,6 @@ pub struct PortConfig {
     pub mesh_multicast: AccessSettings,
     pub flags: PortFlags,
     pub mtu: WantedMtu,
-    pub clamps_mss: bool,
     pub advertising: Option<Advertising>,
     pub multicast: Option<Multicast>,
 }
@@ -83,7 +82,6 @@ impl Port {
                     .with(PortFlags::UNTRUSTED, port.trusted == Some(false))
                     .with(PortFlags::CLAMP_MSS, config.mesh.clamp_mss),
                 mtu: WantedMtu::new(role, port.mtu()),
-                clamps_mss: config.mesh.clamp_mss,
                 advertising: port.ra.as_ref().and_then(|ra| ra.settings().ok()),
                 multicast: port.multicast(),
             };
@@ -111,6 +109,10 @@ impl Port {
             }
         };
         ports.iter().map(new).collect()
+    }
+
+    pub fn ifindex(&self) -> Option<u32> {
+        self.interface.as_ref().map(|it| it.ifindex)
     }
 
     pub fn is_up(&self) -> bool {

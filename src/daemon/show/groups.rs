@@ -18,18 +18,17 @@ type LinkView<T> = (PortId, Vlan, Option<bool>, T);
 
 impl Daemon {
     fn on_links<T: Send + 'static>(&self, view: fn(&Link, Instant) -> T) -> Vec<LinkView<T>> {
-        let mut views: Vec<LinkView<T>> = self.rib.call(move |rib| {
-            let links = rib.router().multicast_links();
-            links.map(|(port, link)| (port, Vlan::NONE, None, view(link, Instant::now()))).collect()
+        let mut views: Vec<LinkView<T>> = self.on_router(move |router, now| {
+            let links = router.multicast_links();
+            links.map(|(port, link)| (port, Vlan::NONE, None, view(link, now))).collect()
         });
-        views.extend(self.wmrp.call(move |service| {
-            let links = service.wmrp().multicast().links();
+        let in_mesh: Vec<LinkView<T>> = self.view_wmrp(move |wmrp, now| {
+            let links = wmrp.multicast().links();
             links
-                .map(|(port, vlan, link, router)| {
-                    (port, vlan, Some(router), view(link, Instant::now()))
-                })
-                .collect::<Vec<LinkView<T>>>()
-        }));
+                .map(|(port, vlan, it, router)| (port, vlan, Some(router), view(it, now)))
+                .collect()
+        });
+        views.extend(in_mesh);
         views
     }
 

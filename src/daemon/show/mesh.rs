@@ -13,7 +13,7 @@ use crate::table::Table;
 impl Daemon {
     pub(in crate::daemon) fn view_wmrp<T: Send + 'static>(
         &self,
-        view: fn(&Wmrp, Instant) -> T,
+        view: impl FnOnce(&Wmrp, Instant) -> T + Send + 'static,
     ) -> T {
         self.wmrp.call(move |service| view(service.wmrp(), Instant::now()))
     }

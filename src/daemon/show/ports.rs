@@ -45,20 +45,16 @@ impl Daemon {
 
     /// The problems that `doctor` cannot find by itself.
     pub(in crate::daemon) fn show_problems(&self) -> Table {
-        let of_ports: Vec<Problem> = self
-            .ports
-            .call(|ports| ports.ports.iter().flat_map(|it| it.problems.clone()).collect());
+        let ports = self.ports.call(|ports| ports.ports.clone());
+        let of_ports = ports.into_iter().flat_map(|port| port.problems);
         Table::of(self.problems.iter().cloned().chain(of_ports))
     }
 
     pub(super) fn show_counters(&self) -> Result<Table> {
         let dataplane = self.ports.call(|ports| ports.dataplane.counters())?;
         let mut control = self.view_wmrp(|wmrp, _| wmrp.counters().to_vec());
-        for (sum, router) in
-            control.iter_mut().zip(self.rib.call(|rib| rib.router().counters().to_vec()))
-        {
-            sum.add(router.0);
-        }
+        let router = self.on_router(|router, _| router.counters().to_vec());
+        control.iter_mut().zip(router).for_each(|(sum, router)| sum.add(router.0));
         let rows = self.configured_ports.iter().flat_map(|port| {
             let (dataplane, control) = (&dataplane[port.id().index()], &control[port.id().index()]);
             counter_names().map(move |(slot, counter)| CounterRow {

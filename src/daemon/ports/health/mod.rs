@@ -8,7 +8,7 @@ mod monitor;
 
 use std::time::Duration;
 
-use dataplane::{Mode, QueueReason};
+use dataplane::Mode;
 use fib::XdpFeatures;
 use tracing::warn;
 
@@ -37,10 +37,6 @@ pub struct Health {
 impl Health {
     pub fn diagnosis(&self) -> &Diagnosis {
         &self.monitor.diagnosis
-    }
-
-    pub fn failure(&self) -> Option<QueueReason> {
-        self.diagnosis().failure.clone()
     }
 
     /// Gives the fastest transmit path another try.

@@ -12,7 +12,7 @@ use std::fmt::Display;
 
 use anyhow::{Context, Result};
 use dataplane::{Mode, ethtool};
-use fib::{Interface, PortId};
+use fib::{Interface, PortFlags, PortId};
 use runtime::netlink::Device;
 use tracing::info;
 
@@ -84,7 +84,7 @@ impl Port {
         // A decision that is still to come would make the note wrong.
         let (_, wanted) = self.mtu.decided?;
         let refusal = self.mtu.refusal.as_ref().unwrap_or(&Refusal::ChangedByOperator);
-        let clamps_mss = self.config.clamps_mss;
+        let clamps_mss = self.config.flags.has(PortFlags::CLAMP_MSS);
         match wanted {
             WantedMtu::Exactly(exact) if exact != mtu => Some(not_set_note(exact, mtu, refusal)),
             _ if mtu >= UNTAGGED_ROOM || !self.role.faces_rbridges() => None,
@@ -108,7 +108,7 @@ impl Port {
 impl Ports {
     /// Sets the MTU of a port that is closed, and then opens it.
     pub(super) fn open_with_mtu(&mut self, port: &mut Port) -> Result<()> {
-        let Some(ifindex) = port.interface.as_ref().map(|it| it.ifindex) else { return Ok(()) };
+        let Some(ifindex) = port.ifindex() else { return Ok(()) };
         port.mtu.is_inherited = self.dataplane.has_inherited(ifindex);
         if port.mtu.is_inherited {
             // The MTU waits until the start has succeeded, as the keeper could not undo a change.
