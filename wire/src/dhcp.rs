@@ -71,11 +71,8 @@ impl Lease {
             _ => return None,
         };
         let address = Ipv4Addr::from(address);
-        (message.client.is_station() && !address.is_unspecified()).then_some(Self {
-            client: message.client,
-            address,
-            seconds,
-        })
+        let lease = Self { client: message.client, address, seconds };
+        (lease.client.is_station() && !address.is_unspecified()).then_some(lease)
     }
 }
 

@@ -69,10 +69,22 @@ pub struct Path {
 
 /// Builds the frame around `message`, whose checksum field must be zero.
 pub fn frame(envelope: Envelope, path: Path, message: &[u8]) -> Vec<u8> {
-    let header = Ipv6Header::new(path, ip::ICMPV6, message.len());
+    hop_by_hop_frame(envelope, path, &[], message)
+}
+
+/// Like [`frame`], with `options` as the Hop-by-Hop Options header unless it is empty.
+pub(crate) fn hop_by_hop_frame(
+    envelope: Envelope,
+    path: Path,
+    options: &[u8],
+    message: &[u8],
+) -> Vec<u8> {
+    let next_header = if options.is_empty() { ip::ICMPV6 } else { ip::HOP_BY_HOP };
+    let header = Ipv6Header::new(path, next_header, options.len() + message.len());
     let checksum = ip::v6_checksum(path.source, path.destination, ip::ICMPV6, message);
     let mut frame = envelope.begin(ethernet::IPV6);
     frame.extend(header.as_bytes());
+    frame.extend(options);
     frame.extend(&message[..2]);
     frame.extend(checksum.to_be_bytes());
     frame.extend(&message[4..]);

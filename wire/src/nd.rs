@@ -117,11 +117,8 @@ impl Nd {
             message.extend(mac.0);
         }
         let Self { source, destination, .. } = *self;
-        icmpv6::frame(
-            envelope,
-            icmpv6::Path { source, destination, hop_limit: HOP_LIMIT },
-            &message,
-        )
+        let path = icmpv6::Path { source, destination, hop_limit: HOP_LIMIT };
+        icmpv6::frame(envelope, path, &message)
     }
 }
 

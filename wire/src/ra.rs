@@ -58,27 +58,16 @@ impl Advertisement {
         option(SOURCE_MAC_OPTION, &[&self.mac.0]);
         option(MTU_OPTION, &[&[0; 4], &self.mtu.to_be_bytes()]);
         for Prefix { prefix, valid, preferred } in self.prefixes.iter().take(Self::MAX_PREFIXES) {
-            let head = [
-                prefix.prefix_len(),
-                ON_LINK_FLAG | (u8::from(prefix.prefix_len() == 64) * AUTONOMOUS_FLAG),
-            ];
+            let autonomous = u8::from(prefix.prefix_len() == 64) * AUTONOMOUS_FLAG;
+            let head = [prefix.prefix_len(), ON_LINK_FLAG | autonomous];
+            let (valid, preferred) = (valid.to_be_bytes(), preferred.to_be_bytes());
             option(
                 PREFIX_OPTION,
-                &[
-                    &head,
-                    &valid.to_be_bytes(),
-                    &preferred.to_be_bytes(),
-                    &[0; 4],
-                    &prefix.network().octets(),
-                ],
+                &[&head, &valid, &preferred, &[0; 4], &prefix.network().octets()],
             );
         }
-        let servers: Vec<u8> = self
-            .dns_servers
-            .iter()
-            .take(Self::MAX_DNS_SERVERS)
-            .flat_map(Ipv6Addr::octets)
-            .collect();
+        let servers = self.dns_servers.iter().take(Self::MAX_DNS_SERVERS);
+        let servers: Vec<u8> = servers.flat_map(Ipv6Addr::octets).collect();
         if !servers.is_empty() {
             option(DNS_OPTION, &[&[0; 2], &self.dns_lifetime.to_be_bytes(), &servers]);
         }

@@ -1,5 +1,7 @@
 //! Taking big-endian fields off the front of some bytes, for formats with no fixed layout.
 
+use std::net::Ipv6Addr;
+
 use crate::Malformed;
 
 /// What is left to read.
@@ -24,6 +26,14 @@ impl<'a> Reader<'a> {
 
     pub fn u32(&mut self) -> Result<u32, Malformed> {
         self.array().map(u32::from_be_bytes)
+    }
+
+    pub fn u64(&mut self) -> Result<u64, Malformed> {
+        self.array().map(u64::from_be_bytes)
+    }
+
+    pub fn ipv6(&mut self) -> Result<Ipv6Addr, Malformed> {
+        self.array::<16>().map(Ipv6Addr::from)
     }
 
     /// Reads items until no bytes are left.

@@ -6,11 +6,9 @@ mod float;
 use std::net::Ipv6Addr;
 use std::time::Duration;
 
-use zerocopy::IntoBytes;
-use zerocopy::network_endian::U16;
-
 use crate::ethernet::{self, Envelope};
 use crate::ip::{self, Ip, Ipv6Header};
+use crate::reader::Reader;
 use crate::{Mac, Malformed, Vlan, icmpv6, require, split};
 use float::{INTERVAL_CODE, RESPONSE_CODE};
 
@@ -126,8 +124,8 @@ pub fn is_routable(group: Ipv6Addr) -> bool {
 
 /// A Multicast Router Advertisement (RFC 4286, 3.2), which asks snooping switches for all multicast.
 pub fn router_advertisement(source: Ipv6Addr, mac: Mac, vlan: Vlan, interval: Duration) -> Vec<u8> {
-    let message = vec![ROUTER_ADVERTISEMENT, interval.as_secs() as u8, 0, 0, 0, 0, 0, 0];
-    frame(source, ALL_SNOOPERS, message, mac, vlan)
+    let message = [ROUTER_ADVERTISEMENT, interval.as_secs() as u8, 0, 0, 0, 0, 0, 0];
+    frame(source, ALL_SNOOPERS, &message, mac, vlan)
 }
 
 /// Whether the packet claims to be MLD, valid or not.
@@ -153,11 +151,12 @@ impl Mld {
         let ([kind, _, _, _, a, b, c, d], body) = split::<[u8; 8]>(ip.payload)?;
         let source = Ipv6Addr::from(header.source);
         require(source.is_unicast_link_local() || (source.is_unspecified() && kind != QUERY))?;
+        let body = &mut Reader(body);
         let message = match kind {
             QUERY => Message::Query(Query::parse(u16::from_be_bytes([a, b]), body)?),
             REPORT => Message::Report(records(u16::from_be_bytes([c, d]), body)?),
             _ => {
-                let (group, _) = address(body)?;
+                let group = body.ipv6()?;
                 require(group.is_multicast())?;
                 if kind == DONE { Message::Done(group) } else { Message::ReportV1(group) }
             }
@@ -168,29 +167,15 @@ impl Mld {
     /// Builds the frame, as sent from `mac`. [`Query::max_sources`] and
     /// [`Message::reports`] keep a message within the MTU.
     pub fn frame(&self, mac: Mac, vlan: Vlan) -> Vec<u8> {
-        frame(self.source, self.message.destination(), self.message.encode(), mac, vlan)
+        frame(self.source, self.message.destination(), &self.message.encode(), mac, vlan)
     }
 }
 
 /// Wraps an ICMPv6 message that has a zero checksum.
-fn frame(
-    source: Ipv6Addr,
-    destination: Ipv6Addr,
-    mut message: Vec<u8>,
-    mac: Mac,
-    vlan: Vlan,
-) -> Vec<u8> {
-    let path = icmpv6::Path { source, destination, hop_limit: 1 };
-    let header = Ipv6Header::new(path, ip::HOP_BY_HOP, OPTIONS.len() + message.len());
-    let checksum = ip::v6_checksum(source, destination, ip::ICMPV6, &message);
-    message[2..4].copy_from_slice(&checksum.to_be_bytes());
-
+fn frame(source: Ipv6Addr, destination: Ipv6Addr, message: &[u8], mac: Mac, vlan: Vlan) -> Vec<u8> {
     let envelope = Envelope { destination: Mac::of_group(destination), source: mac, vlan };
-    let mut frame = envelope.begin(ethernet::IPV6);
-    frame.extend(header.as_bytes());
-    frame.extend(OPTIONS);
-    frame.extend(message);
-    frame
+    let path = icmpv6::Path { source, destination, hop_limit: 1 };
+    icmpv6::hop_by_hop_frame(envelope, path, &OPTIONS, message)
 }
 
 impl Message {
@@ -260,8 +245,8 @@ impl Query {
         (room(mtu) - QUERY_HEADER_LEN) / ADDRESS_LEN
     }
 
-    fn parse(code: u16, body: &[u8]) -> Result<Self, Malformed> {
-        let (group, rest) = address(body)?;
+    fn parse(code: u16, reader: &mut Reader<'_>) -> Result<Self, Malformed> {
+        let group = reader.ipv6()?;
         require(group.is_multicast() || group.is_unspecified())?;
         let v1 = Self {
             version: Version::V1,
@@ -273,12 +258,12 @@ impl Query {
             sources: Vec::new(),
         };
         // 8.1: only the length tells the versions apart.
-        if rest.is_empty() {
+        if reader.0.is_empty() {
             return Ok(v1);
         }
-        let ([flags, interval], rest) = split::<[u8; 2]>(rest)?;
-        let (count, rest) = split::<U16>(rest)?;
-        require(v1.group.is_some() || count.get() == 0)?;
+        let [flags, interval] = reader.array()?;
+        let count = reader.u16()?;
+        require(v1.group.is_some() || count == 0)?;
         Ok(Self {
             version: Version::V2,
             group: v1.group,
@@ -286,7 +271,7 @@ impl Query {
             suppress: flags & SUPPRESS_FLAG != 0,
             robustness: flags & MAX_QRV,
             interval: Duration::from_secs(INTERVAL_CODE.value(interval.into())),
-            sources: addresses(count.get(), rest)?.0,
+            sources: addresses(count, reader)?,
         })
     }
 
@@ -320,17 +305,15 @@ fn v1_layout(kind: u8, code: u16, group: Ipv6Addr) -> Vec<u8> {
 /// Whether a Hop-by-Hop Options header has a Router Alert with the value 0, which means MLD.
 fn has_router_alert(header: &[u8]) -> Result<bool, Malformed> {
     let ([_, units], rest) = split::<[u8; 2]>(header)?;
-    let mut options = rest.get(..usize::from(units) * 8 + 6).ok_or(Malformed)?;
+    let mut options = Reader(rest.get(..usize::from(units) * 8 + 6).ok_or(Malformed)?);
     let mut found = false;
-    while let [kind, rest @ ..] = options {
-        options = rest;
-        if *kind != PAD1 {
-            let (len, rest) = split::<u8>(rest)?;
-            let (value, rest) = rest.split_at_checked(len.into()).ok_or(Malformed)?;
+    while let Ok(kind) = options.u8() {
+        if kind != PAD1 {
+            let len = options.u8()?;
+            let value = options.bytes(len.into())?;
             // RFC 8200, 4.2: an unknown option may be skipped only if its top two bits are clear.
             require(kind >> 6 == 0)?;
-            found |= *kind == ROUTER_ALERT && value == [0, 0];
-            options = rest;
+            found |= kind == ROUTER_ALERT && value == [0, 0];
         }
     }
     Ok(found)
@@ -338,14 +321,14 @@ fn has_router_alert(header: &[u8]) -> Result<bool, Malformed> {
 
 /// Reads a report's records. Skips auxiliary data (5.2.10), records of unknown type (5.2.12) and
 /// records whose address is not multicast.
-fn records(count: u16, mut bytes: &[u8]) -> Result<Vec<Record>, Malformed> {
+fn records(count: u16, reader: &mut Reader<'_>) -> Result<Vec<Record>, Malformed> {
     let mut records = Vec::new();
     for _ in 0..count {
-        let ([kind, auxiliary_words], rest) = split::<[u8; 2]>(bytes)?;
-        let (source_count, rest) = split::<U16>(rest)?;
-        let (group, rest) = address(rest)?;
-        let (sources, rest) = addresses(source_count.get(), rest)?;
-        bytes = rest.get(usize::from(auxiliary_words) * 4..).ok_or(Malformed)?;
+        let [kind, auxiliary_words] = reader.array()?;
+        let source_count = reader.u16()?;
+        let group = reader.ipv6()?;
+        let sources = addresses(source_count, reader)?;
+        reader.bytes(usize::from(auxiliary_words) * 4)?;
         if let Some(kind) = RecordKind::from_code(kind).filter(|_| group.is_multicast()) {
             records.push(Record { kind, group, sources });
         }
@@ -353,11 +336,7 @@ fn records(count: u16, mut bytes: &[u8]) -> Result<Vec<Record>, Malformed> {
     Ok(records)
 }
 
-fn address(bytes: &[u8]) -> Result<(Ipv6Addr, &[u8]), Malformed> {
-    split::<[u8; ADDRESS_LEN]>(bytes).map(|(octets, rest)| (octets.into(), rest))
-}
-
-fn addresses(count: u16, bytes: &[u8]) -> Result<(Vec<Ipv6Addr>, &[u8]), Malformed> {
-    let (list, rest) = bytes.split_at_checked(usize::from(count) * ADDRESS_LEN).ok_or(Malformed)?;
-    Ok((list.as_chunks::<ADDRESS_LEN>().0.iter().map(|&octets| octets.into()).collect(), rest))
+fn addresses(count: u16, reader: &mut Reader<'_>) -> Result<Vec<Ipv6Addr>, Malformed> {
+    let list = reader.bytes(usize::from(count) * ADDRESS_LEN)?;
+    Ok(list.as_chunks::<ADDRESS_LEN>().0.iter().map(|&octets| octets.into()).collect())
 }

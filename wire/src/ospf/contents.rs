@@ -115,7 +115,7 @@ impl External {
             prefix: Prefix { metric: 0, ..prefix },
             type_2: flags & 4 != 0,
             metric,
-            forwarding: (flags & 2 != 0).then(|| reader.array::<16>()).transpose()?.map(Into::into),
+            forwarding: (flags & 2 != 0).then(|| reader.ipv6()).transpose()?,
             tag: (flags & 1 != 0).then(|| reader.u32()).transpose()?,
             reference: (referenced.0 != 0).then(|| Ok((referenced, reader.u32()?))).transpose()?,
         })
@@ -167,7 +167,7 @@ impl Contents {
             LsaType::EXTERNAL | LsaType::NSSA => Self::External(External::read(reader)?),
             LsaType::LINK => {
                 let (priority, options) = reader.packed()?;
-                let address = reader.array::<16>()?.into();
+                let address = reader.ipv6()?;
                 let count = reader.u32()?;
                 let prefixes = Prefix::read_many(reader, count)?;
                 Self::Link { priority, options, address, prefixes }

@@ -2,10 +2,9 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use zerocopy::network_endian::{U16, U32};
-
 use super::{Kind, MIN_MTU};
-use crate::{Mac, Malformed, NodeId, Vlan, mld, require, split};
+use crate::reader::Reader;
+use crate::{Mac, Malformed, NodeId, Vlan, mld, require};
 
 const ROUTER_FLAG: u16 = 1 << 15;
 const EXCLUDE_FLAG: u16 = 1 << 15;
@@ -83,61 +82,40 @@ impl Entry {
     /// Reads the entries of a body. The body of an unknown type has no entries.
     pub fn parse_all(kind: Kind, body: &[u8]) -> Result<Vec<Self>, Malformed> {
         let Some(size) = Self::size(kind) else { return Ok(Vec::new()) };
-        body.chunks(size).map(|bytes| Self::parse(kind, bytes)).collect()
+        body.chunks(size).map(|bytes| Self::read(kind, &mut Reader(bytes))).collect()
     }
 
-    fn parse(kind: Kind, bytes: &[u8]) -> Result<Self, Malformed> {
-        let (tag, bytes) = match kind {
-            Kind::VLAN_MC | Kind::VLAN_IC | Kind::BINDING | Kind::INTEREST => split::<U16>(bytes)?,
-            _ => (U16::ZERO, bytes),
+    fn read(kind: Kind, reader: &mut Reader<'_>) -> Result<Self, Malformed> {
+        let tag = match kind {
+            Kind::VLAN_MC | Kind::VLAN_IC | Kind::BINDING | Kind::INTEREST => reader.u16()?,
+            _ => 0,
         };
-        let vlan = Vlan::of_tag(tag.get());
-        match kind {
-            Kind::TC => Ok(Self::Neighbor(node(bytes)?.0)),
-            Kind::COST => {
-                let (neighbor, rest) = node(bytes)?;
-                let cost = split::<U16>(rest)?.0.get();
-                require(cost > 0)?;
-                Ok(Self::Cost(neighbor, cost))
-            }
-            Kind::MTU => {
-                let (neighbor, rest) = node(bytes)?;
-                let mtu = split::<U16>(rest)?.0.get();
-                require(mtu >= MIN_MTU)?;
-                Ok(Self::Mtu(neighbor, mtu))
-            }
+        let vlan = Vlan::of_tag(tag);
+        Ok(match kind {
+            Kind::TC => Self::Neighbor(node(reader)?),
+            Kind::COST => Self::Cost(node(reader)?, at_least(1, reader.u16()?)?),
+            Kind::MTU => Self::Mtu(node(reader)?, at_least(MIN_MTU, reader.u16()?)?),
             Kind::INTEREST => {
-                let [group, source] = split::<[[u8; 16]; 2]>(bytes)?.0.map(Ipv6Addr::from);
+                let (group, source) = (reader.ipv6()?, reader.ipv6()?);
                 require(group.is_unspecified() || mld::is_routable(group))?;
-                Ok(Self::Interest(Interest {
-                    vlan,
-                    group,
-                    source,
-                    exclude: tag.get() & EXCLUDE_FLAG != 0,
-                }))
+                Self::Interest(Interest { vlan, group, source, exclude: tag & EXCLUDE_FLAG != 0 })
             }
-            Kind::LAN => {
-                let (own, rest) = station(bytes)?;
-                Ok(Self::Lan(own, station(rest)?.0))
-            }
+            Kind::LAN => Self::Lan(station(reader)?, station(reader)?),
             Kind::MC | Kind::VLAN_MC => {
-                let (mac, rest) = station(bytes)?;
-                let idle_seconds = split::<U16>(rest)?.0.get();
-                Ok(Self::Terminal(Terminal { vlan, mac, idle_seconds }))
+                let mac = station(reader)?;
+                Self::Terminal(Terminal { vlan, mac, idle_seconds: reader.u16()? })
             }
             Kind::IC | Kind::VLAN_IC => {
-                let (address, rest) = split::<[u8; 4]>(bytes)?;
-                let (mac, rest) = station(rest)?;
-                let seconds_left = split::<U32>(rest)?.0.get();
-                Ok(Self::Lease(Lease { vlan, address: address.into(), mac, seconds_left }))
+                let address = Ipv4Addr::from(reader.u32()?);
+                let mac = station(reader)?;
+                Self::Lease(Lease { vlan, address, mac, seconds_left: reader.u32()? })
             }
             _ => {
-                let (mac, rest) = station(bytes)?;
-                let address = Ipv6Addr::from(split::<[u8; 16]>(rest)?.0).to_canonical();
-                let router = tag.get() & ROUTER_FLAG != 0;
-                Ok(Self::Binding(Binding { vlan, address, mac, router }))
+                let mac = station(reader)?;
+                let address = reader.ipv6()?.to_canonical();
+                Self::Binding(Binding { vlan, address, mac, router: tag & ROUTER_FLAG != 0 })
             }
-        }
+        })
     }
 
     /// Appends the entry to a body. In VLAN 0, terminals and leases take the short form.
@@ -179,13 +157,15 @@ impl Entry {
     }
 }
 
-fn node(bytes: &[u8]) -> Result<(NodeId, &[u8]), Malformed> {
-    let (word, rest) = split::<U32>(bytes)?;
-    Ok((NodeId::new(word.get() & 0xf_ffff).ok_or(Malformed)?, rest))
+fn node(reader: &mut Reader<'_>) -> Result<NodeId, Malformed> {
+    NodeId::new(reader.u32()? & 0xf_ffff).ok_or(Malformed)
 }
 
-fn station(bytes: &[u8]) -> Result<(Mac, &[u8]), Malformed> {
-    let (mac, rest) = split::<Mac>(bytes)?;
-    require(mac.is_station())?;
-    Ok((mac, rest))
+fn station(reader: &mut Reader<'_>) -> Result<Mac, Malformed> {
+    let mac = Mac(reader.array()?);
+    require(mac.is_station()).map(|()| mac)
+}
+
+fn at_least(least: u16, value: u16) -> Result<u16, Malformed> {
+    require(value >= least).map(|()| value)
 }

@@ -1,9 +1,10 @@
 //! The bodies of the messages that stay on one link.
 
-use zerocopy::network_endian::{U16, U32, U64};
+use zerocopy::network_endian::U16;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::{Key, MAX_BODY_LEN, MIN_MTU, Vtime};
+use crate::reader::Reader;
 use crate::{Mac, Malformed, NodeId, require, split};
 
 /// The version of the protocol that this code speaks.
@@ -96,14 +97,6 @@ impl Link {
     }
 }
 
-#[derive(FromBytes, IntoBytes, Immutable)]
-#[repr(C)]
-struct SummaryLayout {
-    end: U64,
-    count: U32,
-    fingerprint: U64,
-}
-
 /// What the sender holds in one range of keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Summary {
@@ -129,39 +122,27 @@ impl Digest {
     const LAST_FLAG: u32 = 1 << 31;
 
     pub fn parse(body: &[u8]) -> Result<Self, Malformed> {
-        let (word, rest) = split::<U32>(body)?;
-        let (start, mut rest) = split::<U64>(rest)?;
-        let mut ranges = Vec::new();
-        let mut previous = start.get();
-        while !rest.is_empty() {
-            let (raw, tail) = split::<SummaryLayout>(rest)?;
-            let end = raw.end.get();
+        let mut reader = Reader(body);
+        let word = reader.u32()?;
+        let start = reader.u64()?;
+        let mut previous = start;
+        let ranges = reader.all(|reader| {
+            let end = reader.u64()?;
             require(previous < end && end <= Key::END)?;
-            ranges.push(Summary {
-                end,
-                count: raw.count.get(),
-                fingerprint: raw.fingerprint.get(),
-            });
-            (previous, rest) = (end, tail);
-        }
-        Ok(Self {
-            to: NodeId::new(word.get() & 0xf_ffff),
-            last: word.get() & Self::LAST_FLAG != 0,
-            start: start.get(),
-            ranges,
-        })
+            previous = end;
+            Ok(Summary { end, count: reader.u32()?, fingerprint: reader.u64()? })
+        })?;
+        let to = NodeId::new(word & 0xf_ffff);
+        Ok(Self { to, last: word & Self::LAST_FLAG != 0, start, ranges })
     }
 
     pub fn body(&self) -> Vec<u8> {
         let word = self.to.map_or(0, NodeId::get) | (u32::from(self.last) * Self::LAST_FLAG);
         let mut body = [&word.to_be_bytes()[..], &self.start.to_be_bytes()].concat();
         for range in &self.ranges {
-            let raw = SummaryLayout {
-                end: range.end.into(),
-                count: range.count.into(),
-                fingerprint: range.fingerprint.into(),
-            };
-            body.extend(raw.as_bytes());
+            body.extend(range.end.to_be_bytes());
+            body.extend(range.count.to_be_bytes());
+            body.extend(range.fingerprint.to_be_bytes());
         }
         body
     }
