@@ -120,9 +120,8 @@ impl Loadng {
     /// Starts a route discovery for a silent host of a passive port, which may have moved to
     /// another router. Packets for the host match the port's prefix, so they never cause a miss.
     pub(super) fn discover_moved_host(&mut self, now: Instant, host: Ipv6Addr) {
-        let is_in_prefixes = self.config.prefixes.iter().any(|prefix| prefix.contains(&host));
         let has_room = self.discoveries.all.len() < MAX_HOST_DISCOVERIES;
-        if is_in_prefixes
+        if self.config.prefixes.iter().any(|prefix| prefix.contains(&host))
             && has_room
             && self.passive_port_of(host).is_some()
             && !self.is_routed(host)
@@ -182,10 +181,11 @@ impl Loadng {
     /// Makes a new RREQ or RREP. The originator is local, so any old route to it is deleted.
     pub(super) fn originate(&mut self, originator: Ipv6Addr, destination: Ipv6Addr) -> Routing {
         self.routes.forget(originator);
+        self.sequence = self.sequence.wrapping_add(1);
         Routing {
             originator,
             destination,
-            sequence: self.next_sequence(),
+            sequence: self.sequence,
             metric: zero(self.config.metric),
             hop_count: 0,
             hop_limit: self.config.max_hop_limit,

@@ -271,11 +271,6 @@ impl Loadng {
         })
     }
 
-    fn next_sequence(&mut self) -> u16 {
-        self.sequence = self.sequence.wrapping_add(1);
-        self.sequence
-    }
-
     fn count(&mut self, port: Option<PortId>, counter: Counter) {
         *self.counters.entry((port, counter)).or_default() += 1;
     }

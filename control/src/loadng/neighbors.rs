@@ -11,7 +11,7 @@ use wire::loadng::{Message, Routing};
 use wire::rfc5444;
 
 use super::routes::Tuple;
-use super::{Counter, Hop, Loadng, Settings};
+use super::{Counter, Hop, Loadng};
 
 /// The most entries in each of the three sets.
 const MAX_ENTRIES: usize = 1024;
@@ -106,14 +106,12 @@ impl Loadng {
         let pending = &self.neighbors.pending;
         let has_room = pending.len() < MAX_ENTRIES
             && pending.iter().filter(|it| it.hop == hop).count() < MAX_PENDING_PER_HOP;
-        let settings = self.active(hop.0).filter(|_| has_room);
-        match settings {
-            Some(Settings { ack_timeout, .. }) => {
-                self.neighbors.pending.push(Pending { hop, reply, due: now + ack_timeout, route })
-            }
-            None => self.count(Some(hop.0), Counter::OverLimit),
-        }
-        settings.is_some()
+        let Some(settings) = self.active(hop.0).filter(|_| has_room) else {
+            self.count(Some(hop.0), Counter::OverLimit);
+            return false;
+        };
+        self.neighbors.pending.push(Pending { hop, reply, due: now + settings.ack_timeout, route });
+        true
     }
 
     /// Sends an RREP towards its destination (13.4), and returns whether that was possible. `raw`

@@ -74,14 +74,13 @@ impl Loadng {
     }
 
     fn packet(&self, now: Instant, message: Message, raw: Option<rfc5444::Message>) -> Vec<u8> {
-        let is_new = raw.is_none();
-        let mut raw = raw.unwrap_or_else(|| message.build(self.config.types));
-        if is_new {
-            self.seal(now, &mut raw);
-        } else {
-            message.rewrite(&mut raw);
+        if let Some(mut received) = raw {
+            message.rewrite(&mut received);
+            return received.packet();
         }
-        raw.packet()
+        let mut new = message.build(self.config.types);
+        self.seal(now, &mut new);
+        new.packet()
     }
 
     fn transmit(&mut self, (port, destination): Hop, kind: Kind, payload: Vec<u8>) {

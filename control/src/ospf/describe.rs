@@ -17,6 +17,8 @@ use crate::router::Link;
 
 /// The most links or prefixes in one LSA, so that its length fits the length field.
 const MAX_ITEMS: usize = 3000;
+const LSA_TYPES: [LsaType; 4] =
+    [LsaType::ROUTER, LsaType::NETWORK, LsaType::LINK, LsaType::INTRA_AREA_PREFIX];
 
 impl Ospf {
     pub(super) fn describe(&mut self, now: Instant) {
@@ -27,11 +29,7 @@ impl Ospf {
                 self.describe_link(interface, link, &mut wanted);
             }
         }
-        let types = |kind| {
-            [LsaType::ROUTER, LsaType::NETWORK, LsaType::LINK, LsaType::INTRA_AREA_PREFIX]
-                .contains(&kind)
-        };
-        self.origin.want(now, types, wanted);
+        self.origin.want(now, |kind| LSA_TYPES.contains(&kind), wanted);
     }
 
     pub(super) fn own_key(&self, kind: LsaType, id: u32) -> LsaKey {

@@ -108,12 +108,8 @@ impl Ospf {
                     && last.is_some_and(|(_, before, _)| before == options)
                     && sequence == neighbor.sequence.wrapping_add((!is_master).into()) => {}
             _ => {
-                return self.restart_exchange(
-                    now,
-                    index,
-                    router,
-                    "its description was out of turn",
-                );
+                let reason = "its description was out of turn";
+                return self.restart_exchange(now, index, router, reason);
             }
         }
         self.accept_description(now, index, router, description)
@@ -150,12 +146,8 @@ impl Ospf {
     ) -> Result<(), String> {
         for header in &description.headers {
             let Some(scope) = self.interfaces[index].scope_of(header.key.kind) else {
-                return self.restart_exchange(
-                    now,
-                    index,
-                    router,
-                    "it has an LSA that the area forbids",
-                );
+                let reason = "it has an LSA that the area forbids";
+                return self.restart_exchange(now, index, router, reason);
             };
             let stored = self.database.entries.get(&(scope, header.key));
             if stored.is_none_or(|it| header.recency(&it.header(now)).is_gt()) {
@@ -286,12 +278,8 @@ impl Ospf {
         let interface = &self.interfaces[index];
         let Some(address) = interface.flooding_neighbor(router) else { return Ok(()) };
         if !keys.iter().all(|key| self.stored(index, *key).is_some()) {
-            return self.restart_exchange(
-                now,
-                index,
-                router,
-                "it asked for an LSA that is not here",
-            );
+            let reason = "it asked for an LSA that is not here";
+            return self.restart_exchange(now, index, router, reason);
         }
         self.send_copies(now, index, address, keys.iter().copied().collect());
         Ok(())

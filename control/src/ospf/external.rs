@@ -9,7 +9,6 @@ use wire::ospf::{AreaId, External, INFINITY, Prefix, RouterId, RouterLsa};
 
 use super::routes::{RouterRoute, is_usable, merge};
 use super::{AreaKind, Ospf, Route, RouteKind, Scope};
-use crate::router::Path;
 
 /// The order of preference of step 6. The lowest rank is the best.
 type Rank = (RouteKind, u32, bool, u32);
@@ -147,10 +146,7 @@ impl Ospf {
         if !allowed || self.own_addresses().any(|own| own.addr() == to) {
             return None;
         }
-        let onward = route.paths.iter().map(|&path| match path {
-            Path::OnLink(port) => Path::Gateway(port, to),
-            path => path,
-        });
+        let onward = route.paths.iter().map(|path| path.via(to));
         Some(Route { paths: onward.collect(), ..route.clone() })
     }
 

@@ -30,6 +30,8 @@ enum Reply {
     Newer,
     Malformed,
     BadRequest,
+    /// The LSA is dropped, with no acknowledgement, for this reason.
+    Fault(&'static str),
 }
 
 impl Interface {
@@ -63,24 +65,24 @@ impl Ospf {
             let reply = self.receive_lsa(now, (index, router), lsa);
             let interface = &mut self.interfaces[index];
             match reply {
-                Ok(Reply::Nothing) => {}
-                Ok(Reply::DelayedAck) => {
+                Reply::Nothing => {}
+                Reply::DelayedAck => {
                     interface.to_acknowledge.push(header);
                     interface.acknowledge_at.get_or_insert(now + ACK_DELAY);
                 }
-                Ok(Reply::DirectAck) => acks.push(header),
-                Ok(Reply::Malformed) => {
+                Reply::DirectAck => acks.push(header),
+                Reply::Malformed => {
                     interface.cancel_request(router, &header);
                     acks.push(header);
                     let reason = format!("it sent a malformed LSA of {}'s", header.key.router);
                     interface.report_fault(now, router, address, reason);
                 }
-                Ok(Reply::Newer) => _ = newer.insert(header.key),
-                Ok(Reply::BadRequest) => {
+                Reply::Newer => _ = newer.insert(header.key),
+                Reply::BadRequest => {
                     let reason = "it sent an older LSA than it had described";
                     return self.restart_exchange(now, index, router, reason);
                 }
-                Err(reason) => interface.report_fault(now, router, address, reason.into()),
+                Reply::Fault(reason) => interface.report_fault(now, router, address, reason.into()),
             }
         }
         self.send_acks(index, address, &acks);
@@ -89,26 +91,21 @@ impl Ospf {
     }
 
     /// The steps of 13, with the acknowledgements of 13.5.
-    fn receive_lsa(
-        &mut self,
-        now: Instant,
-        sender: Sender,
-        lsa: Lsa,
-    ) -> Result<Reply, &'static str> {
+    fn receive_lsa(&mut self, now: Instant, sender: Sender, lsa: Lsa) -> Reply {
         let (index, router) = sender;
         let header = lsa.header;
         // Steps 1 to 3: the checksum, the format and the flooding scope.
         if !lsa.has_right_checksum() {
             self.interfaces[index].counters.malformed += 1;
-            return Err("it sent an LSA with a wrong checksum");
+            return Reply::Fault("it sent an LSA with a wrong checksum");
         }
         // Another copy would be no better, so the adjacency must not wait for one.
         if !lsa.is_well_formed() || header.len > MAX_LSA_LEN {
             self.interfaces[index].counters.malformed += 1;
-            return Ok(Reply::Malformed);
+            return Reply::Malformed;
         }
         let Some(scope) = self.interfaces[index].scope_of(header.key.kind) else {
-            return Ok(Reply::Nothing);
+            return Reply::Nothing;
         };
         let has_room = self.database.has_room(self.config.max_lsas);
         let has_bytes = self.database.has_bytes_left(self.config.max_lsas);
@@ -119,23 +116,23 @@ impl Ospf {
             let mut neighbors = concerned.flat_map(|it| it.neighbors.values());
             if !has_room || !neighbors.any(|it| it.is_synchronizing()) {
                 self.interfaces[index].cancel_request(router, &header);
-                return Ok(Reply::DirectAck);
+                return Reply::DirectAck;
             }
         }
         let interface = &mut self.interfaces[index];
         // The LSA is not acknowledged, so the neighbour retransmits it. By then there may be room.
         if stored.as_ref().map_or(!has_room, |it| header.len > it.lsa.header.len && !has_bytes) {
             interface.counters.over_limit += 1;
-            return Err("the database has no room for its LSAs: raise ospf.max_lsas");
+            return Reply::Fault("the database has no room for its LSAs: raise ospf.max_lsas");
         }
         let (is_backup, from_designated) =
             (interface.state == InterfaceState::Backup, router == interface.designated);
         let Some(neighbor) = interface.neighbors.get_mut(&router) else {
-            return Ok(Reply::Nothing);
+            return Reply::Nothing;
         };
         let requested = neighbor.exchange.to_request.contains_key(&header.key);
         let delayed_ack = |wanted: bool| if wanted { Reply::DelayedAck } else { Reply::Nothing };
-        Ok(match stored.map(|stored| (header.recency(&stored.header(now)), stored)) {
+        match stored.map(|stored| (header.recency(&stored.header(now)), stored)) {
             // Step 5: the LSA is newer. It is ignored within MinLSArrival of the last instance.
             Some((Ordering::Greater, stored))
                 if stored.arrival == Arrival::Flooded
@@ -168,7 +165,7 @@ impl Ospf {
                 true => Reply::Newer,
                 false => Reply::Nothing,
             },
-        })
+        }
     }
 
     /// Installs (13.2) and floods (13.3) an LSA. Returns whether it is flooded back on the
@@ -225,7 +222,6 @@ impl Ospf {
         let affects_routes = match key.kind {
             LsaType::ROUTER | LsaType::NETWORK | LsaType::INTRA_AREA_PREFIX => true,
             LsaType::INTER_AREA_PREFIX | LsaType::INTER_AREA_ROUTER => !is_own,
-
             _ => false,
         };
         if affects_routes {
@@ -244,9 +240,8 @@ impl Ospf {
         headers: &[LsaHeader],
     ) {
         for header in headers {
-            if self
-                .stored(index, header.key)
-                .is_some_and(|it| header.recency(&it.header(now)).is_eq())
+            if let Some(stored) = self.stored(index, header.key)
+                && header.recency(&stored.header(now)).is_eq()
                 && let Some(neighbor) = self.interfaces[index].neighbors.get_mut(&router)
             {
                 neighbor.unacknowledged.remove(&header.key);

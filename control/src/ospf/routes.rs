@@ -116,8 +116,13 @@ impl Table {
         self.internal.get(&prefix).filter(|route| !route.is_own)
     }
 
-    /// The inter-area route through a border router that advertises `metric`.
-    fn inter_area_route(&self, border: RouterId, area: AreaId, metric: u32) -> Option<Route> {
+    /// The route that a border router's inter-area LSA gives, if the LSA is usable.
+    fn inter_area_route(&self, border: RouterId, area: AreaId, lsa: &Contents) -> Option<Route> {
+        let metric = match *lsa {
+            Contents::InterAreaPrefix { metric, prefix } if is_usable(&prefix) => metric,
+            Contents::InterAreaRouter { metric, .. } => metric,
+            _ => return None,
+        };
         let border = self.routers.get(&(border, area))?;
         let (cost, paths) = (border.route.cost.saturating_add(metric), border.route.paths.clone());
         let is_border = border.flags & RouterLsa::BORDER != 0;
@@ -251,26 +256,16 @@ impl Ospf {
     /// Adds the inter-area routes that an area's LSAs give (16.2).
     fn add_inter_area(&self, area: AreaId, table: &mut Table) {
         for (border, contents) in self.summaries(area) {
+            let Some(route) = table.inter_area_route(border, area, &contents) else { continue };
             match contents {
-                Contents::InterAreaPrefix { metric, prefix } if is_usable(&prefix) => {
-                    if let Some(route) = table.inter_area_route(border, area, metric) {
-                        table.offer(prefix.net, route);
-                    }
-                }
-                Contents::InterAreaRouter { options, metric, router }
+                Contents::InterAreaPrefix { prefix, .. } => table.offer(prefix.net, route),
+                Contents::InterAreaRouter { options, router, .. }
                     if router != self.config.router_id =>
                 {
-                    let Some(route) = table.inter_area_route(border, area, metric) else {
-                        continue;
-                    };
                     let flags = RouterLsa::BOUNDARY;
+                    let new = RouterRoute { route: route.clone(), flags, options, address: None };
                     let entry = table.routers.entry((router, area));
-                    entry.and_modify(|it| it.route.offer(route.clone())).or_insert(RouterRoute {
-                        route,
-                        flags,
-                        options,
-                        address: None,
-                    });
+                    entry.and_modify(|it| it.route.offer(route)).or_insert(new);
                 }
                 _ => {}
             }
@@ -280,18 +275,15 @@ impl Ospf {
     /// 16.3: a transit area may improve a backbone route, but never supplies one.
     fn examine_transit_area(&self, area: AreaId, table: &mut Table) {
         for (border, contents) in self.summaries(area) {
-            let (offered, known) = match contents {
-                Contents::InterAreaPrefix { metric, prefix } if is_usable(&prefix) => (
-                    table.inter_area_route(border, area, metric),
-                    table.internal.get_mut(&prefix.net),
-                ),
-                Contents::InterAreaRouter { metric, router, .. } => (
-                    table.inter_area_route(border, area, metric),
-                    table.routers.get_mut(&(router, AreaId::BACKBONE)).map(|it| &mut it.route),
-                ),
-                _ => continue,
+            let Some(offered) = table.inter_area_route(border, area, &contents) else { continue };
+            let known = match contents {
+                Contents::InterAreaPrefix { prefix, .. } => table.internal.get_mut(&prefix.net),
+                Contents::InterAreaRouter { router, .. } => {
+                    table.routers.get_mut(&(router, AreaId::BACKBONE)).map(|it| &mut it.route)
+                }
+                _ => None,
             };
-            if let Some((offered, known)) = offered.zip(known)
+            if let Some(known) = known
                 && known.area == AreaId::BACKBONE
                 && known.kind != RouteKind::Range
             {

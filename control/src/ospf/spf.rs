@@ -101,22 +101,17 @@ impl Ospf {
             }
         }
         routers.retain(|_, it| it.options & options::V6 != 0);
-        let networks = self.database.read(Scope::Area(area), LsaType::NETWORK);
-        let networks = networks.filter_map(|(key, contents)| match contents {
-            Contents::Network { routers, .. } => {
-                Some((Vertex::Network(key.router, key.id), routers))
-            }
-            _ => None,
-        });
-        let networks: BTreeMap<Vertex, Vec<RouterId>> = networks.collect();
         let mut arcs = Vec::new();
         for (&router, lsa) in &routers {
-            arcs.extend(
-                lsa.links.iter().filter_map(far_end).map(|to| (Vertex::Router(router), to)),
-            );
+            let far_ends = lsa.links.iter().filter_map(far_end);
+            arcs.extend(far_ends.map(|to| (Vertex::Router(router), to)));
         }
-        for (&network, attached) in &networks {
+        let mut networks = BTreeMap::new();
+        for (key, contents) in self.database.read(Scope::Area(area), LsaType::NETWORK) {
+            let Contents::Network { routers: attached, .. } = contents else { continue };
+            let network = Vertex::Network(key.router, key.id);
             arcs.extend(attached.iter().map(|router| (network, Vertex::Router(*router))));
+            networks.insert(network, attached);
         }
         arcs.sort_unstable();
         Tree { routers, networks, arcs, reached: BTreeMap::new() }

@@ -11,6 +11,9 @@ use super::origin::Wanted;
 use super::{AreaKind, Ospf, Redistributed, Route, RouteKind, Scope};
 use crate::router::Path;
 
+const LSA_TYPES: [LsaType; 4] =
+    [LsaType::INTER_AREA_PREFIX, LsaType::INTER_AREA_ROUTER, LsaType::EXTERNAL, LsaType::NSSA];
+
 /// Assigns Link State IDs. An ID has no meaning, but a prefix keeps its ID while it is advertised.
 #[derive(Default)]
 pub(super) struct LinkStateIds {
@@ -76,16 +79,7 @@ impl Ospf {
         }
         ids.previous = std::mem::take(&mut ids.current);
         self.origin.link_state_ids = ids;
-        let types = |kind| {
-            [
-                LsaType::INTER_AREA_PREFIX,
-                LsaType::INTER_AREA_ROUTER,
-                LsaType::EXTERNAL,
-                LsaType::NSSA,
-            ]
-            .contains(&kind)
-        };
-        self.origin.want(now, types, wanted);
+        self.origin.want(now, |kind| LSA_TYPES.contains(&kind), wanted);
     }
 
     /// A route is not offered to the area that it comes from or leads into.

@@ -88,28 +88,19 @@ impl Ospf {
     pub fn neighbors(&self, now: Instant) -> Vec<NeighborView> {
         let mut views = Vec::new();
         for Interface { settings, neighbors, faults, .. } in &self.interfaces {
-            let fault = |router| faults.get(router).filter(|it| now < it.until);
-            views.extend(neighbors.iter().map(|(router, it)| NeighborView {
-                interface: settings.name.clone(),
-                router: *router,
-                address: it.address,
-                state: Some(it.state),
-                priority: Some(it.priority),
-                expires_in: Some(it.dead_at - now),
-                unacknowledged: it.unacknowledged.len(),
-                note: fault(router).map(|it| it.reason.clone()).or_else(|| awaited(it.state)),
-            }));
             let rejected = faults.keys().filter(|router| !neighbors.contains_key(router));
-            views.extend(rejected.filter_map(|router| {
-                fault(router).map(|it| NeighborView {
+            views.extend(neighbors.keys().chain(rejected).filter_map(|router| {
+                let neighbor = neighbors.get(router);
+                let fault = faults.get(router).filter(|it| now < it.until);
+                Some(NeighborView {
                     interface: settings.name.clone(),
                     router: *router,
-                    address: it.address,
-                    state: None,
-                    priority: None,
-                    expires_in: None,
-                    unacknowledged: 0,
-                    note: Some(it.reason.clone()),
+                    address: neighbor.map(|it| it.address).or(fault.map(|it| it.address))?,
+                    state: neighbor.map(|it| it.state),
+                    priority: neighbor.map(|it| it.priority),
+                    expires_in: neighbor.map(|it| it.dead_at - now),
+                    unacknowledged: neighbor.map_or(0, |it| it.unacknowledged.len()),
+                    note: fault.map(|it| it.reason.clone()).or_else(|| awaited(neighbor?.state)),
                 })
             }));
         }

@@ -102,7 +102,8 @@ impl Protocol for Ripng {
         let lost_routes = self.review_routes(now, |_| true);
         if old.timers.update != self.config.timers.update {
             for it in self.interfaces.values_mut() {
-                it.outbox.advance_update(now + self.config.timers.next_update(&mut self.random));
+                let latest = now + self.config.timers.next_update(&mut self.random);
+                it.outbox.update_at = it.outbox.update_at.min(latest);
             }
         }
         self.enforce_max_routes(now);

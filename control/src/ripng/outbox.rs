@@ -122,11 +122,6 @@ impl Outbox {
         has_room
     }
 
-    /// Brings the next regular update forward to `update_at`, if it is later.
-    pub fn advance_update(&mut self, update_at: Instant) {
-        self.update_at = self.update_at.min(update_at);
-    }
-
     pub fn is_empty(&self) -> bool {
         self.triggered.is_empty() && self.regular.is_empty() && self.answers.is_empty()
     }

@@ -11,6 +11,8 @@ use super::interface::Interface;
 use super::routes::{Offer, TableFull, is_routable};
 use super::{Datagram, HOP_LIMIT, Ripng};
 
+const TABLE_FULL: &str = "routes are left out: raise ripng.max_routes";
+
 impl Ripng {
     pub(super) fn receive_packet(&mut self, now: Instant, port: PortId, datagram: &Datagram) {
         let is_own = self.is_own(now, port, datagram);
@@ -87,21 +89,14 @@ impl Ripng {
             let offer = Offer { port, sender, next_hop, metric: entry.metric, tag: entry.tag };
             let outcome = validate(entry).map(|prefix| self.receive_offer(now, prefix, offer));
             let Some(interface) = self.interfaces.get_mut(&port) else { return };
-            match outcome {
-                Ok(Ok(())) => {}
-                Ok(Err(TableFull)) => {
-                    interface.counters.over_limit += 1;
-                    interface.report_fault(
-                        now,
-                        sender,
-                        "routes are left out: raise ripng.max_routes",
-                    );
-                }
-                Err(reason) => {
-                    interface.counters.bad_entries += 1;
-                    interface.report_fault(now, sender, reason);
-                }
-            }
+            let counters = &mut interface.counters;
+            let (counter, reason) = match outcome {
+                Ok(Ok(())) => continue,
+                Ok(Err(TableFull)) => (&mut counters.over_limit, TABLE_FULL),
+                Err(reason) => (&mut counters.bad_entries, reason),
+            };
+            *counter += 1;
+            interface.report_fault(now, sender, reason);
         }
     }
 }
@@ -113,24 +108,18 @@ fn rejection_reason(
     command: Command,
 ) -> Option<&'static str> {
     let (sender, sender_port) = (*datagram.source.ip(), datagram.source.port());
-    Some(if datagram.destination.port() != PORT {
-        "it does not send to UDP port 521"
-    } else if !interface.settings.listens_to(sender) {
-        "it is not among this port's neighbors"
-    } else if command == Command::Request {
-        if sender.is_unspecified() || sender.is_multicast() || sender_port == 0 {
-            "its request has no address to answer to"
-        } else {
-            return None;
+    let is_answerable = !sender.is_unspecified() && !sender.is_multicast() && sender_port != 0;
+    Some(match command {
+        _ if datagram.destination.port() != PORT => "it does not send to UDP port 521",
+        _ if !interface.settings.listens_to(sender) => "it is not among this port's neighbors",
+        Command::Request if is_answerable => return None,
+        Command::Request => "its request has no address to answer to",
+        _ if sender_port != PORT => "its response is not from UDP port 521",
+        _ if !sender.is_unicast_link_local() => "its response is not from a link-local address",
+        _ if datagram.destination.ip().is_multicast() && datagram.hop_limit != HOP_LIMIT => {
+            "its update's hop limit is not 255"
         }
-    } else if sender_port != PORT {
-        "its response is not from UDP port 521"
-    } else if !sender.is_unicast_link_local() {
-        "its response is not from a link-local address"
-    } else if datagram.destination.ip().is_multicast() && datagram.hop_limit != HOP_LIMIT {
-        "its update's hop limit is not 255"
-    } else {
-        return None;
+        _ => return None,
     })
 }
 

@@ -68,21 +68,21 @@ impl Ripng {
         offer: Offer,
     ) -> Result<(), TableFull> {
         let new = self.evaluate(prefix, offer, now);
-        match (self.routes.learned.get(&prefix), new) {
-            (None, None) => {}
+        let is_taken = match (self.routes.learned.get(&prefix), new) {
             (None, Some(_)) if !self.has_room_for(prefix) => return Err(TableFull),
-            (None, Some(_)) => self.set_route(now, prefix, new),
+            (None, Some(_)) => true,
             // A route belongs to its sender, and not to the next hop that the sender named.
             (Some(old), _) if (old.offer.port, old.offer.sender) == (offer.port, offer.sender) => {
-                self.set_route(now, prefix, new)
+                true
             }
             (Some(old), Some(Learned { metric, .. })) => {
                 let is_half_expired = now >= old.heard_at + self.config.timers.timeout / 2;
-                if metric < old.metric || metric == old.metric && is_half_expired {
-                    self.set_route(now, prefix, new);
-                }
+                metric < old.metric || metric == old.metric && is_half_expired
             }
-            (Some(_), None) => {}
+            (_, None) => false,
+        };
+        if is_taken {
+            self.set_route(now, prefix, new);
         }
         Ok(())
     }

@@ -36,17 +36,11 @@ pub(super) struct Advertiser {
 impl Advertiser {
     fn frame(&self, mac: Mac, destination: Ipv6Addr) -> Vec<u8> {
         let mut content = self.content.clone();
-        content.prefixes.extend(self.withdrawn.iter().map(|&prefix| Prefix {
-            prefix,
-            valid: 0,
-            preferred: 0,
-        }));
+        let expired = |&prefix| Prefix { prefix, valid: 0, preferred: 0 };
+        content.prefixes.extend(self.withdrawn.iter().map(expired));
         let envelope = Envelope { destination: mac, source: content.mac, vlan: Vlan::NONE };
-        icmpv6::frame(
-            envelope,
-            icmpv6::Path { source: self.source, destination, hop_limit: nd::HOP_LIMIT },
-            &content.message(),
-        )
+        let path = icmpv6::Path { source: self.source, destination, hop_limit: nd::HOP_LIMIT };
+        icmpv6::frame(envelope, path, &content.message())
     }
 
     fn multicast(&self) -> Vec<u8> {

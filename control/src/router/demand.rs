@@ -10,13 +10,13 @@ use std::net::Ipv6Addr;
 use std::time::{Duration, Instant};
 
 use fib::{Adjacency, AdjacencyId, DropReason, PortId, RateLimit};
-use wire::ethernet::{self, Envelope, Header};
+use wire::ethernet::{self, Envelope};
 use wire::icmpv6::Error;
 use wire::ip::Ipv6Header;
 use wire::{Mac, Vlan};
 
 use super::Router;
-use super::held::{Held, enqueue};
+use super::held::{Held, enqueue, headers};
 
 /// The most destinations that packets wait for. Each port and each source gets only a share, so
 /// that an address scan cannot keep others out.
@@ -252,9 +252,4 @@ impl Router {
             neighbor: arrival.and_then(|port| self.neighbors.link_local_of(port, outer.source)),
         })
     }
-}
-
-fn headers(frame: &[u8]) -> Option<(Header, Ipv6Header)> {
-    let (outer, packet) = Header::parse(frame).ok()?;
-    Some((outer, Ipv6Header::split(packet).ok()?.0))
 }

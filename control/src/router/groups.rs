@@ -82,9 +82,9 @@ impl Router {
         }
         let id = self.groups.free.pop_front().ok_or(Refusal::TooManyGroups)?;
         let groups = &mut self.groups;
-        groups.recursive.extend(
-            target.paths().iter().any(|path| matches!(path, Path::Recursive(_))).then_some(id),
-        );
+        if target.paths().iter().any(|path| matches!(path, Path::Recursive(_))) {
+            groups.recursive.insert(id);
+        }
         groups.by_target.insert(target.clone(), id);
         groups.all.insert(id, Group { target, resolved: None, users: 0 });
         groups.unused.push(id);
@@ -143,10 +143,7 @@ impl Router {
                 // A next hop under a blackhole has no paths, and so is unusable.
                 Path::Recursive(gateway) => {
                     let found = self.resolve_address(gateway, depth, closed);
-                    resolved.extend(found.iter().flat_map(Target::paths).map(|path| match *path {
-                        Path::OnLink(port) => Path::Gateway(port, gateway),
-                        path => path,
-                    }));
+                    resolved.extend(found.iter().flat_map(Target::paths).map(|it| it.via(gateway)));
                 }
             }
         }
@@ -209,12 +206,8 @@ impl Router {
             Some(Target::Unreachable | Target::Watched(..)) | None => Vec::new(),
         };
         let all_failed = members.iter().all(|(_, failed)| *failed);
-        let members: Vec<AdjacencyId> = members
-            .into_iter()
-            .filter(|(_, failed)| all_failed || !failed)
-            .map(|(id, _)| id)
-            .collect();
-        self.writer.set_group(id, &members);
+        let in_use = members.into_iter().filter(|(_, failed)| all_failed || !failed);
+        self.writer.set_group(id, &Vec::from_iter(in_use.map(|(id, _)| id)));
     }
 
     /// Rewrites the multipath groups, after a neighbour has stopped or started answering.
@@ -224,12 +217,8 @@ impl Router {
 
     /// Probes the failed members of multipath groups. They get no packets, so nothing else would.
     pub(super) fn retry_failed_members(&mut self, now: Instant) {
-        let members: Vec<_> = self
-            .groups
-            .multipath
-            .iter()
-            .flat_map(|id| gateways(&self.groups.get(*id).resolved))
-            .collect();
+        let groups = self.groups.multipath.iter().map(|id| self.groups.get(*id));
+        let members: Vec<Key> = groups.flat_map(|group| gateways(&group.resolved)).collect();
         members.into_iter().for_each(|neighbor| self.retry_neighbor(now, neighbor));
     }
 

@@ -6,9 +6,8 @@ use std::time::{Duration, Instant};
 
 use fib::{GroupId, PortId};
 use ipnet::Ipv6Net;
-use wire::ethernet;
-use wire::ip::Ipv6Header;
 
+use super::held::headers;
 use super::neighbors::{Key, State};
 use super::{Path, Router, Target};
 
@@ -34,9 +33,7 @@ impl Hosts {
 impl Router {
     /// Makes the frame's destination a host on `port`, and returns its neighbour entry.
     pub(super) fn add_host(&mut self, now: Instant, port: PortId, frame: &[u8]) -> Option<Key> {
-        let address = Ipv6Addr::from(
-            Ipv6Header::split(frame.get(ethernet::HEADER_LEN..)?).ok()?.0.destination,
-        );
+        let address = Ipv6Addr::from(headers(frame)?.1.destination);
         if let Some((port, _)) = self.hosts.all.get(&address) {
             return Some((*port, address));
         }
@@ -71,15 +68,9 @@ impl Router {
 
     /// A host's /128 must not outlive the route that led to it, or hide a newer one.
     pub(super) fn drop_hosts_off_link(&mut self) {
-        let under = self
-            .rib
-            .dirty
-            .iter()
-            .flat_map(|prefix| self.hosts.all.range(prefix.network()..=prefix.broadcast()));
-        let gone: Vec<Key> = under
-            .map(|(address, (port, _))| (*port, *address))
-            .filter(|key| !self.is_on_link(*key))
-            .collect();
+        let under = |prefix: &Ipv6Net| self.hosts.all.range(prefix.network()..=prefix.broadcast());
+        let hosts = self.rib.dirty.iter().flat_map(under).map(|(host, (port, _))| (*port, *host));
+        let gone: Vec<Key> = hosts.filter(|key| !self.is_on_link(*key)).collect();
         gone.into_iter().for_each(|(_, address)| self.drop_host(address));
     }
 

@@ -96,14 +96,10 @@ fn bits(ports: impl IntoIterator<Item = PortId>) -> u64 {
 }
 
 fn update(change: Change) -> Update {
-    let to = |ports: u64| Outlets { ports, lanes: 0 };
-    match change {
-        Change::Set(key, ports) => {
-            Update::Stream(key.in_domain(Domain::Routed), Some(to(bits(ports))))
-        }
-        Change::Remove(key) => Update::Stream(key.in_domain(Domain::Routed), None),
-        Change::Default(port) => {
-            Update::Stream(Stream::Default(Domain::Routed), port.map(|port| to(bits([port]))))
-        }
-    }
+    let (stream, ports) = match change {
+        Change::Set(key, ports) => (key.in_domain(Domain::Routed), Some(bits(ports))),
+        Change::Remove(key) => (key.in_domain(Domain::Routed), None),
+        Change::Default(port) => (Stream::Default(Domain::Routed), port.map(|port| bits([port]))),
+    };
+    Update::Stream(stream, ports.map(|ports| Outlets { ports, lanes: 0 }))
 }

@@ -250,10 +250,9 @@ impl Router {
             if neighbor.state == State::Stale && (used || needs_probe) {
                 (neighbor.state, neighbor.due) = (State::Soliciting { sent: 0, since: now }, now);
             }
-            due.extend(
-                (matches!(neighbor.state, State::Soliciting { .. }) && now >= neighbor.due)
-                    .then_some(*key),
-            );
+            if matches!(neighbor.state, State::Soliciting { .. }) && now >= neighbor.due {
+                due.push(*key);
+            }
         }
         if !in_use.is_empty() {
             self.demand.notify(DemandEvent::Used(in_use));
@@ -300,16 +299,9 @@ impl Router {
         let Some((own_mac, source)) = self.own_addresses(port) else { return };
         let group = nd::solicited_node(target);
         let (mac, destination) = known.map_or((Mac::of_group(group), group), |mac| (mac, target));
-        let solicitation = Nd {
-            source,
-            destination,
-            message: Message::NeighborSolicitation { target },
-            mac: Some(own_mac),
-        };
-        self.send(
-            port,
-            solicitation.frame(Envelope { destination: mac, source: own_mac, vlan: Vlan::NONE }),
-        );
+        let message = Message::NeighborSolicitation { target };
+        let envelope = Envelope { destination: mac, source: own_mac, vlan: Vlan::NONE };
+        self.send(port, Nd { source, destination, message, mac: Some(own_mac) }.frame(envelope));
     }
 
     fn fail_neighbor(&mut self, now: Instant, key: Key) {
@@ -335,12 +327,8 @@ impl Router {
     }
 
     fn send_queue(&mut self, key @ (port, _): Key) {
-        let addresses = self
-            .neighbors
-            .get(key)
-            .and_then(|it| it.mac)
-            .zip(self.ports.get(&port).map(|it| it.mac));
-        let Some((destination, source)) = addresses else { return };
+        let Some(destination) = self.neighbors.get(key).and_then(|it| it.mac) else { return };
+        let Some(source) = self.ports.get(&port).map(|it| it.mac) else { return };
         for (arrival, mut frame) in self.neighbors.take_queue(key) {
             if let Some(arrival) = arrival {
                 Ipv6Header::forward(&mut frame, destination, source);

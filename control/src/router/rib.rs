@@ -67,14 +67,8 @@ impl Router {
         route: &Route,
     ) -> Result<usize, Refusal> {
         let Route { source, preference, metric, tag, private, .. } = *route;
-        let candidate = Candidate {
-            preference,
-            source,
-            metric,
-            tag,
-            group: self.group_for(now, &route.target)?,
-            private,
-        };
+        let group = self.group_for(now, &route.target)?;
+        let candidate = Candidate { preference, source, metric, tag, group, private };
         let rank = (preference, source);
         let replaced: Vec<Option<Candidate>> =
             prefixes.iter().map(|it| self.replace(it.trunc(), rank, Some(candidate))).collect();
@@ -146,11 +140,9 @@ impl Router {
             usize::from(candidates.iter().any(|it| it.source.is_limited()))
         };
         self.rib.limited -= is_limited(candidates);
-        let at = candidates.partition_point(|it| (it.preference, it.source) < rank);
-        let old = candidates
-            .get(at)
-            .is_some_and(|it| (it.preference, it.source) == rank)
-            .then(|| candidates.remove(at));
+        let found = candidates.binary_search_by_key(&rank, |it| (it.preference, it.source));
+        let (Ok(at) | Err(at)) = found;
+        let old = found.is_ok().then(|| candidates.remove(at));
         candidates.insert_many(at, new);
         self.rib.limited += is_limited(candidates);
         let public = candidates.iter().chain(&old).any(|it| !it.private);
@@ -207,12 +199,8 @@ impl Router {
                 fib::Route::new(found.prefix_len(), best.group)
             }),
         };
-        let changes: Vec<RouteChange> = self
-            .rib
-            .dirty
-            .iter()
-            .map(|&prefix| RouteChange { prefix, route: route(prefix) })
-            .collect();
+        let change = |&prefix| RouteChange { prefix, route: route(prefix) };
+        let changes: Vec<RouteChange> = self.rib.dirty.iter().map(change).collect();
         self.writer.trie().change(&changes, refusable)?;
         self.rib.dirty = Vec::new();
         let public = std::mem::take(&mut self.rib.dirty_public);

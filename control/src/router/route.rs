@@ -65,6 +65,11 @@ impl Path {
     pub fn port(&self) -> Option<PortId> {
         if let Self::OnLink(port) | Self::Gateway(port, _) = *self { Some(port) } else { None }
     }
+
+    /// Given the path to `gateway`, returns the path to the destinations behind that gateway.
+    pub(crate) fn via(self, gateway: Ipv6Addr) -> Self {
+        if let Self::OnLink(port) = self { Self::Gateway(port, gateway) } else { self }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

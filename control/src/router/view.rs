@@ -61,15 +61,8 @@ impl Router {
     pub(super) fn view(&self, prefix: Ipv6Net, route: Candidate, active: bool) -> RouteView {
         let Candidate { source, preference, metric, tag, .. } = route;
         let group = self.groups.get(route.group);
-        RouteView {
-            prefix,
-            source,
-            preference,
-            metric,
-            tag,
-            target: group.resolved.as_ref().unwrap_or(&group.target).clone(),
-            active,
-        }
+        let target = group.resolved.as_ref().unwrap_or(&group.target).clone();
+        RouteView { prefix, source, preference, metric, tag, target, active }
     }
 
     pub fn neighbors(&self) -> Vec<NeighborView> {
