@@ -22,6 +22,7 @@ const QUIET_TIME: Duration = Duration::from_secs(3);
 /// A queue that has frames and sends none for this long is broken. At 16 kbit/s, a full-size frame takes less.
 const STALL: Duration = Duration::from_secs(1);
 
+#[derive(Default)]
 struct Shared {
     congested: AtomicBool,
     /// The queue has refused or held a control frame since the thread last looked.
@@ -37,8 +38,7 @@ pub(crate) struct Congestion {
 
 impl Congestion {
     pub fn new(ifindex: u32) -> Self {
-        let shared = Arc::new(Shared { congested: false.into(), backpressure: false.into() });
-        Self { ifindex, shared, thread: None }
+        Self { ifindex, shared: Arc::default(), thread: None }
     }
 
     pub fn is_congested(&self) -> bool {

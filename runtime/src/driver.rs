@@ -76,7 +76,10 @@ impl<P: Protocol> Driver<P> {
     /// Withdraws this router from the network, and returns once its neighbours have been told.
     pub fn withdraw(handle: &Handle<Self>) {
         handle.call(|driver| driver.protocol.stop(Instant::now()));
-        handle.wait_until(P::STOP_TIMEOUT, |driver| driver.protocol.has_stopped());
+        let deadline = Instant::now() + P::STOP_TIMEOUT;
+        while !handle.call(|driver| driver.protocol.has_stopped()) && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(10));
+        }
         handle.call(|driver| {
             driver.protocol.say_goodbye(Instant::now());
             driver.flush();

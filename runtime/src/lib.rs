@@ -21,7 +21,7 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use fib::Queue;
 use mio::unix::SourceFd;
@@ -102,14 +102,6 @@ impl<S: Service> Handle<S> {
     /// Runs `work` on the service's thread, and waits for the result.
     pub fn call<T: Send + 'static>(&self, work: impl FnOnce(&mut S) -> T + Send + 'static) -> T {
         self.with_slot(|slot| work(slot.as_mut().expect("an empty slot ends the thread")))
-    }
-
-    /// Returns once the condition holds, or `timeout` has passed.
-    fn wait_until(&self, timeout: Duration, holds: fn(&mut S) -> bool) {
-        let deadline = Instant::now() + timeout;
-        while !self.call(holds) && Instant::now() < deadline {
-            thread::sleep(Duration::from_millis(10));
-        }
     }
 
     /// Drops the service. No other handle to it may be used again.

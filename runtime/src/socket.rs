@@ -89,16 +89,11 @@ impl ProtocolSocket {
     /// Sends a packet. The kernel routes a packet that has no port.
     pub fn send(&self, port: Option<PortId>, packet: &Datagram) -> io::Result<()> {
         let ifindex = port.map_or(Some(0), |port| self.ifindexes.get(&port).copied());
-        let from = libc::in6_pktinfo {
-            ipi6_addr: libc::in6_addr { s6_addr: packet.source.ip().octets() },
-            ipi6_ifindex: ifindex.ok_or(io::ErrorKind::NetworkDown)?,
-        };
-        let to = SocketAddrV6::new(
-            *packet.destination.ip(),
-            packet.destination.port(),
-            0,
-            from.ipi6_ifindex,
-        );
+        let ifindex = ifindex.ok_or(io::ErrorKind::NetworkDown)?;
+        let (source, destination) = packet.addresses();
+        let ipi6_addr = libc::in6_addr { s6_addr: source.octets() };
+        let from = libc::in6_pktinfo { ipi6_addr, ipi6_ifindex: ifindex };
+        let to = SocketAddrV6::new(destination, packet.destination.port(), 0, ifindex);
         let hops = i32::from(packet.hop_limit);
         let control = [ControlMessage::Ipv6PacketInfo(&from), ControlMessage::Ipv6HopLimit(&hops)];
         let payload = [IoSlice::new(&packet.payload)];

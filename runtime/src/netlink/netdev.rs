@@ -6,7 +6,7 @@ use fib::XdpFeatures;
 use netlink_sys::protocols::NETLINK_GENERIC;
 
 use super::channel::Channel;
-use super::raw::{attribute, attributes, generic_request, number};
+use super::raw::{CONTROLLER, GET_FAMILY, attribute, attributes, generic_request, number};
 
 const DEV_GET: u8 = 1;
 const IFINDEX: u16 = 1;
@@ -27,12 +27,7 @@ impl Netdev {
     pub fn open() -> io::Result<Option<Self>> {
         let mut channel = Channel::open(NETLINK_GENERIC)?;
         let name = (libc::CTRL_ATTR_FAMILY_NAME as u16, &b"netdev\0"[..]);
-        let answer = match generic_request(
-            &mut channel,
-            libc::GENL_ID_CTRL as u16,
-            libc::CTRL_CMD_GETFAMILY as u8,
-            name,
-        ) {
+        let answer = match generic_request(&mut channel, CONTROLLER, GET_FAMILY, name) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             answer => answer?,
         };
@@ -48,12 +43,8 @@ impl Netdev {
     }
 
     pub fn xdp_features(&mut self, ifindex: u32) -> io::Result<Option<XdpFeatures>> {
-        let answer = generic_request(
-            &mut self.channel,
-            self.family,
-            DEV_GET,
-            (IFINDEX, &ifindex.to_ne_bytes()),
-        )?;
+        let device = (IFINDEX, &ifindex.to_ne_bytes()[..]);
+        let answer = generic_request(&mut self.channel, self.family, DEV_GET, device)?;
         let bits = number(&answer, XDP_FEATURES).map(u64::from_ne_bytes);
         Ok(bits.map(|bits| XdpFeatures {
             native: bits & BASIC != 0,

@@ -8,7 +8,9 @@ use std::io;
 use fib::Interface;
 
 use super::channel::Channel;
-use super::raw::{GENERIC_HEADER_LEN, Raw, attribute, generic_request, number};
+use super::raw::{
+    CONTROLLER, GENERIC_HEADER_LEN, GET_FAMILY, Raw, attribute, generic_request, number,
+};
 
 const GET_INTERFACE: u8 = 5;
 const IFINDEX: u16 = 3;
@@ -24,8 +26,7 @@ pub(super) fn is_radio(generic: &mut Channel, interface: &Interface) -> io::Resu
 
 /// Finds a family in the list of all families. A request by name would make the kernel load the family's module.
 fn find_family(generic: &mut Channel, name: &[u8]) -> io::Result<Option<u16>> {
-    let bytes = vec![libc::CTRL_CMD_GETFAMILY as u8, 1, 0, 0];
-    let families = generic.dump(&Raw { kind: libc::GENL_ID_CTRL as u16, bytes })?;
+    let families = generic.dump(&Raw { kind: CONTROLLER, bytes: vec![GET_FAMILY, 1, 0, 0] })?;
     Ok(families
         .iter()
         .filter_map(|family| family.bytes.get(GENERIC_HEADER_LEN..))

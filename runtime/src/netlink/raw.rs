@@ -11,6 +11,9 @@ use super::channel::Channel;
 
 /// The length of generic netlink's header, which is a command, a version and padding.
 pub(super) const GENERIC_HEADER_LEN: usize = 4;
+/// The generic netlink family that lists the other families, and its command to do so.
+pub(super) const CONTROLLER: u16 = libc::GENL_ID_CTRL as u16;
+pub(super) const GET_FAMILY: u8 = libc::CTRL_CMD_GETFAMILY as u8;
 
 /// A message without its netlink header.
 #[derive(Clone)]
