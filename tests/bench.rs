@@ -36,19 +36,25 @@ fn every_contender_learns_ospf_routes() {
     check_scenarios(&["ospf"]);
 }
 
+/// `rbridge bench`, with arguments that are split at spaces.
+fn bench(arguments: &str) -> Command {
+    let mut command = Command::new(BINARY);
+    command.arg("bench").args(arguments.split(' '));
+    command
+}
+
+fn json_report(command: &mut Command) -> Value {
+    serde_json::from_str(&lab::output(command.arg("--json")).unwrap()).unwrap()
+}
+
 fn check_scenarios(timed: &[&str]) {
     let lab = Lab::new("rbt").unwrap();
-    let routes = lab.folder().join("routes");
+
     let chart = lab.folder().join("chart.svg");
-    fs::write(
-        &routes,
-        bench::table::generate(2000).iter().map(|prefix| format!("{prefix}\n")).collect::<String>(),
-    )
-    .unwrap();
-    let mut command = Command::new(BINARY);
-    command.args("bench --json --rounds 1 --millis 150 --scenario".split(' ')).arg(timed.join(","));
-    command.arg("--routes").arg(routes).arg("--svg").arg(&chart);
-    let report: Value = serde_json::from_str(&lab::output(&mut command).unwrap()).unwrap();
+    let table = bench::table::generate(2000).into_iter().map(|prefix| format!("{prefix}\n"));
+    let routes = lab.write("routes", table.collect::<String>()).unwrap();
+    let mut command = bench(&format!("--rounds 1 --millis 150 --scenario {}", timed.join(",")));
+    let report = json_report(command.arg("--routes").arg(routes).arg("--svg").arg(&chart));
 
     let comparisons = report["comparisons"].as_array().unwrap();
     let mut scenarios: Vec<_> =
@@ -83,10 +89,8 @@ fn a_baseline_binary_takes_turns_with_the_one_under_test() {
     let script = format!("#!/bin/sh\necho $1 >>{}\nexec '{BINARY}' \"$@\"\n", calls.display());
     fs::write(&baseline, script).unwrap();
     fs::set_permissions(&baseline, fs::Permissions::from_mode(0o755)).unwrap();
-    let mut command = Command::new(BINARY);
-    command.args("bench --json --rounds 1 --millis 50 --scenario mesh-full-size".split(' '));
-    let report = lab::output(command.arg("--baseline").arg(baseline)).unwrap();
-    let report: Value = serde_json::from_str(&report).unwrap();
+    let mut command = bench("--rounds 1 --millis 50 --scenario mesh-full-size");
+    let report = json_report(command.arg("--baseline").arg(baseline));
 
     assert_eq!(fs::read_to_string(calls).unwrap(), "--version\nrun\nrun\nrun\n");
     let [own, other] = [0, 1].map(|index| &report["comparisons"][0]["results"][index]);
@@ -100,8 +104,7 @@ fn a_baseline_binary_takes_turns_with_the_one_under_test() {
 fn a_baseline_that_is_not_rbridge_is_refused() {
     for (path, reason) in [("/missing", "cannot run the baseline"), ("/bin/true", "not an rbridge")]
     {
-        let error = lab::output(Command::new(BINARY).args(["bench", "--baseline", path]));
-        let error = format!("{:#}", error.unwrap_err());
+        let error = format!("{:#}", lab::output(bench("--baseline").arg(path)).unwrap_err());
         assert!(error.contains(reason), "{error}");
     }
 }
@@ -110,14 +113,10 @@ fn a_baseline_that_is_not_rbridge_is_refused() {
 fn an_interrupted_run_reports_what_it_had_finished() {
     let _turn = MACHINE.lock();
     let lab = Lab::new("rbt").unwrap();
-    let mut command = Command::new(BINARY);
-    command.args(["bench", "--rounds", "1", "--scenario", "roaming,saturation"]);
+    let mut command = bench("--rounds 1 --scenario roaming,saturation");
     let mut bench = Process::spawn(&mut command, &lab.folder().join("log")).unwrap();
     let timeout = Duration::from_secs(120);
-    lab::wait_for("the second scenario", timeout, || {
-        bench.log().contains("overloading").then_some(())
-    })
-    .unwrap();
+    lab::wait_until("the overload", timeout, || bench.log().contains("overloading")).unwrap();
     bench.signal(Signal::SIGINT).unwrap();
     assert!(!bench.wait(timeout).unwrap().success());
     let log = bench.log();
@@ -127,9 +126,7 @@ fn an_interrupted_run_reports_what_it_had_finished() {
 #[test]
 fn no_neighbour_is_lost_under_overload() {
     let _turn = MACHINE.lock();
-    let arguments = ["bench", "--json", "--scenario", "saturation", "--millis", "30"];
-    let report: Value =
-        serde_json::from_str(&lab::output(Command::new(BINARY).args(arguments)).unwrap()).unwrap();
+    let report = json_report(&mut bench("--scenario saturation --millis 30"));
     let count = |field: &str| report["saturation"][field].as_u64().unwrap();
     assert!(count("delivered") > 0 && count("neighbors_lost") == 0, "{report:#}");
 }
@@ -145,16 +142,13 @@ fn the_zero_loss_search_finds_a_policer() {
         lab::cable((&tester, port), (&device, port)).unwrap();
         device.ip(&format!("link set {port} master switch")).unwrap();
     }
-    let search = || -> Value {
-        serde_json::from_str(
-            &tester
-                .run(&format!(
-                    "{BINARY} bench zero-loss --tx out --rx in --millis 100 --max-rate 400 --json"
-                ))
-                .unwrap(),
-        )
-        .unwrap()
+    let zero_loss = || {
+        let mut command = tester.command(BINARY);
+        command.args("bench zero-loss --tx out --rx in".split(' '));
+        command
     };
+    let search = || json_report(zero_loss().args(["--millis", "100", "--max-rate", "400"]));
+
     let open = search();
     assert!(
         open["limited_by_generator"] == true
@@ -179,11 +173,5 @@ fn the_zero_loss_search_finds_a_policer() {
     );
 
     device.ip("link set in nomaster").unwrap();
-    assert!(
-        tester
-            .run(&format!("{BINARY} bench zero-loss --tx out --rx in"))
-            .unwrap_err()
-            .to_string()
-            .contains("check the cables")
-    );
+    assert!(lab::output(&mut zero_loss()).unwrap_err().to_string().contains("check the cables"));
 }

@@ -39,9 +39,7 @@ fn terminal(net: &mut Net, number: usize, node: &Host, count: usize) -> Socket {
     for other in (0..count).filter(|other| *other != number) {
         batch += &format!("neighbor add {} lladdr {} dev eth0\n", address(other), mac(other));
     }
-    let path = net.file("batch");
-    fs::write(&path, batch).unwrap();
-    host.ip(&format!("-batch {}", path.display())).unwrap();
+    host.ip(&format!("-batch {}", net.write("batch", batch).display())).unwrap();
     host.sysctl("ipv4/ping_group_range", "0 2147483647").unwrap();
     let kind = Type::DGRAM.nonblocking();
     host.enter(|| Ok(Socket::new(Domain::IPV4, kind, Some(Protocol::ICMPV4))?)).unwrap()
@@ -64,9 +62,9 @@ fn ping_all_pairs(sockets: &mut [Socket]) {
             }
         }
         std::thread::sleep(Duration::from_millis(250));
-        silent.iter().all(Vec::is_empty).then_some(())
+        silent.iter().all(Vec::is_empty)
     };
-    lab::wait_for("every pair to ping", TIMEOUT, round).unwrap();
+    lab::wait_until("every pair to ping", TIMEOUT, round).unwrap();
 }
 
 /// The figures are printed: add `--nocapture`.
@@ -96,8 +94,8 @@ fn fifty_daemons_in_a_grid_connect_and_idle_as_the_simulator_does() {
     let started = Instant::now();
     let daemons: Vec<Daemon> =
         hosts.iter().zip(&flags).map(|(host, flags)| net.launch(host, "", flags)).collect();
-    let running = || daemons.iter().all(|it| it.logged("is running")).then_some(());
-    lab::wait_for("the daemons to start", TIMEOUT, running).unwrap();
+    let running = || daemons.iter().all(|it| it.logged("is running"));
+    lab::wait_until("the daemons to start", TIMEOUT, running).unwrap();
     let all_running = started.elapsed();
     ping_all_pairs(&mut sockets);
     let all_pinged = started.elapsed();
@@ -155,9 +153,9 @@ fn a_daemon_holds_a_city_in_under_100_megabytes() {
         city.send_hello();
         (0..count).for_each(send_node);
         let sizes = ["nodes", "terminals", "bindings"].map(|table| daemon.show(table).len());
-        (sizes == [count, TERMINALS, 2 * TERMINALS]).then_some(())
+        sizes == [count, TERMINALS, 2 * TERMINALS]
     };
-    lab::wait_for("the daemon to hold it all", TIMEOUT, has_everything).unwrap();
+    lab::wait_until("the daemon to hold it all", TIMEOUT, has_everything).unwrap();
     let Memory { peak_resident: resident, all_bpf: bpf, .. } = daemon.process.memory().unwrap();
     println!("{:.1} MB resident at most, {:.1} MB of BPF", resident as f64 / 1e6, bpf as f64 / 1e6);
     assert!(resident + bpf < 100_000_000, "{resident} and {bpf}");

@@ -88,8 +88,8 @@ impl Triangle {
         let mut daemons = vec![start(0)?, start(2)?];
         if product.is_none() {
             // babeld can stay on the indirect path for minutes, if it learns that path first.
-            lab::wait_for("the direct link", TIMEOUT, || {
-                (routes((0, 9, "to9")) && routes((2, 1, "to1"))).then_some(())
+            lab::wait_until("the direct link", TIMEOUT, || {
+                routes((0, 9, "to9")) && routes((2, 1, "to1"))
             })?;
         }
         daemons.push(start(1)?);
@@ -118,8 +118,8 @@ impl Triangle {
             LinkFailure::Carrier => ["p0", "p1"]
                 .iter()
                 .try_for_each(|port| self.bridge.ip(&format!("link set {port} down")).map(drop)),
-            LinkFailure::BothWays => lab::lose(&self.bridge, 100, &["p0", "p1"]),
-            LinkFailure::OneWay => lab::lose(&self.bridge, 100, &["p0"]),
+            LinkFailure::BothWays => lab::lose(&self.bridge, 100, &[0, 1]),
+            LinkFailure::OneWay => lab::lose(&self.bridge, 100, &[0]),
         })?;
         Ok((stream.longest_gap.as_secs_f64() * 1e3, stream.lost.into()))
     }

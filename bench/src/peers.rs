@@ -1,7 +1,5 @@
 //! What Linux offers for the same jobs.
 
-use std::fs;
-
 use anyhow::Result;
 use aya::programs::XdpMode;
 use ipnet::Ipv6Net;
@@ -13,7 +11,7 @@ use crate::rig::{EAST, GATEWAYS, Rig, SOURCE, WEST};
 /// The kernel's own IPv6 forwarding, with the routes spread over the gateways.
 pub fn linux_router(rig: &mut Rig, routes: &[Ipv6Net]) -> Result<()> {
     let node = &rig.nodes[0];
-    let file = rig.lab.folder().join("routes");
+
     let mac = rig.macs.back;
     node.sysctl("ipv6/conf/all/forwarding", "1")?;
     let neighbors = GATEWAYS
@@ -23,7 +21,7 @@ pub fn linux_router(rig: &mut Rig, routes: &[Ipv6Net]) -> Result<()> {
         .iter()
         .zip(GATEWAYS.iter().cycle())
         .map(|(prefix, via)| format!("route add {prefix} via {via} dev {EAST}\n"));
-    fs::write(&file, neighbors.chain(routes).collect::<String>())?;
+    let file = rig.lab.write("routes", neighbors.chain(routes).collect::<String>())?;
     node.ip(&format!("-6 -batch {}", file.display())).map(drop)
 }
 

@@ -1,6 +1,5 @@
 //! The real daemon in a rig.
 
-use std::fs;
 use std::net::Ipv6Addr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -31,8 +30,9 @@ pub struct Product {
 }
 
 impl Product {
-    pub(crate) fn socket(rig: &Rig, node: usize) -> PathBuf {
-        rig.lab.folder().join(format!("{node}.sock"))
+    /// The control socket of the daemon on a host.
+    pub(crate) fn socket(lab: &Lab, host: &Host) -> PathBuf {
+        lab.folder().join(format!("{}.sock", host.name()))
     }
 
     /// Starts a daemon. `ports` is the port section of its configuration. With `pinned`, all of its
@@ -45,29 +45,28 @@ impl Product {
         ports: &str,
         pinned: bool,
     ) -> Result<()> {
-        let file = |extension: &str| rig.lab.folder().join(format!("{node}.{extension}"));
-        fs::write(file("toml"), format!("node_id = {}\nmesh.ageing = \"1h\"\n{ports}", 21 + node))?;
-        let mut command = rig.nodes[node].command(&self.binary);
-        command
-            .args(["run", "--engine", engine, "--config"])
-            .arg(file("toml"))
-            .arg("--socket")
-            .arg(file("sock"));
+        let config = format!("node_id = {}\nmesh.ageing = \"1h\"\n{ports}", 21 + node);
+        let file = rig.lab.write(&format!("{node}.toml"), config)?;
+        let flags = format!("--engine {engine} --config {}", file.display());
         // A child inherits its parent thread's CPUs.
         let daemon = rig.nodes[node].enter(|| {
             pinned.then(|| pin(0, Cpus::find()?.subject)).transpose()?;
-            Process::spawn(&mut command, &file("log"))
+            self.run(&rig.lab, &rig.nodes[node], &flags)
         })?;
-        rig.parts.push(Box::new(wait_until_running(daemon)?));
+        rig.parts.push(Box::new(daemon));
         Ok(())
     }
 
-    /// Starts a daemon with these flags, and otherwise the defaults.
+    /// Starts a daemon with these flags, and waits until it runs.
     pub(crate) fn run(&self, lab: &Lab, host: &Host, flags: &str) -> Result<Process> {
-        let file = |extension: &str| lab.folder().join(format!("{}.{extension}", host.name()));
+        let socket = Self::socket(lab, host);
         let mut command = host.command(&self.binary);
-        command.arg("run").args(flags.split_whitespace()).arg("--socket").arg(file("sock"));
-        wait_until_running(Process::spawn(&mut command, &file("log"))?)
+        command.arg("run").args(flags.split_whitespace()).arg("--socket").arg(&socket);
+        let daemon = Process::spawn(&mut command, &socket.with_extension("log"))?;
+        let is_running = || daemon.log().contains("is running");
+        lab::wait_until("the daemon to start", Duration::from_secs(20), is_running)
+            .with_context(|| daemon.log())?;
+        Ok(daemon)
     }
 
     /// Waits until the first node of a row of three, started by [`run`](Self::run), knows the other two.
@@ -77,33 +76,37 @@ impl Product {
         })
     }
 
-    /// A table of the daemon that [`run`](Self::run) started on a host.
-    pub(crate) fn show(&self, lab: &Lab, host: &Host, table: &str) -> Result<Vec<Value>> {
-        let socket = lab.folder().join(format!("{}.sock", host.name()));
+    /// What `rbridge show` prints for the daemon on a host.
+    pub(crate) fn show_text(&self, lab: &Lab, host: &Host, arguments: &str) -> Result<String> {
         let mut command = Command::new(&self.binary);
-        Ok(serde_json::from_str(&lab::output(
-            command.args(["show", table, "--json", "--socket"]).arg(socket),
-        )?)?)
+        command.arg("show").args(arguments.split_whitespace());
+        lab::output(command.arg("--socket").arg(Self::socket(lab, host)))
+    }
+
+    /// The rows of a table of the daemon on a host.
+    pub(crate) fn show(&self, lab: &Lab, host: &Host, table: &str) -> Result<Vec<Value>> {
+        Ok(serde_json::from_str(&self.show_text(lab, host, &format!("{table} --json"))?)?)
     }
 
     /// One router, with the routes spread over the gateways.
     pub(crate) fn router(&self, rig: &mut Rig, engine: &str, routes: &[Ipv6Net]) -> Result<()> {
-        let entry = rig.entry.clone();
-        self.start(rig, 0, engine, &ports(&[(&entry, "routed"), (EAST, "routed")]), true)?;
+        self.start(rig, 0, engine, &ports(&[(&rig.entry, "routed"), (EAST, "routed")]), true)?;
         for (index, gateway) in GATEWAYS.iter().enumerate() {
             let share: Vec<Ipv6Net> =
                 routes.iter().copied().skip(index).step_by(GATEWAYS.len()).collect();
-            (self.change_routes)(&Self::socket(rig, 0), &share, Some((gateway, EAST)))?;
+            (self.change_routes)(
+                &Self::socket(&rig.lab, &rig.nodes[0]),
+                &share,
+                Some((gateway, EAST)),
+            )?;
         }
         Ok(())
     }
 
     /// A row of three Rbridges.
     pub(crate) fn mesh(&self, rig: &mut Rig, engine: &str, pinned: bool) -> Result<()> {
-        mesh_roles(&rig.entry.clone())
-            .iter()
-            .enumerate()
-            .try_for_each(|(node, own)| self.start(rig, node, engine, &ports(own), pinned))
+        let roles = mesh_roles(&rig.entry).map(|own| ports(&own));
+        (0..3).try_for_each(|node| self.start(rig, node, engine, &roles[node], pinned))
     }
 
     /// A row of three Rbridges that must fragment full-size frames: they may neither raise
@@ -120,8 +123,7 @@ impl Product {
 
     /// Whether the binary knows every key of a configuration.
     fn accepts(&self, rig: &Rig, config: &str) -> Result<bool> {
-        let file = rig.lab.folder().join("trial.toml");
-        fs::write(&file, config)?;
+        let file = rig.lab.write("trial.toml", config)?;
         Ok(Command::new(&self.binary).arg("check").arg(file).output()?.status.success())
     }
 
@@ -142,12 +144,6 @@ impl Product {
             rig.parts.push(Box::new(daemon));
         }
         Ok(())
-    }
-
-    /// What `show terminals` prints on a node of a [`plain_mesh`](Self::plain_mesh).
-    pub(crate) fn terminals(&self, rig: &Rig, node: usize) -> Result<String> {
-        let mut command = Command::new(&self.binary);
-        lab::output(command.args(["show", "terminals", "--socket"]).arg(Self::socket(rig, node)))
     }
 
     /// One Rbridge with static listeners to these groups on some access ports, and none on another.
@@ -173,8 +169,7 @@ impl Product {
 
     /// One Rbridge between two emulated ones. Returns the frame to send and the frame to expect.
     pub(crate) fn transit(&self, rig: &mut Rig, engine: &str) -> Result<[Head; 2]> {
-        let entry = rig.entry.clone();
-        self.start(rig, 0, engine, &ports(&[(&entry, "core"), (EAST, "core")]), true)?;
+        self.start(rig, 0, engine, &ports(&[(&rig.entry, "core"), (EAST, "core")]), true)?;
         let [ingress, egress] = [100, 200].map(|id| NodeId::new(id).expect("in range"));
         for (node_id, name, mac) in
             [(ingress, OUT, rig.macs.out), (egress, &*rig.back.clone(), rig.macs.back)]
@@ -211,19 +206,10 @@ fn mesh_roles(entry: &str) -> [[(&str, &str); 2]; 3] {
 /// The configuration of some ports. It forces redirects, because a veth reports that it takes them
 /// only once the tester is attached, and never before Linux 6.3.
 fn ports(roles: &[(&str, &str)]) -> String {
-    roles
-        .iter()
-        .map(|(name, role)| {
-            format!("[[port]]\nname = \"{name}\"\nrole = \"{role}\"\nredirect = true\n")
-        })
-        .collect()
-}
-
-fn wait_until_running(daemon: Process) -> Result<Process> {
-    let running = || daemon.log().contains("is running").then_some(());
-    lab::wait_for("the daemon to start", Duration::from_secs(20), running)
-        .with_context(|| daemon.log())?;
-    Ok(daemon)
+    let table = |&(name, role)| {
+        format!("[[port]]\nname = \"{name}\"\nrole = \"{role}\"\nredirect = true\n")
+    };
+    roles.iter().map(table).collect()
 }
 
 /// Runs a node that has only a control plane. Its few FIB updates stay in their queue.

@@ -1,6 +1,5 @@
 //! How long a 1 kHz stream stops when a daemon on its path is restarted.
 
-use std::fs;
 use std::net::Ipv6Addr;
 use std::time::Duration;
 
@@ -55,11 +54,10 @@ impl Row {
                 host.ip(&format!("address add fd00:{address}/64 dev {port}"))?;
             }
             sender.ip("route add default via fd00:1::1")?;
-            let file = lab.folder().join("router.toml");
+
             let config = "port = [{ name = 'west', role = 'routed' }, { name = 'east', role = 'routed' }]\n\
                 route = [{ prefix = 'fd00:9::/32', via = 'fd00:2::2' }]";
-            fs::write(&file, config)?;
-            vec![format!("--config {}", file.display())]
+            vec![format!("--config {}", lab.write("router.toml", config)?.display())]
         };
         let daemons = nodes.iter().zip(&flags).map(|(node, flags)| product.run(&lab, node, flags));
         let daemons = daemons.collect::<Result<Vec<Process>>>()?;

@@ -151,8 +151,8 @@ impl Rig {
     }
 
     /// Closes the loop, once the nodes are set up. Later nodes run in the first one's softirq, on its CPU.
-    pub fn close(self, [send, expect]: [Head; 2], destinations: &[Ipv6Addr]) -> Result<Loop> {
-        let mut tester = Tester::new(&self.tester, OUT, &self.back, send, &expect)?;
+    pub fn close(self, heads: [Head; 2], destinations: &[Ipv6Addr]) -> Result<Loop> {
+        let tester = Tester::new(&self, heads, destinations)?;
         let cpus = Cpus::find()?;
         for (host, port, cpu) in
             [(&self.tester, &self.back, cpus.tester), (&self.nodes[0], &self.entry, cpus.subject)]
@@ -162,7 +162,7 @@ impl Rig {
             pin_named(&format!("napi/{port}-"), cpu)
                 .context("the benchmark needs the machine's own PID namespace")?;
         }
-        tester.set_destinations(destinations);
+
         tester.wait_for_path(destinations, &Tap::open(&self.tester, &self.back)?)?;
         Ok(Loop { tester, rig: self })
     }

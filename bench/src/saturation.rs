@@ -48,11 +48,8 @@ impl Row {
             enable_gro(terminal, "eth0")?;
         }
         let start = |(node, id): (&Host, u8)| {
-            product.run(
-                &lab,
-                node,
-                &format!("--engine {engine} --node-id {id} --core west --core east --access lan"),
-            )
+            let ports = "--core west --core east --access lan";
+            product.run(&lab, node, &format!("--engine {engine} --node-id {id} {ports}"))
         };
         let daemons = nodes.iter().zip(1..).map(start).collect::<Result<Vec<Process>>>()?;
         // With threads of their own the receivers fall behind, and the core's rings overflow as a card's would.
@@ -88,10 +85,8 @@ pub fn run(
             let tap = Tap::open(&row.terminals[from], "eth0")?;
             let destination = Mac(Tap::open(&row.terminals[to], "eth0")?.mac());
             let envelope = Envelope { destination, source: Mac(tap.mac()), vlan: Vlan::NONE };
-            senders.push((
-                tap.deafen()?,
-                [envelope.begin(frames::EXPERIMENTAL), vec![0; 50]].concat(),
-            ));
+            let frame = [envelope.begin(frames::EXPERIMENTAL), vec![0; 50]].concat();
+            senders.push((tap.deafen()?, frame));
         }
     }
     let started = Instant::now();

@@ -34,8 +34,8 @@ impl Tcp {
             server.command("iperf3").args(["--server", "--forceflush"]),
             &rig.lab.folder().join("iperf3.log"),
         )?;
-        lab::wait_for("iperf3", Duration::from_secs(10), || {
-            listener.log().contains("listening").then_some(())
+        lab::wait_until("iperf3", Duration::from_secs(10), || {
+            listener.log().contains("listening")
         })?;
         Ok(Self { _listener: listener, server, address: SERVER.into(), rig })
     }

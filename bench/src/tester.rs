@@ -7,11 +7,12 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use lab::{Host, Tap};
+use lab::Tap;
 use wire::Mac;
 
 use crate::frames::{self, Head, SMALLEST};
 use crate::programs::{Attached, LATENCY_STEP_US};
+use crate::rig::{OUT, Rig};
 
 /// The frames in the loop. A veth's ring holds 256, so a correct forwarder loses none.
 const IN_FLIGHT: usize = 240;
@@ -33,28 +34,18 @@ pub struct Tester {
 }
 
 impl Tester {
-    /// Frames leave `host` by `out` and return by `back`.
-    pub fn new(host: &Host, out: &str, back: &str, send: Head, expect: &Head) -> Result<Self> {
-        let program = host.enter(|| Attached::new("tester", back))?;
-        program.state().egress.store(host.ifindex(out)?.into(), Relaxed);
-        frames::describe(program.state(), &send, expect, false);
-        Ok(Self {
-            program,
-            out: Tap::open(host, out)?,
-            send,
-            first_destination: Ipv6Addr::UNSPECIFIED,
-        })
-    }
-
-    /// Sets the destinations, which the frames take in turn.
-    pub fn set_destinations(&mut self, destinations: &[Ipv6Addr]) {
-        self.first_destination = destinations[0];
-        for (slot, address) in
-            self.program.state().destinations.iter().zip(destinations.iter().cycle())
-        {
+    /// The frames leave by the rig's `OUT` and return by its `back`. They take `destinations` in turn.
+    pub fn new(rig: &Rig, [send, expect]: [Head; 2], destinations: &[Ipv6Addr]) -> Result<Self> {
+        let program = rig.tester.enter(|| Attached::new("tester", &rig.back))?;
+        let state = program.state();
+        state.egress.store(rig.tester.ifindex(OUT)?.into(), Relaxed);
+        frames::describe(state, &send, &expect, false);
+        for (slot, address) in state.destinations.iter().zip(destinations.iter().cycle()) {
             let halves: [u64; 2] = zerocopy::transmute!(address.octets());
             slot.iter().zip(halves).for_each(|(word, half)| word.store(half, Relaxed));
         }
+        let out = Tap::open(&rig.tester, OUT)?;
+        Ok(Self { program, out, send, first_destination: destinations[0] })
     }
 
     /// Waits until a frame to each of the first destinations gets through undamaged. A broadcast
@@ -109,16 +100,14 @@ impl Tester {
         let (started, before) = reading(&state.right);
         thread::sleep(time);
         // On a busy machine, no frame may be forwarded during a short turn.
-        let _ = lab::wait_for("a frame", TIMEOUT, || {
-            (state.right.load(Relaxed) > before).then_some(())
-        });
+        let _ = lab::wait_until("a frame", TIMEOUT, || state.right.load(Relaxed) > before);
         let (ended, after) = reading(&state.right);
         state.looping.store(0, Relaxed);
         seeded?;
 
         // A frame that has not come back after this wait is lost.
         let out = || (seeds.len() as u64).saturating_sub(state.absorbed.load(Relaxed));
-        let _ = lab::wait_for("the frames", TIMEOUT, || (out() == 0).then_some(()));
+        let _ = lab::wait_until("the frames", TIMEOUT, || out() == 0);
         let wrong = state.wrong.load(Relaxed);
         ensure!(wrong == 0, "{wrong} frames came back wrong");
         ensure!(after > before, "no frame came back");
@@ -143,7 +132,7 @@ fn percentile(counts: &[u64], share: f64) -> usize {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::rig::{Rig, SOURCE};
+    use crate::rig::SOURCE;
 
     #[test]
     fn percentiles_are_the_upper_edges_of_buckets() {
@@ -154,11 +143,7 @@ mod tests {
     fn a_forwarder_that_does_not_do_its_job_is_caught() {
         let mut rig = Rig::new(1, 1500).unwrap();
         crate::bare::redirect(&mut rig).unwrap();
-        let send = Head::ipv6(rig.macs.first, rig.macs.out, SOURCE, 64);
-        let routed = Head::ipv6(rig.macs.back, rig.macs.last, SOURCE, 63);
-        let mut tester =
-            Tester::new(&rig.tester, crate::rig::OUT, &rig.back, send, &routed).unwrap();
-        tester.set_destinations(&[SOURCE]);
+        let tester = Tester::new(&rig, rig.routed(), &[SOURCE]).unwrap();
         let error = tester.throughput(&[SMALLEST], Duration::from_millis(50)).unwrap_err();
         assert!(error.to_string().contains("came back wrong"), "{error}");
     }
@@ -167,11 +152,10 @@ mod tests {
     fn a_frame_for_the_wrong_terminal_is_caught() {
         let mut rig = Rig::new(1, 1500).unwrap();
         crate::bare::redirect(&mut rig).unwrap();
-        let [head, _] = crate::terminals::heads();
-        let tester = Tester::new(&rig.tester, crate::rig::OUT, &rig.back, head.clone(), &head);
-        let tester = tester.unwrap();
+
+        let tester = Tester::new(&rig, crate::terminals::heads(), &[SOURCE]).unwrap();
         let state = tester.program.state();
-        let right = head.frame(crate::terminals::flows()[1], SMALLEST);
+        let right = tester.send.frame(crate::terminals::flows()[1], SMALLEST);
         tester.out.send(&right).unwrap();
         for last_byte_of_address in [5, 11] {
             let mut wrong = right.clone();
@@ -179,7 +163,7 @@ mod tests {
             tester.out.send(&wrong).unwrap();
         }
         let counts = || (state.absorbed.load(Relaxed), state.wrong.load(Relaxed));
-        let _ = lab::wait_for("the frames", TIMEOUT, || (counts() == (1, 2)).then_some(()));
+        let _ = lab::wait_until("the frames", TIMEOUT, || counts() == (1, 2));
         assert_eq!(counts(), (1, 2));
     }
 }

@@ -48,7 +48,7 @@ pub struct Trial {
     pub wrong: u64,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Default, Serialize)]
 pub struct Outcome {
     pub frame_size: usize,
     /// The frames a second of the fastest trial that lost none, or 0 if every trial lost frames.
@@ -80,48 +80,34 @@ pub fn search(options: &Options, progress: impl Fn(&Trial) -> Result<()>) -> Res
     frames::describe(counter.state(), &head, &head, true);
     // A driver sends with zero-copy only while it has a program. This one passes every frame.
     let _passive = Attached::new("tester", &from.name)?;
-    lab::wait_for("carrier, after attaching XDP", Duration::from_secs(15), || {
-        [&from, &to]
-            .iter()
-            .all(|it| {
-                netlink.interface(&it.name).is_ok_and(|now| now.is_some_and(|now| now.carrier))
-            })
-            .then_some(())
+    let mut has_carrier = |name| matches!(netlink.interface(name), Ok(Some(now)) if now.carrier);
+    lab::wait_until("carrier, after attaching XDP", Duration::from_secs(15), || {
+        has_carrier(&from.name) && has_carrier(&to.name)
     })?;
 
     // Learning frames (RFC 2544, 23): one from the receiver for bridges, and a few to make routers resolve it.
-    Generator::new(to.ifindex, frames::learning_frame(to_mac), false)?.send(
-        1.0,
-        Duration::from_secs(1) / 100,
-        1,
-    );
+    let learning_frame = frames::learning_frame(to_mac);
+    Generator::new(to.ifindex, learning_frame, false)?.send(1.0, Duration::from_millis(10), 1);
     let mut generator =
         Generator::new(from.ifindex, head.frame(options.destination, options.size), true)?;
     let state = counter.state();
-    lab::wait_for(
+    lab::wait_until(
         "a first frame; check the cables, and for a router --next-hop",
         Duration::from_secs(5),
         || {
             generator.send(1.0, LINGER, 1);
-            (state.absorbed.load(Relaxed) > 0).then_some(())
+            state.absorbed.load(Relaxed) > 0
         },
     )?;
 
-    let mut outcome = Outcome {
-        frame_size: options.size,
-        zero_loss_rate: 0.0,
-        limited_by_generator: false,
-        trials: Vec::new(),
-    };
+    let mut outcome = Outcome { frame_size: options.size, ..Outcome::default() };
     let (mut passed, mut failed) = (0.0, None);
     let mut rate = options.max_rate.map_or(f64::INFINITY, f64::from);
     while outcome.trials.len() < MAX_TRIALS && rate >= 1.0 {
         thread::sleep(LINGER);
         [&state.absorbed, &state.wrong].iter().for_each(|count| count.store(0, Relaxed));
         let sent = generator.send(rate, options.trial, u64::MAX);
-        let _ = lab::wait_for("the frames", LINGER * 5, || {
-            (state.absorbed.load(Relaxed) >= sent).then_some(())
-        });
+        let _ = lab::wait_until("the frames", LINGER * 5, || state.absorbed.load(Relaxed) >= sent);
         let (received, wrong) = (state.absorbed.load(Relaxed), state.wrong.load(Relaxed));
         let trial =
             Trial { rate: sent as f64 / options.trial.as_secs_f64(), sent, received, wrong };
@@ -180,8 +166,8 @@ impl Generator {
             }
             self.socket.flush(&mut self.umem);
         }
-        let _ = lab::wait_for("the last frames to leave", LINGER, || {
-            (!self.socket.flush(&mut self.umem)).then_some(())
+        let _ = lab::wait_until("the last frames to leave", LINGER, || {
+            !self.socket.flush(&mut self.umem)
         });
         sent
     }

@@ -69,6 +69,13 @@ impl Lab {
         &self.folder
     }
 
+    /// Writes a file in the lab's folder, and returns its path.
+    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) -> Result<PathBuf> {
+        let path = self.folder.join(name);
+        fs::write(&path, contents)?;
+        Ok(path)
+    }
+
     /// Leaves the hosts and the folder in place.
     pub fn keep(self) {
         std::mem::forget(self);
@@ -115,18 +122,14 @@ pub fn hub(host: &Host, ends: &[(&Host, &str)]) -> Result<()> {
     })
 }
 
-/// Makes a host's bridge lose a share of the frames that come in on some of its ports, and no others.
-pub fn lose(bridge: &Host, percent: u8, ports: &[impl AsRef<str>]) -> Result<()> {
+/// Makes a [`hub`] lose a share of the frames that come from the ends with these indices, and no others.
+pub fn lose(bridge: &Host, percent: u8, ends: &[usize]) -> Result<()> {
     let chance =
         if percent < 100 { format!("numgen random mod 100 < {percent}") } else { String::new() };
-    let rules = ports
-        .iter()
-        .filter(|_| percent > 0)
-        .map(|port| format!("add rule bridge lab loss iifname {} {chance} drop ; ", port.as_ref()));
+    let rule = |end| format!("add rule bridge lab loss iifname p{end} {chance} drop ; ");
+    let rules: String = ends.iter().filter(|_| percent > 0).map(rule).collect();
     let chain = "add table bridge lab ; add chain bridge lab loss { type filter hook forward priority 0 ; }";
-    bridge
-        .run(&format!("nft {chain} ; flush chain bridge lab loss ; {}", rules.collect::<String>()))
-        .map(drop)
+    bridge.run(&format!("nft {chain} ; flush chain bridge lab loss ; {rules}")).map(drop)
 }
 
 /// Calls `probe` until it returns a value, for at most `limit`.
@@ -141,6 +144,11 @@ pub fn wait_for<T>(what: &str, limit: Duration, mut probe: impl FnMut() -> Optio
         }
         thread::sleep(Duration::from_millis(10));
     }
+}
+
+/// Calls `condition` until it holds, for at most `limit`.
+pub fn wait_until(what: &str, limit: Duration, mut condition: impl FnMut() -> bool) -> Result<()> {
+    wait_for(what, limit, || condition().then_some(()))
 }
 
 /// Says on the terminal that the calling test is skipped.

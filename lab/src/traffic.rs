@@ -114,9 +114,9 @@ pub fn paced_stream(
         }
         let mut late = 0;
         // A datagram that was really lost makes this wait run out.
-        let _ = crate::wait_for("the last datagrams", interval * MIN_MARGIN, || {
+        let _ = crate::wait_until("the last datagrams", interval * MIN_MARGIN, || {
             late += std::iter::from_fn(|| receiver.recv(&mut [0; 18]).ok()).count();
-            (arrivals.len() + late >= sent as usize).then_some(())
+            arrivals.len() + late >= sent as usize
         });
         let ended = running
             .context("the event never ran")?

@@ -114,13 +114,13 @@ impl Survey {
     pub fn watch(&mut self, output: Output<'_>, mut look: impl FnMut() -> Value) {
         let prefix = format!("{}: ", output.name);
         // `finish` reports what has not come in time.
-        let _ = lab::wait_for(output.name, TIMEOUT, || {
+        let _ = lab::wait_until(output.name, TIMEOUT, || {
             output.describe("", &look(), &mut self.facts);
             let is_whole = match recording::destination() {
                 Some(_) => output.gaps(&self.facts).is_empty(),
                 None => !self.expected.difference(&self.facts).any(|it| it.starts_with(&prefix)),
             };
-            is_whole.then_some(())
+            is_whole
         });
         self.note_gaps(output);
     }

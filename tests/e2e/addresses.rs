@@ -248,9 +248,8 @@ fn neighbour_discovery_works_for_a_terminal_that_sends_no_mld() {
 }
 
 fn a_rebooted_nodes_messages_are_accepted_at_once(engine: &'static str) {
-    let mut net = Net::new(engine);
     // Nothing outlives a reboot.
-    net.config = "restart.grace = 0".into();
+    let mut net = Net::with_config(engine, "restart.grace = 0");
     let [west, middle, mut east] = net.line(&[1500, 1500]);
     let (a, gone) = (net.terminal_at(1, &west), net.station_on(2, &east, "lan2"));
     gone.announce_to(&[&west]);

@@ -1,7 +1,5 @@
 //! Who may join the mesh, and what a terminal may do to it.
 
-use std::fs;
-
 use lab::{Signal, Tap};
 use serde_json::Value;
 use wire::tunnel::Tunnel;
@@ -39,8 +37,7 @@ fn a_stranger_and_a_replay_change_nothing_in_a_keyed_mesh(engine: &'static str) 
     let segment = net.hub("segment", &hosts.each_ref().map(|host| (host, "west")));
     let recorder = segment.tap(1);
     let start = |net: &Net, id: usize, keys: &str| {
-        let file = net.file(&format!("{id}.key"));
-        fs::write(&file, keys).unwrap();
+        let file = net.write(&format!("{id}.key"), keys);
         let flags = format!("{} --key-file {}", Net::line_flags(id), file.display());
         net.daemon(&hosts[id - 1], &flags)
     };
@@ -80,9 +77,8 @@ fn a_stranger_and_a_replay_change_nothing_in_a_keyed_mesh(engine: &'static str) 
     assert_eq!((mesh_state(&first), stranger.show("nodes").len()), (before, 0));
     assert!(!first.logged("lost node"));
 
-    fs::write(net.file("keyed.toml"), "mesh.key_file = \"1.key\"\n[[port]]\nname = \"eth0\"")
-        .unwrap();
-    let checked = first.ask(&format!("check {}", net.file("keyed.toml").display())).unwrap();
+    let keyed = net.write("keyed.toml", "mesh.key_file = \"1.key\"\n[[port]]\nname = \"eth0\"");
+    let checked = first.ask(&format!("check {}", keyed.display())).unwrap();
     assert!(checked.contains(net.file("1.key").to_str().unwrap()));
     let tables =
         ["status", "ports", "neighbors"].map(|table| first.ask(&format!("show {table}")).unwrap());

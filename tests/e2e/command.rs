@@ -41,14 +41,13 @@ fn a_bad_flag_is_named_with_its_cause() {
 #[test]
 fn check_needs_no_root_and_prints_the_defaults_or_the_place_of_the_fault() {
     let net = Net::new("xdp");
-    let file = net.file("rbridge.toml");
+
     let binary = std::env::temp_dir().join(net.lab.folder().file_name().unwrap());
     fs::copy(BINARY, &binary).unwrap();
     let check = |text: &str| {
-        fs::write(&file, text).unwrap();
         let mut command = Command::new("setpriv");
         command.args(["--reuid=65534", "--regid=65534", "--clear-groups"]);
-        command.arg(&binary).arg("check").arg(&file);
+        command.arg(&binary).arg("check").arg(net.write("rbridge.toml", text));
         lab::output(&mut command).unwrap_or_else(|error| error.to_string())
     };
     // Another test's child may hold the copy open for a moment, between its fork and its exec.

@@ -1,10 +1,8 @@
 //! The MTU that the daemon gives a port, and what becomes of it afterwards.
 
-use std::fs;
-
 use lab::{Host, Process, Signal};
-use serde_json::Value;
 
+use crate::observing::doctor::Report;
 use crate::support::*;
 
 /// A host with these ports at MTU 1500, and the host at their far ends.
@@ -29,12 +27,9 @@ fn rescan_ports(daemon: &Daemon) {
 
 /// The status and the text of `doctor`'s finding on a port's MTU, for the host's configuration file.
 fn finding(net: &Net, host: &Host, port: &str) -> String {
-    let file = |extension: &str| net.file(&format!("{}.{extension}", host.name()));
-    let config = net.file("doctor.toml");
-    fs::write(&config, &net.config).unwrap();
-    let mut doctor = host.command(BINARY);
-    doctor.args(["doctor", "--json", "--socket"]).arg(file("sock")).arg("--config").arg(config);
-    let findings: Vec<Value> = serde_json::from_slice(&doctor.output().unwrap().stdout).unwrap();
+    let config = net.write("doctor.toml", &net.config);
+    let Report { findings, .. } =
+        Report::of(net, host, "", &format!("--config {}", config.display()));
     let found = findings.iter().find(|it| it["port"] == port && it["check"] == "mtu").unwrap();
     ["status", "finding"].map(|key| found[key].as_str().unwrap()).join(": ")
 }

@@ -1,8 +1,5 @@
 //! Opening interfaces as ports, following their changes, and restoring them.
 
-use std::fs;
-use std::process::Command;
-
 use lab::{Host, Signal};
 
 use crate::support::*;
@@ -72,13 +69,7 @@ fn fifty_kills_and_immediate_starts_succeed() {
 fn another_tools_program_is_named_and_left_alone() {
     let mut net = Net::new("xdp");
     let (node, _terminal) = lone_node(&mut net);
-    let (source, object) = (net.file("firewall.c"), net.file("firewall.o"));
-    fs::write(&source, "__attribute__((section(\"xdp\"))) int firewall(void *frame) { return 2; }")
-        .unwrap();
-    let mut clang = Command::new("clang");
-    clang.args(["-target", "bpf", "-O2", "-c"]).arg(source).arg("-o").arg(&object);
-    lab::output(&mut clang).unwrap();
-    node.ip(&format!("link set lan xdp object {} section xdp", object.display())).unwrap();
+    attach_foreign_xdp(&net, &node, "lan");
     let before = settings(&node);
 
     let error = net.failed_start(&node, FLAGS);
@@ -158,9 +149,8 @@ fn a_change_that_is_lost_in_a_netlink_overrun_is_still_found() {
     let a = net.terminal_at(1, node);
     node.process.signal(Signal::SIGSTOP).unwrap();
     lab::cable((&node.host, "x"), (&node.host, "y")).unwrap();
-    fs::write(net.file("noise"), "link set x mtu 1400\nlink set x mtu 1500\n".repeat(2000))
-        .unwrap();
-    node.host.ip(&format!("-batch {}", net.file("noise").display())).unwrap();
+    let noise = net.write("noise", "link set x mtu 1400\nlink set x mtu 1500\n".repeat(2000));
+    node.host.ip(&format!("-batch {}", noise.display())).unwrap();
     let b = net.terminal(2, (&node.host, "lan2"));
     let sockets = node.host.run("cat /proc/net/netlink").unwrap();
     let has_drops = |line: &str| line.split_whitespace().nth(8) != Some("0");

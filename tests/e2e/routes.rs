@@ -1,6 +1,5 @@
 //! `rbridge route`, and the copy of the routes in the kernel.
 
-use std::fs;
 use std::io::Write;
 use std::net::UdpSocket;
 
@@ -91,8 +90,8 @@ fn load_takes_messy_files_and_applies_all_or_nothing() {
     b.host.ip("address add fd00:7::1/128 dev lo").unwrap();
     let daemon = net.daemon(&router, "");
     let load = |bytes: &[u8]| {
-        fs::write(net.file("table"), bytes).unwrap();
-        let command = format!("route load {} via fd00:2::2 port lan2", net.file("table").display());
+        let file = net.write("table", bytes);
+        let command = format!("route load {} via fd00:2::2 port lan2", file.display());
         daemon.ask(&command).map_err(|it| it.to_string())
     };
     let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());

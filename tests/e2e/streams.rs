@@ -79,9 +79,8 @@ fn a_stream_with_one_listener_stays_in_xdp_all_the_way() {
 }
 
 fn a_listener_that_roams_gets_its_stream_at_the_new_place(engine: &'static str) {
-    let mut net = Net::new(engine);
     // Queries are so rare that only the query on arrival can bring the stream back.
-    net.config = "mesh.mld.query_interval = \"1h\"".into();
+    let mut net = Net::with_config(engine, "mesh.mld.query_interval = \"1h\"");
     let [first, second, third] = &net.line(&[1600, 1600]);
     let host = net.host("t7");
     let air = net.hub("air", &[(&second.host, "lan"), (&third.host, "lan"), (&host, "eth0")]);

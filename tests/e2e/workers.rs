@@ -92,12 +92,12 @@ fn no_drop_path_leaks_a_buffer() {
     for (reason, tap, frame) in paths {
         let dropped = || daemon.count(&format!("drop_{reason}"), "af_xdp") as usize;
         // A leak would leave the kernel no buffer to receive into, and the count would stop.
-        lab::wait_for(reason, TIMEOUT * 3, || {
+        lab::wait_until(reason, TIMEOUT * 3, || {
             for _ in 0..40 {
                 (0..500).for_each(|_| tap.send(&frame).unwrap());
                 std::thread::yield_now();
             }
-            (dropped() >= 10 * UMEM_FRAMES).then_some(())
+            dropped() >= 10 * UMEM_FRAMES
         })
         .unwrap();
     }

@@ -13,8 +13,8 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::process::Command;
+use std::thread;
 use std::time::Duration;
-use std::{fs, thread};
 
 use lab::{Host, Signal};
 
@@ -67,14 +67,13 @@ pub struct Network {
     terminal: Host,
     roamer: Host,
     lans: BTreeMap<u8, Host>,
-    /// A second `Net` with no hosts, only for starting a daemon with the `af-xdp` engine.
-    af_xdp: Net,
+
     pub net: Net,
 }
 
 impl Network {
     pub fn new() -> Self {
-        let (mut net, mut af_xdp) = (Net::new("xdp"), Net::new("af-xdp"));
+        let mut net = Net::new("xdp");
         let hosts = BTreeMap::from_iter((1..=8).map(|number| {
             let name = format!("n{number}");
             let routes = !ACCESS_POINTS.contains(&number);
@@ -115,13 +114,10 @@ impl Network {
         roamer.ip("address add fd00::2/64 dev eth0 nodad").unwrap();
 
         let nowhere = net.quiet_host("nowhere");
-        let keys = [&net, &af_xdp].map(|it| it.file("key"));
-        keys.iter().for_each(|file| fs::write(file, "a key for the whole network").unwrap());
+        net.write("key", "a key for the whole network");
         let nodes = BTreeMap::from_iter((1..=6).map(|number| {
             lab::cable((&hosts[&number], "spare"), (&nowhere, &format!("to{number}"))).unwrap();
-            let net = if number == AF_XDP { &mut af_xdp } else { &mut net };
-            net.config = config(number, false);
-            (number, Node { daemon: net.daemon(&hosts[&number], ""), number, is_alternate: false })
+            (number, Node::start(&mut net, &hosts[&number], number, false))
         }));
         hosts[&1].ip("address add fd00::100/64 dev mesh0 nodad").unwrap();
         let network = Self {
@@ -134,7 +130,6 @@ impl Network {
             terminal,
             roamer,
             lans,
-            af_xdp,
             net,
         };
         network.expect_adjacencies();
@@ -183,9 +178,7 @@ impl Network {
         let node = self.nodes.get_mut(&number).unwrap();
         assert_eq!(node.daemon.stop(signal), signal != Signal::SIGKILL);
         thread::sleep(away);
-        let net = if number == AF_XDP { &mut self.af_xdp } else { &mut self.net };
-        net.config = config(number, node.is_alternate);
-        node.daemon = net.daemon(&node.daemon.host, "");
+        *node = Node::start(&mut self.net, &node.daemon.host, number, node.is_alternate);
         node.daemon.wait_for_new_tables();
     }
 
@@ -227,6 +220,12 @@ impl Network {
 }
 
 impl Node {
+    fn start(net: &mut Net, host: &Host, number: u8, is_alternate: bool) -> Self {
+        net.engine = if number == AF_XDP { "af-xdp" } else { "xdp" };
+        net.config = config(number, is_alternate);
+        Self { daemon: net.daemon(host, ""), number, is_alternate }
+    }
+
     /// Switches the node to its other configuration.
     pub fn reload(&mut self, by_signal: bool) {
         self.is_alternate = !self.is_alternate;
@@ -272,7 +271,7 @@ fn config(number: u8, is_alternate: bool) -> String {
             "routing.max_routes = 1000\nloadng.key_file = \"key\"\nloadng.prefixes = [{prefixes}]\n"
         )
     };
-    let route = |prefix, via| format!("[[route]]\nprefix = \"{prefix}\"\nvia = \"{via}\"\n");
+
     let [ospf, ripng, loadng] =
         ["ospf", "ripng", "loadng"].map(|it| format!("{it}.passive = true\n"));
 
@@ -292,7 +291,7 @@ fn config(number: u8, is_alternate: bool) -> String {
             radio("radio16"),
             routed_port("mesh0", &format!("{ospf}{ripng}{loadng}mld = {{}}\nra.interval = 10")),
             routed_port("lan18", "mld = {}"),
-            route("fd00:99::/64", "fd00:18::2"),
+            static_route("fd00:99::/64", "via = 'fd00:18::2'"),
         ],
         5 => vec![
             router(""),
@@ -315,7 +314,7 @@ fn config(number: u8, is_alternate: bool) -> String {
         parts.push(port_table("spare", "access", ""));
     } else if is_alternate {
         parts.push(routed_port("spare", "ospf = {}\nripng = {}\nloadng = {}\nmld = {}"));
-        parts.push(route("fd00:98::/64", "fe80::2") + "port = \"spare\"\n");
+        parts.push(static_route("fd00:98::/64", "via = 'fe80::2'\nport = 'spare'"));
     }
     parts.concat()
 }

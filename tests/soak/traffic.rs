@@ -9,7 +9,7 @@ use std::time::Duration;
 use lab::Host;
 use socket2::SockRef;
 
-use crate::support::ANY;
+use crate::support::{ANY, udp_socket};
 
 /// Each flow sends one datagram in each round.
 const ROUND: Duration = Duration::from_millis(50);
@@ -32,14 +32,13 @@ pub struct Flow {
 impl Flow {
     /// `target` is an address of `to`'s, a broadcast address or an IPv6 group.
     pub fn new((from, source): (&Host, IpAddr), to: &Host, target: IpAddr) -> Self {
-        let bind = |host: &Host, address| host.enter(|| Ok(UdpSocket::bind((address, 0))?));
         let receiver = match target {
             IpAddr::V6(group) if group.is_multicast() => {
                 lab::join(to, "eth0", SocketAddrV6::new(group, 0, 0, 0), ANY).unwrap()
             }
-            _ => bind(to, target).unwrap(),
+            _ => udp_socket(to, (target, 0)),
         };
-        let sender = bind(from, source).unwrap();
+        let sender = udp_socket(from, (source, 0));
         sender.set_broadcast(true).unwrap();
         if target.is_multicast() {
             SockRef::from(&sender).set_multicast_hops_v6(8).unwrap();

@@ -147,8 +147,8 @@ impl<'a> Bench<'a> {
         let cover = Ipv6Net::new_assert(SOURCE, 8).trunc();
         routes.retain(|prefix| *prefix != cover);
         ensure!(!routes.is_empty(), "there are no routes to change");
-        for router in &routers {
-            change(&Product::socket(&router.rig, 0), &[cover], Some((GATEWAYS[0], EAST)))?;
+        for Loop { rig, .. } in &routers {
+            change(&Product::socket(&rig.lab, &rig.nodes[0]), &[cover], Some((GATEWAYS[0], EAST)))?;
         }
         fastrand::Rng::with_seed(3).shuffle(&mut routes);
         let mut batches = routes.chunks(UPDATE_BATCH).cycle().zip(GATEWAYS.iter().cycle());
@@ -161,7 +161,7 @@ impl<'a> Bench<'a> {
         self.interleave([comparison], &contenders, self.options.rounds, |index| {
             let Contender { name, is_baseline, .. } = contenders[index];
             let router = routers[usize::from(is_baseline)];
-            let socket = Product::socket(&router.rig, 0);
+            let socket = Product::socket(&router.rig.lab, &router.rig.nodes[0]);
             let stop = AtomicBool::new(name == names[0]);
             thread::scope(|scope| {
                 let updater = scope.spawn(|| -> Result<()> {

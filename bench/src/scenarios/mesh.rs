@@ -56,7 +56,7 @@ impl Case {
         }
         if is_bridged {
             terminals::send_learning_frames(&rig, |node| match name {
-                RBRIDGE => product.terminals(&rig, node),
+                RBRIDGE => product.show_text(&rig.lab, &rig.nodes[node], "terminals"),
                 _ => rig.nodes[node].run("bridge fdb show br bridge0"),
             })?;
         }

@@ -159,17 +159,14 @@ impl<'a> Bench<'a> {
         mut measure: impl FnMut(usize) -> Result<([f64; N], u64)>,
     ) -> Result<()> {
         let names: Vec<String> = contenders.iter().map(Contender::label).collect();
-        comparisons
-            .iter_mut()
-            .for_each(|it| it.results = names.iter().map(|name| Series::new(name)).collect());
+        for comparison in &mut comparisons {
+            comparison.results = names.iter().map(|name| Series::new(name)).collect();
+        }
+        let title = comparisons[0].title.clone();
         for round in 0..=rounds {
-            (self.options.progress)(&format!(
-                "{}: round {round} of {rounds}",
-                comparisons[0].title
-            ))?;
+            (self.options.progress)(&format!("{title}: round {round} of {rounds}"))?;
             for (index, name) in names.iter().enumerate() {
-                let (values, lost) =
-                    measure(index).with_context(|| format!("{}: {name}", comparisons[0].title))?;
+                let (values, lost) = measure(index).with_context(|| format!("{title}: {name}"))?;
                 for (comparison, value) in comparisons.iter_mut().zip(values).filter(|_| round > 0)
                 {
                     comparison.results[index].add(value, lost);

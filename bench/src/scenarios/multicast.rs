@@ -1,6 +1,5 @@
 //! One stream in, and copies out of several ports.
 
-use std::fs;
 use std::net::Ipv6Addr;
 
 use anyhow::{Context, Result, ensure};
@@ -27,16 +26,10 @@ impl Bench<'_> {
             let loops = self.set_up(&contenders, |contender| {
                 fan_out(contender, ports, if contender.name == many[1] { MANY } else { 1 })
             })?;
-            let title = format!(
-                "Multicast to {ports} port{}, frames in",
-                if ports == 1 { "" } else { "s" }
-            );
-            self.throughput(
-                Comparison::new("multicast", &title, "Mpps", baseline),
-                &loops,
-                &[SMALLEST],
-                self.options.rounds,
-            )?;
+            let plural = if ports == 1 { "" } else { "s" };
+            let title = format!("Multicast to {ports} port{plural}, frames in");
+            let comparison = Comparison::new("multicast", &title, "Mpps", baseline);
+            self.throughput(comparison, &loops, &[SMALLEST], self.options.rounds)?;
             loops.iter().try_for_each(|(contender, it)| {
                 check_copies(&it.rig, ports).context(contender.label())
             })?;
@@ -72,7 +65,7 @@ fn sinks(ports: usize) -> impl Iterator<Item = String> {
 
 fn snooping_bridge(rig: &Rig, listening: &[String], groups: &[Ipv6Addr]) -> Result<()> {
     let node = &rig.nodes[0];
-    let file = rig.lab.folder().join("groups");
+
     // A kernel without bridge netfilter has no such setting, and none of its cost.
     let _ = node.sysctl("bridge/bridge-nf-call-ip6tables", "0");
     node.ip("link add bridge0 type bridge mcast_snooping 1 mcast_hash_max 65536 mcast_query_response_interval 1")?;
@@ -89,7 +82,7 @@ fn snooping_bridge(rig: &Rig, listening: &[String], groups: &[Ipv6Addr]) -> Resu
             .iter()
             .map(move |group| format!("mdb add dev bridge0 port {port} grp {group} permanent\n"))
     });
-    fs::write(&file, entries.collect::<String>())?;
+    let file = rig.lab.write("groups", entries.collect::<String>())?;
     node.run(&format!("bridge -batch {}", file.display())).map(drop)
 }
 

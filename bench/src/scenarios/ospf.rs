@@ -4,7 +4,7 @@
 //! destination. Once the routers are adjacent and idle, BIRD is told to originate the routes.
 
 use std::collections::BTreeSet;
-use std::fs;
+
 use std::net::{Ipv6Addr, UdpSocket};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -90,11 +90,10 @@ impl Router {
     fn start(product: &Product, name: &str, lab: &Lab, host: &Host) -> Result<Self> {
         Ok(match name {
             RBRIDGE => {
-                let file = lab.folder().join("router.toml");
                 let config = "router_id = 1\nport = [{ name = \"lan\", role = \"routed\" }, \
                     { name = \"wan\", role = \"routed\", ospf = \
                     { network = \"point-to-point\", hello_interval = 1, dead_interval = 120 } }]";
-                fs::write(&file, config)?;
+                let file = lab.write("router.toml", config)?;
                 Self::Rbridge(product.run(lab, host, &format!("--config {}", file.display()))?)
             }
             BIRD => {

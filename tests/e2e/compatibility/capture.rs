@@ -90,7 +90,7 @@ fn capture_frames(with_key: bool) -> Vec<Vec<u8>> {
     });
     near.host.ip("address add 10.0.0.1/24 dev eth0").unwrap();
 
-    fs::write(net.file("key"), "a key for tests, which protects nothing").unwrap();
+    net.write("key", "a key for tests, which protects nothing");
     let key = if with_key { "mesh.key_file = 'key'\n" } else { "" };
     net.config = format!("{key}[[port]]\nname = 'east'\nrole = 'core'\ncost = 25");
     let flags = |id| format!("--node-id {id} --core west --access lan --access lan2");

@@ -1,7 +1,5 @@
 //! The tables of the router and of its protocols.
 
-use std::fs;
-
 use ipnet::Ipv6Net;
 use wire::loadng::{Message, Metric, Routing, Types};
 use wire::ospf::{self, AreaId, Body, Hello, RouterId, options};
@@ -78,8 +76,8 @@ fn ospf_takes_no_more_neighbours_or_lsas_than_it_may() {
         backup: RouterId::NONE,
         neighbors: Vec::new(),
     };
-    let file = rig.net.file("routes");
-    fs::write(&file, String::from_iter((1..=50).map(|it| format!("fd01:{it}::/32\n")))).unwrap();
+    let routes: String = (1..=50).map(|it| format!("fd01:{it}::/32\n")).collect();
+    let file = rig.net.write("routes", routes);
     rig.assert_no_loss_during(|| {
         for router in (100..400).map(RouterId) {
             let body = Body::Hello(hello.clone());

@@ -3,7 +3,6 @@
 mod radio;
 mod suite;
 
-use std::fs;
 use std::io::{Read, Write};
 use std::net::{Ipv6Addr, TcpListener, TcpStream};
 use std::process::Command;
@@ -265,7 +264,7 @@ fn a_sweep_of_100_000_destinations_leaves_memory_and_the_rreq_rate_bounded() {
 fn tshark_reads_all_four_messages() {
     for (metric, keyed) in [("additive", true), ("hop-count", false)] {
         let net = Net::new("xdp");
-        fs::write(net.file("key"), "a secret of some length").unwrap();
+        net.write("key", "a secret of some length");
         let key = if keyed { "key_file = \"key\"" } else { "" };
         let table = format!("{LONG_TIMERS}\nmetric = \"{metric}\"\n{key}");
         let mut radio = Radio::new(net, TWO_HOPS.links, &table, "cost = 7");

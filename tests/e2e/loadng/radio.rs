@@ -117,9 +117,9 @@ impl Radio {
     /// Waits for at least `count` messages, and returns those that came before the timeout.
     pub fn await_messages(&mut self, count: usize) -> Vec<String> {
         let mut messages = Vec::new();
-        let _ = lab::wait_for("messages", TIMEOUT, || {
+        let _ = lab::wait_until("messages", TIMEOUT, || {
             messages.extend(self.messages());
-            (messages.len() >= count).then_some(())
+            messages.len() >= count
         });
         messages
     }
@@ -142,7 +142,7 @@ impl Radio {
     #[track_caller]
     pub fn expect_routes(&self, expected: &[&str]) {
         let all = || self.routers.keys().map(|name| self.routes(*name)).collect::<Vec<String>>();
-        let _ = lab::wait_for("routes", TIMEOUT, || (all() == expected).then_some(()));
+        let _ = lab::wait_until("routes", TIMEOUT, || all() == expected);
         assert_eq!(all(), expected);
     }
 

@@ -82,8 +82,9 @@ impl Browser {
 
     #[track_caller]
     pub fn until(&mut self, condition: &str) {
-        let holds = || (self.evaluate(condition) == true).then_some(());
-        if let Err(error) = lab::wait_for(condition, TIMEOUT * 6, holds) {
+        if let Err(error) =
+            lab::wait_until(condition, TIMEOUT * 6, || self.evaluate(condition) == true)
+        {
             panic!("{error}\n{}\n{:?}", self.evaluate("document.body.innerText"), self.errors);
         }
     }

@@ -1,7 +1,6 @@
 //! The Wireshark dissector, against the frames of real daemons.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs;
 use std::net::IpAddr;
 use std::process::Command;
 
@@ -127,7 +126,7 @@ fn tshark_reads_every_type_as_the_daemon_does() {
     let shared = net.hub("shared", &[(&west, "shared"), (&east, "shared")]);
     let taps = [core.tap(0), core.tap(1), shared.tap(0)];
     let (server, client) = (net.terminal(1, (&west, "lan")), net.station(2, (&east, "lan")));
-    fs::write(net.file("key"), "one key of sixteen bytes\nand another of the same").unwrap();
+    net.write("key", "one key of sixteen bytes\nand another of the same");
     net.config =
         "mesh.key_file = 'key'\nport = [{ name = 'core', role = 'core', cost = 300 }]".into();
     let daemons = [(&west, 1), (&east, 1_000_000)].map(|(host, id)| {
@@ -150,14 +149,14 @@ fn tshark_reads_every_type_as_the_daemon_does() {
 
     let mut frames = Vec::new();
     let mut missing = (1..=19).collect::<BTreeSet<u8>>();
-    let all_seen = lab::wait_for("every type", TIMEOUT, || {
+    let all_seen = lab::wait_until("every type", TIMEOUT, || {
         for frame in taps.iter().flat_map(lab::Tap::drain) {
             for message in Message::parse_all(if is_wmrp(&frame) { &frame[14..] } else { &[] }) {
                 missing.remove(&message.unwrap().header.key.kind.0);
             }
             frames.push(frame);
         }
-        missing.is_empty().then_some(())
+        missing.is_empty()
     });
     assert!(all_seen.is_ok(), "no message had the types {missing:?}");
     let dissected = tshark(&net, &frames, &format!("{FIELDS} malformed data ping.kind"));

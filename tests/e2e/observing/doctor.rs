@@ -1,6 +1,5 @@
 //! `rbridge doctor`.
 
-use std::fs;
 use std::net::TcpListener;
 
 use lab::Host;
@@ -8,13 +7,13 @@ use serde_json::Value;
 
 use crate::support::*;
 
-struct Report {
+pub struct Report {
     passed: bool,
-    findings: Vec<Value>,
+    pub findings: Vec<Value>,
 }
 
 impl Report {
-    fn of(net: &Net, host: &Host, wrapper: &str, flags: &str) -> Self {
+    pub fn of(net: &Net, host: &Host, wrapper: &str, flags: &str) -> Self {
         let mut command = host.command("env");
         command.args(wrapper.split_whitespace()).args([BINARY, "doctor", "--json", "--socket"]);
         command.arg(net.file(&format!("{}.sock", host.name()))).args(flags.split_whitespace());
@@ -44,39 +43,31 @@ impl Report {
     }
 }
 
-/// Gives the host ports in which `doctor` finds no fault. Returns the host at their far ends.
-fn cable(net: &mut Net, host: &Host, ports: &[&str]) -> Host {
-    let peer = net.quiet_host("peer");
+/// A host with ports in which `doctor` finds no fault, and the host at their far ends.
+fn node_with(net: &mut Net, ports: &[&str]) -> (Host, Host) {
+    let [host, peer] = ["node", "peer"].map(|name| net.quiet_host(name));
     for port in ports {
-        lab::cable_with((host, port), (&peer, port), "mtu 1600").unwrap();
+        lab::cable_with((&host, port), (&peer, port), "mtu 1600").unwrap();
         peer.run(&format!("ethtool -K {port} gro on")).unwrap();
     }
-    peer
+    (host, peer)
 }
 
 #[test]
 fn it_changes_nothing_and_its_commands_mend_what_it_finds() {
     let mut net = Net::new("xdp");
-    let host = net.quiet_host("node");
-    let _peer = cable(&mut net, &host, &["tiny", "a;b'c", "slave", "wan", "taken"]);
-    let (program, object) = (net.file("other.c"), net.file("other.o"));
-    fs::write(&program, "__attribute__((section(\"xdp\"))) int other(void *frame) { return 2; }")
-        .unwrap();
-    let (program, object) = (program.display(), object.display());
-    let damage = format!(
-        "ip link set tiny mtu 500; ip link set \"a;b'c\" mtu 500
+    let (host, _peer) = node_with(&mut net, &["tiny", "a;b'c", "slave", "wan", "taken"]);
+    let damage = "ip link set tiny mtu 500; ip link set \"a;b'c\" mtu 500
          ip link add wide up mtu 1600 numrxqueues 300 type veth peer name w mtu 1600
          ip link set w up; ethtool -K w gro on; ethtool -L w tx 1; ethtool -L wide rx 300 tx 1
          ip link add br0 type bridge; ip link set slave master br0
-         sysctl -w net.ipv6.conf.all.forwarding=1
-         clang -target bpf -O2 -c {program} -o {object}
-         ip link set taken xdp object {object} section xdp"
-    );
-    shell(&host, &damage).unwrap();
+         sysctl -w net.ipv6.conf.all.forwarding=1";
+    shell(&host, damage).unwrap();
+    attach_foreign_xdp(&net, &host, "taken");
     net.config = format!("mesh.interface = 'mesh0'\n[http]\n{}", routed_port("wan", ""));
-    fs::write(net.file("file"), &net.config).unwrap();
+
     let ports = "--core tiny --core a;b'c --access slave --access wide taken";
-    let flags = format!("{ports} --config {}", net.file("file").display());
+    let flags = format!("{ports} --config {}", net.write("file", &net.config).display());
 
     let state = || {
         shell(&host, "ip -d link | grep -v bridge; ethtool -k tiny; grep -r . /proc/sys/net/ipv6/conf/wan/[adf]*").unwrap()
@@ -109,8 +100,7 @@ fn what_only_slows_the_daemon_is_no_error() {
         return;
     }
     let mut net = Net::new("xdp");
-    let host = net.quiet_host("node");
-    let peer = cable(&mut net, &host, &["plain", "dark"]);
+    let (host, peer) = node_with(&mut net, &["plain", "dark"]);
     shell(&peer, "ethtool -K plain gro off; ip link set dark down").unwrap();
     host.ip("link add soft type bridge").unwrap();
     let flags = "plain dark soft typo";
@@ -133,8 +123,7 @@ fn what_only_slows_the_daemon_is_no_error() {
 #[test]
 fn it_fails_where_the_daemon_would() {
     let mut net = Net::new("xdp");
-    let host = net.quiet_host("node");
-    let _peer = cable(&mut net, &host, &["eth0"]);
+    let (host, _peer) = node_with(&mut net, &["eth0"]);
     let _taken = host.enter(|| Ok(TcpListener::bind("127.0.0.1:4660")?)).unwrap();
     let without = |it: &str| format!("setpriv --bounding-set -{it} --inh-caps -all");
     let cases = [
@@ -181,8 +170,7 @@ fn it_asks_a_running_daemon_about_its_neighbours() {
 #[test]
 fn it_follows_globs_and_does_not_mind_a_restart_in_progress() {
     let mut net = Net::new("xdp");
-    let host = net.quiet_host("node");
-    let _peer = cable(&mut net, &host, &["eth0", "eth1"]);
+    let (host, _peer) = node_with(&mut net, &["eth0", "eth1"]);
     assert_eq!(Report::of(&net, &host, "", "wlan*").summary(), ["warning - ports"]);
     net.config = "restart.grace = 60".into();
     assert!(net.daemon(&host, "eth*").stop(lab::Signal::SIGUSR2));

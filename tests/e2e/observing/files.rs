@@ -72,7 +72,7 @@ fn a_reader_that_has_left_is_no_error() {
     let router = router(&mut net);
     net.config.clear();
     let [one, _two] = net.line(&[1600]);
-    fs::write(net.file("routes"), "fd00::/16").unwrap();
+    net.write("routes", "fd00::/16");
     let check = format!("check {}.toml", router.host.name());
     for (daemon, arguments) in [
         (&one, "--help"),

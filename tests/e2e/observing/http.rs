@@ -22,9 +22,8 @@ fn metrics(host: &Host) -> BTreeMap<String, f64> {
 }
 
 fn lone_node(config: &str) -> (Daemon, Net) {
-    let mut net = Net::new("xdp");
+    let mut net = Net::with_config("xdp", config);
     let host = net.quiet_host("node");
-    net.config = config.into();
     (net.daemon(&host, "--core eth9"), net)
 }
 

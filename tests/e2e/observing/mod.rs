@@ -3,7 +3,7 @@
 mod browser;
 mod deployment;
 mod dissector;
-mod doctor;
+pub mod doctor;
 mod files;
 mod http;
 mod package;

@@ -32,10 +32,10 @@ fn the_page_follows_the_mesh_and_keeps_names_as_text() {
 
     let moving = "/^lan\\s+access\\s+up\\s+[\\d.]+ [kM]bit/m.test($('#ports').innerText) \
         && /^lan\\s+bad_source\\s+[1-9]/m.test($('#drops').innerText)";
-    lab::wait_for("rates and drops", TIMEOUT * 3, || {
+    lab::wait_until("rates and drops", TIMEOUT * 3, || {
         a.send(&frames::data(b.mac, a.mac, 1000));
         a.send(&frames::data(b.mac, wire::Mac::BROADCAST, 100));
-        (browser.evaluate(moving) == true).then_some(())
+        browser.evaluate(moving) == true
     })
     .unwrap();
     browser.evaluate("$('#neighbors a[href=\"#9\"]').click()");

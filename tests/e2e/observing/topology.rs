@@ -24,8 +24,7 @@ fn the_topology_is_a_table_a_drawing_and_a_map_for_the_simulator() {
 
     let save = |format: &str| {
         let text = two.ask(&format!("show topology --format {format}")).unwrap();
-        fs::write(net.file(format), text).unwrap();
-        net.file(format)
+        net.write(format, text)
     };
     let drawing = lab::output(Command::new("dot").arg("-Tplain").arg(save("Dot"))).unwrap();
     let drawn = |start: &str| drawing.lines().filter(|it| it.starts_with(start)).count();

@@ -141,7 +141,7 @@ fn a_glob_follows_the_interfaces_that_come_and_go() {
 fn a_glob_needs_no_match_and_a_new_match_reads_no_key() {
     let mut net = Net::new("xdp");
     let node = net.host("node");
-    fs::write(net.file("key"), "a key that is long enough").unwrap();
+    net.write("key", "a key that is long enough");
     net.config = format!(
         "mesh.key_file = \"key\"\nroute = [{{ prefix = \"::/0\", type = \"blackhole\" }}]\n{}",
         routed_port("tap?", "")
@@ -156,10 +156,8 @@ fn a_glob_needs_no_match_and_a_new_match_reads_no_key() {
 #[test]
 fn a_file_means_the_same_however_it_was_saved_and_typed() {
     let net = Net::new("xdp");
-    let check = |bytes: &[u8]| {
-        fs::write(net.file("c.toml"), bytes).unwrap();
-        lab::output(rbridge("check").arg(net.file("c.toml"))).unwrap()
-    };
+    let check =
+        |bytes: &[u8]| lab::output(rbridge("check").arg(net.write("c.toml", bytes))).unwrap();
     let clean = "[[port]]\nname = \"e\"\nrole = \"routed\"\nospf.area = \"0.0.0.0\"\n[[route]]\nprefix = \"fd00:a::/32\"\ntype = \"blackhole\"\n";
     let typed = clean
         .replace("routed", "Routed")

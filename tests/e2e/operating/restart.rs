@@ -41,7 +41,7 @@ fn a_stream_loses_nothing_while_a_node_restarts(index: usize, keyed: bool) {
         return;
     }
     let mut net = Net::new("xdp");
-    fs::write(net.file("key"), "a key that is long enough").unwrap();
+    net.write("key", "a key that is long enough");
     net.config = format!("{LONG_GRACE}{}", if keyed { "mesh.key_file = \"key\"" } else { "" });
     let (mut nodes, a, b) = row_of_three(&mut net);
     for signal in [Signal::SIGKILL, Signal::SIGUSR2] {
@@ -239,8 +239,7 @@ fn systemd_is_told_of_readiness_health_and_stopping() {
     let node = net.quiet_host("node");
     let systemd = UnixDatagram::bind(net.file("notify")).unwrap();
     systemd.set_read_timeout(Some(TIMEOUT)).unwrap();
-    let script = net.file("start");
-    fs::write(&script, "WATCHDOG_PID=$$ exec \"$@\"").unwrap();
+    let script = net.write("start", "WATCHDOG_PID=$$ exec \"$@\"");
     let socket = net.file("notify").display().to_string();
     let wrapper = format!("NOTIFY_SOCKET={socket} WATCHDOG_USEC=300000 sh {}", script.display());
     let daemon = net.launch(&node, &wrapper, "lan");

@@ -20,8 +20,8 @@ fn bird_route(bird: &Peer, prefix: &str) -> String {
 #[test]
 fn the_af_xdp_engine_routes_and_a_clean_stop_leaves_nothing_behind() {
     with_each_peer(|vendor| {
-        let mut site =
-            Site::with_engine("af-xdp", vendor, &[(1, &[RUT, TR1]), (4, &[RUT]), (5, &[TR1])]);
+        let mut site = Site::new(vendor, &[(1, &[RUT, TR1]), (4, &[RUT]), (5, &[TR1])]);
+        site.net.engine = "af-xdp";
         let mut daemon = site.rbridge("", &[lan(1), passive(4)]);
         let mut port = lan(1);
         port.priority = 0;

@@ -45,13 +45,9 @@ pub struct Site {
 impl Site {
     /// `links` has each link with its routers. The first router is the gateway of the link's host.
     pub fn new(vendor: Vendor, links: &[(u8, &[u8])]) -> Self {
-        Self::with_engine("xdp", vendor, links)
-    }
-
-    pub fn with_engine(engine: &'static str, vendor: Vendor, links: &[(u8, &[u8])]) -> Self {
         let [routers, hosts] = Default::default();
         let mut site =
-            Self { net: Net::new(engine), vendor, routers, hosts, links: BTreeMap::new() };
+            Self { net: Net::new("xdp"), vendor, routers, hosts, links: BTreeMap::new() };
         for &(link, ends) in links {
             site.connect(link, ends);
         }
@@ -111,7 +107,7 @@ impl Site {
         for port in ports {
             self.net.config += &port.for_rbridge();
             if let Some((_, secret)) = &port.key {
-                std::fs::write(self.net.file(&format!("key{}", port.link)), secret).unwrap();
+                self.net.write(&format!("key{}", port.link), secret);
             }
         }
     }

@@ -76,8 +76,8 @@ fn ten_thousand_routes_cross_both_ways_with_frr_and_outlast_the_timeout() {
     let mut net = Net::new("xdp");
     let hosts = routers(&mut net, &[(1, &[1, 2])]);
     let batch = prefixes("fd02").map(|it| format!("route add blackhole {it}\n"));
-    std::fs::write(net.file("batch"), batch.collect::<String>()).unwrap();
-    hosts[1].ip(&format!("-batch {}", net.file("batch").display())).unwrap();
+    let batch = net.write("batch", batch.collect::<String>());
+    hosts[1].ip(&format!("-batch {}", batch.display())).unwrap();
     let config = format!(
         "router ripng\ntimers basic {UPDATE} {ROUTE_TIMEOUT} 12\nnetwork l1\nredistribute kernel"
     );

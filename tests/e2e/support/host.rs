@@ -7,7 +7,7 @@ use std::net::{TcpStream, ToSocketAddrs, UdpSocket};
 use lab::Host;
 use serde_json::Value;
 
-use super::TIMEOUT;
+use super::{Net, TIMEOUT, shell};
 
 /// The default address of the daemon's HTTP listener.
 pub const HTTP_ADDRESS: &str = "127.0.0.1:4660";
@@ -52,6 +52,14 @@ pub fn can_ping(host: &Host, address: impl Display) -> bool {
 pub fn link_details(host: &Host, port: &str) -> Value {
     let links = host.ip(&format!("-details -json link show {port}")).unwrap();
     serde_json::from_str::<Value>(&links).unwrap()[0].take()
+}
+
+/// Attaches another tool's XDP program to a port. It is named `firewall`, and passes every frame.
+pub fn attach_foreign_xdp(net: &Net, host: &Host, port: &str) {
+    let program = r#"__attribute__((section("xdp"))) int firewall(void *frame) { return 2; }"#;
+    let source = net.write("firewall.c", program).display().to_string();
+    shell(host, &format!("clang -target bpf -O2 -c {source} -o {source}.o")).unwrap();
+    host.ip(&format!("link set {port} xdp object {source}.o section xdp")).unwrap();
 }
 
 /// A counter of a port's root qdisc.

@@ -27,8 +27,8 @@ pub const BINARY: &str = env!("CARGO_BIN_EXE_rbridge");
 pub const TIMEOUT: Duration = Duration::from_secs(20);
 
 #[track_caller]
-pub fn until(what: &str, mut condition: impl FnMut() -> bool) {
-    lab::wait_for(what, TIMEOUT, || condition().then_some(())).unwrap();
+pub fn until(what: &str, condition: impl FnMut() -> bool) {
+    lab::wait_until(what, TIMEOUT, condition).unwrap();
 }
 
 /// Like [`until`], with a time limit of its own and a pause between tries.
@@ -42,9 +42,9 @@ pub fn until_with(
     let probe = || {
         let met = condition();
         std::thread::sleep(if met { Duration::ZERO } else { pause });
-        met.then_some(())
+        met
     };
-    lab::wait_for(what, limit, probe).unwrap();
+    lab::wait_until(what, limit, probe).unwrap();
 }
 
 /// Today's binary, with arguments that are split at spaces.
@@ -73,7 +73,8 @@ pub const LONG_GRACE: &str = "restart.grace = 60\n";
 
 pub struct Net {
     pub lab: Lab,
-    engine: &'static str,
+    /// The engine of the daemons that are started next.
+    pub engine: &'static str,
     /// The text of every daemon's configuration file.
     pub config: String,
 }
@@ -94,6 +95,11 @@ impl Net {
 
     pub fn file(&self, name: &str) -> PathBuf {
         self.lab.folder().join(name)
+    }
+
+    /// Writes a file in the lab's folder, and returns its path.
+    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) -> PathBuf {
+        self.lab.write(name, contents).unwrap()
     }
 
     /// A host whose kernel sends nothing by itself.
@@ -315,8 +321,7 @@ impl Hub {
 
     /// Drops this share of the frames from these ends, and no other frames.
     pub fn lose(&self, percent: u8, from: &[usize]) {
-        let ports: Vec<String> = from.iter().map(|index| format!("p{index}")).collect();
-        lab::lose(&self.0, percent, &ports).unwrap();
+        lab::lose(&self.0, percent, from).unwrap();
     }
 }
 
