@@ -49,7 +49,6 @@ fn json_report(command: &mut Command) -> Value {
 
 fn check_scenarios(timed: &[&str]) {
     let lab = Lab::new("rbt").unwrap();
-
     let chart = lab.folder().join("chart.svg");
     let table = bench::table::generate(2000).into_iter().map(|prefix| format!("{prefix}\n"));
     let routes = lab.write("routes", table.collect::<String>()).unwrap();

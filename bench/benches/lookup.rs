@@ -29,19 +29,15 @@ impl Dpdk {
         lab::output(
             Command::new("cc").args(["-O2", source, "-o", program]).args(flags.split_whitespace()),
         )?;
-        let mut this = Self {
-            child: Command::new(program).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?,
-        };
-        let routes =
-            prefixes.iter().flat_map(|it| it.addr().octets().into_iter().chain([it.prefix_len()]));
-        this.write(
-            &(prefixes.len() as u64)
-                .to_ne_bytes()
-                .into_iter()
-                .chain(routes)
-                .chain(addresses.concat())
-                .collect::<Vec<u8>>(),
-        )?;
+        let child = Command::new(program).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
+        let mut this = Self { child };
+        let mut input = (prefixes.len() as u64).to_ne_bytes().to_vec();
+        for prefix in prefixes {
+            input.extend(prefix.addr().octets());
+            input.push(prefix.prefix_len());
+        }
+        input.extend(addresses.as_flattened());
+        this.write(&input)?;
         Ok(this)
     }
 

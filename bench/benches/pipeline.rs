@@ -78,14 +78,8 @@ fn pipeline(criterion: &mut Criterion) {
     let packet = |destination: Mac, index: usize| {
         let header =
             Envelope { destination, source: LOCAL, vlan: Vlan::NONE }.begin(ethernet::IPV6);
-        [
-            &header[..],
-            &[0x60, 0, 0, 0, 0, 10, 253, 64],
-            &[0xfd; 16],
-            &addresses[index].octets(),
-            &[0; 10],
-        ]
-        .concat()
+        let ip = [0x60, 0, 0, 0, 0, 10, 253, 64];
+        [&header[..], &ip, &[0xfd; 16], &addresses[index].octets(), &[0; 10]].concat()
     };
     let labelled = |egress: u32, index: usize| {
         [&Tunnel::new(egress, far).header(OWN, REMOTE)[..], &packet(LOCAL, index)].concat()
@@ -98,11 +92,8 @@ fn pipeline(criterion: &mut Criterion) {
     ];
 
     let now = Instant::now();
-    let mut pipeline = Pipeline::new(
-        writer.fib().clone(),
-        &Policy { flood_rates: [1; _], flood_everything: false, icmp_rate: 1 },
-        now,
-    );
+    let policy = Policy { flood_rates: [1; _], flood_everything: false, icmp_rate: 1 };
+    let mut pipeline = Pipeline::new(writer.fib().clone(), &policy, now);
     let mut buffer = Vec::new();
     let mut counts = Counts(0);
     let mut group = criterion.benchmark_group("pipeline");

@@ -38,22 +38,11 @@ fn routes(count: usize) {
     let prefixes = table::generate(count);
     let now = Instant::now();
     let writer = Writer::on_heap(id(1), Capacity { terminals: 1, routes: 1_000_000 }).unwrap();
-    let mut router = Router::new(
-        router::Config {
-            max_routes: 1_000_000,
-            reachable_time: Duration::from_secs(30),
-            icmp_rate: 1,
-        },
-        writer,
-        1,
-        now,
-    );
-    measure(|| {
-        assert_eq!(
-            router.set_routes(now, &prefixes, &Route::new(Source::Static, Target::Blackhole)),
-            Ok(0)
-        )
-    });
+    let reachable_time = Duration::from_secs(30);
+    let config = router::Config { max_routes: 1_000_000, reachable_time, icmp_rate: 1 };
+    let mut router = Router::new(config, writer, 1, now);
+    let route = Route::new(Source::Static, Target::Blackhole);
+    measure(|| assert_eq!(router.set_routes(now, &prefixes, &route), Ok(0)));
 }
 
 /// Node 1 with one port, and a function that brings its FIB up to date.
@@ -63,11 +52,8 @@ fn mesh_node(role: Role) -> (wmrp::Wmrp, impl FnMut(&mut wmrp::Wmrp)) {
         wmrp::PortSettings { max_terminals: config.max_terminals, ..wmrp::PortSettings::DEFAULT };
     let started = Instant::now() - Duration::from_secs(1);
     let mut node = wmrp::Wmrp::new(config.clone(), 1, started);
-    node.set_port(
-        started,
-        PORT,
-        Some(wmrp::Port { name: String::new(), role, mac: OWN, mtu: 1500, settings }),
-    );
+    let port = wmrp::Port { name: String::new(), role, mac: OWN, mtu: 1500, settings };
+    node.set_port(started, PORT, Some(port));
     // An access port has now listened long enough to forward.
     node.poll(Instant::now(), |_| false);
     let mut writer =
@@ -88,13 +74,8 @@ fn terminals(count: usize) {
     let now = Instant::now();
     measure(|| {
         for [.., high, low] in (0..count).map(usize::to_be_bytes) {
-            node.observe(
-                now,
-                Event::Terminal(
-                    PORT,
-                    Terminal { vlan: Vlan::NONE, mac: Mac([2, 1, 0, 0, high, low]) },
-                ),
-            );
+            let terminal = Terminal { vlan: Vlan::NONE, mac: Mac([2, 1, 0, 0, high, low]) };
+            node.observe(now, Event::Terminal(PORT, terminal));
         }
         settle(&mut node);
     });
@@ -104,18 +85,12 @@ fn terminals(count: usize) {
 /// A mesh in which node n is linked to n/2, n - 1 and their converses, as told by node 2.
 fn nodes(count: usize) {
     let frame = |node: usize, kind: Kind, ttl: u8, body: &[u8]| {
-        let mut frame = Envelope {
-            destination: Mac::BROADCAST,
-            source: Mac([2, 0, 0, 0, 0, 2]),
-            vlan: Vlan::NONE,
-        }
-        .begin(ethernet::WMRP);
+        let source = Mac([2, 0, 0, 0, 0, 2]);
+        let envelope = Envelope { destination: Mac::BROADCAST, source, vlan: Vlan::NONE };
         let key = Key { originator: id(node), kind, part: 0 };
-        Message {
-            header: Header { key, vtime: Vtime::MAX, ttl, hops: 0, sequence: 0, clock: Clock(1) },
-            body,
-        }
-        .emit(&mut frame);
+        let header = Header { key, vtime: Vtime::MAX, ttl, hops: 0, sequence: 0, clock: Clock(1) };
+        let mut frame = envelope.begin(ethernet::WMRP);
+        Message { header, body }.emit(&mut frame);
         frame
     };
     let link = Link { version: 1, partial: false, mtu: 1500, heard: vec![OWN] };
@@ -154,11 +129,8 @@ fn main() {
     }
     for (name, _, small) in cases {
         let run = |count: usize| -> Vec<f64> {
-            let printed = lab::output(Command::new(std::env::current_exe().unwrap()).args([
-                "child",
-                name,
-                &count.to_string(),
-            ]));
+            let mut child = Command::new(std::env::current_exe().unwrap());
+            let printed = lab::output(child.args(["child", name, &count.to_string()]));
             printed.unwrap().split_whitespace().map(|word| word.parse().unwrap()).collect()
         };
         let rounds: Vec<[Vec<f64>; 2]> = (0..7).map(|_| [run(small), run(small * 10)]).collect();

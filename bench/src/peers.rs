@@ -11,7 +11,6 @@ use crate::rig::{EAST, GATEWAYS, Rig, SOURCE, WEST};
 /// The kernel's own IPv6 forwarding, with the routes spread over the gateways.
 pub fn linux_router(rig: &mut Rig, routes: &[Ipv6Net]) -> Result<()> {
     let node = &rig.nodes[0];
-
     let mac = rig.macs.back;
     node.sysctl("ipv6/conf/all/forwarding", "1")?;
     let neighbors = GATEWAYS

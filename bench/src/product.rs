@@ -91,14 +91,11 @@ impl Product {
     /// One router, with the routes spread over the gateways.
     pub(crate) fn router(&self, rig: &mut Rig, engine: &str, routes: &[Ipv6Net]) -> Result<()> {
         self.start(rig, 0, engine, &ports(&[(&rig.entry, "routed"), (EAST, "routed")]), true)?;
+        let socket = Self::socket(&rig.lab, &rig.nodes[0]);
         for (index, gateway) in GATEWAYS.iter().enumerate() {
             let share: Vec<Ipv6Net> =
                 routes.iter().copied().skip(index).step_by(GATEWAYS.len()).collect();
-            (self.change_routes)(
-                &Self::socket(&rig.lab, &rig.nodes[0]),
-                &share,
-                Some((gateway, EAST)),
-            )?;
+            (self.change_routes)(&socket, &share, Some((gateway, EAST)))?;
         }
         Ok(())
     }

@@ -54,7 +54,6 @@ impl Row {
                 host.ip(&format!("address add fd00:{address}/64 dev {port}"))?;
             }
             sender.ip("route add default via fd00:1::1")?;
-
             let config = "port = [{ name = 'west', role = 'routed' }, { name = 'east', role = 'routed' }]\n\
                 route = [{ prefix = 'fd00:9::/32', via = 'fd00:2::2' }]";
             vec![format!("--config {}", lab.write("router.toml", config)?.display())]

@@ -162,7 +162,6 @@ impl Rig {
             pin_named(&format!("napi/{port}-"), cpu)
                 .context("the benchmark needs the machine's own PID namespace")?;
         }
-
         tester.wait_for_path(destinations, &Tap::open(&self.tester, &self.back)?)?;
         Ok(Loop { tester, rig: self })
     }

@@ -36,16 +36,16 @@ pub struct Tester {
 impl Tester {
     /// The frames leave by the rig's `OUT` and return by its `back`. They take `destinations` in turn.
     pub fn new(rig: &Rig, [send, expect]: [Head; 2], destinations: &[Ipv6Addr]) -> Result<Self> {
-        let program = rig.tester.enter(|| Attached::new("tester", &rig.back))?;
+        let Rig { tester: host, back, .. } = rig;
+        let program = host.enter(|| Attached::new("tester", back))?;
         let state = program.state();
-        state.egress.store(rig.tester.ifindex(OUT)?.into(), Relaxed);
+        state.egress.store(host.ifindex(OUT)?.into(), Relaxed);
         frames::describe(state, &send, &expect, false);
         for (slot, address) in state.destinations.iter().zip(destinations.iter().cycle()) {
             let halves: [u64; 2] = zerocopy::transmute!(address.octets());
             slot.iter().zip(halves).for_each(|(word, half)| word.store(half, Relaxed));
         }
-        let out = Tap::open(&rig.tester, OUT)?;
-        Ok(Self { program, out, send, first_destination: destinations[0] })
+        Ok(Self { program, out: Tap::open(host, OUT)?, send, first_destination: destinations[0] })
     }
 
     /// Waits until a frame to each of the first destinations gets through undamaged. A broadcast

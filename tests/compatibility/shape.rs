@@ -116,11 +116,10 @@ impl Survey {
         // `finish` reports what has not come in time.
         let _ = lab::wait_until(output.name, TIMEOUT, || {
             output.describe("", &look(), &mut self.facts);
-            let is_whole = match recording::destination() {
+            match recording::destination() {
                 Some(_) => output.gaps(&self.facts).is_empty(),
                 None => !self.expected.difference(&self.facts).any(|it| it.starts_with(&prefix)),
-            };
-            is_whole
+            }
         });
         self.note_gaps(output);
     }

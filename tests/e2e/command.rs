@@ -41,7 +41,6 @@ fn a_bad_flag_is_named_with_its_cause() {
 #[test]
 fn check_needs_no_root_and_prints_the_defaults_or_the_place_of_the_fault() {
     let net = Net::new("xdp");
-
     let binary = std::env::temp_dir().join(net.lab.folder().file_name().unwrap());
     fs::copy(BINARY, &binary).unwrap();
     let check = |text: &str| {

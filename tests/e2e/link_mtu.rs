@@ -1,8 +1,7 @@
 //! Links whose real MTU is below their ports' MTU, and links with a congested queue.
 
 use std::ops::RangeInclusive;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -161,25 +160,21 @@ fn a_limit_in_one_direction_is_found_by_both_ends() {
 
 /// Sends 60 Mbit/s on the `core` port of each host, while `work` runs.
 fn while_flooding(hosts: &[&Host], work: impl FnOnce()) {
-    struct StopOnDrop<'a>(&'a AtomicBool);
-    impl Drop for StopOnDrop<'_> {
-        fn drop(&mut self) {
-            self.0.store(true, Relaxed);
-        }
-    }
-    let stopped = AtomicBool::new(false);
+    let running = Arc::new(());
+    let weak = Arc::downgrade(&running);
     let flood = |host: &Host| {
         // A sender waits while its socket's buffer is in the queue, so a long queue takes several.
         let taps = [(); 16].map(|()| Tap::open(host, "core").unwrap().deafen().unwrap());
         let frame = frames::data(Mac([2, 0, 0, 0, 0, 99]), Mac(taps[0].mac()), 1250);
         let start = Instant::now();
-        for (sent, tap) in (0..).zip(taps.iter().cycle()).take_while(|_| !stopped.load(Relaxed)) {
+        for (sent, tap) in (0..).zip(taps.iter().cycle()).take_while(|_| weak.strong_count() > 0) {
             thread::sleep((Duration::from_micros(167) * sent).saturating_sub(start.elapsed()));
             tap.send(&frame).unwrap();
         }
     };
     thread::scope(|scope| {
-        let _stop = StopOnDrop(&stopped);
+        // Dropping this ends the floods, even if `work` panics.
+        let _running = running;
         for host in hosts {
             scope.spawn(|| flood(host));
         }

@@ -5,11 +5,12 @@ use lab::{Host, Process, Signal};
 use crate::observing::doctor::Report;
 use crate::support::*;
 
-/// A host with these ports at MTU 1500, and the host at their far ends.
-fn node_with(net: &mut Net, ports: &[&str]) -> (Host, Host) {
+/// A network, its host with these ports at MTU 1500, and the host at their far ends.
+fn node_with(ports: &[&str]) -> (Net, Host, Host) {
+    let mut net = Net::new("xdp");
     let [node, peer] = ["node", "peer"].map(|name| net.host(name));
     ports.iter().for_each(|port| lab::cable((&node, port), (&peer, port)).unwrap());
-    (node, peer)
+    (net, node, peer)
 }
 
 fn mtu(host: &Host, port: &str) -> u64 {
@@ -28,8 +29,7 @@ fn rescan_ports(daemon: &Daemon) {
 /// The status and the text of `doctor`'s finding on a port's MTU, for the host's configuration file.
 fn finding(net: &Net, host: &Host, port: &str) -> String {
     let config = net.write("doctor.toml", &net.config);
-    let Report { findings, .. } =
-        Report::of(net, host, "", &format!("--config {}", config.display()));
+    let findings = Report::of(net, host, "", &format!("--config {}", config.display())).findings;
     let found = findings.iter().find(|it| it["port"] == port && it["check"] == "mtu").unwrap();
     ["status", "finding"].map(|key| found[key].as_str().unwrap()).join(": ")
 }
@@ -66,9 +66,8 @@ impl<'a> LinkMonitor<'a> {
 
 #[test]
 fn ports_that_face_rbridges_get_room_until_the_daemon_stops() {
-    let mut net = Net::new("xdp");
     let ports = ["core", "both", "lan", "wan", "jumbo"];
-    let (node, _peer) = node_with(&mut net, &ports);
+    let (mut net, node, _peer) = node_with(&ports);
     node.ip("link set jumbo mtu 9000").unwrap();
     let roles = ["core", "auto", "access", "routed", "core"];
     net.config = ports.iter().zip(roles).map(|(name, role)| port_table(name, role, "")).collect();
@@ -110,9 +109,8 @@ fn a_full_size_tagged_frame_crosses_default_ports_whole() {
 
 #[test]
 fn an_operators_later_change_is_neither_fought_nor_undone() {
-    let mut net = Net::new("xdp");
     let ports = ["lowered", "fixed", "returned"];
-    let (node, _peer) = node_with(&mut net, &ports);
+    let (mut net, node, _peer) = node_with(&ports);
     net.config = LONG_GRACE.to_owned()
         + &port_table("lowered", "core", "")
         + &port_table("returned", "core", "");
@@ -145,9 +143,8 @@ fn restart(net: &mut Net, mut daemon: Daemon, config: &str) -> Daemon {
 
 #[test]
 fn after_a_crash_the_keeper_restores_what_the_operator_has_not_changed() {
-    let mut net = Net::new("xdp");
     let ports = ["core", "fixed", "changed"];
-    let (node, _peer) = node_with(&mut net, &ports);
+    let (mut net, node, _peer) = node_with(&ports);
     net.config = format!("restart.grace = 0\n{}", port_table("fixed", "access", "mtu = 9000"));
     let mut daemon = net.daemon(&node, "--core core --core changed");
     assert_eq!(ports.map(|port| mtu(&node, port)), [1530, 9000, 1530]);
@@ -160,9 +157,8 @@ fn after_a_crash_the_keeper_restores_what_the_operator_has_not_changed() {
 
 #[test]
 fn a_restart_does_not_touch_the_mtu_and_the_last_daemon_restores_it() {
-    let mut net = Net::new("xdp");
     let ports = ["core", "fixed"];
-    let (node, _peer) = node_with(&mut net, &ports);
+    let (mut net, node, _peer) = node_with(&ports);
     let config = LONG_GRACE.to_owned()
         + &port_table("core", "core", "")
         + &port_table("fixed", "core", "mtu = 1600");
@@ -186,8 +182,7 @@ fn a_restart_does_not_touch_the_mtu_and_the_last_daemon_restores_it() {
 
 #[test]
 fn a_port_that_is_taken_over_without_room_is_not_raised_while_it_forwards() {
-    let mut net = Net::new("xdp");
-    let (node, _peer) = node_with(&mut net, &["core"]);
+    let (mut net, node, _peer) = node_with(&["core"]);
     net.config = LONG_GRACE.to_owned() + &port_table("core", "core", "mtu = 1500");
     let daemon = net.daemon(&node, "");
     let mut daemon =
@@ -203,8 +198,7 @@ fn a_port_that_is_taken_over_without_room_is_not_raised_while_it_forwards() {
 
 #[test]
 fn a_reload_is_followed() {
-    let mut net = Net::new("xdp");
-    let (node, _peer) = node_with(&mut net, &["lan", "eth0"]);
+    let (mut net, node, _peer) = node_with(&["lan", "eth0"]);
     net.config = port_table("eth0", "core", "");
     let daemon = net.daemon(&node, "--access lan");
     let monitor = LinkMonitor::start(&net, &node);
@@ -230,9 +224,8 @@ fn a_reload_is_followed() {
 
 #[test]
 fn each_refusal_is_explained_in_the_log_and_by_doctor() {
-    let mut net = Net::new("xdp");
     let cables = ["four", "six", "member", "under", "base", "small"];
-    let (node, _peer) = node_with(&mut net, &cables);
+    let (mut net, node, _peer) = node_with(&cables);
     for command in [
         "address add 10.0.0.1/24 dev four",
         "address add fd00::1/64 dev six nodad",
@@ -273,8 +266,7 @@ fn each_refusal_is_explained_in_the_log_and_by_doctor() {
 
 #[test]
 fn a_port_on_a_lower_device_with_room_is_raised() {
-    let mut net = Net::new("xdp");
-    let (node, _peer) = node_with(&mut net, &["base"]);
+    let (net, node, _peer) = node_with(&["base"]);
     node.ip("link set base mtu 1580").unwrap();
     node.ip("link add over link base mtu 1500 type macvlan").unwrap();
     node.ip("link add tunnel mtu 1500 type vxlan id 1 dstport 4789 dev base").unwrap();
@@ -284,9 +276,8 @@ fn a_port_on_a_lower_device_with_room_is_raised() {
 
 #[test]
 fn the_room_is_given_back_when_the_host_starts_to_use_the_port() {
-    let mut net = Net::new("xdp");
     let ports = ["four", "six", "member", "under"];
-    let (node, _peer) = node_with(&mut net, &ports);
+    let (net, node, _peer) = node_with(&ports);
     node.ip("link add br0 type bridge").unwrap();
     let daemon = net.daemon(&node, &ports.join(" "));
     let uses = [
@@ -329,9 +320,8 @@ fn the_host_sends_no_larger_packets_to_a_terminal_on_an_auto_port() {
 
 #[test]
 fn a_configured_mtu_overrides_the_rule_and_a_failure_is_reported() {
-    let mut net = Net::new("xdp");
     let ports = ["used", "tiny", "plain", "tap"];
-    let (node, _peer) = node_with(&mut net, &["used", "tiny", "plain", "base"]);
+    let (mut net, node, _peer) = node_with(&["used", "tiny", "plain", "base"]);
     node.ip("address add 10.0.0.1/24 dev used").unwrap();
     node.ip("link set tiny mtu 500").unwrap();
     node.ip("tuntap add tap mode tap").unwrap();
@@ -379,8 +369,7 @@ fn a_port_that_has_no_native_xdp_at_either_mtu_keeps_its_room() {
 
 #[test]
 fn an_interface_has_room_only_while_it_is_an_open_port() {
-    let mut net = Net::new("xdp");
-    let (node, peer) = node_with(&mut net, &["spare"]);
+    let (net, node, peer) = node_with(&["spare"]);
     let daemon = net.daemon(&node, "--core core --core wide");
     for _ in 0..2 {
         lab::cable((&node, "core"), (&peer, "core")).unwrap();

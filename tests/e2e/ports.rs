@@ -6,13 +6,14 @@ use crate::support::*;
 
 const FLAGS: &str = "--core core --access lan";
 
-/// A node with a core port that is down, and a terminal.
-fn lone_node(net: &mut Net) -> (Host, Station) {
+/// A network, its node with a core port that is down, and a terminal.
+fn lone_node() -> (Net, Host, Station) {
+    let mut net = Net::new("xdp");
     let [node, peer] = ["node", "peer"].map(|name| net.quiet_host(name));
     lab::cable((&node, "core"), (&peer, "eth0")).unwrap();
     node.ip("link set core down").unwrap();
     let terminal = net.terminal(1, (&node, "lan"));
-    (node, terminal)
+    (net, node, terminal)
 }
 
 /// All the interface settings that the daemon might change.
@@ -27,8 +28,7 @@ fn settings(node: &Host) -> String {
 
 #[test]
 fn a_stop_signal_restores_every_interface() {
-    let mut net = Net::new("xdp");
-    let (node, _terminal) = lone_node(&mut net);
+    let (net, node, _terminal) = lone_node();
     until("carrier", || node.ip("link show lan").unwrap().contains("state UP"));
     let before = settings(&node);
     for signal in [Signal::SIGTERM, Signal::SIGINT] {
@@ -42,8 +42,7 @@ fn a_stop_signal_restores_every_interface() {
 
 #[test]
 fn after_sigkill_no_port_is_promiscuous_or_has_the_program() {
-    let mut net = Net::new("xdp");
-    let (node, _terminal) = lone_node(&mut net);
+    let (net, node, _terminal) = lone_node();
     let taken =
         || ["promiscuity 1", "prog/xdp"].map(|sign| node.ip("-d link").unwrap().contains(sign));
     let mut daemon = net.daemon(&node, FLAGS);
@@ -67,8 +66,7 @@ fn fifty_kills_and_immediate_starts_succeed() {
 
 #[test]
 fn another_tools_program_is_named_and_left_alone() {
-    let mut net = Net::new("xdp");
-    let (node, _terminal) = lone_node(&mut net);
+    let (net, node, _terminal) = lone_node();
     attach_foreign_xdp(&net, &node, "lan");
     let before = settings(&node);
 
@@ -79,8 +77,7 @@ fn another_tools_program_is_named_and_left_alone() {
 
 #[test]
 fn missing_privileges_are_named() {
-    let mut net = Net::new("xdp");
-    let (node, _terminal) = lone_node(&mut net);
+    let (net, node, _terminal) = lone_node();
     let without =
         |capabilities: &str| format!("setpriv --bounding-set {capabilities} --inh-caps -all");
     for (dropped, named) in [

@@ -1,7 +1,6 @@
 //! Terminals that move.
 
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
 
 use wire::Mac;
 
@@ -30,10 +29,8 @@ fn a_terminal_that_moves_on_and_on_is_reached_at_each_place_and_keeps_its_connec
         until("the ports to forward", || node.port("lan")["duty"] == "forwarding");
     }
 
-    let listener = roamer.host.enter(|| Ok(TcpListener::bind("10.0.0.7:7")?)).unwrap();
-    let mut client = others[1].host.enter(|| Ok(TcpStream::connect("10.0.0.7:7")?)).unwrap();
-    let mut server = listener.accept().unwrap().0;
-    server.set_read_timeout(Some(TIMEOUT)).unwrap();
+    let (mut client, mut server) = tcp_pair(&others[1].host, &roamer.host, "10.0.0.7:7");
+
     for (from, to) in [(0, 1), (1, 2), (2, 0), (0, 2), (2, 0)] {
         air.plug(from, false);
         air.plug(to, true);

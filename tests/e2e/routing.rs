@@ -1,7 +1,6 @@
 //! The IPv6 router, with stock hosts.
 
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
 use std::time::Instant;
 
 use lab::Signal;
@@ -199,15 +198,10 @@ fn the_hosts_own_connections_survive_start_and_stop(engine: &'static str) {
     router.ip("address add 10.0.0.9/24 dev lan1").unwrap();
     router.ip("address add fd00:9::1/128 dev lo nodad").unwrap();
     a.host.ip("address add 10.0.0.1/24 dev eth0").unwrap();
-    let mut logins =
-        ["[fd00:1::1]:22", "[fd00:2::1]:22", "[fd00:9::1]:22", "10.0.0.9:22"].map(|address| {
-            let listener = router.enter(|| Ok(TcpListener::bind(address)?)).unwrap();
-            let client = a.host.enter(|| Ok(TcpStream::connect(address)?)).unwrap();
-            (client, listener.accept().unwrap().0)
-        });
+    let mut logins = ["[fd00:1::1]:22", "[fd00:2::1]:22", "[fd00:9::1]:22", "10.0.0.9:22"]
+        .map(|address| tcp_pair(&a.host, &router, address));
     let mut exchange_data = || {
         for (client, server) in &mut logins {
-            server.set_read_timeout(Some(TIMEOUT)).unwrap();
             client.write_all(&[7; 9000]).unwrap();
             server.read_exact(&mut [0; 9000]).unwrap();
         }

@@ -67,7 +67,6 @@ pub struct Network {
     terminal: Host,
     roamer: Host,
     lans: BTreeMap<u8, Host>,
-
     pub net: Net,
 }
 
@@ -271,7 +270,6 @@ fn config(number: u8, is_alternate: bool) -> String {
             "routing.max_routes = 1000\nloadng.key_file = \"key\"\nloadng.prefixes = [{prefixes}]\n"
         )
     };
-
     let [ospf, ripng, loadng] =
         ["ospf", "ripng", "loadng"].map(|it| format!("{it}.passive = true\n"));
 

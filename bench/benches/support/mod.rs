@@ -21,19 +21,15 @@ pub fn full_table() -> Vec<Ipv6Net> {
 
 /// A FIB with these routes. Adjacent prefixes get different groups, so that none merge.
 pub fn loaded(prefixes: &[Ipv6Net]) -> Writer {
-    let mut writer = Writer::on_heap(
-        NodeId::new(1).unwrap(),
-        Capacity { terminals: 1024, routes: prefixes.len() },
-    )
-    .unwrap();
+    let capacity = Capacity { terminals: 1024, routes: prefixes.len() };
+    let mut writer = Writer::on_heap(NodeId::new(1).unwrap(), capacity).unwrap();
     let groups: Vec<GroupId> = GroupId::all().take(255).collect();
     let change = |(prefix, group): (&Ipv6Net, &GroupId)| RouteChange {
         prefix: *prefix,
         route: Route::new(prefix.prefix_len(), *group),
     };
-    writer
-        .trie()
-        .change(&prefixes.iter().zip(groups.iter().cycle()).map(change).collect::<Vec<_>>(), true)
-        .unwrap();
+    let changes: Vec<RouteChange> =
+        prefixes.iter().zip(groups.iter().cycle()).map(change).collect();
+    writer.trie().change(&changes, true).unwrap();
     writer
 }

@@ -65,7 +65,6 @@ fn sinks(ports: usize) -> impl Iterator<Item = String> {
 
 fn snooping_bridge(rig: &Rig, listening: &[String], groups: &[Ipv6Addr]) -> Result<()> {
     let node = &rig.nodes[0];
-
     // A kernel without bridge netfilter has no such setting, and none of its cost.
     let _ = node.sysctl("bridge/bridge-nf-call-ip6tables", "0");
     node.ip("link add bridge0 type bridge mcast_snooping 1 mcast_hash_max 65536 mcast_query_response_interval 1")?;

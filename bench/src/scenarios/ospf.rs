@@ -4,7 +4,6 @@
 //! destination. Once the routers are adjacent and idle, BIRD is told to originate the routes.
 
 use std::collections::BTreeSet;
-
 use std::net::{Ipv6Addr, UdpSocket};
 use std::thread;
 use std::time::{Duration, Instant};

@@ -12,7 +12,7 @@ use wire::Mac;
 use wire::wmrp::Kind;
 
 use super::network::listener_report;
-use super::{ask, recording, rows, start, to_hex, wait_for_rows};
+use super::{recording, start, to_hex, wait_for_rows};
 use crate::support::frames::in_vlan;
 use crate::support::*;
 
@@ -96,12 +96,10 @@ fn capture_frames(with_key: bool) -> Vec<Vec<u8>> {
     let flags = |id| format!("--node-id {id} --core west --access lan --access lan2");
     let nodes = [1, 2, 3].map(|id| start(&net, &hosts[id - 1], &flags(id)));
     for node in [&nodes[0], &nodes[2]] {
-        until("the mesh to form", || rows(node, "nodes").len() == 2);
-        until("the access port", || {
-            rows(node, "ports").iter().any(|it| it["port"] == "lan" && it["duty"] == "forwarding")
-        });
+        until("the mesh to form", || node.show("nodes").len() == 2);
+        until("the access port", || node.port("lan")["duty"] == "forwarding");
     }
-    ask(&nodes[0], "traceroute 3");
+    nodes[0].ask("traceroute 3").unwrap();
     send_traffic(&net, &near, &far, &nodes);
     taps.iter().flat_map(Tap::drain).collect()
 }
@@ -168,7 +166,7 @@ fn record_hand_over() {
     let mut node = start(&net, &host, "both --core core --access access");
     wait_for_rows(&node, "ports", 5, ("state", "up"));
     // A reload brings the keeper up to date.
-    ask(&node, "reload");
+    node.ask("reload").unwrap();
     assert!(node.stop(Signal::SIGUSR2));
 
     let mut keeper = Socket::new(Domain::UNIX, Type::SEQPACKET, None).unwrap();

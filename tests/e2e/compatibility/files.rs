@@ -9,7 +9,7 @@ use wire::wmrp::{HEADER_LEN, Kind};
 
 use super::capture::messages;
 use super::recording::{self, Facts};
-use super::{ask, client, rows, start, to_hex, wait_for_rows};
+use super::{start, to_hex, wait_for_rows};
 use crate::support::*;
 
 const SEALED_FRAMES: &str = "keys.txt";
@@ -25,10 +25,6 @@ fn route_summary(row: &Value) -> String {
     summary(row, &["prefix", "type", "preference", "metric"]) + &hops.collect::<String>()
 }
 
-fn static_routes(node: &Daemon) -> Vec<Value> {
-    rows(node, "routes").into_iter().filter(|row| row["protocol"] == "static").collect()
-}
-
 #[test]
 fn a_daemon_starts_with_every_stored_key() {
     for release in recording::releases() {
@@ -41,11 +37,11 @@ fn a_daemon_starts_with_every_stored_key() {
         let node = start(&net, &host, "");
 
         let mut facts = Facts::new();
-        facts
-            .insert(format!("status:{}", summary(&rows(&node, "status")[0], &["node_id", "keys"])));
-        let ports = rows(&node, "ports");
+        facts.insert(format!("status:{}", summary(&node.show("status")[0], &["node_id", "keys"])));
+        let ports = node.show("ports");
         facts.extend(ports.iter().map(|it| format!("port:{}", summary(it, &["port", "role"]))));
-        facts.extend(static_routes(&node).iter().map(|it| format!("route:{}", route_summary(it))));
+        let routes = node.rows("routes", "protocol", "static");
+        facts.extend(routes.iter().map(|it| format!("route:{}", route_summary(it))));
         recording::check_release(&release, "configuration-running.txt", &facts);
     }
 }
@@ -59,13 +55,13 @@ fn stored_route_files_give_the_same_routes() {
         let node = start(&net, &host, "");
         let mut facts = Facts::new();
         for (name, path) in recording::stored_files(&release, "routes") {
-            let mut load = client(&node, "route load");
+            let mut load = node.command("route load");
             lab::output(load.arg(path).args(["via", "fe80::2", "port", "l1"])).unwrap();
-            let routes = static_routes(&node);
+            let routes = node.rows("routes", "protocol", "static");
             facts.insert(format!("{name}: {} routes", routes.len()));
             for route in routes {
                 facts.insert(format!("{name}:{}", route_summary(&route)));
-                ask(&node, &format!("route del {}", route["prefix"].as_str().unwrap()));
+                node.ask(&format!("route del {}", route["prefix"].as_str().unwrap())).unwrap();
             }
         }
         recording::check_release(&release, "routes.txt", &facts);
@@ -85,12 +81,11 @@ fn stored_keys_verify_the_frames_that_a_release_sealed() {
         let node = start(&net, &host, "--node-id 2 --core core");
         wait_for_rows(&node, "ports", 1, ("state", "up"));
         for (name, path) in keys {
-            node.rewrite(format!("mesh.key_file = {path:?}"));
-            ask(&node, "reload");
+            node.reload(&format!("mesh.key_file = {path:?}"));
             let hex = sealed.iter().find_map(|line| line.strip_prefix(&format!("{name} ")));
             let frame = from_hex(hex.unwrap_or_else(|| panic!("{name} has no sealed frame")));
             let tags = tag_count(&frame);
-            assert_eq!(rows(&node, "status")[0]["keys"], tags, "the number of keys in {name}");
+            assert_eq!(node.status("keys"), tags, "the number of keys in {name}");
             for tag in 0..tags {
                 let frame = with_only_tag(&frame, Some(tag));
                 assert!(verifies(&node, &tap, &frame), "key {} of {name} has changed", tag + 1);
@@ -144,7 +139,7 @@ fn with_only_tag(frame: &[u8], kept: Option<usize>) -> Vec<u8> {
 /// A frame with a good tag is dropped too, but only because its sender has answered no challenge.
 fn verifies(node: &Daemon, tap: &Tap, frame: &[u8]) -> bool {
     let drops = || {
-        let counters = rows(node, "counters");
+        let counters = node.show("counters");
         ["drop_not_neighbor", "drop_unauthenticated"].map(|name| {
             counters.iter().find(|row| row["counter"] == name).unwrap()["control"].as_u64()
         })

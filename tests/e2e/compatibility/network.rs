@@ -7,7 +7,7 @@ use lab::Host;
 use wire::mld::{Message, Mld};
 use wire::{Mac, Vlan};
 
-use super::{ask, rows, start, wait_for_rows};
+use super::{start, wait_for_rows};
 use crate::support::frames::in_vlan;
 use crate::support::*;
 
@@ -118,7 +118,7 @@ impl Network {
         wait_for_rows(one, "neighbors", 3, ("state", "two-way"));
         wait_for_rows(one, "ports", 2, ("duty", "forwarding"));
         wait_for_rows(two, "ports", 1, ("duty", "forwarding"));
-        until("the triangle to close", || rows(one, "topology").len() == 3);
+        until("the triangle to close", || one.show("topology").len() == 3);
         near.ping(far.v4());
         let _server = self.net.dhcp_server(&near.host);
         far.get_lease();
@@ -127,12 +127,12 @@ impl Network {
         }
         near.send(&in_vlan(&listener_report(near.mac)));
 
-        ask(two, "route add 2001:db8:3::/48 blackhole");
-        ask(one, "route add 2001:db8:4::/48 via fd00:1::2");
-        ask(one, "route add 2001:db8:5::/48 via fd00:1::9 dev l1 preference 5 metric 6");
-        ask(one, "route add 2001:db8:6::/48 via 2001:db8:ffff::1");
-        ask(one, "route add 2001:db8:7::/48 port l1");
-        ask(one, "route del 2001:db8:7::/48");
+        two.ask("route add 2001:db8:3::/48 blackhole").unwrap();
+        one.ask("route add 2001:db8:4::/48 via fd00:1::2").unwrap();
+        one.ask("route add 2001:db8:5::/48 via fd00:1::9 dev l1 preference 5 metric 6").unwrap();
+        one.ask("route add 2001:db8:6::/48 via 2001:db8:ffff::1").unwrap();
+        one.ask("route add 2001:db8:7::/48 port l1").unwrap();
+        one.ask("route del 2001:db8:7::/48").unwrap();
     }
 
     pub fn wait_for_routing(&self) {

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::network::Network;
 use super::shape::{Output, Survey};
-use super::{ask, client, http, json, recording, rows, wait_for_rows};
+use super::{http, recording, wait_for_rows};
 use crate::support::*;
 
 /// All outputs share one test, since the network takes seconds to converge.
@@ -32,7 +32,7 @@ fn json_fields_and_metrics_are_kept() {
     http::check_routes_and_metrics(&network.one);
 
     if let Some(release) = recording::destination() {
-        let exported = ask(&network.one, "show topology --format netjson");
+        let exported = network.one.ask("show topology --format netjson").unwrap();
         fs::write(release.join("files/topology/exported.json"), exported).unwrap();
     }
 }
@@ -40,7 +40,8 @@ fn json_fields_and_metrics_are_kept() {
 /// Watches each output, whose name is its command.
 fn watch_commands(survey: &mut Survey, node: &Daemon, outputs: &[Output<'_>]) {
     for output in outputs {
-        survey.watch(*output, || json(node, output.name));
+        let arguments = format!("{} --json", output.name);
+        survey.watch(*output, || serde_json::from_str(&node.ask(&arguments).unwrap()).unwrap());
     }
 }
 
@@ -62,7 +63,7 @@ fn survey_mesh(survey: &mut Survey, node: &Daemon) {
     watch_commands(survey, node, &outputs);
     let netjson = Output::named("show topology --format netjson");
     survey.watch(netjson.words("type protocol metric"), || {
-        serde_json::from_str(&ask(node, netjson.name)).unwrap()
+        serde_json::from_str(&node.ask(netjson.name).unwrap()).unwrap()
     });
 }
 
@@ -100,14 +101,14 @@ fn survey_loadng(survey: &mut Survey, Network { one, two, radio, net, .. }: &Net
 
     // Node 2 no longer hears node 1, so its route discovery goes on and the RREP is not acknowledged.
     radio.lose(100, &[0]);
-    let _discovery = net.spawn(&mut client(two, "loadng discover fd00:99::1"));
+    let _discovery = net.spawn(&mut two.command("loadng discover fd00:99::1"));
     watch_commands(survey, one, &[Output::named("show loadng pending")]);
     watch_commands(survey, two, &[Output::named("show loadng searches")]);
     watch_commands(survey, one, &[Output::named("show loadng blacklist")]);
     wait_for_rows(one, "loadng counters", 1, ("counter", "unacknowledged"));
     survey.watch(Output::named("show loadng counters").words("counter").nulls("port"), || {
         // Whether a repeated RREQ has come by now is a matter of timing.
-        let mut counters = rows(one, "loadng counters");
+        let mut counters = one.show("loadng counters");
         counters
             .retain(|row| recording::destination().is_none() || row["counter"] != "blacklisted");
         counters.into()
@@ -120,10 +121,12 @@ fn survey_tools(survey: &mut Survey, network: &Network) {
     watch_commands(survey, node, &[Output::named("ping 3 -c 1"), Output::named("traceroute 3")]);
 
     // The doctor makes other checks where no daemon runs. Its exit status depends on the machine.
-    let mut alone = near.host.command(recording::binary());
-    alone.args(["doctor", "--core", "eth0", "--socket"]).arg(network.net.file("none.sock"));
-    let findings = [client(node, "doctor"), alone].map(|mut doctor| {
-        serde_json::from_slice(&doctor.arg("--json").output().unwrap().stdout).unwrap()
+    let none = network.net.file("none.sock");
+    let places = [(&node.host, "doctor", &node.socket), (&near.host, "doctor --core eth0", &none)];
+    let findings = places.map(|(host, arguments, socket)| {
+        let mut doctor = host.command(recording::binary());
+        doctor.args(arguments.split(' ')).arg("--socket").arg(socket).arg("--json");
+        serde_json::from_slice(&doctor.output().unwrap().stdout).unwrap()
     });
     survey.add(Output::named("doctor").words("check status").nulls("port fix"), &findings);
 
@@ -136,7 +139,7 @@ fn survey_tools(survey: &mut Survey, network: &Network) {
 
 /// Starts a command that streams from node 1, and waits until it has subscribed.
 fn follow(network: &Network, arguments: &str) -> Process {
-    let process = network.net.spawn(&mut client(&network.one, arguments));
+    let process = network.net.spawn(&mut network.one.command(arguments));
     until("the subscription", || process.log().contains("waiting for"));
     process
 }

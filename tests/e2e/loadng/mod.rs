@@ -4,7 +4,7 @@ mod radio;
 mod suite;
 
 use std::io::{Read, Write};
-use std::net::{Ipv6Addr, TcpListener, TcpStream};
+use std::net::Ipv6Addr;
 use std::process::Command;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -138,9 +138,7 @@ fn an_idle_network_sends_nothing() {
 fn tcp_survives_a_silent_break_and_a_router_that_stops() {
     let mut radio = Radio::new(Net::new("xdp"), "AB BC CE", "probe_interval = 1", "");
     let (near, far) = (radio.host_at(1, 'A'), radio.host_at(5, 'E'));
-    let listener = far.host.enter(|| Ok(TcpListener::bind("[::]:7000")?)).unwrap();
-    let mut client = near.host.enter(|| Ok(TcpStream::connect("[fd00:5::2]:7000")?)).unwrap();
-    let (mut server, _) = listener.accept().unwrap();
+    let (mut client, mut server) = tcp_pair(&near.host, &far.host, "[fd00:5::2]:7000");
     server.set_read_timeout(Some(TIMEOUT * 3)).unwrap();
     let mut carry = |fill: u8| {
         let mut received = vec![0; 1 << 20];

@@ -82,9 +82,8 @@ impl Browser {
 
     #[track_caller]
     pub fn until(&mut self, condition: &str) {
-        if let Err(error) =
-            lab::wait_until(condition, TIMEOUT * 6, || self.evaluate(condition) == true)
-        {
+        let holds = || self.evaluate(condition) == true;
+        if let Err(error) = lab::wait_until(condition, TIMEOUT * 6, holds) {
             panic!("{error}\n{}\n{:?}", self.evaluate("document.body.innerText"), self.errors);
         }
     }

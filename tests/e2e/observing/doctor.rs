@@ -43,20 +43,20 @@ impl Report {
     }
 }
 
-/// A host with ports in which `doctor` finds no fault, and the host at their far ends.
-fn node_with(net: &mut Net, ports: &[&str]) -> (Host, Host) {
+/// A network, its host with ports in which `doctor` finds no fault, and the host at their far ends.
+fn node_with(ports: &[&str]) -> (Net, Host, Host) {
+    let mut net = Net::new("xdp");
     let [host, peer] = ["node", "peer"].map(|name| net.quiet_host(name));
     for port in ports {
         lab::cable_with((&host, port), (&peer, port), "mtu 1600").unwrap();
         peer.run(&format!("ethtool -K {port} gro on")).unwrap();
     }
-    (host, peer)
+    (net, host, peer)
 }
 
 #[test]
 fn it_changes_nothing_and_its_commands_mend_what_it_finds() {
-    let mut net = Net::new("xdp");
-    let (host, _peer) = node_with(&mut net, &["tiny", "a;b'c", "slave", "wan", "taken"]);
+    let (mut net, host, _peer) = node_with(&["tiny", "a;b'c", "slave", "wan", "taken"]);
     let damage = "ip link set tiny mtu 500; ip link set \"a;b'c\" mtu 500
          ip link add wide up mtu 1600 numrxqueues 300 type veth peer name w mtu 1600
          ip link set w up; ethtool -K w gro on; ethtool -L w tx 1; ethtool -L wide rx 300 tx 1
@@ -65,7 +65,6 @@ fn it_changes_nothing_and_its_commands_mend_what_it_finds() {
     shell(&host, damage).unwrap();
     attach_foreign_xdp(&net, &host, "taken");
     net.config = format!("mesh.interface = 'mesh0'\n[http]\n{}", routed_port("wan", ""));
-
     let ports = "--core tiny --core a;b'c --access slave --access wide taken";
     let flags = format!("{ports} --config {}", net.write("file", &net.config).display());
 
@@ -99,8 +98,7 @@ fn what_only_slows_the_daemon_is_no_error() {
     if !kernel_reports_xdp_features() {
         return;
     }
-    let mut net = Net::new("xdp");
-    let (host, peer) = node_with(&mut net, &["plain", "dark"]);
+    let (net, host, peer) = node_with(&["plain", "dark"]);
     shell(&peer, "ethtool -K plain gro off; ip link set dark down").unwrap();
     host.ip("link add soft type bridge").unwrap();
     let flags = "plain dark soft typo";
@@ -122,8 +120,7 @@ fn what_only_slows_the_daemon_is_no_error() {
 
 #[test]
 fn it_fails_where_the_daemon_would() {
-    let mut net = Net::new("xdp");
-    let (host, _peer) = node_with(&mut net, &["eth0"]);
+    let (mut net, host, _peer) = node_with(&["eth0"]);
     let _taken = host.enter(|| Ok(TcpListener::bind("127.0.0.1:4660")?)).unwrap();
     let without = |it: &str| format!("setpriv --bounding-set -{it} --inh-caps -all");
     let cases = [
@@ -169,8 +166,7 @@ fn it_asks_a_running_daemon_about_its_neighbours() {
 
 #[test]
 fn it_follows_globs_and_does_not_mind_a_restart_in_progress() {
-    let mut net = Net::new("xdp");
-    let (host, _peer) = node_with(&mut net, &["eth0", "eth1"]);
+    let (mut net, host, _peer) = node_with(&["eth0", "eth1"]);
     assert_eq!(Report::of(&net, &host, "", "wlan*").summary(), ["warning - ports"]);
     net.config = "restart.grace = 60".into();
     assert!(net.daemon(&host, "eth*").stop(lab::Signal::SIGUSR2));

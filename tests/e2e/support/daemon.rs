@@ -1,23 +1,26 @@
 //! A running daemon, seen through its command line.
 
 use std::path::PathBuf;
+use std::process::Command;
 
 use lab::{Host, Process, Signal};
 use serde_json::Value;
 use wire::Mac;
 
-use super::{BINARY, TIMEOUT, rbridge, until};
+use super::{BINARY, TIMEOUT, until};
 
 pub struct Daemon {
     pub host: Host,
     pub socket: PathBuf,
     pub process: Process,
+    /// The build of `rbridge` that asks the daemon. It is today's, unless a test changes it.
+    pub client: String,
 }
 
 impl Daemon {
-    pub fn command(&self, arguments: &str) -> std::process::Command {
-        let mut command = rbridge(arguments);
-        command.arg("--socket").arg(&self.socket);
+    pub fn command(&self, arguments: &str) -> Command {
+        let mut command = Command::new(&self.client);
+        command.args(arguments.split_whitespace()).arg("--socket").arg(&self.socket);
         command
     }
 

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 use std::io::Write;
-use std::net::{TcpStream, ToSocketAddrs, UdpSocket};
+use std::net::{TcpListener, TcpStream, ToSocketAddrs, UdpSocket};
 
 use lab::Host;
 use serde_json::Value;
@@ -29,6 +29,15 @@ pub fn tcp_connect(host: &Host, address: &str) -> anyhow::Result<TcpStream> {
     let stream = host.enter(|| Ok(TcpStream::connect(address)?))?;
     stream.set_read_timeout(Some(TIMEOUT))?;
     Ok(stream)
+}
+
+/// Connects to `address`, which `to` holds. Returns the client's end and the server's.
+pub fn tcp_pair(from: &Host, to: &Host, address: &str) -> (TcpStream, TcpStream) {
+    let listener = to.enter(|| Ok(TcpListener::bind(address)?)).unwrap();
+    let client = tcp_connect(from, address).unwrap();
+    let (server, _) = listener.accept().unwrap();
+    server.set_read_timeout(Some(TIMEOUT)).unwrap();
+    (client, server)
 }
 
 /// Sends a raw HTTP request, and returns the whole response.

@@ -151,7 +151,8 @@ impl Net {
         command.args(wrapper.split_whitespace()).args([binary, "run", "--engine", self.engine]);
         command.args(flags.split_whitespace());
         command.arg("--config").arg(file("toml")).arg("--socket").arg(file("sock"));
-        Daemon { host: host.clone(), socket: file("sock"), process: self.spawn(&mut command) }
+        let process = self.spawn(&mut command);
+        Daemon { host: host.clone(), socket: file("sock"), process, client: BINARY.into() }
     }
 
     /// These frames as a capture file, for tshark's standard input.
