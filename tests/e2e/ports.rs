@@ -1,21 +1,19 @@
 //! Opening interfaces as ports, following their changes, and restoring them.
 
-use std::fs;
-use std::process::Command;
-
 use lab::{Host, Signal};
 
 use crate::support::*;
 
 const FLAGS: &str = "--core core --access lan";
 
-/// A node with a core port that is down, and a terminal.
-fn lone_node(net: &mut Net) -> (Host, Station) {
+/// A network, its node with a core port that is down, and a terminal.
+fn lone_node() -> (Net, Host, Station) {
+    let mut net = Net::new("xdp");
     let [node, peer] = ["node", "peer"].map(|name| net.quiet_host(name));
     lab::cable((&node, "core"), (&peer, "eth0")).unwrap();
     node.ip("link set core down").unwrap();
     let terminal = net.terminal(1, (&node, "lan"));
-    (node, terminal)
+    (net, node, terminal)
 }
 
 /// All the interface settings that the daemon might change.
@@ -30,8 +28,7 @@ fn settings(node: &Host) -> String {
 
 #[test]
 fn a_stop_signal_restores_every_interface() {
-    let mut net = Net::new("xdp");
-    let (node, _terminal) = lone_node(&mut net);
+    let (net, node, _terminal) = lone_node();
     until("carrier", || node.ip("link show lan").unwrap().contains("state UP"));
     let before = settings(&node);
     for signal in [Signal::SIGTERM, Signal::SIGINT] {
@@ -45,8 +42,7 @@ fn a_stop_signal_restores_every_interface() {
 
 #[test]
 fn after_sigkill_no_port_is_promiscuous_or_has_the_program() {
-    let mut net = Net::new("xdp");
-    let (node, _terminal) = lone_node(&mut net);
+    let (net, node, _terminal) = lone_node();
     let taken =
         || ["promiscuity 1", "prog/xdp"].map(|sign| node.ip("-d link").unwrap().contains(sign));
     let mut daemon = net.daemon(&node, FLAGS);
@@ -70,15 +66,8 @@ fn fifty_kills_and_immediate_starts_succeed() {
 
 #[test]
 fn another_tools_program_is_named_and_left_alone() {
-    let mut net = Net::new("xdp");
-    let (node, _terminal) = lone_node(&mut net);
-    let (source, object) = (net.file("firewall.c"), net.file("firewall.o"));
-    fs::write(&source, "__attribute__((section(\"xdp\"))) int firewall(void *frame) { return 2; }")
-        .unwrap();
-    let mut clang = Command::new("clang");
-    clang.args(["-target", "bpf", "-O2", "-c"]).arg(source).arg("-o").arg(&object);
-    lab::output(&mut clang).unwrap();
-    node.ip(&format!("link set lan xdp object {} section xdp", object.display())).unwrap();
+    let (net, node, _terminal) = lone_node();
+    attach_foreign_xdp(&net, &node, "lan");
     let before = settings(&node);
 
     let error = net.failed_start(&node, FLAGS);
@@ -88,8 +77,7 @@ fn another_tools_program_is_named_and_left_alone() {
 
 #[test]
 fn missing_privileges_are_named() {
-    let mut net = Net::new("xdp");
-    let (node, _terminal) = lone_node(&mut net);
+    let (net, node, _terminal) = lone_node();
     let without =
         |capabilities: &str| format!("setpriv --bounding-set {capabilities} --inh-caps -all");
     for (dropped, named) in [
@@ -158,9 +146,8 @@ fn a_change_that_is_lost_in_a_netlink_overrun_is_still_found() {
     let a = net.terminal_at(1, node);
     node.process.signal(Signal::SIGSTOP).unwrap();
     lab::cable((&node.host, "x"), (&node.host, "y")).unwrap();
-    fs::write(net.file("noise"), "link set x mtu 1400\nlink set x mtu 1500\n".repeat(2000))
-        .unwrap();
-    node.host.ip(&format!("-batch {}", net.file("noise").display())).unwrap();
+    let noise = net.write("noise", "link set x mtu 1400\nlink set x mtu 1500\n".repeat(2000));
+    node.host.ip(&format!("-batch {}", noise.display())).unwrap();
     let b = net.terminal(2, (&node.host, "lan2"));
     let sockets = node.host.run("cat /proc/net/netlink").unwrap();
     let has_drops = |line: &str| line.split_whitespace().nth(8) != Some("0");
