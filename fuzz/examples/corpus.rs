@@ -10,7 +10,8 @@ use rbridge_fuzz::TARGETS;
 fn main() -> Result<()> {
     let root = PathBuf::from(std::env::args_os().nth(1).context("give a folder")?);
     for target in TARGETS {
-        let (folder, mut seeds) = (root.join(target.name), (target.seeds)());
+        let folder = root.join(target.name);
+        let mut seeds = (target.seeds)();
         if let Some(captures) = (target.name == "packets").then(|| lab::test_data("captures")) {
             seeds.extend(captures.as_deref().map(frames_in).transpose()?.into_iter().flatten());
         }
@@ -22,7 +23,7 @@ fn main() -> Result<()> {
     Ok(())
 }
 
-/// Of the pcap files in a folder.
+/// The frames of the pcap files in a folder.
 fn frames_in(folder: &Path) -> Result<Vec<Vec<u8>>> {
     let mut frames = Vec::new();
     for entry in fs::read_dir(folder)? {

@@ -35,7 +35,8 @@ pub fn any(to: Mac, input: &mut Input) -> Vec<u8> {
         0..3 => discovery(unicast, input),
         3 | 4 => listener(input).frame(unicast.source, unicast.vlan),
         5 => {
-            let (operation, sender, target) = (input.below(4).into(), ipv4(input), ipv4(input));
+            let operation = input.below(4).into();
+            let (sender, target) = (ipv4(input), ipv4(input));
             Arp { operation, sender_mac: either.source, sender, target_mac: to, target }
                 .frame(either)
         }
@@ -44,11 +45,11 @@ pub fn any(to: Mac, input: &mut Input) -> Vec<u8> {
             let ends =
                 (input.address(), if input.rarely() { input.group() } else { input.address() });
             let protocol = input.pick(&[ip::UDP, ip::TCP, ip::ICMPV6, ip::FRAGMENT, ip::ROUTING]);
-            let mut payload = input.list(8, Input::edgy_u8);
+            let mut payload = input.list(8, Input::boundary_u8);
             payload.resize(input.pick(&[8, 24, 24, 600, 1240, 1460]), 0);
             let mut frame = ipv6(towards(ends.1, unicast), ends, protocol, &payload);
             let hop_limit = frame.len() - payload.len() - 33;
-            frame[hop_limit] = input.edgy_u8();
+            frame[hop_limit] = input.boundary_u8();
             frame
         }
     }
@@ -56,7 +57,8 @@ pub fn any(to: Mac, input: &mut Input) -> Vec<u8> {
 
 pub fn ipv6(envelope: Envelope, ends: (Ipv6Addr, Ipv6Addr), next: u8, payload: &[u8]) -> Vec<u8> {
     let [high, low] = (payload.len() as u16).to_be_bytes();
-    let (start, fixed) = (envelope.begin(ethernet::IPV6), [0x60, 0, 0, 0, high, low, next, 64]);
+    let start = envelope.begin(ethernet::IPV6);
+    let fixed = [0x60, 0, 0, 0, high, low, next, 64];
     [&start[..], &fixed, &ends.0.octets(), &ends.1.octets(), payload].concat()
 }
 
@@ -98,10 +100,10 @@ pub fn listener(input: &mut Input) -> Mld {
             mld::Message::Query(Query {
                 version: if input.rarely() { Version::V1 } else { Version::V2 },
                 group,
-                max_response_delay: Duration::from_millis(input.edgy(24).into()),
+                max_response_delay: Duration::from_millis(input.boundary(24).into()),
                 suppress: input.flag(),
                 robustness: input.below(8),
-                interval: Duration::from_secs(input.edgy(15).into()),
+                interval: Duration::from_secs(input.boundary(15).into()),
                 sources: if group.is_some() { sources(input) } else { Vec::new() },
             })
         }
@@ -116,13 +118,14 @@ pub fn listener(input: &mut Input) -> Mld {
 
 /// A DHCP ACK, RELEASE, DECLINE or DISCOVER.
 fn lease(envelope: Envelope, input: &mut Input) -> Vec<u8> {
-    let (address, kind) = (ipv4(input).octets(), input.pick(&[5, 5, 5, 7, 4, 1]));
+    let address = ipv4(input).octets();
+    let kind = input.pick(&[5, 5, 5, 7, 4, 1]);
     let mut message = vec![0; 236];
     message[..3].copy_from_slice(&[if kind == 5 { 2 } else { 1 }, 1, 6]);
     message[12..20].copy_from_slice([address; 2].as_flattened());
     message[28..34].copy_from_slice(&terminal(input).0);
     message.extend([99, 130, 83, 99, 53, 1, kind, 51, 4]);
-    message.extend(input.edgy(32).to_be_bytes().into_iter().chain([50, 4]).chain(address));
+    message.extend(input.boundary(32).to_be_bytes().into_iter().chain([50, 4]).chain(address));
     let datagram = udp(if kind == 5 { dhcp::CLIENT_PORT } else { dhcp::SERVER_PORT }, &message);
     let [high, low] = ((ip::IPV4_HEADER_LEN + datagram.len()) as u16).to_be_bytes();
     let fixed = [0x45, 0, high, low, 0, 0, 0, 0, 64, ip::UDP, 0, 0];
@@ -173,9 +176,10 @@ impl Worker {
         Self { fib: fib.clone(), pipeline, effects: Effects::default() }
     }
 
-    /// All that it sends must fit its port.
+    /// Runs a frame through the pipeline. Every frame that the pipeline sends must fit its port.
     pub fn forward(&mut self, entrance: Entrance, now: Instant, port: PortId, bytes: &[u8]) {
-        let (mut buffer, before) = (Vec::new(), self.effects.sent.len());
+        let mut buffer = Vec::new();
+        let before = self.effects.sent.len();
         let mut frame = Frame::copy_of(bytes, &mut buffer);
         let outcome = entrance(&mut self.pipeline, now, port, &mut frame, &mut self.effects);
         if let Ok(Verdict::Send(port)) = outcome {

@@ -7,7 +7,7 @@ use ipnet::Ipv6Net;
 
 use crate::plan;
 
-/// Values come mostly from small pools, so that they meet each other, and from the edges of their
+/// Values come mostly from small pools, so that they often coincide, and from the edges of their
 /// ranges. Past its end the input reads as zeros.
 pub struct Input<'a>(pub &'a [u8]);
 
@@ -18,7 +18,7 @@ impl Input<'_> {
             let at = usize::from(u16::from_le_bytes(self.array())) % (bytes.len() + 1);
             let end = bytes.len().min(at + 1 + usize::from(self.below(32)));
             match (self.below(10), bytes.get_mut(at)) {
-                (0..3, Some(byte)) => *byte = self.edgy_u8(),
+                (0..3, Some(byte)) => *byte = self.boundary_u8(),
                 (3..5, Some(byte)) => *byte ^= 1 << self.below(8),
                 (5, Some(byte)) => *byte = byte.wrapping_add(self.pick(&[1, u8::MAX])),
                 (6, _) => bytes.truncate(at),
@@ -61,9 +61,10 @@ impl Input<'_> {
         (0..self.below(most + 1)).map(|_| make(self)).collect()
     }
 
-    /// Near zero, the middle or the top of a field of this many bits, or else anywhere in it.
-    pub(crate) fn edgy(&mut self, bits: u32) -> u32 {
-        let (choice, top) = (u32::from(self.byte()), u32::MAX >> (32 - bits));
+    /// A value near zero, the middle or the top of a field of this many bits, or else anywhere in it.
+    pub(crate) fn boundary(&mut self, bits: u32) -> u32 {
+        let choice = u32::from(self.byte());
+        let top = u32::MAX >> (32 - bits);
         match choice % 8 {
             0..4 => (choice / 8) & top,
             4 => top - choice / 64,
@@ -73,12 +74,12 @@ impl Input<'_> {
         }
     }
 
-    pub(crate) fn edgy_u8(&mut self) -> u8 {
-        self.edgy(8) as u8
+    pub(crate) fn boundary_u8(&mut self) -> u8 {
+        self.boundary(8) as u8
     }
 
-    pub(crate) fn edgy_u16(&mut self) -> u16 {
-        self.edgy(16) as u16
+    pub(crate) fn boundary_u16(&mut self) -> u16 {
+        self.boundary(16) as u16
     }
 
     /// A power of two of milliseconds.

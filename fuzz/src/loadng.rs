@@ -9,6 +9,7 @@ use control::router::{DemandEvent, Flow, Route};
 use control::{Datagram, OnDemand, Protocol};
 use fib::PortId;
 use ipnet::Ipv6Net;
+use testnet::routing::apply_changes;
 use wire::loadng::{Message, Metric, RouteError, Routing, Types};
 use wire::rfc5444::{self, ALL_MANET_ROUTERS, Tlv};
 
@@ -68,7 +69,7 @@ fn station(input: &mut Input) -> Ipv6Addr {
 impl Node for Router {
     type Packet = Datagram;
     const LINKS: &[&[u8]] = &[&[1, 2, 3], &[2, 4], &[3, 4], &[4]];
-    const PATIENCE: Duration = Duration::from_secs(160);
+    const CONVERGENCE_TIMEOUT: Duration = Duration::from_secs(160);
     const LONGEST_PAUSE: Duration = Duration::from_secs(66);
 
     fn boot(number: u8, variant: Variant, seed: u64, now: Instant) -> Self {
@@ -93,10 +94,7 @@ impl Node for Router {
 
     fn poll(&mut self, now: Instant, sent: &mut Vec<(PortId, Datagram)>) -> Option<Instant> {
         let due = self.loadng.poll(now);
-        for (prefix, route) in self.loadng.take_route_changes() {
-            self.rib.remove(&prefix);
-            self.rib.extend(route.map(|route| (prefix, route)));
-        }
+        apply_changes(&mut self.rib, self.loadng.take_route_changes());
         self.loadng.take_commands();
         while self.loadng.next_outcome().is_some() {}
         while let Some((port, it)) = self.loadng.next_transmit() {
@@ -105,7 +103,7 @@ impl Node for Router {
                 let kind = Types::DEFAULT.kind_of(raw.kind).expect("they are LOADng's");
                 Message::<Ipv6Addr>::read(kind, &raw).expect("they are complete");
             }
-            sent.push((port.expect("it has a port"), it));
+            sent.push((port.expect("LOADng names a port"), it));
         }
         due
     }
@@ -116,7 +114,7 @@ impl Node for Router {
         let arrival = input.flag().then_some(port);
         let neighbor_if_any = arrival.and(input.flag().then_some(neighbor));
         let flow = Flow { source, destination, arrival, neighbor: neighbor_if_any };
-        let notice = match input.below(8) {
+        let event = match input.below(8) {
             0..3 => DemandEvent::Miss(flow),
             3 => DemandEvent::Undelivered(flow),
             4 => DemandEvent::Used(vec![source, destination]),
@@ -124,7 +122,7 @@ impl Node for Router {
             6 => DemandEvent::Heard(plan::port(LAN), destination),
             _ => return self.loadng.discover(now, destination).unwrap_or(()),
         };
-        self.loadng.observe(now, notice);
+        self.loadng.observe(now, event);
     }
 
     /// The RIB must have just the routes that data may take.
@@ -140,7 +138,7 @@ impl Node for Router {
     }
 
     /// The first router can find the last.
-    fn has_formed(&mut self, now: Instant) -> bool {
+    fn has_converged(&mut self, now: Instant) -> bool {
         let far = plan::address(0, 4);
         let has_route = self.number != 1 || self.rib.contains_key(&far.into());
         if !has_route {
@@ -151,20 +149,22 @@ impl Node for Router {
 
     fn forge(_: u8, input: &mut Input) -> Datagram {
         let (originator, destination) = (station(input), station(input));
-        let (sequence, hop_limit) = (input.edgy_u16(), input.edgy_u8());
+        let sequence = input.boundary_u16();
+        let hop_limit = input.boundary_u8();
         let metric = match input.below(3) {
             0 => Metric::HopCount,
             1 => Metric::Additive(input.pick(&[0.0, 1.0, 1e-40, f32::MAX])),
-            _ => Metric::WeakLinks(input.edgy_u8()),
+            _ => Metric::WeakLinks(input.boundary_u8()),
         };
-        let hop_count = input.edgy_u8();
+        let hop_count = input.boundary_u8();
         let routing = Routing { originator, destination, sequence, metric, hop_count, hop_limit };
         let message = match input.below(6) {
             0 | 1 => Message::Request(routing),
             2 | 3 => Message::Reply { routing, ack_required: input.flag() },
             4 => Message::Ack { sequence, destination },
             _ => {
-                let (unreachable, code) = (station(input), input.below(2));
+                let unreachable = station(input);
+                let code = input.below(2);
                 Message::Error(RouteError { originator, destination, unreachable, code, hop_limit })
             }
         };

@@ -20,7 +20,7 @@ struct Router {
     variant: Variant,
     mld: mld::Router,
     entries: BTreeSet<Key>,
-    /// By link.
+    /// The number of groups on each link.
     groups: [Gauge; 3],
 }
 
@@ -41,7 +41,7 @@ pub(crate) fn settings(variant: Variant) -> Settings {
 impl Node for Router {
     type Packet = Vec<u8>;
     const LINKS: &[&[u8]] = &[&[1, 2, 3], &[3], &[1, 2]];
-    const PATIENCE: Duration = Duration::from_secs(1000);
+    const CONVERGENCE_TIMEOUT: Duration = Duration::from_secs(1000);
     const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 
     fn boot(number: u8, variant: Variant, seed: u64, _: Instant) -> Self {
@@ -104,7 +104,7 @@ impl Node for Router {
     }
 
     /// The lowest address on each link is its querier.
-    fn has_formed(&mut self, now: Instant) -> bool {
+    fn has_converged(&mut self, now: Instant) -> bool {
         self.mld.links().all(|(port, link)| {
             link.querier(now).querier == plan::link_local(Self::LINKS[port.index()][0])
         })

@@ -8,22 +8,23 @@ use std::time::{Duration, Instant};
 
 use control::ospf::{
     Algorithm, Area, AreaKind, Attachment, Config, Key, NeighborState, Network, Ospf, Range,
-    Redistributed, Redistribution, Route, Settings,
+    Redistributed, Route, Settings,
 };
 use control::{Datagram, Protocol};
 use fib::PortId;
 use ipnet::Ipv6Net;
+use testnet::routing::apply_changes;
 use wire::ip::IPV6_HEADER_LEN;
 use wire::ospf::*;
 
 use crate::network::{self, Gauge, Node, Variant};
 use crate::{Input, plan};
 
-/// The one that the virtual link's ends share.
+/// The link that the virtual link's ends share.
 const TRANSIT_LINK: u8 = 1;
 const MAX_LSAS: usize = 120;
 
-/// It must rise from each run of a router to the next.
+/// The authentication sequence number, which must rise from each run of a router to the next.
 static TRAILER_SEQUENCE: AtomicU64 = AtomicU64::new(0);
 
 pub fn run(script: &[u8]) {
@@ -72,14 +73,14 @@ fn config(number: u8, variant: Variant) -> Config {
         max_lsas: variant.limit(MAX_LSAS),
         lsa_interval: Config::DEFAULT_LSA_INTERVAL,
         trailer_sequence: TRAILER_SEQUENCE.fetch_add(1 << 24, Relaxed),
-        redistribution: Redistribution::default(),
+        redistribution: Default::default(),
     }
 }
 
 impl Node for Router {
     type Packet = Datagram;
     const LINKS: &[&[u8]] = &[&[1, 2, 3], &[2, 4], &[3, 4], &[4]];
-    const PATIENCE: Duration = Duration::from_secs(320);
+    const CONVERGENCE_TIMEOUT: Duration = Duration::from_secs(320);
     const LONGEST_PAUSE: Duration = Duration::from_secs(2100);
 
     fn boot(number: u8, variant: Variant, seed: u64, now: Instant) -> Self {
@@ -104,10 +105,7 @@ impl Node for Router {
 
     fn poll(&mut self, now: Instant, sent: &mut Vec<(PortId, Datagram)>) -> Option<Instant> {
         let due = self.ospf.poll(now);
-        for (prefix, route) in self.ospf.take_table_changes() {
-            self.routes.remove(&prefix);
-            self.routes.extend(route.map(|route| (prefix, route)));
-        }
+        apply_changes(&mut self.routes, self.ospf.take_table_changes());
         while let Some((port, it)) = self.ospf.next_transmit() {
             let (packet, _) = Packet::parse(&it.payload).expect("a packet that is sent parses");
             let fits = IPV6_HEADER_LEN + it.payload.len() <= plan::MTU.into();
@@ -127,8 +125,8 @@ impl Node for Router {
     fn act(&mut self, now: Instant, input: &mut Input) {
         let route = (!input.rarely()).then(|| Redistributed {
             type_2: input.flag(),
-            metric: input.edgy(24).min(INFINITY - 1),
-            tag: input.maybe(|it| it.edgy(32)),
+            metric: input.boundary(24).min(INFINITY - 1),
+            tag: input.maybe(|it| it.boundary(32)),
             via: input.maybe(|it| plan::address(it.below(4), 9)),
         });
         self.ospf.redistribute(now, plan::prefix(4 + input.below(3)), route);
@@ -143,7 +141,7 @@ impl Node for Router {
         let _ = (self.ospf.interfaces(), self.ospf.neighbors(now));
     }
 
-    fn has_formed(&mut self, now: Instant) -> bool {
+    fn has_converged(&mut self, now: Instant) -> bool {
         let is_reached = |link: u8| {
             Self::links_of(self.number).any(|it| it == link)
                 || self.routes.contains_key(&plan::prefix(link))
@@ -159,7 +157,7 @@ impl Node for Router {
         let body = match input.below(12) {
             0 => Body::Hello(Hello {
                 interface: input.below(4).into(),
-                priority: input.edgy_u8(),
+                priority: input.boundary_u8(),
                 options,
                 hello_interval: 10,
                 dead_interval: 40,
@@ -171,7 +169,7 @@ impl Node for Router {
                 options,
                 mtu: input.pick(&[plan::MTU, plan::MTU, 0]),
                 flags: input.below(8),
-                sequence: input.edgy(32),
+                sequence: input.boundary(32),
                 headers: input.list(2, |it| lsa(it).header),
             }),
             2 => Body::Request(input.list(3, key)),
@@ -191,7 +189,7 @@ impl Node for Router {
         let Ok((mut packet, _)) = Packet::parse(&it.payload) else { return };
         if let Body::Update(lsas) = &mut packet.body {
             for lsa in lsas {
-                // It is newer, or it would seldom be looked at.
+                // A router ignores an LSA that is not newer, so the sequence number goes up.
                 let LsaHeader { age, key, sequence, .. } = lsa.header;
                 *lsa = aged(age, Lsa::new(key, sequence.saturating_add(1), lsa.body.clone()));
             }
@@ -219,17 +217,18 @@ fn prefix(input: &mut Input) -> Prefix {
     Prefix {
         net: input.prefix(),
         options: input.pick(&[0, 0, 1, 2, 8, 8]),
-        metric: input.edgy_u16(),
+        metric: input.boundary_u16(),
     }
 }
 
 fn lsa(input: &mut Input) -> Lsa {
-    let (key, options) = (key(input), input.pick(&[0x13, 0x13, 0x19, 0x03, 0]));
+    let key = key(input);
+    let options = input.pick(&[0x13, 0x13, 0x19, 0x03, 0]);
     let contents = match key.kind {
         LsaType::ROUTER => {
             let links = input.list(3, |input| RouterLink {
                 kind: LinkKind(input.pick(&[1, 2, 2, 4])),
-                metric: input.edgy_u16(),
+                metric: input.boundary_u16(),
                 interface: input.below(4).into(),
                 neighbor_interface: input.below(4).into(),
                 neighbor: router(input),
@@ -238,17 +237,17 @@ fn lsa(input: &mut Input) -> Lsa {
         }
         LsaType::NETWORK => Contents::Network { options, routers: input.list(4, router) },
         LsaType::INTER_AREA_PREFIX => {
-            Contents::InterAreaPrefix { metric: input.edgy(24), prefix: prefix(input) }
+            Contents::InterAreaPrefix { metric: input.boundary(24), prefix: prefix(input) }
         }
         LsaType::INTER_AREA_ROUTER => {
-            Contents::InterAreaRouter { options, metric: input.edgy(24), router: router(input) }
+            Contents::InterAreaRouter { options, metric: input.boundary(24), router: router(input) }
         }
         LsaType::EXTERNAL | LsaType::NSSA => Contents::External(External {
             prefix: prefix(input),
             type_2: input.flag(),
-            metric: input.edgy(24),
+            metric: input.boundary(24),
             forwarding: input.maybe(Input::address),
-            tag: input.maybe(|it| it.edgy(32)),
+            tag: input.maybe(|it| it.boundary(32)),
             reference: None,
         }),
         LsaType::LINK => {
@@ -263,5 +262,5 @@ fn lsa(input: &mut Input) -> Lsa {
         _ => Contents::Unknown(vec![0; input.pick(&[0, 4, 1400])]),
     };
     let age = input.pick(&[0, 0, 0, 0, 1799, 3590, 3599, 3600, u16::MAX]);
-    aged(age, Lsa::new(key, input.edgy(32).cast_signed(), contents.encode()))
+    aged(age, Lsa::new(key, input.boundary(32).cast_signed(), contents.encode()))
 }

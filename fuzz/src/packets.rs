@@ -43,7 +43,7 @@ pub fn run(bytes: &[u8]) {
         let again = mld.frame(ENVELOPE.source, Vlan::NONE);
         assert_eq!(Mld::parse(&again[ethernet::HEADER_LEN..]), Ok(Some(mld)));
     }
-    // These go on to the end of the frame, so that a change of length need not be made twice.
+    // The remaining formats are parsed to the end of the frame, so that a change of length need not be made twice.
     let rest = &frame.payload[packet.header_len..];
     match packet.udp().map(|(port, _)| (port, &rest[ip::UDP_HEADER_LEN..])) {
         Some((ripng::PORT, data)) => ripng_packet(data),
@@ -58,7 +58,7 @@ pub fn run(bytes: &[u8]) {
     }
 }
 
-/// Returns what it carries.
+/// Returns the payload.
 fn tunnel((tunnel, payload): (Tunnel, &[u8])) -> &[u8] {
     let Envelope { destination, source, .. } = ENVELOPE;
     if let Some((fragment, data)) = Fragment::parse(payload).ok().filter(|_| tunnel.fragmented) {
@@ -136,7 +136,7 @@ fn manet_message(raw: rfc5444::Message) {
     }
 }
 
-/// What the other targets forge.
+/// The seeds are the packets that the other targets forge.
 pub fn seeds() -> Vec<Vec<u8>> {
     let ends = (plan::link_local(1), plan::link_local(2));
     let ipv6 = |protocol: u8, payload: &[u8]| frames::ipv6(ENVELOPE, ends, protocol, payload);

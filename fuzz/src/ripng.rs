@@ -9,6 +9,7 @@ use control::router::{Export, Route, RouteView, Source, Target};
 use control::{Datagram, Protocol};
 use fib::PortId;
 use ipnet::Ipv6Net;
+use testnet::routing::apply_changes;
 use wire::ripng::{ALL_RIP_ROUTERS, Command, Entry, INFINITY, PORT, Packet};
 
 use crate::network::{self, Node, Variant};
@@ -25,7 +26,7 @@ pub(crate) struct Router {
     variant: Variant,
     ripng: Ripng,
     learned: BTreeMap<Ipv6Net, Route>,
-    /// They outrank those that are learned.
+    /// The static routes, which are preferred to learned routes.
     statics: BTreeMap<Ipv6Net, Route>,
 }
 
@@ -68,7 +69,7 @@ impl Router {
 impl Node for Router {
     type Packet = Datagram;
     const LINKS: &[&[u8]] = &[&[1, 2], &[2, 3], &[1, 3], &[3]];
-    const PATIENCE: Duration = Duration::from_secs(480);
+    const CONVERGENCE_TIMEOUT: Duration = Duration::from_secs(480);
     const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 
     fn boot(number: u8, variant: Variant, seed: u64, now: Instant) -> Self {
@@ -94,8 +95,7 @@ impl Node for Router {
     fn poll(&mut self, now: Instant, sent: &mut Vec<(PortId, Datagram)>) -> Option<Instant> {
         let mut due = self.ripng.poll(now);
         for (prefix, route) in self.ripng.take_route_changes() {
-            self.learned.remove(&prefix);
-            self.learned.extend(route.map(|route| (prefix, route)));
+            apply_changes(&mut self.learned, [(prefix, route)]);
             self.export(now, prefix);
             due = Some(now);
         }
@@ -104,7 +104,7 @@ impl Node for Router {
             assert!(packet.entries.len() <= Packet::capacity(plan::MTU));
             let mut routes = packet.entries.iter().filter(|it| !it.is_next_hop());
             assert!(routes.all(|it| (1..=INFINITY).contains(&it.metric)), "{packet:?}");
-            sent.push((port.expect("it has a port"), datagram));
+            sent.push((port.expect("RIPng names a port"), datagram));
         }
         due
     }
@@ -113,7 +113,7 @@ impl Node for Router {
         let prefix = plan::prefix(4 + input.below(3));
         if self.statics.remove(&prefix).is_none() {
             let route = Route::new(Source::Static, Target::Blackhole);
-            self.statics.insert(prefix, Route { tag: input.edgy(32), ..route });
+            self.statics.insert(prefix, Route { tag: input.boundary(32), ..route });
         }
         self.export(now, prefix);
     }
@@ -125,8 +125,8 @@ impl Node for Router {
         let _ = (self.ripng.neighbors(now), self.ripng.interfaces(now));
     }
 
-    /// Each link that is not its own is one hop away.
-    fn has_formed(&mut self, _: Instant) -> bool {
+    /// Each link that this router is not on is one hop away.
+    fn has_converged(&mut self, _: Instant) -> bool {
         let mut far = (0..4).filter(|link| Self::links_of(self.number).all(|it| it != *link));
         far.all(|link| self.learned.get(&plan::prefix(link)).is_some_and(|it| it.metric == 2))
     }
@@ -135,7 +135,7 @@ impl Node for Router {
         let mut entries = input.list(5, |input| match input.below(12) {
             0 => Entry::WHOLE_TABLE,
             1 => Entry::next_hop(input.maybe(Input::address)),
-            _ => Entry::route(input.prefix(), input.below(18), input.edgy_u16()),
+            _ => Entry::route(input.prefix(), input.below(18), input.boundary_u16()),
         });
         if input.rarely() {
             entries = entries.repeat(20);

@@ -65,14 +65,14 @@ fn route(input: &mut Input) -> Route {
 impl Node for Router {
     type Packet = Vec<u8>;
     const LINKS: &[&[u8]] = &[&[1], &[1], &[1]];
-    const PATIENCE: Duration = Duration::from_secs(80);
+    const CONVERGENCE_TIMEOUT: Duration = Duration::from_secs(80);
     const LONGEST_PAUSE: Duration = Duration::from_secs(66);
 
     fn boot(_: u8, variant: Variant, seed: u64, now: Instant) -> Self {
         let capacity = Capacity { terminals: 1, routes: MAX_ROUTES };
         let writer = Writer::on_heap(NodeId::new(1).unwrap(), capacity).unwrap();
-        let (worker, reader) =
-            (Worker::new(writer.fib(), false, now), RouteReader::new(writer.fib()));
+        let worker = Worker::new(writer.fib(), false, now);
+        let reader = RouteReader::new(writer.fib());
         let reachable_time = Duration::from_secs(10);
         let config = Config { max_routes: MAX_ROUTES, reachable_time, icmp_rate: 10 };
         let mut this = Self {
@@ -98,7 +98,8 @@ impl Node for Router {
     }
 
     fn set_link(&mut self, now: Instant, link: u8, up: bool) {
-        let (id, mac, mtu) = (plan::port(link), plan::mac(link, 1), plan::MTU);
+        let (id, mac) = (plan::port(link), plan::mac(link, 1));
+        let mtu = plan::MTU;
         let flags = PortFlags::from(Role::Routed).with(PortFlags::UP, up);
         let entry = fib::Port { ifindex: u32::from(link) + 1, mac, mtu, flags };
         self.router.writer().apply(Update::Port(id, Some(entry))).unwrap();
@@ -129,7 +130,7 @@ impl Node for Router {
         while let Some(injection) = self.router.next_injection() {
             let Injection::Send(port, frame) = injection else { panic!("{injection:?}") };
             assert!(Ethernet::parse(&frame).unwrap().required_mtu() <= plan::MTU.into());
-            // The rest have waited for a neighbour, and are as their senders made them.
+            // A unicast frame may be a forwarded packet, which is as its sender made it.
             if frame[0] == 0x33 {
                 frames::check_own(&frame);
             }
@@ -140,7 +141,8 @@ impl Node for Router {
     }
 
     fn act(&mut self, now: Instant, input: &mut Input) {
-        let (prefix, route, port) = (input.prefix(), route(input), plan::port(input.below(3)));
+        let (prefix, route) = (input.prefix(), route(input));
+        let port = plan::port(input.below(3));
         let router = &mut self.router;
         match input.below(12) {
             0..4 => drop(router.set_routes(now, &[prefix], &route)),
@@ -175,7 +177,7 @@ impl Node for Router {
         }
     }
 
-    fn has_formed(&mut self, _: Instant) -> bool {
+    fn has_converged(&mut self, _: Instant) -> bool {
         let connected =
             self.router.routes().into_iter().filter(|it| it.source == Source::Connected);
         connected.filter(|it| it.active).count() == Self::LINKS.len()

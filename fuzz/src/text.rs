@@ -3,7 +3,7 @@
 use rbridge::fuzzing;
 use sim::Map;
 
-/// Their examples are seeds.
+/// The examples in these pages are seeds.
 const PAGES: [&str; 8] = [
     include_str!("../../docs/configuration.md"),
     include_str!("../../docs/loadng.md"),

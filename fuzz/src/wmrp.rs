@@ -52,7 +52,7 @@ fn config(number: u8, variant: Variant) -> Config {
 impl Node for Rbridge {
     type Packet = Vec<u8>;
     const LINKS: &[&[u8]] = &[&[1, 2, 3], &[3, 4], &[2, 4], &[1, 2], &[4]];
-    const PATIENCE: Duration = Duration::from_secs(48);
+    const CONVERGENCE_TIMEOUT: Duration = Duration::from_secs(48);
     const LONGEST_PAUSE: Duration = Duration::from_secs(17);
 
     fn boot(number: u8, variant: Variant, seed: u64, now: Instant) -> Self {
@@ -151,7 +151,7 @@ impl Node for Rbridge {
         wmrp.multicast().links().for_each(|(_, _, link, _)| link.groups(now).for_each(drop));
     }
 
-    fn has_formed(&mut self, _: Instant) -> bool {
+    fn has_converged(&mut self, _: Instant) -> bool {
         self.wmrp.nodes().len() == 3
     }
 
@@ -181,7 +181,7 @@ impl Node for Rbridge {
 
 fn check_control(port: PortId, frame: &[u8]) {
     let frame = Ethernet::parse(frame).unwrap();
-    // An echo is whatever the probe was.
+    // An echo repeats its probe, which may have been forged.
     if frame.payload[0] != Kind::ECHO.0 {
         assert!(frame.payload.len() <= MTUS[port.index()].into());
         for message in Message::parse_all(frame.payload) {
@@ -194,7 +194,7 @@ fn check_control(port: PortId, frame: &[u8]) {
 fn labelled(to: Mac, source: Mac, input: &mut Input) -> Vec<u8> {
     let egress = if input.flag() { TREE_LABEL } else { input.host().into() };
     let tunnel = Tunnel::new(egress, id(input.host()));
-    let tunnel = Tunnel { ttl: input.edgy_u8(), inspect: input.flag(), ..tunnel };
+    let tunnel = Tunnel { ttl: input.boundary_u8(), inspect: input.flag(), ..tunnel };
     if input.rarely() {
         let kind = input.pick(&[ping::Kind::Request, ping::Kind::Reply, ping::Kind::Expired]);
         let header = Tunnel { ping: true, ..tunnel }.header(to, source);
@@ -211,10 +211,10 @@ fn labelled(to: Mac, source: Mac, input: &mut Input) -> Vec<u8> {
 
 fn message(link: u8, from: u8, input: &mut Input, frame: &mut Vec<u8>) {
     let (kind, body) = match input.below(12) {
-        0 => {
-            let (htime, port_mtu) = (Vtime(input.byte()), input.maybe(mtu));
-            (Kind::HELLO, Hello { htime, port_mtu }.body().into())
-        }
+        0 => (
+            Kind::HELLO,
+            Hello { htime: Vtime(input.byte()), port_mtu: input.maybe(mtu) }.body().into(),
+        ),
         1 => {
             let heard = input.list(3, |it| plan::mac(link, it.host()));
             let mtu = mtu(input);
@@ -225,26 +225,29 @@ fn message(link: u8, from: u8, input: &mut Input, frame: &mut Vec<u8>) {
             let mut end = 0;
             let ranges = input.list(3, |input| {
                 end += input.pick(&[1, 1 << 20, 3 << 20, Key::END]);
-                Summary { end, count: input.edgy(32), fingerprint: 0 }
+                Summary { end, count: input.boundary(32), fingerprint: 0 }
             });
             let to = input.maybe(|it| id(it.host()));
             (Kind::DIGEST, Digest { to, last: input.flag(), start: 0, ranges }.body())
         }
-        4 => (Kind(input.below(24)), input.list(24, Input::edgy_u8)),
+        4 => (Kind(input.below(24)), input.list(24, Input::boundary_u8)),
         _ => {
-            let (sort, vlan, mut body) = (input.below(8), frames::vlan(input), Vec::new());
+            let sort = input.below(8);
+            let vlan = frames::vlan(input);
+            let mut body = Vec::new();
             let kind = kind_of(&entry(sort, vlan, &mut Input(&[])));
             input.list(4, |it| entry(sort, vlan, it)).iter().for_each(|it| it.emit(&mut body));
             (kind, body)
         }
     };
     let (originator, ttl, hops) = if Entry::size(kind).is_some() != input.rarely() {
-        (input.host(), input.pick(&[255, 255, 2, 1]), input.edgy_u8())
+        (input.host(), input.pick(&[255, 255, 2, 1]), input.boundary_u8())
     } else {
         (from, 1, 0)
     };
     let key = Key { originator: id(originator), kind, part: input.pick(&[0, 0, 1, PARTS - 1]) };
-    let (vtime, sequence, clock) = (Vtime(input.byte()), input.edgy_u16(), Clock(input.edgy(32)));
+    let vtime = Vtime(input.byte());
+    let (sequence, clock) = (input.boundary_u16(), Clock(input.boundary(32)));
     Message { header: Header { key, vtime, ttl, hops, sequence, clock }, body: &body }.emit(frame);
 }
 
@@ -256,11 +259,12 @@ fn entry(sort: u8, vlan: Vlan, input: &mut Input) -> Entry {
     let mac = frames::terminal(input);
     match sort {
         0 => Entry::Neighbor(id(input.host())),
-        1 => Entry::Cost(id(input.host()), input.edgy_u16()),
+        1 => Entry::Cost(id(input.host()), input.boundary_u16()),
         2 => Entry::Lan(plan::mac(3, input.host()), plan::mac(3, input.host())),
-        3 => Entry::Terminal(Terminal { vlan, mac, idle_seconds: input.edgy_u16() }),
+        3 => Entry::Terminal(Terminal { vlan, mac, idle_seconds: input.boundary_u16() }),
         4 => {
-            let (address, seconds_left) = (frames::ipv4(input), input.edgy(32));
+            let address = frames::ipv4(input);
+            let seconds_left = input.boundary(32);
             Entry::Lease(Lease { vlan, address, mac, seconds_left })
         }
         5 => {

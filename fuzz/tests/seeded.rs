@@ -6,7 +6,8 @@ use rbridge_fuzz::{Input, TARGETS};
 
 fn survives(name: &str, rounds: usize) {
     let target = TARGETS.iter().find(|it| it.name == name).unwrap();
-    let (seeds, mut random) = ((target.seeds)(), fastrand::Rng::with_seed(1));
+    let seeds = (target.seeds)();
+    let mut random = fastrand::Rng::with_seed(1);
     for (round, seed) in seeds.iter().cycle().take(rounds).enumerate() {
         let mut bytes = seed.clone();
         for _ in 0..(round / seeds.len()).min(random.usize(1..4)) {

@@ -25,7 +25,7 @@ fn main() -> anyhow::Result<()> {
     network.run(5000)?;
     network.start_stopwatch(thread_time);
 
-    // A leaf's link would need no search. A port that is shared would keep its carrier.
+    // A leaf's link would need no SPF. A port that is shared would keep its carrier.
     let degree = |node: usize| map.links.iter().filter(|it| it.ends.contains(&node)).count();
     let mut links: Vec<usize> = (0..map.links.len())
         .filter(|link| map.links[*link].ends.iter().all(|end| (2..60).contains(&degree(*end))))

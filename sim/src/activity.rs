@@ -1,4 +1,4 @@
-//! A busy spell: faults, roaming terminals, buses on their rounds, and traffic.
+//! A period of activity: faults, roaming terminals, buses on their rounds, and traffic.
 
 use std::collections::VecDeque;
 
@@ -13,11 +13,11 @@ pub struct Activity {
     pub duration: Millis,
     pub faults_per_minute: u32,
     pub roams_per_minute: u32,
-    /// Between terminals that are picked afresh for each.
+    /// Each frame goes between two terminals that are picked at random.
     pub frames_per_second: u32,
-    /// A bus moves to a neighbouring stop this often...
+    /// A bus moves to a neighbouring stop this often.
     pub dwell: Millis,
-    /// ...and of that time, has no link for this long.
+    /// For this much of `dwell`, the bus has no link.
     pub travel: Millis,
     pub handover: Break,
 }
@@ -37,7 +37,7 @@ impl Default for Activity {
 }
 
 impl Activity {
-    /// Puts it all on the network's agenda. By the end, every fault has been mended.
+    /// Schedules all the actions on the network. By the end, every fault has been mended.
     pub fn schedule(&self, map: &Map, network: &mut Network, seed: u64) {
         let mut planner = Planner {
             activity: self,
@@ -110,7 +110,7 @@ impl Planner<'_> {
     /// A bus follows the map's links, and turns back only at a dead end.
     fn drive(&mut self, link: usize) {
         let Activity { duration, dwell, travel, handover, .. } = *self.activity;
-        let mut stop: usize = self.network.plant.wires[link].ends[1].node;
+        let mut stop: usize = self.network.net.links[link].ends()[1].node;
         let mut last: usize = stop;
         for at in (self.random.u64(..dwell)..duration).step_by(dwell as usize) {
             let onward: Vec<usize> =
@@ -123,7 +123,8 @@ impl Planner<'_> {
     }
 
     fn roam(&mut self, at: Millis) {
-        let (terminal, to) = (self.terminal(), self.random.usize(..self.network.node_count()));
+        let terminal: usize = self.terminal();
+        let to: usize = self.random.usize(..self.network.node_count());
         self.network.schedule(at, Action::Roam { terminal, to });
     }
 

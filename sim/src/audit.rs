@@ -1,6 +1,6 @@
 //! Checking the nodes' FIBs against the links that exist.
 //!
-//! Nothing here uses the protocol's database or its searches. All that is taken
+//! Nothing here uses the protocol's database or its SPF. All that is taken
 //! from the nodes, besides their FIBs, is the cost that each gives its own links.
 
 use std::cmp::Reverse;
@@ -14,61 +14,63 @@ use wire::tunnel::INITIAL_TTL;
 
 use crate::Network;
 use crate::network::frames;
-use crate::network::plant::{ACCESS, End};
+use crate::network::links::{ACCESS, is_usable, round_trip};
 
 /// What is wrong with the FIBs. A pair is ordered, and is *joined* if usable links connect it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Audit {
-    /// Joined, and one of the equal paths from the first node does not lead to the second.
+    /// Joined pairs for which one of the equal paths from the first node does not reach the second.
     pub unreachable_pairs: u64,
-    /// One of them goes round in a circle.
+    /// Pairs for which one of the equal paths loops.
     pub looping_pairs: u64,
-    /// They all arrive, and one is not a shortest path.
+    /// Pairs whose equal paths all arrive, but are not all shortest paths.
     pub detour_pairs: u64,
-    /// Not joined, and the first has a route that does not arrive.
+    /// Pairs that are not joined, but whose first node has a route that does not arrive.
     pub stale_pairs: u64,
-    /// Joined, and a broadcast from the first does not reach the second exactly once.
+    /// Joined pairs for which a broadcast from the first node does not reach the second exactly once.
     pub broadcast_faults: u64,
-    /// Some node that is joined to the terminal's does not have it there.
+    /// Terminals whose location is wrong or missing at some node that is joined to their node.
     pub lost_terminals: u64,
 }
 
 impl Audit {
     pub fn of(network: &Network) -> Self {
-        let survey = Survey::new(network);
+        let snapshot = Snapshot::new(network);
         let routes: Self =
-            survey.nodes().map(|to| survey.audit(to)).reduce(Self::default, Add::add);
-        Self { lost_terminals: survey.lost_terminals(), ..routes }
+            snapshot.nodes().map(|to| snapshot.audit(to)).reduce(Self::default, Add::add);
+        Self { lost_terminals: snapshot.lost_terminals(), ..routes }
     }
 
     /// Whether [`of`](Self::of) would find nothing. This stops at the first fault.
     pub fn is_clean(network: &Network) -> bool {
-        let survey = Survey::new(network);
-        survey.nodes().all(|to| survey.audit(to) == Self::default()) && survey.lost_terminals() == 0
+        let snapshot = Snapshot::new(network);
+        snapshot.nodes().all(|to| snapshot.audit(to) == Self::default())
+            && snapshot.lost_terminals() == 0
     }
 
-    /// Whether it would find no unreachable pair and no lost terminal.
+    /// Whether [`of`](Self::of) would find no unreachable pair and no lost terminal.
     pub fn is_connected(network: &Network) -> bool {
-        let survey = Survey::new(network);
-        survey.nodes().all(|to| survey.reach(to).1 == 0) && survey.lost_terminals() == 0
+        let snapshot = Snapshot::new(network);
+        snapshot.nodes().all(|to| snapshot.reach(to).1 == 0) && snapshot.lost_terminals() == 0
     }
 
     /// The usable links, between nodes that are up, that an end does not use.
     pub fn unused_links(network: &Network) -> usize {
-        let links = network.plant.wires.iter().zip(network.link_costs());
-        let is_up = |end: &End| network.fib(end.node).is_some();
+        let links = network.net.links.iter().zip(network.link_costs());
+        let is_up = |end: &testnet::End<usize>| network.fib(end.node).is_some();
         links
-            .filter(|(it, cost)| cost.is_none() && it.is_usable() && it.ends.iter().all(is_up))
+            .filter(|(it, cost)| cost.is_none() && is_usable(it) && it.ends().iter().all(is_up))
             .count()
     }
 
     /// The share of pairs that can reach each other, judged by a few destinations.
-    /// A node that is down counts against it.
+    /// A node that is down counts as unreachable.
     pub(crate) fn sample(network: &Network) -> f64 {
         const DESTINATIONS: usize = 8;
-        let (survey, count) = (Survey::new(network), network.node_count());
+        let snapshot = Snapshot::new(network);
+        let count: usize = network.node_count();
         let chosen = (0..count).step_by(count.div_ceil(DESTINATIONS));
-        let reached: usize = chosen.clone().map(|to| survey.reach(to).0).sum();
+        let reached: usize = chosen.clone().map(|to| snapshot.reach(to).0).sum();
         reached as f64 / (chosen.count() * (count - 1)) as f64
     }
 }
@@ -90,14 +92,14 @@ impl Add for Audit {
 
 /// What becomes of a frame, from best to worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Fate {
+enum Outcome {
     Arrives { cost: u64, hops: u8 },
     NoRoute,
     Lost,
     Loops,
 }
 
-struct Survey<'a> {
+struct Snapshot<'a> {
     network: &'a Network,
     fibs: Vec<Option<&'a Fib>>,
     islands: Vec<Option<usize>>,
@@ -106,25 +108,19 @@ struct Survey<'a> {
     edges: Vec<Vec<(usize, u64)>>,
 }
 
-impl<'a> Survey<'a> {
+impl<'a> Snapshot<'a> {
     fn new(network: &'a Network) -> Self {
         let fibs: Vec<Option<&Fib>> = (0..network.node_count()).map(|it| network.fib(it)).collect();
         let costs: Vec<Option<u16>> = network.link_costs();
         let mut edges: Vec<Vec<(usize, u64)>> = vec![Vec::new(); fibs.len()];
-        for (wire, cost) in network.plant.wires.iter().zip(&costs) {
-            if let Some(cost) = cost.filter(|_| wire.round_trip() > 0.0) {
-                let [a, b] = wire.ends.map(|end| end.node);
+        for (link, cost) in network.net.links.iter().zip(&costs) {
+            if let Some(cost) = cost.filter(|_| round_trip(link) > 0.0) {
+                let [a, b] = [0, 1].map(|end| link.ends()[end].node);
                 edges[a].push((b, cost.into()));
                 edges[b].push((a, cost.into()));
             }
         }
-        Self {
-            network,
-            islands: network.plant.islands(|it| fibs[it].is_some()),
-            fibs,
-            costs,
-            edges,
-        }
+        Self { network, islands: network.islands(|it| fibs[it].is_some()), fibs, costs, edges }
     }
 
     fn nodes(&self) -> impl ParallelIterator<Item = usize> {
@@ -137,53 +133,55 @@ impl<'a> Survey<'a> {
 
     /// The link that a next hop names and the node beyond it, if a frame can get there.
     fn cross(&self, from: usize, hop: NextHop) -> Option<(usize, usize, &'a Fib)> {
-        let plant = &self.network.plant;
-        let socket @ (wire, _) = plant.towards(End { node: from, port: hop.port }, hop.mac)?;
-        let next: usize = plant.far_end(socket).node;
-        (plant.wires[wire].round_trip() > 0.0).then_some((wire, next, self.fibs[next]?))
+        let (number, near) = self.network.link_to(from, hop.port, hop.mac)?;
+        let link = &self.network.net.links[number];
+        let next: usize = link.ends()[1 - near].node;
+        (round_trip(link) > 0.0).then_some((number, next, self.fibs[next]?))
     }
 
-    /// For each node, the worst that can become of its frames for `to`.
-    fn fates(&self, to: usize) -> Vec<Fate> {
-        let mut known: Vec<Option<Fate>> = vec![None; self.fibs.len()];
-        known[to] = Some(Fate::Arrives { cost: 0, hops: 0 });
+    /// For each node, the worst outcome of its frames for `to`.
+    fn outcomes(&self, to: usize) -> Vec<Outcome> {
+        let mut known: Vec<Option<Outcome>> = vec![None; self.fibs.len()];
+        known[to] = Some(Outcome::Arrives { cost: 0, hops: 0 });
         (0..known.len()).map(|from| self.walk(from, to, &mut known)).collect()
     }
 
-    fn walk(&self, from: usize, to: usize, known: &mut [Option<Fate>]) -> Fate {
-        if let Some(fate) = known[from] {
-            return fate;
+    fn walk(&self, from: usize, to: usize, known: &mut [Option<Outcome>]) -> Outcome {
+        if let Some(outcome) = known[from] {
+            return outcome;
         }
-        // That is the answer if the walk comes back here.
-        known[from] = Some(Fate::Loops);
+        // A walk that comes back to this node has found a loop.
+        known[from] = Some(Outcome::Loops);
         let hops = self.fibs[from].into_iter().flat_map(|fib| fib.paths_to(self.network.ids[to]));
-        let fates = hops.map(|hop| {
-            let Some((wire, next, _)) = self.cross(from, hop) else { return Fate::Lost };
+        let outcomes = hops.map(|hop| {
+            let Some((link, next, _)) = self.cross(from, hop) else { return Outcome::Lost };
             match self.walk(next, to, known) {
-                Fate::Arrives { cost, hops } if hops < INITIAL_TTL => {
-                    let step: u16 = self.costs[wire].unwrap_or(u16::MAX);
-                    Fate::Arrives { cost: cost + u64::from(step), hops: hops + 1 }
+                Outcome::Arrives { cost, hops } if hops < INITIAL_TTL => {
+                    let step: u16 = self.costs[link].unwrap_or(u16::MAX);
+                    Outcome::Arrives { cost: cost + u64::from(step), hops: hops + 1 }
                 }
-                fate => fate.max(Fate::Lost),
+                outcome => outcome.max(Outcome::Lost),
             }
         });
-        let fate: Fate = fates.max().unwrap_or(Fate::NoRoute);
-        *known[from].insert(fate)
+        let outcome: Outcome = outcomes.max().unwrap_or(Outcome::NoRoute);
+        *known[from].insert(outcome)
     }
 
-    /// How many other nodes reach `to`, and how many that should do not.
+    /// How many other nodes reach `to`, and how many joined nodes do not.
     fn reach(&self, to: usize) -> (usize, usize) {
         let (mut reached, mut missing) = (0, 0);
-        for (from, fate) in self.fates(to).into_iter().enumerate().filter(|(from, _)| *from != to) {
-            match fate {
-                Fate::Arrives { .. } => reached += 1,
+        for (from, outcome) in
+            self.outcomes(to).into_iter().enumerate().filter(|(from, _)| *from != to)
+        {
+            match outcome {
+                Outcome::Arrives { .. } => reached += 1,
                 _ => missing += usize::from(self.are_joined(from, to)),
             }
         }
         (reached, missing)
     }
 
-    /// Dijkstra's algorithm.
+    /// Each node's least cost to `to`, by Dijkstra's algorithm.
     fn distances(&self, to: usize) -> Vec<Option<u64>> {
         let mut distances: Vec<Option<u64>> = vec![None; self.fibs.len()];
         let mut frontier: BinaryHeap<Reverse<(u64, usize)>> = [Reverse((0, to))].into();
@@ -217,20 +215,23 @@ impl<'a> Survey<'a> {
         copies
     }
 
-    /// Of the paths to one node, and the broadcasts from it.
+    /// Audits the paths to one node, and the broadcasts from it.
     fn audit(&self, node: usize) -> Audit {
-        let (distances, copies) = (self.distances(node), self.broadcast(node));
+        let distances: Vec<Option<u64>> = self.distances(node);
+        let copies: Vec<u32> = self.broadcast(node);
         let mut audit = Audit::default();
-        for (other, fate) in self.fates(node).into_iter().enumerate().filter(|it| it.0 != node) {
+        for (other, outcome) in
+            self.outcomes(node).into_iter().enumerate().filter(|it| it.0 != node)
+        {
             let joined: bool = self.are_joined(node, other);
-            match fate {
-                Fate::Arrives { cost, .. } => {
+            match outcome {
+                Outcome::Arrives { cost, .. } => {
                     audit.detour_pairs += u64::from(distances[other] != Some(cost));
                 }
                 _ if joined => audit.unreachable_pairs += 1,
-                _ => audit.stale_pairs += u64::from(fate != Fate::NoRoute),
+                _ => audit.stale_pairs += u64::from(outcome != Outcome::NoRoute),
             }
-            audit.looping_pairs += u64::from(fate == Fate::Loops);
+            audit.looping_pairs += u64::from(outcome == Outcome::Loops);
             audit.broadcast_faults += u64::from(joined && copies[other] != 1);
         }
         audit

@@ -8,7 +8,7 @@ const HEIGHT: f64 = 575.0;
 const LEFT: f64 = 70.0;
 const RIGHT: f64 = WIDTH - 30.0;
 const PANEL_HEIGHT: f64 = 180.0;
-/// Where the two panels start.
+/// The y coordinates at which the two panels start.
 const TOPS: [f64; 2] = [80.0, 320.0];
 /// The first sample's time, in seconds.
 const EARLIEST: f64 = 0.1;
@@ -33,12 +33,8 @@ impl Report {
             format!("Control bytes a second, per link direction{}", idle.unwrap_or_default());
         let ticks: Vec<String> = (1..=decades).map(power_of_ten).collect();
         let height = |rate: f64| (rate.max(10.0).log10() - 1.0) / f64::from(decades - 1);
-        chart.panel(
-            TOPS[1],
-            &title,
-            &ticks,
-            self.timeline.iter().map(|it| (it.at, height(it.rate))),
-        );
+        let points = self.timeline.iter().map(|it| (it.at, height(it.rate)));
+        chart.panel(TOPS[1], &title, &ticks, points);
 
         let middle: (f64, f64) = ((LEFT + RIGHT) / 2.0, HEIGHT - 18.0);
         chart.text(middle, "text-anchor=\"middle\"", "virtual time, in seconds");
@@ -79,7 +75,8 @@ impl Chart {
     fn shade(&mut self, timeline: &[Sample]) {
         let mut left: f64 = LEFT;
         for samples in timeline.chunk_by(|a, b| a.phase == b.phase) {
-            let (phase, right) = (samples[0].phase, self.x(samples[samples.len() - 1].at));
+            let phase = samples[0].phase;
+            let right = self.x(samples[samples.len() - 1].at);
             if matches!(phase, Phase::Start | Phase::Activity | Phase::Rest) {
                 for top in TOPS {
                     self.svg += &format!(

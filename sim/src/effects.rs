@@ -3,10 +3,10 @@
 use dataplane::pipeline::{self, Policy};
 use fib::{Counter, DropReason, Event, PortId, RoutingEvent};
 
-/// The daemon's defaults.
+/// The daemon's default policy.
 pub const POLICY: Policy = Policy { flood_rates: [200; _], flood_everything: false, icmp_rate: 1 };
 
-/// What has come of the frames so far.
+/// The frames and events that the pipeline has produced so far.
 #[derive(Default)]
 pub struct Effects {
     pub sent: Vec<(PortId, Vec<u8>)>,

@@ -1,7 +1,7 @@
 //! The simulator: the daemon's protocol and forwarding code, many times over, on a virtual clock.
 //!
 //! A [`Map`] says what is linked to what. A [`Network`] gives each of its nodes a WMRP,
-//! a FIB and a pipeline, and carries their frames over links that delay, lose and break.
+//! a FIB and a pipeline, and runs them on a [`testnet`] network, whose links delay, lose and break.
 //! An [`Audit`] walks the FIBs, and compares what it finds with shortest paths of its own.
 //! A [`Scenario`] takes a network from a cold start, through some activity, to rest, and
 //! gives a [`Report`]. A [`LoadngScenario`] runs LOADng routers on a map instead.
@@ -11,13 +11,14 @@
 mod activity;
 mod audit;
 mod chart;
-mod clock;
 mod effects;
 mod loadng;
 mod map;
 mod network;
 mod report;
 mod scenario;
+
+use std::time::{Duration, Instant};
 
 pub use activity::Activity;
 pub use audit::Audit;
@@ -35,4 +36,10 @@ const SECOND: Millis = 1000;
 
 fn seconds(time: Millis) -> f64 {
     time as f64 / SECOND as f64
+}
+
+/// Rounds a deadline up to a whole millisecond since `start`, and to a time after `now`.
+fn next_tick(start: Instant, now: Instant, deadline: Instant) -> Instant {
+    let time: Duration = deadline.max(now + Duration::from_nanos(1)) - start;
+    start + Duration::new(time.as_secs(), time.subsec_nanos().next_multiple_of(1_000_000))
 }

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use crate::network::plant::Wire;
+use crate::network::links::is_usable;
 use crate::{Audit, Delivery};
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -18,7 +18,7 @@ pub struct Report {
     pub islands: usize,
     pub converged_s: Option<f64>,
     pub start_bytes_per_link: u64,
-    /// At the end of the run.
+    /// The audit at the end of the run.
     #[serde(flatten)]
     pub audit: Audit,
     #[serde(flatten)]
@@ -62,15 +62,15 @@ impl RestReport {
     /// Compares two lists of the links' costs.
     pub(crate) fn count_changes(
         &mut self,
-        wires: &[Wire],
+        links: &[testnet::Link<usize>],
         old: &[Option<u16>],
         new: &[Option<u16>],
     ) {
-        for (wire, costs) in wires.iter().zip(old.iter().zip(new)) {
+        for (link, costs) in links.iter().zip(old.iter().zip(new)) {
             match costs {
                 (old, new) if old == new => {}
                 (Some(_), Some(_)) => self.cost_changes += 1,
-                _ if wire.is_usable() => self.usable_link_flaps += 1,
+                _ if is_usable(link) => self.usable_link_flaps += 1,
                 _ => self.poor_link_flaps += 1,
             }
         }
@@ -98,15 +98,15 @@ impl Phase {
     }
 }
 
-/// Of the time since the sample before.
+/// A point of the timeline. It covers the time since the previous sample.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Sample {
     pub phase: Phase,
-    /// In seconds.
+    /// The virtual time, in seconds.
     pub at: f64,
     /// Control bytes a second, on one direction of the average link.
     pub rate: f64,
-    /// The share of pairs.
+    /// The share of pairs of nodes that can reach each other.
     pub reachable: Option<f64>,
 }
 
@@ -114,7 +114,7 @@ impl Report {
     pub fn to_text(&self) -> String {
         let mut rows: Vec<(&str, String)> = vec![("mesh", self.size())];
         if self.usable_links < self.links || self.islands > 1 {
-            let (usable, islands, unused) = (self.usable_links, self.islands, self.unused_links);
+            let Self { usable_links: usable, unused_links: unused, islands, .. } = self;
             rows.push((
                 "",
                 format!("usable links: {usable}; not in use: {unused}; islands: {islands}"),
@@ -141,7 +141,7 @@ impl Report {
 
 impl ActivityReport {
     fn lines(&self) -> Vec<String> {
-        let (time, rate) = (self.duration_s, self.bytes_per_link_per_s);
+        let Self { duration_s: time, bytes_per_link_per_s: rate, .. } = self;
         let shares = [
             (self.delivery, self.frames.sent, "between attached terminals"),
             (self.bus_delivery, self.frames.bus_sent, "to or from a bus"),

@@ -1,16 +1,17 @@
-//! A whole run: a cold start, perhaps a busy spell, and rest.
+//! A whole run: a cold start, perhaps a period of activity, and rest.
 
 use anyhow::{Context, Result};
 use control::wmrp::Refresh;
 
+use crate::network::links::is_usable;
 use crate::report::{ActivityReport, Idle, Phase, Report, RestReport, Sample};
 use crate::{Activity, Audit, Map, Millis, Network, SECOND, Setup, seconds};
 
 /// How often the FIBs are checked while they converge.
 const CHECK_INTERVAL: Millis = 100;
-/// A mesh that has not converged by then is said not to.
-const PATIENCE: Millis = 120 * SECOND;
-/// For links to be measured, and stragglers to arrive, before anything else is.
+/// A mesh that has not converged after this time is reported as not converging.
+const CONVERGENCE_TIMEOUT: Millis = 120 * SECOND;
+/// The wait after convergence, in which links are measured and late messages arrive.
 const SETTLING: Millis = 20 * SECOND;
 const AUDITS_AT_REST: u64 = 4;
 /// A walk of the FIBs recurses once for each hop.
@@ -23,7 +24,7 @@ pub struct Scenario {
     pub activity: Option<Activity>,
     /// How long to watch the mesh at rest. `None` is one whole refresh cycle.
     pub rest: Option<Millis>,
-    /// 0 is one for each CPU.
+    /// The number of threads. 0 is one for each CPU.
     pub threads: usize,
 }
 
@@ -32,7 +33,7 @@ impl Scenario {
         Self { map, setup, activity: None, rest: None, threads: 0 }
     }
 
-    /// Roughly what a run needs, as every node holds the whole mesh.
+    /// Roughly the memory that a run needs. Every node holds the whole mesh.
     pub fn memory_bytes(&self) -> u64 {
         let nodes = (self.map.names.len() + self.setup.buses) as u64;
         nodes * (150_000 + 500 * nodes + 200 * self.setup.terminals as u64)
@@ -42,10 +43,10 @@ impl Scenario {
     pub fn run(&self, progress: &(dyn Fn(&str, f64) + Sync)) -> Result<Report> {
         let pool =
             rayon::ThreadPoolBuilder::new().num_threads(self.threads).stack_size(STACK_BYTES);
-        pool.build().context("cannot start the threads")?.install(|| self.run_here(progress))
+        pool.build().context("cannot start the threads")?.install(|| self.run_phases(progress))
     }
 
-    fn run_here(&self, progress: &(dyn Fn(&str, f64) + Sync)) -> Result<Report> {
+    fn run_phases(&self, progress: &(dyn Fn(&str, f64) + Sync)) -> Result<Report> {
         let network: Network = Network::new(&self.map, self.setup.clone())?;
         let mut run = Run { network, progress, timeline: Vec::new(), bytes: 0 };
         while run.network.now() <= self.setup.stagger {
@@ -54,12 +55,13 @@ impl Scenario {
         let converged: Option<Millis> = run.until(Phase::Start, Audit::is_connected)?;
         let start_bytes: u64 = run.bytes;
         run.pass(Phase::Settling, SETTLING)?;
-        let activity = self.activity.as_ref().map(|it| self.be_busy(&mut run, it)).transpose()?;
-        let rest = (self.rest != Some(0)).then(|| self.be_at_rest(&mut run)).transpose()?;
+        let activity =
+            self.activity.as_ref().map(|it| self.run_activity(&mut run, it)).transpose()?;
+        let rest = (self.rest != Some(0)).then(|| self.run_rest(&mut run)).transpose()?;
         let (idle, rest): (Option<Idle>, Option<RestReport>) = rest.unzip();
 
         let network: &Network = &run.network;
-        let mut islands: Vec<Option<usize>> = network.plant.islands(|_| true);
+        let mut islands: Vec<Option<usize>> = network.islands(|_| true);
         islands.sort_unstable();
         islands.dedup();
         Ok(Report {
@@ -69,7 +71,7 @@ impl Scenario {
             buses: self.setup.buses,
             seed: self.setup.seed,
             fixed_periods: self.setup.refresh == Refresh::Fixed,
-            usable_links: network.plant.wires.iter().filter(|wire| wire.is_usable()).count(),
+            usable_links: network.net.links.iter().filter(|link| is_usable(link)).count(),
             unused_links: Audit::unused_links(network),
             islands: islands.len(),
             converged_s: converged.map(seconds),
@@ -83,12 +85,13 @@ impl Scenario {
         })
     }
 
-    fn be_busy(&self, run: &mut Run<'_>, activity: &Activity) -> Result<ActivityReport> {
-        // The network's own generator has the seed as it is.
+    fn run_activity(&self, run: &mut Run<'_>, activity: &Activity) -> Result<ActivityReport> {
+        // The seed is inverted, because the network's generator already uses it.
         activity.schedule(&self.map, &mut run.network, !self.setup.seed);
         let before: u64 = run.bytes;
         run.pass(Phase::Activity, activity.duration)?;
-        let (ended, rate) = (run.network.now(), run.rate(run.bytes - before, activity.duration));
+        let ended: Millis = run.network.now();
+        let rate: f64 = run.rate(run.bytes - before, activity.duration);
         let recovered: Option<Millis> = run.until(Phase::Recovery, Audit::is_connected)?;
         run.pass(Phase::Settling, SETTLING)?;
         let frames = run.network.delivery();
@@ -103,7 +106,7 @@ impl Scenario {
         })
     }
 
-    fn be_at_rest(&self, run: &mut Run<'_>) -> Result<(Idle, RestReport)> {
+    fn run_rest(&self, run: &mut Run<'_>) -> Result<(Idle, RestReport)> {
         let cycle = self.setup.refresh.cycle().as_millis() as Millis;
         // On a lossy map some link may always have changed lately.
         let limit: Millis = run.network.now() + cycle;
@@ -117,13 +120,14 @@ impl Scenario {
             whole_cycle: self.rest.is_none(),
             ..RestReport::default()
         };
-        let (started, mut costs) = (run.network.now(), run.network.link_costs());
+        let started: Millis = run.network.now();
+        let mut costs: Vec<Option<u16>> = run.network.link_costs();
         for audit in 1..=AUDITS_AT_REST {
             let end: Millis = started + duration * audit / AUDITS_AT_REST;
             while run.network.now() < end {
                 run.advance(Phase::Rest, SECOND.min(end - run.network.now()))?;
                 let old: Vec<Option<u16>> = std::mem::replace(&mut costs, run.network.link_costs());
-                report.count_changes(&run.network.plant.wires, &old, &costs);
+                report.count_changes(&run.network.net.links, &old, &costs);
             }
             report.audits += 1;
             report.connected_audits += u64::from(Audit::is_connected(&run.network));
@@ -142,12 +146,12 @@ struct Run<'a> {
     network: Network,
     progress: &'a (dyn Fn(&str, f64) + Sync),
     timeline: Vec<Sample>,
-    /// Of control frames, on all links, so far.
+    /// The bytes of control frames so far, on all links.
     bytes: u64,
 }
 
 impl Run<'_> {
-    /// For one direction of one link.
+    /// Bytes a second, on one direction of the average link.
     fn rate(&self, bytes: u64, time: Millis) -> f64 {
         per_second(bytes as f64 / (2 * self.network.link_count()) as f64, time)
     }
@@ -177,9 +181,9 @@ impl Run<'_> {
         Ok(())
     }
 
-    /// When the condition was first seen to hold.
+    /// Runs until the condition holds, and returns that time, or `None` at the timeout.
     fn until(&mut self, phase: Phase, holds: fn(&Network) -> bool) -> Result<Option<Millis>> {
-        let limit: Millis = self.network.now() + PATIENCE;
+        let limit: Millis = self.network.now() + CONVERGENCE_TIMEOUT;
         while !holds(&self.network) {
             if self.network.now() >= limit {
                 return Ok(None);
@@ -190,7 +194,7 @@ impl Run<'_> {
     }
 }
 
-/// To one decimal place.
+/// A rate, rounded to one decimal place.
 fn per_second(amount: f64, time: Millis) -> f64 {
     (amount / seconds(time) * 10.0).round() / 10.0
 }

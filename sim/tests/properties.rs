@@ -22,8 +22,13 @@ fn assert_heals(network: &mut Network, what: &str) {
 }
 
 /// Some of the cuts that are not mended partition the mesh.
-fn mishap(random: &mut fastrand::Rng, map: &Map, cuts: &mut Vec<(usize, Break)>) -> Vec<Action> {
-    let (node, terminal) = (random.usize(..NODES), random.usize(..TERMINALS));
+fn random_actions(
+    random: &mut fastrand::Rng,
+    map: &Map,
+    cuts: &mut Vec<(usize, Break)>,
+) -> Vec<Action> {
+    let node = random.usize(..NODES);
+    let terminal = random.usize(..TERMINALS);
     let kind = [Break::Silent, Break::Carrier][random.usize(..2)];
     let broken: Vec<usize> = match random.u8(..10) {
         0 => return vec![Action::Fail(node)],
@@ -50,10 +55,11 @@ fn after_any_failures_reboots_partitions_and_moves_all_nodes_agree() {
         map.links.retain(|link| seed % 2 == 0 || link.ends[0] == 0 || random.bool());
         let refresh = if seed % 10 == 9 { Refresh::Fixed } else { Refresh::BackOff };
         let setup = Setup { seed, terminals: TERMINALS, refresh, ..Setup::default() };
-        let (mut network, mut cuts) = (Network::new(&map, setup).unwrap(), Vec::new());
+        let mut network = Network::new(&map, setup).unwrap();
+        let mut cuts = Vec::new();
         for round in 0..3 {
             for _ in 0..15 {
-                for action in mishap(&mut random, &map, &mut cuts) {
+                for action in random_actions(&mut random, &map, &mut cuts) {
                     network.schedule(0, action);
                 }
                 let longest = [5, 200, 8000][random.usize(..3)];

@@ -2,7 +2,6 @@
 
 use rbridge_control::loadng::Counter;
 use rbridge_control::router::{DemandCommand, DemandEvent};
-use rbridge_control::{OnDemand, Protocol};
 use wire::loadng::{Message, RouteError, Routing};
 
 use crate::discovery::request;
@@ -32,13 +31,13 @@ fn a_second_source_is_told_when_its_packet_comes() {
     net.sent.clear();
     net.notify('B', DemandEvent::Lost(RADIO, local('C')));
     assert_eq!(net.messages(), "RERR B>e");
-    let now = net.now;
+    let now = net.now();
     (0..9).for_each(|_| {
         net.at('B').observe(now, DemandEvent::Miss(Net::transit('A', 'A', global('C'))))
     });
-    net.run(0.1);
+    net.run(ms(100));
     assert_eq!((net.messages(), net.path('A', global('C'))), ("RERR B>a".into(), "A".into()));
-    assert_eq!(net.nodes[&'B'].orders.last(), Some(&DemandCommand::Discard(global('C'), RADIO)));
+    assert_eq!(net['B'].rib.commands.last(), Some(&DemandCommand::Discard(global('C'), RADIO)));
 }
 
 #[test]
@@ -56,7 +55,7 @@ fn a_restarted_relay_tells_its_link_and_only_its_users_pass_that_on() {
 fn an_rerr_reaches_the_source_when_the_way_back_has_expired() {
     let mut net = established("AB BC CD DE", 'E');
     for _ in 0..3 {
-        net.run(25.0);
+        net.run(secs(25));
         ('A'..='D').for_each(|at| net.notify(at, DemandEvent::Used(vec![global('E')])));
     }
     net.sent.clear();
@@ -68,7 +67,7 @@ fn an_rerr_reaches_the_source_when_the_way_back_has_expired() {
 #[test]
 fn an_rrep_that_is_acknowledged_but_dropped_leaves_no_loop() {
     let mut net = established("AB BC CD DE", 'E');
-    net.join("AE", RADIO, 1);
+    net.join("AE", RADIO, ms(1));
     net.cut('A', 'B');
     // E has a higher number from D than the one that D's RREP will have.
 
@@ -83,12 +82,12 @@ fn an_rrep_that_is_acknowledged_but_dropped_leaves_no_loop() {
 #[test]
 fn a_lost_port_breaks_its_routes_and_blames_nobody() {
     let mut net = Net::new("AB C");
-    net.join("BC", WIRE, 1);
+    net.join("BC", WIRE, ms(1));
     net.discover('A', global('C'));
     net.sent.clear();
-    let now = net.now;
+    let now = net.now();
     net.at('B').set_link(now, WIRE, None);
-    net.run(0.1);
+    net.run(ms(100));
     assert_eq!(net.messages(), "RERR B>a");
     assert_eq!(net.at('B').blacklisted(now), []);
 }
@@ -96,9 +95,8 @@ fn a_lost_port_breaks_its_routes_and_blames_nobody() {
 #[test]
 fn a_router_that_stops_takes_its_routes_with_it() {
     let mut net = established("AB BC CD DE", 'E');
-    let now = net.now;
-    net.at('C').say_goodbye(now);
-    net.run(0.1);
+    net.act('C', |it, now| it.protocol.say_goodbye(now));
+    net.run(ms(100));
     assert_eq!(net.messages(), "RERR C, RERR B>a, RERR D>e");
     assert_eq!([net.path('A', global('E')), net.path('E', global('A'))], ["A", "E"]);
 }
@@ -128,7 +126,7 @@ fn a_check_changes_no_route() {
     let newer = net.route('C', global('A')).sequence.unwrap().wrapping_add(1);
     let routing = Routing { hop_limit: 1, ..request('A', newer) };
     net.inject('C', 'A', Message::Reply { routing, ack_required: true });
-    net.run(0.1);
+    net.run(ms(100));
     assert_eq!((net.messages(), net.path('C', global('A'))), ("ACK C>a".into(), "CBA".into()));
 }
 
@@ -136,7 +134,7 @@ fn a_check_changes_no_route() {
 fn a_host_that_does_not_answer_is_reported() {
     let mut net = Net::new("AB");
     net.raise('B', LAN);
-    net.host_at = Some('B');
+    net.move_host(Some('B'));
     net.discover('A', HOST);
     net.sent.clear();
     net.notify('B', DemandEvent::Undelivered(Net::transit('A', 'A', HOST)));
@@ -148,12 +146,9 @@ fn only_the_next_hop_can_end_a_route_and_a_spent_rerr_goes_no_further() {
     let mut net = established("AB BC", 'C');
     let mut inject = |from, code, hop_limit| {
         let [originator, destination, unreachable] = ['X', 'A', 'C'].map(global);
-        net.inject(
-            'B',
-            from,
-            Message::Error(RouteError { originator, destination, unreachable, code, hop_limit }),
-        );
-        net.run(0.1);
+        let error = RouteError { originator, destination, unreachable, code, hop_limit };
+        net.inject('B', from, Message::Error(error));
+        net.run(ms(100));
         (net.messages(), net.path('B', global('C')))
     };
     assert_eq!(inject('N', 0, 9), ("RERR B>a".into(), "BC".into()));
@@ -162,17 +157,17 @@ fn only_the_next_hop_can_end_a_route_and_a_spent_rerr_goes_no_further() {
 }
 
 #[test]
-fn a_blacklisted_neighbor_that_answers_a_search_is_released() {
+fn a_blacklisted_neighbor_that_answers_a_discovery_is_released() {
     let mut net = established("AB", 'B');
     net.notify('A', DemandEvent::Lost(RADIO, local('B')));
-    assert_eq!(net.nodes[&'A'].loadng.blacklisted(net.now).len(), 1);
+    assert_eq!(net['A'].protocol.blacklisted(net.now()).len(), 1);
     net.discover('A', global('B'));
-    assert_eq!(net.nodes[&'A'].loadng.blacklisted(net.now), []);
+    assert_eq!(net['A'].protocol.blacklisted(net.now()), []);
 }
 
-/// `path` fails at a loop. It is called between the messages too.
+/// `Net::path` panics if it finds a loop. The test calls it between the messages too.
 #[test]
-fn crossing_searches_on_changing_links_make_no_loop() {
+fn crossing_discoveries_on_changing_links_make_no_loop() {
     for seed in 0..30 {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut net = Net::new("A B C D E F G H");
@@ -181,15 +176,15 @@ fn crossing_searches_on_changing_links_make_no_loop() {
         for round in 0..150 {
             let (a, b, delay) = pick();
             if a != b && (round < 12 || round % 10 == 0) {
-                net.join(&format!("{a}{b}"), RADIO, delay);
+                net.join(&format!("{a}{b}"), RADIO, ms(delay));
             } else if a != b && round % 5 == 0 {
                 net.cut(a, b);
                 net.notify(a, DemandEvent::Lost(RADIO, local(b)));
             }
-            let (now, (from, to, _)) = (net.now, pick());
-            let _ = net.at(from).discover(now, global(to));
+            let (from, to, _) = pick();
+            let _ = net.act(from, |node, now| node.protocol.discover(now, global(to)));
             for _ in 0..10 {
-                net.run(0.002);
+                net.run(ms(2));
                 let pairs = ('A'..='H').flat_map(|from| ('A'..='H').map(move |to| (from, to)));
                 longest = pairs
                     .map(|(from, to)| net.path(from, global(to)).len())
@@ -212,14 +207,14 @@ fn losses_and_restarts_leave_no_loop_once_acknowledgements_are_overdue() {
             let (a, b, delay) = pick();
             match round % 12 {
                 _ if a == b => {}
-                0 => net.boot(a, net.nodes[&a].loadng.config().clone()),
+                0 => net.boot(a, net[a].protocol.config().clone()),
                 1..=3 => net.cut(a, b),
-                4 | 5 => net.join(&format!("{a}{b}"), RADIO, delay),
+                4 | 5 => net.join(&format!("{a}{b}"), RADIO, ms(delay)),
                 _ => {}
             }
-            let (now, (from, to, _)) = (net.now, pick());
-            let _ = net.at(from).discover(now, global(to));
-            net.run(if round % 4 == 3 { 2.0 } else { 0.02 });
+            let (from, to, _) = pick();
+            let _ = net.act(from, |node, now| node.protocol.discover(now, global(to)));
+            net.run(if round % 4 == 3 { secs(2) } else { ms(20) });
             if round % 4 == 3 {
                 let pairs = ('A'..='H').flat_map(|from| ('A'..='H').map(move |to| (from, to)));
                 let lengths = pairs.map(|(from, to)| net.path(from, global(to)).len());

@@ -1,4 +1,5 @@
 //! Routers A, B, C and so on, with the addresses fd00::a and fe80::a and so on.
+//! Every packet is captured.
 
 use std::collections::BTreeMap;
 use std::net::Ipv6Addr;
@@ -8,22 +9,25 @@ use fib::PortId;
 use ipnet::Ipv6Net;
 use rbridge_control::loadng::*;
 use rbridge_control::router::{DemandCommand, DemandEvent, Flow, Link, Path, Route};
-use rbridge_control::{Datagram, OnDemand, Outcome, Protocol};
+pub use rbridge_control::{Datagram, OnDemand, Outcome, Protocol};
+use testnet::plan::{address, link_local};
+use testnet::routing::{Rib, Router, apply_changes};
+pub use testnet::{ms, secs};
 use wire::loadng::Message;
-use wire::rfc5444;
+use wire::rfc5444::{self, UDP_PORT};
 
 pub const RADIO: PortId = PortId::new(0);
 pub const WIRE: PortId = PortId::new(1);
-/// Passive, and with the same prefix at every router that has it up.
+/// A passive port, with the same prefix at every router that has it up.
 pub const LAN: PortId = PortId::new(2);
 pub const HOST: Ipv6Addr = Ipv6Addr::new(0xfd00, 1, 0, 0, 0, 0, 0, 9);
 
 pub fn global(name: char) -> Ipv6Addr {
-    Ipv6Addr::new(0xfd00, 0, 0, 0, 0, 0, 0, name.to_digit(36).unwrap() as u16)
+    address(0, name.to_digit(36).unwrap())
 }
 
 pub fn local(name: char) -> Ipv6Addr {
-    Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, global(name).segments()[7])
+    link_local(name.to_digit(36).unwrap())
 }
 
 /// A router's letter, in lower case for its link-local address.
@@ -42,34 +46,41 @@ pub fn config() -> Config {
     Config { prefixes: vec!["fd00::/16".parse().unwrap()], ports, ..Config::default() }
 }
 
-pub struct Node {
-    pub loadng: Loadng,
-    pub rib: BTreeMap<Ipv6Net, Route>,
-    pub orders: Vec<DemandCommand>,
+/// What LOADng has told the rest of the daemon.
+#[derive(Default)]
+pub struct Records {
+    pub routes: BTreeMap<Ipv6Net, Route>,
+    pub commands: Vec<DemandCommand>,
     pub outcomes: Vec<Outcome>,
+    /// Whether `HOST` is on this router's LAN.
+    has_host: bool,
 }
 
-/// One direction.
-pub struct Wire {
-    pub from: char,
-    pub to: char,
-    pub port: PortId,
-    pub delay: Duration,
+impl Rib<Loadng> for Records {
+    fn poll(&mut self, now: Instant, loadng: &mut Loadng) -> Option<Instant> {
+        loadng.poll(now);
+        for command in loadng.take_commands() {
+            if command == DemandCommand::LookFor(LAN, HOST) && self.has_host {
+                loadng.observe(now, DemandEvent::Heard(LAN, HOST));
+            }
+            self.commands.push(command);
+        }
+        let deadline = loadng.poll(now);
+        apply_changes(&mut self.routes, loadng.take_route_changes());
+        self.outcomes.extend(std::iter::from_fn(|| loadng.next_outcome()).map(|it| it.1));
+        deadline
+    }
 }
+
+type Node = Router<char, Loadng, Records>;
 
 pub struct Net {
-    pub now: Instant,
-    pub nodes: BTreeMap<char, Node>,
-    pub wires: Vec<Wire>,
-    /// The router whose LAN has the host.
-    pub host_at: Option<char>,
-    /// The share of packets that each receiver misses.
-    pub loss: f32,
-    random: fastrand::Rng,
-    pub sent: Vec<(Instant, char, Datagram)>,
-    flying: Vec<(Instant, char, (PortId, Datagram))>,
+    net: testnet::Network<Node>,
+    /// How many routers have booted, which is the seed of the last one.
     boots: u64,
 }
+
+testnet::deref_to_network!(Net, Node);
 
 impl Net {
     /// `links` is like `"AB BC"`: who is in range of whom.
@@ -78,126 +89,76 @@ impl Net {
     }
 
     pub fn with(links: &str, adjust: impl Fn(char, &mut Config)) -> Self {
-        let (nodes, wires, sent, flying) = Default::default();
-        let mut net = Self {
-            now: Instant::now(),
-            nodes,
-            wires,
-            host_at: None,
-            loss: 0.0,
-            random: fastrand::Rng::with_seed(1),
-            sent,
-            flying,
-            boots: 0,
-        };
+        let mut net = Self { net: testnet::Network::new(1, ms(1)), boots: 0 };
+        net.capture = true;
         for name in links.chars().filter(char::is_ascii_uppercase) {
             let mut config = config();
             adjust(name, &mut config);
             net.boot(name, config);
         }
-        links.split(' ').filter(|it| it.len() == 2).for_each(|it| net.join(it, RADIO, 1));
+        links.split(' ').filter(|it| it.len() == 2).for_each(|it| net.join(it, RADIO, ms(1)));
         net
     }
 
     /// Starts a router, or starts it again with nothing remembered.
     pub fn boot(&mut self, name: char, config: Config) {
         self.boots += 1;
-        let mut loadng = Loadng::new(config, self.boots, self.now);
+        let mut loadng = Loadng::new(config, self.boots, self.now());
         loadng.set_address(global(name), true);
-        let (rib, orders, outcomes) = Default::default();
-        self.nodes.insert(name, Node { loadng, rib, orders, outcomes });
+        self.net.boot(name, Node::new(loadng, Records::default()));
         self.raise(name, RADIO);
     }
 
+    /// Brings a port up.
     pub fn raise(&mut self, name: char, port: PortId) {
         let addresses =
             (port == LAN).then(|| "fd00:1::1/64".parse().unwrap()).into_iter().collect();
-        let (now, link) = (self.now, Link { mtu: 1500, source: Some(local(name)), addresses });
-        self.at(name).set_link(now, port, Some(link));
+        let link = Link { mtu: 1500, source: Some(local(name)), addresses };
+        self.act(name, |node, now| node.set_link(now, port, Some(link)));
     }
 
-    pub fn join(&mut self, pair: &str, port: PortId, delay_ms: u64) {
-        let [a, b] = [0, 1].map(|at| char::from(pair.as_bytes()[at]));
-        for (from, to) in [(a, b), (b, a)] {
-            self.wires.push(Wire { from, to, port, delay: Duration::from_millis(delay_ms) });
-            self.raise(from, port);
-        }
+    pub fn join(&mut self, pair: &str, port: PortId, delay: Duration) {
+        self.connect(pair.chars().map(|name| (name, port))).delay = delay;
+        pair.chars().for_each(|name| self.raise(name, port));
+    }
+
+    /// From now on, `to` does not hear `from`.
+    pub fn mute(&mut self, from: char, to: char) {
+        let links = self.links.iter_mut().filter(|link| link.port_of(to).is_some() && from != to);
+        links.for_each(|link| link.set_loss_from(Some(from), 1.0));
     }
 
     pub fn cut(&mut self, a: char, b: char) {
-        self.wires.retain(|it| ![(a, b), (b, a)].contains(&(it.from, it.to)));
+        self.mute(a, b);
+        self.mute(b, a);
+    }
+
+    /// Moves `HOST` to a router's LAN, or with `None` away from all.
+    pub fn move_host(&mut self, to: Option<char>) {
+        self.ids().into_iter().for_each(|name| self.node(name).rib.has_host = Some(name) == to);
     }
 
     pub fn at(&mut self, name: char) -> &mut Loadng {
-        &mut self.nodes.get_mut(&name).unwrap().loadng
+        &mut self.node(name).protocol
     }
 
-    pub fn run(&mut self, seconds: f64) {
-        let end = self.now + Duration::from_secs_f64(seconds);
-        loop {
-            let now = self.now;
-            for (_, to, it) in self.flying.extract_if(.., |it| it.0 <= now).collect::<Vec<_>>() {
-                self.at(to).receive(now, it.0, &it.1);
-            }
-            let names: Vec<char> = self.nodes.keys().copied().collect();
-            let timer = names.into_iter().filter_map(|name| self.turn(name)).min();
-            assert!(timer.is_none_or(|at| at > now), "a router would spin");
-            match self.flying.iter().map(|it| it.0).chain(timer).min().filter(|at| *at <= end) {
-                Some(next) => self.now = next,
-                None => return self.now = end,
-            }
-        }
-    }
-
-    fn turn(&mut self, name: char) -> Option<Instant> {
-        let (now, node) = (self.now, self.nodes.get_mut(&name).unwrap());
-        node.loadng.poll(now);
-        for order in node.loadng.take_commands() {
-            if order == DemandCommand::LookFor(LAN, HOST) && self.host_at == Some(name) {
-                node.loadng.observe(now, DemandEvent::Heard(LAN, HOST));
-            }
-            node.orders.push(order);
-        }
-        let deadline = node.loadng.poll(now);
-        for (prefix, route) in node.loadng.take_route_changes() {
-            node.rib.remove(&prefix);
-            node.rib.extend(route.map(|route| (prefix, route)));
-        }
-        node.outcomes.extend(std::iter::from_fn(|| node.loadng.next_outcome()).map(|it| it.1));
-        while let Some((port, it)) = node.loadng.next_transmit() {
-            let port = port.unwrap();
-            let destination = *it.destination.ip();
-            for wire in self.wires.iter().filter(|wire| (wire.from, wire.port) == (name, port)) {
-                let is_for = destination.is_multicast() || destination == local(wire.to);
-                if is_for && self.random.f32() >= self.loss {
-                    self.flying.push((now + wire.delay, wire.to, (port, it.clone())));
-                }
-            }
-            self.sent.push((now, name, it));
-        }
-        deadline
-    }
-
-    /// Starts a search by hand, and allows time for one try.
+    /// Starts a route discovery by hand, and allows time for one try.
     pub fn discover(&mut self, from: char, to: Ipv6Addr) {
-        let now = self.now;
-        self.at(from).discover(now, to).unwrap();
-        self.run(0.4);
+        self.act(from, |node, now| node.protocol.discover(now, to)).unwrap();
+        self.run(ms(400));
     }
 
-    pub fn notify(&mut self, at: char, notice: DemandEvent) {
-        let now = self.now;
-        self.at(at).observe(now, notice);
-        self.run(0.4);
+    pub fn notify(&mut self, at: char, event: DemandEvent) {
+        self.act(at, |node, now| node.protocol.observe(now, event));
+        self.run(ms(400));
     }
 
     /// A packet with no route, which a neighbour has handed over.
     pub fn transit(source: char, neighbor: char, destination: Ipv6Addr) -> Flow {
         Flow {
-            source: global(source),
-            destination,
             arrival: Some(RADIO),
             neighbor: Some(local(neighbor)),
+            ..Self::own(source, destination)
         }
     }
 
@@ -207,49 +168,42 @@ impl Net {
 
     /// What was sent since the last call, in order, as in `RREQ A, RREP B>a`.
     pub fn messages(&mut self) -> String {
-        let all = std::mem::take(&mut self.sent).into_iter().map(|(_, from, it)| {
-            let kind = ["RREQ", "RREP", "ACK", "RERR"][self.decode(from, &it).kind() as usize];
-            let to = *it.destination.ip();
-            let to = (!to.is_multicast()).then(|| format!(">{}", name(to)));
-            format!("{kind} {from}{}", to.unwrap_or_default())
+        let all = std::mem::take(&mut self.sent).into_iter().map(|sent| {
+            let kind = ["RREQ", "RREP", "ACK", "RERR"][self.decode(&sent).kind() as usize];
+            let to = *sent.packet.destination.ip();
+            let to = if to.is_multicast() { String::new() } else { format!(">{}", name(to)) };
+            format!("{kind} {}{to}", sent.node)
         });
         all.collect::<Vec<String>>().join(", ")
     }
 
-    pub fn decode(&self, from: char, sent: &Datagram) -> Message {
-        let raw = rfc5444::parse(&sent.payload).unwrap().next().unwrap().unwrap();
-        let kind = self.nodes[&from].loadng.config().types.kind_of(raw.kind).unwrap();
+    pub fn decode(&self, sent: &testnet::Sent<char, Datagram>) -> Message {
+        let raw = rfc5444::parse(&sent.packet.payload).unwrap().next().unwrap().unwrap();
+        let kind = self[sent.node].protocol.config().types.kind_of(raw.kind).unwrap();
         Message::read(kind, &raw).unwrap()
     }
 
     /// A routing set, as in `A via b 2, b`. A `?` marks what is not known to be bidirectional.
     pub fn routes(&self, at: char) -> String {
-        let all = self.nodes[&at].loadng.routes(self.now).into_iter().map(|it| {
+        let all = self[at].protocol.routes(self.now()).into_iter().map(|it| {
             let doubt = if it.bidirectional { "" } else { "?" };
-            match it.sequence {
-                Some(_) => format!(
-                    "{} via {} {}{doubt}",
-                    name(it.destination),
-                    name(it.hop.1),
-                    it.hop_count
-                ),
-                None => format!("{}{doubt}", name(it.destination)),
-            }
+            let via = it.sequence.map(|_| format!(" via {} {}", name(it.hop.1), it.hop_count));
+            format!("{}{}{doubt}", name(it.destination), via.unwrap_or_default())
         });
         all.collect::<Vec<String>>().join(", ")
     }
 
     pub fn all_routes(&self) -> Vec<String> {
-        self.nodes.keys().map(|name| self.routes(*name)).collect()
+        self.nodes().map(|(name, _)| self.routes(name)).collect()
     }
 
     pub fn route(&self, at: char, to: Ipv6Addr) -> RouteView {
-        self.nodes[&at].loadng.routes(self.now).into_iter().find(|it| it.destination == to).unwrap()
+        self[at].protocol.routes(self.now()).into_iter().find(|it| it.destination == to).unwrap()
     }
 
     /// The routers that data would pass, by their RIBs.
     pub fn path(&self, from: char, to: Ipv6Addr) -> String {
-        let next = |at: &char| match self.nodes[at].rib.get(&to.into())?.target.paths() {
+        let next = |at: &char| match self[*at].rib.routes.get(&to.into())?.target.paths() {
             [Path::Gateway(_, via)] => name(*via).to_uppercase().chars().next(),
             other => panic!("{other:?}"),
         };
@@ -259,16 +213,17 @@ impl Net {
     }
 
     pub fn count(&self, at: char, counter: Counter) -> u64 {
-        self.nodes[&at].loadng.counters().iter().filter(|it| it.1 == counter).map(|it| it.2).sum()
+        self[at].protocol.counters().iter().filter(|it| it.1 == counter).map(|it| it.2).sum()
     }
 
-    /// A message from a neighbour that is not one of the routers.
+    /// Gives a router a message from a neighbour that is not one of the routers.
     pub fn inject(&mut self, at: char, from: char, message: Message) {
-        self.inject_packet(at, local(from), local(at), message.build(config().types).packet());
+        self.receive(at, local(from), local(at), message.build(config().types).packet());
     }
 
-    pub fn inject_packet(&mut self, at: char, from: Ipv6Addr, to: Ipv6Addr, payload: Vec<u8>) {
-        let now = self.now;
-        self.at(at).receive(now, RADIO, &Datagram::on_link(from, to, rfc5444::UDP_PORT, payload));
+    /// Gives a router a packet on its radio.
+    pub fn receive(&mut self, at: char, source: Ipv6Addr, destination: Ipv6Addr, payload: Vec<u8>) {
+        let datagram = Datagram::on_link(source, destination, UDP_PORT, payload);
+        self.act(at, |node, now| node.protocol.receive(now, RADIO, &datagram));
     }
 }

@@ -5,7 +5,6 @@
 
 use std::time::Duration;
 
-use rbridge_control::Outcome;
 use rbridge_control::loadng::Counter;
 use rbridge_control::router::DemandEvent;
 use wire::loadng::{Message, Metric, RouteError, Routing};
@@ -57,19 +56,19 @@ const FOUR_HOPS: Line = Line {
 };
 
 impl Line {
-    fn search(&self, net: &mut Net) {
+    fn discover(&self, net: &mut Net) {
         net.discover('A', global(self.last));
         assert_eq!(net.messages(), self.messages);
         assert_eq!(net.all_routes(), self.routes);
-        assert_eq!(net.nodes[&'A'].outcomes.last(), Some(&Outcome::Found));
+        assert_eq!(net['A'].rib.outcomes.last(), Some(&Outcome::Found));
     }
 
     fn install(&self) -> Net {
         let mut net = Net::new(self.links);
-        self.search(&mut net);
+        self.discover(&mut net);
         assert_eq!(net.path('A', global(self.last)).len(), self.routes.len());
         assert_eq!(net.path(self.last, global('A')).len(), self.routes.len());
-        net.run(10.0);
+        net.run(secs(10));
         assert_eq!(net.messages(), "");
         net
     }
@@ -78,10 +77,10 @@ impl Line {
     fn update(&self) {
         let mut net = self.install();
         let tuples = |net: &Net| -> Vec<_> {
-            net.nodes.values().flat_map(|node| node.loadng.routes(net.now)).collect()
+            net.nodes().flat_map(|(_, node)| node.protocol.routes(net.now())).collect()
         };
         let before = tuples(&net);
-        self.search(&mut net);
+        self.discover(&mut net);
         for (old, new) in before.into_iter().zip(tuples(&net)) {
             assert_eq!(new.sequence, old.sequence.map(|it| it.wrapping_add(1)));
             assert!(new.expires_in > old.expires_in + Duration::from_secs(9));
@@ -93,7 +92,7 @@ impl Line {
         let mut net = self.install();
         net.cut(detector, self.last);
         net.notify(detector, DemandEvent::Lost(RADIO, local(self.last)));
-        for (hops, (_, from, sent)) in net.sent.iter().enumerate() {
+        for (hops, sent) in net.sent.iter().enumerate() {
             let error = RouteError {
                 originator: global(detector),
                 destination: global('A'),
@@ -101,7 +100,7 @@ impl Line {
                 code: 0,
                 hop_limit: 64 - hops as u8,
             };
-            assert_eq!(net.decode(*from, sent), Message::Error(error));
+            assert_eq!(net.decode(sent), Message::Error(error));
         }
         assert_eq!(net.path('A', global(self.last)), "A");
         net
@@ -138,7 +137,7 @@ fn loadng_03_two_hop_route_installation() {
     let reply =
         |hops| Message::Reply { routing: routing('C', 'A', from_c, hops), ack_required: true };
     let ack = Message::Ack { sequence: from_c, destination: global('C') };
-    let sent: Vec<Message> = net.sent.iter().map(|(_, from, it)| net.decode(*from, it)).collect();
+    let sent: Vec<Message> = net.sent.iter().map(|it| net.decode(it)).collect();
     assert_eq!(sent, [request(0), request(1), reply(0), ack, reply(1), ack]);
 }
 
@@ -200,24 +199,24 @@ fn loadng_11_best_bidirectional_route() {
 #[test]
 fn loadng_12_blacklisting() {
     let mut net = without_jitter("AB BC CD AD");
-    net.wires.retain(|it| (it.from, it.to) != ('D', 'A'));
+    net.mute('D', 'A');
     net.discover('A', global('D'));
     assert_eq!(net.messages(), "RREQ A, RREQ B, RREP D>a, RREQ C");
     assert_eq!(net.all_routes(), ["", "A via a 1?, a?", "A via b 2?, b?", "A via a 1?, a?"]);
     let d = |net: &Net| {
-        let loadng = &net.nodes[&'D'].loadng;
-        let pending: Vec<_> = loadng.pending_acks(net.now).iter().map(|it| it.hop.1).collect();
-        (pending, loadng.blacklisted(net.now).iter().map(|it| it.0.1).collect::<Vec<_>>())
+        let loadng = &net['D'].protocol;
+        let pending: Vec<_> = loadng.pending_acks(net.now()).iter().map(|it| it.hop.1).collect();
+        (pending, loadng.blacklisted(net.now()).iter().map(|it| it.0.1).collect::<Vec<_>>())
     };
     assert_eq!(d(&net), (vec![local('A')], vec![]));
-    net.run(1.5);
+    net.run(ms(1500));
     assert_eq!((d(&net), net.messages()), ((vec![], vec![local('A')]), String::new()));
 
-    net.run(0.5);
+    net.run(ms(500));
     assert_eq!(net.messages(), THREE_HOPS.messages);
     assert_eq!(net.all_routes()[..3], THREE_HOPS.routes[..3]);
     assert_eq!(net.routes('D'), "A via c 3, a?, c");
     assert_eq!(net.count('D', Counter::Blacklisted), 1);
-    net.run(10.0);
+    net.run(secs(10));
     assert_eq!(d(&net), (vec![], vec![]));
 }

@@ -1,9 +1,9 @@
-//! Test 1.1: multicast address membership. TAR-Router1 is `LOW` but in part M.
+//! Test 1.1: multicast address membership. TAR-Router1 is `LOW` except in part M.
 
 use crate::suite::*;
 
-const ANY_M1: Want = Want(M1, &[]);
-const ANY_M2: Want = Want(M2, &[]);
+const ANY_M1: Membership = Membership(M1, &[]);
+const ANY_M2: Membership = Membership(M2, &[]);
 
 #[test]
 fn mld_1_1_a_listener_joins_a_group() {

@@ -1,6 +1,6 @@
 //! Test 1.3: MLDv1 compatibility. TAR-Router1 is `HIGH` and REF-Router1 is `LOW`.
 //!
-//! The suite expects each Done twice. RFC 2710, 4, has a host send one, and so it is here.
+//! The suite expects each Done twice. RFC 2710, 4, has a host send one, and so do these hosts.
 
 use rbridge_control::mld::{Settings, Warning};
 use wire::mld::Message::{Done, ReportV1};
@@ -8,8 +8,8 @@ use wire::mld::{Query, RecordKind, Version};
 
 use crate::suite::*;
 
-const ANY_M1: Want = Want(M1, &[]);
-const S1_M1: Want = Want(M1, &[S1]);
+const ANY_M1: Membership = Membership(M1, &[]);
+const S1_M1: Membership = Membership(M1, &[S1]);
 
 fn as_v1(query: Query) -> Query {
     Query { version: Version::V1, robustness: 0, interval: secs(0), ..query }
@@ -25,7 +25,7 @@ fn join_v1(suite: &mut Suite, host: Node) {
 /// The host sends Done, `HIGH` asks twice with `query`, and after LLQT the stream stops.
 #[track_caller]
 fn leave_v1(suite: &mut Suite, host: Node, query: Query) {
-    let start = suite.net.time;
+    let start = suite.net.elapsed();
     suite.set(host, ANY_M1, false);
     let mark = suite.observe(LLQT - MOMENT);
     suite.assert_forwards(HIGH, &[ANY_M1]);
@@ -64,8 +64,8 @@ fn v1_routers(routers: &[Node]) -> Suite {
 
 /// `LOW` goes, `HIGH` starts with MLDv2, and TAR-Host1 still answers with MLDv1.
 fn switch_to_v2(suite: &mut Suite) {
-    let start = suite.net.time;
-    suite.net.disconnect(LOW);
+    let start = suite.net.elapsed();
+    suite.net.kill(LOW);
     suite.enable(HIGH, Settings::default());
     let mark = suite.observe(secs(45));
     let startup = [start, start + STARTUP_INTERVAL].map(|time| (time, HIGH, query(None, &[])));
@@ -102,7 +102,8 @@ fn mld_1_3_b_mldv1_listener_leaves_beside_an_mldv2_one() {
 
     assert_eq!(suite.net.messages(mark, LAN, REF_HOST), [Done(M1)]);
     let asked: Vec<_> = suite.net.queries(mark, LAN, false).into_iter().map(|it| it.2).collect();
-    let (group, source) = (query(Some(M1), &[]), query(Some(M1), &[S1]));
+    let group = query(Some(M1), &[]);
+    let source = query(Some(M1), &[S1]);
     assert_eq!(asked, [group.clone(), source.clone(), group, Query { suppress: true, ..source }]);
     assert_eq!(suite.net.records(mark, LAN, TAR_HOST), vec![S1_M1.current(); 2]);
 }
@@ -132,9 +133,9 @@ fn mld_1_3_f_listener_returns_to_mldv2_after_the_timeout() {
     let mut suite = v1_routers(&[LOW]);
     switch_to_v2(&mut suite);
     suite.run_until_just_before(STARTUP_INTERVAL + secs(260));
-    assert_eq!(suite.net.hosts[&TAR_HOST].1.version(), Version::V1);
+    assert_eq!(suite.net.listener(TAR_HOST).version(), Version::V1);
     suite.net.run(MOMENT);
-    assert_eq!(suite.net.hosts[&TAR_HOST].1.version(), Version::V2);
+    assert_eq!(suite.net.listener(TAR_HOST).version(), Version::V2);
     suite.assert_answer(HIGH, TAR_HOST, &[ANY_M1]);
     suite.assert_forwards(HIGH, &[ANY_M1]);
 }
@@ -147,7 +148,7 @@ fn sources_can_be_blocked_again_once_the_mldv1_listener_is_forgotten() {
     suite.net.run(secs(250));
     suite.assert_forwards(HIGH, &[ANY_M1]);
     suite.net.run(secs(260));
-    suite.assert_forwards(HIGH, &[Want(M1, &[S2, S3])]);
+    suite.assert_forwards(HIGH, &[Membership(M1, &[S2, S3])]);
 }
 
 #[test]
@@ -155,7 +156,10 @@ fn mldv1_listeners_answer_for_each_other_and_end_the_queries() {
     let mut suite = v1_routers(&[LOW, HIGH]);
     join_v1(&mut suite, REF_HOST);
     let mark = suite.general_query(LOW);
-    assert_eq!(suite.net.since(mark, LAN).filter(|it| it.message == ReportV1(M1)).count(), 1);
+    assert_eq!(
+        suite.net.since(mark, LAN).filter(|it| it.packet.message == ReportV1(M1)).count(),
+        1
+    );
 
     suite.set(TAR_HOST, ANY_M1, false);
     let mark = suite.observe(secs(5));
@@ -181,6 +185,6 @@ fn a_router_of_the_other_version_draws_a_warning_every_ten_minutes() {
     suite.enable(HIGH, Settings::default());
     suite.net.run(secs(900));
     let warning = |node| Warning::OtherVersion { router: interface(node).address };
-    assert_eq!(suite.net.routers[&HIGH].warnings, [warning(LOW); 2]);
-    assert_eq!(suite.net.routers[&LOW].warnings, [warning(HIGH)]);
+    assert_eq!(suite.net.station(HIGH).warnings, [warning(LOW); 2]);
+    assert_eq!(suite.net.station(LOW).warnings, [warning(HIGH)]);
 }

@@ -9,7 +9,7 @@ use rbridge_control::mld::Settings;
 
 use crate::suite::*;
 
-const ANY_M1: Want = Want(M1, &[]);
+const ANY_M1: Membership = Membership(M1, &[]);
 
 /// From now on only `querier` queries and forwards, and every router knows who it is.
 #[track_caller]
@@ -20,7 +20,7 @@ fn assert_sole_querier(suite: &mut Suite, querier: Node) {
     assert!(queries.len() >= 4, "{queries:?}");
     assert!(queries.iter().all(|(_, node, it)| (*node, it) == (querier, &query(None, &[]))));
     suite.assert_forwards(querier, &[ANY_M1]);
-    for &router in suite.net.routers.keys() {
+    for router in suite.net.routers() {
         let view = suite.querier_seen_by(router);
         assert_eq!((view.querier, view.is_self), (interface(querier).address, router == querier));
     }
@@ -29,7 +29,7 @@ fn assert_sole_querier(suite: &mut Suite, querier: Node) {
 fn start_in_turn(first: Node, second: Node) {
     let mut suite = Suite::with(&[first]);
     assert_sole_querier(&mut suite, first);
-    let start = suite.net.time;
+    let start = suite.net.elapsed();
     suite.enable(second, Settings::default());
     let mark = suite.observe(MOMENT);
     assert_eq!(suite.general_queries(mark)[0], (start, second));
@@ -114,7 +114,7 @@ fn mld_2_1_g_lowest_of_three_is_querier() {
 fn mld_2_1_h_the_other_two_of_three_stay_silent() {
     let mut suite = Suite::with(&[LOW, HIGH, HIGHEST]);
     assert_sole_querier(&mut suite, LOW);
-    suite.net.disconnect(LOW);
+    suite.net.kill(LOW);
     suite.net.run(OQPT);
     assert_sole_querier(&mut suite, HIGH);
 }

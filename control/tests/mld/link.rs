@@ -184,7 +184,7 @@ fn the_loser_of_an_election_falls_silent_in_mid_round() {
     let mut rig = Rig::new(Settings::default());
     rig.report(IsExclude, M1, &[]);
     rig.report(ToInclude, M1, &[]);
-    // A higher address as a whole, but the interface ID is what counts.
+    // The address as a whole is higher, but only the interface ID counts.
     let winner = "fe80:0:0:1::4".parse().unwrap();
     let unspecific = Query { robustness: 0, interval: secs(0), ..query(None, &[]) };
     assert_eq!(rig.hear(winner, Message::Query(unspecific)), [Event::Querier(false)]);

@@ -11,13 +11,13 @@ use crate::net::*;
 const ROUTER: Node = 1;
 const HOST: Node = 9;
 
-/// A host that has finished reporting `filter` for M1, with the log cleared.
+/// A host that has finished reporting `filter` for M1, with no captured messages.
 fn host_with(filter: Filter) -> Net {
     let mut net = Net::new();
     net.host(HOST, 0, Settings::default());
     net.listen(HOST, M1, filter);
     net.run(secs(5));
-    net.log.clear();
+    net.sent.clear();
     net
 }
 
@@ -107,7 +107,7 @@ fn falling_back_to_mldv1_drops_what_is_pending() {
     net.listen(HOST, M1, Filter::NONE);
     net.listen(HOST, M2, include(&[S1]));
     net.run(secs(0));
-    let mark = net.log.len();
+    let mark = net.sent.len();
     net.inject(ROUTER, 0, Message::Query(Query { version: v1().version, ..query(None, &[]) }));
     net.listen(HOST, M2, include(&[S2]));
     net.run(secs(20));

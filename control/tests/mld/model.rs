@@ -13,17 +13,17 @@ use crate::proxy::{chain, reach};
 
 type Set = BTreeSet<Ipv6Addr>;
 
-/// In seconds.
+/// The RFC's timers, in seconds.
 const MALI: u32 = 260;
 const OQPT: u32 = 255;
 const LLQT: u32 = 2;
-/// The last is one that nobody names.
+/// No message names the last source.
 const SOURCES: [Ipv6Addr; 4] = [S1, S2, S3, source(4)];
 
 /// The tables of RFC 3810, 7.4, a row at a time, with timers that count down each second.
 #[derive(Default)]
 struct Model {
-    /// Zero in INCLUDE mode.
+    /// The filter timer, which is zero in INCLUDE mode.
     filter_timer: u32,
     /// A in INCLUDE (A), or X in EXCLUDE (X,Y).
     timers: BTreeMap<Ipv6Addr, u32>,
@@ -73,7 +73,8 @@ impl Model {
             _ => {}
         }
         let (x, y): (Set, Set) = (self.timers.keys().copied().collect(), self.y.clone());
-        let (excluding, unknown) = (self.filter_timer > 0, &(&new - &x) - &y);
+        let excluding = self.filter_timer > 0;
+        let unknown = &(&new - &x) - &y;
         let asked = match (excluding, kind) {
             (_, IsInclude | Allow | ToInclude) => {
                 self.set(&new, MALI);
@@ -109,15 +110,16 @@ fn some_sources(random: &mut Rng) -> Vec<Ipv6Addr> {
     SOURCES[..3].iter().copied().filter(|_| random.u8(..3) == 0).collect()
 }
 
-/// Makes up a message, and has the model hear it.
-fn happen(
+/// Makes a random message, and applies it to the model.
+fn random_message(
     random: &mut Rng,
     group: Ipv6Addr,
     model: &mut Model,
     other_querier: &mut u32,
 ) -> Message {
     let sources = some_sources(random);
-    let (set, querier) = (Set::from_iter(sources.clone()), *other_querier == 0);
+    let set = Set::from_iter(sources.clone());
+    let querier = *other_querier == 0;
     match random.u8(..40) {
         0 => {
             model.record(IsExclude, Set::new(), querier);
@@ -151,7 +153,8 @@ fn happen(
 fn forwarding_matches_the_rfcs_tables_every_second() {
     const ROUTER: Node = 5;
     for seed in 0..20 {
-        let (mut random, mut net) = (Rng::with_seed(seed), Net::new());
+        let mut random = Rng::with_seed(seed);
+        let mut net = Net::new();
         net.router(ROUTER, None, &[0, 1, 2], Settings::default());
         let mut models: [[Model; 2]; 3] = Default::default();
         let mut other_queriers = [0; 3];
@@ -161,13 +164,14 @@ fn forwarding_matches_the_rfcs_tables_every_second() {
             while random.u8(..100) < odds {
                 let (wire, which) = (random.usize(..3), random.usize(..2));
                 let (model, other) = (&mut models[wire][which], &mut other_queriers[wire]);
-                net.inject(1, wire as Wire, happen(&mut random, [M1, M2][which], model, other));
+                let message = random_message(&mut random, [M1, M2][which], model, other);
+                net.inject(1, wire as Wire, message);
             }
             net.run(secs(1));
             models.iter_mut().flatten().for_each(Model::tick);
             other_queriers = other_queriers.map(|timer| timer.saturating_sub(1));
 
-            let station = &net.routers[&ROUTER];
+            let station = net.station(ROUTER);
             for (which, group) in [M1, M2].into_iter().enumerate() {
                 for source in SOURCES {
                     let ports = station.table.lookup(source, group);
@@ -188,12 +192,14 @@ fn forwarding_matches_the_rfcs_tables_every_second() {
 #[test]
 fn a_chain_never_starves_a_listener_and_settles_on_exactly_what_is_wanted() {
     for seed in 0..20 {
-        let (mut random, mut net) = (Rng::with_seed(seed), chain());
+        let mut random = Rng::with_seed(seed);
+        let mut net = chain();
         net.host(14, 2, Settings::default());
         let hosts = [(11, 1), (12, 2), (14, 2), (13, 3)];
         let mut filters = [Filter::NONE; 4];
         for step in 1..=100 {
-            let (which, sources) = (random.usize(..4), some_sources(&mut random));
+            let which = random.usize(..4);
+            let sources = some_sources(&mut random);
             filters[which] =
                 if random.u8(..3) == 0 { exclude(&sources) } else { include(&sources) };
             net.listen(hosts[which].0, M1, filters[which].clone());

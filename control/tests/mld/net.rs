@@ -6,6 +6,9 @@ use std::time::{Duration, Instant};
 
 use fib::PortId;
 use rbridge_control::mld::*;
+use testnet::plan::{self, link_local};
+pub use testnet::secs;
+use testnet::{Network, Sent};
 use wire::ethernet::Ethernet;
 use wire::mld::{Message, Mld, Query, Record, RecordKind, Version};
 use wire::{Mac, Vlan};
@@ -24,10 +27,6 @@ pub const fn group(number: u16) -> Ipv6Addr {
 
 pub const fn source(number: u16) -> Ipv6Addr {
     Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, number)
-}
-
-pub const fn secs(seconds: u64) -> Duration {
-    Duration::from_secs(seconds)
 }
 
 pub fn include(sources: &[Ipv6Addr]) -> Filter {
@@ -59,12 +58,12 @@ pub fn query(group: Option<Ipv6Addr>, sources: &[Ipv6Addr]) -> Query {
     }
 }
 
-/// A router or a host. Its number is its interface ID on every link, so the lowest wins.
+/// A router or a host. Its number is its interface ID on every link, so the lowest is querier.
 pub type Node = u8;
 pub type Wire = u8;
 
 pub fn interface(node: Node) -> Interface {
-    Interface { address: Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, node.into()), mtu: 1500 }
+    Interface { address: link_local(node), mtu: 1500 }
 }
 
 pub fn port(node: Node, upstream: bool, settings: Settings) -> Port {
@@ -106,96 +105,137 @@ pub struct Station {
     pub router: Router,
     pub table: Table,
     pub warnings: Vec<Warning>,
-    wires: Vec<Wire>,
 }
 
-#[derive(Clone, Debug)]
-pub struct Sent {
-    pub time: Duration,
-    pub node: Node,
-    pub wire: Wire,
-    pub message: Message,
+pub enum Device {
+    Router(Box<Station>),
+    Host(Node, Wire, Box<Listener>),
+}
+
+impl testnet::Node for Device {
+    type Id = Node;
+    type Packet = Mld;
+
+    fn receive(&mut self, now: Instant, port: PortId, mld: Mld) {
+        match self {
+            Self::Router(station) => station.router.receive(now, port, &mld),
+            Self::Host(.., listener) => listener.receive(now, &mld),
+        }
+    }
+
+    fn poll(&mut self, now: Instant, sent: &mut Vec<(PortId, Mld)>) -> Option<Instant> {
+        match self {
+            Self::Router(station) => {
+                let deadline = station.router.poll(now);
+                while let Some(output) = station.router.next_output() {
+                    match output {
+                        Output::Transmit(port, frame) => sent.push((port, parse(&frame))),
+                        Output::Change(change) => station.table.apply(change),
+                        Output::Warning(_, warning) => station.warnings.push(warning),
+                    }
+                }
+                deadline
+            }
+            Self::Host(node, wire, listener) => {
+                let deadline = listener.poll(now);
+                while let Some(mld) = listener.next_message() {
+                    sent.push((plan::port(*wire), parse(&mld.frame(mac(*node), Vlan::NONE))));
+                }
+                deadline
+            }
+        }
+    }
+}
+
+fn parse(frame: &[u8]) -> Mld {
+    let packet = Ethernet::parse(frame).unwrap().payload;
+    assert!(packet.len() <= 1500);
+    Mld::parse(packet).unwrap().unwrap()
 }
 
 pub struct Net {
-    start: Instant,
-    pub time: Duration,
-    pub routers: BTreeMap<Node, Station>,
-    pub hosts: BTreeMap<Node, (Wire, Listener)>,
-    pub log: Vec<Sent>,
+    net: Network<Device>,
 }
+
+testnet::deref_to_network!(Net, Device);
 
 impl Net {
     pub fn new() -> Self {
-        let (routers, hosts, log) = Default::default();
-        Self { start: Instant::now(), time: Duration::ZERO, routers, hosts, log }
-    }
-
-    pub fn now(&self) -> Instant {
-        self.start + self.time
+        let mut net = Network::new(1, Duration::ZERO);
+        net.capture = true;
+        Self { net }
     }
 
     /// Adds a router, or sets the ports of one that is there.
     pub fn router(&mut self, node: Node, upstream: Option<Wire>, down: &[Wire], with: Settings) {
-        let now = self.now();
-        let station = self.routers.entry(node).or_insert_with(|| Station {
-            router: Router::new(node.into()),
-            table: Table::default(),
-            warnings: Vec::new(),
-            wires: Vec::new(),
-        });
+        if self.get(node).is_none() {
+            let router = Router::new(node.into());
+            let station = Station { router, table: Table::default(), warnings: Vec::new() };
+            self.boot(node, Device::Router(station.into()));
+        }
         let down = down.iter().map(|&wire| (wire, port(node, false, with.clone())));
         for (wire, port) in
             down.chain(upstream.map(|it| (it, port(node, true, Settings::default()))))
         {
-            station.router.set_port(now, PortId::new(wire.into()), Some(port)).unwrap();
-            station.wires.retain(|&known| known != wire);
-            station.wires.push(wire);
+            self.set_port(node, wire, Some(port)).unwrap();
         }
     }
 
-    pub fn host(&mut self, node: Node, wire: Wire, settings: Settings) {
-        self.hosts.insert(node, (wire, Listener::new(settings, interface(node), node.into())));
+    pub fn set_port(
+        &mut self,
+        router: Node,
+        wire: Wire,
+        port: Option<Port>,
+    ) -> Result<(), &'static str> {
+        self.attach(router, plan::port(wire));
+        let now = self.now();
+        let Device::Router(station) = self.node(router) else { panic!("{router} is a host") };
+        station.router.set_port(now, plan::port(wire), port)
     }
 
-    pub fn disconnect(&mut self, node: Node) {
-        self.routers.remove(&node);
-        self.hosts.remove(&node);
+    pub fn station(&self, router: Node) -> &Station {
+        let Device::Router(station) = &self[router] else { panic!("{router} is a host") };
+        station
+    }
+
+    pub fn routers(&self) -> Vec<Node> {
+        self.nodes().filter(|it| matches!(it.1, Device::Router(_))).map(|it| it.0).collect()
+    }
+
+    pub fn host(&mut self, node: Node, wire: Wire, settings: Settings) {
+        let listener = Listener::new(settings, interface(node), node.into());
+        self.attach(node, plan::port(wire));
+        self.boot(node, Device::Host(node, wire, listener.into()));
+    }
+
+    pub fn listener(&mut self, host: Node) -> &mut Listener {
+        let Device::Host(.., listener) = self.node(host) else { panic!("{host} is a router") };
+        listener
     }
 
     pub fn listen(&mut self, host: Node, group: Ipv6Addr, filter: Filter) {
         let now = self.now();
-        self.hosts.get_mut(&host).unwrap().1.listen(now, group, filter).unwrap();
+        self.listener(host).listen(now, group, filter).unwrap();
     }
 
-    /// Sends a message as a node that is not otherwise there.
+    /// Sends a message in the name of a node, which need not exist.
     pub fn inject(&mut self, node: Node, wire: Wire, message: Message) {
-        let mld = Mld { source: interface(node).address, message };
-        self.deliver(node, wire, &mld.frame(mac(node), Vlan::NONE));
-        self.settle();
-    }
-
-    /// Polls only at the times that the nodes ask for, and at the end.
-    pub fn run(&mut self, duration: Duration) {
-        let end = self.time + duration;
-        loop {
-            let next = self.settle().map_or(end, |time| time - self.start);
-            if self.time == end {
-                return;
-            }
-            assert!(next > self.time, "a deadline that is not in the future");
-            self.time = next.min(end);
-        }
+        let packet = parse(&Mld { source: link_local(node), message }.frame(mac(node), Vlan::NONE));
+        self.net.inject(wire.into(), Some(node), &packet);
+        self.net.sent.push(Sent { time: self.net.elapsed(), node, port: plan::port(wire), packet });
+        self.run(Duration::ZERO);
     }
 
     /// Which router puts a stream that starts on `origin` onto which wire. In place of a
     /// reverse-path check, a router takes only the first copy that reaches it.
     pub fn stream(&self, origin: Wire, source: Ipv6Addr, group: Ipv6Addr) -> Vec<(Node, Wire)> {
-        let (mut copies, mut reached, mut wires) = (vec![], vec![], VecDeque::from([origin]));
+        let (mut copies, mut reached) = (vec![], vec![]);
+        let mut wires = VecDeque::from([origin]);
         while let Some(wire) = wires.pop_front() {
-            for (&node, station) in &self.routers {
-                if station.wires.contains(&wire) && !reached.contains(&node) {
+            for node in self.routers() {
+                if !self.links_at(node, plan::port(wire)).is_empty() && !reached.contains(&node) {
                     reached.push(node);
+                    let station = self.station(node);
                     for out in
                         station.table.lookup(source, group).into_iter().filter(|&it| it != wire)
                     {
@@ -208,13 +248,16 @@ impl Net {
         copies
     }
 
-    /// The messages on a wire from the log's entry `mark` on.
-    pub fn since(&self, mark: usize, wire: Wire) -> impl Iterator<Item = &Sent> {
-        self.log[mark..].iter().filter(move |sent| sent.wire == wire)
+    /// The messages on a wire from entry `mark` of `sent` on.
+    pub fn since(&self, mark: usize, wire: Wire) -> impl Iterator<Item = &Sent<Node, Mld>> {
+        self.sent[mark..].iter().filter(move |sent| sent.port == plan::port(wire))
     }
 
     pub fn messages(&self, mark: usize, wire: Wire, node: Node) -> Vec<Message> {
-        self.since(mark, wire).filter(|it| it.node == node).map(|it| it.message.clone()).collect()
+        self.since(mark, wire)
+            .filter(|it| it.node == node)
+            .map(|it| it.packet.message.clone())
+            .collect()
     }
 
     pub fn records(&self, mark: usize, wire: Wire, node: Node) -> Vec<Record> {
@@ -225,58 +268,12 @@ impl Net {
 
     /// General Queries, or all the others, with their times and senders.
     pub fn queries(&self, mark: usize, wire: Wire, general: bool) -> Vec<(Duration, Node, Query)> {
-        let query = |sent: &Sent| match &sent.message {
+        let query = |sent: &Sent<Node, Mld>| match &sent.packet.message {
             Message::Query(query) if query.group.is_none() == general => {
                 Some((sent.time, sent.node, query.clone()))
             }
             _ => None,
         };
         self.since(mark, wire).filter_map(query).collect()
-    }
-
-    /// Passes frames until all is quiet, and returns the next deadline.
-    fn settle(&mut self) -> Option<Instant> {
-        let now = self.now();
-        loop {
-            let (mut frames, mut deadlines) = (Vec::new(), Vec::new());
-            for (&node, station) in &mut self.routers {
-                deadlines.extend(station.router.poll(now));
-                while let Some(output) = station.router.next_output() {
-                    match output {
-                        Output::Transmit(port, it) => frames.push((node, port.index() as Wire, it)),
-                        Output::Change(change) => station.table.apply(change),
-                        Output::Warning(_, warning) => station.warnings.push(warning),
-                    }
-                }
-            }
-            for (&node, (wire, listener)) in &mut self.hosts {
-                deadlines.extend(listener.poll(now));
-                while let Some(mld) = listener.next_message() {
-                    frames.push((node, *wire, mld.frame(mac(node), Vlan::NONE)));
-                }
-            }
-            if frames.is_empty() {
-                return deadlines.into_iter().min();
-            }
-            for (node, wire, frame) in frames {
-                self.deliver(node, wire, &frame);
-            }
-        }
-    }
-
-    fn deliver(&mut self, sender: Node, wire: Wire, frame: &[u8]) {
-        let now = self.now();
-        let packet = Ethernet::parse(frame).unwrap().payload;
-        assert!(packet.len() <= 1500);
-        let mld = Mld::parse(packet).unwrap().unwrap();
-        for (_, station) in self.routers.iter_mut().filter(|(node, _)| **node != sender) {
-            station.router.receive(now, PortId::new(wire.into()), &mld);
-        }
-        for (&node, (attached, listener)) in &mut self.hosts {
-            if node != sender && *attached == wire {
-                listener.receive(now, &mld);
-            }
-        }
-        self.log.push(Sent { time: self.time, node: sender, wire, message: mld.message });
     }
 }

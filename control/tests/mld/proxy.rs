@@ -19,7 +19,7 @@ pub fn chain() -> Net {
     net.router(PROXY, Some(1), &[2, 3], Settings::default());
     (0..4).for_each(|wire| net.host(10 + wire, wire, Settings::default()));
     net.run(secs(45));
-    net.log.clear();
+    net.sent.clear();
     net
 }
 
@@ -32,12 +32,7 @@ fn entries(net: &Net, router: Node) -> Vec<(Option<Ipv6Addr>, Vec<usize>)> {
     let row = |(key, ports): (&Key, &Vec<PortId>)| {
         (key.source, ports.iter().map(|port| port.index()).collect())
     };
-    net.routers[&router].table.entries.iter().map(row).collect()
-}
-
-fn set_port(net: &mut Net, wire: usize, port: Option<Port>) -> Result<(), &'static str> {
-    let now = net.now();
-    net.routers.get_mut(&PROXY).unwrap().router.set_port(now, PortId::new(wire), port)
+    net.station(router).table.entries.iter().map(row).collect()
 }
 
 #[test]
@@ -88,7 +83,7 @@ fn link_local_groups_get_no_entries_and_are_not_reported_upstream() {
         net.listen(12, group.parse().unwrap(), Filter::ANY);
     }
     net.run(secs(300));
-    assert_eq!(net.routers[&PROXY].router.links().next().unwrap().1.groups(net.now()).count(), 2);
+    assert_eq!(net.station(PROXY).router.links().next().unwrap().1.groups(net.now()).count(), 2);
     assert_eq!((entries(&net, PROXY), net.messages(0, 1, PROXY)), (vec![], vec![]));
 }
 
@@ -133,17 +128,17 @@ fn a_proxy_speaks_mldv1_to_an_mldv1_querier_and_still_filters_sources() {
 #[test]
 fn entries_and_upstream_state_follow_ports_that_come_and_go() {
     let mut net = chain();
-    set_port(&mut net, 1, None).unwrap();
+    net.set_port(PROXY, 1, None).unwrap();
     net.listen(12, M1, Filter::ANY);
     net.run(secs(3));
     assert_eq!((entries(&net, PROXY), reach(&net, 2, S1, M2)), (vec![(None, vec![2])], vec![]));
 
-    set_port(&mut net, 1, Some(port(PROXY, true, Settings::default()))).unwrap();
+    net.set_port(PROXY, 1, Some(port(PROXY, true, Settings::default()))).unwrap();
     net.run(secs(3));
     assert_eq!(entries(&net, PROXY), [(None, vec![1, 2])]);
     assert_eq!(reach(&net, 0, S1, M1), [1, 2]);
 
-    set_port(&mut net, 2, None).unwrap();
+    net.set_port(PROXY, 2, None).unwrap();
     net.run(secs(2));
     assert_eq!((entries(&net, ROOT), entries(&net, PROXY)), (vec![], vec![]));
 }
@@ -160,9 +155,9 @@ fn a_port_that_cannot_work_is_refused() {
             "robustness",
         ),
     ] {
-        assert!(set_port(&mut net, 2, Some(bad)).unwrap_err().contains(word));
+        assert!(net.set_port(PROXY, 2, Some(bad)).unwrap_err().contains(word));
     }
-    assert_eq!(net.routers[&PROXY].router.links().count(), 2);
+    assert_eq!(net.station(PROXY).router.links().count(), 2);
 }
 
 #[test]
@@ -172,7 +167,7 @@ fn named_sources_go_upstream_even_if_a_port_has_another_ssm_range() {
     net.listen(12, SSM, include(&[S1]));
     net.inject(13, 3, Message::ReportV1(SSM));
     assert_eq!([S1, S2].map(|source| reach(&net, 0, source, SSM)), [vec![1, 2, 3], vec![]]);
-    assert!(net.routers[&PROXY].warnings.contains(&Warning::SourceRequired { group: SSM }));
+    assert!(net.station(PROXY).warnings.contains(&Warning::SourceRequired { group: SSM }));
 }
 
 #[test]
@@ -183,7 +178,7 @@ fn ten_thousand_groups_pass_up_the_chain_in_full_reports() {
     assert_eq!(net.messages(0, 1, PROXY).len(), 2 * 10_000_usize.div_ceil(72));
     net.run(secs(400));
     assert!((0..10_000).all(|number| reach(&net, 0, S1, group(number)) == [1, 2]));
-    net.disconnect(12);
+    net.kill(12);
     net.run(secs(265));
     assert_eq!(entries(&net, ROOT), []);
 }

@@ -5,8 +5,8 @@
 
 use crate::suite::*;
 
-const ANY_M1: Want = Want(M1, &[]);
-const S1_M1: Want = Want(M1, &[S1]);
+const ANY_M1: Membership = Membership(M1, &[]);
+const S1_M1: Membership = Membership(M1, &[S1]);
 
 fn last_listener_leaves() {
     let mut suite = Suite::with(&[LOW, HIGH]);
@@ -20,16 +20,16 @@ fn last_listener_leaves() {
 /// other router to ask. It may not until it is querier (RFC 3810, 7.6.2), so we wait for that.
 fn source_is_left_under_a_new_querier() {
     let mut suite = Suite::with(&[LOW, HIGH]);
-    let both = Want(M1, &[S1, S2]);
+    let both = Membership(M1, &[S1, S2]);
     suite.join(REF_HOST, both);
     suite.assert_forwards(LOW, &[both]);
     suite.take_over(LOW, HIGH, OQPT);
     suite.assert_forwards(HIGH, &[both]);
     suite.leave_last(REF_HOST, S1_M1, HIGH);
-    suite.assert_forwards(HIGH, &[Want(M1, &[S2])]);
+    suite.assert_forwards(HIGH, &[Membership(M1, &[S2])]);
 }
 
-fn one_of_two_listeners_leaves(want: Want) {
+fn one_of_two_listeners_leaves(want: Membership) {
     let mut suite = Suite::with(&[LOW, HIGH]);
     suite.general_query(LOW);
     suite.join(REF_HOST, want);
@@ -84,8 +84,8 @@ fn mld_2_4_d_non_querier_heeds_the_s_flag_for_a_source() {
 #[test]
 fn a_non_querier_neither_asks_nor_forgets_when_a_source_is_left() {
     let mut suite = Suite::with(&[LOW, HIGH]);
-    suite.join(REF_HOST, Want(M1, &[S1, S2]));
-    suite.net.disconnect(LOW);
+    suite.join(REF_HOST, Membership(M1, &[S1, S2]));
+    suite.net.kill(LOW);
     suite.set(REF_HOST, S1_M1, false);
     let mark = suite.observe(secs(100));
     assert_eq!(suite.net.messages(mark, LAN, HIGH), []);

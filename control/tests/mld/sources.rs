@@ -1,12 +1,12 @@
-//! Tests 1.2 and 1.4: membership with sources. TAR-Router1 is `LOW` but in 1.2, part M.
+//! Tests 1.2 and 1.4: membership with sources. TAR-Router1 is `LOW` except in 1.2, part M.
 
 use rbridge_control::mld::{Filter, SourceRequired, Warning};
 use wire::mld::{Message, RecordKind};
 
 use crate::suite::*;
 
-const S1_M1: Want = Want(M1, &[S1]);
-const S2_M1: Want = Want(M1, &[S2]);
+const S1_M1: Membership = Membership(M1, &[S1]);
+const S2_M1: Membership = Membership(M1, &[S2]);
 
 #[test]
 fn mld_1_2_a_listener_joins_a_source() {
@@ -52,7 +52,7 @@ fn mld_1_2_e_listener_joins_two_sources() {
     suite.assert_answer(LOW, TAR_HOST, &[S1_M1]);
     suite.assert_forwards(LOW, &[S1_M1]);
     suite.join(TAR_HOST, S2_M1);
-    suite.assert_answer(LOW, TAR_HOST, &[Want(M1, &[S1, S2])]);
+    suite.assert_answer(LOW, TAR_HOST, &[Membership(M1, &[S1, S2])]);
     suite.assert_forwards(LOW, &[S1_M1, S2_M1]);
 }
 
@@ -144,12 +144,12 @@ fn mld_1_2_m_querier_changes() {
 fn mld_1_4_a_ssm_group_cannot_be_joined_without_a_source() {
     let mut suite = Suite::with(&[LOW]);
     let now = suite.net.now();
-    let (_, host) = suite.net.hosts.get_mut(&TAR_HOST).unwrap();
+    let host = suite.net.listener(TAR_HOST);
     assert_eq!(host.listen(now, SSM, Filter::ANY), Err(SourceRequired));
     suite.assert_answer(LOW, TAR_HOST, &[]);
     assert_eq!(suite.net.messages(0, LAN, TAR_HOST), []);
 
-    // Nor does the router oblige a host that knows nothing of SSM (RFC 4604, 3.1 and 3.5).
+    // The router also ignores such a join from a host that knows nothing of SSM (RFC 4604, 3.1 and 3.5).
     let records = vec![
         record(RecordKind::ToExclude, SSM, &[]),
         record(RecordKind::IsExclude, SSM, &[S2]),
@@ -158,7 +158,7 @@ fn mld_1_4_a_ssm_group_cannot_be_joined_without_a_source() {
     suite.net.inject(REF_HOST, LAN, Message::Report(records));
     suite.net.inject(REF_HOST, LAN, Message::ReportV1(SSM));
     suite.assert_forwards(LOW, &[S1_M1]);
-    assert_eq!(suite.net.routers[&LOW].warnings, [Warning::SourceRequired { group: SSM }; 3]);
+    assert_eq!(suite.net.station(LOW).warnings, [Warning::SourceRequired { group: SSM }; 3]);
 }
 
 /// Step 6 has one BLOCK, and calls the queries address-specific though they name a source.
@@ -166,7 +166,7 @@ fn mld_1_4_a_ssm_group_cannot_be_joined_without_a_source() {
 #[test]
 fn mld_1_4_b_listener_leaves_an_ssm_channel() {
     let mut suite = Suite::with(&[LOW]);
-    let channel = Want(SSM, &[S1]);
+    let channel = Membership(SSM, &[S1]);
     suite.join(TAR_HOST, channel);
     suite.assert_forwards(LOW, &[channel]);
     suite.leave_last(TAR_HOST, channel, LOW);

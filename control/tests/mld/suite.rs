@@ -28,9 +28,9 @@ pub const STARTUP_INTERVAL: Duration = Duration::from_millis(31_250);
 
 /// A group from the named sources, or if there are none, from any.
 #[derive(Clone, Copy)]
-pub struct Want(pub Ipv6Addr, pub &'static [Ipv6Addr]);
+pub struct Membership(pub Ipv6Addr, pub &'static [Ipv6Addr]);
 
-impl Want {
+impl Membership {
     pub fn current(self) -> Record {
         record(if self.1.is_empty() { IsExclude } else { IsInclude }, self.0, self.1)
     }
@@ -72,24 +72,25 @@ impl Suite {
         self.net.router(router, Some(SOURCES), &[LAN, router], settings);
     }
 
-    /// Runs for a while, and returns the mark from which to read the log.
+    /// Runs for a while, and returns the mark from which to read the captured messages.
     pub fn observe(&mut self, duration: Duration) -> usize {
-        let mark = self.net.log.len();
+        let mark = self.net.sent.len();
         self.net.run(duration);
         mark
     }
 
     /// Runs up to the moment before `time`.
     pub fn run_until_just_before(&mut self, time: Duration) {
-        self.net.run(time - self.net.time - MOMENT);
+        let left = time - self.net.elapsed();
+        self.net.run(left - MOMENT);
     }
 
     pub fn querier_seen_by(&self, router: Node) -> QuerierView {
-        self.net.routers[&router].router.links().next().unwrap().1.querier(self.net.now())
+        self.net.station(router).router.links().next().unwrap().1.querier(self.net.now())
     }
 
     pub fn filter_at(&self, router: Node, group: Ipv6Addr) -> Filter {
-        self.net.routers[&router].router.links().next().unwrap().1.filter(group)
+        self.net.station(router).router.links().next().unwrap().1.filter(group)
     }
 
     /// The times and senders of the General Queries on the LAN.
@@ -99,7 +100,7 @@ impl Suite {
 
     /// The wanted streams reach the LAN once, by way of `router`, and nothing else is forwarded.
     #[track_caller]
-    pub fn assert_forwards(&self, router: Node, wants: &[Want]) {
+    pub fn assert_forwards(&self, router: Node, wants: &[Membership]) {
         for group in [M1, M2, SSM] {
             for source in [S1, S2, S3] {
                 let wanted = wants.iter().any(|want| want.covers(source, group));
@@ -110,7 +111,7 @@ impl Suite {
     }
 
     /// Changes what a host has joined, and checks nothing.
-    pub fn set(&mut self, host: Node, Want(group, sources): Want, joined: bool) {
+    pub fn set(&mut self, host: Node, Membership(group, sources): Membership, joined: bool) {
         let any = sources.is_empty().then_some(None);
         for source in sources.iter().copied().map(Some).chain(any) {
             self.joined.retain(|&it| it != (host, group, source));
@@ -123,7 +124,7 @@ impl Suite {
 
     /// The host reports twice, and no router asks anything.
     #[track_caller]
-    pub fn join(&mut self, host: Node, want: Want) {
+    pub fn join(&mut self, host: Node, want: Membership) {
         self.set(host, want, true);
         let mark = self.observe(secs(3));
         assert_eq!(self.net.records(mark, LAN, host), [want.join(), want.join()]);
@@ -133,10 +134,11 @@ impl Suite {
     /// The host reports twice and the querier asks twice. Nobody answers, so every
     /// router gives the streams up after exactly LLQT.
     #[track_caller]
-    pub fn leave_last(&mut self, host: Node, want: Want, querier: Node) {
-        let (start, Want(group, sources)) = (self.net.time, want);
+    pub fn leave_last(&mut self, host: Node, want: Membership, querier: Node) {
+        let start = self.net.elapsed();
+        let Membership(group, sources) = want;
         let source = *sources.first().unwrap_or(&S1);
-        let routers: Vec<_> = self.net.routers.keys().copied().collect();
+        let routers = self.net.routers();
         self.set(host, want, false);
         let mark = self.observe(LLQT - MOMENT);
         assert_eq!(self.net.stream(SOURCES, source, group), [(querier, LAN)]);
@@ -154,13 +156,15 @@ impl Suite {
     /// The host reports twice and the querier asks. `other` answers, so the S flag
     /// is set, and no router gives the streams up even for a moment.
     #[track_caller]
-    pub fn leave_shared(&mut self, host: Node, want: Want, querier: Node, other: Node) {
-        let (start, mark, Want(group, sources)) = (self.net.time, self.net.log.len(), want);
+    pub fn leave_shared(&mut self, host: Node, want: Membership, querier: Node, other: Node) {
+        let start = self.net.elapsed();
+        let mark = self.net.sent.len();
+        let Membership(group, sources) = want;
         self.set(host, want, false);
         for _ in 0..500 {
             self.net.run(Duration::from_millis(10));
             self.assert_forwards(querier, &[want]);
-            assert!(self.net.routers.keys().all(|&it| self.filter_at(it, group).admits(S1)));
+            assert!(self.net.routers().iter().all(|&it| self.filter_at(it, group).admits(S1)));
         }
         assert_eq!(self.net.records(mark, LAN, host), [want.leave(), want.leave()]);
         let answers = self.net.records(mark, LAN, other);
@@ -185,13 +189,13 @@ impl Suite {
     #[track_caller]
     pub fn general_query(&mut self, querier: Node) -> usize {
         let mark = self.observe(self.querier_seen_by(querier).next_query_in + secs(10));
-        assert_eq!(self.general_queries(mark), [(self.net.time - secs(10), querier)]);
+        assert_eq!(self.general_queries(mark), [(self.net.elapsed() - secs(10), querier)]);
         mark
     }
 
     /// The host answers the next General Query with exactly `wants`.
     #[track_caller]
-    pub fn assert_answer(&mut self, querier: Node, host: Node, wants: &[Want]) {
+    pub fn assert_answer(&mut self, querier: Node, host: Node, wants: &[Membership]) {
         let mark = self.general_query(querier);
         let expected: Vec<_> = wants.iter().map(|want| want.current()).collect();
         assert_eq!(self.net.records(mark, LAN, host), expected);
@@ -200,8 +204,8 @@ impl Suite {
     /// The router sends two start-up queries and then one after the query interval,
     /// and the host answers each.
     #[track_caller]
-    pub fn start_router_late(&mut self, router: Node, host: Node, want: Want) {
-        let start = self.net.time;
+    pub fn start_router_late(&mut self, router: Node, host: Node, want: Membership) {
+        let start = self.net.elapsed();
         self.enable(router, Settings::default());
         let mark = self.observe(secs(200));
         let times = [Duration::ZERO, STARTUP_INTERVAL, STARTUP_INTERVAL + secs(125)];
@@ -216,8 +220,8 @@ impl Suite {
     pub fn take_over(&mut self, old: Node, new: Node, timeout: Duration) -> usize {
         let &(last, sender) = self.general_queries(0).last().unwrap();
         assert_eq!(sender, old);
-        self.net.disconnect(old);
-        let mark = self.net.log.len();
+        self.net.kill(old);
+        let mark = self.net.sent.len();
         self.run_until_just_before(last + timeout);
         self.assert_forwards(new, &[]);
         self.net.run(secs(45));

@@ -1,7 +1,6 @@
 //! Becoming and staying neighbours.
 
 use rbridge_control::ospf::*;
-use rbridge_control::{Datagram, Protocol};
 use wire::ospf::{ALL_SPF_ROUTERS, LsaType};
 
 use crate::net::*;
@@ -11,7 +10,7 @@ fn master_and_slave_synchronize_under_heavy_loss() {
     for seed in 0..20 {
         let mut net = pair();
         net.random.seed(seed);
-        net.loss_percent = 30;
+        net.loss = 0.3;
         for link in 100..=255 {
             net.redistribute(1 + seed as u8 % 2, prefix(link), Some(type_2(1)));
         }
@@ -22,7 +21,7 @@ fn master_and_slave_synchronize_under_heavy_loss() {
                 && [1, 2].iter().all(|it| net.path(*it, 255).is_some())
         };
         let formed = (0..600).any(|_| {
-            net.run(1);
+            net.run(secs(1));
             is_done(&net)
         });
         assert!(formed, "seed {seed}");
@@ -38,7 +37,7 @@ fn an_mtu_mismatch_is_named_until_it_is_mended() {
         assert_eq!(net.note(small, large), "its MTU is 1500, and ours is 1400");
         assert_eq!(net.note(large, small), "its MTU is 1400, and ours is 1500");
         [1, 2].into_iter().for_each(|it| net.change_link(it, 1, |link| link.mtu = mended));
-        net.run(20);
+        net.run(secs(20));
         assert!(net.is_full(1, 2) && net.neighbor(small, large).unwrap().note.is_none());
     }
 }
@@ -50,7 +49,7 @@ fn a_stuck_exchange_does_not_keep_flushed_lsas() {
     net.redistribute(1, prefix(20), Some(type_2(1)));
     net.start_all();
     net.redistribute(1, prefix(20), None);
-    net.run(60);
+    net.run(secs(60));
     assert!(!net.is_full(1, 2) && net.lsas(1, LsaType::EXTERNAL).is_empty());
 }
 
@@ -61,13 +60,13 @@ fn a_link_local_address_may_come_late_and_change() {
     net.start_all();
     assert!(net.interface(2, 1).note.unwrap().contains("link-local"));
     net.change_link(2, 1, |link| link.source = Some(link_local(2)));
-    net.run(20);
+    net.run(secs(20));
     assert_eq!(net.path(1, 12), Some(vec![(1, 2)]));
     let new = "fe80::7:2".parse().unwrap();
     net.change_link(2, 1, |link| link.source = Some(new));
-    net.run(1);
+    net.run(secs(1));
     let expected = rbridge_control::router::Path::Gateway(port(1), new);
-    assert_eq!(*net.nodes[&1].routes[&prefix(12)].paths, [expected]);
+    assert_eq!(*net.routes(1)[&prefix(12)].paths, [expected]);
 }
 
 #[test]
@@ -77,9 +76,9 @@ fn parallel_links_with_the_same_link_local_addresses_are_equal_paths() {
         net.settings(router, 2).attachment = Attachment::Port(port(2), Network::PointToPoint);
     }
     net.start_all();
-    assert_eq!(net.nodes[&1].routes[&prefix(12)].paths.len(), 2);
+    assert_eq!(net.routes(1)[&prefix(12)].paths.len(), 2);
     net.unplug(1, 1);
-    net.run(1);
+    net.run(secs(1));
     assert_eq!(net.path(1, 12), Some(vec![(2, 2)]));
 }
 
@@ -87,10 +86,10 @@ fn parallel_links_with_the_same_link_local_addresses_are_equal_paths() {
 fn a_passive_interface_is_advertised_and_silent() {
     let mut net = pair();
     net.settings(1, 11).attachment = Attachment::Port(port(11), Network::Passive);
-    net.capture = Some(Vec::new());
+    net.capture = true;
     net.start_all();
     assert!(net.path(2, 11).is_some());
-    assert!(net.capture.unwrap().iter().all(|(_, (on, _))| *on != Some(port(11))));
+    assert!(net.sent.iter().all(|it| it.port != port(11)));
 }
 
 #[test]
@@ -106,10 +105,10 @@ fn other_instances_area_types_and_a_shared_id_are_named() {
         reason(|net| net.settings(2, 1).instance = 3, 2),
         "its instance ID is 3, and ours is 0"
     );
-    assert!(reason(|net| net.node(2).config.router_id = id(1), 1).contains("this router's ID"));
+    assert!(reason(|net| net.config(2).router_id = id(1), 1).contains("this router's ID"));
     let make_stub = |net: &mut Net| {
         let stub = Area { kind: AreaKind::Stub, ..Area::DEFAULT };
-        net.node(2).config.areas.insert(wire::ospf::AreaId(1), stub);
+        net.config(2).areas.insert(wire::ospf::AreaId(1), stub);
     };
     assert_eq!(reason(make_stub, 2), "its area's type is stub, and ours is normal");
 }
@@ -138,14 +137,13 @@ fn a_replayed_hello_is_rejected_and_a_restart_is_not() {
     for router in [1, 2] {
         net.settings(router, 1).key = Some(Key::new(1, Algorithm::Sha256, b"secret"));
     }
-    net.capture = Some(Vec::new());
+    net.capture = true;
     net.start_all();
-    let mut sent = net.capture.take().unwrap().into_iter();
-    let (_, (_, first)) = sent.find(|(from, it)| *from == 2 && it.0 == Some(port(1))).unwrap();
-    net.act(1, |ospf, now| ospf.receive(now, port(1), &first));
+    let first = net.sent.iter().find(|it| (it.node, it.port) == (2, port(1))).unwrap().clone();
+    net.deliver(1, port(1), first.packet);
     assert!(net.is_full(1, 2) && net.note(1, 2).contains("replay"));
     net.start(2);
-    net.run(60);
+    net.run(secs(60));
     assert!(net.path(2, 11).is_some());
     assert_eq!(net.interface(1, 1).counters.rejected, 1);
 }
@@ -153,20 +151,17 @@ fn a_replayed_hello_is_rejected_and_a_restart_is_not() {
 #[test]
 fn damaged_packets_are_counted_and_change_nothing() {
     let mut net = pair();
-    net.capture = Some(Vec::new());
+    net.capture = true;
     net.start_all();
     let mut count = 0;
-    for (_, (_, sent)) in net.capture.take().unwrap().into_iter().filter(|(from, _)| *from == 2) {
+    let captured = std::mem::take(&mut net.sent).into_iter().filter(|it| it.node == 2);
+    for sent in captured.map(|it| it.packet) {
         let mut flipped = sent.payload.clone();
         flipped[12] ^= 1;
         for payload in [&flipped[..], &sent.payload[..sent.payload.len() - 1]] {
-            net.act(1, |ospf, now| {
-                ospf.receive(
-                    now,
-                    port(1),
-                    &Datagram::on_link(*sent.source.ip(), ALL_SPF_ROUTERS, 0, payload.to_vec()),
-                )
-            });
+            let damaged =
+                Datagram::on_link(*sent.source.ip(), ALL_SPF_ROUTERS, 0, payload.to_vec());
+            net.deliver(1, port(1), damaged);
             count += 1;
         }
     }
@@ -179,14 +174,14 @@ fn of_two_ports_on_one_link_only_the_first_speaks() {
     let mut net = Net::new(&[(1, 0, &[1, 2]), (2, 0, &[1])]);
     net.start_all();
     let hello = |net: &mut Net, link| {
-        let mut sent = net.listen(10).into_iter();
-        sent.find(|it| (it.0, it.1, it.2.kind()) == (1, Some(port(link)), 1)).map(|it| it.2)
+        let mut sent = net.listen(secs(10)).into_iter();
+        sent.find(|it| (it.0, it.1, it.2.kind()) == (1, port(link), 1)).map(|it| it.2)
     };
     let (first, second) = (hello(&mut net, 1).unwrap(), hello(&mut net, 2).unwrap());
     net.inject_packet(1, 1, 1, second);
     net.inject_packet(2, 1, 1, first);
     assert!(hello(&mut net, 2).is_none() && net.is_full(1, 2) && net.path(2, 2).is_some());
     assert!(net.interface(1, 2).note.unwrap().contains("same link"));
-    net.run(30);
+    net.run(secs(30));
     assert!(hello(&mut net, 2).is_some());
 }

@@ -19,14 +19,14 @@ fn two_areas(area: &Area) -> Net {
 }
 
 fn prefixes(net: &Net, router: u8) -> Vec<Ipv6Net> {
-    net.nodes[&router].routes.keys().copied().collect()
+    net.routes(router).keys().copied().collect()
 }
 
 #[test]
 fn both_border_routers_carry_routes_of_every_kind() {
     let net = two_areas(&Area::DEFAULT);
     let route = |router: u8, link| {
-        let it = &net.nodes[&router].routes[&prefix(link)];
+        let it = &net.routes(router)[&prefix(link)];
         (it.kind, it.cost, it.paths.len())
     };
     assert_eq!(route(1, 14), (RouteKind::InterArea, 30, 2));
@@ -43,10 +43,10 @@ fn a_range_stands_for_its_prefixes_and_a_hidden_one_for_nothing() {
     ];
     let mut net = two_areas(&Area { ranges, ..Area::DEFAULT });
     assert_eq!(prefixes(&net, 1), [range, prefix(24)]);
-    assert_eq!(net.nodes[&2].routes[&range].kind, RouteKind::Range);
+    assert_eq!(net.routes(2)[&range].kind, RouteKind::Range);
     assert!(net.path(1, 14).is_some() && net.path(1, 15).is_none());
     net.unplug(4, 14);
-    net.run(10);
+    net.run(secs(10));
     assert_eq!(prefixes(&net, 1), [prefix(24)]);
 }
 
@@ -71,7 +71,7 @@ fn one_border_router_translates_an_nssas_routes_and_the_other_takes_over() {
         assert!(net.lsas(4, LsaType::EXTERNAL).is_empty());
         assert!(net.path(1, 24).is_some() && net.path(4, 21).is_some());
         net.kill(3);
-        net.run(60);
+        net.run(secs(60));
         assert_eq!(net.path(1, 24), Some(vec![(1, 2), (2, 4)]));
     }
 }
@@ -83,21 +83,21 @@ fn an_external_route_follows_its_forwarding_address() {
     net.redistribute(2, prefix(20), Some(Redistributed { via: Some(gateway), ..type_2(1) }));
     net.settings(2, 2).cost = 50;
     net.start_all();
-    assert_eq!(*net.nodes[&3].routes[&prefix(20)].paths, [Path::Gateway(port(2), gateway)]);
-    assert_eq!(*net.nodes[&1].routes[&prefix(20)].paths, [Path::Gateway(port(1), link_local(3))]);
+    assert_eq!(*net.routes(3)[&prefix(20)].paths, [Path::Gateway(port(2), gateway)]);
+    assert_eq!(*net.routes(1)[&prefix(20)].paths, [Path::Gateway(port(1), link_local(3))]);
 
     let ranges = vec![Range { prefix: prefix(2), advertise: false }];
     net.set_area(1, &Area { ranges, ..Area::DEFAULT });
     net.start(3);
-    net.run(90);
+    net.run(secs(90));
     assert_eq!(net.path(1, 20), Some(vec![(1, 2)]));
     net.start(2);
-    net.run(90);
+    net.run(secs(90));
     assert_eq!(net.path(1, 20), None);
     net.set_area(1, &Area::DEFAULT);
     net.start(3);
-    net.run(90);
-    assert!(net.nodes[&1].routes.contains_key(&prefix(20)));
+    net.run(secs(90));
+    assert!(net.routes(1).contains_key(&prefix(20)));
 }
 
 #[test]
@@ -112,7 +112,7 @@ fn a_virtual_link_lasts_only_while_both_ends_are_border_routers() {
         (Some(vec![(1, 2), (2, 3)]), 20)
     );
     net.unplug(3, 3);
-    net.run(10);
+    net.run(secs(10));
     assert!([1, 3].iter().all(|it| net.interface(*it, "virtual").state == InterfaceState::Down));
     assert_eq!(net.interface(3, "virtual").note, Some("this router is not an area border router"));
 }
@@ -123,7 +123,7 @@ fn two_sources_of_a_default_route_ignore_each_other() {
     [1, 2].into_iter().for_each(|it| net.redistribute(it, Ipv6Net::default(), Some(type_2(1))));
     net.start_all();
     assert!(prefixes(&net, 1).is_empty() && prefixes(&net, 2).is_empty());
-    assert_eq!(net.nodes[&3].routes[&Ipv6Net::default()].paths.len(), 2);
+    assert_eq!(net.routes(3)[&Ipv6Net::default()].paths.len(), 2);
 }
 
 #[test]
@@ -133,7 +133,7 @@ fn a_border_router_that_gives_an_nssa_only_a_default_route_takes_none_from_it() 
         net.set_area(1, &Area { kind: AreaKind::Nssa, summaries, ..Area::DEFAULT });
         net.redistribute(3, Ipv6Net::default(), Some(type_1(1)));
         net.start_all();
-        assert_eq!(net.nodes[&1].routes.contains_key(&Ipv6Net::default()), summaries);
+        assert_eq!(net.routes(1).contains_key(&Ipv6Net::default()), summaries);
     }
 }
 
@@ -153,8 +153,8 @@ fn an_external_route_follows_its_best_lsa_and_yields_to_an_internal_one() {
     let mut net = row();
     let mut after = |change: &dyn Fn(&mut Net)| {
         change(&mut net);
-        net.run(10);
-        net.nodes[&2].routes.get(&prefix(20)).map(|it| (it.kind, it.tag, it.paths.len()))
+        net.run(secs(10));
+        net.routes(2).get(&prefix(20)).map(|it| (it.kind, it.tag, it.paths.len()))
     };
     let offer = |router, metric: Option<u32>| {
         let route = metric.map(|metric| Redistributed { tag: Some(metric), ..type_2(metric) });

@@ -14,7 +14,7 @@ fn opaque(number: u32, sequence: i32, len: usize) -> Lsa {
 
 /// The LSAs that a router sends in the next seconds.
 fn sent_by(net: &mut Net, router: u8, seconds: u64) -> Vec<Lsa> {
-    let sent = net.listen(seconds).into_iter().filter(|it| it.0 == router);
+    let sent = net.listen(secs(seconds)).into_iter().filter(|it| it.0 == router);
     sent.flat_map(|it| if let Body::Update(lsas) = it.2 { lsas } else { Vec::new() }).collect()
 }
 
@@ -24,14 +24,14 @@ fn describe(net: &mut Net, batches: &[Vec<LsaHeader>]) -> Option<NeighborState> 
         let it = Description { options: 0x13, mtu: 1500, flags, sequence, headers };
         net.inject_packet(1, 2, 1, Body::Description(it));
     };
-    // The first is out of turn, and ends the adjacency.
+    // The first Description is out of turn, and ends the adjacency.
     (0..2).for_each(|_| send(7, 0, Vec::new()));
     for (sequence, headers) in (1..).zip(batches) {
         send(Description::MASTER | Description::MORE, sequence, headers.clone());
     }
     send(Description::MASTER, batches.len() as u32 + 1, Vec::new());
     net.kill(2);
-    net.run(0);
+    net.run(secs(0));
     net.neighbor(1, 2).unwrap().state
 }
 
@@ -39,7 +39,7 @@ fn describe(net: &mut Net, batches: &[Vec<LsaHeader>]) -> Option<NeighborState> 
 fn a_full_database_refuses_more_and_takes_them_when_there_is_room() {
     for while_loading in [false, true] {
         let mut net = pair();
-        net.node(1).config.max_lsas = 30;
+        net.config(1).max_lsas = 30;
         if !while_loading {
             net.start_all();
         }
@@ -47,12 +47,12 @@ fn a_full_database_refuses_more_and_takes_them_when_there_is_room() {
         if while_loading {
             net.start_all();
         }
-        net.run(20);
+        net.run(secs(20));
         assert_eq!(net.is_full(1, 2), !while_loading);
-        assert_eq!(net.ospf(1).database(net.now).len(), 30);
+        assert_eq!(net.ospf(1).database(net.now()).len(), 30);
         assert!(net.interface(1, 1).counters.over_limit > 0 && net.note(1, 2).contains("max_lsas"));
         (100..145).for_each(|link| net.redistribute(2, prefix(link), None));
-        net.run(30);
+        net.run(secs(30));
         assert!(net.is_full(1, 2) && net.lsas(1, LsaType::EXTERNAL).len() == 5);
         net.assert_synchronized();
     }
@@ -61,10 +61,10 @@ fn a_full_database_refuses_more_and_takes_them_when_there_is_room() {
 #[test]
 fn large_lsas_fill_the_database_sooner() {
     let mut net = pair();
-    net.node(1).config.max_lsas = 1000;
+    net.config(1).max_lsas = 1000;
     net.start_all();
     net.inject(1, 2, 1, (0..100).map(|number| opaque(number, 1, 4)).collect());
-    net.run(2);
+    net.run(secs(2));
     (0..200).for_each(|number| net.inject(1, 2, 1, vec![opaque(number, 2, 60_000)]));
     let bytes: usize = net.lsas(1, OPAQUE).iter().map(|it| usize::from(it.len)).sum();
     assert!((1_000_000..1_200_000).contains(&bytes), "{bytes}");
@@ -77,9 +77,9 @@ fn descriptions_of_lsas_that_never_come_are_refused_in_the_end() {
     let batches = Vec::from_iter(headers.chunks(50).map(<[_]>::to_vec));
     for (max_lsas, state) in [(100, NeighborState::Exchange), (1100, NeighborState::Loading)] {
         let mut net = pair();
-        net.node(1).config.max_lsas = max_lsas;
+        net.config(1).max_lsas = max_lsas;
         net.start_all();
-        // Each later one is then out of turn, so it stops at the first that is refused.
+        // After a refused Description the later ones are out of turn, so none is sent.
         let taken = if max_lsas == 100 { &batches[..21] } else { &batches };
         assert_eq!(describe(&mut net, taken), Some(state));
     }
@@ -91,7 +91,7 @@ fn small_packets_cannot_draw_endless_copies() {
     net.start_all();
     let large = opaque(0, 2, 60_000);
     net.inject(1, 2, 1, vec![large.clone()]);
-    net.run(2);
+    net.run(secs(2));
     let request = Body::Request(vec![large.header.key; 100]);
     net.inject_packet(1, 2, 1, request.clone());
     assert_eq!(sent_by(&mut net, 1, 0).len(), 1);
@@ -111,18 +111,19 @@ fn an_adjacency_does_without_an_lsa_that_is_malformed_or_too_long_to_pass_on() {
         net.start_all();
         assert_eq!(describe(&mut net, &[vec![bad.header]]), Some(NeighborState::Loading));
         net.inject(1, 2, 1, vec![bad.clone()]);
-        net.run(0);
+        net.run(secs(0));
         assert!(net.is_full(1, 2) && net.lsas(1, bad.header.key.kind).is_empty());
         assert_eq!(net.interface(1, 1).counters.malformed, 1);
     }
 }
 
-/// A search through the far end's links for each link would take 10^10 steps.
+/// A linear search through the far end's links for each link would take 10^10 steps.
 #[test]
 fn a_great_many_one_way_links_lead_nowhere() {
     let mut net = row();
     let mut claim = |from, number, to, count| {
-        let (kind, neighbor) = (LinkKind::POINT_TO_POINT, id(to));
+        let kind = LinkKind::POINT_TO_POINT;
+        let neighbor = id(to);
         let link = RouterLink { kind, metric: 1, interface: 9, neighbor_interface: 9, neighbor };
         let links = vec![link; count];
         let contents = Contents::Router(RouterLsa { flags: 0, options: 0x13, links });
@@ -139,8 +140,8 @@ fn a_great_many_one_way_links_lead_nowhere() {
         let own = Contents::IntraAreaPrefix { owner, prefixes: vec![Prefix::new(prefix(router))] };
         net.inject(1, 1, 2, vec![lsa(LsaType::INTRA_AREA_PREFIX, router, 0, 1, &own)]);
     }
-    net.run(1);
-    assert_eq!([77, 78].map(|it| net.nodes[&2].routes.contains_key(&prefix(it))), [true, false]);
+    net.run(secs(1));
+    assert_eq!([77, 78].map(|it| net.routes(2).contains_key(&prefix(it))), [true, false]);
 }
 
 #[test]

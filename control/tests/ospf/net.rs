@@ -1,6 +1,5 @@
-//! Numbered routers on numbered links.
-//!
-//! Router R has the ID 0.0.0.R. On link L it has port L, fd00:L::R, and fe80::R as on all its links.
+//! Numbered routers on numbered links with no delay. Router R has the ID 0.0.0.R, and the
+//! addresses of [`testnet::plan`].
 
 use std::collections::BTreeMap;
 use std::net::Ipv6Addr;
@@ -9,31 +8,17 @@ use std::time::{Duration, Instant};
 use fib::PortId;
 use ipnet::Ipv6Net;
 use rbridge_control::ospf::*;
-use rbridge_control::router::Link;
-use rbridge_control::router::Path;
-use rbridge_control::{Datagram, Protocol};
+use rbridge_control::router::{Link, Path};
+pub use rbridge_control::{Datagram, Protocol};
+pub use testnet::plan::*;
+use testnet::routing::{ROUTED, Rib, Router, apply_changes};
+pub use testnet::secs;
 use wire::ospf::{
     ALL_SPF_ROUTERS, AreaId, Body, Contents, Lsa, LsaHeader, LsaKey, LsaType, Packet, RouterId,
 };
 
 pub fn id(router: u8) -> RouterId {
     RouterId(router.into())
-}
-
-pub fn port(link: u8) -> PortId {
-    PortId::new(link.into())
-}
-
-pub fn address(link: u8, host: u8) -> Ipv6Addr {
-    Ipv6Addr::new(0xfd00, link.into(), 0, 0, 0, 0, 0, host.into())
-}
-
-pub fn link_local(router: u8) -> Ipv6Addr {
-    Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, router.into())
-}
-
-pub fn prefix(link: u8) -> Ipv6Net {
-    Ipv6Net::new_assert(address(link, 0), 64)
 }
 
 pub fn type_1(metric: u32) -> Redistributed {
@@ -60,62 +45,73 @@ pub fn row() -> Net {
     net
 }
 
-pub type Transmit = (Option<PortId>, Datagram);
+/// The routes that OSPF has given to the RIB, with OSPF's own details.
+pub struct Routes(BTreeMap<Ipv6Net, Route>);
 
-pub struct Node {
-    pub config: Config,
-    /// Those that are up.
-    pub links: BTreeMap<u8, Link>,
-    pub externals: BTreeMap<Ipv6Net, Redistributed>,
-    pub routes: BTreeMap<Ipv6Net, Route>,
-    ospf: Option<Ospf>,
-    deadline: Option<Instant>,
+impl Rib<Ospf> for Routes {
+    /// With a virtual link, OSPF sometimes asks for another poll at once.
+    const MAX_REPOLLS: u32 = 15;
+
+    fn poll(&mut self, now: Instant, ospf: &mut Ospf) -> Option<Instant> {
+        let deadline = ospf.poll(now);
+        apply_changes(&mut self.0, ospf.take_table_changes());
+        deadline
+    }
+}
+
+type Node = Router<u8, Ospf, Routes>;
+
+/// What a router keeps while it is not running.
+struct Setup {
+    config: Config,
+    /// The links that are up.
+    links: BTreeMap<u8, Link>,
+    externals: BTreeMap<Ipv6Net, Redistributed>,
 }
 
 pub struct Net {
-    pub now: Instant,
-    pub nodes: BTreeMap<u8, Node>,
-    pub random: fastrand::Rng,
-    pub loss_percent: u8,
-    /// Every packet, with its sender, while this is `Some`.
-    pub capture: Option<Vec<(u8, Transmit)>>,
+    net: testnet::Network<Node>,
+    setups: BTreeMap<u8, Setup>,
 }
 
+testnet::deref_to_network!(Net, Node);
+
 impl Net {
-    /// Each link with its area and its routers, none of which runs yet.
+    /// Takes each link with its area and its routers. No router runs yet.
     pub fn new(links: &[(u8, u32, &[u8])]) -> Self {
-        let mut nodes = BTreeMap::new();
+        let mut net = testnet::Network::new(1, Duration::ZERO);
+        let mut setups = BTreeMap::new();
         for &(link, area, routers) in links {
             for &router in routers {
-                let node = nodes.entry(router).or_insert_with(|| Node::new(router));
+                let setup = setups.entry(router).or_insert_with(|| Setup::new(router));
                 let attachment = Attachment::Port(port(link), Network::Broadcast);
-                node.config.interfaces.push(Settings::new(
-                    link.to_string(),
-                    attachment,
-                    AreaId(area),
-                ));
-                let addresses = vec![Ipv6Net::new_assert(address(link, router), 64)];
-                node.links
-                    .insert(link, Link { mtu: 1500, source: Some(link_local(router)), addresses });
+                let settings = Settings::new(link.to_string(), attachment, AreaId(area));
+                setup.config.interfaces.push(settings);
+                setup.links.insert(link, link_state(link, router));
+                net.attach(router, port(link));
             }
         }
-        let random = fastrand::Rng::with_seed(1);
-        Self { now: Instant::now(), nodes, random, loss_percent: 0, capture: None }
+        Self { net, setups }
     }
 
-    pub fn node(&mut self, router: u8) -> &mut Node {
-        self.nodes.get_mut(&router).unwrap()
+    fn setup(&mut self, router: u8) -> &mut Setup {
+        self.setups.get_mut(&router).unwrap()
+    }
+
+    /// Changes take effect at the router's next start or reload.
+    pub fn config(&mut self, router: u8) -> &mut Config {
+        &mut self.setup(router).config
     }
 
     /// Changes take effect at the router's next start or reload.
     pub fn settings(&mut self, router: u8, link: u8) -> &mut Settings {
-        let mut interfaces = self.node(router).config.interfaces.iter_mut();
+        let mut interfaces = self.config(router).interfaces.iter_mut();
         interfaces.find(|it| it.name == link.to_string()).unwrap()
     }
 
     pub fn set_area(&mut self, area: u32, settings: &Area) {
-        for node in self.nodes.values_mut() {
-            node.config.areas.insert(AreaId(area), settings.clone());
+        for setup in self.setups.values_mut() {
+            setup.config.areas.insert(AreaId(area), settings.clone());
         }
     }
 
@@ -123,66 +119,68 @@ impl Net {
         for (from, to) in [(a, b), (b, a)] {
             let attachment = Attachment::Virtual { transit: AreaId(transit), peer: id(to) };
             let settings = Settings::new("virtual".into(), attachment, AreaId::BACKBONE);
-            self.node(from).config.interfaces.push(settings);
+            self.config(from).interfaces.push(settings);
         }
     }
 
-    /// With no memory of an earlier run.
+    /// Starts or restarts a router, with no memory of an earlier run.
     pub fn start(&mut self, router: u8) {
-        let (now, seed) = (self.now, self.random.u64(..));
-        let node = self.node(router);
-        node.config.trailer_sequence += 1 << 32;
-        let mut ospf = Ospf::new(node.config.clone(), seed, now);
-        node.links.iter().for_each(|(link, it)| ospf.set_link(now, port(*link), Some(it.clone())));
-        node.externals.iter().for_each(|(prefix, it)| ospf.redistribute(now, *prefix, Some(*it)));
-        (node.ospf, node.deadline, node.routes) = (Some(ospf), Some(now), BTreeMap::new());
+        let now = self.now();
+        let seed = self.random.u64(..);
+        let Setup { config, links, externals } = self.setup(router);
+        config.trailer_sequence += 1 << 32;
+        let mut node = Node::new(Ospf::new(config.clone(), seed, now), Routes(BTreeMap::new()));
+        links.iter().for_each(|(link, it)| node.set_link(now, port(*link), Some(it.clone())));
+        externals.iter().for_each(|(net, it)| node.protocol.redistribute(now, *net, Some(*it)));
+        self.boot(router, node);
     }
 
-    /// Starts them all, and lets them settle.
+    /// Starts every router, and lets the network converge.
     pub fn start_all(&mut self) {
-        Vec::from_iter(self.nodes.keys().copied())
-            .into_iter()
-            .for_each(|router| self.start(router));
-        self.run(120);
+        Vec::from_iter(self.setups.keys().copied()).into_iter().for_each(|it| self.start(it));
+        self.run(secs(120));
     }
 
     pub fn reload(&mut self, router: u8) {
-        let config = self.node(router).config.clone();
+        let config = self.config(router).clone();
         self.act(router, |ospf, now| ospf.reconfigure(now, config));
     }
 
-    pub fn kill(&mut self, router: u8) {
-        let node = self.node(router);
-        (node.ospf, node.deadline, node.routes) = (None, None, BTreeMap::new());
-    }
-
     pub fn ospf(&self, router: u8) -> &Ospf {
-        self.nodes[&router].ospf.as_ref().unwrap()
+        &self[router].protocol
     }
 
-    pub fn act(&mut self, router: u8, deed: impl FnOnce(&mut Ospf, Instant)) {
-        let now = self.now;
-        let node = self.node(router);
-        if let Some(ospf) = &mut node.ospf {
-            deed(ospf, now);
-            node.deadline = Some(now);
+    pub fn routes(&self, router: u8) -> &BTreeMap<Ipv6Net, Route> {
+        &self[router].rib.0
+    }
+
+    /// Calls `action` with a router's OSPF and the time, if the router is running.
+    pub fn act(&mut self, router: u8, action: impl FnOnce(&mut Ospf, Instant)) {
+        let now = self.now();
+        if let Some(node) = self.get_mut(router) {
+            action(&mut node.protocol, now);
+        }
+    }
+
+    fn set_link(&mut self, router: u8, link: u8, state: Option<Link>) {
+        apply_changes(&mut self.setup(router).links, [(link, state.clone())]);
+        if self.get(router).is_some() {
+            self.net.act(router, |node, now| node.set_link(now, port(link), state));
         }
     }
 
     pub fn change_link(&mut self, router: u8, link: u8, change: impl FnOnce(&mut Link)) {
-        change(self.node(router).links.get_mut(&link).unwrap());
-        let changed = self.node(router).links[&link].clone();
-        self.act(router, |ospf, now| ospf.set_link(now, port(link), Some(changed)));
+        let mut state = self.setups[&router].links[&link].clone();
+        change(&mut state);
+        self.set_link(router, link, Some(state));
     }
 
     pub fn unplug(&mut self, router: u8, link: u8) {
-        self.node(router).links.remove(&link);
-        self.act(router, |ospf, now| ospf.set_link(now, port(link), None));
+        self.set_link(router, link, None);
     }
 
     pub fn redistribute(&mut self, router: u8, prefix: Ipv6Net, route: Option<Redistributed>) {
-        self.node(router).externals.remove(&prefix);
-        self.node(router).externals.extend(route.map(|route| (prefix, route)));
+        apply_changes(&mut self.setup(router).externals, [(prefix, route)]);
         self.act(router, |ospf, now| ospf.redistribute(now, prefix, route));
     }
 
@@ -195,73 +193,30 @@ impl Net {
         let packet = Packet { router: id(from), area: AreaId(0), instance: 0, body };
         let payload = packet.encode_between(link_local(from), ALL_SPF_ROUTERS);
         let datagram = Datagram::on_link(link_local(from), ALL_SPF_ROUTERS, 0, payload);
-        self.act(to, |ospf, now| ospf.receive(now, port(link), &datagram));
+        self.deliver(to, port(link), datagram);
     }
 
-    pub fn run(&mut self, seconds: u64) {
-        let end = self.now + Duration::from_secs(seconds);
-        let mut turns = 0;
-        while let Some((at, router)) =
-            self.nodes.iter().filter_map(|(router, it)| Some((it.deadline?, *router))).min()
-            && at <= end
-        {
-            turns = if at > self.now { 0 } else { turns + 1 };
-            assert!(turns < 100_000, "the clock stands still");
-            self.now = self.now.max(at);
-            let node = self.nodes.get_mut(&router).unwrap();
-            let ospf = node.ospf.as_mut().unwrap();
-            node.deadline = ospf.poll(self.now);
-            for (prefix, route) in ospf.take_table_changes() {
-                node.routes.remove(&prefix);
-                node.routes.extend(route.map(|route| (prefix, route)));
+    /// Lets time pass. The packets of virtual links follow the routers' routes.
+    pub fn run(&mut self, time: Duration) {
+        self.net.run_with(time, |net, sent| {
+            let to = *sent.packet.destination.ip();
+            if sent.port != ROUTED {
+                net.transmit(sent);
+            } else if let Some(mut hops) = trace(net, &self.setups, sent.node, to) {
+                let owner = to.octets()[15];
+                let last = hops.pop().filter(|(_, router)| *router == owner);
+                let link = last.map_or(to.segments()[1] as u8, |(link, _)| link);
+                net.deliver(owner, port(link), sent.packet);
             }
-            for transmit in Vec::from_iter(std::iter::from_fn(|| ospf.next_transmit())) {
-                self.deliver(router, &transmit);
-                self.capture.iter_mut().for_each(|all| all.push((router, transmit.clone())));
-            }
-        }
-        self.now = end;
-    }
-
-    fn deliver(&mut self, from: u8, (on, datagram): &Transmit) {
-        let destination = datagram.destination.ip();
-        let link = on.map(|it| it.index() as u8).or_else(|| {
-            let last = self.trace(from, *destination)?.pop();
-            let is_owner = |(_, router): &(u8, u8)| *router == destination.octets()[15];
-            Some(last.filter(is_owner).map_or(destination.segments()[1] as u8, |(link, _)| link))
         });
-        let Some(link) = link else { return };
-        let hears = |it: &Link| destination.is_multicast() || it.source == Some(*destination);
-        let hearers = self.nodes.iter().filter(|&(&router, node)| match on {
-            Some(_) => router != from && node.links.get(&link).is_some_and(hears),
-            None => router == destination.octets()[15],
-        });
-        for router in Vec::from_iter(hearers.map(|(router, _)| *router)) {
-            if self.random.u8(..100) >= self.loss_percent {
-                self.act(router, |ospf, now| ospf.receive(now, port(link), datagram));
-            }
-        }
     }
 
     /// The link and router of each hop, along the first of any equal paths. `None` if it does not arrive.
-    pub fn trace(&self, mut router: u8, to: Ipv6Addr) -> Option<Vec<(u8, u8)>> {
-        let mut hops = Vec::new();
-        while hops.len() < 64 {
-            let node = &self.nodes[&router];
-            let attached = node.links.values().flat_map(|it| &it.addresses);
-            if attached.chain(node.externals.keys()).any(|prefix| prefix.contains(&to)) {
-                return Some(hops);
-            }
-            let (_, route) = node.routes.iter().rfind(|(prefix, _)| prefix.contains(&to))?;
-            let Path::Gateway(port, via) = *route.paths.first()? else { return Some(hops) };
-            router = via.octets()[15];
-            hops.push((port.index() as u8, router));
-            self.nodes.get(&router)?.links.get(&(port.index() as u8))?;
-        }
-        None
+    pub fn trace(&self, router: u8, to: Ipv6Addr) -> Option<Vec<(u8, u8)>> {
+        trace(self, &self.setups, router, to)
     }
 
-    /// To a host on a link.
+    /// The hops from a router to a host on a link.
     pub fn path(&self, from: u8, link: u8) -> Option<Vec<(u8, u8)>> {
         self.trace(from, address(link, 99))
     }
@@ -271,7 +226,7 @@ impl Net {
     }
 
     pub fn neighbor(&self, router: u8, other: u8) -> Option<NeighborView> {
-        self.ospf(router).neighbors(self.now).into_iter().find(|it| it.router == id(other))
+        self.ospf(router).neighbors(self.now()).into_iter().find(|it| it.router == id(other))
     }
 
     pub fn note(&self, router: u8, other: u8) -> String {
@@ -279,12 +234,12 @@ impl Net {
     }
 
     /// Lets time pass, and returns each packet with its sender and port.
-    pub fn listen(&mut self, seconds: u64) -> Vec<(u8, Option<PortId>, Body)> {
-        self.capture = Some(Vec::new());
-        self.run(seconds);
-        let sent = self.capture.take().unwrap().into_iter();
-        sent.map(|(from, (port, it))| (from, port, Packet::parse(&it.payload).unwrap().0.body))
-            .collect()
+    pub fn listen(&mut self, time: Duration) -> Vec<(u8, PortId, Body)> {
+        self.capture = true;
+        self.run(time);
+        self.capture = false;
+        let body = |it: &Datagram| Packet::parse(&it.payload).unwrap().0.body;
+        self.sent.drain(..).map(|it| (it.node, it.port, body(&it.packet))).collect()
     }
 
     pub fn is_full(&self, router: u8, other: u8) -> bool {
@@ -292,7 +247,7 @@ impl Net {
     }
 
     pub fn lsas(&self, router: u8, kind: LsaType) -> Vec<LsaHeader> {
-        let all = self.ospf(router).database(self.now).into_iter();
+        let all = self.ospf(router).database(self.now()).into_iter();
         all.map(|it| it.header).filter(|it| it.key.kind == kind).collect()
     }
 
@@ -300,35 +255,30 @@ impl Net {
     #[track_caller]
     pub fn assert_synchronized(&self) {
         let mut first = BTreeMap::new();
-        for (router, node) in self.nodes.iter().filter(|(_, it)| it.ospf.is_some()) {
-            let (ospf, mut scopes) = (self.ospf(*router), BTreeMap::new());
-            for area in ospf
-                .interfaces()
-                .iter()
-                .filter(|it| it.state != InterfaceState::Down)
-                .map(|it| it.area)
-            {
+        for (router, node) in self.nodes() {
+            let ospf = &node.protocol;
+            let mut scopes = BTreeMap::new();
+            let areas = &self.setups[&router].config.areas;
+            let up = ospf.interfaces().into_iter().filter(|it| it.state != InterfaceState::Down);
+            for area in up.map(|it| it.area) {
                 scopes.insert(Scope::Area(area), Vec::new());
-                if node.config.areas.get(&area).is_none_or(|it| it.kind == AreaKind::Normal) {
+                if areas.get(&area).is_none_or(|it| it.kind == AreaKind::Normal) {
                     scopes.insert(Scope::System, Vec::new());
                 }
             }
-            for LsaView { scope, header } in ospf.database(self.now) {
+            for LsaView { scope, header } in ospf.database(self.now()) {
                 assert!(!header.is_max_age(), "router {router} keeps {header:?}");
                 scopes.entry(scope).and_modify(|all| all.push(LsaHeader { age: 0, ..header }));
             }
             for (scope, all) in scopes {
-                assert_eq!(
-                    *first.entry(scope).or_insert(all.clone()),
-                    all,
-                    "{scope:?} at {router}"
-                );
+                let expected = first.entry(scope).or_insert(all.clone());
+                assert_eq!(*expected, all, "{scope:?} at {router}");
             }
         }
     }
 }
 
-impl Node {
+impl Setup {
     fn new(router: u8) -> Self {
         let config = Config {
             router_id: id(router),
@@ -339,7 +289,28 @@ impl Node {
             trailer_sequence: 0,
             redistribution: Redistribution::default(),
         };
-        let (links, externals, routes) = Default::default();
-        Self { config, links, externals, routes, ospf: None, deadline: None }
+        Self { config, links: BTreeMap::new(), externals: BTreeMap::new() }
     }
+}
+
+fn trace(
+    net: &testnet::Network<Node>,
+    setups: &BTreeMap<u8, Setup>,
+    mut router: u8,
+    to: Ipv6Addr,
+) -> Option<Vec<(u8, u8)>> {
+    let mut hops = Vec::new();
+    while hops.len() < 64 {
+        let Setup { links, externals, .. } = &setups[&router];
+        let attached = links.values().flat_map(|it| &it.addresses);
+        if attached.chain(externals.keys()).any(|prefix| prefix.contains(&to)) {
+            return Some(hops);
+        }
+        let (_, route) = net.get(router)?.rib.0.iter().rfind(|(prefix, _)| prefix.contains(&to))?;
+        let Path::Gateway(port, via) = *route.paths.first()? else { return Some(hops) };
+        router = via.octets()[15];
+        hops.push((port.index() as u8, router));
+        setups.get(&router)?.links.get(&(port.index() as u8))?;
+    }
+    None
 }

@@ -50,17 +50,17 @@ fn databases_end_identical_and_every_route_arrives() {
         println!("seed {seed}");
         let mut random = fastrand::Rng::with_seed(seed);
         let (mut net, destinations) = build(&mut random);
-        net.loss_percent = 20;
+        net.loss = 0.2;
         net.start_all();
         for _ in 0..8 {
             let router = random.u8(1..=16);
             net.kill(router);
-            net.run(random.u64(..60));
+            net.run(secs(random.u64(..60)));
             net.start(router);
-            net.run(random.u64(..30));
+            net.run(secs(random.u64(..30)));
         }
-        net.loss_percent = 0;
-        net.run(180);
+        net.loss = 0.0;
+        net.run(secs(180));
         net.assert_synchronized();
         for (router, &link) in
             (1..=16).flat_map(|router| destinations.iter().map(move |it| (router, it)))

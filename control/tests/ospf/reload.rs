@@ -10,8 +10,8 @@ use crate::net::*;
 #[track_caller]
 fn reload(net: &mut Net) {
     net.reload(2);
-    for (_, on, body) in net.listen(60) {
-        assert!(on != Some(port(1)) || !matches!(body, Body::Description(_)));
+    for (_, on, body) in net.listen(secs(60)) {
+        assert!(on != port(1) || !matches!(body, Body::Description(_)));
     }
     assert!(net.is_full(1, 2) && net.is_full(2, 1));
 }
@@ -35,10 +35,10 @@ fn the_same_configuration_changes_no_packet() {
         }
         net.start_all();
         (1..=3).filter(|_| reloads).for_each(|router| net.reload(router));
-        net.capture = Some(Vec::new());
-        net.run(100);
+        net.capture = true;
+        net.run(secs(100));
         assert!(net.path(3, 11).is_some());
-        net.capture
+        net.sent.clone()
     });
     assert_eq!(with, without);
 }
@@ -48,20 +48,21 @@ fn a_new_cost_is_advertised() {
     let mut net = row();
     net.settings(2, 1).cost = 70;
     reload(&mut net);
-    assert_eq!(net.nodes[&3].routes[&prefix(11)].cost, 90);
+    assert_eq!(net.routes(3)[&prefix(11)].cost, 90);
 }
 
 #[test]
 fn an_interface_leaves_at_once_and_comes_back() {
     let mut net = Net::new(&[(2, 1, &[2, 3]), (1, 0, &[1, 2]), (13, 1, &[3])]);
     net.start_all();
-    let (settings, kept) = (net.node(2).config.interfaces.remove(0), net.interface(2, 1).id);
+    let settings = net.config(2).interfaces.remove(0);
+    let kept = net.interface(2, 1).id;
     net.reload(2);
-    net.run(6);
+    net.run(secs(6));
     assert!(!net.is_full(3, 2) && net.path(1, 13).is_none() && net.path(3, 1).is_none());
-    assert!(net.ospf(2).database(net.now).iter().all(|it| it.scope != Scope::Area(AreaId(1))));
+    assert!(net.ospf(2).database(net.now()).iter().all(|it| it.scope != Scope::Area(AreaId(1))));
 
-    net.node(2).config.interfaces.insert(0, settings);
+    net.config(2).interfaces.insert(0, settings);
     reload(&mut net);
     assert_eq!(net.interface(2, 2).state, InterfaceState::Down);
     net.change_link(2, 2, |_| {});
@@ -111,7 +112,7 @@ fn an_adjacency_outlasts_new_keys_and_intervals_if_both_ends_change_in_time() {
         }
         let rejected = net.interface(1, 1).counters.rejected;
         net.reload(1);
-        net.run(15);
+        net.run(secs(15));
         assert!(net.interface(1, 1).counters.rejected > rejected && net.is_full(1, 2));
         reload(&mut net);
     }
@@ -130,12 +131,13 @@ fn a_designated_router_stands_down_at_priority_0() {
 
 #[test]
 fn a_range_comes_and_goes() {
-    let (mut net, range) = (border(), "fd00:c::/30".parse::<Ipv6Net>().unwrap());
+    let mut net = border();
+    let range: Ipv6Net = "fd00:c::/30".parse().unwrap();
     for ranges in [vec![Range { prefix: range, advertise: true }], Vec::new()] {
         let condensed = !ranges.is_empty();
         net.set_area(1, &Area { ranges, ..Area::DEFAULT });
         reload(&mut net);
-        let has = |prefix| net.nodes[&1].routes.contains_key(&prefix);
+        let has = |prefix| net.routes(1).contains_key(&prefix);
         assert_eq!((has(range), has(prefix(13))), (condensed, !condensed));
     }
 }
@@ -164,7 +166,7 @@ fn a_virtual_link_comes_and_goes() {
     net.reload(3);
     reload(&mut net);
     assert!(net.path(1, 13).is_some());
-    net.node(2).config.interfaces.pop();
+    net.config(2).interfaces.pop();
     reload(&mut net);
     assert_eq!(net.path(1, 13), None);
 }
@@ -172,12 +174,12 @@ fn a_virtual_link_comes_and_goes() {
 #[test]
 fn a_higher_limit_lets_the_rest_in() {
     let mut net = pair();
-    net.node(2).config.max_lsas = 30;
+    net.config(2).max_lsas = 30;
     net.start_all();
     (100..150).for_each(|link| net.redistribute(1, prefix(link), Some(type_2(1))));
-    net.run(20);
+    net.run(secs(20));
     assert!(net.lsas(2, LsaType::EXTERNAL).len() < 30);
-    net.node(2).config.max_lsas = 100;
+    net.config(2).max_lsas = 100;
     reload(&mut net);
     net.assert_synchronized();
 }

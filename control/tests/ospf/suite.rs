@@ -10,11 +10,11 @@ use crate::net::*;
 const RUT: u8 = 4;
 const TR1: u8 = 9;
 const TR2: u8 = 2;
-/// With an ID below the RUT's, and with one above.
+/// TR3 with an ID below the RUT's, and TR3 with an ID above it.
 const TR3: u8 = 3;
 const HIGH_TR3: u8 = 5;
 
-/// They share link 1, and each has a link of its own, 10 above its number.
+/// The routers share link 1, and each has a link of its own, 10 above its number.
 fn lan(routers: &[u8]) -> Net {
     let own = routers.iter().map(|router| (router + 10, 0, std::slice::from_ref(router)));
     Net::new(&Vec::from_iter(own.chain([(1, 0, routers)])))
@@ -23,16 +23,16 @@ fn lan(routers: &[u8]) -> Net {
 fn start_in_turn(net: &mut Net, routers: &[u8]) {
     for &router in routers {
         net.start(router);
-        net.run(60);
+        net.run(secs(60));
     }
 }
 
 #[track_caller]
 fn assert_roles(net: &Net, designated: u8, backup: u8) {
-    for &router in net.nodes.keys() {
+    for router in net.ids() {
         let it = net.interface(router, 1);
         assert_eq!((it.designated, it.backup), (Some(id(designated)), Some(id(backup))));
-        for &other in net.nodes.keys().filter(|other| **other != router) {
+        for other in net.ids().into_iter().filter(|other| *other != router) {
             let adjacent = [router, other].iter().any(|it| [designated, backup].contains(it));
             assert_eq!(net.is_full(router, other), adjacent);
             assert_eq!(net.path(router, other + 10), Some(vec![(1, other)]));
@@ -43,11 +43,11 @@ fn assert_roles(net: &Net, designated: u8, backup: u8) {
 
 fn election(order: [u8; 3]) {
     let mut net = lan(&order);
-    net.capture = Some(Vec::new());
+    net.capture = true;
     start_in_turn(&mut net, &order);
     assert_roles(&net, order[0], order[1]);
-    for (_, sent) in net.capture.unwrap() {
-        if let Body::Hello(hello) = Packet::parse(&sent.1.payload).unwrap().0.body {
+    for sent in &net.sent {
+        if let Body::Hello(hello) = Packet::parse(&sent.packet.payload).unwrap().0.body {
             assert_ne!(hello.options & options::EXTERNAL, 0);
         }
     }
@@ -77,7 +77,7 @@ fn mismatch(change: fn(&mut Settings), reason: &str) {
         assert_eq!((heard.state, heard.note.as_deref()), (None, Some(reason)));
         assert_eq!((net.path(RUT, other + 10), net.path(other, RUT + 10)), (None, None));
     }
-    assert!(net.ospf(RUT).database(net.now).iter().all(|it| it.header.key.router == id(RUT)));
+    assert!(net.ospf(RUT).database(net.now()).iter().all(|it| it.header.key.router == id(RUT)));
     assert!(net.is_full(TR1, TR2) && net.interface(RUT, 1).counters.rejected > 0);
 }
 
@@ -103,13 +103,13 @@ fn failure(order: &[u8], favoured: Option<u8>, failing: u8, (designated, backup)
     start_in_turn(&mut net, order);
     assert_roles(&net, order[0], order[1]);
     while net.neighbor(RUT, failing).unwrap().expires_in.unwrap().as_secs() < 39 {
-        net.run(1);
+        net.run(secs(1));
     }
     net.kill(failing);
-    net.run(38);
+    net.run(secs(38));
     let before = net.interface(RUT, 1);
     assert_eq!((before.designated, before.backup), (Some(id(order[0])), Some(id(order[1]))));
-    net.run(22);
+    net.run(secs(22));
     start_in_turn(&mut net, &[failing]);
     assert_roles(&net, designated, backup);
 }
@@ -226,7 +226,7 @@ fn without_backbone() -> Net {
     net.virtual_link(1, TR3, TR1);
     net.start_all();
     net.unplug(RUT, 0);
-    net.run(60);
+    net.run(secs(60));
     net
 }
 
@@ -235,7 +235,7 @@ fn ospf_3_2_d_no_backbone_path_to_a_network() {
     let mut net = without_backbone();
     assert_eq!(net.path(RUT, 2), None);
     net.kill(TR3);
-    net.run(60);
+    net.run(secs(60));
     assert_eq!(net.path(RUT, 2), None);
 }
 
@@ -244,7 +244,7 @@ fn ospf_3_2_e_no_backbone_path_to_a_boundary_router() {
     let mut net = without_backbone();
     assert_eq!(net.path(RUT, 20), None);
     net.kill(TR3);
-    net.run(60);
+    net.run(secs(60));
     assert_eq!(net.path(RUT, 20), None);
 }
 

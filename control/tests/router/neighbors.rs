@@ -32,14 +32,14 @@ fn packets_wait_for_resolution_in_a_bounded_queue() {
     (0..70).for_each(|number| rig.forward(ip(HOST), number));
     assert_eq!(kinds(&mut rig), [(SOLICITED, 135)]);
     rig.answer(B, HOST, mac(2));
-    rig.run(0.0);
-    assert!(rig.sent.iter().all(|(_, port, frame)| (*port, frame[21]) == (B, 63)));
+    rig.run(secs(0));
+    assert!(rig.sent.iter().all(|it| (it.port, it.packet[21]) == (B, 63)));
     assert_eq!(
         rig.take().iter().map(|(mac, it)| (*mac, it[4])).collect::<Vec<_>>(),
         (6..70).map(|it| (mac(2), it)).collect::<Vec<_>>()
     );
     assert_eq!(
-        (rig.lookup(HOST), rig.router.counters()[0].dropped(DropReason::Unresolved)),
+        (rig.lookup(HOST), rig.router().counters()[0].dropped(DropReason::Unresolved)),
         (vec![Neighbor(B, mac(2))], 6)
     );
 }
@@ -48,27 +48,27 @@ fn packets_wait_for_resolution_in_a_bounded_queue() {
 fn three_unanswered_solicitations_end_in_address_unreachable() {
     let mut rig = Rig::new();
     rig.forward(ip(HOST), 0);
-    rig.run(2.9);
+    rig.run(ms(2900));
     assert_eq!(kinds(&mut rig), [(SOLICITED, 135); 3]);
-    rig.run(0.4);
+    rig.run(ms(400));
     assert_eq!(
         rig.take().iter().map(|(mac, it)| (*mac, it[0], it[1])).collect::<Vec<_>>(),
         [(mac(0x99), 1, 3)]
     );
-    assert_eq!((rig.lookup(HOST), rig.router.neighbors()), (vec![OnLink(B)], vec![]));
+    assert_eq!((rig.lookup(HOST), rig.router().neighbors()), (vec![OnLink(B)], vec![]));
 }
 
 #[test]
 fn a_neighbour_in_use_is_probed_and_a_changed_address_heals() {
     let mut rig = with_host();
-    rig.run(60.0);
-    assert_eq!((kinds(&mut rig), rig.router.neighbors()[0].state), (vec![], "stale"));
+    rig.run(secs(60));
+    assert_eq!((kinds(&mut rig), rig.router().neighbors()[0].state), (vec![], "stale"));
     rig.forward(ip(HOST), 0);
-    rig.run(3.4);
+    rig.run(ms(3400));
     assert_eq!(kinds(&mut rig), [(mac(2), 135), (mac(2), 135), (mac(2), 135), (SOLICITED, 135)]);
     rig.answer(B, HOST, mac(3));
     assert_eq!(rig.lookup(HOST), [Neighbor(B, mac(3))]);
-    rig.run(301.0);
+    rig.run(secs(301));
     assert_eq!(rig.lookup(HOST), [OnLink(B)]);
 }
 
@@ -78,7 +78,7 @@ fn only_an_overriding_advertisement_changes_a_known_address() {
     rig.advertise(B, HOST, mac(3), true, false);
     rig.advertise(A, HOST, mac(4), true, true);
     assert_eq!(
-        (rig.lookup(HOST), rig.router.neighbors()[0].state),
+        (rig.lookup(HOST), rig.router().neighbors()[0].state),
         (vec![Neighbor(B, mac(2))], "stale")
     );
     rig.advertise(B, HOST, mac(3), false, true);
@@ -93,10 +93,10 @@ fn a_silent_member_leaves_its_group_and_comes_back() {
     rig.add(Source::Static, "fd01::/16", via(B, "fe80::2"));
     rig.answer(A, "fe80::2", mac(1));
     assert_eq!(rig.lookup("fd01::"), [Neighbor(A, mac(1)), Unresolved(B)]);
-    rig.run(4.0);
+    rig.run(secs(4));
     assert_eq!(rig.lookup("fd01::"), [Neighbor(A, mac(1))]);
     rig.take();
-    rig.run(3.0);
+    rig.run(secs(3));
     assert!(kinds(&mut rig).contains(&(SOLICITED, 135)));
     rig.answer(B, "fe80::2", mac(2));
     assert_eq!(rig.lookup("fd01::"), [Neighbor(A, mac(1)), Neighbor(B, mac(2))]);
@@ -105,15 +105,13 @@ fn a_silent_member_leaves_its_group_and_comes_back() {
 #[test]
 fn a_packet_waits_while_the_ports_address_is_tentative() {
     let mut rig = Rig::new();
-    rig.router.set_addresses(
-        rig.now,
-        addresses().into_iter().map(|it| Address { tentative: true, ..it }).collect(),
-    );
+    let tentative = addresses().into_iter().map(|it| Address { tentative: true, ..it });
+    rig.act(|it, now| it.set_addresses(now, tentative.collect()));
     rig.forward(ip(HOST), 0);
-    rig.run(4.0);
+    rig.run(secs(4));
     assert_eq!(kinds(&mut rig), []);
-    rig.router.set_addresses(rig.now, addresses());
-    rig.run(0.3);
+    rig.act(|it, now| it.set_addresses(now, addresses()));
+    rig.run(ms(300));
     rig.answer(B, HOST, mac(2));
     assert_eq!(kinds(&mut rig), [(SOLICITED, 135), (mac(2), 128)]);
 }
@@ -137,25 +135,23 @@ fn a_scan_of_a_link_is_bounded_and_shuts_no_host_out() {
     rig.forward(ip(HOST), 0);
     rig.answer(B, HOST, mac(2));
     scan(&mut rig, 20_000);
-    assert_eq!((rig.router.neighbors().len(), rig.lookup(HOST)), (1025, vec![Neighbor(B, mac(2))]));
+    assert_eq!(
+        (rig.router().neighbors().len(), rig.lookup(HOST)),
+        (1025, vec![Neighbor(B, mac(2))])
+    );
 }
 
 #[test]
 fn an_error_quotes_the_packet_but_is_never_about_another_error() {
     let mut rig = Rig::new();
-    let mut errors =
-        |frame: &[u8]| {
-            rig.router.observe(
-                rig.now,
-                RoutingEvent::Undeliverable(A, Error::PacketTooBig { mtu: 1300 }, frame.to_vec()),
-            );
-            rig.run(0.0);
-            assert!(
-                rig.sent.iter().all(|(_, _, frame)| frame[22..38] == ip("fd00:a::1").octets()
-                    && frame.len() <= 1294)
-            );
-            rig.take()
-        };
+    let mut errors = |frame: &[u8]| {
+        let error = Error::PacketTooBig { mtu: 1300 };
+        rig.observe(RoutingEvent::Undeliverable(A, error, frame.to_vec()));
+        rig.run(secs(0));
+        let source = ip("fd00:a::1").octets();
+        assert!(rig.sent.iter().all(|it| it.packet[22..38] == source && it.packet.len() <= 1294));
+        rig.take()
+    };
     let echo = packet(ip(HOST), &[&[128][..], &[0; 1400]].concat());
     let sent = errors(&echo);
     assert_eq!(

@@ -18,7 +18,7 @@ fn many(range: std::ops::Range<u16>) -> Vec<Ipv6Net> {
 fn the_hosts_addresses_give_local_and_connected_routes() {
     let mut rig = Rig::new();
     let loopback = Address { port: None, ..own(A, "fd00:c::1/64") };
-    rig.router.set_addresses(rig.now, vec![own(A, "fd00:a::1/64"), loopback]);
+    rig.act(|it, now| it.set_addresses(now, vec![own(A, "fd00:a::1/64"), loopback]));
     let found = ["fd00:a::1", "fd00:a::", "fd00:a::2", "fd00:b::2", "fd00:c::1", "fd00:c::2"]
         .map(|it| rig.lookup(it)[0]);
     assert_eq!(found, [Local, Local, OnLink(A), Unreachable, Local, Unreachable]);
@@ -51,18 +51,18 @@ fn routes_share_a_group_and_a_repair_leaves_the_trie_alone() {
     let mut rig = Rig::new();
     let both =
         Target::Paths(vec![Path::Gateway(A, ip("fe80::2")), Path::Gateway(B, ip("fe80::2"))]);
-    let groups = rig.router.usage().groups;
-    rig.router.set_routes(rig.now, &many(0..500), &Route::new(Source::Static, both)).unwrap();
-    assert_eq!((rig.router.usage().groups, rig.lookup("fd01:7::").len()), (groups + 1, 2));
+    let groups = rig.router().usage().groups;
+    rig.set_static(&many(0..500), both).unwrap();
+    assert_eq!((rig.router().usage().groups, rig.lookup("fd01:7::").len()), (groups + 1, 2));
 
     let route = |rig: &mut Rig| {
-        fib::RouteReader::new(rig.router.writer().fib()).lookup(&ip("fd01:7::").octets())
+        fib::RouteReader::new(rig.router().writer().fib()).lookup(&ip("fd01:7::").octets())
     };
     let before = route(&mut rig);
     rig.set_up(A, false);
     assert_eq!((rig.lookup("fd01:7::"), route(&mut rig)), (vec![Unresolved(B)], before));
-    rig.router.remove_routes(rig.now, &many(0..500), Source::Static);
-    assert_eq!((rig.router.usage().routes, rig.router.neighbors()), (0, vec![]));
+    rig.act(|it, now| it.remove_routes(now, &many(0..500), Source::Static));
+    assert_eq!((rig.router().usage().routes, rig.router().neighbors()), (0, vec![]));
 }
 
 #[test]
@@ -70,7 +70,7 @@ fn a_recursive_next_hop_follows_the_route_to_it() {
     let mut rig = Rig::new();
     rig.add(Source::Static, "::/0", via(A, "fe80::9"));
     rig.add(Source::Static, "fd01::/16", recursive("fd02::1"));
-    assert_eq!(rig.router.route_to(ip("fd01::1")).unwrap().prefix, net("::/0"));
+    assert_eq!(rig.router().route_to(ip("fd01::1")).unwrap().prefix, net("::/0"));
 
     rig.add(Source::Static, "fd02::/16", recursive("fd00:b::2"));
     rig.answer(B, "fd00:b::2", mac(2));
@@ -88,22 +88,19 @@ fn routes_that_lean_only_on_themselves_are_unusable() {
     rig.add(Source::Static, "fd01::/16", recursive("fd01::1"));
     rig.add(Source::Static, "fd02::/16", recursive("fd03::1"));
     rig.add(Source::Static, "fd03::/16", recursive("fd02::1"));
-    assert!(rig.router.routes().iter().all(|it| it.active == (it.source == Source::Connected)));
+    assert!(rig.router().routes().iter().all(|it| it.active == (it.source == Source::Connected)));
     rig.add(Source::Static, "fd00::/8", via(A, "fe80::2"));
-    assert!(rig.router.routes().iter().all(|it| it.active));
+    assert!(rig.router().routes().iter().all(|it| it.active));
 }
 
 #[test]
 fn recursion_goes_through_eight_routes_and_a_tangle_does_not_hang_it() {
     let mut rig = Rig::new();
     rig.add(Source::Static, "fd10::/16", via(A, "fe80::2"));
-    (1..=9).for_each(|depth| {
-        rig.add(
-            Source::Static,
-            &format!("fd1{depth}::/16"),
-            recursive(&format!("fd1{}::1", depth - 1)),
-        )
-    });
+    for depth in 1..=9 {
+        let target = recursive(&format!("fd1{}::1", depth - 1));
+        rig.add(Source::Static, &format!("fd1{depth}::/16"), target);
+    }
     assert_eq!(
         (rig.lookup("fd18::"), rig.lookup("fd19::")),
         (vec![Unresolved(A)], vec![Unreachable])
@@ -113,7 +110,7 @@ fn recursion_goes_through_eight_routes_and_a_tangle_does_not_hang_it() {
             preference,
             ..Route::new(Source::Static, recursive(&format!("fd01::{preference}")))
         };
-        rig.router.add_paths(rig.now, net("fd01::/16"), &route).unwrap();
+        rig.act(|it, now| it.add_paths(now, net("fd01::/16"), &route)).unwrap();
     }
     assert_eq!(rig.lookup("fd01::1"), [Unreachable]);
 }
@@ -121,31 +118,18 @@ fn recursion_goes_through_eight_routes_and_a_tangle_does_not_hang_it() {
 #[test]
 fn beyond_the_limit_a_batch_is_refused_whole() {
     let mut rig = Rig::new();
-    rig.router
-        .set_routes(rig.now, &many(0..900), &Route::new(Source::Static, Target::Blackhole))
-        .unwrap();
-    let before = rig.router.routes();
-    let refused = rig.router.set_routes(
-        rig.now,
-        &many(800..1001),
-        &Route::new(Source::Static, via(A, "fe80::2")),
-    );
+    rig.set_static(&many(0..900), Target::Blackhole).unwrap();
+    let before = rig.router().routes();
+    let refused = rig.set_static(&many(800..1001), via(A, "fe80::2"));
     assert_eq!(refused, Err(Refusal::TooManyRoutes { wanted: 1001, limit: 1000 }));
-    assert_eq!((rig.router.routes(), rig.router.neighbors()), (before, vec![]));
+    assert_eq!((rig.router().routes(), rig.router().neighbors()), (before, vec![]));
     assert_eq!(
         (rig.lookup("fd01:321::"), rig.lookup("fd01:390::")),
         (vec![Blackhole], vec![Unreachable])
     );
 
-    assert_eq!(
-        rig.router.set_routes(
-            rig.now,
-            &many(800..1000),
-            &Route::new(Source::Static, Target::Unreachable)
-        ),
-        Ok(100)
-    );
-    rig.router.set_addresses(rig.now, vec![own(A, "fd00:d::1/64")]);
+    assert_eq!(rig.set_static(&many(800..1000), Target::Unreachable), Ok(100));
+    rig.act(|it, now| it.set_addresses(now, vec![own(A, "fd00:d::1/64")]));
     assert_eq!(rig.lookup("fd00:d::1"), [Local]);
 }
 
@@ -155,26 +139,15 @@ fn a_subscriber_gets_the_routes_in_use_from_its_sources_that_pass_its_filter() {
     rig.add(Source::Static, "fd01::/16", recursive("fd00:a::2"));
     rig.add(Source::Static, "fd02::/16", via(A, "fe80::2"));
     rig.add(Source::Ospf, "fd03::/16", via(A, "fe80::2"));
-    rig.router
-        .add_paths(
-            rig.now,
-            net("fd04::/16"),
-            &Route { private: true, ..Route::new(Source::Static, Target::Blackhole) },
-        )
-        .unwrap();
+    let private = Route { private: true, ..Route::new(Source::Static, Target::Blackhole) };
+    rig.act(|it, now| it.add_paths(now, net("fd04::/16"), &private)).unwrap();
     let filter =
         Filter(vec!["deny fd02::/16".parse().unwrap(), "deny fd00:b::/64".parse().unwrap()]);
-    let id = rig.router.subscribe(Export {
-        sources: vec![Source::Connected, Source::Static],
-        filter,
-        ..Export::default()
-    });
+    let sources = vec![Source::Connected, Source::Static];
+    let id = rig.router().subscribe(Export { sources, filter, ..Export::default() });
     let changes = |rig: &mut Rig| -> Vec<_> {
-        rig.router
-            .take_exported(id)
-            .into_iter()
-            .map(|(prefix, route)| (prefix.to_string(), route.map(|it| it.target)))
-            .collect()
+        let exported = rig.router().take_exported(id).into_iter();
+        exported.map(|(prefix, route)| (prefix.to_string(), route.map(|it| it.target))).collect()
     };
     let on_link = Target::Paths(vec![Path::OnLink(A)]);
     assert_eq!(
@@ -192,7 +165,8 @@ fn a_subscriber_gets_the_routes_in_use_from_its_sources_that_pass_its_filter() {
 
 #[test]
 fn after_any_changes_the_fib_agrees_with_the_rib() {
-    let (mut rig, mut random) = (Rig::new(), fastrand::Rng::with_seed(1));
+    let mut rig = Rig::new();
+    let mut random = fastrand::Rng::with_seed(1);
     let prefixes = [
         "::/0",
         "fd00::/8",
@@ -212,20 +186,15 @@ fn after_any_changes_the_fib_agrees_with_the_rib() {
         Target::Blackhole,
     ];
     for _ in 0..3000 {
-        let (prefix, source) =
-            (net(prefixes[random.usize(..8)]), [Source::Static, Source::Ospf][random.usize(..2)]);
+        let prefix = net(prefixes[random.usize(..8)]);
+        let source = [Source::Static, Source::Ospf][random.usize(..2)];
         match random.u8(..5) {
             0 => rig.set_up([A, B][random.usize(..2)], random.bool()),
-            1 | 2 => drop(rig.router.remove_routes(rig.now, &[prefix], source)),
-            _ => drop(
-                rig.router
-                    .set_routes(
-                        rig.now,
-                        &[prefix],
-                        &Route::new(source, targets[random.usize(..6)].clone()),
-                    )
-                    .unwrap(),
-            ),
+            1 | 2 => drop(rig.act(|it, now| it.remove_routes(now, &[prefix], source))),
+            _ => {
+                let route = Route::new(source, targets[random.usize(..6)].clone());
+                rig.act(|it, now| it.set_routes(now, &[prefix], &route)).unwrap();
+            }
         }
         for address in [
             "fd01::1",
@@ -237,7 +206,7 @@ fn after_any_changes_the_fib_agrees_with_the_rib() {
             "fd77::",
             "2001:db8::",
         ] {
-            let expected = match rig.router.route_to(ip(address)).map(|route| route.target) {
+            let expected = match rig.router().route_to(ip(address)).map(|route| route.target) {
                 None => Unreachable,
                 Some(Target::Blackhole) => Blackhole,
                 Some(target) => match target.paths() {

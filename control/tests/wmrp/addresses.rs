@@ -18,7 +18,7 @@ const HOLDS: Evidence = Evidence::Holds { router: false };
 
 #[derive(Debug, PartialEq)]
 enum Answer {
-    Search,
+    Flood,
     Silence,
     Host(Mac),
     Router(Mac),
@@ -27,16 +27,16 @@ enum Answer {
 fn ask(mesh: &mut Mesh, node: u32, port: PortId, target: IpAddr) -> Answer {
     let sender = if target.is_ipv4() { "10.0.0.99" } else { "fd00::99" }.parse().unwrap();
     let frame = [0xff; 14].into_iter().collect();
-    mesh.run(0.05);
+    mesh.run(ms(50));
     mesh.node(node).injected.clear();
     mesh.observe(
         node,
         Event::Request(Request { port, asker: terminal(99), sender, target, frame }),
     );
-    mesh.run(0.0);
+    mesh.run(secs(0));
     let frame = match mesh.node(node).injected.first() {
         None => return Answer::Silence,
-        Some(Injection::Release(..) | Injection::Resume(..)) => return Answer::Search,
+        Some(Injection::Release(..) | Injection::Resume(..)) => return Answer::Flood,
         Some(Injection::Send(_, frame)) => Ethernet::parse(frame).unwrap(),
     };
     assert_eq!((frame.destination, frame.source), (terminal(99).mac, id(node).agent_mac()));
@@ -62,7 +62,7 @@ fn lease(mesh: &mut Mesh, number: u16, seconds: u32) {
 #[test]
 fn the_proxy_answers_everywhere_but_on_the_targets_own_port() {
     let mut mesh = Mesh::settled(LINE);
-    assert_eq!(ask(&mut mesh, 1, ACCESS, V4), Answer::Search);
+    assert_eq!(ask(&mut mesh, 1, ACCESS, V4), Answer::Flood);
     claim(&mut mesh, 9, 1, V4, HOLDS);
     assert_eq!(ask(&mut mesh, 1, ACCESS, V4), Answer::Host(terminal(1).mac));
     assert_eq!(ask(&mut mesh, 9, OTHER_ACCESS, V4), Answer::Host(terminal(1).mac));
@@ -73,17 +73,18 @@ fn the_proxy_answers_everywhere_but_on_the_targets_own_port() {
 fn the_proxy_does_not_speak_for_a_terminal_that_is_cut_off() {
     let mut mesh = Mesh::settled(LINE);
     claim(&mut mesh, 9, 1, V4, HOLDS);
-    mesh.run(1.0);
-    mesh.links[1].loss = 1.0;
-    mesh.run(7.0);
-    assert_eq!(ask(&mut mesh, 1, ACCESS, V4), Answer::Search);
+    mesh.run(secs(1));
+    mesh.links[1].set_loss(1.0);
+    mesh.run(secs(7));
+    assert_eq!(ask(&mut mesh, 1, ACCESS, V4), Answer::Flood);
 }
 
 #[test]
 fn an_ipv6_address_is_not_answered_for_until_its_router_flag_is_known() {
-    let (mut mesh, address) = (Mesh::settled(LINE), "fd00::1".parse().unwrap());
+    let mut mesh = Mesh::settled(LINE);
+    let address = "fd00::1".parse().unwrap();
     claim(&mut mesh, 9, 1, address, Evidence::Uses);
-    assert_eq!(ask(&mut mesh, 1, ACCESS, address), Answer::Search);
+    assert_eq!(ask(&mut mesh, 1, ACCESS, address), Answer::Flood);
     assert_eq!(mesh.node(9).injected.len(), 1);
     claim(&mut mesh, 9, 1, address, Evidence::Holds { router: true });
     assert_eq!(ask(&mut mesh, 1, ACCESS, address), Answer::Router(terminal(1).mac));
@@ -93,19 +94,19 @@ fn an_ipv6_address_is_not_answered_for_until_its_router_flag_is_known() {
 fn a_binding_is_withdrawn_after_three_unanswered_probes() {
     let mut mesh = Mesh::settled(LINE);
     claim(&mut mesh, 9, 1, V4, HOLDS);
-    mesh.run(61.0);
+    mesh.run(secs(61));
     assert_eq!(ask(&mut mesh, 1, ACCESS, V4), Answer::Host(terminal(1).mac));
-    mesh.run(4.0);
-    assert_eq!((ask(&mut mesh, 1, ACCESS, V4), mesh.node(9).injected.len()), (Answer::Search, 3));
+    mesh.run(secs(4));
+    assert_eq!((ask(&mut mesh, 1, ACCESS, V4), mesh.node(9).injected.len()), (Answer::Flood, 3));
 }
 
 #[test]
 fn a_node_that_gives_a_terminal_up_asks_it_once_more() {
     let mut mesh = Mesh::settled(LINE);
     claim(&mut mesh, 9, 1, V4, HOLDS);
-    mesh.run(0.1);
+    mesh.run(ms(100));
     mesh.attach(1, terminal(1));
-    mesh.run(0.1);
+    mesh.run(ms(100));
     assert_eq!(
         (mesh.home(terminal(1)), mesh.node(9).injected.len()),
         (Some(1), 2),
@@ -119,19 +120,16 @@ fn a_lease_travels_in_an_ic_until_it_ends_or_is_released() {
     mesh.attach(9, terminal(1));
     lease(&mut mesh, 1, 30);
     assert_eq!(ask(&mut mesh, 1, ACCESS, V4), Answer::Host(terminal(1).mac));
-    assert!(
-        mesh.messages(Kind::IC)
-            .iter()
-            .all(|(_, it)| it.header.key.originator == id(5) && it.size() == 30)
-    );
-    mesh.run(31.0);
-    assert_eq!(ask(&mut mesh, 1, ACCESS, V4), Answer::Search);
+    let leases = mesh.messages(Kind::IC);
+    assert!(leases.iter().all(|(_, it)| it.header.key.originator == id(5) && it.size() == 30));
+    mesh.run(secs(31));
+    assert_eq!(ask(&mut mesh, 1, ACCESS, V4), Answer::Flood);
 
     lease(&mut mesh, 1, u32::MAX);
     lease(&mut mesh, 2, 0);
     assert_eq!(ask(&mut mesh, 1, ACCESS, V4), Answer::Host(terminal(1).mac));
     lease(&mut mesh, 1, 0);
-    assert_eq!(ask(&mut mesh, 1, ACCESS, V4), Answer::Search);
+    assert_eq!(ask(&mut mesh, 1, ACCESS, V4), Answer::Flood);
 }
 
 #[test]
@@ -139,12 +137,12 @@ fn an_address_follows_its_newest_holder_and_no_refresh_brings_the_old_one_back()
     let mut mesh = Mesh::settled(LINE);
     claim(&mut mesh, 9, 1, V4, HOLDS);
     claim(&mut mesh, 9, 2, "10.0.0.8".parse().unwrap(), HOLDS);
-    mesh.run(0.1);
+    mesh.run(ms(100));
     lease(&mut mesh, 2, 86_400);
     assert_eq!(ask(&mut mesh, 1, ACCESS, V4), Answer::Host(terminal(2).mac));
     for _ in 0..60 {
         claim(&mut mesh, 1, 3, V4, HOLDS);
-        mesh.run(50.0);
+        mesh.run(secs(50));
         assert_eq!(ask(&mut mesh, 5, ACCESS, V4), Answer::Host(terminal(3).mac));
     }
 }

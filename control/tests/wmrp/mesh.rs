@@ -1,11 +1,14 @@
-//! A network of nodes, each with a FIB, on a virtual clock.
+//! WMRP nodes, each with a FIB, on links with a delay of 1 ms. Every frame is captured.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use fib::*;
 use rbridge_control::Output;
 use rbridge_control::wmrp::{Config, Keys, Port, PortSettings, TRAFFIC_INTERVAL, Wmrp};
+use testnet::Network;
+pub use testnet::{ms, secs};
 use wire::ethernet::Ethernet;
 use wire::mld::Mld;
 use wire::tunnel::Tunnel;
@@ -34,273 +37,185 @@ pub fn port_mac(node: u32, port: PortId) -> Mac {
     Mac([2, 1, 0, (node >> 8) as u8, node as u8, port.index() as u8])
 }
 
+/// All receivers on a segment share one copy of a frame.
+type Frame = Rc<[u8]>;
+
 pub struct Node {
     pub wmrp: Wmrp,
     pub writer: Writer,
     pub injected: Vec<Injection>,
-    /// With the port and the destination. These are not in `injected`.
+    /// The MLD messages sent, each with its port and destination. They are not in `injected`.
     pub mld: Vec<(PortId, Mac, Mld)>,
     pub updates: Vec<Update>,
     /// The terminals that keep sending.
     pub active: BTreeSet<Terminal>,
-    due: Instant,
+    /// Whether the node seems to the others to be of a version that does not measure MTUs.
+    pub hides_mtus: bool,
 }
 
-/// A shared segment.
-pub struct Link {
-    pub ends: Vec<(u32, PortId)>,
-    pub loss: f64,
-    /// A node on it that nobody hears.
-    pub mute: Option<u32>,
-    /// The only node whose frames suffer `loss`.
-    pub lossy_from: Option<u32>,
-    /// Of the ports on it.
-    pub role: Role,
-    pub delay: Duration,
-    /// The MTU of the ports on it that come up from now on.
-    pub port_mtu: u16,
-    /// The MTU of the switch between them.
-    pub limit: u16,
-    /// The only node whose frames meet `limit`.
-    pub limited_from: Option<u32>,
+impl Node {
+    /// Carries out what WMRP has asked for so far.
+    pub fn drain(&mut self, sent: &mut Vec<(PortId, Frame)>) {
+        while let Some(output) = self.wmrp.next_output() {
+            match output {
+                Output::Update(update) => {
+                    self.writer.apply(self.updates.push_mut(update).clone()).unwrap()
+                }
+                Output::Inject(Injection::Send(port, frame)) if let Some(mld) = mld_in(&frame) => {
+                    self.mld.push((port, frame[..6].try_into().map(Mac).unwrap(), mld))
+                }
+                Output::Inject(injection) => self.injected.push(injection),
+                Output::Transmit(port, frame) => {
+                    let is_probe = matches!(Kind(frame[14]), Kind::PROBE | Kind::ECHO);
+                    assert!(is_probe || frame.len() <= 1514);
+                    let hides_mtus = self.hides_mtus && !is_probe;
+                    sent.push((port, if hides_mtus { without_mtus(&frame) } else { frame }.into()));
+                }
+            }
+        }
+    }
+}
+
+impl testnet::Node for Node {
+    type Id = u32;
+    type Packet = Frame;
+
+    fn receive(&mut self, now: Instant, port: PortId, frame: Frame) {
+        self.wmrp.receive(now, port, &frame);
+    }
+
+    fn poll(&mut self, now: Instant, sent: &mut Vec<(PortId, Frame)>) -> Option<Instant> {
+        let deadline = self.wmrp.poll(now, |terminal| self.active.contains(&terminal));
+        self.drain(sent);
+        Some(deadline)
+    }
+
+    fn size(frame: &Frame) -> usize {
+        frame.len() - 14
+    }
 }
 
 pub struct Mesh {
-    pub now: Instant,
-    pub nodes: BTreeMap<u32, Node>,
-    pub links: Vec<Link>,
-    /// Every frame sent, with its sender.
-    pub sent: Vec<(u32, Vec<u8>)>,
-    pub random: fastrand::Rng,
-    /// For nodes that are booted from now on.
-    pub configs: BTreeMap<u32, Config>,
+    net: Network<Node>,
+    /// For each link, the role of its ports. A change applies when a port next comes up.
+    pub roles: Vec<Role>,
+    /// For each link, the MTU of its ports. A change applies when a port next comes up.
+    pub port_mtus: Vec<u16>,
     pub settings: BTreeMap<(u32, PortId), PortSettings>,
+    /// A change applies when the node next boots.
+    pub configs: BTreeMap<u32, Config>,
     /// Pairs of nodes with a stream from the first to the second.
     pub streams: Vec<(u32, u32)>,
-    /// The nodes that seem to the others to be of a version that does not measure MTUs.
-    pub unmeasuring: BTreeSet<u32>,
+    /// When the nodes are next told which links the streams take.
     traffic_at: Instant,
-    in_flight: VecDeque<(Instant, u32, PortId, Vec<u8>)>,
 }
+
+testnet::deref_to_network!(Mesh, Node);
 
 impl Mesh {
     /// Each slice lists the nodes on one link.
     pub fn new(seed: u64, links: &[&[u32]]) -> Self {
+        let mut net = Network::new(seed, ms(1));
+        net.capture = true;
         let mut used: BTreeMap<u32, usize> = BTreeMap::new();
-        let mut end = |&node: &u32| {
-            (node, PortId::new(*used.entry(node).and_modify(|it| *it += 1).or_default()))
-        };
-        let links = links.iter().map(|nodes| Link {
-            ends: nodes.iter().map(&mut end).collect(),
-            loss: 0.0,
-            mute: None,
-            lossy_from: None,
-            role: Role::Core,
-            delay: Duration::from_millis(1),
-            port_mtu: 1500,
-            limit: u16::MAX,
-            limited_from: None,
-        });
+        for nodes in links {
+            net.connect(nodes.iter().map(|&node| {
+                (node, PortId::new(*used.entry(node).and_modify(|it| *it += 1).or_default()))
+            }));
+        }
         let mut mesh = Self {
-            now: Instant::now(),
-            nodes: BTreeMap::new(),
-            links: links.collect(),
-            sent: Vec::new(),
-            random: fastrand::Rng::with_seed(seed),
-            configs: BTreeMap::new(),
+            traffic_at: net.now(),
+            net,
+            roles: vec![Role::Core; links.len()],
+            port_mtus: vec![1500; links.len()],
             settings: BTreeMap::new(),
+            configs: BTreeMap::new(),
             streams: Vec::new(),
-            unmeasuring: BTreeSet::new(),
-            traffic_at: Instant::now(),
-            in_flight: VecDeque::new(),
         };
         used.into_keys().for_each(|node| mesh.boot(node));
         mesh
     }
 
-    /// The same, once it has converged.
+    /// A mesh that has converged.
     pub fn settled(links: &[&[u32]]) -> Self {
         let mut mesh = Self::new(1, links);
-        mesh.run(1.0);
+        mesh.run(secs(1));
         mesh
     }
 
-    /// Starts a node afresh, with no word to its neighbours.
+    /// Boots or reboots a node. Its neighbours are not told.
     pub fn boot(&mut self, node: u32) {
-        let config = self
-            .configs
-            .get(&node)
-            .cloned()
-            .unwrap_or(Config { max_terminals: 8192, ..Config::new(id(node)) });
+        let default = Config { max_terminals: 8192, ..Config::new(id(node)) };
+        let config = self.configs.get(&node).cloned().unwrap_or(default);
         let capacity = Capacity { terminals: config.max_terminals, routes: 0 };
         let writer = Writer::on_heap(config.node_id, capacity).unwrap();
-        let wmrp = Wmrp::new(config, self.random.u64(..), self.now);
-        self.nodes.insert(
-            node,
-            Node {
-                wmrp,
-                writer,
-                injected: Vec::new(),
-                mld: Vec::new(),
-                updates: Vec::new(),
-                active: BTreeSet::new(),
-                due: self.now,
-            },
-        );
-        let cabled: Vec<_> = self
-            .links
-            .iter()
-            .flat_map(|link| &link.ends)
-            .filter(|end| end.0 == node)
-            .map(|end| end.1)
-            .collect();
-        for port in cabled.into_iter().chain([ACCESS, OTHER_ACCESS]) {
+        let wmrp = Wmrp::new(config, self.random.u64(..), self.now());
+        let (injected, mld, updates, active, hides_mtus) = Default::default();
+        self.net.boot(node, Node { wmrp, writer, injected, mld, updates, active, hides_mtus });
+        let ends = self.links.iter().flat_map(|link| link.ends()).filter(|end| end.node == node);
+        for port in Vec::from_iter(ends.map(|end| end.port).chain([ACCESS, OTHER_ACCESS])) {
             self.set_port(node, port, true);
         }
     }
 
     pub fn boot_all(&mut self) {
-        self.in_flight.clear();
-        self.nodes.keys().copied().collect::<Vec<_>>().into_iter().for_each(|node| self.boot(node));
+        self.ids().into_iter().for_each(|node| self.boot(node));
     }
 
     pub fn set_port(&mut self, node: u32, port: PortId, up: bool) {
-        let link = self.links.iter().find(|link| link.ends.contains(&(node, port)));
-        let (now, role) = (self.now, link.map_or(Role::Access, |link| link.role));
-        let settings = self.settings.get(&(node, port)).copied().unwrap_or(PortSettings::DEFAULT);
+        let link = self.links_at(node, port).first().map(|(link, _)| *link);
         let state = Port {
             name: format!("{port:?}"),
-            role,
+            role: link.map_or(Role::Access, |link| self.roles[link]),
             mac: port_mac(node, port),
-            mtu: link.map_or(1500, |link| link.port_mtu),
-            settings,
+            mtu: link.map_or(1500, |link| self.port_mtus[link]),
+            settings: self.settings.get(&(node, port)).copied().unwrap_or(PortSettings::DEFAULT),
         };
-        self.node(node).wmrp.set_port(now, port, up.then_some(state));
+        self.act(node, |it, now| it.wmrp.set_port(now, port, up.then_some(state)));
     }
 
-    /// The node, which is polled at once afterwards.
-    pub fn node(&mut self, node: u32) -> &mut Node {
-        let node = self.nodes.get_mut(&node).unwrap();
-        node.due = self.now;
-        node
+    /// Sets the MTU of a link's switch, for the frames of one node or with `None` of all nodes.
+    pub fn set_limit(&mut self, link: usize, from: Option<u32>, mtu: u16) {
+        self.links[link].senders(from).for_each(|end| end.mtu = mtu.into());
     }
 
     pub fn observe(&mut self, node: u32, event: Event) {
-        let now = self.now;
-        self.node(node).wmrp.observe(now, event);
+        self.act(node, |it, now| it.wmrp.observe(now, event));
     }
 
     pub fn attach(&mut self, node: u32, terminal: Terminal) {
         self.observe(node, Event::Terminal(ACCESS, terminal));
     }
 
-    pub fn run(&mut self, seconds: f64) {
-        let end = self.now + Duration::from_secs_f64(seconds);
-        loop {
-            let deadlines = self
-                .nodes
-                .values()
-                .map(|node| node.due)
-                .chain(self.in_flight.front().map(|it| it.0))
-                .chain((!self.streams.is_empty()).then_some(self.traffic_at.max(self.now)));
-            let Some(next) = deadlines.min().filter(|next| *next <= end) else { break };
-            self.now = next;
-            if !self.streams.is_empty() && next >= self.traffic_at {
-                self.carry_streams();
-            }
-            while let Some((_, node, port, frame)) = self.in_flight.pop_front_if(|it| it.0 <= next)
-            {
-                if self.nodes.contains_key(&node) {
-                    self.node(node).wmrp.receive(next, port, &frame);
-                }
-            }
-            let due: Vec<u32> =
-                self.nodes.iter().filter(|(_, node)| node.due <= next).map(|(id, _)| *id).collect();
-            due.into_iter().for_each(|node| self.poll(node));
+    /// Lets time pass. Like the runtime, it tells the nodes which links the streams take.
+    pub fn run(&mut self, time: Duration) {
+        let end = self.now() + time;
+        while !self.streams.is_empty() && self.traffic_at <= end {
+            self.net.run(self.traffic_at - self.net.now());
+            self.traffic_at = self.now() + TRAFFIC_INTERVAL;
+            self.streams.iter().for_each(|&(from, to)| drop(self.walk(from, to)));
+            self.act_on_all(|it, _| it.wmrp.note_traffic(|id| it.writer.fib().take_carried(id)));
         }
-        self.now = end;
-    }
-
-    /// Marks the links that the streams take, and tells the nodes, as the runtime would.
-    fn carry_streams(&mut self) {
-        self.traffic_at = self.now + TRAFFIC_INTERVAL;
-        for &(from, to) in &self.streams {
-            self.walk(from, to);
-        }
-        for node in self.nodes.values_mut() {
-            node.wmrp.note_traffic(|id| node.writer.fib().take_carried(id));
-            node.due = self.now;
-        }
-    }
-
-    fn poll(&mut self, from: u32) {
-        let node = self.nodes.get_mut(&from).unwrap();
-        node.due = node.wmrp.poll(self.now, |terminal| node.active.contains(&terminal));
-        assert!(node.due > self.now, "node {from} would spin");
-        self.drain(from);
-    }
-
-    /// Carries out what a node has asked for so far.
-    pub fn drain(&mut self, from: u32) {
-        let node = self.nodes.get_mut(&from).unwrap();
-        while let Some(output) = node.wmrp.next_output() {
-            match output {
-                Output::Update(update) => {
-                    node.writer.apply(node.updates.push_mut(update).clone()).unwrap()
-                }
-                Output::Inject(Injection::Send(port, frame)) if let Some(mld) = mld_in(&frame) => {
-                    node.mld.push((port, frame[..6].try_into().map(Mac).unwrap(), mld))
-                }
-                Output::Inject(injection) => node.injected.push(injection),
-                Output::Transmit(port, mut frame) => {
-                    let is_probe = matches!(Kind(frame[14]), Kind::PROBE | Kind::ECHO);
-                    assert!(is_probe || frame.len() <= 1514);
-                    if self.unmeasuring.contains(&from) && !is_probe {
-                        frame = without_mtus(&frame);
-                    }
-                    self.sent.push((from, frame.clone()));
-                    let Some(link) =
-                        self.links.iter().find(|link| link.ends.contains(&(from, port)))
-                    else {
-                        continue;
-                    };
-                    let is_limited = link.limited_from.is_none_or(|it| it == from);
-                    if is_limited && frame.len() - 14 > link.limit.into() {
-                        continue;
-                    }
-                    let loss =
-                        if link.lossy_from.is_none_or(|it| it == from) { link.loss } else { 0.0 };
-                    for &(to, to_port) in link.ends.iter().filter(|end| **end != (from, port)) {
-                        if link.mute != Some(from) && self.random.f64() >= loss {
-                            let at = self.now + link.delay;
-                            self.in_flight.insert(
-                                self.in_flight.partition_point(|it| it.0 <= at),
-                                (at, to, to_port, frame.clone()),
-                            );
-                        }
-                    }
-                }
-            }
-        }
+        self.net.run(end - self.net.now());
     }
 
     pub fn fib(&self, node: u32) -> &Fib {
-        self.nodes[&node].writer.fib()
+        self[node].writer.fib()
     }
 
     /// The nodes that a frame passes on its way, by their FIBs.
     pub fn path(&self, from: u32, to: u32) -> Option<Vec<u32>> {
         let path = self.walk(from, to)?;
-        assert!(path.len() <= self.nodes.len(), "a loop: {path:?}");
+        assert!(path.len() <= self.nodes().count(), "a loop: {path:?}");
         Some(path)
     }
 
-    /// The same, cut short if it loops.
+    /// Like `path`, but a path that loops is cut short.
     pub fn walk(&self, from: u32, to: u32) -> Option<Vec<u32>> {
         let tunnel = Tunnel::new(self.fib(to).node_id().get(), self.fib(from).node_id());
         let mut path = vec![from];
-        while path[path.len() - 1] != to && path.len() <= self.nodes.len() {
-            let here = self.nodes.get(&path[path.len() - 1])?;
+        while path[path.len() - 1] != to && path.len() <= self.nodes().count() {
+            let here = self.get(path[path.len() - 1])?;
             path.push(node_of(here.writer.fib().take_path(&tunnel)?.mac));
         }
         Some(path)
@@ -308,21 +223,19 @@ impl Mesh {
 
     /// The nodes that accept a frame flooded by `from`, once for each copy, by their FIBs.
     pub fn flood(&self, from: u32) -> Vec<u32> {
-        let (mut reached, mut pending) = (Vec::new(), vec![(from, NextHopId::NONE)]);
+        let mut reached = Vec::new();
+        let mut pending = vec![(from, NextHopId::NONE)];
         while let Some((node, upstream)) = pending.pop() {
             for branch in self.fib(node).branches().filter(|branch| *branch != upstream) {
                 let hop = self.fib(node).next_hop(branch).unwrap();
                 let next = self.fib(node_of(hop.mac));
                 let upstream = next.label(id(from)).upstream;
-                assert_eq!(
-                    next.next_hop(upstream).map(|it| it.node),
-                    Some(id(node)),
-                    "off the tree"
-                );
+                let expected_from = next.next_hop(upstream).map(|it| it.node);
+                assert_eq!(expected_from, Some(id(node)), "off the tree");
                 reached.push(node_of(hop.mac));
                 pending.push((node_of(hop.mac), upstream));
             }
-            assert!(reached.len() < self.nodes.len(), "a loop: {reached:?}");
+            assert!(reached.len() < self.nodes().count(), "a loop: {reached:?}");
         }
         reached.sort_unstable();
         reached
@@ -330,8 +243,9 @@ impl Mesh {
 
     /// The node at which every FIB has the terminal. Panics if they disagree.
     pub fn home(&self, terminal: Terminal) -> Option<u32> {
-        let homes: BTreeSet<Option<u32>> = (self.nodes.keys())
-            .map(|&node| match self.fib(node).locate(terminal)? {
+        let homes: BTreeSet<Option<u32>> = self
+            .nodes()
+            .map(|(node, _)| match self.fib(node).locate(terminal)? {
                 Location::Local(_) => Some(self.fib(node).node_id().get()),
                 Location::Remote(home) => Some(home.get()),
             })
@@ -342,31 +256,28 @@ impl Mesh {
 
     /// The messages of one type in `sent`, with their senders.
     pub fn messages(&self, kind: Kind) -> Vec<(u32, Message<'_>)> {
-        let all = self.sent.iter().flat_map(|(from, frame)| {
-            Message::parse_all(&frame[14..]).map(|it| (*from, it.unwrap()))
+        let all = self.sent.iter().flat_map(|sent| {
+            Message::parse_all(&sent.packet[14..]).map(|it| (sent.node, it.unwrap()))
         });
         all.filter(|(_, message)| message.header.key.kind == kind).collect()
     }
 
-    /// Hands `to` a message as if its neighbour `from` had sent it.
+    /// Gives `to` a message as if its neighbour `from` had sent it.
     pub fn forge(&mut self, from: u32, to: u32, message: Message) {
-        let link = self
-            .links
-            .iter()
-            .find(|link| [from, to].iter().all(|it| link.ends.iter().any(|end| end.0 == *it)));
-        let port = |node| link.unwrap().ends.iter().find(|end| end.0 == node).unwrap().1;
-        let mut frame = [&[0xff; 6][..], &port_mac(from, port(from)).0, &[0x12, 0x34]].concat();
+        let mut links = self.links.iter();
+        let (out, into) = links.find_map(|it| it.port_of(from).zip(it.port_of(to))).unwrap();
+        let mut frame = [&[0xff; 6][..], &port_mac(from, out).0, &[0x12, 0x34]].concat();
         message.emit(&mut frame);
-        self.hand(to, port(to), &frame);
+        self.deliver(to, into, frame.into());
     }
 
-    pub fn hand(&mut self, to: u32, port: PortId, frame: &[u8]) {
-        let now = self.now;
-        self.node(to).wmrp.receive(now, port, frame);
+    /// The frames that a node has sent.
+    pub fn sent_by(&self, node: u32) -> Vec<Vec<u8>> {
+        self.sent.iter().filter(|it| it.node == node).map(|it| it.packet.to_vec()).collect()
     }
 
     pub fn drops(&self, node: u32, reason: DropReason) -> u64 {
-        self.nodes[&node].wmrp.counters().iter().map(|it| it.dropped(reason)).sum()
+        self[node].wmrp.counters().iter().map(|it| it.dropped(reason)).sum()
     }
 }
 

@@ -1,11 +1,15 @@
 //! What a run of LOADng found. `docs/simulator.md` describes each field.
 
-use serde::Serialize;
-
-use super::air::Tally;
-use super::{LoadngScenario, Ping};
-use crate::{Millis, seconds};
 use control::Outcome;
+use serde::Serialize;
+use wire::ethernet::HEADER_LEN;
+use wire::ip::{IPV6_HEADER_LEN, UDP_HEADER_LEN};
+use wire::loadng::Types;
+use wire::nd;
+
+use super::LoadngScenario;
+use super::node::{Packet, Ping};
+use crate::{Millis, seconds};
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct LoadngReport {
@@ -32,7 +36,7 @@ pub struct Spread {
     pub max: Millis,
 }
 
-/// Frames in the whole network.
+/// The control frames in the whole network, and their bytes, for each route discovery.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct Overhead {
     pub rreq: f64,
@@ -41,6 +45,35 @@ pub struct Overhead {
     pub rerr: f64,
     pub neighbor_discovery: f64,
     pub bytes: f64,
+}
+
+/// The control frames that were sent. A broadcast counts once.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Tally {
+    /// LOADng's messages, by kind.
+    messages: [u64; 4],
+    neighbor_discovery: u64,
+    pub bytes: u64,
+}
+
+impl Tally {
+    pub fn count(&mut self, packet: &Packet) {
+        const HEADERS: usize = HEADER_LEN + IPV6_HEADER_LEN;
+        match packet {
+            Packet::Message(it) => {
+                if let Some(kind) = Types::DEFAULT.kind_of(it.payload[1]) {
+                    self.messages[kind as usize] += 1;
+                }
+                self.bytes += (HEADERS + UDP_HEADER_LEN + it.payload.len()) as u64;
+            }
+            Packet::Frame(frame) => {
+                if let nd::NEIGHBOR_SOLICITATION | nd::NEIGHBOR_ADVERTISEMENT = frame[HEADERS] {
+                    self.neighbor_discovery += 1;
+                    self.bytes += frame.len() as u64;
+                }
+            }
+        }
+    }
 }
 
 impl Spread {
@@ -63,19 +96,20 @@ impl Spread {
 impl LoadngReport {
     pub(super) fn new(
         scenario: &LoadngScenario,
-        pings: &[Ping],
+        pings: &[&Ping],
         busy: Tally,
         idle_bytes: u64,
     ) -> Self {
-        let searches = || pings.iter().filter(|it| it.searched);
-        let found = || searches().filter_map(|it| it.outcome).filter(|it| it.0 == Outcome::Found);
+        let discoveries = || pings.iter().filter(|it| it.needs_discovery);
+        let found =
+            || discoveries().filter_map(|it| it.outcome).filter(|it| it.0 == Outcome::Found);
         let paths = || pings.iter().filter_map(|it| Some([it.answered?.1?, it.shortest]));
         let mean = |sum: u64, count: usize| (sum as f64 / count as f64 * 10.0).round() / 10.0;
         let [mean_hops, mean_shortest_hops] = [0, 1].map(|which| {
             let sum: u64 = paths().map(|it| u64::from(it[which])).sum();
             (sum > 0).then(|| mean(sum, paths().count()))
         });
-        let each = |sum: u64| mean(sum, searches().count().max(1));
+        let each = |sum: u64| mean(sum, discoveries().count().max(1));
         let [rreq, rrep, rrep_ack, rerr] = busy.messages.map(each);
         let [neighbor_discovery, bytes] = [busy.neighbor_discovery, busy.bytes].map(each);
         Self {
@@ -84,10 +118,10 @@ impl LoadngReport {
             seed: scenario.seed,
             pings: pings.len(),
             answered: pings.iter().filter(|it| it.answered.is_some()).count(),
-            searches: searches().count(),
+            searches: discoveries().count(),
             found: found().count(),
             discovery_ms: Spread::of(found().map(|it| it.1)),
-            first_ping_ms: Spread::of(searches().filter_map(|it| Some(it.answered?.0))),
+            first_ping_ms: Spread::of(discoveries().filter_map(|it| Some(it.answered?.0))),
             mean_hops,
             mean_shortest_hops,
             per_search: Overhead { rreq, rrep, rrep_ack, rerr, neighbor_discovery, bytes },

@@ -10,7 +10,7 @@ use super::{Link, Map};
 use crate::Millis;
 
 /// For each direction, the fields that may give the share delivered.
-/// OLSR's link quality is of what the source receives.
+/// OLSR's link quality applies to what the source receives.
 const QUALITIES: [[&str; 2]; 2] =
     [["source_tq", "neighbor_link_quality"], ["target_tq", "link_quality"]];
 const MAX_DELAY: f64 = 1000.0;
@@ -52,11 +52,11 @@ fn graph_in(document: &Value) -> Result<&Value> {
 #[derive(Default)]
 struct Reader {
     map: Map,
-    /// By ID, or by any other address.
+    /// Each node's index, by its ID or any other address that it has.
     nodes: HashMap<String, usize>,
-    /// By their ends, the lower first.
+    /// Each link's index, by its two nodes, the lower first.
     links: HashMap<(usize, usize), usize>,
-    /// A link's cost is its expected transmission count.
+    /// Whether a link's cost is its expected transmission count.
     etx: bool,
 }
 
@@ -112,14 +112,14 @@ impl Reader {
         }
         match if self.etx { number(link, "cost")? } else { None } {
             None => Ok(1.0),
-            // OLSR gives a wired link a tenth.
+            // OLSR gives a wired link a cost of 0.1.
             Some(cost) if cost > 0.0 => Ok(cost.max(1.0).sqrt().recip() as f32),
             Some(cost) => bail!("\"cost\" is {cost}, and an ETX is above 0"),
         }
     }
 }
 
-/// 7, 7.0 and "7" are one node.
+/// The name of a node. 7, 7.0 and "7" are the same name.
 fn name(object: &Value, field: &str) -> Result<String> {
     match &object[field] {
         Value::String(text) if !text.trim().is_empty() => Ok(text.trim().into()),

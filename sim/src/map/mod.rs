@@ -5,6 +5,8 @@ mod generate;
 
 use anyhow::{Result, ensure};
 use control::wmrp::MAX_NEIGHBORS;
+use fib::PortId;
+use testnet::ms;
 
 use crate::Millis;
 
@@ -13,13 +15,24 @@ pub struct Link {
     pub ends: [usize; 2],
     /// The share of each end's frames that reach the other.
     pub delivery: [f32; 2],
-    /// One way, if it differs from the network's.
+    /// The one-way delay, if it differs from the network's.
     pub delay: Option<Millis>,
 }
 
 impl Link {
     pub fn clean(a: usize, b: usize) -> Self {
         Self { ends: [a, b], delivery: [1.0; 2], delay: None }
+    }
+
+    /// Adds this link to a network, between these ports of its two nodes.
+    pub(crate) fn add_to<N>(&self, net: &mut testnet::Network<N>, ports: [PortId; 2])
+    where
+        N: testnet::Node<Id = usize>,
+    {
+        let link = net.connect(self.ends.into_iter().zip(ports));
+        link.senders(None).zip(self.delivery).for_each(|(end, share)| end.delivery = share);
+        // A frame must not arrive within the step in which it was sent.
+        link.delay = self.delay.map_or(link.delay, ms).max(ms(1));
     }
 }
 
@@ -38,7 +51,7 @@ impl Map {
         self.links.iter_mut().for_each(|link| link.delivery = [1.0 - loss; 2]);
     }
 
-    /// For each node, those that it has a link to.
+    /// For each node, the nodes that it has a link to.
     pub(crate) fn neighbors(&self) -> Vec<Vec<usize>> {
         let mut neighbors: Vec<Vec<usize>> = vec![Vec::new(); self.names.len()];
         for &Link { ends: [a, b], .. } in &self.links {
@@ -50,7 +63,8 @@ impl Map {
 
     pub(crate) fn check(&self) -> Result<()> {
         ensure!(!self.links.is_empty(), "there is no link between two nodes");
-        let (nodes, most) = (self.names.len(), Self::MAX_NODES);
+        let nodes = self.names.len();
+        let most = Self::MAX_NODES;
         ensure!(nodes <= most, "there are {nodes} nodes, and the limit is {most}");
         for (name, neighbors) in self.names.iter().zip(self.neighbors()) {
             ensure!(

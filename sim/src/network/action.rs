@@ -1,18 +1,19 @@
 //! What can happen to a network.
 
+use std::time::Instant;
+
 use anyhow::{Context, Result};
 use control::wmrp::Config;
 use fib::PortId;
 
 use super::Network;
+use super::links::{ACCESS, RADIO};
 use super::node::Node;
-use super::plant::{ACCESS, End, RADIO, Wire};
-use crate::clock::Clock;
 
 /// What the ends of a link notice when it breaks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Break {
-    /// Nothing.
+    /// The ends notice nothing.
     Silent,
     /// A port that has no other link loses carrier.
     Carrier,
@@ -20,7 +21,7 @@ pub enum Break {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
-    /// A node starts afresh, whether it was up or not, with no word to its neighbours.
+    /// A node boots, or reboots if it is up. Its neighbours are not told.
     Boot(usize),
     /// A node stops. Its neighbours keep their carrier.
     Fail(usize),
@@ -32,12 +33,12 @@ pub enum Action {
         link: usize,
         stop: usize,
     },
-    /// A terminal leaves without a word, and speaks at its new node.
+    /// A terminal leaves its node silently, and sends a frame at its new node.
     Roam {
         terminal: usize,
         to: usize,
     },
-    /// One terminal sends a frame to another, if there is a way between them.
+    /// One terminal sends a frame to another, if there is a path between them.
     Send {
         from: usize,
         to: usize,
@@ -51,25 +52,23 @@ impl Network {
         }
         match action {
             Action::Boot(node) => self.boot(node)?,
-            Action::Fail(node) => self.nodes[node] = None,
-            Action::Cut(link, kind) => self.change_wire(link, |wire| {
-                (wire.breaks, wire.epoch) = (wire.breaks + 1, wire.epoch + 1);
-                wire.unplugged += u32::from(kind == Break::Carrier);
-            }),
-            Action::Mend(link, kind) => self.change_wire(link, |wire| {
-                wire.breaks = wire.breaks.saturating_sub(1);
-                wire.unplugged = wire.unplugged.saturating_sub((kind == Break::Carrier).into());
-            }),
-            Action::Drive { link, stop } => {
-                self.plant.move_end((link, 1), End { node: stop, port: RADIO });
+            Action::Fail(node) => self.net.kill(node),
+            Action::Cut(link, kind) => {
+                self.net.links[link].cut();
+                self.add_carrier_cuts(link, (kind == Break::Carrier).into());
             }
+            Action::Mend(link, kind) => {
+                self.net.links[link].repair();
+                self.add_carrier_cuts(link, -i32::from(kind == Break::Carrier));
+            }
+            Action::Drive { link, stop } => self.net.move_end(link, 1, stop, RADIO),
             Action::Roam { terminal, to } => {
                 let from: usize = std::mem::replace(&mut self.homes[terminal], to);
-                if let Some(node) = &mut self.nodes[from] {
-                    node.residents.remove(&terminal);
+                if let Some(node) = self.net.get_mut(from) {
+                    node.terminals.remove(&terminal);
                 }
-                if let Some(node) = self.touch(to) {
-                    node.admit(terminal);
+                if let Some(node) = self.net.get_mut(to) {
+                    node.attach(terminal);
                 }
             }
             Action::Send { from, to } => self.send(from, to),
@@ -78,33 +77,35 @@ impl Network {
     }
 
     pub(super) fn is_bus(&self, node: usize) -> bool {
-        node + self.setup.buses >= self.nodes.len()
+        node + self.setup.buses >= self.node_count()
     }
 
     fn boot(&mut self, index: usize) -> Result<()> {
         let config = Config { refresh: self.setup.refresh, ..Config::new(self.ids[index]) };
-        let mut node: Node =
-            Node::boot(index, config, self.homes.len(), self.random.u64(..), self.clock)
-                .context("there is no memory for another node's tables")?;
+        let seed: u64 = self.net.random.u64(..);
+        let now: Instant = self.net.now();
+        let mut node = Node::boot(index, config, self.homes.len(), seed, self.net.start(), now)
+            .context("there is no memory for another node's tables")?;
         let is_stop: bool = self.setup.buses > 0 && !self.is_bus(index);
         for port in (0..=ACCESS.index()).map(PortId::new) {
-            let end = End { node: index, port };
-            if port == ACCESS || port == RADIO && is_stop || !self.plant.sockets(end).is_empty() {
-                node.set_port(self.clock, port, self.plant.has_carrier(end));
+            let is_linked: bool = !self.net.links_at(index, port).is_empty();
+            if port == ACCESS || port == RADIO && is_stop || is_linked {
+                node.set_port(now, port, self.has_carrier(index, port));
             }
         }
-        node.residents = (0..self.homes.len()).filter(|it| self.homes[*it] == index).collect();
-        self.nodes[index] = Some(Box::new(node));
-        self.touch(index);
+        node.terminals = (0..self.homes.len()).filter(|it| self.homes[*it] == index).collect();
+        self.net.boot(index, node);
         Ok(())
     }
 
-    fn change_wire(&mut self, link: usize, change: impl FnOnce(&mut Wire)) {
-        change(&mut self.plant.wires[link]);
-        for end in self.plant.wires[link].ends {
-            let (clock, carrier): (Clock, bool) = (self.clock, self.plant.has_carrier(end));
-            if let Some(node) = self.touch(end.node) {
-                node.set_port(clock, end.port, carrier);
+    /// Changes a link's count in `carrier_cuts`, and tells its nodes whether they have carrier.
+    fn add_carrier_cuts(&mut self, link: usize, change: i32) {
+        self.carrier_cuts[link] = self.carrier_cuts[link].saturating_add_signed(change);
+        let now: Instant = self.net.now();
+        for end in self.net.links[link].ends().to_vec() {
+            let carrier: bool = self.has_carrier(end.node, end.port);
+            if let Some(node) = self.net.get_mut(end.node) {
+                node.set_port(now, end.port, carrier);
             }
         }
     }

@@ -13,7 +13,7 @@ pub fn terminal(number: usize) -> Terminal {
     Terminal { vlan: Vlan::NONE, mac: Mac([2, 2, 0, a, b, c]) }
 }
 
-/// A frame that says which it is.
+/// A frame from a terminal, whose payload is a serial number.
 pub fn numbered(from: usize, destination: Mac, serial: usize) -> Vec<u8> {
     let Terminal { vlan, mac: source } = terminal(from);
     let mut frame: Vec<u8> = Envelope { destination, source, vlan }.begin(TEST);
@@ -30,7 +30,7 @@ pub fn is_control(frame: &[u8]) -> bool {
     Header::parse(frame).is_ok_and(|(header, _)| header.ether_type == ethernet::WMRP)
 }
 
-/// Of a control frame. All that comes with a HELLO is about the link.
+/// Whether a control frame starts with a HELLO. Such a frame concerns only its link.
 pub fn is_hello(frame: &[u8]) -> bool {
     frame.get(ethernet::HEADER_LEN) == Some(&Kind::HELLO.0)
 }

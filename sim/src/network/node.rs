@@ -8,36 +8,41 @@ use control::Output;
 use control::wmrp::{self, Config, PortSettings, TRAFFIC_INTERVAL, Wmrp};
 use dataplane::pipeline::{Frame, Outcome, Pipeline, Verdict};
 use fib::{Capacity, Fib, Injection, PortFlags, PortId, Role, Update, Writer};
+use testnet::{ms, secs};
 
 use super::frames;
-use super::plant::{ACCESS, End};
-use crate::clock::Clock;
+use super::links::{self, ACCESS};
 use crate::effects::{Effects, POLICY};
-use crate::{Millis, SECOND};
+use crate::{Millis, next_tick};
 
-/// Enough for a terminal's full-size frame in a tunnel.
+/// The MTU of every port, which is enough for a terminal's full-size frame in a tunnel.
 const MTU: u16 = 1600;
 
-type Entrance = fn(&mut Pipeline, Instant, PortId, &mut Frame<'_>, &mut Effects) -> Outcome;
-const RECEIVE: Entrance =
+/// A function by which a frame enters the pipeline.
+type Ingress = fn(&mut Pipeline, Instant, PortId, &mut Frame<'_>, &mut Effects) -> Outcome;
+const RECEIVE: Ingress =
     |pipeline, now, port, frame, out| pipeline.receive(now, port, None, frame, out);
 
 pub struct Node {
-    pub index: usize,
+    index: usize,
+    /// When the network started. Deadlines are rounded to whole milliseconds from then.
+    start: Instant,
     pub wmrp: Wmrp,
     writer: Writer,
     pipeline: Pipeline,
     buffer: Vec<u8>,
-    pub inbox: Vec<(PortId, Vec<u8>)>,
-    pub effects: Effects,
+    /// The frames that have arrived in this step. They are processed in `poll`, which runs in parallel.
+    inbox: Vec<(PortId, Vec<u8>)>,
+    effects: Effects,
     /// The terminals on its access port.
-    pub residents: BTreeSet<usize>,
-    poll_at: Millis,
-    /// When they next show that they are there.
-    chatter_at: Millis,
-    /// The daemon asks which links have carried data all the time. Here that is skipped if none can have.
-    traffic_at: Option<Millis>,
-    /// By the network's stopwatch, if it has one.
+    pub terminals: BTreeSet<usize>,
+    /// WMRP's deadline.
+    poll_at: Instant,
+    /// When the terminals next send a frame, so that they do not age out.
+    keepalive_at: Instant,
+    /// When to tell WMRP which links have carried data. Unlike the daemon, an idle node skips this.
+    traffic_at: Option<Instant>,
+    /// The CPU time that the node has used, if the network has a stopwatch.
     pub busy: Duration,
 }
 
@@ -45,25 +50,27 @@ impl Node {
     pub fn boot(
         index: usize,
         config: Config,
-        terminals: usize,
+        max_terminals: usize,
         seed: u64,
-        clock: Clock,
+        start: Instant,
+        now: Instant,
     ) -> io::Result<Self> {
         // The FIB takes its hash key, which picks among equal paths, from the thread's generator.
         fastrand::seed(seed);
-        let capacity = Capacity { terminals: terminals.max(1), routes: 0 };
+        let capacity = Capacity { terminals: max_terminals.max(1), routes: 0 };
         let writer: Writer = Writer::on_heap(config.node_id, capacity)?;
         Ok(Self {
             index,
-            wmrp: Wmrp::new(config, seed, clock.instant()),
-            pipeline: Pipeline::new(writer.fib().clone(), &POLICY, clock.instant()),
+            start,
+            wmrp: Wmrp::new(config, seed, now),
+            pipeline: Pipeline::new(writer.fib().clone(), &POLICY, now),
             writer,
             buffer: Vec::new(),
             inbox: Vec::new(),
             effects: Effects::default(),
-            residents: BTreeSet::new(),
-            poll_at: clock.now,
-            chatter_at: clock.now,
+            terminals: BTreeSet::new(),
+            poll_at: now,
+            keepalive_at: now,
             traffic_at: None,
             busy: Duration::ZERO,
         })
@@ -73,83 +80,43 @@ impl Node {
         self.writer.fib()
     }
 
-    pub fn set_port(&mut self, clock: Clock, port: PortId, up: bool) {
+    pub fn set_port(&mut self, now: Instant, port: PortId, up: bool) {
         let role: Role = if port == ACCESS { Role::Access } else { Role::Core };
-        let (mac, ifindex) = (End { node: self.index, port }.mac(), port.index() as u32 + 1);
+        let mac = links::port_mac(self.index, port);
         let flags: PortFlags = PortFlags::from(role).with(PortFlags::UP, up);
-        let entry = Some(fib::Port { ifindex, mac, mtu: MTU, flags });
+        let entry = Some(fib::Port { ifindex: port.index() as u32 + 1, mac, mtu: MTU, flags });
         if self.fib().port(port) == entry {
             return;
         }
         self.apply(Update::Port(port, entry));
-        let (name, settings) = (format!("port{}", port.index()), PortSettings::DEFAULT);
-        let state = wmrp::Port { name, role, mac, mtu: MTU, settings };
-        self.wmrp.set_port(clock.instant(), port, up.then_some(state));
-        self.poll_at = clock.now;
+        let name: String = format!("port{}", port.index());
+        let state = wmrp::Port { name, role, mac, mtu: MTU, settings: PortSettings::DEFAULT };
+        self.wmrp.set_port(now, port, up.then_some(state));
+        self.poll_at = now;
     }
 
-    /// A terminal joins the access port, and speaks.
-    pub fn admit(&mut self, terminal: usize) {
-        self.residents.insert(terminal);
-        self.inbox.push((ACCESS, self.sign_of_life(terminal)));
+    /// A terminal joins the access port, and sends a frame.
+    pub fn attach(&mut self, terminal: usize) {
+        self.terminals.insert(terminal);
+        self.inbox.push((ACCESS, self.keepalive(terminal)));
     }
 
-    /// A frame for this node's agent goes no further.
-    fn sign_of_life(&self, terminal: usize) -> Vec<u8> {
+    /// A frame from a terminal to this node's agent, which the node learns from and does not forward.
+    fn keepalive(&self, terminal: usize) -> Vec<u8> {
         frames::numbered(terminal, self.fib().node_id().agent_mac(), 0)
     }
 
-    pub fn due_at(&self) -> Millis {
-        self.poll_at.min(self.chatter_at).min(self.traffic_at.unwrap_or(Millis::MAX))
-    }
-
-    /// Takes in its inbox, and does all that is due.
-    pub fn step(&mut self, clock: Clock) {
-        let now: Instant = clock.instant();
-        let mut stirred: bool = clock.now >= self.poll_at;
-        if clock.now >= self.chatter_at {
-            self.chatter_at = clock.now + SECOND;
-            for terminal in self.residents.iter().copied().collect::<Vec<usize>>() {
-                self.forward(clock, RECEIVE, ACCESS, &self.sign_of_life(terminal));
-            }
-        }
-        let mut inbox: Vec<(PortId, Vec<u8>)> = std::mem::take(&mut self.inbox);
-        for (port, frame) in inbox.drain(..) {
-            if frames::is_control(&frame) {
-                self.wmrp.receive(now, port, &frame);
-                stirred = stirred
-                    || !frames::is_hello(&frame)
-                    || self.wmrp.has_hellos_to_act_on(now, port);
-            } else {
-                self.forward(clock, RECEIVE, port, &frame);
-            }
-        }
-        self.inbox = inbox;
-        if self.traffic_at.take_if(|at| *at <= clock.now).is_some() {
-            self.wmrp.note_traffic(|id| self.writer.fib().take_carried(id));
-            stirred = true;
-        }
-        while std::mem::take(&mut stirred) || !self.effects.events.is_empty() {
-            self.effects.events.drain(..).for_each(|event| self.wmrp.observe(now, event));
-            let deadline: Instant = self.wmrp.poll(now, |it| self.writer.fib().take_seen(it));
-            self.poll_at = clock.first_at_or_after(deadline);
-            while let Some(output) = self.wmrp.next_output() {
-                self.execute(clock, output);
-            }
-        }
-    }
-
-    fn execute(&mut self, clock: Clock, output: Output) {
+    fn execute(&mut self, now: Instant, output: Output) {
         match output {
             Output::Update(update) => self.apply(update),
             Output::Transmit(port, frame) | Output::Inject(Injection::Send(port, frame)) => {
                 self.effects.sent.push((port, frame));
             }
             Output::Inject(Injection::Release(port, frame)) => {
-                self.forward(clock, Pipeline::release, port, &frame);
+                self.forward(now, Pipeline::release, port, &frame);
             }
             Output::Inject(Injection::Resume(port, frame)) => {
-                self.forward(clock, Pipeline::resume, port, &frame);
+                self.forward(now, Pipeline::resume, port, &frame);
             }
         }
     }
@@ -159,18 +126,72 @@ impl Node {
         let _ = self.writer.apply(update);
     }
 
-    fn forward(&mut self, clock: Clock, entrance: Entrance, port: PortId, bytes: &[u8]) {
-        let (out, mut frame) = (&mut self.effects, Frame::copy_of(bytes, &mut self.buffer));
+    fn forward(&mut self, now: Instant, ingress: Ingress, port: PortId, bytes: &[u8]) {
+        let out: &mut Effects = &mut self.effects;
+        let mut frame = Frame::copy_of(bytes, &mut self.buffer);
         let before: usize = out.sent.len();
-        if let Ok(Verdict::Send(port)) =
-            entrance(&mut self.pipeline, clock.instant(), port, &mut frame, out)
-        {
+        if let Ok(Verdict::Send(port)) = ingress(&mut self.pipeline, now, port, &mut frame, out) {
             out.sent.push((port, frame.to_vec()));
         }
-        if out.sent.len() > before {
+        if out.sent.len() > before && self.traffic_at.is_none() {
             let interval = TRAFFIC_INTERVAL.as_millis() as Millis;
-            let phase: Millis = (clock.now + self.index as Millis) % interval;
-            self.traffic_at.get_or_insert(clock.now + interval - phase);
+            let phase: Millis =
+                ((now - self.start).as_millis() as Millis + self.index as Millis) % interval;
+            self.traffic_at = Some(now + ms(interval - phase));
         }
+    }
+}
+
+impl testnet::Node for Node {
+    type Id = usize;
+    type Packet = Vec<u8>;
+
+    fn receive(&mut self, _: Instant, port: PortId, frame: Vec<u8>) {
+        self.inbox.push((port, frame));
+    }
+
+    fn poll(&mut self, now: Instant, sent: &mut Vec<(PortId, Vec<u8>)>) -> Option<Instant> {
+        let mut needs_poll: bool = now >= self.poll_at;
+        if now >= self.keepalive_at {
+            self.keepalive_at = now + secs(1);
+            for terminal in self.terminals.iter().copied().collect::<Vec<usize>>() {
+                self.forward(now, RECEIVE, ACCESS, &self.keepalive(terminal));
+            }
+        }
+        let mut inbox: Vec<(PortId, Vec<u8>)> = std::mem::take(&mut self.inbox);
+        for (port, frame) in inbox.drain(..) {
+            if frames::is_control(&frame) {
+                self.wmrp.receive(now, port, &frame);
+                needs_poll = needs_poll
+                    || !frames::is_hello(&frame)
+                    || self.wmrp.has_hellos_to_act_on(now, port);
+            } else {
+                self.forward(now, RECEIVE, port, &frame);
+            }
+        }
+        self.inbox = inbox;
+        if self.traffic_at.take_if(|at| *at <= now).is_some() {
+            self.wmrp.note_traffic(|id| self.writer.fib().take_carried(id));
+            needs_poll = true;
+        }
+        while std::mem::take(&mut needs_poll) || !self.effects.events.is_empty() {
+            self.effects.events.drain(..).for_each(|event| self.wmrp.observe(now, event));
+            self.poll_at = self.wmrp.poll(now, |it| self.writer.fib().take_seen(it));
+            while let Some(output) = self.wmrp.next_output() {
+                self.execute(now, output);
+            }
+        }
+        sent.append(&mut self.effects.sent);
+        let deadline: Instant = self.poll_at.min(self.keepalive_at);
+        Some(next_tick(self.start, now, self.traffic_at.map_or(deadline, |at| at.min(deadline))))
+    }
+
+    fn is_for(frame: &Vec<u8>, node: usize, port: PortId) -> bool {
+        links::is_for(frame, node, port)
+    }
+
+    /// The links count only the bytes of control frames.
+    fn size(frame: &Vec<u8>) -> usize {
+        if frames::is_control(frame) { frame.len() } else { 0 }
     }
 }

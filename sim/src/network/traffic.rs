@@ -2,16 +2,16 @@
 
 use serde::Serialize;
 
-use super::plant::ACCESS;
+use super::links::ACCESS;
 use super::{Network, frames};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Delivery {
     pub sent: u64,
     pub delivered: u64,
-    /// Further copies of those.
+    /// Further copies of the delivered frames.
     pub duplicates: u64,
-    /// Of the frames to or from a terminal on a bus.
+    /// The frames that were sent to or from a terminal on a bus.
     pub bus_sent: u64,
     pub bus_delivered: u64,
 }
@@ -24,7 +24,7 @@ struct Sent {
 
 #[derive(Default)]
 pub(super) struct Traffic {
-    /// By serial number.
+    /// Every frame that was sent, by serial number.
     frames: Vec<Sent>,
     totals: Delivery,
 }
@@ -35,8 +35,9 @@ impl Network {
     }
 
     pub(super) fn send(&mut self, from: usize, to: usize) {
-        let islands: &[Option<usize>] =
-            self.islands.get_or_insert_with(|| self.plant.islands(|it| self.nodes[it].is_some()));
+        let known: Option<Vec<Option<usize>>> = self.islands.take();
+        let islands = known.unwrap_or_else(|| self.islands(|node| self.fib(node).is_some()));
+        let islands: &[Option<usize>] = self.islands.insert(islands);
         let (source, target) = (self.homes[from], self.homes[to]);
         // Terminals on one LAN need no Rbridge.
         if source == target || islands[source].is_none() || islands[source] != islands[target] {
@@ -48,16 +49,16 @@ impl Network {
         self.traffic.frames.push(Sent { to, by_bus, arrived: false });
         self.traffic.totals.sent += 1;
         self.traffic.totals.bus_sent += u64::from(by_bus);
-        if let Some(node) = self.touch(source) {
-            node.inbox.push((ACCESS, frame));
-        }
+        self.net.deliver(source, ACCESS, frame);
     }
+}
 
-    /// A frame has left a node's access port.
-    pub(super) fn hand_to_terminals(&mut self, node: usize, frame: &[u8]) {
-        let Traffic { frames: all, totals } = &mut self.traffic;
+impl Traffic {
+    /// Counts a frame that has left a node's access port, if its destination is at that node.
+    pub(super) fn count_arrival(&mut self, homes: &[usize], node: usize, frame: &[u8]) {
+        let Self { frames: all, totals } = self;
         let sent: Option<&mut Sent> = frames::serial(frame).and_then(|serial| all.get_mut(serial));
-        let Some(sent) = sent.filter(|sent| self.homes[sent.to] == node) else { return };
+        let Some(sent) = sent.filter(|sent| homes[sent.to] == node) else { return };
         if std::mem::replace(&mut sent.arrived, true) {
             totals.duplicates += 1;
         } else {
