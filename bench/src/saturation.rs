@@ -86,7 +86,7 @@ pub fn run(
             let destination = Mac(Tap::open(&row.terminals[to], "eth0")?.mac());
             let envelope = Envelope { destination, source: Mac(tap.mac()), vlan: Vlan::NONE };
             let frame = [envelope.begin(frames::EXPERIMENTAL), vec![0; 50]].concat();
-            senders.push((tap.deafen()?, frame));
+            senders.push((tap.send_only()?, frame));
         }
     }
     let started = Instant::now();

@@ -53,7 +53,7 @@ pub struct Decision {
     pub engine: Engine,
     pub stages: Vec<Stage>,
     /// The slot of the counter that says what became of the frame.
-    pub fate: Option<usize>,
+    pub outcome: Option<usize>,
     /// The ports on which the frame, or its copies or fragments, were sent.
     pub egress: Vec<PortId>,
 }
@@ -152,7 +152,7 @@ fn from_xdp(report: Report, bytes: &[u8], booted: SystemTime) -> Option<TracedFr
     let decision = (report.is_leaving == 0).then(|| Decision {
         engine: Engine::Xdp,
         stages: Stage::unpack_all(report.stages),
-        fate: Some(report.outcome.into()),
+        outcome: Some(report.outcome.into()),
         egress: Vec::from_iter(port(report.egress)),
     });
     let at = booted + Duration::from_nanos(report.nanoseconds);

@@ -20,7 +20,7 @@ pub enum Event {
     /// A terminal sent a frame on a port where the tables do not have that terminal.
     Terminal(PortId, Terminal),
     /// A local terminal used an address.
-    Address(Terminal, IpAddr, Evidence),
+    Address(Terminal, IpAddr, AddressUse),
     /// A local terminal asks who has an address.
     Request(Request),
     /// A local DHCP server granted a lease, or a client gave one back.
@@ -35,20 +35,20 @@ pub enum Event {
 
 /// How much a frame proves about an address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Evidence {
+pub enum AddressUse {
     /// The terminal owns the address, and the frame has all that a proxy needs to answer for it.
-    Holds { router: bool },
+    Owns { router: bool },
     /// The terminal sent from the address. The frame does not say whether the terminal is a router.
-    Uses,
+    SendsFrom,
     /// The terminal is checking that nobody else owns the address (duplicate address detection).
-    Wants,
+    Probes,
 }
 
 /// An ARP request or a Neighbor Solicitation.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Request {
     pub port: PortId,
-    pub asker: Terminal,
+    pub requester: Terminal,
     pub sender: IpAddr,
     pub target: IpAddr,
     pub frame: HeldFrame,

@@ -80,7 +80,7 @@ pub use entries::{
     Duty, Label, Location, NextHop, NextHopId, PathSet, PathSetId, Port, PortFlags, PortId, Role,
     Terminal,
 };
-pub use event::{Event, Evidence, HeldFrame, Injection, Request, RoutingEvent};
+pub use event::{AddressUse, Event, HeldFrame, Injection, Request, RoutingEvent};
 pub use interface::{Interface, XdpFeatures};
 pub use limit::RateLimit;
 pub use memory::{Capacity, Memory, Table};
@@ -89,7 +89,7 @@ pub use queue::Queue;
 pub use reader::Fib;
 pub use routing::{Adjacency, AdjacencyId, GroupId};
 pub use stage::Stage;
-pub use streams::{Domain, Outlets, Stream};
+pub use streams::{Domain, OutputSet, Stream};
 pub use trie::{Route, RouteChange, RouteReader, Trie, TrieUsage};
 pub use writer::{TableFull, Update, Writer};
 

@@ -73,7 +73,7 @@ impl Fib {
     }
 
     /// Whether either engine has sent to a next hop since the last call.
-    pub fn take_carried(&self, id: NextHopId) -> bool {
+    pub fn take_next_hop_used(&self, id: NextHopId) -> bool {
         let used = &self.fixed().next_hops[id.index()].used;
         used.load(Relaxed) != 0 && used.swap(0, Relaxed) != 0
     }

@@ -36,14 +36,14 @@ pub enum Stream {
 
 /// The ports and tree branches that a stream is sent to. The caller leaves out the ingress.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Outlets {
+pub struct OutputSet {
     /// A bit for each port.
     pub ports: u64,
     /// A bit for each lane. Branches of the tree share a lane only if there are too few lanes.
     pub lanes: u64,
 }
 
-impl Outlets {
+impl OutputSet {
     pub fn ports(self) -> impl Iterator<Item = PortId> {
         ones(self.ports).map(|bit| PortId::unpack(bit.into()))
     }
@@ -51,7 +51,7 @@ impl Outlets {
 
 impl Fib {
     #[inline]
-    pub fn outlets(&self, domain: Domain, group: [u8; 16], source: [u8; 16]) -> Outlets {
+    pub fn outlets(&self, domain: Domain, group: [u8; 16], source: [u8; 16]) -> OutputSet {
         let default = self.domain_hash(domain);
         let any = self.address_hash(default, group);
         let has_channels = self.channels(any).load(Relaxed) != 0;
@@ -64,7 +64,7 @@ impl Fib {
     }
 
     /// The outlets of every stream: the mesh's multicast routers, or a router's upstream port.
-    pub fn default_outlets(&self, domain: Domain) -> Outlets {
+    pub fn default_outlets(&self, domain: Domain) -> OutputSet {
         self.find_stream(self.domain_hash(domain)).unwrap_or_default()
     }
 
@@ -101,9 +101,10 @@ impl Fib {
     }
 
     #[inline]
-    fn find_stream(&self, hash: u64) -> Option<Outlets> {
+    fn find_stream(&self, hash: u64) -> Option<OutputSet> {
         let slot = &self.fixed().streams[self.stream_index(hash)?];
-        let outlets = Outlets { ports: slot.ports.load(Acquire), lanes: slot.lanes.load(Acquire) };
+        let outlets =
+            OutputSet { ports: slot.ports.load(Acquire), lanes: slot.lanes.load(Acquire) };
         (slot.key.load(Relaxed) == hash | STREAM_IN_USE).then_some(outlets)
     }
 
@@ -119,7 +120,7 @@ impl Fib {
     pub(crate) fn set_stream(
         &self,
         stream: Stream,
-        outlets: Option<Outlets>,
+        outlets: Option<OutputSet>,
     ) -> Result<(), TableFull> {
         let of_group = |domain: Domain, group: Ipv6Addr| {
             self.address_hash(self.domain_hash(domain), group.octets())
@@ -134,7 +135,7 @@ impl Fib {
         let slots = &self.fixed().streams;
         let place = self.stream_index(hash);
         let key = |slot: &StreamSlot| slot.key.load(Relaxed);
-        if let Some(Outlets { ports, lanes }) = outlets {
+        if let Some(OutputSet { ports, lanes }) = outlets {
             let free = || window(hash).find(|at| key(&slots[*at]) <= TOMBSTONE);
             let slot = &slots[place.or_else(free).ok_or(TableFull)?];
             slot.ports.store(ports, Release);

@@ -12,8 +12,8 @@ use crate::layout::{IFINDEX_BUCKETS, MAX_PORTS, TERMINAL_WINDOW, VERSION};
 use crate::reader::Tables;
 use crate::trie::{Readers, Trie};
 use crate::{
-    Capacity, Duty, Fib, Label, Location, Memory, NextHop, NextHopId, Outlets, PathSet, PathSetId,
-    Port, PortFlags, PortId, Stream, Terminal,
+    Capacity, Duty, Fib, Label, Location, Memory, NextHop, NextHopId, OutputSet, PathSet,
+    PathSetId, Port, PortFlags, PortId, Stream, Terminal,
 };
 
 /// One change. `None` removes the entry.
@@ -36,7 +36,7 @@ pub enum Update {
     Terminal(Terminal, Option<Location>),
     /// The lane of each branch that has listeners behind it.
     Lanes(Vec<(NextHopId, u8)>),
-    Stream(Stream, Option<Outlets>),
+    Stream(Stream, Option<OutputSet>),
 }
 
 /// An entry did not fit. The table is unchanged.

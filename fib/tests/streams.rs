@@ -19,11 +19,11 @@ fn entries_come_and_go_in_a_crowded_table_and_the_most_specific_wins() {
         let stream = source.map_or(Stream::Group(domain, address(group)), |source| {
             Stream::Channel { domain, group: address(group), source: address(source) }
         });
-        let outlets = random.bool().then_some(Outlets { ports, lanes: !ports });
+        let outlets = random.bool().then_some(OutputSet { ports, lanes: !ports });
         writer.apply(Update::Stream(stream, outlets)).unwrap();
         model.insert((group, source), outlets);
     }
-    let default = Outlets { ports: 0, lanes: 7 };
+    let default = OutputSet { ports: 0, lanes: 7 };
     writer.apply(Update::Stream(Stream::Default(domain), Some(default))).unwrap();
     for (group, source) in (0..12_000).flat_map(|group| (0..4).map(move |source| (group, source))) {
         let find = |source| model.get(&(group, source)).copied().flatten();
@@ -31,6 +31,6 @@ fn entries_come_and_go_in_a_crowded_table_and_the_most_specific_wins() {
             writer.fib().outlets(domain, address(group).octets(), address(source).octets())
         };
         assert_eq!(found(domain), find(Some(source)).or(find(None)).unwrap_or(default));
-        assert_eq!(found(Domain::Mesh(wire::Vlan::NONE)), Outlets::default());
+        assert_eq!(found(Domain::Mesh(wire::Vlan::NONE)), OutputSet::default());
     }
 }

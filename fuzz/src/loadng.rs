@@ -134,7 +134,7 @@ impl Node for Router {
         let usable = routes.filter(|it| it.bidirectional).map(|it| it.destination);
         assert_eq!(Vec::from_iter(hosts), Vec::from_iter(usable));
         let _ = (self.loadng.blacklisted(now), self.loadng.pending_acks(now));
-        let _ = (self.loadng.destinations(), self.loadng.searches(), self.loadng.counters());
+        let _ = (self.loadng.destinations(), self.loadng.discoveries(), self.loadng.counters());
     }
 
     /// The first router can find the last.

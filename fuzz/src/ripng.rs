@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddrV6;
 use std::time::{Duration, Instant};
 
-use control::ripng::{Config, Redistribute, Ripng, Settings, SplitHorizon, Terms};
+use control::ripng::{Config, Redistribute, Ripng, RouteAttributes, Settings, SplitHorizon};
 use control::router::{Export, Route, RouteView, Source, Target};
 use control::{Datagram, Protocol};
 use fib::PortId;
@@ -45,12 +45,12 @@ fn config(number: u8, variant: Variant) -> Config {
         (port, settings)
     });
     let export = Export { sources: vec![Source::Static], ..Export::default() };
-    let terms = Terms { metric: 2, tag: None };
+    let attributes = RouteAttributes { metric: 2, tag: None };
     Config {
         interfaces: interfaces.collect(),
         max_routes: variant.limit(MAX_ROUTES),
-        default_route: (variant.has(3) && number == 1).then_some(terms),
-        redistribute: vec![Redistribute { export, terms }],
+        default_route: (variant.has(3) && number == 1).then_some(attributes),
+        redistribute: vec![Redistribute { export, attributes }],
         ..Config::default()
     }
 }

@@ -92,7 +92,7 @@ impl Node for Router {
         let demand = Demand {
             ports: vec![plan::port(0)],
             probe_interval: Duration::from_secs(2),
-            patience: Duration::from_secs(6),
+            timeout: Duration::from_secs(6),
         };
         self.router.execute(now, DemandCommand::Serve(variant.has(3).then_some(demand)));
     }
@@ -151,7 +151,7 @@ impl Node for Router {
             7 => router.remove_source(now, route.source),
             8 => router.execute(now, DemandCommand::Refuse(input.address())),
             9 => router.execute(now, DemandCommand::Discard(input.address(), port)),
-            10 => router.execute(now, DemandCommand::LookFor(port, plan::address(0, input.host()))),
+            10 => router.execute(now, DemandCommand::Solicit(port, plan::address(0, input.host()))),
             _ => router.send_own(now, &Self::forge(0, input)[wire::ethernet::HEADER_LEN..]),
         }
     }

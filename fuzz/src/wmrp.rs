@@ -94,7 +94,7 @@ impl Node for Rbridge {
 
     fn poll(&mut self, now: Instant, sent: &mut Vec<(PortId, Vec<u8>)>) -> Option<Instant> {
         self.worker.effects.events.drain(..).for_each(|event| self.wmrp.observe(now, event));
-        self.wmrp.note_traffic(|id| self.writer.fib().take_carried(id));
+        self.wmrp.note_traffic(|id| self.writer.fib().take_next_hop_used(id));
         let due = self.wmrp.poll(now, |terminal| self.writer.fib().take_seen(terminal));
         while let Some(output) = self.wmrp.next_output() {
             match output {
@@ -147,7 +147,7 @@ impl Node for Rbridge {
             assert!((MIN_MTU..=it.mtu.min(MTUS[it.port.index()])).contains(&it.link_mtu));
         }
         let _ = (wmrp.bindings(now), wmrp.lans(now), wmrp.mesh_peers());
-        wmrp.multicast().wishes().for_each(drop);
+        wmrp.multicast().remote_filters().for_each(drop);
         wmrp.multicast().links().for_each(|(_, _, link, _)| link.groups(now).for_each(drop));
     }
 

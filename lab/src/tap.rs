@@ -53,7 +53,7 @@ impl Tap {
     }
 
     /// Makes the tap send-only, so that it costs its host nothing.
-    pub fn deafen(self) -> Result<Self> {
+    pub fn send_only(self) -> Result<Self> {
         self.socket.attach_filter(&[socket2::SockFilter::new(libc::BPF_RET as u16, 0, 0, 0)])?;
         Ok(self)
     }

@@ -194,7 +194,7 @@ impl Service for WmrpService {
         if now >= self.traffic_at {
             self.traffic_at = now + TRAFFIC_INTERVAL;
             self.wmrp.note_traffic(|id| {
-                let hop = self.fib.next_hop(id).filter(|_| self.fib.take_carried(id));
+                let hop = self.fib.next_hop(id).filter(|_| self.fib.take_next_hop_used(id));
                 // If the queue is full, the port is in it already or is pushed again at the next
                 // interval.
                 hop.map(|hop| self.busy.push(hop.port)).is_some()

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::net::Ipv6Addr;
 
 use anyhow::Result;
-use control::ripng::{self, Ripng, Settings, Terms, Timers};
+use control::ripng::{self, Ripng, RouteAttributes, Settings, Timers};
 use control::router::{Export, Source};
 use serde::{Deserialize, Serialize};
 use wire::ripng::INFINITY;
@@ -75,12 +75,12 @@ impl Redistribute {
             filter: Rule::filter(&self.filter),
             except_tags: self.except_tags.iter().map(|it| it.0).collect(),
         };
-        ripng::Redistribute { export, terms: attributes(self.metric, self.tag) }
+        ripng::Redistribute { export, attributes: attributes(self.metric, self.tag) }
     }
 }
 
-fn attributes(metric: Option<Metric>, tag: Option<Tag>) -> Terms {
-    Terms { metric: metric.map_or(1, |it| it.0 as u8), tag: tag.map(|it| it.0 as u16) }
+fn attributes(metric: Option<Metric>, tag: Option<Tag>) -> RouteAttributes {
+    RouteAttributes { metric: metric.map_or(1, |it| it.0 as u8), tag: tag.map(|it| it.0 as u16) }
 }
 
 impl Table {

@@ -156,8 +156,10 @@ impl Target {
             }
             // A frame that XDP passes to the workers is reported by the workers.
             Self::Trace(port, filter, daemon) => {
-                let decision =
-                    it.decision.as_ref().filter(|it| it.fate != Some(Counter::ToWorkers.slot()))?;
+                let decision = it
+                    .decision
+                    .as_ref()
+                    .filter(|it| it.outcome != Some(Counter::ToWorkers.slot()))?;
                 let headers = Headers::of(&it.bytes);
                 (port.is_none_or(|port| port == it.port) && filter.matches(&headers))
                     .then(|| Item::Event(describe(it, decision, &headers, daemon)))
@@ -172,7 +174,7 @@ fn describe(
     headers: &Headers<'_>,
     daemon: &Daemon,
 ) -> Value {
-    let verdict = show::counter_names().find(|(slot, _)| Some(*slot) == decision.fate);
+    let verdict = show::counter_names().find(|(slot, _)| Some(*slot) == decision.outcome);
     json!({
         "time": log::timestamp(it.at),
         "port": daemon.port_name(it.port),

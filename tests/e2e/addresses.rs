@@ -104,18 +104,18 @@ fn a_probe_is_never_answered_by_proxy_and_a_real_duplicate_is_found(engine: &'st
 fn an_address_that_moves_is_rebound_everywhere(engine: &'static str) {
     let mut net = Net::new(engine);
     let nodes @ [west, middle, east] = &net.line(&[1500, 1500]);
-    let [old, asker, new] =
+    let [old, requester, new] =
         [(1, west), (2, middle), (3, east)].map(|(number, node)| net.station_at(number, node));
     bind(&old, east);
-    for (address, own) in [(old.v4(), asker.v4()), (old.v6(), asker.v6())] {
+    for (address, own) in [(old.v4(), requester.v4()), (old.v6(), requester.v6())] {
         let announcement = frames::announcement(new.mac, address);
         new.send(&announcement);
-        asker.expect(&announcement);
+        requester.expect(&announcement);
         until("the move", || {
             nodes.iter().all(|node| node.mac_bound_to(address) == Some(new.mac.to_string()))
         });
-        asker.send(&frames::request(asker.mac, Some(own), address));
-        assert_eq!(answer(&asker, address), (agent(2), new.mac));
+        requester.send(&frames::request(requester.mac, Some(own), address));
+        assert_eq!(answer(&requester, address), (agent(2), new.mac));
     }
 }
 
@@ -203,23 +203,23 @@ fn flooding_for_unknown_targets_is_rate_limited() {
 fn the_proxy_is_silent_for_the_askers_own_lan_and_no_node_learns_from_its_replies() {
     let mut net = Net::new("xdp");
     let [west, east] = &net.line(&[1500]);
-    let [asker, beside] = ["asker", "beside"].map(|name| net.quiet_host(name));
-    let _lan = net.hub("lan", &[(&west.host, "lan"), (&asker, "eth0"), (&beside, "eth0")]);
+    let [requester, beside] = ["requester", "beside"].map(|name| net.quiet_host(name));
+    let _lan = net.hub("lan", &[(&west.host, "lan"), (&requester, "eth0"), (&beside, "eth0")]);
     west.wait_for_port("lan");
-    let (asker, beside, far) =
-        (Station::on(asker, 1), Station::on(beside, 2), net.station_at(3, east));
+    let (requester, beside, far) =
+        (Station::on(requester, 1), Station::on(beside, 2), net.station_at(3, east));
     bind(&beside, west);
     bind(&far, west);
 
     for (own, near, distant) in
-        [(asker.v4(), beside.v4(), far.v4()), (asker.v6(), beside.v6(), far.v6())]
+        [(requester.v4(), beside.v4(), far.v4()), (requester.v6(), beside.v6(), far.v6())]
     {
-        asker.tap.drain();
-        asker.send(&frames::request(asker.mac, Some(own), near));
-        asker.send(&frames::request(asker.mac, Some(own), distant));
+        requester.tap.drain();
+        requester.send(&frames::request(requester.mac, Some(own), near));
+        requester.send(&frames::request(requester.mac, Some(own), distant));
         // Requests are answered in order, so the first reply shows that the first request got none.
         let is_answer = |frame: &[u8]| matches!(resolution(frame), Some(Resolution::Answers(..)));
-        let reply = asker.tap.receive(TIMEOUT, is_answer).unwrap();
+        let reply = requester.tap.receive(TIMEOUT, is_answer).unwrap();
         assert_eq!(
             (frames::source(&reply), resolution(&reply)),
             (agent(1), Some(Resolution::Answers(distant, far.mac)))

@@ -164,7 +164,7 @@ fn while_flooding(hosts: &[&Host], work: impl FnOnce()) {
     let weak = Arc::downgrade(&running);
     let flood = |host: &Host| {
         // A sender waits while its socket's buffer is in the queue, so a long queue takes several.
-        let taps = [(); 16].map(|()| Tap::open(host, "core").unwrap().deafen().unwrap());
+        let taps = [(); 16].map(|()| Tap::open(host, "core").unwrap().send_only().unwrap());
         let frame = frames::data(Mac([2, 0, 0, 0, 0, 99]), Mac(taps[0].mac()), 1250);
         let start = Instant::now();
         for (sent, tap) in (0..).zip(taps.iter().cycle()).take_while(|_| weak.strong_count() > 0) {

@@ -65,7 +65,7 @@ impl Config {
         Demand {
             ports: self.ports.keys().copied().collect(),
             probe_interval: self.probe_interval,
-            patience: one_try * (u32::from(self.rreq_retries) + 1),
+            timeout: one_try * (u32::from(self.rreq_retries) + 1),
         }
     }
 }

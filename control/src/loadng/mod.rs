@@ -34,7 +34,7 @@ pub use crate::keys::Keys;
 pub use config::{Config, Settings};
 pub use counter::Counter;
 pub use discovery::Refusal;
-pub use view::{AckView, RouteView, SearchView};
+pub use view::{AckView, DiscoveryView, RouteView};
 
 use crate::router::{
     DemandCommand, DemandEvent, Export, Exported, Link, Route, RouteChange, Source, Target,

@@ -158,7 +158,7 @@ impl Loadng {
             .host_requests
             .entry((request.destination, request.originator))
             .or_insert_with(|| {
-                self.commands.push(DemandCommand::LookFor(port, request.destination));
+                self.commands.push(DemandCommand::Solicit(port, request.destination));
                 HostRequest { request, until: now + self.config.net_traversal_time }
             });
         pending.request = request;

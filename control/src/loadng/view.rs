@@ -31,7 +31,7 @@ pub struct AckView {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct SearchView {
+pub struct DiscoveryView {
     pub destination: Ipv6Addr,
     pub originator: Ipv6Addr,
     pub requests: u16,
@@ -97,8 +97,8 @@ impl Loadng {
         all
     }
 
-    pub fn searches(&self) -> Vec<SearchView> {
-        let views = self.discoveries.all.iter().map(|(&destination, it)| SearchView {
+    pub fn discoveries(&self) -> Vec<DiscoveryView> {
+        let views = self.discoveries.all.iter().map(|(&destination, it)| DiscoveryView {
             destination,
             originator: it.originator,
             requests: it.requests,

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Instant;
 
 use fib::layout::{MAX_PORTS, STREAM_BUCKETS};
-use fib::{Domain, NextHopId, Outlets, PortId, Stream, Terminal, Update};
+use fib::{Domain, NextHopId, OutputSet, PortId, Stream, Terminal, Update};
 use wire::mld::{Mld, is_routable};
 use wire::wmrp::Interest;
 use wire::{NodeId, Vlan};
@@ -234,7 +234,7 @@ impl Mesh {
     }
 
     /// The filters of other nodes. The group `::` stands for all groups.
-    pub fn wishes(&self) -> impl Iterator<Item = (NodeId, VlanGroup, Filter)> {
+    pub fn remote_filters(&self) -> impl Iterator<Item = (NodeId, VlanGroup, Filter)> {
         self.interests.groups().flat_map(|key| {
             self.interests.filters(key).map(move |(node, _, filter)| (node, key, filter))
         })
@@ -364,9 +364,9 @@ fn of_vlan(vlan: Vlan) -> std::ops::RangeInclusive<(Vlan, PortId)> {
     (vlan, PortId::new(0))..=(vlan, PortId::new(MAX_PORTS - 1))
 }
 
-fn pack(outlets: &[Outlet]) -> Outlets {
-    outlets.iter().fold(Outlets::default(), |all, outlet| match outlet {
-        Outlet::Port(port) => Outlets { ports: all.ports | 1 << port.index(), ..all },
-        Outlet::Lane(lane) => Outlets { lanes: all.lanes | 1 << lane, ..all },
+fn pack(outlets: &[Outlet]) -> OutputSet {
+    outlets.iter().fold(OutputSet::default(), |all, outlet| match outlet {
+        Outlet::Port(port) => OutputSet { ports: all.ports | 1 << port.index(), ..all },
+        Outlet::Lane(lane) => OutputSet { lanes: all.lanes | 1 << lane, ..all },
     })
 }

@@ -16,7 +16,7 @@ pub struct Config {
     pub max_routes: usize,
     /// The preference of learned routes in the RIB.
     pub preference: u8,
-    pub default_route: Option<Terms>,
+    pub default_route: Option<RouteAttributes>,
     /// No source is in two entries, and RIPng itself is in none.
     pub redistribute: Vec<Redistribute>,
 }
@@ -39,7 +39,7 @@ impl Config {
     /// border router's copy of an external route. If the copy outranked the original, packets would
     /// loop.
     pub(super) fn preference_for(&self, tag: u16) -> u8 {
-        let is_copy = tag != 0 && self.redistribute.iter().any(|it| it.terms.tag == Some(tag));
+        let is_copy = tag != 0 && self.redistribute.iter().any(|it| it.attributes.tag == Some(tag));
         self.preference.max(if is_copy { Source::Ripng.preference() } else { 0 })
     }
 }
@@ -71,7 +71,7 @@ impl Timers {
 
 /// The metric and tag of a route that this router originates.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Terms {
+pub struct RouteAttributes {
     pub metric: u8,
     /// `None` keeps the route's own tag, if that fits in 16 bits.
     pub tag: Option<u16>,
@@ -80,7 +80,7 @@ pub struct Terms {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Redistribute {
     pub export: Export,
-    pub terms: Terms,
+    pub attributes: RouteAttributes,
 }
 
 /// How a port advertises the routes that were learned on it (2.6).

@@ -9,7 +9,7 @@ use ipnet::Ipv6Net;
 use wire::ripng::INFINITY;
 
 use super::routes::is_routable;
-use super::{Ripng, Terms};
+use super::{Ripng, RouteAttributes};
 use crate::router::{Exported, Path, RouteView, Source};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -122,7 +122,7 @@ impl Ripng {
                     let mut all = self.config.redistribute.iter();
                     let entry = all.find(|it| it.export.sources.contains(&route.source));
                     redistributed
-                        .extend(entry.map(|it| (prefix, for_other_source(&route, it.terms))));
+                        .extend(entry.map(|it| (prefix, for_other_source(&route, it.attributes))));
                 }
                 None => {}
             }
@@ -143,8 +143,9 @@ impl Ripng {
                 }
             }
         }
-        if let Some(terms) = self.config.default_route {
-            let advert = Advert::new(Origin::Default, terms.metric, terms.tag.unwrap_or(0));
+        if let Some(attributes) = self.config.default_route {
+            let advert =
+                Advert::new(Origin::Default, attributes.metric, attributes.tag.unwrap_or(0));
             own.insert(Ipv6Net::default(), advert);
         }
         let old = std::mem::replace(&mut self.database.own, own.clone());
@@ -177,15 +178,15 @@ impl Ripng {
     }
 }
 
-fn for_other_source(route: &RouteView, terms: Terms) -> Advert {
+fn for_other_source(route: &RouteView, attributes: RouteAttributes) -> Advert {
     let via = match *route.target.paths() {
         [Path::Gateway(port, via)] if via.is_unicast_link_local() => Some((port, via)),
         _ => None,
     };
-    let tag = terms.tag.or(route.tag.try_into().ok()).unwrap_or(0);
+    let tag = attributes.tag.or(route.tag.try_into().ok()).unwrap_or(0);
     let ports = route.target.paths().iter().fold(0, |ports, path| match path {
         Path::Gateway(port, _) => ports | 1 << port.index(),
         _ => ports,
     });
-    Advert::new(Origin::Redistributed { from: route.source, via, ports }, terms.metric, tag)
+    Advert::new(Origin::Redistributed { from: route.source, via, ports }, attributes.metric, tag)
 }

@@ -28,7 +28,7 @@ use wire::ripng::{ALL_RIP_ROUTERS, PORT};
 
 use crate::router::{Export, Exported, Link, RouteChange, Source};
 use crate::{Datagram, Protocol, SocketSpec, Transport};
-pub use config::{Config, Redistribute, Settings, SplitHorizon, Terms, Timers};
+pub use config::{Config, Redistribute, RouteAttributes, Settings, SplitHorizon, Timers};
 pub use interface::Counters;
 pub use view::{InterfaceView, NeighborView, RouteView};
 

@@ -35,7 +35,7 @@ pub struct Demand {
     pub ports: Vec<PortId>,
     pub probe_interval: Duration,
     /// The longest that a packet waits, whatever the protocol says.
-    pub patience: Duration,
+    pub timeout: Duration,
 }
 
 /// A packet, and where it came from.
@@ -72,7 +72,7 @@ pub enum DemandCommand {
     /// The packets that wait for this address and arrived on this port are dropped with no error.
     Discard(Ipv6Addr, PortId),
     /// Sends a Neighbor Solicitation for this address on this port.
-    LookFor(PortId, Ipv6Addr),
+    Solicit(PortId, Ipv6Addr),
 }
 
 struct Waiting {
@@ -131,7 +131,7 @@ impl Router {
                     }
                 }
             }
-            DemandCommand::LookFor(port, address) => self.send_solicitation((port, address), None),
+            DemandCommand::Solicit(port, address) => self.send_solicitation((port, address), None),
         }
     }
 
@@ -215,7 +215,7 @@ impl Router {
     /// Refuses overdue packets, and reports the other misses again. An event may have been lost, or
     /// may have crossed with the loss of a route.
     pub(super) fn age_waiting(&mut self, now: Instant) {
-        let timeout = self.demand.settings.as_ref().map_or(Duration::ZERO, |it| it.patience);
+        let timeout = self.demand.settings.as_ref().map_or(Duration::ZERO, |it| it.timeout);
         let (mut misses, mut overdue) = (Vec::new(), Vec::new());
         for (destination, waiting) in &self.demand.waiting {
             if now < waiting.since + timeout {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use fib::{Domain, DropReason, Outlets, PortId, Stream, Update};
+use fib::{Domain, DropReason, OutputSet, PortId, Stream, Update};
 use tracing::warn;
 use wire::mld::LINK_LOCAL_SCOPE;
 
@@ -101,5 +101,5 @@ fn update(change: Change) -> Update {
         Change::Remove(key) => (key.in_domain(Domain::Routed), None),
         Change::Default(port) => (Stream::Default(Domain::Routed), port.map(|port| bits([port]))),
     };
-    Update::Stream(stream, ports.map(|ports| Outlets { ports, lanes: 0 }))
+    Update::Stream(stream, ports.map(|ports| OutputSet { ports, lanes: 0 }))
 }

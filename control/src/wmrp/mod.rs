@@ -129,8 +129,8 @@ impl Wmrp {
         let cx = &mut self.cx;
         match event {
             Event::Terminal(port, terminal) => self.learn(now, port, terminal),
-            Event::Address(terminal, address, evidence) => {
-                self.terminals.observe_address(now, cx, terminal, address, evidence)
+            Event::Address(terminal, address, address_use) => {
+                self.terminals.observe_address(now, cx, terminal, address, address_use)
             }
             Event::Lease(port, vlan, lease) => {
                 self.terminals.observe_lease(now, cx, port, vlan, lease)

@@ -22,7 +22,7 @@ fn a_sweep_of_100_000_destinations_keeps_discoveries_and_rreqs_bounded() {
         for number in batch * 100..batch * 100 + 100 {
             net.at('A').observe(now, DemandEvent::Miss(Net::own('A', unknown(number))));
         }
-        assert!(net.at('A').searches().len() <= 256);
+        assert!(net.at('A').discoveries().len() <= 256);
         net.run(ms(20));
     }
     net.run(secs(60));
@@ -30,7 +30,7 @@ fn a_sweep_of_100_000_destinations_keeps_discoveries_and_rreqs_bounded() {
     assert!(
         times.len() > 400 && times.windows(2).all(|it| it[1] - it[0] >= Duration::from_millis(50))
     );
-    assert_eq!((net.at('A').searches(), net.routes('B')), (vec![], "A via a 1?, a?".into()));
+    assert_eq!((net.at('A').discoveries(), net.routes('B')), (vec![], "A via a 1?, a?".into()));
 }
 
 #[test]

@@ -60,7 +60,7 @@ impl Rib<Loadng> for Records {
     fn poll(&mut self, now: Instant, loadng: &mut Loadng) -> Option<Instant> {
         loadng.poll(now);
         for command in loadng.take_commands() {
-            if command == DemandCommand::LookFor(LAN, HOST) && self.has_host {
+            if command == DemandCommand::Solicit(LAN, HOST) && self.has_host {
                 loadng.observe(now, DemandEvent::Heard(LAN, HOST));
             }
             self.commands.push(command);

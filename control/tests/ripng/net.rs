@@ -33,7 +33,7 @@ pub fn filter(rules: &[&str]) -> Filter {
 
 pub fn redistribute(source: Source, metric: u8, tag: Option<u16>) -> Redistribute {
     let export = Export { sources: vec![source], ..Export::default() };
-    Redistribute { export, terms: Terms { metric, tag } }
+    Redistribute { export, attributes: RouteAttributes { metric, tag } }
 }
 
 pub fn udp(address: Ipv6Addr, port: u16) -> SocketAddrV6 {

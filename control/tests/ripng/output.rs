@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use ipnet::Ipv6Net;
-use rbridge_control::ripng::{SplitHorizon, Terms};
+use rbridge_control::ripng::{RouteAttributes, SplitHorizon};
 use rbridge_control::router::{Link, Path, Route, Source, Target};
 use wire::ripng::{Command, Entry};
 
@@ -91,7 +91,8 @@ fn updates_go_to_each_target_and_only_neighbours_are_answered() {
 
 #[test]
 fn an_originated_default_route_has_its_terms_and_none_is_learned() {
-    let mut net = Net::rut_with(|it| it.default_route = Some(Terms { metric: 4, tag: Some(9) }));
+    let mut net =
+        Net::rut_with(|it| it.default_route = Some(RouteAttributes { metric: 4, tag: Some(9) }));
     net.respond(TR1, &[Entry::route(Ipv6Net::default(), 1, 0)]);
     assert_eq!(net.regular(2), [Entry::route(Ipv6Net::default(), 4, 9)]);
     assert_eq!(net.next_hop_to(3), None);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use rbridge_control::ripng::{Settings, SplitHorizon, Terms};
+use rbridge_control::ripng::{RouteAttributes, Settings, SplitHorizon};
 use rbridge_control::router::{Source, Target};
 use wire::ripng::{Command, Entry};
 
@@ -154,8 +154,8 @@ fn redistribution_and_the_default_route_start_change_and_end() {
         net.configure(1, |it| it.redistribute = entries);
         assert_eq!(net.triggered(2, secs(6)), [news]);
     }
-    for (terms, metric) in [(Some(Terms { metric: 6, tag: None }), 6), (None, 16)] {
-        net.configure(1, |it| it.default_route = terms);
+    for (attributes, metric) in [(Some(RouteAttributes { metric: 6, tag: None }), 6), (None, 16)] {
+        net.configure(1, |it| it.default_route = attributes);
         assert_eq!(net.triggered(2, secs(6)), [[Entry { metric, ..Entry::WHOLE_TABLE }]]);
     }
     assert_eq!(net.node(1).rib.changes, 1);

@@ -10,8 +10,8 @@ use crate::rig::*;
 
 fn rig() -> Rig {
     let mut rig = Rig::new();
-    let [probe_interval, patience] = [2, 20].map(Duration::from_secs);
-    let demand = Demand { ports: vec![B], probe_interval, patience };
+    let [probe_interval, timeout] = [2, 20].map(Duration::from_secs);
+    let demand = Demand { ports: vec![B], probe_interval, timeout };
     rig.act(|it, now| it.execute(now, DemandCommand::Serve(Some(demand))));
     rig.add(Source::Loadng, "fd00::/16", Target::OnDemand);
     rig

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use fib::{Event, Evidence, Injection, PortId, Request};
+use fib::{AddressUse, Event, Injection, PortId, Request};
 use wire::arp::Arp;
 use wire::ethernet::{self, Ethernet};
 use wire::ip::Ip;
@@ -14,7 +14,7 @@ use crate::mesh::*;
 
 const ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 7);
 const V4: IpAddr = IpAddr::V4(ADDRESS);
-const HOLDS: Evidence = Evidence::Holds { router: false };
+const HOLDS: AddressUse = AddressUse::Owns { router: false };
 
 #[derive(Debug, PartialEq)]
 enum Answer {
@@ -31,7 +31,7 @@ fn ask(mesh: &mut Mesh, node: u32, port: PortId, target: IpAddr) -> Answer {
     mesh.node(node).injected.clear();
     mesh.observe(
         node,
-        Event::Request(Request { port, asker: terminal(99), sender, target, frame }),
+        Event::Request(Request { port, requester: terminal(99), sender, target, frame }),
     );
     mesh.run(secs(0));
     let frame = match mesh.node(node).injected.first() {
@@ -48,7 +48,7 @@ fn ask(mesh: &mut Mesh, node: u32, port: PortId, target: IpAddr) -> Answer {
     if flags.router { Answer::Router(nd.mac.unwrap()) } else { Answer::Host(nd.mac.unwrap()) }
 }
 
-fn claim(mesh: &mut Mesh, node: u32, number: u16, address: IpAddr, evidence: Evidence) {
+fn claim(mesh: &mut Mesh, node: u32, number: u16, address: IpAddr, evidence: AddressUse) {
     mesh.attach(node, terminal(number));
     mesh.node(node).active.insert(terminal(number));
     mesh.observe(node, Event::Address(terminal(number), address, evidence));
@@ -83,10 +83,10 @@ fn the_proxy_does_not_speak_for_a_terminal_that_is_cut_off() {
 fn an_ipv6_address_is_not_answered_for_until_its_router_flag_is_known() {
     let mut mesh = Mesh::settled(LINE);
     let address = "fd00::1".parse().unwrap();
-    claim(&mut mesh, 9, 1, address, Evidence::Uses);
+    claim(&mut mesh, 9, 1, address, AddressUse::SendsFrom);
     assert_eq!(ask(&mut mesh, 1, ACCESS, address), Answer::Flood);
     assert_eq!(mesh.node(9).injected.len(), 1);
-    claim(&mut mesh, 9, 1, address, Evidence::Holds { router: true });
+    claim(&mut mesh, 9, 1, address, AddressUse::Owns { router: true });
     assert_eq!(ask(&mut mesh, 1, ACCESS, address), Answer::Router(terminal(1).mac));
 }
 

@@ -194,7 +194,9 @@ impl Mesh {
             self.net.run(self.traffic_at - self.net.now());
             self.traffic_at = self.now() + TRAFFIC_INTERVAL;
             self.streams.iter().for_each(|&(from, to)| drop(self.walk(from, to)));
-            self.act_on_all(|it, _| it.wmrp.note_traffic(|id| it.writer.fib().take_carried(id)));
+            self.act_on_all(|it, _| {
+                it.wmrp.note_traffic(|id| it.writer.fib().take_next_hop_used(id))
+            });
         }
         self.net.run(end - self.net.now());
     }

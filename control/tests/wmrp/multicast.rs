@@ -195,7 +195,7 @@ fn a_port_may_be_given_everything_or_be_limited() {
     report(&mut mesh, 1, RecordKind::ToExclude, GROUP, &[]);
     report(&mut mesh, 1, RecordKind::ToInclude, GROUP, &[]);
     mesh.run(secs(5));
-    let mut interests = mesh[5].wmrp.multicast().wishes();
+    let mut interests = mesh[5].wmrp.multicast().remote_filters();
     assert!(interests.any(|(node, (_, group), _)| (node, group) == (id(1), GROUP)));
     assert!(mesh[1].mld.iter().all(|(port, ..)| *port != ACCESS));
 }

@@ -1,6 +1,6 @@
 //! Where terminals are.
 
-use fib::{DropReason, Event, Evidence, PortId, Terminal};
+use fib::{AddressUse, DropReason, Event, PortId, Terminal};
 use rbridge_control::wmrp::PortSettings;
 use wire::Vlan;
 use wire::wmrp::Kind;
@@ -142,7 +142,7 @@ fn a_port_at_its_limits_refuses_more_and_the_other_ports_do_not() {
                 let address = [10, round as u8, net, last].into();
                 mesh.observe(
                     1,
-                    Event::Address(terminal(holder), address, Evidence::Holds { router: false }),
+                    Event::Address(terminal(holder), address, AddressUse::Owns { router: false }),
                 );
             }
         }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use fib::{
-    Counter, Domain, DropReason, Event, Evidence, HeldFrame, PortId, Request, Stage, Terminal,
+    AddressUse, Counter, Domain, DropReason, Event, HeldFrame, PortId, Request, Stage, Terminal,
 };
 use wire::Mac;
 use wire::arp::{self, Arp};
@@ -59,7 +59,7 @@ impl<O: Output> Pass<'_, O> {
         };
         let Some((from, target)) = proxy_request else { return Ok(false) };
         let Ok(frame) = HeldFrame::try_from(bytes) else { return Ok(false) };
-        let request = Request { port: self.id, asker: sender, sender: from, target, frame };
+        let request = Request { port: self.id, requester: sender, sender: from, target, frame };
         if self.report(Event::Request(request)) { Ok(true) } else { Err(DropReason::ControlFull) }
     }
 
@@ -95,10 +95,10 @@ impl<O: Output> Pass<'_, O> {
         }
         // The proxy never answers a probe (RFC 5227): only the address's real owner may object.
         if arp.sender.is_unspecified() {
-            self.report(Event::Address(sender, arp.target.into(), Evidence::Wants));
+            self.report(Event::Address(sender, arp.target.into(), AddressUse::Probes));
             return None;
         }
-        self.report(Event::Address(sender, arp.sender.into(), Evidence::Holds { router: false }));
+        self.report(Event::Address(sender, arp.sender.into(), AddressUse::Owns { router: false }));
         (arp.operation == arp::REQUEST && arp.sender != arp.target)
             .then(|| (arp.sender.into(), arp.target.into()))
     }
@@ -106,25 +106,25 @@ impl<O: Output> Pass<'_, O> {
     fn snoop_nd(&mut self, sender: Terminal, nd: &Nd) -> ProxyRequest {
         self.out.stage(Stage::Snoop);
         let own = |mac: Mac| mac == sender.mac;
-        let (address, evidence) = match nd.message {
+        let (address, address_use) = match nd.message {
             // Duplicate address detection (RFC 4862, 5.4), treated like an ARP probe.
             Message::NeighborSolicitation { target } if nd.source.is_unspecified() => {
-                (target, Evidence::Wants)
+                (target, AddressUse::Probes)
             }
             _ if !nd.mac.is_none_or(own) => return None,
             // Without the Override flag, the sender is an anycast host or a proxy (RFC 9161, 3.2).
             Message::NeighborAdvertisement { target, flags } if flags.overrides => {
-                (target, Evidence::Holds { router: flags.router })
+                (target, AddressUse::Owns { router: flags.router })
             }
             Message::NeighborAdvertisement { .. } => return None,
-            Message::RouterAdvertisement => (nd.source, Evidence::Holds { router: true }),
+            Message::RouterAdvertisement => (nd.source, AddressUse::Owns { router: true }),
             Message::NeighborSolicitation { .. } | Message::RouterSolicitation => {
-                (nd.source, Evidence::Uses)
+                (nd.source, AddressUse::SendsFrom)
             }
         };
-        self.report(Event::Address(sender, address.into(), evidence));
-        match (nd.message, evidence) {
-            (Message::NeighborSolicitation { target }, Evidence::Uses) => {
+        self.report(Event::Address(sender, address.into(), address_use));
+        match (nd.message, address_use) {
+            (Message::NeighborSolicitation { target }, AddressUse::SendsFrom) => {
                 Some((nd.source.into(), target.into()))
             }
             _ => None,

@@ -4,7 +4,7 @@
 
 use std::net::Ipv6Addr;
 
-use fib::{Adjacency, Counter, Domain, DropReason, NextHopId, Outlets, PortId, Stage};
+use fib::{Adjacency, Counter, Domain, DropReason, NextHopId, OutputSet, PortId, Stage};
 use wire::ethernet::{self, Ethernet, HEADER_LEN};
 use wire::icmpv6::Error;
 use wire::ip::{IPV6_HEADER_LEN, Ipv6Header};
@@ -27,7 +27,7 @@ pub(super) fn header(destination: Mac, ether_type: u16, packet: &[u8]) -> Option
 impl<O: Output> Pass<'_, O> {
     /// Where on the mesh a terminal's frame goes, if it is part of a stream.
     #[inline]
-    pub(super) fn mesh_outlets(&self, frame: &Ethernet<'_>) -> Option<Outlets> {
+    pub(super) fn mesh_outlets(&self, frame: &Ethernet<'_>) -> Option<OutputSet> {
         let header = header(frame.destination, frame.ether_type, frame.payload)
             .filter(|_| !frame.stacked)?;
         Some(self.fib().outlets(Domain::Mesh(frame.vlan), header.destination, header.source))
@@ -39,9 +39,9 @@ impl<O: Output> Pass<'_, O> {
         &mut self,
         frame: &[u8],
         required_mtu: usize,
-        outlets: Outlets,
+        outlets: OutputSet,
     ) -> Outcome {
-        let others = Outlets { ports: outlets.ports & !(1 << self.id.index()), ..outlets };
+        let others = OutputSet { ports: outlets.ports & !(1 << self.id.index()), ..outlets };
         let tunnel = self.new_tunnel(TREE_LABEL);
         self.replicate(frame, required_mtu, others, Some(tunnel), NextHopId::NONE)
     }
@@ -53,7 +53,7 @@ impl<O: Output> Pass<'_, O> {
         &mut self,
         frame: &[u8],
         required_mtu: usize,
-        outlets: Outlets,
+        outlets: OutputSet,
         tunnel: Option<Tunnel>,
         upstream: NextHopId,
     ) -> Outcome {
@@ -118,7 +118,7 @@ impl<O: Output> Pass<'_, O> {
         let mut outcome = Err(DropReason::PortDown);
         let fits =
             |this: &Self, id: PortId| this.egress(id).map(|port| (len <= port.mtu.into(), port));
-        let outlets = Outlets { ports, lanes: 0 };
+        let outlets = OutputSet { ports, lanes: 0 };
         let ports = outlets.ports().filter_map(|id| fits(self, id).ok());
         if let Some(mtu) = ports.filter(|(fits, _)| !fits).map(|(_, port)| port.mtu).min() {
             outcome = self.drop_with_icmp(frame, Error::PacketTooBig { mtu }, DropReason::TooBig);

@@ -28,15 +28,15 @@ pub(super) fn receive(
     let tracer = sockets.tracer.clone().filter(|it| it.scope.covers(id));
     let arrival = tracer.as_ref().map(|_| TracedFrame::of(id, frame));
     let decision =
-        Decision { engine: Engine::AfXdp, stages: Vec::new(), fate: None, egress: Vec::new() };
+        Decision { engine: Engine::AfXdp, stages: Vec::new(), outcome: None, egress: Vec::new() };
     let mut recorder = Recorder { sockets, decision };
     let outcome = pipeline.receive(now, id, None, frame, &mut recorder);
     let mut decision = recorder.decision;
     match outcome {
         Ok(Verdict::Send(port)) => decision.egress.push(port),
         Ok(Verdict::Done) => {}
-        Ok(Verdict::Host) => decision.fate = Some(Counter::ToKernel.slot()),
-        Err(reason) => decision.fate = Some(reason.slot()),
+        Ok(Verdict::Host) => decision.outcome = Some(Counter::ToKernel.slot()),
+        Err(reason) => decision.outcome = Some(reason.slot()),
     }
     if let Some((tracer, arrival)) = tracer.zip(arrival) {
         tracer.report(TracedFrame { decision: Some(decision), ..arrival });
@@ -67,7 +67,7 @@ impl Output for Recorder<'_> {
     }
 
     fn count(&mut self, port: PortId, counter: Counter) {
-        self.decision.fate = Some(counter.slot());
+        self.decision.outcome = Some(counter.slot());
         self.sockets.count(port, counter);
     }
 

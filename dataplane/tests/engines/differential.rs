@@ -209,8 +209,9 @@ fn xdp_marks_the_terminals_that_send_and_the_links_that_carry() {
     assert_eq!((seen(ACCESS), seen(OTHER_ACCESS)), (true, false));
 
     program.test_run(&frames::data(frames::envelope(remote(9), local(ACCESS)), 60)).unwrap();
-    let carried =
-        || NextHopId::all().take(3).map(|id| writer.fib().take_carried(id)).collect::<Vec<_>>();
+    let carried = || {
+        NextHopId::all().take(3).map(|id| writer.fib().take_next_hop_used(id)).collect::<Vec<_>>()
+    };
     assert_eq!((carried(), carried()), (vec![false, true, false], vec![false; 3]));
 }
 

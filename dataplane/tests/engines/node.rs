@@ -139,7 +139,9 @@ fn fill_streams(writer: &mut Writer) {
     ];
     writer.apply(Update::Lanes(NextHopId::all().zip([3, 40]).collect())).unwrap();
     for (stream, ports, lanes) in entries {
-        writer.apply(Update::Stream(stream, Some(Outlets { ports: bits(ports), lanes }))).unwrap();
+        writer
+            .apply(Update::Stream(stream, Some(OutputSet { ports: bits(ports), lanes })))
+            .unwrap();
     }
     writer.set_zone(0xe, bits(&[ROUTED, ROUTED_NARROW, ROUTED_THIRD]));
     writer.set_zone(5, bits(&[ROUTED, ROUTED_THIRD]));

@@ -159,7 +159,7 @@ fn requests_wait_for_control_but_probes_are_flooded() {
         let effects = Node::new().receive(ACCESS, &probe);
         assert!(
             effects.ports() == FLOODED
-                && matches!(effects.events[..], [Event::Address(_, _, Evidence::Wants)])
+                && matches!(effects.events[..], [Event::Address(_, _, AddressUse::Probes)])
         );
     }
 }

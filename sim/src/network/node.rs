@@ -171,7 +171,7 @@ impl testnet::Node for Node {
         }
         self.inbox = inbox;
         if self.traffic_at.take_if(|at| *at <= now).is_some() {
-            self.wmrp.note_traffic(|id| self.writer.fib().take_carried(id));
+            self.wmrp.note_traffic(|id| self.writer.fib().take_next_hop_used(id));
             needs_poll = true;
         }
         while std::mem::take(&mut needs_poll) || !self.effects.events.is_empty() {

@@ -46,7 +46,8 @@ impl Daemon {
                 }
             })
         });
-        let remote = self.view_wmrp(|wmrp: &Wmrp, _| wmrp.multicast().wishes().collect::<Vec<_>>());
+        let remote =
+            self.view_wmrp(|wmrp: &Wmrp, _| wmrp.multicast().remote_filters().collect::<Vec<_>>());
         let remote = remote.into_iter().map(|(node, (vlan, group), filter)| {
             let group = if group.is_unspecified() { "*".into() } else { group.to_string() };
             GroupRow { node_id: Some(node.get()), ..group_row(group, vlan, &filter) }

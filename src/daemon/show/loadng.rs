@@ -102,7 +102,7 @@ pub fn show(daemon: &Daemon, part: Part) -> Result<Table> {
             )
         }
         Part::Searches => {
-            Table::of(loadng.view(|it, _| it.searches())?.iter().map(|it| DiscoveryRow {
+            Table::of(loadng.view(|it, _| it.discoveries())?.iter().map(|it| DiscoveryRow {
                 destination: it.destination,
                 originator: it.originator,
                 rreqs: it.requests,

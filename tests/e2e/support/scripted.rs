@@ -31,7 +31,7 @@ impl ScriptedNeighbor {
         let own = net.quiet_host("neighbor");
         lab::cable_with((host, "core"), (&own, "eth0"), "mtu 1600").unwrap();
         let daemon_mac = Mac(Tap::open(host, "core").unwrap().mac());
-        Self { tap: Tap::open(&own, "eth0").unwrap().deafen().unwrap(), daemon_mac }
+        Self { tap: Tap::open(&own, "eth0").unwrap().send_only().unwrap(), daemon_mac }
     }
 
     fn send(&self, message: &[u8]) {

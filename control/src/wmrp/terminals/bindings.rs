@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::{Duration, Instant};
 
-use fib::{DropReason, Evidence, PortId, Terminal};
+use fib::{AddressUse, DropReason, PortId, Terminal};
 use tracing::warn;
 use wire::wmrp::{self, Clock, Entry, Header, Kind};
 use wire::{Mac, NodeId, Vlan, dhcp};
@@ -146,7 +146,7 @@ impl Terminals {
         cx: &mut Context,
         terminal: Terminal,
         ip: IpAddr,
-        evidence: Evidence,
+        address_use: AddressUse,
     ) {
         let Some(port) = self.port_of(terminal) else { return };
         let Terminal { vlan, mac } = terminal;
@@ -159,8 +159,8 @@ impl Terminals {
         }
         let known = self.bindings.observed_on(address, mac);
         let recheck = cx.config.ageing / CHECKS_PER_AGEING;
-        let wait = match evidence {
-            Evidence::Holds { router } => {
+        let wait = match address_use {
+            AddressUse::Owns { router } => {
                 if known.is_none_or(|known| known.router != router) {
                     if !cx.origin.announce(Fact::Binding(address)) {
                         return cx.count_drop(port, DropReason::TableFull);
@@ -172,12 +172,12 @@ impl Terminals {
                 }
                 recheck
             }
-            Evidence::Wants if known.is_some() => recheck,
+            AddressUse::Probes if known.is_some() => recheck,
             // A host that is probing for an IPv4 address would take our probe for an address conflict.
-            Evidence::Wants if ip.is_ipv4() => return,
-            Evidence::Wants => DETECTION_TIME,
-            Evidence::Uses if known.is_some() => return,
-            Evidence::Uses => {
+            AddressUse::Probes if ip.is_ipv4() => return,
+            AddressUse::Probes => DETECTION_TIME,
+            AddressUse::SendsFrom if known.is_some() => return,
+            AddressUse::SendsFrom => {
                 send_address_probe(cx, port, terminal, ip);
                 Duration::ZERO
             }

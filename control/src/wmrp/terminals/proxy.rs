@@ -18,23 +18,29 @@ use crate::Output;
 impl Terminals {
     /// Answers an ARP request or a Neighbor Solicitation, or releases it to be forwarded.
     pub fn answer(&self, cx: &mut Context, routes: &Routes, request: Request) {
-        let Request { port, asker, sender, target, frame } = request;
+        let Request { port, requester, sender, target, frame } = request;
         let asked = ethernet::Header::parse(&frame)
             .map_or(Mac::BROADCAST, |(header, _)| header.destination);
         if NodeId::is_agent_mac(asked) {
             return;
         }
-        let holder = self.bindings.holder((asker.vlan, target));
+        let holder = self.bindings.holder((requester.vlan, target));
         let found =
             holder.filter(|holder| asked.is_group() || asked == holder.mac).and_then(|holder| {
-                Some((holder, self.reachable(cx, routes, Terminal { mac: holder.mac, ..asker })?))
+                Some((
+                    holder,
+                    self.reachable(cx, routes, Terminal { mac: holder.mac, ..requester })?,
+                ))
             });
         match found {
             None => cx.outputs.push_back(Output::Inject(Injection::Release(port, frame))),
             // The holder has heard the request, and answers for itself.
             Some((_, Location::Local(its_port))) if its_port == port => {}
             Some((holder, _)) => {
-                cx.send_to_terminal(port, reply(envelope_to(cx, asker), holder, target, sender));
+                cx.send_to_terminal(
+                    port,
+                    reply(envelope_to(cx, requester), holder, target, sender),
+                );
             }
         }
     }
@@ -89,8 +95,8 @@ fn envelope_to(cx: &Context, Terminal { vlan, mac }: Terminal) -> Envelope {
     Envelope { destination: mac, source: cx.config.node_id.agent_mac(), vlan }
 }
 
-fn reply(envelope: Envelope, holder: Holder, address: IpAddr, asker: IpAddr) -> Vec<u8> {
-    match (address, asker) {
+fn reply(envelope: Envelope, holder: Holder, address: IpAddr, requester: IpAddr) -> Vec<u8> {
+    match (address, requester) {
         (IpAddr::V4(sender), IpAddr::V4(target)) => {
             let (sender_mac, target_mac) = (holder.mac, envelope.destination);
             Arp { operation: arp::REPLY, sender_mac, sender, target_mac, target }.frame(envelope)
