@@ -31,7 +31,7 @@ INLINE u64 bytes_to_report(struct traced_frame *traced)
 	return len > MAX_WATCHED_BYTES ? MAX_WATCHED_BYTES : len;
 }
 
-/* Copies the frame as traced now is, if the port is watched. */
+/* Copies the frame as it now is, if the port is watched. */
 INLINE void copy_frame(struct xdp_md *ctx, struct fixed *fixed, struct traced_frame *traced, u32 port)
 {
 	traced->report.port = port < NO_PORT && READ_ONCE(fixed->watched_ports) >> port & 1 ? port : NO_PORT;

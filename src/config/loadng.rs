@@ -22,7 +22,7 @@ keyword! {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[serde(default, deny_unknown_fields, expecting = "struct Loadng")]
 pub struct Table {
     prefixes: Vec<Prefix>,
     metric: MetricType,

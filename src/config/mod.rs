@@ -285,6 +285,7 @@ mod tests {
             (&format!("{ROUTED}ospf.dead_interval = 10"), "longer than hello_interval"),
             (&format!("{ROUTED}ospf.hello_interval = 1.5"), "whole seconds"),
             (&format!("{ROUTED}ospf.key_id = 2"), "need a key_file"),
+            ("ospf = true", "invalid type: boolean `true`, expected struct Ospf"),
             ("router_id = 0", "router_id cannot be 0.0.0.0"),
             ("ospf.max_lsas = 9", "no port has `ospf = {}`"),
             (&format!("ospf.area = [{{ id = 1 }}]\n{ROUTED}ospf = {{}}"), "0.0.0.1 has no port"),

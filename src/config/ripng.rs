@@ -20,7 +20,7 @@ type Tag = Number<0, 65_535>;
 const BORDER_PREFERENCE: u8 = 100;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[serde(default, deny_unknown_fields, expecting = "struct Ripng")]
 pub struct Table {
     update_interval: Time<1, 3600>,
     timeout: Option<Time<2, 86_400>>,

@@ -63,6 +63,9 @@ impl<Id: Copy + Ord + Debug + TryInto<usize>, P: Protocol, R: Rib<P>> Node for R
     fn poll(&mut self, now: Instant, sent: &mut Vec<(PortId, Datagram)>) -> Option<Instant> {
         let deadline: Option<Instant> = self.rib.poll(now, &mut self.protocol);
         while let Some((port, datagram)) = self.protocol.next_transmit() {
+            let to: &Ipv6Addr = datagram.destination.ip();
+            let is_on_link: bool = to.is_multicast() || to.is_unicast_link_local();
+            assert!(is_on_link || datagram.hop_limit > 1, "a packet for one link goes to {to}");
             sent.push((port.unwrap_or(ROUTED), datagram));
         }
         deadline

@@ -85,7 +85,7 @@ fn bird_config(id: u8, protocols: &str, export: &str) -> String {
 }
 
 impl Router {
-    /// Starts a router with its defaults, except for the Hello and dead intervals.
+    /// Starts a router with its defaults, except for the network type and the Hello and dead intervals.
     fn start(product: &Product, name: &str, lab: &Lab, host: &Host) -> Result<Self> {
         Ok(match name {
             RBRIDGE => {

@@ -79,10 +79,12 @@ impl Suite {
         mark
     }
 
-    /// Runs up to the moment before `time`.
+    /// Runs up to the moment before `time`, and polls every node at that moment.
     pub fn run_until_just_before(&mut self, time: Duration) {
         let left = time - self.net.elapsed();
         self.net.run(left - MOMENT);
+        self.net.act_on_all(|_, _| {});
+        self.net.run(Duration::ZERO);
     }
 
     pub fn querier_seen_by(&self, router: Node) -> QuerierView {

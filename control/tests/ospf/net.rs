@@ -206,7 +206,9 @@ impl Net {
                 let owner = to.octets()[15];
                 let last = hops.pop().filter(|(_, router)| *router == owner);
                 let link = last.map_or(to.segments()[1] as u8, |(link, _)| link);
-                net.deliver(owner, port(link), sent.packet);
+                if net.random.f32() >= net.loss {
+                    net.deliver(owner, port(link), sent.packet);
+                }
             }
         });
     }

@@ -115,6 +115,8 @@ testnet::deref_to_network!(Mesh, Node);
 impl Mesh {
     /// Each slice lists the nodes on one link.
     pub fn new(seed: u64, links: &[&[u32]]) -> Self {
+        // Each FIB takes its hash key, which chooses among equal paths, from this generator.
+        fastrand::seed(seed);
         let mut net = Network::new(seed, ms(1));
         net.capture = true;
         let mut used: BTreeMap<u32, usize> = BTreeMap::new();
@@ -158,7 +160,12 @@ impl Mesh {
         }
     }
 
+    /// Reboots every node. The frames in flight are lost.
     pub fn boot_all(&mut self) {
+        for link in self.links.iter_mut().filter(|link| !link.is_cut()) {
+            link.cut();
+            link.repair();
+        }
         self.ids().into_iter().for_each(|node| self.boot(node));
     }
 

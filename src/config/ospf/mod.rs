@@ -49,7 +49,7 @@ impl From<Dotted> for String {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[serde(default, deny_unknown_fields, expecting = "struct Ospf")]
 pub struct Table {
     max_lsas: Number<1, 16_000_000>,
     lsa_interval: Time<1, 600>,

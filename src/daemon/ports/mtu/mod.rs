@@ -224,7 +224,7 @@ impl Ports {
             WantedMtu::Room if present.is_automatic => Ok(present.after),
             WantedMtu::Room if present.before < ROOM.into() => {
                 match host.check_room(&Device { mtu: present.before, ..device.clone() }) {
-                    Ok(()) if is_inherited && held.is_none() => Err(Refusal::KeptLinks),
+                    Ok(()) if is_inherited && held.is_none() => Err(Refusal::Inherited),
                     verdict => verdict.map(|()| ROOM.into()),
                 }
             }

@@ -57,7 +57,7 @@ pub enum Refusal {
     OpenFailed,
     ChangedByOperator,
     /// The port was forwarding already when this daemon started.
-    KeptLinks,
+    Inherited,
 }
 
 impl fmt::Display for Refusal {
@@ -75,7 +75,7 @@ impl fmt::Display for Refusal {
             Self::Failed(error) => write!(f, "the kernel refused the change with \"{error}\""),
             Self::OpenFailed => write!(f, "the port could not be opened after its MTU was changed"),
             Self::ChangedByOperator => write!(f, "the MTU was changed after the port was opened"),
-            Self::KeptLinks => write!(f, "a restart without loss leaves the MTU as it is"),
+            Self::Inherited => write!(f, "a restart without loss leaves the MTU as it is"),
         }
     }
 }
