@@ -38,8 +38,10 @@ LIGHT_RUNS = $(addprefix run-,$(filter-out $(ROOT_PROGRAMS),$(PROGRAMS))) run-un
 CARGO_TEST = cargo test --locked --workspace --no-fail-fast
 IN_PARALLEL = --no-print-directory --keep-going --output-sync
 
+# A run of the tests as root leaves scratch files that another user cannot overwrite.
 check: lint
 	@$(CARGO_TEST) --no-run --quiet
+	@find $(TARGET)/tmp -maxdepth 1 -type f ! -user $$(id -u) -delete
 	@$(MAKE) $(IN_PARALLEL) -j3 $(LIGHT_RUNS) AS_ROOT= TEST_FLAGS='$(addprefix --skip ,$(ROOT_TESTS))'
 
 # The programs bench and scale mostly wait, so the others run beside them. The end-to-end tests
