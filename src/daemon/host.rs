@@ -81,8 +81,8 @@ impl Changes {
         self.0.append(&mut other.0);
     }
 
-    /// For a port that is closed and may open again. Its link must stay up, or it would lose its addresses.
-    /// It keeps its MTU too, since a change of that may reset the link.
+    /// Undoes the changes to a closed port that may open again. The link stays up, or the interface
+    /// would lose its addresses. The MTU stays too, because changing it may reset the link.
     pub fn undo_all_but_link_settings(&mut self) {
         drop(self.take(|change| !matches!(change, Change::SetUp { .. } | Change::Mtu(_))));
     }

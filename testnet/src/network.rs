@@ -61,7 +61,7 @@ struct InFlight<N: Node> {
 pub struct Network<N: Node> {
     /// Decides which packets are lost. Harnesses also draw their nodes' seeds from it.
     pub random: fastrand::Rng,
-    /// In the order of their creation.
+    /// The links, in the order of their creation.
     pub links: Vec<Link<N::Id>>,
     /// The probability of loss on every link, in addition to the link's own.
     pub loss: f32,
@@ -83,7 +83,7 @@ pub struct Network<N: Node> {
     timers: BinaryHeap<Reverse<(Instant, N::Id)>>,
     /// The nodes to poll in the next step, whatever their timers say.
     woken: Vec<N::Id>,
-    /// By time of arrival, and then in the order of sending.
+    /// The packets on the links, by time of arrival and then in the order of sending.
     in_flight: BTreeMap<Instant, Vec<InFlight<N>>>,
 }
 
@@ -91,7 +91,7 @@ fn index(id: impl TryInto<usize>) -> usize {
     id.try_into().ok().expect("a node ID is a small number")
 }
 
-/// Nodes.
+/// Starting, stopping and reaching the nodes.
 impl<N: Node> Network<N> {
     /// An empty network. `delay` is the delay that each new link starts with.
     pub fn new(seed: u64, delay: Duration) -> Self {
@@ -188,7 +188,7 @@ impl<N: Node> Index<N::Id> for Network<N> {
     }
 }
 
-/// Links.
+/// Cabling the nodes, and sending packets over the links.
 impl<N: Node> Network<N> {
     /// Adds a link between these ports. A port may be on several links.
     pub fn connect(&mut self, ends: impl IntoIterator<Item = (N::Id, PortId)>) -> &mut Link<N::Id> {
@@ -285,7 +285,7 @@ impl<N: Node> Network<N> {
     }
 }
 
-/// Time.
+/// Running the clock.
 impl<N: Node> Network<N> {
     pub fn start(&self) -> Instant {
         self.start

@@ -52,7 +52,7 @@ impl Default for Setup {
 
 pub struct Network {
     setup: Setup,
-    /// Its nodes are the map's nodes and then the buses.
+    /// The network has the map's nodes first, and then the buses.
     pub(crate) net: testnet::Network<Node>,
     pub(crate) ids: Vec<NodeId>,
     /// The node at which each terminal is.
