@@ -125,7 +125,8 @@ fn abort_on_panic() {
     }));
 }
 
-/// Applies the settings and opens the ports. Returns `Some` if the last daemon's tables stay in use for now.
+/// Applies the settings and opens the ports. Returns `Some` if the last daemon's tables stay in use
+/// until this daemon has learned their contents again.
 fn open_ports(
     daemon: &Daemon,
     supervisor: &mut Supervisor<'_>,
