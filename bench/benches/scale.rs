@@ -52,7 +52,14 @@ fn mesh_node(role: Role) -> (wmrp::Wmrp, impl FnMut(&mut wmrp::Wmrp)) {
         wmrp::PortSettings { max_terminals: config.max_terminals, ..wmrp::PortSettings::DEFAULT };
     let started = Instant::now() - Duration::from_secs(1);
     let mut node = wmrp::Wmrp::new(config.clone(), 1, started);
-    let port = wmrp::Port { name: String::new(), role, mac: OWN, mtu: 1500, settings };
+    let port = wmrp::Port {
+        name: String::new(),
+        role,
+        mac: OWN,
+        mtu: 1500,
+        medium: wmrp::Medium::default(),
+        settings,
+    };
     node.set_port(started, PORT, Some(port));
     // An access port has now listened long enough to forward.
     node.poll(Instant::now(), |_| false);

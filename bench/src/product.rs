@@ -178,6 +178,7 @@ impl Product {
                 role: Role::Core,
                 mac,
                 mtu: 1500,
+                medium: wmrp::Medium::default(),
                 settings: wmrp::PortSettings::DEFAULT,
             };
             run_control_plane(node_id, port, socket)?;

@@ -277,5 +277,15 @@ INLINE int from_core(struct frame *frame, struct ethernet *outer)
 
 	if (unlikely(!neighbor))
 		return drop(frame, DROP_UNKNOWN_NODE);
+	/* A radio relays on another channel if it has a second link to the next node. */
+	if (unlikely(neighbor >> 48 == frame->port)) {
+		struct next_hop_slot *relay = &frame->fixed->next_hops[(READ_ONCE(hop->node) >> NODE_ID_BITS) % MAX_NEXT_HOPS];
+		u64 relay_link = READ_ONCE(relay->link);
+
+		if (relay_link) {
+			hop = relay;
+			neighbor = relay_link;
+		}
+	}
 	return switch_to(frame, outer, hop, neighbor, COUNT_SWITCHED);
 }

@@ -31,7 +31,8 @@ pub const MAX_PATH_SETS: usize = 1 << 14;
 /// The next hops in one path set, and the bits that each takes.
 pub const PATH_SET_LEN: usize = 6;
 pub const NEXT_HOP_BITS: usize = MAX_NEXT_HOPS.ilog2() as usize;
-pub const LABELS: usize = 1 << 20;
+pub const NODE_ID_BITS: usize = 20;
+pub const LABELS: usize = 1 << NODE_ID_BITS;
 pub const VLAN_IDS: usize = 1 << 12;
 
 /// The lookup of an interface index starts at the index modulo this.
@@ -159,6 +160,8 @@ pub struct NextHopSlot {
     pub used: AtomicU8,
     /// The next hop's lane plus one, or 0 if it has no lane.
     pub lane: AtomicU8,
+    /// From the low end: the neighbour's node ID (20 bits), and the index of the relay hop. That
+    /// is the link for frames that came in on this link's own port, or 0 if there is none.
     pub node: AtomicU32,
 }
 

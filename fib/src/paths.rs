@@ -7,7 +7,9 @@ use wire::tunnel::Tunnel;
 use wire::{Mac, NodeId};
 
 use crate::entries::{pack_mac, unpack_mac};
-use crate::layout::{LABELS, NEIGHBOR_BUCKETS, NEIGHBOR_KEY_BITS, NEIGHBOR_WINDOW, NEXT_HOP_BITS};
+use crate::layout::{
+    LABELS, NEIGHBOR_BUCKETS, NEIGHBOR_KEY_BITS, NEIGHBOR_WINDOW, NEXT_HOP_BITS, NODE_ID_BITS,
+};
 use crate::reader::ones;
 use crate::{Fib, Label, NextHop, NextHopId, PathSetId, PortId, TableFull};
 
@@ -25,7 +27,7 @@ impl Fib {
         let slot = &self.fixed().next_hops[id.index()];
         let link = Some(slot.link.load(Acquire)).filter(|link| *link != 0)?;
         Some(NextHop {
-            node: NodeId::new(slot.node.load(Relaxed))?,
+            node: NodeId::new(slot.node.load(Relaxed) % LABELS as u32)?,
             port: PortId::unpack(link >> 48),
             mac: unpack_mac(link),
             mtu: slot.mtu.load(Relaxed),
@@ -52,12 +54,34 @@ impl Fib {
     /// The next hop for a tunnel's flow, marked as carrying data.
     #[inline]
     pub fn take_path(&self, tunnel: &Tunnel) -> Option<NextHop> {
+        self.take_next_hop(self.path_for(tunnel)?)
+    }
+
+    /// Like [`Self::take_path`], for a frame that came in on `ingress`. The frame does not leave by
+    /// that port if the next hop has a relay hop.
+    #[inline]
+    pub fn take_onward_path(&self, tunnel: &Tunnel, ingress: PortId) -> Option<NextHop> {
+        let id = self.path_for(tunnel)?;
+        if self.next_hop(id)?.port == ingress
+            && let Some(relay) = self.take_next_hop(self.relay_hop(id))
+        {
+            return Some(relay);
+        }
+        self.take_next_hop(id)
+    }
+
+    fn relay_hop(&self, id: NextHopId) -> NextHopId {
+        NextHopId::unpack(self.fixed().next_hops[id.index()].node.load(Relaxed) >> NODE_ID_BITS)
+    }
+
+    #[inline]
+    fn path_for(&self, tunnel: &Tunnel) -> Option<NextHopId> {
         let set = self.path_set(NodeId::new(tunnel.egress)?);
         let index = match set >> COUNT_SHIFT {
             0 | 1 => 0,
             count => ((self.hash(tunnel.bottom_label().into()) >> 32) * count) >> 32,
         };
-        self.take_next_hop(member(set, index))
+        Some(member(set, index))
     }
 
     /// A next hop, marked as carrying data.
@@ -136,11 +160,22 @@ impl Fib {
         }
         if let Some(hop) = hop {
             slot.mtu.store(hop.mtu, Relaxed);
-            slot.node.store(hop.node.get(), Relaxed);
+            let relay = if old == new { self.relay_hop(id) } else { NextHopId::NONE };
+            slot.node.store(pack_node(hop.node.get(), relay), Relaxed);
         }
         slot.link.store(new, Release);
         Ok(())
     }
+
+    /// Only the writer may call this.
+    pub(crate) fn set_relay_hop(&self, id: NextHopId, relay: NextHopId) {
+        let node = &self.fixed().next_hops[id.index()].node;
+        node.store(pack_node(node.load(Relaxed) % LABELS as u32, relay), Relaxed);
+    }
+}
+
+fn pack_node(node: u32, relay: NextHopId) -> u32 {
+    node | (relay.index() as u32) << NODE_ID_BITS
 }
 
 #[inline]

@@ -27,6 +27,8 @@ pub enum Update {
     VlanPorts(PortId, Vec<u16>),
     Duty(PortId, Duty),
     NextHop(NextHopId, Option<NextHop>),
+    /// The link that takes a next hop's frames if they came in on that next hop's own port.
+    RelayHop(NextHopId, Option<NextHopId>),
     PathSet(PathSetId, PathSet),
     /// Whether a next hop is a branch of the distribution tree.
     Branch(NextHopId, bool),
@@ -110,6 +112,9 @@ impl Writer {
                 set_bit(&self.fib.tables.standby, id.index(), duty == Duty::Standby);
             }
             Update::NextHop(id, hop) => self.fib.set_next_hop(id, hop)?,
+            Update::RelayHop(id, relay) => {
+                self.fib.set_relay_hop(id, relay.unwrap_or(NextHopId::NONE))
+            }
             Update::PathSet(id, hops) => self.fib.set_path_set(id, &hops),
             Update::Branch(id, on) => set_bit(&fixed.tree[id.index() / 64], id.index() % 64, on),
             Update::Label(node, label) => {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use control::Output;
 use control::mld::{AccessSettings, Mode};
-use control::wmrp::{Config, Keys, Port, PortSettings, Refresh, Wmrp};
+use control::wmrp::{Config, Keys, Medium, Port, PortSettings, Radio, Refresh, Station, Wmrp};
 use dataplane::pipeline::Pipeline;
 use fib::{Capacity, Injection, PortFlags, PortId, Role, Update, Writer};
 use wire::ethernet::{self, Envelope, Ethernet};
@@ -78,9 +78,12 @@ impl Node for Rbridge {
             .with(PortFlags::UNTRUSTED, self.variant.has(4));
         let entry = fib::Port { ifindex: u32::from(link) + 1, mac, mtu, flags };
         self.writer.apply(Update::Port(port, Some(entry))).unwrap();
-        let cost = if self.variant.has(5) { u16::MAX } else { DEFAULT_COST };
+        let cost = self.variant.has(5).then_some(u16::MAX);
+        let is_access_point = link == 2 && self.number == 4;
+        let radio = Radio { channel_mhz: Some(2412), is_access_point };
+        let medium = Medium { rate_kbps: None, radio: self.variant.has(4).then_some(radio) };
         let settings = PortSettings { cost, max_terminals: 6, max_bindings: 8 };
-        let state = Port { name: link.to_string(), role, mac, mtu, settings };
+        let state = Port { name: link.to_string(), role, mac, mtu, medium, settings };
         self.wmrp.set_port(now, port, up.then_some(state));
     }
 
@@ -112,6 +115,7 @@ impl Node for Rbridge {
                 }
             }
         }
+        while self.wmrp.next_station_to_drop().is_some() {}
         sent.append(&mut self.worker.effects.sent);
         Some(if self.worker.effects.events.is_empty() { due } else { now })
     }
@@ -129,6 +133,10 @@ impl Node for Rbridge {
                 let mode = input.pick(&[Mode::Listeners, Mode::Router, Mode::Flood]);
                 let settings = crate::mld::settings(Variant(input.byte()));
                 self.wmrp.configure_multicast(now, port, AccessSettings { settings, mode });
+            }
+            2 => {
+                let stations = input.list(3, |input| station(link, input));
+                self.wmrp.set_stations(now, port, &stations);
             }
             _ => self.receive(now, link, &frames::any(frames::terminal(input), input)),
         }
@@ -188,6 +196,16 @@ fn check_control(port: PortId, frame: &[u8]) {
             let Message { header, body } = message.expect("a message that is sent parses");
             Entry::parse_all(header.key.kind, body).expect("its entries parse");
         }
+    }
+}
+
+fn station(link: u8, input: &mut Input) -> Station {
+    Station {
+        mac: if input.flag() { plan::mac(link, input.host()) } else { frames::terminal(input) },
+        association: input.below(2).into(),
+        idle: Duration::from_secs(input.boundary_u16().into()),
+        rate_kbps: input.maybe(|it| it.boundary(32)),
+        signal_dbm: input.maybe(|it| it.byte() as i8),
     }
 }
 

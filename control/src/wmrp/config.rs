@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use fib::Role;
-use wire::wmrp::{DEFAULT_COST, Vtime};
+use wire::wmrp::Vtime;
 use wire::{Mac, NodeId};
 
 use super::refresh::Refresh;
@@ -55,19 +55,47 @@ pub struct Port {
     pub role: Role,
     pub mac: Mac,
     pub mtu: u16,
+    pub medium: Medium,
     pub settings: PortSettings,
+}
+
+/// What is known of the link that a port is on. The default is a fast cable.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Medium {
+    /// The lower of the cable's speed and a shaper's rate, if either is known.
+    pub rate_kbps: Option<u32>,
+    pub radio: Option<Radio>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Radio {
+    pub channel_mhz: Option<u32>,
+    /// The radio is an access point, and each of its stations is one terminal.
+    pub is_access_point: bool,
+}
+
+/// What a radio says of a station: a client of an access point, the access point of a client, or a peer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Station {
+    pub mac: Mac,
+    /// A number that changes each time that the station associates.
+    pub association: u64,
+    /// The time since the radio last heard the station.
+    pub idle: Duration,
+    /// The throughput that the radio expects to the station.
+    pub rate_kbps: Option<u32>,
+    pub signal_dbm: Option<i8>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PortSettings {
-    /// The cost of a link on this port that loses nothing.
-    pub cost: u16,
+    /// The cost of a link on this port that loses nothing. With `None`, each link is measured.
+    pub cost: Option<u16>,
     pub max_terminals: usize,
     /// The most addresses that the port's terminals hold and leases that its servers grant, together.
     pub max_bindings: usize,
 }
 
 impl PortSettings {
-    pub const DEFAULT: Self =
-        Self { cost: DEFAULT_COST, max_terminals: 16_384, max_bindings: 49_152 };
+    pub const DEFAULT: Self = Self { cost: None, max_terminals: 16_384, max_bindings: 49_152 };
 }

@@ -9,7 +9,7 @@ use wire::ethernet::{self, Envelope};
 use wire::wmrp::{Clock, Header, Key, Kind, Message, Seal, Vtime};
 use wire::{Mac, Vlan};
 
-use super::config::{Config, HELLO_INTERVAL, HOLD, Port, WARN_AGAIN};
+use super::config::{Config, HELLO_INTERVAL, HOLD, Port, Radio, Station, WARN_AGAIN};
 use super::origin::Origin;
 use super::outbox::Outbox;
 use crate::Output;
@@ -22,6 +22,8 @@ pub(super) struct Context {
     pub config: Config,
     /// The ports that are up.
     pub ports: BTreeMap<PortId, Port>,
+    /// The authorised stations of each radio port.
+    pub stations: BTreeMap<PortId, BTreeMap<Mac, Station>>,
     pub random: fastrand::Rng,
     /// The logical clock.
     pub clock: Clock,
@@ -45,6 +47,7 @@ impl Context {
         Self {
             config,
             ports: BTreeMap::new(),
+            stations: BTreeMap::new(),
             last_seal: Seal { run: random.u64(..), counter: 0 },
             random,
             clock: Clock::default(),
@@ -60,6 +63,19 @@ impl Context {
 
     pub fn port_name(&self, id: PortId) -> &str {
         self.ports.get(&id).map_or("?", |port| &port.name)
+    }
+
+    /// The radio of a port, if the port is up and has one.
+    pub fn radio(&self, port: PortId) -> Option<Radio> {
+        self.ports.get(&port)?.medium.radio
+    }
+
+    pub fn is_access_point(&self, port: PortId) -> bool {
+        self.radio(port).is_some_and(|radio| radio.is_access_point)
+    }
+
+    pub fn station(&self, (port, mac): (PortId, Mac)) -> Option<&Station> {
+        self.stations.get(&port)?.get(&mac)
     }
 
     /// The rate limit for warnings that a packet can cause, which must not fill the log.
@@ -82,6 +98,16 @@ impl Context {
     pub fn hello_soon(&mut self, now: Instant, port: PortId) {
         if let Some(outbox) = self.outboxes.get_mut(&port) {
             outbox.hello_soon(now);
+        }
+    }
+
+    /// Sends a HELLO for a new neighbour. A radio repeats it, since nothing retries a lost broadcast there.
+    pub fn greet(&mut self, now: Instant, port: PortId) {
+        self.hello_soon(now, port);
+        if self.radio(port).is_some()
+            && let Some(outbox) = self.outboxes.get_mut(&port)
+        {
+            outbox.start_repeats();
         }
     }
 

@@ -19,7 +19,7 @@
 //! 5. After a change of the topology, `spf` computes `paths` and the distribution tree, unless
 //!    `leaves` can do without SPF. `routes` sends the differences to the FIB.
 //!
-//! `identity` detects another node with our ID. `restart` keeps a restarted node silent until it
+//! `stations` tells the three parts who joins and leaves each radio. `identity` detects another node with our ID. `restart` keeps a restarted node silent until it
 //! has caught up.
 
 mod admission;
@@ -42,6 +42,7 @@ mod restart;
 mod routes;
 mod send;
 mod spf;
+mod stations;
 mod sync;
 mod terminals;
 mod throttle;
@@ -54,7 +55,7 @@ use fib::{Event, NextHopId, PortId, Terminal};
 
 pub use crate::keys::Keys;
 use crate::{Output, mld};
-pub use config::{Config, Port, PortSettings};
+pub use config::{Config, Medium, Port, PortSettings, Radio, Station};
 use lan::MeshState;
 pub use links::{MAX_NEIGHBORS, TRAFFIC_INTERVAL, USABLE_DELIVERY};
 pub use refresh::Refresh;
@@ -71,6 +72,7 @@ pub struct Wmrp {
     links: links::Links,
     lans: lan::Lans,
     terminals: terminals::Terminals,
+    access_points: stations::AccessPoints,
     multicast: mld::Mesh,
     database: database::Database,
     topology: topology::Topology,
@@ -91,6 +93,7 @@ impl Wmrp {
             links: links::Links::new(),
             lans: lan::Lans::new(now),
             terminals: terminals::Terminals::default(),
+            access_points: stations::AccessPoints::default(),
             multicast: mld::Mesh::new(!seed),
             database: database::Database::default(),
             topology: topology::Topology::default(),
@@ -105,23 +108,32 @@ impl Wmrp {
 
     /// A port came up or changed, or with `None` went down.
     pub fn set_port(&mut self, now: Instant, id: PortId, port: Option<Port>) {
+        // A radio that changes its mode starts afresh, like a port that went down and came up.
+        let mode = |it: &Port| (it.role, it.medium.radio.map(|radio| radio.is_access_point));
+        if self.cx.ports.get(&id).map(mode) != port.as_ref().map(mode) {
+            self.close_port(id);
+        }
+        let Some(port) = port else { return };
         let cx = &mut self.cx;
-        let Some(port) = port else {
-            self.links.remove(cx, &mut self.routes, |(on, _)| on == id, "the port went down");
-            self.lans.close(cx, &mut self.terminals, &mut self.multicast, id);
-            cx.outboxes.remove(&id);
-            cx.ports.remove(&id);
-            return;
-        };
         let role = port.role;
         cx.ports.insert(id, port);
         if role.faces_rbridges() {
-            cx.outboxes.entry(id).or_insert_with(|| outbox::Outbox::new(now)).hello_soon(now);
+            cx.outboxes.entry(id).or_insert_with(|| outbox::Outbox::new(now));
+            cx.greet(now, id);
             self.links.update_port(now, cx, &mut self.routes, id);
         }
         if role.faces_terminals() {
             self.lans.open(now, id);
         }
+    }
+
+    fn close_port(&mut self, id: PortId) {
+        self.forget_stations(id);
+        let cx = &mut self.cx;
+        self.links.remove(cx, &mut self.routes, |(on, _)| on == id, "the port went down");
+        self.lans.close(cx, &mut self.terminals, &mut self.multicast, id);
+        cx.outboxes.remove(&id);
+        cx.ports.remove(&id);
     }
 
     /// Takes an event from the workers.
@@ -173,6 +185,7 @@ impl Wmrp {
         let mesh = MeshState { links: &self.links, routes: &self.routes, database: &self.database };
         let lans_at =
             self.lans.poll(now, &mut self.cx, &mesh, &mut self.terminals, &mut self.multicast);
+        let stations_at = self.check_stations(now);
         self.multicast.tree_stale |= !updates.is_empty();
         let multicast_at = self.poll_multicast(now);
         self.cx.outputs.extend(updates.into_iter().map(Output::Update));
@@ -183,6 +196,7 @@ impl Wmrp {
         [expiry_at, links_at, origin_at, routes_at, lans_at, takeovers_at, multicast_at, send_at]
             .into_iter()
             .flatten()
+            .chain(stations_at)
             .fold(self.housekeeping_at, Instant::min)
     }
 

@@ -65,7 +65,7 @@ impl Wmrp {
     fn transmit_on(&mut self, now: Instant, port: PortId, outbox: &mut Outbox) -> Instant {
         if outbox.hello_at <= now {
             self.send_hello(port);
-            outbox.hello_at = self.cx.next_round(now);
+            outbox.schedule_hello(now, self.cx.next_round(now));
             outbox.next_hello_allowed = now + HELLO_GAP;
         }
         if outbox.is_empty() {

@@ -56,6 +56,9 @@ pub struct NeighborView {
     /// The share of probes lost, there and back.
     pub loss: Option<f32>,
     pub round_trip: Option<Duration>,
+    /// The lowest of the radio's expected throughput, the cable's speed and a shaper's rate.
+    pub rate_kbps: Option<u32>,
+    pub signal_dbm: Option<i8>,
     pub expires_in: Duration,
 }
 
@@ -113,8 +116,12 @@ impl Wmrp {
         self.links.ids().next().is_some()
     }
 
+    pub fn has_neighbors_on(&self, port: PortId) -> bool {
+        self.links.ids().any(|(on, _)| on == port)
+    }
+
     pub fn neighbors(&self, now: Instant) -> Vec<NeighborView> {
-        self.links.views(now)
+        self.links.views(now, &self.cx)
     }
 
     /// Every other node that is reachable, in order.

@@ -10,7 +10,7 @@ use wire::wmrp::Kind;
 use crate::mesh::*;
 
 fn cost(cost: u16) -> PortSettings {
-    PortSettings { cost, ..PortSettings::DEFAULT }
+    PortSettings { cost: Some(cost), ..PortSettings::DEFAULT }
 }
 
 /// Runs until frames take this path, and returns how long that took.

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use fib::*;
 use rbridge_control::Output;
-use rbridge_control::wmrp::{Config, Keys, Port, PortSettings, TRAFFIC_INTERVAL, Wmrp};
+use rbridge_control::wmrp::{Config, Keys, Medium, Port, PortSettings, TRAFFIC_INTERVAL, Wmrp};
 use testnet::Network;
 pub use testnet::{ms, secs};
 use wire::ethernet::Ethernet;
@@ -101,6 +101,8 @@ pub struct Mesh {
     pub roles: Vec<Role>,
     /// For each link, the MTU of its ports. A change applies when a port next comes up.
     pub port_mtus: Vec<u16>,
+    /// For each port that is not a fast cable, its medium. A change applies when the port next comes up.
+    pub media: BTreeMap<(u32, PortId), Medium>,
     pub settings: BTreeMap<(u32, PortId), PortSettings>,
     /// A change applies when the node next boots.
     pub configs: BTreeMap<u32, Config>,
@@ -130,6 +132,7 @@ impl Mesh {
             net,
             roles: vec![Role::Core; links.len()],
             port_mtus: vec![1500; links.len()],
+            media: BTreeMap::new(),
             settings: BTreeMap::new(),
             configs: BTreeMap::new(),
             streams: Vec::new(),
@@ -176,6 +179,7 @@ impl Mesh {
             role: link.map_or(Role::Access, |link| self.roles[link]),
             mac: port_mac(node, port),
             mtu: link.map_or(1500, |link| self.port_mtus[link]),
+            medium: self.media.get(&(node, port)).copied().unwrap_or_default(),
             settings: self.settings.get(&(node, port)).copied().unwrap_or(PortSettings::DEFAULT),
         };
         self.act(node, |it, now| it.wmrp.set_port(now, port, up.then_some(state)));

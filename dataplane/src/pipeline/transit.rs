@@ -40,7 +40,7 @@ impl<O: Output> Pass<'_, O> {
     fn switch(&mut self, frame: &mut Frame<'_>, tunnel: Tunnel) -> Outcome {
         self.out.stage(Stage::Switch);
         let tunnel = after_hop(tunnel)?;
-        let hop = self.fib().take_path(&tunnel).ok_or(DropReason::UnknownNode)?;
+        let hop = self.fib().take_onward_path(&tunnel, self.id).ok_or(DropReason::UnknownNode)?;
         let payload = &frame[wire::tunnel::OVERHEAD..];
         let verdict = if payload.len() <= room(hop) {
             Tunnel::rewrite(frame, hop.mac, self.egress(hop.port)?.mac, tunnel.ttl);

@@ -165,6 +165,7 @@ pub fn fill(writer: &mut Writer) {
         ));
         apply(Update::Branch(hop, id == WIDE || id == NARROW));
     }
+    apply(Update::RelayHop(hops[0], Some(hops[3])));
     for (via, (to, members)) in
         PathSetId::all().zip([(5, &[0][..]), (9, &[1]), (30, &[2]), (20, &[0, 2, 3])])
     {

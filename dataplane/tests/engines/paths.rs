@@ -48,6 +48,18 @@ fn flows_spread_over_equal_paths_and_each_keeps_to_one_even_in_fragments() {
 }
 
 #[test]
+fn a_frame_that_would_leave_by_its_own_port_takes_the_relay_hop_if_there_is_one() {
+    let switch = |ingress, egress| {
+        let header = Tunnel::new(egress, node(20)).header(port_mac(ingress), peer_mac(ingress));
+        let inner = unfinished(envelope(remote(5), remote(20)), false, ip::UDP, 7, &[0; 20]);
+        Node::new().receive(ingress, &[&header[..], &inner].concat()).ports()
+    };
+    assert_eq!(switch(WIDE, 5), [AUTO]);
+    assert_eq!(switch(NARROW, 5), [WIDE]);
+    assert_eq!(switch(NARROW, 9), [NARROW]);
+}
+
+#[test]
 fn a_ping_is_answered_at_its_node_or_where_its_ttl_ends_and_an_answer_never_is() {
     let send = |egress, ttl, kind| {
         let tunnel = Tunnel { ttl, ping: true, ..Tunnel::new(egress, node(5)) };

@@ -90,7 +90,14 @@ impl Node {
         }
         self.apply(Update::Port(port, entry));
         let name: String = format!("port{}", port.index());
-        let state = wmrp::Port { name, role, mac, mtu: MTU, settings: PortSettings::DEFAULT };
+        let state = wmrp::Port {
+            name,
+            role,
+            mac,
+            mtu: MTU,
+            medium: wmrp::Medium::default(),
+            settings: PortSettings::DEFAULT,
+        };
         self.wmrp.set_port(now, port, up.then_some(state));
         self.poll_at = now;
     }

@@ -83,7 +83,7 @@ impl Port {
     pub fn mesh_settings(&self) -> PortSettings {
         let default = PortSettings::DEFAULT;
         PortSettings {
-            cost: self.cost.map_or(default.cost, |it| it.0 as u16),
+            cost: self.cost.map(|it| it.0 as u16),
             max_terminals: self.max_terminals.map_or(default.max_terminals, |it| it.0 as usize),
             max_bindings: self.max_bindings.map_or(default.max_bindings, |it| it.0 as usize),
         }
@@ -104,9 +104,6 @@ impl Port {
         let role = fib::Role::from(self.role);
         let settings = self.mesh_settings();
         self.ospf.iter_mut().for_each(ospf::Interface::complete);
-        if role.faces_rbridges() {
-            self.cost = Some(Number(settings.cost.into()));
-        }
         if role.faces_terminals() {
             self.max_terminals = Some(Number(settings.max_terminals as u32));
             self.max_bindings = Some(Number(settings.max_bindings as u32));

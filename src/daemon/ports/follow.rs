@@ -246,6 +246,7 @@ impl Ports {
                 role: port.role,
                 mac: it.mac,
                 mtu: it.mtu,
+                medium: control::wmrp::Medium::default(),
                 settings: port.config.mesh,
             });
             self.wmrp.call(move |wmrp| wmrp.set_port(id, up));

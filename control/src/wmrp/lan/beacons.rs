@@ -52,7 +52,12 @@ impl Lans {
         let peer = lan.peers.entry(source).or_insert(new);
         let has_yielded = peer.beacon.forwarding && !beacon.forwarding;
         (peer.beacon, peer.until) = (beacon, until);
-        if has_yielded && lan.duty == Duty::Forwarding && mesh.confirms(cx, link, peer) {
+        let has_switches = !cx.is_access_point(port);
+        if has_yielded
+            && has_switches
+            && lan.duty == Duty::Forwarding
+            && mesh.confirms(cx, link, peer)
+        {
             self.takeovers.insert(port, Takeover::new(now, terminals, source, node));
         }
         Ok(())

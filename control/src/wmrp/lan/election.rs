@@ -17,16 +17,17 @@ use super::{BEACON_GAP, CONFIRMATION, Context, Lan, Lans, MeshState, Peer, Termi
 use crate::{Output, mld};
 
 impl Lans {
-    /// Decides a port's duty, and acts on a change. While the port listens, returns when that ends.
-    pub(super) fn elect(
+    /// The peer that a port must stand by for, and until when the port listens if there is none.
+    fn find_forwarder(
         &mut self,
         now: Instant,
-        cx: &mut Context,
+        cx: &Context,
         mesh: &MeshState<'_>,
-        terminals: &mut Terminals,
-        multicast: &mut mld::Mesh,
         port: PortId,
-    ) -> Option<Instant> {
+    ) -> (Option<(Mac, NodeId)>, Instant) {
+        if cx.is_access_point(port) {
+            return (self.rival_station(cx, mesh, port), now);
+        }
         let lan = &self.lans[&port];
         // A forwarder is not displaced by a newcomer.
         let own_rank =
@@ -51,16 +52,31 @@ impl Lans {
             .or_else(|| lan.peers.iter().find(forwards_one_way))
             .map(|(mac, it)| (*mac, it.node))
             .or_else(|| lan.unreachable().find(|(_, node)| self.would_loop(cx, mesh, port, *node)));
+        if let Some(peer) =
+            confirmed_mac.and_then(|mac| self.lans.get_mut(&port)?.peers.get_mut(&mac))
+        {
+            peer.presumed_until = now;
+        }
+        (forwarder, listen_until)
+    }
+
+    /// Decides a port's duty, and acts on a change. While the port listens, returns when that ends.
+    pub(super) fn elect(
+        &mut self,
+        now: Instant,
+        cx: &mut Context,
+        mesh: &MeshState<'_>,
+        terminals: &mut Terminals,
+        multicast: &mut mld::Mesh,
+        port: PortId,
+    ) -> Option<Instant> {
+        let (forwarder, listen_until) = self.find_forwarder(now, cx, mesh, port);
+        let lan = self.lans.get_mut(&port)?;
         let duty = match lan.duty {
             _ if forwarder.is_some() => Duty::Standby,
             Duty::Listening if now < listen_until => return Some(listen_until),
             _ => Duty::Forwarding,
         };
-
-        let lan = self.lans.get_mut(&port)?;
-        if let Some(peer) = confirmed_mac.and_then(|mac| lan.peers.get_mut(&mac)) {
-            peer.presumed_until = now;
-        }
         let former = std::mem::replace(&mut lan.forwarder, forwarder);
         if std::mem::replace(&mut lan.duty, duty) == duty {
             return None;
@@ -88,7 +104,10 @@ impl Lans {
             terminals.flush_port(cx, port);
         } else if let Some((mac, node)) = former {
             info!("{}: taking this LAN over from node {node}", cx.port_name(port));
-            self.takeovers.insert(port, Takeover::new(now, terminals, mac, node));
+            // An access point's LAN has no switch to update.
+            if !cx.is_access_point(port) {
+                self.takeovers.insert(port, Takeover::new(now, terminals, mac, node));
+            }
         }
         None
     }

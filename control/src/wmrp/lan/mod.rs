@@ -4,11 +4,13 @@
 //! keeps a list of its *peers*: the other Rbridge ports whose beacons it hears. A new port listens
 //! for a moment. Then `election` gives it the duty to forward or to stand by, and decides again at
 //! every poll. When a port replaces another forwarder, `takeover` updates the LAN's switches.
+//! An `access_point` has a rule of its own.
 //!
 //! [`Lans`] reads the rest of the protocol through [`MeshState`], to check what a beacon claims.
 //! When a port starts or stops forwarding, [`Lans`] opens or closes MLD there. It also flushes the
 //! [`Terminals`] of a port that stops.
 
+mod access_point;
 mod beacons;
 mod election;
 mod takeover;
@@ -56,6 +58,7 @@ pub(super) struct Lans {
     shared: BTreeSet<PortId>,
     /// When an Rbridge's core port was last heard on each access port.
     miscabled: BTreeMap<PortId, Instant>,
+    stations_to_drop: Vec<LinkId>,
     started: Instant,
 }
 
@@ -72,6 +75,8 @@ struct Lan {
     early: Vec<Injection>,
     /// The last station whose beacon failed authentication, the node that it named, and its expiry.
     foreign: Option<(Mac, NodeId, Instant)>,
+    /// When to disconnect the station that an access point stands by for.
+    drop_at: Option<Instant>,
 }
 
 /// Another Rbridge port on the LAN.
@@ -141,6 +146,7 @@ impl Lans {
             takeovers: BTreeMap::new(),
             shared: BTreeSet::new(),
             miscabled: BTreeMap::new(),
+            stations_to_drop: Vec::new(),
             started: now,
         }
     }
@@ -164,6 +170,7 @@ impl Lans {
             forwarder: None,
             early: Vec::new(),
             foreign: None,
+            drop_at: None,
         });
         lan.beacon_within(now, BEACON_GAP);
     }
@@ -214,6 +221,7 @@ impl Lans {
                 next,
                 self.update_peers(now, cx, mesh, port),
                 self.elect(now, cx, mesh, terminals, multicast, port),
+                self.drop_rival(now, cx, port),
                 self.lans.get_mut(&port).map(|lan| lan.send_due_beacon(now, cx, port)),
             ];
             next = times.into_iter().flatten().min();

@@ -1,14 +1,32 @@
 //! Deciding which links carry data and at what cost, and announcing that to the mesh.
 
+use std::time::Instant;
+
 use fib::{NextHopId, PortId};
 use tracing::info;
 use wire::NodeId;
 use wire::wmrp::DEFAULT_COST;
 
 use super::{Context, LinkId, Links, Neighbor, Routes};
+use crate::wmrp::config::{Port, Station};
 use crate::wmrp::origin::{Fact, Origin};
 
 impl Links {
+    /// Takes a radio's latest figures for a station, if the station is a neighbour.
+    pub fn record_station(
+        &mut self,
+        now: Instant,
+        cx: &mut Context,
+        routes: &mut Routes,
+        link: LinkId,
+        station: &Station,
+    ) {
+        if let Some(neighbor) = self.neighbors.get_mut(&link) {
+            neighbor.metric.record_station(now, station);
+            self.update_cost(cx, routes, link, "the link loses too much");
+        }
+    }
+
     /// Computes a link's cost again after any change. `why` is logged if the link stops carrying data.
     pub(super) fn update_cost(
         &mut self,
@@ -21,7 +39,10 @@ impl Links {
         let prober = &neighbor.prober;
         let carries =
             neighbor.two_way.is_some() && !prober.has_failed() && prober.quality.is_usable();
-        let cost = carries.then(|| prober.quality.cost(cx.ports[&port].settings.cost));
+        let Port { settings, medium, .. } = cx.ports[&port];
+        let measured = || neighbor.metric.cost(medium, self.shared_channels.contains(&port));
+        let lossless: u16 = settings.cost.unwrap_or_else(|| measured().round() as u16);
+        let cost = carries.then(|| prober.quality.cost(lossless));
         let before = std::mem::replace(&mut neighbor.cost, cost);
         let Neighbor { id, node, .. } = *neighbor;
         match (before, cost) {
@@ -56,6 +77,7 @@ impl Links {
     /// The mesh sees parallel links as one, with the cost of the cheapest.
     fn announce_links_to(&mut self, origin: &mut Origin, node: NodeId) {
         self.announced_mtus.stale = true;
+        self.channels_stale = true;
         let cost =
             self.neighbors.values().filter(|it| it.node == node).filter_map(|it| it.cost).min();
         let before = match cost {

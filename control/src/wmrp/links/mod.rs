@@ -2,7 +2,8 @@
 //!
 //! A link is a port of this node and a MAC address heard there. `neighbors` creates a link at its
 //! first HELLO, and learns from LINK messages whether the link is two-way. `probe` then finds
-//! silent failures and measures loss, which `quality` averages. After each change `cost` decides
+//! silent failures and measures loss, which `quality` averages. `metric` rates the link's rate, delay
+//! and signal, with the help of `damping` and `channels`. After each change `cost` decides
 //! whether the link carries data, and announces the neighbour and the cost to the mesh.
 //!
 //! `link_mtu` measures how large a frame each link passes, by the method of `mtu_search`, and
@@ -11,15 +12,18 @@
 //! [`Links`] changes one thing outside itself and the [`Context`]: it tells [`Routes`] to move
 //! traffic off a lost link at once, and that SPF must run.
 
+mod channels;
 mod cost;
+mod damping;
 mod link_mtu;
+mod metric;
 mod mtu_search;
 mod neighbors;
 mod path_mtu;
 mod probe;
 mod quality;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use fib::{NextHop, NextHopId, PortId};
@@ -32,6 +36,7 @@ use super::pool::Pool;
 use super::routes::Routes;
 use super::view::{LinkState, NeighborView};
 use link_mtu::LinkMtu;
+use metric::Metric;
 pub use neighbors::MAX_NEIGHBORS;
 use neighbors::TwoWay;
 use path_mtu::AnnouncedMtus;
@@ -55,6 +60,10 @@ pub(super) struct Links {
     /// The cost that is announced for each neighbouring node.
     costs: BTreeMap<NodeId, u16>,
     announced_mtus: AnnouncedMtus,
+    /// The radio ports on whose channel this node has several neighbours.
+    shared_channels: BTreeSet<PortId>,
+    /// A link or a port has changed since `shared_channels` and the relay hops were computed.
+    channels_stale: bool,
 }
 
 struct Neighbor {
@@ -68,8 +77,11 @@ struct Neighbor {
     hello_mtu: Option<u16>,
     link_mtu: LinkMtu,
     prober: Prober,
+    metric: Metric,
     /// Set while the link carries data.
     cost: Option<u16>,
+    /// The link that takes this link's frames if they came in on this link's radio.
+    relay_hop: Option<NextHopId>,
     /// The sequence number and the arrival time of the last DIGEST that this node had to answer.
     last_digest: Option<(u16, Instant)>,
     /// When a LINK without our address may next trigger a HELLO. With no such limit, a ring of
@@ -87,10 +99,12 @@ impl Links {
             history: BTreeMap::new(),
             costs: BTreeMap::new(),
             announced_mtus: AnnouncedMtus::default(),
+            shared_channels: BTreeSet::new(),
+            channels_stale: false,
         }
     }
 
-    /// Applies a port's MTU and cost, which may have changed, to the port's links.
+    /// Applies a port's MTU, medium and cost, which may have changed, to the port's links.
     pub fn update_port(
         &mut self,
         now: Instant,
@@ -98,6 +112,7 @@ impl Links {
         routes: &mut Routes,
         port: PortId,
     ) {
+        self.channels_stale = true;
         for mac in self.neighbors_on(port).map(|(mac, _)| mac).collect::<Vec<Mac>>() {
             self.follow_port_mtus(now, cx, routes, (port, mac));
             self.update_cost(cx, routes, (port, mac), "the link loses too much");
@@ -107,6 +122,7 @@ impl Links {
     /// Sends the probes that are due, and announces changed MTUs. Returns when to call again.
     pub fn poll(&mut self, now: Instant, cx: &mut Context, routes: &mut Routes) -> Option<Instant> {
         let times = [self.probe(now, cx, routes), self.measure_mtus(now, cx, routes)];
+        self.follow_channels(cx, routes);
         self.announce_mtus(&mut cx.origin);
         times.into_iter().flatten().min()
     }
@@ -197,7 +213,7 @@ impl Links {
         self.announced_mtus.usual.map(|mtu| Entry::Mtu(own, mtu))
     }
 
-    pub fn views(&self, now: Instant) -> Vec<NeighborView> {
+    pub fn views(&self, now: Instant, cx: &Context) -> Vec<NeighborView> {
         let views = self.neighbors.iter().map(|(&(port, mac), neighbor)| NeighborView {
             node: neighbor.node,
             port,
@@ -214,6 +230,10 @@ impl Links {
             cost: neighbor.cost,
             loss: neighbor.prober.quality.loss(),
             round_trip: neighbor.prober.round_trip(),
+            rate_kbps: (cx.station((port, mac)).and_then(|it| it.rate_kbps).into_iter())
+                .chain(cx.ports[&port].medium.rate_kbps)
+                .min(),
+            signal_dbm: cx.station((port, mac)).and_then(|it| it.signal_dbm),
             expires_in: neighbor.heard_until - now,
         });
         views.collect()

@@ -7,6 +7,7 @@ use fib::{DropReason, NextHop, PortId, Update};
 use wire::wmrp::{self, Hello, Kind, MIN_MTU, Message, Vtime};
 
 use super::link_mtu::{LinkMtu, warn_of_small_mtu};
+use super::metric::Metric;
 use super::probe::Prober;
 use super::quality::Quality;
 use super::{Context, LinkId, Links, Neighbor, Routes};
@@ -81,7 +82,9 @@ impl Links {
         let has_room = self.neighbors.len() < MAX_NEIGHBORS;
         let id =
             has_room.then(|| self.next_hop_ids.take()).flatten().ok_or(DropReason::TableFull)?;
-        let quality = self.history.remove(&link).map_or(Quality::NEW, |(quality, _)| quality);
+        let history: Option<Quality> = self.history.remove(&link).map(|(quality, _)| quality);
+        let mut metric = Metric::default();
+        let station = cx.station(link).inspect(|station| metric.record_station(now, station));
         let neighbor = Neighbor {
             node,
             id,
@@ -90,8 +93,10 @@ impl Links {
             mtu: MIN_MTU,
             hello_mtu: hello.port_mtu,
             link_mtu: LinkMtu::new(MIN_MTU),
-            prober: Prober::new(quality),
+            prober: Prober::new(history.unwrap_or(Quality::NEW), station.is_some()),
+            metric,
             cost: None,
+            relay_hop: None,
             last_digest: None,
             one_way_reply_at: now,
             restart_reply_at: now,
@@ -99,7 +104,11 @@ impl Links {
         // From its first HELLO on, a neighbour's labelled frames are accepted.
         cx.update_fib(Update::NextHop(id, Some(neighbor.next_hop(link))));
         self.neighbors.insert(link, neighbor);
-        cx.hello_soon(now, port);
+        // A lossy link at the edge of a radio's range returns again and again, so it gets no repeats.
+        match history {
+            None => cx.greet(now, port),
+            Some(_) => cx.hello_soon(now, port),
+        }
         Ok(())
     }
 
@@ -142,6 +151,9 @@ impl Links {
             warn_of_small_mtu(now, cx, port, node, mtu);
         }
         self.update_cost(cx, routes, link, "it no longer hears us");
+        if hears_us && !was_two_way {
+            self.give_up_replaced_link(now, cx, routes, link);
+        }
         if hears_us != was_two_way || reply {
             cx.hello_soon(now, port);
         }

@@ -1,8 +1,11 @@
 //! Probes: finding a silent failure quickly, and measuring loss.
 //!
 //! A probe is a short unicast frame that the neighbour sends straight back, from XDP
-//! if it can. A clean link at rest has none. Failure is judged by the number of
+//! if it can. A clean cable at rest has none. Failure is judged by the number of
 //! probes unanswered and not by the time, so a pause of this thread harms no link.
+//!
+//! A radio link gets more probes. It may break at any moment with no loss of carrier, and the
+//! radio's rate control can rate only a link on which it sends frames.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -12,6 +15,7 @@ use tracing::info;
 use wire::ethernet;
 use wire::wmrp::{Kind, MIN_MTU, Message};
 
+use super::metric::Metric;
 use super::quality::Quality;
 use super::{Context, LinkId, Links, Routes};
 use crate::wmrp::config::HOLD;
@@ -22,8 +26,12 @@ pub const TRAFFIC_INTERVAL: Duration = Duration::from_millis(50);
 const FAST_GAP: Duration = Duration::from_millis(15);
 /// The gap while loss is being measured, or a HELLO is overdue.
 const MEASURING_GAP: Duration = Duration::from_millis(100);
-/// The gap on a link that is known to be lossy, or has long failed.
+/// The gap on a link that is known to be lossy or delayed, or has long failed.
 const SLOW_GAP: Duration = Duration::from_secs(2);
+/// The gap on an idle link for which the radio reports a rate.
+const RATE_GAP: Duration = Duration::from_secs(1);
+/// A radio link is probed as if it carried data for this long after it last did.
+const RADIO_LINGER: Duration = Duration::from_secs(3);
 /// A clean link has failed after this many unanswered probes in a row.
 const MAX_UNANSWERED_CLEAN: f32 = 14.0;
 /// A lossy link is allowed more unanswered probes, up to this many.
@@ -34,6 +42,8 @@ const RECOVERY: u8 = 3;
 const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
 /// How many probes a new link gets.
 const FIRST_PROBES: u8 = 4;
+/// How many probes a new link gets if the radio reports its rate, so that rate control finds that rate.
+const FIRST_RATE_PROBES: u8 = 32;
 /// How many probes a clean link gets when it loses a HELLO.
 const LOST_HELLO_PROBES: u8 = 16;
 /// On a link that has shown no loss, this many probes may be overtaken by later ones, and still
@@ -53,6 +63,8 @@ pub(super) struct Prober {
     data_since_echo: bool,
     /// Data has been sent since the last probe.
     data_since_probe: bool,
+    /// Until this time, a radio link is probed as if it carried data.
+    watched_until: Option<Instant>,
     /// How many extra probes are still to be sent.
     extra_probes: u8,
     /// The answers still needed, while the link has failed.
@@ -60,7 +72,7 @@ pub(super) struct Prober {
 }
 
 impl Prober {
-    pub fn new(quality: Quality) -> Self {
+    pub fn new(quality: Quality, has_station: bool) -> Self {
         Self {
             quality,
             unanswered: VecDeque::new(),
@@ -69,7 +81,8 @@ impl Prober {
             round_trip: None,
             data_since_echo: false,
             data_since_probe: false,
-            extra_probes: FIRST_PROBES,
+            watched_until: None,
+            extra_probes: if has_station { FIRST_RATE_PROBES } else { FIRST_PROBES },
             recovering: 0,
         }
     }
@@ -122,17 +135,38 @@ impl Prober {
         Some(*last_chance + self.timeout()).filter(|_| self.data_since_echo && !self.has_failed())
     }
 
-    /// When the next probe is due. The neighbour's HELLO is late from `overdue_at`.
-    fn due_at(&self, now: Instant, overdue_at: Instant) -> Instant {
+    fn fail(&mut self) {
+        self.recovering = RECOVERY;
+        (self.data_since_echo, self.data_since_probe) = (false, false);
+        self.watched_until = None;
+    }
+
+    /// Whether a clean link that is in use has left a probe unanswered for too long.
+    fn is_overdue(&self, now: Instant) -> bool {
+        let is_late = |(_, at): &(u64, Instant)| *at + self.timeout() <= now;
+        self.data_since_echo
+            && self.quality.is_clean()
+            && self.unanswered.front().is_some_and(is_late)
+    }
+
+    fn is_watched(&self, now: Instant) -> bool {
+        self.watched_until.is_some_and(|until| now < until)
+    }
+
+    /// When the next probe is due. The neighbour's HELLO is late from `overdue_at`, and the
+    /// link's metric needs a probe after `metric_gap`.
+    fn due_at(&self, now: Instant, overdue_at: Instant, metric_gap: Option<Duration>) -> Instant {
         let Some(sent_at) = self.sent_at else { return now };
         let gap = if self.data_since_probe {
             Some(FAST_GAP)
         } else if self.has_failed() {
             Some(if self.unanswered.len() < MAX_UNANSWERED { TRAFFIC_INTERVAL } else { SLOW_GAP })
+        } else if self.is_watched(now) {
+            Some(TRAFFIC_INTERVAL)
         } else if self.extra_probes > 0 || self.quality.is_unsure() {
             Some(MEASURING_GAP)
         } else {
-            self.quality.is_lossy().then_some(SLOW_GAP)
+            metric_gap.or(self.quality.is_lossy().then_some(SLOW_GAP))
         };
         let first_lost = self.unanswered.front().map(|(_, at)| *at + self.timeout());
         let fast = first_lost.filter(|_| self.data_since_echo).map(|at| at.max(sent_at + FAST_GAP));
@@ -149,6 +183,7 @@ impl Prober {
         self.unanswered.push_back((token, now));
         self.sent_at = Some(now);
         self.data_since_probe = false;
+        self.data_since_echo |= self.is_watched(now);
         self.extra_probes = self.extra_probes.saturating_sub(1);
     }
 
@@ -157,7 +192,7 @@ impl Prober {
     }
 
     /// Returns false if no outstanding probe has this token.
-    fn answered(&mut self, now: Instant, token: u64) -> bool {
+    fn answered(&mut self, now: Instant, token: u64, metric: &mut Metric) -> bool {
         if let Some(late) = self.overtaken.iter().position(|(sent, _)| *sent == token) {
             self.overtaken.remove(late);
             self.quality.record(true);
@@ -167,6 +202,7 @@ impl Prober {
             return false;
         };
         let time = now - self.unanswered[lost].1;
+        metric.record_round_trip(now, time);
         self.round_trip = Some(self.round_trip.map_or((time, time / 2), |(mean, deviation)| {
             ((mean * 7 + time) / 8, (deviation * 3 + mean.abs_diff(time)) / 4)
         }));
@@ -183,6 +219,17 @@ impl Prober {
         self.data_since_echo = self.data_since_probe;
         self.recovering = self.recovering.saturating_sub(1);
         true
+    }
+}
+
+/// The longest gap between probes that keeps a link's metric up to date, if it needs any.
+fn metric_gap(metric: &Metric, has_station: bool) -> Option<Duration> {
+    if metric.is_measuring_delay() {
+        Some(MEASURING_GAP)
+    } else if has_station {
+        Some(RATE_GAP)
+    } else {
+        metric.is_delayed().then_some(SLOW_GAP)
     }
 }
 
@@ -207,24 +254,36 @@ impl Links {
         let (mut due, mut failed) = (Vec::new(), Vec::new());
         for (&link, neighbor) in &mut self.neighbors {
             let Some(two_way) = neighbor.two_way else { continue };
+            let radio = cx.radio(link.0);
+            let gap: Option<Duration> = metric_gap(&neighbor.metric, cx.station(link).is_some());
             let prober = &mut neighbor.prober;
+            if radio.is_some() && prober.data_since_probe {
+                prober.watched_until = Some(now + RADIO_LINGER);
+            }
             if prober.overtaken.front().is_some_and(|(_, at)| *at + OVERTAKEN.1 <= now) {
                 prober.count_overtaken_as_lost();
             }
             if prober.fails_at().is_some_and(|at| at <= now) {
-                prober.recovering = RECOVERY;
-                (prober.data_since_echo, prober.data_since_probe) = (false, false);
+                prober.fail();
                 failed.push(link);
             }
-            if prober.due_at(now, two_way.overdue_at) <= now {
+            if prober.due_at(now, two_way.overdue_at, gap) <= now {
                 if two_way.overdue_at <= now {
                     prober.missed_hello();
+                }
+                // This radio may have moved into range of another node, which a HELLO finds.
+                if radio.is_some_and(|it| !it.is_access_point)
+                    && prober.is_overdue(now)
+                    && prober.unanswered.len().is_power_of_two()
+                {
+                    cx.hello_soon(now, link.0);
                 }
                 let token = cx.random.u64(..);
                 prober.sent(now, token);
                 due.push((link, token));
             }
-            let times = [next, prober.fails_at(), Some(prober.due_at(now, two_way.overdue_at))];
+            let times =
+                [next, prober.fails_at(), Some(prober.due_at(now, two_way.overdue_at, gap))];
             next = times.into_iter().flatten().min();
         }
         for link in failed {
@@ -234,6 +293,29 @@ impl Links {
             send_probe(cx, link, token, 0);
         }
         next
+    }
+
+    /// If a radio's only link falls silent and the link `new` appears, the radio has moved. The
+    /// silent link then fails at once.
+    pub(super) fn give_up_replaced_link(
+        &mut self,
+        now: Instant,
+        cx: &mut Context,
+        routes: &mut Routes,
+        new @ (port, _): LinkId,
+    ) {
+        if cx.radio(port).is_none_or(|radio| radio.is_access_point) {
+            return;
+        }
+        let links = self.usable().map(|(_, hop, _)| (hop.port, hop.mac));
+        let others: Vec<LinkId> = links.filter(|link| link.0 == port && *link != new).collect();
+        if let [old] = others[..]
+            && let Some(neighbor) = self.neighbors.get_mut(&old)
+            && neighbor.prober.is_overdue(now)
+        {
+            neighbor.prober.fail();
+            self.update_cost(cx, routes, old, "it does not answer probes");
+        }
     }
 
     pub fn receive_echo(
@@ -253,7 +335,7 @@ impl Links {
             return Ok(());
         }
         let had_failed = neighbor.prober.has_failed();
-        if !neighbor.prober.answered(now, token) {
+        if !neighbor.prober.answered(now, token, &mut neighbor.metric) {
             return Err(DropReason::Replayed);
         }
         neighbor.echoed(now);

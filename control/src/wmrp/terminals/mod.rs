@@ -21,8 +21,8 @@ use std::time::{Duration, Instant};
 use fib::{DropReason, Location, PortId, Terminal, Update};
 use hashbrown::HashMap;
 use tracing::warn;
-use wire::Vlan;
 use wire::wmrp::{self, Clock, Entry, Header};
+use wire::{Mac, Vlan};
 
 use super::context::Context;
 use super::origin::Fact;
@@ -110,6 +110,44 @@ impl Terminals {
         arrives && before.is_some()
     }
 
+    /// Takes a station of an access point, which the radio last heard `idle` ago.
+    pub fn learn_station(
+        &mut self,
+        now: Instant,
+        cx: &mut Context,
+        multicast: &mut mld::Mesh,
+        port: PortId,
+        terminal: Terminal,
+        idle: Duration,
+    ) {
+        let was_local: bool = self.local.contains_key(&terminal);
+        self.learn(now, cx, multicast, port, terminal);
+        let Some(local) = self.local.get_mut(&terminal) else { return };
+        if was_local {
+            // The station may have been at another node, whose claim is still on its way.
+            local.since = cx.clock.next();
+            cx.origin.announce(Fact::Terminal(terminal));
+        } else {
+            // With its true idle time, a station that left long ago loses to its present node.
+            local.last_seen = now.checked_sub(idle.min(cx.config.ageing / 2)).unwrap_or(now);
+        }
+    }
+
+    /// Withdraws a station that has left an access point, in every VLAN.
+    pub fn withdraw_station(
+        &mut self,
+        now: Instant,
+        cx: &mut Context,
+        multicast: &mut mld::Mesh,
+        port: PortId,
+        mac: Mac,
+    ) {
+        let is_station = |it: &Terminal, local: &Local| it.mac == mac && local.port == port;
+        for terminal in self.remove_local(cx, is_station) {
+            multicast.depart(now, port, terminal);
+        }
+    }
+
     /// Ages terminals and bindings. `was_active` says whether a terminal has sent since the last call.
     pub fn age(
         &mut self,
@@ -123,7 +161,7 @@ impl Terminals {
             }
         }
         let ageing = cx.config.ageing;
-        self.remove_local(cx, |local| now >= local.last_seen + ageing);
+        self.remove_local(cx, |_, local| now >= local.last_seen + ageing);
         if self.overflowed && self.published.len() < cx.config.max_terminals {
             self.overflowed = false;
             let mut claimed: Vec<Terminal> = self.remote.subjects().collect();
@@ -135,7 +173,7 @@ impl Terminals {
 
     /// Withdraws the terminals of a port that has stopped forwarding.
     pub fn flush_port(&mut self, cx: &mut Context, port: PortId) {
-        self.remove_local(cx, |local| local.port == port);
+        self.remove_local(cx, |_, local| local.port == port);
     }
 
     /// Takes the old and the new entries of an MC message that has been replaced.
@@ -233,13 +271,19 @@ impl Terminals {
         views
     }
 
-    fn remove_local(&mut self, cx: &mut Context, chosen: impl Fn(&Local) -> bool) {
-        let removed: Vec<_> = self.local.extract_if(.., |_, local| chosen(local)).collect();
-        for (terminal, local) in removed {
+    /// Withdraws the chosen local terminals, and returns them.
+    fn remove_local(
+        &mut self,
+        cx: &mut Context,
+        chosen: impl Fn(&Terminal, &Local) -> bool,
+    ) -> Vec<Terminal> {
+        let removed: Vec<_> = self.local.extract_if(.., |it, local| chosen(it, local)).collect();
+        for (terminal, local) in &removed {
             self.on_port.remove(local.port);
-            cx.origin.withdraw(Fact::Terminal(terminal));
-            self.publish(cx, terminal);
+            cx.origin.withdraw(Fact::Terminal(*terminal));
+            self.publish(cx, *terminal);
         }
+        removed.into_iter().map(|(terminal, _)| terminal).collect()
     }
 
     /// Whether another node's claim means that a local terminal has moved there.
