@@ -2,10 +2,13 @@
 
 mod addresses;
 mod admission;
+mod costs;
 mod lan;
 mod links;
 mod mesh;
 mod mtu;
 mod multicast;
+mod radio;
 mod routing;
+mod stations;
 mod terminals;

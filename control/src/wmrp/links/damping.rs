@@ -2,8 +2,8 @@
 //!
 //! A cost that follows a link's own load makes traffic oscillate (RFC 9616, 1): the traffic raises
 //! the cost and leaves, the cost falls, and the traffic returns. So a cost moves only when every
-//! sample for some time has been clearly different. And a cost that rises again soon after it has
-//! recovered is held at the higher value, which ends the cycle.
+//! sample for some time has been clearly different. And a cost is held at its higher value when
+//! load seems to be the cause: if the samples fall just after it rose, or it rises just after it fell.
 
 use std::time::{Duration, Instant};
 
@@ -20,6 +20,8 @@ pub(super) struct Damping {
     pub hysteresis: f32,
     /// How long the samples must be higher before the cost rises.
     pub rises_after: Duration,
+    /// Samples that fall within this time after a rise have fallen because the traffic left.
+    pub drains_within: Duration,
     /// How long an oscillating cost is kept from falling.
     pub hold: Duration,
 }
@@ -37,7 +39,7 @@ pub(super) struct DampedCost {
     /// `None` until the first sample.
     cost: Option<f32>,
     trend: Option<Trend>,
-    has_risen: bool,
+    rose_at: Option<Instant>,
     /// When the cost last fell, if it had risen before.
     recovered_at: Option<Instant>,
     held_until: Option<Instant>,
@@ -67,18 +69,21 @@ impl DampedCost {
             None => Trend { since: now, nearest: sample },
         };
         self.trend = Some(trend);
+        if !is_higher && self.rose_at.is_some_and(|at| now < at + damping.drains_within) {
+            self.held_until = Some(now + damping.hold);
+        }
         if is_higher && now >= trend.since + damping.rises_after {
             if self.recovered_at.is_some_and(|at| now < at + RELAPSE_WITHIN) {
                 self.held_until = Some(now + damping.hold);
             }
-            self.has_risen = true;
+            self.rose_at = Some(now);
         } else if !is_higher && now >= trend.since + FALLS_AFTER {
             if self.held_until.is_some_and(|until| now < until) {
                 // Old samples must not decide the cost when the hold ends.
                 self.trend = None;
                 return false;
             }
-            self.recovered_at = self.has_risen.then_some(now);
+            self.recovered_at = self.rose_at.and(Some(now));
         } else {
             return false;
         }

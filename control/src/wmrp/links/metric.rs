@@ -31,12 +31,26 @@ const DB_PER_DOUBLING: f32 = 5.0;
 
 /// Load can lower a radio's throughput and lengthen a round trip, so those costs may be held.
 const HOLD: Duration = Duration::from_secs(15 * 60);
-const RATE: Damping = Damping { hysteresis: 1.25, rises_after: Duration::from_secs(2), hold: HOLD };
-const DELAY: Damping =
-    Damping { hysteresis: 1.25, rises_after: Duration::from_secs(15), hold: HOLD };
+/// A radio's rate often dips for a few seconds, so one quick recovery proves nothing.
+const RATE: Damping = Damping {
+    hysteresis: 1.25,
+    rises_after: Duration::from_secs(2),
+    drains_within: Duration::ZERO,
+    hold: HOLD,
+};
+const DELAY: Damping = Damping {
+    hysteresis: 1.25,
+    rises_after: Duration::from_secs(15),
+    drains_within: Duration::from_secs(5),
+    hold: HOLD,
+};
 /// Traffic must leave a fading link before the link breaks, so the signal's part rises quickly.
-const SIGNAL: Damping =
-    Damping { hysteresis: 2.0, rises_after: Duration::from_millis(400), hold: Duration::ZERO };
+const SIGNAL: Damping = Damping {
+    hysteresis: 2.0,
+    rises_after: Duration::from_millis(400),
+    drains_within: Duration::ZERO,
+    hold: Duration::ZERO,
+};
 
 #[derive(Default)]
 pub(super) struct Metric {
