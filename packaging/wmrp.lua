@@ -122,6 +122,7 @@ local types = {
         entry = { plain(2, flag("exclude", "Exclude", 16, 0x8000), vlan_field), group, plain(16, field("ipv6", "source", "Source")) },
     },
     { "MTU", entry = { neighbor, link_mtu } },
+    { "PORT COST", head = { cost, plain(2) } },
 }
 
 local names = {}

@@ -22,7 +22,7 @@ use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 use zerocopy::FromBytes;
 
 /// What a daemon checks before it reads the tables that an earlier one left. Raise the
-/// number in the top byte when the meaning of anything in [`Fixed`] or [`TerminalSlot`] changes.
+/// number in the top byte when a field that [`OldTables`](crate::OldTables) reads changes its meaning.
 pub const VERSION: u32 = 1 << 24 | size_of::<Fixed>() as u32;
 
 pub const MAX_PORTS: usize = 64;

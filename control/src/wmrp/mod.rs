@@ -19,8 +19,8 @@
 //! 5. After a change of the topology, `spf` computes `paths` and the distribution tree, unless
 //!    `leaves` can do without SPF. `routes` sends the differences to the FIB.
 //!
-//! `stations` tells the three parts who joins and leaves each radio. `identity` detects another node with our ID. `restart` keeps a restarted node silent until it
-//! has caught up.
+//! `stations` tells the three parts who joins and leaves each radio. `identity` detects another
+//! node with our ID. `restart` keeps a restarted node silent until it has caught up.
 
 mod admission;
 mod config;

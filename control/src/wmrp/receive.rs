@@ -100,6 +100,7 @@ impl Wmrp {
             // Another of our ports sent this message before the node's ID changed.
             _ if is_own_port => return Ok(()),
             Kind::HELLO => self.links.receive_hello(now, cx, routes, link, message)?,
+            Kind::PORT_COST => self.links.receive_port_cost(link, message)?,
             Kind::LINK => self.links.receive_link(now, cx, routes, link, message)?,
             Kind::DIGEST => self.receive_digest(now, link, message)?,
             _ => {}

@@ -17,9 +17,15 @@ use super::links::LinkId;
 
 /// How often the access points' stations are compared with the terminal table.
 const CHECK_INTERVAL: Duration = Duration::from_millis(250);
-/// How long a station must be elsewhere before it is dropped. A station that is still here has
-/// that time to answer the probe that the other node's claim causes.
+/// How long a station must be elsewhere before it is dropped. A station that is still here comes
+/// back with any frame, such as its answer to the probe that the other node's claim causes.
 const ELSEWHERE_FOR: Duration = Duration::from_secs(1);
+/// That time doubles each time that a station is dropped, up to this. A host that uses one address
+/// on Wi-Fi and on a cable would otherwise be dropped without pause.
+const LONGEST_WAIT: Duration = Duration::from_secs(300);
+
+/// A drop is forgotten after this time and twice the station's next wait.
+const FORGET_DROP: Duration = Duration::from_secs(30);
 
 /// Where the terminal table has a station of an access point.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,6 +41,8 @@ enum Presence {
 #[derive(Default)]
 pub(super) struct AccessPoints {
     stations: BTreeMap<LinkId, Presence>,
+    /// For each station that was dropped lately, its next wait, and when to forget the station.
+    waits: BTreeMap<LinkId, (Duration, Instant)>,
     check_at: Option<Instant>,
     to_drop: VecDeque<LinkId>,
 }
@@ -93,6 +101,7 @@ impl Wmrp {
         if now < self.access_points.check_at? || self.restart.is_some() {
             return self.access_points.check_at.filter(|at| now < *at);
         }
+        self.access_points.waits.retain(|_, (_, until)| now < *until);
         let mut stations = std::mem::take(&mut self.access_points.stations);
         for (&link, presence) in &mut stations {
             *presence = self.check_station(now, link, *presence);
@@ -105,18 +114,23 @@ impl Wmrp {
     fn check_station(&mut self, now: Instant, link: LinkId, presence: Presence) -> Presence {
         let (port, mac) = link;
         let terminal = Terminal { vlan: Vlan::NONE, mac };
-        match (presence, self.terminals.location(terminal)) {
+        let wait: Duration = self.access_points.waits.get(&link).map_or(ELSEWHERE_FOR, |it| it.0);
+        match (presence, self.terminals.reachable(&self.cx, &self.routes, terminal)) {
             _ if !self.lans.forwards_on(port) => presence,
-            // A station that sends nothing ages out like any terminal, and is then announced again.
             (Presence::Arrived, _) | (Presence::Here, None) => {
                 let idle: Duration = self.cx.stations[&port][&mac].idle;
                 let Self { cx, terminals, multicast, .. } = self;
                 terminals.learn_station(now, cx, multicast, port, terminal, idle);
                 Presence::Here
             }
-            (_, Some(Location::Local(on))) if on == port => Presence::Here,
+            (_, Some(Location::Local(on))) if on == port => {
+                self.terminals.keep_station(now, &self.cx, terminal);
+                Presence::Here
+            }
             (Presence::Here, _) => Presence::ElsewhereSince(now),
-            (Presence::ElsewhereSince(at), _) if now >= at + ELSEWHERE_FOR => {
+            (Presence::ElsewhereSince(at), _) if now >= at + wait => {
+                let next: Duration = LONGEST_WAIT.min(wait * 2);
+                self.access_points.waits.insert(link, (next, now + next * 2 + FORGET_DROP));
                 self.access_points.to_drop.push_back(link);
                 Presence::Dropped
             }

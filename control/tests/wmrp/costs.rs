@@ -58,17 +58,20 @@ fn a_cable_costs_more_the_slower_it_is_and_10_from_a_gigabit_up() {
 }
 
 #[test]
-fn a_configured_cost_decides_whatever_the_rate_the_delay_and_the_signal() {
+fn a_cost_that_is_configured_at_one_end_decides_whatever_the_rate_the_delay_and_the_signal() {
     let mut mesh = Mesh::new(1, TRIANGLE);
-    for end in mesh.links[DIRECT].ends().to_vec() {
-        let settings = PortSettings { cost: Some(15), ..PortSettings::DEFAULT };
-        mesh.settings.insert((end.node, end.port), settings);
-    }
+    let port = mesh.links[DIRECT].port_of(9).unwrap();
+    mesh.settings.insert((9, port), PortSettings { cost: Some(15), ..PortSettings::DEFAULT });
     mesh.set_medium(DIRECT, radio(2412));
     mesh.links[DIRECT].delay = ms(100);
     mesh.run(secs(2));
     assert_eq!(path_changes(&mut mesh, secs(60), |mesh, _| mesh.report(DIRECT, 1.0, -88)), []);
     assert_eq!((cost(&mesh, 1, 9), mesh.path(1, 9).unwrap()), (15, vec![1, 9]));
+
+    mesh.settings.clear();
+    mesh.set_port(9, port, true);
+    mesh.run(secs(1));
+    assert!(cost(&mesh, 1, 9) > 1000 && cost(&mesh, 9, 1) > 1000);
 }
 
 #[test]
@@ -201,9 +204,40 @@ fn a_relay_with_two_channels_is_preferred_to_one_with_a_single_radio() {
             mesh.set_medium(link, radio(channel));
             mesh.report(link, if link < 2 { 42.0 } else { 40.0 }, -40);
         }
-        mesh.run(secs(2));
+        mesh.run(secs(7));
         assert_eq!(mesh.path(1, 9).unwrap(), [1, 7, 9]);
         assert_eq!(mesh.path(9, 1).unwrap(), [9, 7, 1]);
+    }
+}
+
+#[test]
+fn buses_that_come_and_go_on_a_channel_change_the_cost_of_its_other_link_only_once() {
+    let mut mesh = Mesh::new(1, &[&[1, 5], &[1, 9]]);
+    (0..2).for_each(|link| mesh.set_medium(link, radio(2412)));
+    mesh.set_carrier(1, false);
+    mesh.run(secs(10));
+    let mut costs = vec![cost(&mesh, 1, 5)];
+    for is_there in [true, false].repeat(10) {
+        mesh.set_carrier(1, is_there);
+        mesh.run(secs(if is_there { 30 } else { 120 }));
+        costs.push(cost(&mesh, 1, 5));
+    }
+    mesh.run(secs(600));
+    costs.push(cost(&mesh, 1, 5));
+    costs.dedup();
+    assert_eq!(costs, [59, 89, 59]);
+}
+
+#[test]
+fn the_cost_of_an_idle_link_follows_its_rate_however_often_that_dips() {
+    let mut mesh = Mesh::new(1, &[&[1, 5]]);
+    mesh.set_medium(0, radio(2412));
+    for (mbps, expected) in [(100.0, 19), (10.0, 109)].repeat(5) {
+        for _ in 0..24 {
+            mesh.report(0, mbps, -30);
+            mesh.run(READ_INTERVAL);
+        }
+        assert_eq!(cost(&mesh, 1, 5), expected);
     }
 }
 
@@ -226,6 +260,14 @@ fn a_relay_with_two_links_to_the_next_node_leaves_on_the_other_channel_if_that_i
     assert_eq!(leaves_by(&mut mesh, [5.0, 40.0]), [high, high]);
     assert_eq!(leaves_by(&mut mesh, [40.0, 40.0]), [high, low]);
 
+    let small = mesh.links[0].ends()[2];
+    mesh.port_mtus[0] = 1400;
+    mesh.set_port(small.node, small.port, true);
+    assert_eq!(leaves_by(&mut mesh, [25.0, 40.0]), [high, high], "the frame would not fit");
+    mesh.port_mtus[0] = 1500;
+    mesh.set_port(small.node, small.port, true);
+    assert_eq!(leaves_by(&mut mesh, [25.0, 40.0]), [high, low]);
+
     mesh.set_port(5, low, false);
     mesh.run(ms(1));
     assert_eq!(mesh.fib(5).take_onward_path(&Tunnel::new(9, id(1)), high).unwrap().port, high);
@@ -241,6 +283,7 @@ fn no_path_loops_when_only_some_nodes_measure_their_links() {
         let earlier = PortSettings { cost: Some(10), ..PortSettings::DEFAULT };
         for node in (1..=6).filter(|node| seed >> (node - 1) & 1 == 1) {
             mesh.settings.extend((0..4).map(|port| ((node, PortId::new(port)), earlier)));
+            mesh.node(node).hides_mtus = true;
         }
         for link in 0..links.len() {
             mesh.links[link].delay = ms(mesh.random.u64(1..60));

@@ -294,7 +294,7 @@ impl Mesh {
     }
 }
 
-/// The frame with no MTU in its HELLO, and with no MTU message.
+/// The frame with no MTU in its HELLO, and with no MTU or PORT COST message.
 fn without_mtus(frame: &[u8]) -> Vec<u8> {
     let mut older = frame[..14].to_vec();
     for message in Message::parse_all(&frame[14..]).map(Result::unwrap) {
@@ -302,7 +302,7 @@ fn without_mtus(frame: &[u8]) -> Vec<u8> {
             Kind::HELLO => {
                 Message { body: &[message.body[0], 0, 0, 0], ..message }.emit(&mut older)
             }
-            Kind::MTU => {}
+            Kind::MTU | Kind::PORT_COST => {}
             _ => message.emit(&mut older),
         }
     }

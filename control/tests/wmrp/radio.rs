@@ -37,6 +37,13 @@ impl Mesh {
         self.set_port(node, port, true);
     }
 
+    /// Brings every port on a link up or down.
+    pub fn set_carrier(&mut self, link: usize, up: bool) {
+        for end in self.links[link].ends().to_vec() {
+            self.set_port(end.node, end.port, up);
+        }
+    }
+
     pub fn set_stations(&mut self, node: u32, port: PortId, stations: &[Station]) {
         self.act(node, |it, now| it.wmrp.set_stations(now, port, stations));
     }

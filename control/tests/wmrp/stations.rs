@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use fib::{Duty, Event, Location, PortId, Role, Terminal};
+use fib::{Duty, Event, Location, PortId, Role, Terminal, Update};
 use rbridge_control::wmrp::Station;
 use wire::wmrp::Kind;
 use wire::{Mac, Vlan};
@@ -34,10 +34,9 @@ fn a_silent_station_is_announced_from_its_association_until_it_leaves() {
     mesh.set_stations(1, ACCESS, &[station(passenger.mac)]);
     mesh.run(ms(20));
     assert_eq!(mesh.home(passenger), Some(1));
-    for _ in 0..1000 {
-        mesh.run(secs(1));
-        assert_eq!(mesh.fib(1).locate(passenger), Some(Location::Local(ACCESS)));
-    }
+    mesh.node(9).updates.clear();
+    mesh.run(secs(1000));
+    assert!(!mesh[9].updates.iter().any(|it| matches!(it, Update::Terminal(..))));
 
     let tagged = Terminal { vlan: Vlan::of_tag(7), ..passenger };
     let other = terminal(2);
@@ -91,6 +90,23 @@ fn a_station_that_comes_straight_back_or_is_still_there_is_not_dropped() {
         assert_eq!(mesh.home(passenger), Some(1));
         assert_eq!([1, 9].map(|node| drops(&mut mesh, node).len()), [0, 1]);
     }
+}
+
+#[test]
+fn a_host_with_one_address_on_a_radio_and_a_cable_is_dropped_less_and_less_often() {
+    let mut mesh = stops();
+    let host = terminal(1);
+    let mut association = 0;
+    for second in 0..1000 {
+        if second == 0 || !drops(&mut mesh, 1).is_empty() {
+            association += 1;
+            mesh.set_stations(1, ACCESS, &[Station { association, ..station(host.mac) }]);
+        }
+        mesh.run(ms(500));
+        mesh.observe(9, Event::Terminal(OTHER_ACCESS, host));
+        mesh.run(ms(500));
+    }
+    assert!((2..=12).contains(&association), "{association}");
 }
 
 #[test]

@@ -84,6 +84,7 @@ fn parsed(frame: &[u8]) -> Fields {
                 put!(run = word(it.run), counter = it.counter);
                 tags.iter().for_each(|tag| put!(tag = hex(tag)));
             }
+            Kind::PORT_COST => put!(cost = PortCost::parse(body).unwrap().0),
             Kind::PROBE | Kind::ECHO => put!(token = hex(body)),
             Kind::CHALLENGE | Kind::RESPONSE => put!(nonce = hex(body)),
             Kind::VLAN_MC | Kind::VLAN_IC | Kind::BINDING | Kind::INTEREST => {
@@ -148,7 +149,7 @@ fn tshark_reads_every_type_as_the_daemon_does() {
     until("a ping", || daemons[0].ask("ping 1000000 -c 1").is_ok());
 
     let mut frames = Vec::new();
-    let mut missing = (1..=19).collect::<BTreeSet<u8>>();
+    let mut missing = (1..=20).collect::<BTreeSet<u8>>();
     let all_seen = lab::wait_until("every type", TIMEOUT, || {
         for frame in taps.iter().flat_map(lab::Tap::drain) {
             for message in Message::parse_all(if is_wmrp(&frame) { &frame[14..] } else { &[] }) {
@@ -193,7 +194,7 @@ fn it_marks_just_the_damaged_frames_and_survives_any() {
     let mut random = fastrand::Rng::with_seed(1);
     let noise = (0..2000).map(|_| {
         let body: Vec<u8> = (0..random.usize(..80)).map(|_| random.u8(..)).collect();
-        let mut bytes = of(Kind(random.u8(..20)), &body);
+        let mut bytes = of(Kind(random.u8(..21)), &body);
         let at = random.usize(..bytes.len());
         bytes[at] = random.u8(..);
         frame(&bytes)

@@ -32,6 +32,24 @@ impl Hello {
     }
 }
 
+/// A PORT COST, which follows the HELLO of a port whose cost is configured.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PortCost(pub u16);
+
+impl PortCost {
+    pub fn parse(body: &[u8]) -> Result<Self, Malformed> {
+        let ([high, low, ..], _) = split::<[u8; 4]>(body)?;
+        let cost = u16::from_be_bytes([high, low]);
+        require(cost > 0)?;
+        Ok(Self(cost))
+    }
+
+    pub fn body(&self) -> [u8; 4] {
+        let [high, low] = self.0.to_be_bytes();
+        [high, low, 0, 0]
+    }
+}
+
 /// A BEACON: the sender can serve the terminals on this LAN. The Vtime says how long that is valid.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Beacon {

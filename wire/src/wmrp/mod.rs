@@ -14,7 +14,7 @@ use zerocopy::network_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 pub use entry::{Binding, Entry, Interest, Lease, Terminal};
-pub use link::{Beacon, Digest, Hello, Link, Summary, VERSION};
+pub use link::{Beacon, Digest, Hello, Link, PortCost, Summary, VERSION};
 pub use seal::{Nonce, Seal};
 pub use time::{Clock, Vtime};
 
@@ -56,6 +56,7 @@ impl Kind {
     pub const RESPONSE: Self = Self(17);
     pub const INTEREST: Self = Self(18);
     pub const MTU: Self = Self(19);
+    pub const PORT_COST: Self = Self(20);
 }
 
 /// Names a flooded message: a newer message with the same key replaces it.

@@ -1,7 +1,7 @@
 //! The election on an access point, whose LAN is its own stations.
 //!
 //! No station can serve the others, so an access point forwards from the start and outranks them
-//! all. A station of this version sends no beacons. A station of an earlier version does, and one
+//! all. In this version a three-address station sends no beacons. In earlier ones it does, and one
 //! with a lower ID that has made itself forwarder does not give way, so frames would loop. The access
 //! point then stands by for a moment, and disconnects that station. When the station comes back it
 //! listens for longer, since it has had a peer, and so it hears the access point and stands by.

@@ -2,10 +2,10 @@
 
 use std::time::Instant;
 
-use fib::{NextHopId, PortId};
+use fib::{DropReason, NextHopId, PortId};
 use tracing::info;
 use wire::NodeId;
-use wire::wmrp::DEFAULT_COST;
+use wire::wmrp::{DEFAULT_COST, Message, PortCost};
 
 use super::{Context, LinkId, Links, Neighbor, Routes};
 use crate::wmrp::config::{Port, Station};
@@ -27,6 +27,17 @@ impl Links {
         }
     }
 
+    /// Takes the cost of a neighbour's port. The LINK that follows applies it.
+    pub fn receive_port_cost(
+        &mut self,
+        link: LinkId,
+        message: Message<'_>,
+    ) -> Result<(), DropReason> {
+        let PortCost(cost) = PortCost::parse(message.body).map_err(|_| DropReason::Malformed)?;
+        self.neighbors.get_mut(&link).ok_or(DropReason::NotNeighbor)?.port_cost = Some(cost);
+        Ok(())
+    }
+
     /// Computes a link's cost again after any change. `why` is logged if the link stops carrying data.
     pub(super) fn update_cost(
         &mut self,
@@ -36,12 +47,20 @@ impl Links {
         why: &str,
     ) {
         let Some(neighbor) = self.neighbors.get_mut(&link) else { return };
+        if let Some(cause) = neighbor.metric.take_new_hold() {
+            info!(
+                "{}: the {cause} of the link to node {} changes with its load, so its cost is held for 15 minutes",
+                cx.port_name(port),
+                neighbor.node
+            );
+        }
         let prober = &neighbor.prober;
         let carries =
             neighbor.two_way.is_some() && !prober.has_failed() && prober.quality.is_usable();
         let Port { settings, medium, .. } = cx.ports[&port];
         let measured = || neighbor.metric.cost(medium, self.shared_channels.contains(&port));
-        let lossless: u16 = settings.cost.unwrap_or_else(|| measured().round() as u16);
+        let lossless: u16 =
+            settings.cost.or(neighbor.port_cost).unwrap_or_else(|| measured().round() as u16);
         let cost = carries.then(|| prober.quality.cost(lossless));
         let before = std::mem::replace(&mut neighbor.cost, cost);
         let Neighbor { id, node, .. } = *neighbor;

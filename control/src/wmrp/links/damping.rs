@@ -1,6 +1,6 @@
 //! Turning noisy measurements into a cost that holds still.
 //!
-//! A cost that follows a link's own load makes traffic oscillate (RFC 9616, 1): the traffic raises
+//! A cost that follows a link's own load makes traffic oscillate (RFC 9616, 4): the traffic raises
 //! the cost and leaves, the cost falls, and the traffic returns. So a cost moves only when every
 //! sample for some time has been clearly different. And a cost is held at its higher value when
 //! load seems to be the cause: if the samples fall just after it rose, or it rises just after it fell.
@@ -43,6 +43,8 @@ pub(super) struct DampedCost {
     /// When the cost last fell, if it had risen before.
     recovered_at: Option<Instant>,
     held_until: Option<Instant>,
+    /// A hold has begun, and has not been logged yet.
+    pub is_newly_held: bool,
 }
 
 impl DampedCost {
@@ -70,15 +72,15 @@ impl DampedCost {
         };
         self.trend = Some(trend);
         if !is_higher && self.rose_at.is_some_and(|at| now < at + damping.drains_within) {
-            self.held_until = Some(now + damping.hold);
+            self.hold(now, damping);
         }
         if is_higher && now >= trend.since + damping.rises_after {
             if self.recovered_at.is_some_and(|at| now < at + RELAPSE_WITHIN) {
-                self.held_until = Some(now + damping.hold);
+                self.hold(now, damping);
             }
             self.rose_at = Some(now);
         } else if !is_higher && now >= trend.since + FALLS_AFTER {
-            if self.held_until.is_some_and(|until| now < until) {
+            if self.is_held(now) {
                 // Old samples must not decide the cost when the hold ends.
                 self.trend = None;
                 return false;
@@ -90,6 +92,17 @@ impl DampedCost {
         self.cost = Some(trend.nearest);
         self.trend = None;
         !is_higher
+    }
+
+    fn is_held(&self, now: Instant) -> bool {
+        self.held_until.is_some_and(|until| now < until)
+    }
+
+    fn hold(&mut self, now: Instant, damping: &Damping) {
+        if !self.is_held(now) && !damping.hold.is_zero() {
+            self.held_until = Some(now + damping.hold);
+            self.is_newly_held = true;
+        }
     }
 
     /// Ends a hold, because something other than load explains the cost's changes.

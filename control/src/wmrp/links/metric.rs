@@ -60,6 +60,8 @@ pub(super) struct Metric {
     signal: DampedCost,
     /// The latest round trips, oldest first.
     round_trips: ArrayVec<Duration, ROUND_TRIPS>,
+    /// The link has carried data since the radio's last figures.
+    pub carried: bool,
 }
 
 impl Metric {
@@ -69,8 +71,10 @@ impl Metric {
         {
             self.rate.end_hold();
         }
+        // Load cannot be the cause of a change on an idle link.
+        let hold: Duration = if std::mem::take(&mut self.carried) { HOLD } else { Duration::ZERO };
         if let Some(kbps) = station.rate_kbps {
-            self.rate.record(now, rate_cost(kbps), &RATE);
+            self.rate.record(now, rate_cost(kbps), &Damping { hold, ..RATE });
         }
     }
 
@@ -91,15 +95,23 @@ impl Metric {
         self.delay.get().is_none() && !self.round_trips.is_empty()
     }
 
+    /// The part of the cost that has begun to be held since the last call, by its name in the log.
+    pub fn take_new_hold(&mut self) -> Option<&'static str> {
+        let parts = [("rate", &mut self.rate), ("delay", &mut self.delay)];
+        parts
+            .into_iter()
+            .find_map(|(name, it)| std::mem::take(&mut it.is_newly_held).then_some(name))
+    }
+
     pub fn is_delayed(&self) -> bool {
         self.delay.penalty() > 0.0
     }
 
     /// `shares_channel` says that this node has other neighbours on the link's channel.
     pub fn cost(&self, medium: Medium, shares_channel: bool) -> f32 {
-        let known = self.rate.get().into_iter().chain(medium.rate_kbps.map(rate_cost));
         let unknown: f32 = medium.radio.map_or(PERFECT, |_| rate_cost(ASSUMED_RADIO_KBPS));
-        let rate: f32 = known.reduce(f32::max).unwrap_or(unknown);
+        let rate: f32 =
+            self.rate.get().unwrap_or(unknown).max(medium.rate_kbps.map_or(PERFECT, rate_cost));
         let factor: f32 = if shares_channel { SHARED_CHANNEL_FACTOR } else { 1.0 };
         rate * factor + self.delay.penalty() + self.signal.penalty()
     }

@@ -62,6 +62,8 @@ pub(super) struct Links {
     announced_mtus: AnnouncedMtus,
     /// The radio ports on whose channel this node has several neighbours.
     shared_channels: BTreeSet<PortId>,
+    /// For each port that belongs in `shared_channels` and is not there, or the reverse, when that changes.
+    channel_changes: BTreeMap<PortId, Instant>,
     /// A link or a port has changed since `shared_channels` and the relay hops were computed.
     channels_stale: bool,
 }
@@ -75,6 +77,8 @@ struct Neighbor {
     /// The MTU of the neighbour's port: from its HELLO if that gives one, and otherwise from its LINK.
     mtu: u16,
     hello_mtu: Option<u16>,
+    /// The cost that is configured for the neighbour's port, if its last HELLO came with one.
+    port_cost: Option<u16>,
     link_mtu: LinkMtu,
     prober: Prober,
     metric: Metric,
@@ -100,6 +104,7 @@ impl Links {
             costs: BTreeMap::new(),
             announced_mtus: AnnouncedMtus::default(),
             shared_channels: BTreeSet::new(),
+            channel_changes: BTreeMap::new(),
             channels_stale: false,
         }
     }
@@ -122,7 +127,7 @@ impl Links {
     /// Sends the probes that are due, and announces changed MTUs. Returns when to call again.
     pub fn poll(&mut self, now: Instant, cx: &mut Context, routes: &mut Routes) -> Option<Instant> {
         let times = [self.probe(now, cx, routes), self.measure_mtus(now, cx, routes)];
-        self.follow_channels(cx, routes);
+        self.follow_channels(now, cx, routes);
         self.announce_mtus(&mut cx.origin);
         times.into_iter().flatten().min()
     }

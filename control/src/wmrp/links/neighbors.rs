@@ -74,6 +74,7 @@ impl Links {
             Some(neighbor) if neighbor.node == node => {
                 neighbor.heard_until = heard_until;
                 neighbor.hello_mtu = hello.port_mtu;
+                neighbor.port_cost = None;
                 return Ok(());
             }
             Some(_) => self.remove(cx, routes, |it| it == link, "its ID changed"),
@@ -92,6 +93,7 @@ impl Links {
             two_way: None,
             mtu: MIN_MTU,
             hello_mtu: hello.port_mtu,
+            port_cost: None,
             link_mtu: LinkMtu::new(MIN_MTU),
             prober: Prober::new(history.unwrap_or(Quality::NEW), station.is_some()),
             metric,
@@ -202,7 +204,7 @@ impl Links {
         self.neighbors.values().map(Neighbor::expires).min()
     }
 
-    /// The types and bodies of a port's HELLO and LINKs. With `htime` [`GOODBYE`], the LINK lists nobody.
+    /// The types and bodies of a port's HELLO, PORT COST and LINKs. With `htime` [`GOODBYE`], the LINK lists nobody.
     pub fn hello_messages(
         &self,
         cx: &Context,
@@ -222,6 +224,11 @@ impl Links {
         });
         let port_mtu = Some(cx.ports[&port].mtu);
         let hello = (Kind::HELLO, Hello { htime, port_mtu }.body().to_vec());
-        std::iter::once(hello).chain(links.map(|link| (Kind::LINK, link.body()))).collect()
+        let cost = cx.ports[&port].settings.cost;
+        let cost = cost.map(|cost| (Kind::PORT_COST, wmrp::PortCost(cost).body().to_vec()));
+        std::iter::once(hello)
+            .chain(cost)
+            .chain(links.map(|link| (Kind::LINK, link.body())))
+            .collect()
     }
 }

@@ -239,6 +239,7 @@ impl Links {
             if has_carried(neighbor.id) && !neighbor.prober.has_failed() {
                 (neighbor.prober.data_since_probe, neighbor.prober.data_since_echo) = (true, true);
                 neighbor.link_mtu.carried = true;
+                neighbor.metric.carried = true;
             }
         }
     }

@@ -133,6 +133,14 @@ impl Terminals {
         }
     }
 
+    /// Keeps a station that is associated from ageing out.
+    pub fn keep_station(&mut self, now: Instant, cx: &Context, terminal: Terminal) {
+        if let Some(local) = self.local.get_mut(&terminal) {
+            local.last_seen =
+                local.last_seen.max(now.checked_sub(cx.config.ageing / 2).unwrap_or(now));
+        }
+    }
+
     /// Withdraws a station that has left an access point, in every VLAN.
     pub fn withdraw_station(
         &mut self,
