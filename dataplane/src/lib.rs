@@ -26,7 +26,7 @@ use anyhow::Result;
 use bpf::{Attachment, Program, Refusals, Variant};
 use core_affinity::CoreId;
 use fib::layout::MAX_PORTS;
-use fib::{Fib, Injection, Interface, PortFlags, PortId, Queue};
+use fib::{Fib, Injection, Interface, PortFlags, PortId, Queue, Role};
 use tracing::warn;
 
 pub use bpf::Mode;
@@ -266,6 +266,11 @@ impl Dataplane {
     /// Changes an open port's settings to ones that they [can become](Settings::can_become).
     pub fn adjust(&mut self, id: PortId, settings: Settings) -> Result<()> {
         Ok(self.ports[id.index()].as_mut().map_or(Ok(()), |port| port.adjust(settings))?)
+    }
+
+    /// Changes what an open port of the mesh faces, without closing it.
+    pub fn set_role(&mut self, id: PortId, role: Role) -> Result<()> {
+        Ok(self.ports[id.index()].as_mut().map_or(Ok(()), |port| port.set_role(role))?)
     }
 
     /// Closes a port, and restores its interface.

@@ -113,7 +113,7 @@ impl Path {
         let is_bare_veth = is_veth(interface) && !interface.has_qdisc;
         let queue = match &interface.shaper {
             Some(kind) => Some(QueueReason::Shaper(kind.clone())),
-            None if interface.is_radio => Some(QueueReason::Radio),
+            None if interface.radio.is_some() => Some(QueueReason::Radio),
             None if failure.is_some() => failure,
             None if redirect && info.has_members && !xdp => Some(QueueReason::Members),
             None if redirect => None,
@@ -125,7 +125,7 @@ impl Path {
         // XDP sends back, just as it loses a redirect, but tc can reach a peer in another namespace.
         let echoes_directly = match interface.shaper {
             Some(_) => redirect || !(is_veth(interface) && native),
-            None => redirect && !interface.is_radio,
+            None => redirect && interface.radio.is_none(),
         };
         let echoes_to_peer = !echoes_directly
             && interface.shaper.is_some()

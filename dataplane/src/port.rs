@@ -239,6 +239,14 @@ impl OpenPort {
         })
     }
 
+    pub fn set_role(&mut self, role: Role) -> io::Result<()> {
+        if role != self.info.role {
+            self.packet.set_role(role)?;
+            self.info.role = role;
+        }
+        Ok(())
+    }
+
     pub fn adjust(&mut self, settings: Settings) -> io::Result<()> {
         self.info.redirect = settings.redirect;
         if settings.role == Role::Routed && settings.multicast != self.multicast {

@@ -81,7 +81,7 @@ pub use entries::{
     Terminal,
 };
 pub use event::{AddressUse, Event, HeldFrame, Injection, Request, RoutingEvent};
-pub use interface::{Interface, XdpFeatures};
+pub use interface::{Interface, Radio, RadioMode, XdpFeatures};
 pub use limit::RateLimit;
 pub use memory::{Capacity, Memory, Table};
 pub use old_tables::OldTables;

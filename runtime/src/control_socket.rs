@@ -33,6 +33,7 @@ const BYPASS_BURST: u32 = 256 << 10;
 
 pub struct ControlSocket {
     socket: Socket,
+    pub(crate) ifindex: u32,
     congestion: Congestion,
     /// The socket is set to send past the queue.
     bypassing: bool,
@@ -59,7 +60,14 @@ impl ControlSocket {
         setsockopt(&socket, sockopt::Priority, &PRIORITY)?;
         let congestion = Congestion::new(ifindex);
         let now = Instant::now();
-        Ok(Self { socket, congestion, bypassing: false, drained_at: now, bypass_clock: now })
+        Ok(Self {
+            socket,
+            ifindex,
+            congestion,
+            bypassing: false,
+            drained_at: now,
+            bypass_clock: now,
+        })
     }
 
     pub(crate) fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize> {

@@ -2,7 +2,7 @@
 //!
 //! Each part of the control plane is a [`Service`] on a thread of its own. Other
 //! threads reach it through a [`Handle`], and the workers through a queue. The services are
-//! `rib`, `wmrp`, and one [`Driver`] for each routing protocol that runs.
+//! `rib`, `wmrp`, `stations`, and one [`Driver`] for each routing protocol that runs.
 
 mod congestion;
 mod control_socket;
@@ -14,6 +14,7 @@ pub mod netlink;
 pub mod ping;
 pub mod rib;
 mod socket;
+mod stations;
 mod tun;
 pub mod wmrp;
 

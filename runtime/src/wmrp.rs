@@ -8,10 +8,12 @@ use std::time::{Duration, Instant};
 use crossbeam::channel::Receiver;
 use fib::{Event, Fib, Injection, Location, PortId, Queue, Terminal, Update};
 use tracing::debug;
-use wire::{NodeId, ethernet};
+use wire::{Mac, NodeId, ethernet};
 
 pub use crate::control_socket::ControlSocket;
 use crate::ping::{Pings, Pong};
+pub use crate::stations::DriverRefusals;
+use crate::stations::{RadioPort, Stations, Work};
 use crate::{Handle, Next, Service, Watcher};
 use control::Output;
 
@@ -48,11 +50,18 @@ pub struct WmrpService {
     /// A socket for each port of the mesh.
     sockets: BTreeMap<PortId, ControlSocket>,
     buffer: Vec<u8>,
+    /// The radio ports that are up.
+    radios: BTreeMap<PortId, RadioPort>,
+    stations_to_drop: BTreeSet<(PortId, Mac)>,
+    /// Signals to the stations' thread that `radios` or `stations_to_drop` has changed.
+    has_station_work: Arc<Queue<()>>,
+    driver_refusals: BTreeMap<PortId, DriverRefusals>,
 }
 
 impl WmrpService {
     pub fn spawn(config: Config, fib: Fib, queues: Queues) -> io::Result<Handle<Self>> {
-        Handle::spawn("wmrp", |watcher| {
+        let has_station_work = Arc::new(Queue::new(1)?);
+        let handle = Handle::spawn("wmrp", |watcher| {
             watcher.watch(&*queues.events)?;
             let wmrp = Wmrp::new(config, getrandom::u64()?, Instant::now());
             Ok(Self {
@@ -69,8 +78,14 @@ impl WmrpService {
                 moves: 0,
                 sockets: BTreeMap::new(),
                 buffer: vec![0; ethernet::HEADER_LEN + usize::from(u16::MAX)],
+                radios: BTreeMap::new(),
+                stations_to_drop: BTreeSet::new(),
+                has_station_work: has_station_work.clone(),
+                driver_refusals: BTreeMap::new(),
             })
-        })
+        })?;
+        Stations::spawn(handle.clone(), has_station_work)?;
+        Ok(handle)
     }
 
     pub fn wmrp(&self) -> &Wmrp {
@@ -106,6 +121,7 @@ impl WmrpService {
         socket: Option<ControlSocket>,
     ) -> io::Result<Option<ControlSocket>> {
         let old = self.sockets.remove(&id);
+        self.driver_refusals.remove(&id);
         if let Some(socket) = socket {
             self.watcher.watch(&socket)?;
             self.sockets.insert(id, socket);
@@ -120,6 +136,7 @@ impl WmrpService {
         } else {
             self.up.remove(&id);
         }
+        self.follow_radio(now, id, port.as_ref());
         self.wmrp.set_port(now, id, port);
         for (at, port, injection) in std::mem::take(&mut self.early_frames) {
             if now < at + EARLY_FRAME_TIMEOUT {
@@ -127,6 +144,36 @@ impl WmrpService {
             }
         }
         self.flush();
+    }
+
+    fn follow_radio(&mut self, now: Instant, id: PortId, port: Option<&Port>) {
+        let was_radio = self.radios.remove(&id).is_some();
+        let radio = port.filter(|it| it.medium.radio.is_some()).zip(self.sockets.get(&id));
+        if let Some((Port { name, mac, .. }, socket)) = radio {
+            let ifindex = socket.ifindex;
+            self.radios
+                .insert(id, RadioPort { name: name.clone(), ifindex, mac: *mac, set_at: now });
+        }
+        if was_radio || radio.is_some() {
+            // A full queue already holds a signal.
+            let _ = self.has_station_work.push(());
+        }
+    }
+
+    pub(crate) fn take_station_work(&mut self) -> Work {
+        let stations_to_drop = std::mem::take(&mut self.stations_to_drop).into_iter().collect();
+        Work { ports: self.radios.clone(), stations_to_drop }
+    }
+
+    pub(crate) fn set_driver_refusals(&mut self, id: PortId, refusals: DriverRefusals) {
+        if self.radios.contains_key(&id) {
+            self.driver_refusals.insert(id, refusals);
+        }
+    }
+
+    /// What the driver of a radio port has refused to do with its stations.
+    pub fn driver_refusals(&self, id: PortId) -> DriverRefusals {
+        self.driver_refusals.get(&id).cloned().unwrap_or_default()
     }
 
     /// Sends a ping along the label path. Returns where its answer will come, if there is a path.
@@ -151,6 +198,11 @@ impl WmrpService {
     }
 
     fn flush(&mut self) {
+        while let Some(station) = self.wmrp.next_station_to_drop() {
+            self.stations_to_drop.insert(station);
+            // A full queue already holds a signal.
+            let _ = self.has_station_work.push(());
+        }
         while let Some(output) = self.wmrp.next_output() {
             match output {
                 Output::Update(update) => {

@@ -37,7 +37,7 @@ pub use host::check_mesh_interface;
 pub use keeper::{address as keeper_address, keep};
 pub use log::line as log_line;
 use ports::Ports;
-pub use ports::{RelatedDevices, mtu, problems::cpus};
+pub use ports::{RelatedDevices, mtu, problems::cpus, radio};
 use protocols::Protocols;
 pub use run::run;
 use settings::Settings;

@@ -29,7 +29,7 @@ impl PresentPort<'_> {
                 slow,
                 "see why in `rbridge show ports` and `dmesg`; a lower MTU often helps",
             ),
-            Some(false) if self.interface.kind.is_some() || self.interface.is_radio => {
+            Some(false) if self.interface.kind.is_some() || self.interface.radio.is_some() => {
                 check.ok(format!("{driver} uses generic XDP, as such devices do"))
             }
             Some(false) => check.warning(slow, "use a card whose driver has XDP"),
@@ -56,7 +56,7 @@ impl PresentPort<'_> {
             _ if let Some(kind) = &self.interface.shaper => {
                 check.ok(format!("{queue}, as it has the shaper {kind}"))
             }
-            _ if self.interface.is_radio => check.ok(format!("{queue}, as it is a radio")),
+            _ if self.interface.radio.is_some() => check.ok(format!("{queue}, as it is a radio")),
             _ if lacks_gro => {
                 check.ok(format!("{queue}; redirects are faster, after `ethtool -K PEER gro on`"))
             }

@@ -6,6 +6,7 @@ mod driver;
 mod host;
 mod mtu;
 mod port;
+mod radio;
 mod report;
 mod running;
 mod settings;
@@ -62,7 +63,10 @@ fn examine(socket: &Path, flags: &RunFlags) -> Result<Report> {
         let interface =
             netlink.interface(name).with_context(|| format!("cannot look up {name}"))?;
         let role = role.into();
-        Ok(Port { name: name.into(), role, mtu: WantedMtu::new(role, mtu), interface })
+        let radio_settings =
+            interface.as_ref().map(|it| netlink.radio_settings(it)).unwrap_or_default();
+        let mtu = WantedMtu::new(role, mtu);
+        Ok(Port { name: name.into(), role, mtu, interface, radio_settings })
     };
     let ports: Vec<Port> = match (&config, &running) {
         (Some(config), _) => {

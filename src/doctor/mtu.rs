@@ -5,6 +5,7 @@ use fib::Role;
 use super::port::PresentPort;
 use super::report::{Check, Report};
 use crate::daemon::mtu::{self, ROOM, Refusal, UNTAGGED_ROOM, WantedMtu};
+use crate::daemon::radio;
 use crate::rows::{MtuState, NeighborRow, PortRow};
 
 const NOT_SET_FIX: &str = "change `mtu` in its [[port]]";
@@ -91,7 +92,8 @@ impl PresentPort<'_> {
 
     fn lacks_room(&self, text: &str, refusal: Option<&Refusal>, check: Check<'_>) {
         // An auto port may well have only terminals.
-        if self.role != Role::Core && self.neighbors.is_empty() {
+        let role = radio::effective_role(self.role, self.interface.radio.map(|it| it.mode));
+        if role != Some(Role::Core) && self.neighbors.is_empty() {
             return check.ok(format!("{text}, if an Rbridge is on this port"));
         }
         let set = format!("set `mtu = {ROOM}` in its [[port]]");

@@ -2,6 +2,7 @@
 
 use dataplane::{Busy, ethtool};
 use fib::{Interface, Role};
+use runtime::netlink::RadioSettings;
 
 use super::driver::Queues;
 use super::host::sysctl;
@@ -9,6 +10,7 @@ use super::report::Report;
 use super::running::Running;
 use crate::daemon::RelatedDevices;
 use crate::daemon::mtu::{Host, WantedMtu};
+use crate::daemon::radio::RadioPort;
 use crate::rows::{LinkState, NeighborRow, PortRow, PortState, Problem, ProblemKind, word};
 use crate::text::quoted;
 
@@ -26,6 +28,7 @@ pub struct Port {
     pub role: Role,
     pub mtu: WantedMtu,
     pub interface: Option<Interface>,
+    pub radio_settings: RadioSettings,
 }
 
 /// A port whose interface exists.
@@ -38,6 +41,7 @@ pub struct PresentPort<'a> {
     pub clamps_mss: bool,
     pub host: &'a Host<'a>,
     pub interface: &'a Interface,
+    pub radio_settings: RadioSettings,
     related: RelatedDevices,
     pub driver: String,
     pub queues: Queues,
@@ -60,7 +64,9 @@ impl Port {
             );
         };
         let neighbors = running.iter().flat_map(|it| &it.neighbors);
+        // A radio's settings are read here, since the daemon may not have seen a change yet.
         let problems = running.iter().flat_map(|it| &it.problems);
+        let problems = problems.filter(|it| !RadioPort::CHECKS.contains(&it.check));
         let driver = ethtool::driver(name).unwrap_or_else(|| "its driver".into());
         let present = PresentPort {
             name,
@@ -70,6 +76,7 @@ impl Port {
             clamps_mss: environment.clamps_mss,
             host: &environment.host,
             interface,
+            radio_settings: self.radio_settings,
             related: RelatedDevices::of(interface, environment.host.devices),
             queues: Queues::of(name, &driver, interface.kind.is_none()),
             driver,
@@ -82,6 +89,7 @@ impl Port {
             return check.error("it is not an Ethernet interface", "leave it out");
         }
         present.link(row, report);
+        present.radio(report);
         present.driver(report);
         present.queues(report);
         present.offloads(report);
@@ -100,7 +108,15 @@ impl PresentPort<'_> {
                 format!("the daemon could not open it: {}", row.notes.join("; ")),
                 "mend that, and the daemon tries again",
             ),
+            (true, true) if self.interface.is_authenticating() => check.warning(
+                "it has associated, and waits for its handshake to finish",
+                format!("see `wpa_cli -i {} status`, and check the key", self.quoted_name),
+            ),
             (true, true) => check.ok("it is up"),
+            (true, false) if self.interface.radio.is_some() => check.warning(
+                "it has neither joined nor started a network",
+                "start hostapd or wpa_supplicant on it, or join a network with `iw`",
+            ),
             (true, false) => check.warning("it has no carrier", "check its cable and the far end"),
             (false, _) if row.is_none() => check.ok("it is down, and the daemon will set it up"),
             (false, _) => check.warning(

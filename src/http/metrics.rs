@@ -111,6 +111,12 @@ fn neighbors(text: &mut Text, it: &Snapshot) {
         Some(f64::from(it.loss_percent?) / 100.0)
     });
     gauge("neighbor_rtt_seconds", "Their round trip.", |it| Some((it.rtt_ms? * 1e3).round() / 1e6));
+    gauge("neighbor_rate_bytes_per_second", "The rate of the link.", |it| {
+        Some((it.rate_mbps? * 125_000.0).round())
+    });
+    gauge("neighbor_signal_dbm", "The strength of the neighbor's radio signal.", |it| {
+        it.signal_dbm.map(f64::from)
+    });
 
     let mut counts: BTreeMap<(&str, &str), usize> = BTreeMap::new();
     for neighbor in &it.ospf_neighbors {

@@ -32,6 +32,8 @@ pub struct NeighborRow {
     pub cost: Option<u16>,
     pub loss_percent: Option<u8>,
     pub rtt_ms: Option<f64>,
+    pub rate_mbps: Option<f64>,
+    pub signal_dbm: Option<i8>,
     pub expires_s: u64,
 }
 

@@ -9,7 +9,31 @@ words!(Duty from fib::Duty { Listening, Forwarding, Standby });
 words!(XdpMode from dataplane::Mode { Native, Generic });
 words!(Engine from dataplane::Engine { Xdp, AfXdp });
 words!(TxWay { KernelQueue, Redirect, AfXdp });
-words!(ProblemKind { Master, Tracepoints, Offloads, Upper, Program, Redirect, Transmit });
+words!(ProblemKind {
+    Master,
+    Tracepoints,
+    Offloads,
+    Upper,
+    Program,
+    Redirect,
+    Transmit,
+    Role,
+    Forwarding,
+    PowerSave,
+    Relay,
+    Stations
+});
+words!(Faces { Rbridges, Terminals, Both, Nothing });
+words!(RadioMode {
+    Station,
+    FourAddressStation,
+    AccessPoint,
+    ApVlan,
+    FourAddressApVlan,
+    MeshPoint,
+    Ibss,
+    Unknown
+});
 
 /// The fields from `xdp_mode` to `tx_reason` are `None` unless the port is open.
 #[derive(Serialize, Deserialize)]
@@ -28,6 +52,10 @@ pub struct PortRow {
     pub tx_path: Option<Engine>,
     pub tx_way: Option<TxWay>,
     pub tx_reason: Option<String>,
+    /// What the port works with now. `None` for a routed port, and for one without an interface.
+    pub faces: Option<Faces>,
+    pub radio_mode: Option<RadioMode>,
+    pub channel_mhz: Option<u32>,
     pub notes: Vec<String>,
 }
 

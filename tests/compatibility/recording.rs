@@ -76,12 +76,14 @@ fn typed_field(fact: &str) -> Option<&str> {
 }
 
 /// A recorded fact, with the new value if `changed-defaults.txt` says that a default was changed on purpose.
-fn with_todays_default(fact: String) -> String {
+/// `None` if the key no longer has a default value.
+fn with_todays_default(fact: String) -> Option<String> {
     let mut changes = include_str!("../released/changed-defaults.txt").lines();
     let value = changes.find_map(|line| line.strip_prefix(&fact)?.strip_prefix(" -> "));
     match (value, fact.rsplit_once(" = ")) {
-        (Some(value), Some((key, _))) => format!("{key} = {value}"),
-        _ => fact,
+        (Some("unset"), _) => None,
+        (Some(value), Some((key, _))) => Some(format!("{key} = {value}")),
+        _ => Some(fact),
     }
 }
 
@@ -91,7 +93,7 @@ pub fn check_release(release: &Path, file: &str, facts: &Facts) {
     if destination().is_some() {
         return write(release, file, facts);
     }
-    let recorded: Facts = read(release, file).into_iter().map(with_todays_default).collect();
+    let recorded: Facts = read(release, file).into_iter().filter_map(with_todays_default).collect();
     let typed: BTreeSet<&str> = recorded.iter().filter_map(|it| typed_field(it)).collect();
     let missing = recorded.difference(facts).map(|fact| format!("\n  no longer true: {fact}"));
     let retyped = facts

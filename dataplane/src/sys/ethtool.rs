@@ -1,4 +1,4 @@
-//! An interface's driver, queues and offloads, through `SIOCETHTOOL`.
+//! An interface's driver, speed, queues and offloads, through `SIOCETHTOOL`.
 
 use std::io;
 use std::os::fd::AsRawFd;
@@ -8,6 +8,7 @@ use zerocopy::IntoBytes;
 
 use super::check;
 
+const GET_SETTINGS: u32 = 0x01;
 const GET_DRIVER: u32 = 0x03;
 const GET_STRINGS: u32 = 0x1b;
 const GET_STRING_COUNT: u32 = 0x37;
@@ -45,6 +46,21 @@ pub fn driver(interface: &str) -> Option<String> {
     // SAFETY: `struct ethtool_drvinfo` is 49 words.
     unsafe { request(interface, &mut info) }.ok()?;
     Some(text(&info[1..=STRING_WORDS]))
+}
+
+/// The speed that the driver reports. A software device may report a speed that means nothing.
+pub fn speed_mbps(interface: &str) -> Option<u32> {
+    let mut settings = [0; 11];
+    settings[0] = GET_SETTINGS;
+    // SAFETY: `struct ethtool_cmd` is 11 words.
+    unsafe { request(interface, &mut settings) }.ok()?;
+    let first_half = |word: u32| {
+        let [first, second, ..] = word.to_ne_bytes();
+        u32::from(u16::from_ne_bytes([first, second]))
+    };
+    let speed = first_half(settings[7]) << 16 | first_half(settings[3]);
+    // Drivers have three ways to say that the speed is unknown.
+    Some(speed).filter(|it| ![0, u16::MAX.into(), u32::MAX].contains(it))
 }
 
 fn channels(interface: &str) -> [u32; 9] {

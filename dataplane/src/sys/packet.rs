@@ -116,6 +116,11 @@ impl PacketSocket {
         Ok(this)
     }
 
+    /// Receives the frames of another role from now on. Neither role is `Routed`.
+    pub fn set_role(&self, role: Role) -> io::Result<()> {
+        self.set_filter(&filter(role, false))
+    }
+
     /// Starts or stops receiving all multicast on a routed port.
     pub fn route_multicast(&self, ifindex: u32, on: bool) -> io::Result<()> {
         self.set_filter(&filter(Role::Routed, on))?;

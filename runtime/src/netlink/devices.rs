@@ -12,7 +12,8 @@ use netlink_packet_route::address::{
 };
 use netlink_packet_route::link::{
     BondPortState, InfoBondPort, InfoData, InfoPortData, InfoTun, InfoVlan, InfoVxlan,
-    LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
+    LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkMode,
+    LinkXdp, State,
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use wire::Mac;
@@ -151,17 +152,20 @@ pub(super) fn parse_link(link: LinkMessage) -> (Interface, Device) {
         mtu: 0,
         enabled: flags.contains(LinkFlags::Up),
         carrier: flags.contains(LinkFlags::LowerUp),
+        is_dormant: false,
         carrier_changes: 0,
         kind: None,
         is_linked_elsewhere: false,
-        is_radio: false,
+        radio: None,
         has_vnet_header: false,
         has_qdisc: false,
         shaper: None,
+        shaper_rate_kbps: None,
         xdp_program: None,
         xdp_features: None,
     };
     let mut device = Device { ifindex: link.header.index, ..Device::default() };
+    let (mut state, mut waits_for_supplicant) = (State::Unknown, false);
     for attribute in link.attributes {
         match attribute {
             LinkAttribute::IfName(name) => device.name = name,
@@ -170,6 +174,8 @@ pub(super) fn parse_link(link: LinkMessage) -> (Interface, Device) {
             LinkAttribute::Controller(master) => device.master = Some(master),
             LinkAttribute::Link(lower @ 1..) => device.lower = Some(lower),
             LinkAttribute::LinkNetNsId(_) => interface.is_linked_elsewhere = true,
+            LinkAttribute::OperState(it) => state = it,
+            LinkAttribute::Mode(mode) => waits_for_supplicant = mode == LinkMode::Dormant,
             LinkAttribute::CarrierChanges(count) => interface.carrier_changes = count,
             LinkAttribute::Address(address)
                 if link.header.link_layer_type == LinkLayerType::Ether =>
@@ -194,6 +200,8 @@ pub(super) fn parse_link(link: LinkMessage) -> (Interface, Device) {
     if interface.is_linked_elsewhere || matches!(device.kind.as_deref(), Some("veth" | "netkit")) {
         device.lower = None;
     }
+    // The state still says "down" for a moment after carrier has come.
+    interface.is_dormant = state == State::Dormant || waits_for_supplicant && state == State::Down;
     interface.mtu = device.mtu.try_into().unwrap_or(u16::MAX);
     (Interface { name: device.name.clone(), kind: device.kind.clone(), ..interface }, device)
 }

@@ -1,6 +1,6 @@
 //! Asking the kernel about interfaces and addresses, and hearing when they change.
 //!
-//! Notifications are never read for their content. Any of them, or the loss of
+//! No state is taken from a notification. Any of them, or the loss of
 //! some in an overrun, only means "ask again", so no state can go stale.
 
 mod backlog;
@@ -8,15 +8,16 @@ mod channel;
 mod devices;
 mod filters;
 mod netdev;
-mod radio;
+mod nl80211;
 mod raw;
 mod routes;
+mod shaper_rate;
 mod tc;
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
-use fib::Interface;
+use fib::{Interface, Radio, RadioMode};
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::link::{
@@ -32,11 +33,14 @@ pub use devices::{Device, DeviceAddress, DeviceCounters};
 use devices::{link_message, parse_link};
 pub use filters::{FilterList, FilterQdisc};
 use netdev::Netdev;
+pub use nl80211::RadioSettings;
+pub(super) use nl80211::{Nl80211, RadioEvent, RadioEvents, StationReport};
 pub(super) use routes::{KernelRoute, Routes};
 
 pub struct Netlink {
     route: Channel,
-    generic: Channel,
+    nl80211: Nl80211,
+    radio_events: RadioEvents,
     /// `None` before Linux 6.3.
     netdev: Option<Netdev>,
     notifications: Vec<Socket>,
@@ -55,17 +59,19 @@ impl Netlink {
             notifications.push(subscribe(NETLINK_GENERIC, netdev.group)?);
         }
         let route = Channel::open(NETLINK_ROUTE)?;
-        Ok(Self { route, generic: Channel::open(NETLINK_GENERIC)?, netdev, notifications })
+        let (nl80211, radio_events) = (Nl80211::open()?, RadioEvents::open()?);
+        Ok(Self { route, nl80211, radio_events, netdev, notifications })
     }
 
     /// The descriptors that become readable when something may have changed.
     pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
-        self.notifications.iter().map(AsFd::as_fd)
+        self.notifications.iter().map(AsFd::as_fd).chain([self.radio_events.as_fd()])
     }
 
     /// Whether anything may have changed since the last call.
     pub fn take_changes(&mut self) -> bool {
-        let mut changed = false;
+        let radio_events = self.radio_events.take();
+        let mut changed = radio_events.iter().any(|it| !matches!(it, RadioEvent::Station(..)));
         for socket in &self.notifications {
             loop {
                 match socket.recv(&mut &mut [0; 1][..], 0) {
@@ -84,11 +90,11 @@ impl Netlink {
             LinkAttribute::Qdisc(kind) => Some(kind.as_str()),
             _ => None,
         });
-        let shaper =
+        let (shaper, shaper_rate_kbps) =
             tc::shaper(&mut self.route, link.header.index, root_qdisc.unwrap_or_default())?;
         let has_qdisc = root_qdisc.is_some_and(|kind| !["noqueue", "noop"].contains(&kind));
-        let mut interface = Interface { has_qdisc, shaper, ..parse_link(link).0 };
-        interface.is_radio = radio::is_radio(&mut self.generic, &interface)?;
+        let mut interface = Interface { has_qdisc, shaper, shaper_rate_kbps, ..parse_link(link).0 };
+        interface.radio = self.radio(&interface);
         if let Some(netdev) = &mut self.netdev {
             interface.xdp_features = match netdev.xdp_features(interface.ifindex) {
                 Err(error) if error.raw_os_error() == Some(libc::ENODEV) => return Ok(None),
@@ -96,6 +102,35 @@ impl Netlink {
             };
         }
         Ok(Some(interface))
+    }
+
+    /// Reads again only whether an interface can pass frames, and its radio's mode and channel.
+    /// This costs less than [`Self::interface`].
+    pub fn refresh_state(&mut self, interface: &mut Interface) -> io::Result<()> {
+        let now = self.link(&interface.name)?.map(|link| parse_link(link).0);
+        let now =
+            now.filter(|it| it.ifindex == interface.ifindex).ok_or(io::ErrorKind::NotFound)?;
+        interface.radio = self.radio(&now).or(interface.radio);
+        interface.enabled = now.enabled;
+        interface.carrier = now.carrier;
+        interface.is_dormant = now.is_dormant;
+        interface.carrier_changes = now.carrier_changes;
+        Ok(())
+    }
+
+    fn radio(&mut self, interface: &Interface) -> Option<Radio> {
+        match interface.kind.as_deref() {
+            None => self.nl80211.radio(interface.ifindex),
+            // This device calls itself a station, but passes any frame to the Ethernet device under it.
+            Some("virt_wifi") => {
+                Some(Radio { mode: RadioMode::Other, channel_mhz: None, phy: None })
+            }
+            Some(_) => None,
+        }
+    }
+
+    pub fn radio_settings(&mut self, interface: &Interface) -> RadioSettings {
+        self.nl80211.settings(interface)
     }
 
     /// Whether the interface has carrier, if there is one. This costs less than [`Self::interface`].

@@ -6,7 +6,7 @@ use fib::XdpFeatures;
 use netlink_sys::protocols::NETLINK_GENERIC;
 
 use super::channel::Channel;
-use super::raw::{CONTROLLER, GET_FAMILY, attribute, attributes, generic_request, number};
+use super::raw::{CONTROLLER, GET_FAMILY, generic_request, multicast_group, number};
 
 const DEV_GET: u8 = 1;
 const IFINDEX: u16 = 1;
@@ -32,13 +32,7 @@ impl Netdev {
             answer => answer?,
         };
         let family = number(&answer, libc::CTRL_ATTR_FAMILY_ID as u16).map(u16::from_ne_bytes);
-        let groups = attribute(&answer, libc::CTRL_ATTR_MCAST_GROUPS as u16).unwrap_or_default();
-        let group = attributes(groups)
-            .find(|(_, group)| {
-                attribute(group, libc::CTRL_ATTR_MCAST_GRP_NAME as u16) == Some(b"mgmt\0")
-            })
-            .and_then(|(_, group)| number(group, libc::CTRL_ATTR_MCAST_GRP_ID as u16))
-            .map(u32::from_ne_bytes);
+        let group = multicast_group(&answer, "mgmt");
         Ok(family.zip(group).map(|(family, group)| Self { channel, family, group }))
     }
 

@@ -30,15 +30,31 @@ pub(super) fn generic_request(
     command: u8,
     (kind, value): (u16, &[u8]),
 ) -> io::Result<Vec<u8>> {
-    let attribute = DefaultNla::new(kind, value.to_vec());
-    let mut bytes = vec![0; GENERIC_HEADER_LEN + attribute.buffer_len()];
-    bytes[..2].copy_from_slice(&[command, 1]);
-    attribute.emit(&mut bytes[GENERIC_HEADER_LEN..]);
+    let bytes = [vec![command, 1, 0, 0], encode_attribute(kind, value)].concat();
     let answer = channel.request(Raw { kind: family, bytes }, 0)?.pop();
     Ok(answer.and_then(|it| Some(it.bytes.get(GENERIC_HEADER_LEN..)?.to_vec())).unwrap_or_default())
 }
 
-pub(super) fn attributes(bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
+/// The ID of a multicast group, from the controller's description of a family.
+pub(super) fn multicast_group(family: &[u8], name: &str) -> Option<u32> {
+    attributes(attribute(family, libc::CTRL_ATTR_MCAST_GROUPS as u16)?).find_map(|(_, group)| {
+        let found = attribute(group, libc::CTRL_ATTR_MCAST_GRP_NAME as u16)?.strip_suffix(b"\0")?;
+        let id = number(group, libc::CTRL_ATTR_MCAST_GRP_ID as u16)?;
+        (found == name.as_bytes()).then_some(u32::from_ne_bytes(id))
+    })
+}
+
+pub(super) fn encode(item: &impl Emitable) -> Vec<u8> {
+    let mut bytes = vec![0; item.buffer_len()];
+    item.emit(&mut bytes);
+    bytes
+}
+
+pub(super) fn encode_attribute(kind: u16, value: &[u8]) -> Vec<u8> {
+    encode(&DefaultNla::new(kind, value.to_vec()))
+}
+
+fn attributes(bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
     NlasIterator::new(bytes).flatten().map(|it| {
         let (kind, len) = (it.kind(), it.value_length());
         (kind, &it.into_inner()[4..][..len])

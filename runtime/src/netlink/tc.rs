@@ -8,30 +8,39 @@ use std::io;
 use netlink_packet_route::tc::TcHandle;
 
 use super::channel::Channel;
-use super::raw::{Raw, attribute, number, word};
+use super::raw::{Raw, attribute, word};
+use super::shaper_rate;
 
 /// The length of `struct tcmsg`.
 const HEADER_LEN: usize = 20;
-const CAKE_BASE_RATE: u16 = 2;
-const FQ_FLOW_MAX_RATE: u16 = 7;
 
 /// These qdiscs limit no rate, and cannot have a child that does.
 const PLAIN_QUEUES: [&str; 6] = ["noop", "noqueue", "pfifo_fast", "pfifo", "bfifo", "fq_codel"];
 /// These qdiscs only hold other qdiscs or filters.
 const CONTAINERS: [&str; 3] = ["mq", "clsact", "ingress"];
 
-/// The kind of the shaper that is nearest to the root. `root` is the kind of the root qdisc.
-pub(super) fn shaper(route: &mut Channel, ifindex: u32, root: &str) -> io::Result<Option<String>> {
+/// The kind of the shaper that is nearest to the root, and the rate in kbit/s to which the qdiscs
+/// limit ordinary traffic. `root` is the kind of the root qdisc.
+pub(super) fn shaper(
+    route: &mut Channel,
+    ifindex: u32,
+    root: &str,
+) -> io::Result<(Option<String>, Option<u32>)> {
     // The kernel lists the qdiscs of every interface, so the list is asked for only if it is needed.
     if PLAIN_QUEUES.contains(&root) {
-        return Ok(None);
+        return Ok((None, None));
     }
     let qdiscs = match qdiscs(route, ifindex) {
         // The kernel was built without traffic control.
-        Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => return Ok(None),
+        Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => return Ok((None, None)),
         qdiscs => qdiscs?,
     };
-    Ok(qdiscs.into_iter().find(Entry::is_shaper).map(|it| it.kind))
+    let classes = match qdiscs.iter().any(shaper_rate::has_rates_in_classes) {
+        true => dump(route, libc::RTM_GETTCLASS, ifindex, 0)?,
+        false => Vec::new(),
+    };
+    let rate_kbps = shaper_rate::kbps(&qdiscs, &classes);
+    Ok((qdiscs.into_iter().find(Entry::is_shaper).map(|it| it.kind), rate_kbps))
 }
 
 pub(super) fn qdiscs(route: &mut Channel, ifindex: u32) -> io::Result<Vec<Entry>> {
@@ -40,7 +49,7 @@ pub(super) fn qdiscs(route: &mut Channel, ifindex: u32) -> io::Result<Vec<Entry>
     Ok(qdiscs)
 }
 
-/// Lists all qdiscs, or an interface's filters under `parent`. `request` is the message type.
+/// Lists all qdiscs, an interface's classes, or its filters under `parent`. `request` is the message type.
 pub(super) fn dump(
     route: &mut Channel,
     request: u16,
@@ -52,10 +61,11 @@ pub(super) fn dump(
     Ok(answers.iter().filter_map(|message| Entry::parse(&message.bytes)).collect())
 }
 
-/// A qdisc or a filter in a dump. Its attributes stay unparsed, so an unknown one cannot hide it.
+/// A qdisc, a class or a filter in a dump. Its attributes stay unparsed, so an unknown one cannot hide it.
 pub(super) struct Entry {
     ifindex: u32,
     pub handle: u32,
+    pub parent: u32,
     pub is_root: bool,
     /// A filter's priority and protocol.
     pub info: u32,
@@ -70,6 +80,7 @@ impl Entry {
         Some(Self {
             ifindex: word(header, 4)?,
             handle: word(header, 8)?,
+            parent: word(header, 12)?,
             is_root: word(header, 12)? == u32::from(TcHandle::ROOT),
             info: word(header, 16)?,
             kind: kind.trim_end_matches('\0').into(),
@@ -77,14 +88,14 @@ impl Entry {
         })
     }
 
+    pub fn options(&self) -> &[u8] {
+        attribute(&self.attributes, libc::TCA_OPTIONS).unwrap_or_default()
+    }
+
     fn is_shaper(&self) -> bool {
-        let options = attribute(&self.attributes, libc::TCA_OPTIONS).unwrap_or_default();
         match self.kind.as_str() {
             // Some systems make cake the default qdisc. It shapes only if it has a bandwidth.
-            "cake" => number(options, CAKE_BASE_RATE).map_or(0, u64::from_ne_bytes) != 0,
-            "fq" => {
-                number(options, FQ_FLOW_MAX_RATE).is_some_and(|rate| rate != u32::MAX.to_ne_bytes())
-            }
+            "cake" | "fq" => shaper_rate::of_qdisc(self).is_some(),
             kind => {
                 self.handle != 0 && !PLAIN_QUEUES.contains(&kind) && !CONTAINERS.contains(&kind)
             }
@@ -94,16 +105,9 @@ impl Entry {
 
 #[cfg(test)]
 mod tests {
-    use netlink_packet_core::{DefaultNla, Emitable};
-
+    use super::super::raw::encode_attribute as encode;
+    use super::shaper_rate::{CAKE_BASE_RATE, FQ_FLOW_MAX_RATE};
     use super::*;
-
-    fn encode(kind: u16, value: &[u8]) -> Vec<u8> {
-        let attribute = DefaultNla::new(kind, value.to_vec());
-        let mut bytes = vec![0; attribute.buffer_len()];
-        attribute.emit(&mut bytes);
-        bytes
-    }
 
     fn is_shaper(kind: &str, handle: u32, options: &[u8]) -> bool {
         let header = [0, 7, handle, u32::MAX, 0].map(u32::to_ne_bytes).concat();

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use control::router;
+use control::wmrp::Medium;
 use dataplane::{Mode, Path, PortToOpen, ethtool};
 use fib::{Interface, PortFlags, PortId, Role, Update};
 use runtime::netlink::Device;
@@ -12,7 +13,7 @@ use runtime::wmrp::ControlSocket;
 use tracing::{info, warn};
 
 use super::mtu::WantedMtu;
-use super::{Port, Ports, RelatedDevices};
+use super::{Port, Ports, RelatedDevices, rate};
 use crate::daemon::host::{self, Change, Changes};
 
 /// The wait after a failure to open doubles from this range's start to its end, as each try may reset the link.
@@ -82,6 +83,10 @@ impl Ports {
         if port.path.is_some() {
             self.changes_of(port.id).append(port.follow_offloads());
         }
+        self.follow_radio(port)?;
+        let has_links = port.path.is_some() && port.role.faces_rbridges();
+        let interface = port.interface.as_ref().filter(|it| has_links && it.carrier);
+        port.rate_kbps = interface.and_then(|it| rate::kbps(it, devices, &mut self.netlink));
         port.path = self.path(port);
         Ok(())
     }
@@ -179,6 +184,7 @@ impl Ports {
             self.publish(port);
             self.publish_related(port, &[]);
             port.health.reset();
+            port.radio = None;
             let id = port.id;
             drop(self.wmrp.call(move |wmrp| wmrp.set_socket(id, None)));
             self.tc.close(id);
@@ -206,10 +212,13 @@ impl Ports {
 
     /// Tells the FIB and the protocols, if the port has changed.
     pub(super) fn publish(&self, port: &mut Port) {
+        let role = port.effective_role();
         let entry =
             port.path.as_ref().zip(port.interface.as_ref()).and_then(|(path, interface)| {
-                let up = interface.enabled && interface.carrier;
-                let flags = path.flags.with(port.config.flags, true).with(PortFlags::UP, up);
+                let flags = PortFlags::from(role?)
+                    .with(path.flags, true)
+                    .with(port.config.flags, true)
+                    .with(PortFlags::UP, interface.is_operational());
                 Some(fib::Port {
                     ifindex: interface.ifindex,
                     mac: interface.mac?,
@@ -219,7 +228,10 @@ impl Ports {
             });
         let changes = port.interface.as_ref().map_or(0, |it| it.carrier_changes);
         let flapped = std::mem::replace(&mut port.carrier_changes, changes) != changes;
-        if !std::mem::take(&mut port.is_config_changed) && entry == port.entry && !flapped {
+        let link = role.filter(|it| *it != Role::Routed).map(|role| (role, port.medium()));
+        let old_link = std::mem::replace(&mut port.published_link, link);
+        let is_same = entry == port.entry && link == old_link && !flapped;
+        if !std::mem::take(&mut port.is_config_changed) && is_same {
             return;
         }
         let id = port.id;
@@ -241,17 +253,28 @@ impl Ports {
             });
             self.rib.call(move |rib| rib.router().set_port(Instant::now(), id, up));
         } else {
-            let up = up.map(|it| control::wmrp::Port {
+            let up = up.zip(link).map(|(it, (role, medium))| control::wmrp::Port {
                 name: port.name.clone(),
-                role: port.role,
+                role,
+                medium,
                 mac: it.mac,
                 mtu: it.mtu,
-                medium: control::wmrp::Medium::default(),
                 settings: port.config.mesh,
             });
-            self.wmrp.call(move |wmrp| wmrp.set_port(id, up));
+            let starts_afresh = was_up && old_link.map(duties) != link.map(duties);
+            self.wmrp.call(move |wmrp| {
+                if starts_afresh {
+                    wmrp.set_port(id, None);
+                }
+                wmrp.set_port(id, up)
+            });
             // The FIB is told last, so that WMRP knows the port when the workers report its first frame.
             tell_fib();
         }
     }
+}
+
+/// What WMRP cannot change while a port is up: its role, and whether it is an access point.
+fn duties((role, medium): (Role, Medium)) -> (Role, bool) {
+    (role, medium.radio.is_some_and(|it| it.is_access_point))
 }

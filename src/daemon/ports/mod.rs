@@ -11,6 +11,8 @@ mod links;
 pub mod mtu;
 mod port;
 pub mod problems;
+pub mod radio;
+mod rate;
 mod related;
 mod tc;
 
@@ -275,6 +277,9 @@ impl Service for Ports {
             self.netlink.carrier(&port.name).is_ok_and(|now| now != known)
         });
         let mut has_changed = self.netlink.take_changes() || carrier_changed;
+        if has_changed {
+            self.follow_radio_links();
+        }
         if now >= self.health_at {
             self.health_at = now + health::INTERVAL;
             has_changed |= self.check_health();

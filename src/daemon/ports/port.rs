@@ -4,13 +4,14 @@ use std::time::{Duration, Instant};
 
 use control::mld::AccessSettings;
 use control::router::{Advertising, Multicast};
-use control::wmrp::PortSettings;
+use control::wmrp::{Medium, PortSettings, Radio};
 use dataplane::{Path, Settings};
 use fib::{Interface, PortFlags, PortId, Role};
 
 use super::RelatedDevices;
 use super::health::Health;
 use super::mtu::{MtuState, WantedMtu};
+use super::radio::RadioState;
 use crate::config::{self, Config};
 use crate::rows::Problem;
 
@@ -21,6 +22,7 @@ pub struct PortConfig {
     pub dataplane: Settings,
     pub mesh: PortSettings,
     pub mesh_multicast: AccessSettings,
+    /// The flags that do not follow from the role or the interface.
     pub flags: PortFlags,
     pub mtu: WantedMtu,
     pub advertising: Option<Advertising>,
@@ -31,6 +33,7 @@ pub struct PortConfig {
 pub struct Port {
     pub id: PortId,
     pub name: String,
+    /// The configured role. On a radio, [`Self::effective_role`] may differ.
     pub role: Role,
     pub interface: Option<Interface>,
     /// `Some` while the port is open.
@@ -42,6 +45,12 @@ pub struct Port {
     pub problems: Vec<Problem>,
     pub(super) related: RelatedDevices,
     pub(super) health: Health,
+    /// `Some` while the port is an open radio.
+    pub(super) radio: Option<RadioState>,
+    /// The rate of the port's cable or shaper, if the port faces Rbridges and the rate is known.
+    pub(super) rate_kbps: Option<u32>,
+    /// The role and the medium that WMRP was last told of.
+    pub(super) published_link: Option<(Role, Medium)>,
     /// The devices whose offloads have been turned off, as [`RelatedDevices::receivers`] lists them.
     pub(super) receivers: Vec<(String, bool)>,
     /// The harmful offloads that stayed on, each after its device.
@@ -77,7 +86,7 @@ impl Port {
                 },
                 mesh: port.mesh_settings(),
                 mesh_multicast: port.mesh_multicast().unwrap_or_default(),
-                flags: PortFlags::from(role)
+                flags: PortFlags::default()
                     .with(PortFlags::GUARDED, config.mesh.key_file.is_some() || role == Role::Auto)
                     .with(PortFlags::UNTRUSTED, port.trusted == Some(false))
                     .with(PortFlags::CLAMP_MSS, config.mesh.clamp_mss),
@@ -96,6 +105,9 @@ impl Port {
                 problems: Vec::new(),
                 related: RelatedDevices::default(),
                 health: Health::default(),
+                radio: None,
+                rate_kbps: None,
+                published_link: None,
                 receivers: Vec::new(),
                 stuck_offloads: Vec::new(),
                 published_related: Default::default(),
@@ -117,6 +129,14 @@ impl Port {
 
     pub fn is_up(&self) -> bool {
         self.entry.is_some_and(|entry| entry.flags.has(PortFlags::UP))
+    }
+
+    pub(super) fn medium(&self) -> Medium {
+        let radio = self.interface.as_ref().and_then(|it| it.radio).map(|it| Radio {
+            channel_mhz: it.channel_mhz,
+            is_access_point: it.mode.is_access_point(),
+        });
+        Medium { rate_kbps: self.rate_kbps, radio }
     }
 
     pub(super) fn current_notes(&self) -> Vec<String> {

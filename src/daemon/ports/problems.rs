@@ -18,7 +18,7 @@ impl Display for Problem {
 }
 
 impl Problem {
-    fn new(port: &str, check: ProblemKind, finding: &str, fix: &str) -> Self {
+    pub(super) fn new(port: &str, check: ProblemKind, finding: &str, fix: &str) -> Self {
         Self { port: Some(port.into()), check, finding: finding.into(), fix: fix.into() }
     }
 
@@ -115,6 +115,7 @@ impl Port {
                 &fix,
             );
         }
+        problems.extend(self.radio_problems());
         problems
     }
 }

@@ -41,6 +41,8 @@ impl Daemon {
             cost: it.cost,
             loss_percent: it.loss.map(|share| (share * 100.0).round() as u8),
             rtt_ms: it.round_trip.map(millis),
+            rate_mbps: it.rate_kbps.map(|kbps| f64::from(kbps) / 1000.0),
+            signal_dbm: it.signal_dbm,
             expires_s: it.expires_in.as_secs(),
         }))
     }

@@ -3,12 +3,13 @@
 use anyhow::Result;
 use control::wmrp::Wmrp;
 use dataplane::{Engine, Path, QueueReason};
+use fib::Role;
 use wire::NodeId;
 
 use super::counter_names;
 use crate::daemon::Daemon;
 use crate::daemon::ports::Port;
-use crate::rows::{CounterRow, PortRow, PortState, Problem, TxWay};
+use crate::rows::{CounterRow, Faces, PortRow, PortState, Problem, RadioMode, TxWay};
 use crate::table::Table;
 
 impl Daemon {
@@ -25,6 +26,9 @@ impl Daemon {
             let path = port.path.as_ref();
             PortRow {
                 state: state(&port),
+                faces: faces(&port),
+                radio_mode: port.radio_mode().map(radio_mode),
+                channel_mhz: port.interface.as_ref().and_then(|it| it.radio?.channel_mhz),
                 port: port.name,
                 role: port.config.role,
                 duty: lan.map(|lan| lan.duty.into()),
@@ -86,6 +90,30 @@ fn queue_reason(reason: &QueueReason) -> &'static str {
         QueueReason::Members => "members",
         QueueReason::Refused(_) => "refused",
         QueueReason::Dropped => "dropped",
+    }
+}
+
+fn faces(port: &Port) -> Option<Faces> {
+    port.interface.as_ref()?;
+    match port.effective_role() {
+        Some(Role::Core) => Some(Faces::Rbridges),
+        Some(Role::Access) => Some(Faces::Terminals),
+        Some(Role::Auto) => Some(Faces::Both),
+        Some(Role::Routed) => None,
+        None => Some(Faces::Nothing),
+    }
+}
+
+fn radio_mode(mode: fib::RadioMode) -> RadioMode {
+    match mode {
+        fib::RadioMode::Station => RadioMode::Station,
+        fib::RadioMode::FourAddressStation => RadioMode::FourAddressStation,
+        fib::RadioMode::AccessPoint => RadioMode::AccessPoint,
+        fib::RadioMode::ApVlan => RadioMode::ApVlan,
+        fib::RadioMode::FourAddressApVlan => RadioMode::FourAddressApVlan,
+        fib::RadioMode::MeshPoint => RadioMode::MeshPoint,
+        fib::RadioMode::Ibss => RadioMode::Ibss,
+        fib::RadioMode::Other => RadioMode::Unknown,
     }
 }
 

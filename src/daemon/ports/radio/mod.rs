@@ -1,0 +1,133 @@
+//! Following the ports that are radios.
+//!
+//! A radio's mode can change at any time, as when hostapd starts or ends. The port stays open in
+//! its configured role, and only what it faces changes, by the [`rule`].
+
+mod rule;
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use fib::{RadioMode, Role};
+use runtime::netlink::RadioSettings;
+use runtime::wmrp::DriverRefusals;
+use tracing::info;
+
+use super::{Port, Ports};
+use crate::rows::{Problem, ProblemKind};
+pub use rule::{
+    RELAY_CONSEQUENCE, RELAY_FIX, RadioPort, describe_mode, describe_role, effective_role,
+};
+
+/// hostapd and wpa_supplicant apply some settings just after carrier has come.
+const SETTLING_TIME: Duration = Duration::from_secs(1);
+
+/// What was last found out about a port's radio.
+#[derive(Clone)]
+pub(super) struct RadioState {
+    mode: RadioMode,
+    carrier_changes: u32,
+    settled_at: Instant,
+    /// The settings are kept while the radio is idle, so that each roam does not repeat a warning.
+    settings: RadioSettings,
+    refusals: DriverRefusals,
+}
+
+impl Port {
+    pub fn radio_mode(&self) -> Option<RadioMode> {
+        Some(self.interface.as_ref()?.radio?.mode)
+    }
+
+    /// The role in which the port works now. `None` if its configured role is refused.
+    pub fn effective_role(&self) -> Option<Role> {
+        effective_role(self.role, self.radio_mode())
+    }
+
+    pub(super) fn radio_problems(&self) -> Vec<Problem> {
+        let (Some(state), Some(interface)) = (&self.radio, &self.interface) else {
+            return Vec::new();
+        };
+        let RadioState { mode, settings, .. } = *state;
+        let has_carrier = interface.carrier;
+        let mut problems =
+            RadioPort { name: &self.name, role: self.role, mode, has_carrier, settings }.problems();
+        let mut add = |finding: String, fix: &str| {
+            problems.push(Problem::new(&self.name, ProblemKind::Stations, &finding, fix))
+        };
+        if let Some(error) = &state.refusals.listing {
+            let finding = format!(
+                "its driver refused to list the stations with \"{error}\", so their rates, \
+                 arrivals and departures are unknown"
+            );
+            add(finding, "set `cost` in its [[port]], or use another radio");
+        }
+        if let Some(error) = &state.refusals.deletion {
+            let finding = format!(
+                "its driver refused to delete a station with \"{error}\", so its other stations \
+                 cannot reach one that has roamed away"
+            );
+            add(finding, "set a low `ap_max_inactivity`, such as 10, in hostapd's configuration");
+        }
+        problems
+    }
+}
+
+impl Ports {
+    /// Tells WMRP at once of a radio that has come up or gone down. A full look at the ports takes
+    /// longer, and a station that roams carries nothing until WMRP knows.
+    pub(super) fn follow_radio_links(&mut self) {
+        let mut ports = std::mem::take(&mut self.ports);
+        for port in ports.iter_mut().filter(|it| it.radio.is_some() && it.role != Role::Routed) {
+            let Some(interface) = &mut port.interface else { continue };
+            // The full look that comes next meets the same error, and reports it.
+            if self.netlink.refresh_state(interface).is_ok() && self.follow_mode(port).is_ok() {
+                self.publish(port);
+            }
+        }
+        self.ports = ports;
+    }
+
+    /// Makes an open port match its radio's mode, and looks for the radio's problems.
+    pub(super) fn follow_radio(&mut self, port: &mut Port) -> Result<()> {
+        self.follow_mode(port)?;
+        let (Some(state), Some(interface)) = (&mut port.radio, &port.interface) else {
+            return Ok(());
+        };
+        let now = Instant::now();
+        let changes = interface.carrier_changes;
+        if std::mem::replace(&mut state.carrier_changes, changes) != changes {
+            state.settled_at = now + SETTLING_TIME;
+        }
+        if interface.is_operational() && now >= state.settled_at {
+            let id = port.id;
+            state.settings = self.netlink.radio_settings(interface);
+            state.refusals = self.wmrp.call(move |wmrp| wmrp.driver_refusals(id));
+        }
+        Ok(())
+    }
+
+    fn follow_mode(&mut self, port: &mut Port) -> Result<()> {
+        let Some(mode) = port.radio_mode().filter(|_| port.path.is_some()) else {
+            port.radio = None;
+            return Ok(());
+        };
+        if port.radio.as_ref().is_some_and(|it| it.mode == mode) {
+            return Ok(());
+        }
+        let role = port.effective_role();
+        // The workers get no terminal's frame from a core port, which also suits a refused port.
+        let receives_as = role.unwrap_or(Role::Core);
+        self.dataplane.set_role(port.id, receives_as).context("cannot change what it faces")?;
+        if let Some(role) = role {
+            info!("{}: it is {}, and {}", port.name, describe_mode(mode), describe_role(role));
+        }
+        port.radio = Some(RadioState {
+            mode,
+            carrier_changes: port.carrier_changes,
+            settled_at: Instant::now() + SETTLING_TIME,
+            settings: RadioSettings::default(),
+            refusals: DriverRefusals::default(),
+        });
+        Ok(())
+    }
+}
