@@ -92,7 +92,7 @@ fn classify(metadata: &Metadata<'_>) -> Option<(Level, LogSource)> {
     };
     // The innermost module that is known decides.
     let source = metadata.target().rsplit("::").find_map(|module| match module {
-        "ports" | "rbridge_dataplane" => Some(LogSource::Ports),
+        "ports" | "stations" | "nl80211" | "rbridge_dataplane" => Some(LogSource::Ports),
         "wmrp" => Some(LogSource::Wmrp),
         "mld" | "multicast" => Some(LogSource::Mld),
         "rbridge_control" | "rbridge_runtime" => Some(LogSource::Router),

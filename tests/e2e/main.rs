@@ -38,6 +38,7 @@ mod port_mtu;
 mod ports;
 mod qos;
 mod queues;
+mod rates;
 mod refusals;
 mod released;
 mod ripng;

@@ -104,17 +104,19 @@ impl Netlink {
         Ok(Some(interface))
     }
 
-    /// Reads again only whether an interface can pass frames, and its radio's mode and channel.
+    /// Reads again only whether an interface can pass frames and, if so, its radio's mode and channel.
     /// This costs less than [`Self::interface`].
     pub fn refresh_state(&mut self, interface: &mut Interface) -> io::Result<()> {
         let now = self.link(&interface.name)?.map(|link| parse_link(link).0);
         let now =
             now.filter(|it| it.ifindex == interface.ifindex).ok_or(io::ErrorKind::NotFound)?;
-        interface.radio = self.radio(&now).or(interface.radio);
         interface.enabled = now.enabled;
         interface.carrier = now.carrier;
         interface.is_dormant = now.is_dormant;
         interface.carrier_changes = now.carrier_changes;
+        if interface.radio.is_some() && interface.is_operational() {
+            interface.radio = self.radio(interface).or(interface.radio);
+        }
         Ok(())
     }
 

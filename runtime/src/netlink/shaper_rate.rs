@@ -120,3 +120,55 @@ fn major(class: u32) -> u32 {
 fn lower(first: Option<u64>, second: Option<u64>) -> Option<u64> {
     first.into_iter().chain(second).min()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::raw::encode_attribute as nla;
+    use super::*;
+
+    const ROOT: u32 = u32::MAX;
+
+    fn entry(kind: &str, handle: u32, parent: u32, options: &[u8]) -> Entry {
+        let header = [0, 7, handle, parent, 0].map(u32::to_ne_bytes).concat();
+        let message =
+            [header, nla(libc::TCA_KIND, kind.as_bytes()), nla(libc::TCA_OPTIONS, options)];
+        Entry::parse(&message.concat()).unwrap()
+    }
+
+    fn words(kind: u16, values: &[u32]) -> Vec<u8> {
+        nla(kind, &values.iter().flat_map(|it| it.to_ne_bytes()).collect::<Vec<u8>>())
+    }
+
+    fn cake(parent: u32, rate: u64) -> Entry {
+        entry("cake", 0, parent, &nla(2, &rate.to_ne_bytes()))
+    }
+
+    #[test]
+    fn netem_has_the_lower_of_its_own_rate_and_its_childs() {
+        let netem = |rate| {
+            entry("netem", 1 << 16, ROOT, &[vec![0; 24], words(6, &[rate, 0, 0, 0])].concat())
+        };
+        assert_eq!(kbps(&[netem(0)], &[]), None);
+        assert_eq!(kbps(&[netem(125_000)], &[]), Some(1000));
+        assert_eq!(kbps(&[netem(125_000), cake(0x1_0001, 12_500)], &[]), Some(100));
+    }
+
+    #[test]
+    fn a_device_with_several_queues_is_limited_only_if_each_queue_is() {
+        let rate =
+            |second| kbps(&[entry("mq", 0, ROOT, &[]), cake(1, 125_000), cake(2, second)], &[]);
+        assert_eq!([250_000, 0].map(rate), [Some(2000), None]);
+    }
+
+    #[test]
+    fn hfsc_has_the_upper_limit_of_its_default_class_or_else_of_its_top_class() {
+        let classes = [
+            entry("hfsc", 0x1_0000, ROOT, &[]),
+            entry("hfsc", 0x1_0001, 0x1_0000, &words(3, &[0, 0, 250_000])),
+            entry("hfsc", 0x1_0002, 0x1_0001, &words(3, &[0, 0, 125_000])),
+        ];
+        let rate =
+            |default: u16| kbps(&[entry("hfsc", 1 << 16, ROOT, &default.to_ne_bytes())], &classes);
+        assert_eq!([2, 0].map(rate), [Some(1000), Some(2000)]);
+    }
+}

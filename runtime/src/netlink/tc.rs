@@ -74,7 +74,7 @@ pub(super) struct Entry {
 }
 
 impl Entry {
-    fn parse(message: &[u8]) -> Option<Self> {
+    pub fn parse(message: &[u8]) -> Option<Self> {
         let (header, attributes) = message.split_at_checked(HEADER_LEN)?;
         let kind = String::from_utf8_lossy(attribute(attributes, libc::TCA_KIND)?);
         Some(Self {

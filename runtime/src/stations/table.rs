@@ -8,8 +8,10 @@ use wire::Mac;
 
 use crate::netlink::StationReport;
 
-/// Rate control starts at the lowest rate, so a rate means nothing until this many frames were sent.
+/// Rate control starts at the lowest rate, so a rate means nothing until this many frames were
+/// sent, and this time has passed after that.
 const MIN_FRAMES_SENT: u32 = 16;
+const RATE_SETTLING_TIME: Duration = Duration::from_secs(1);
 /// The share of the bit rate that is left for data, after preambles, gaps and acknowledgements.
 const THROUGHPUT_PERCENT: u64 = 60;
 /// Each frame moves mac80211's average signal by an eighth. So the average follows within about a
@@ -21,6 +23,8 @@ struct Entry {
     association: u64,
     /// When this association, or this wait for authorisation, was first seen.
     since: Instant,
+    /// From when the driver's rate can be believed. `None` until enough frames were sent.
+    rate_settles_at: Option<Instant>,
 }
 
 #[derive(Default)]
@@ -49,12 +53,17 @@ impl StationTable {
                     *associations += 1;
                     (*associations, now)
                 });
-            self.entries.insert(report.mac, Entry { report, association, since });
+            let has_samples = report.frames_sent.is_none_or(|sent| sent >= MIN_FRAMES_SENT);
+            let rate_settles_at = old
+                .and_then(|it| it.rate_settles_at)
+                .or(has_samples.then_some(now + RATE_SETTLING_TIME));
+            let has_rate = rate_settles_at.is_some_and(|at| now >= at);
+            self.entries.insert(report.mac, Entry { report, association, since, rate_settles_at });
             stations.extend((!report.is_pending).then(|| Station {
                 mac: report.mac,
                 association,
                 idle: report.idle,
-                rate_kbps: throughput_kbps(&report),
+                rate_kbps: throughput_kbps(&report).filter(|_| has_rate),
                 signal_dbm: signal_dbm(&report, old.map(|it| &it.report), elapsed),
             }));
         }
@@ -92,8 +101,7 @@ fn is_same_association(old: &StationReport, new: &StationReport) -> bool {
 
 fn throughput_kbps(report: &StationReport) -> Option<u32> {
     let share = |kbps: u32| (u64::from(kbps) * THROUGHPUT_PERCENT / 100) as u32;
-    let has_samples = report.frames_sent.is_none_or(|sent| sent >= MIN_FRAMES_SENT);
-    report.expected_kbps.or(report.bit_rate_kbps.map(share)).filter(|_| has_samples)
+    report.expected_kbps.or(report.bit_rate_kbps.map(share))
 }
 
 /// `old` is the report from `elapsed` ago.
@@ -164,17 +172,25 @@ mod tests {
     }
 
     #[test]
-    fn the_rate_is_the_expected_throughput_or_a_share_of_the_bit_rate_once_frames_were_sent() {
-        let rate = |expected_kbps, bit_rate_kbps, frames_sent| {
-            let report =
-                StationReport { expected_kbps, bit_rate_kbps, frames_sent, ..Default::default() };
-            throughput_kbps(&report)
+    fn the_rate_is_the_expected_throughput_or_a_share_of_the_bit_rate() {
+        let rate = |expected_kbps, bit_rate_kbps| {
+            throughput_kbps(&StationReport { expected_kbps, bit_rate_kbps, ..Default::default() })
         };
-        assert_eq!(rate(Some(30_000), Some(65_000), Some(100)), Some(30_000));
-        assert_eq!(rate(None, Some(65_000), Some(100)), Some(39_000));
-        assert_eq!(rate(None, Some(65_000), None), Some(39_000));
-        assert_eq!(rate(None, Some(1000), Some(0)), None);
-        assert_eq!(rate(None, None, Some(100)), None);
+        assert_eq!(rate(Some(30_000), Some(65_000)), Some(30_000));
+        assert_eq!(rate(None, Some(65_000)), Some(39_000));
+        assert_eq!(rate(None, None), None);
+    }
+
+    #[test]
+    fn the_rate_is_unknown_until_rate_control_has_had_frames_and_time() {
+        let mut radio = Radio::new();
+        let rates = [0, 4, 40, 41].map(|count| {
+            let frames_sent = Some(count);
+            let report =
+                StationReport { frames_sent, expected_kbps: Some(750), ..Default::default() };
+            radio.report(report).unwrap().rate_kbps
+        });
+        assert_eq!(rates, [None, None, None, Some(750)]);
     }
 
     #[test]

@@ -72,6 +72,8 @@ pub struct Ports {
     groups: Vec<Ipv6Addr>,
     running: bool,
     recheck_at: Instant,
+    /// A station has left its access point, and the next full look at the ports waits until this time.
+    roaming_until: Option<Instant>,
     health_at: Instant,
 }
 
@@ -114,6 +116,7 @@ impl Ports {
                 groups: Vec::new(),
                 running: false,
                 recheck_at: Instant::now(),
+                roaming_until: None,
                 health_at: Instant::now(),
             })
         })
@@ -278,13 +281,17 @@ impl Service for Ports {
         });
         let mut has_changed = self.netlink.take_changes() || carrier_changed;
         if has_changed {
-            self.follow_radio_links();
+            self.follow_radio_links(now);
         }
         if now >= self.health_at {
             self.health_at = now + health::INTERVAL;
             has_changed |= self.check_health();
         }
-        if has_changed || now >= self.recheck_at {
+        if let Some(until) = self.roaming_until {
+            self.recheck_at = until;
+            self.roaming_until.take_if(|until| now >= *until);
+        }
+        if self.roaming_until.is_none() && (has_changed || now >= self.recheck_at) {
             // Each port keeps its own error, for `show ports` and the log.
             let _ = self.reconcile();
             let retries = self.ports.iter().filter_map(|port| port.retry).map(|(_, at, _)| at);

@@ -22,6 +22,9 @@ pub use rule::{
 /// hostapd and wpa_supplicant apply some settings just after carrier has come.
 const SETTLING_TIME: Duration = Duration::from_secs(1);
 
+/// A roam with a WPA handshake is normally over within this time.
+const ROAMING_TIME: Duration = Duration::from_millis(700);
+
 /// What was last found out about a port's radio.
 #[derive(Clone)]
 pub(super) struct RadioState {
@@ -73,18 +76,35 @@ impl Port {
 }
 
 impl Ports {
-    /// Tells WMRP at once of a radio that has come up or gone down. A full look at the ports takes
-    /// longer, and a station that roams carries nothing until WMRP knows.
-    pub(super) fn follow_radio_links(&mut self) {
+    /// Tells WMRP at once of a radio that has come up or gone down.
+    ///
+    /// A station that roams carries nothing until WMRP knows that it is up again. On a slow box, a full
+    /// look at the ports would delay that news, and would take the CPU from wpa_supplicant. So the full
+    /// look waits during a roam, and only the state of each mesh port is followed.
+    pub(super) fn follow_radio_links(&mut self, now: Instant) {
         let mut ports = std::mem::take(&mut self.ports);
-        for port in ports.iter_mut().filter(|it| it.radio.is_some() && it.role != Role::Routed) {
-            let Some(interface) = &mut port.interface else { continue };
-            // The full look that comes next meets the same error, and reports it.
-            if self.netlink.refresh_state(interface).is_ok() && self.follow_mode(port).is_ok() {
-                self.publish(port);
+        let open = ports.iter_mut().filter(|it| it.path.is_some() && it.role != Role::Routed);
+        let (radios, others): (Vec<&mut Port>, _) = open.partition(|it| it.radio.is_some());
+        for port in radios {
+            let was_connected =
+                port.is_up() && port.radio_mode().is_some_and(RadioMode::is_station);
+            self.follow_state(port);
+            if was_connected && !port.is_up() {
+                self.roaming_until.get_or_insert(now + ROAMING_TIME);
             }
         }
+        if self.roaming_until.is_some() {
+            others.into_iter().for_each(|port| self.follow_state(port));
+        }
         self.ports = ports;
+    }
+
+    fn follow_state(&mut self, port: &mut Port) {
+        let Some(interface) = &mut port.interface else { return };
+        // The next full look meets the same error, and reports it.
+        if self.netlink.refresh_state(interface).is_ok() && self.follow_mode(port).is_ok() {
+            self.publish(port);
+        }
     }
 
     /// Makes an open port match its radio's mode, and looks for the radio's problems.
