@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::process::Command;
 
 use lab::Sources;
-use wire::wmrp::{Beacon, Digest, Entry, Hello, Kind, Link, Message, Seal};
+use wire::wmrp::{Beacon, Digest, Entry, Hello, Kind, Link, Message, PortCost, Seal};
 use wire::{Mac, Vlan, ethernet};
 
 use super::source;
