@@ -12,6 +12,7 @@ mod feed;
 pub mod mirror;
 pub mod netlink;
 pub mod ping;
+mod relay;
 pub mod rib;
 mod socket;
 mod stations;

@@ -41,8 +41,8 @@ impl PresentPort<'_> {
             Some(true) => {}
             Some(false) => check.ok("its stations are isolated, and cannot reach each other"),
             None => check.ok(format!(
-                "whether it relays frames between its stations is unknown, since only mac80211's \
-                 files in /sys/kernel/debug show that\n\
+                "whether it relays frames between its stations is unknown, since neither debugfs \
+                 nor hostapd's configuration could be read\n\
                  hostapd relays by default, so {RELAY_CONSEQUENCE}\n{RELAY_FIX}"
             )),
         }

@@ -1,19 +1,16 @@
 //! The settings of a radio that matter to a mesh. `wl-nl80211` has no types for these attributes.
 
-use std::fs;
-
-use fib::{Interface, Radio, RadioMode};
+use fib::{Interface, RadioMode};
 
 use super::{Command, Nl80211};
 use crate::netlink::raw::{attribute, number};
+use crate::relay::relays;
 
 const MESH_CONFIG: u16 = 35;
 const POWER_SAVE_STATE: u16 = 93;
 const MESH_FORWARDING: u16 = 19;
 const MESH_POWER_MODE: u16 = 26;
 const MESH_POWER_ACTIVE: u32 = 1;
-/// mac80211's `IEEE80211_SDATA_DONT_BRIDGE_PACKETS`, which hostapd's `ap_isolate` sets.
-const ISOLATES_STATIONS: u32 = 1 << 3;
 
 /// Each setting is `None` if the mode does not have it, or if it cannot be read.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -56,14 +53,6 @@ fn parse_mesh_config(answer: &[u8]) -> RadioSettings {
         saves_power: power_mode.map(|it| it > MESH_POWER_ACTIVE),
         relays: None,
     }
-}
-
-/// nl80211 can set this but not read it. Only mac80211 shows it, in debugfs.
-fn relays(name: &str, radio: Radio) -> Option<bool> {
-    let path = format!("/sys/kernel/debug/ieee80211/phy{}/netdev:{name}/flags", radio.phy?);
-    let text = fs::read_to_string(path).ok()?;
-    let flags = u32::from_str_radix(text.trim().trim_start_matches("0x"), 16).ok()?;
-    Some(flags & ISOLATES_STATIONS == 0)
 }
 
 #[cfg(test)]

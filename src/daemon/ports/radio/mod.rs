@@ -30,7 +30,8 @@ const ROAMING_TIME: Duration = Duration::from_millis(700);
 pub(super) struct RadioState {
     mode: RadioMode,
     carrier_changes: u32,
-    settled_at: Instant,
+    /// When to read the settings next. With `None`, only after the next change of carrier.
+    read_at: Option<Instant>,
     /// The settings are kept while the radio is idle, so that each roam does not repeat a warning.
     settings: RadioSettings,
     refusals: DriverRefusals,
@@ -116,13 +117,15 @@ impl Ports {
         let now = Instant::now();
         let changes = interface.carrier_changes;
         if std::mem::replace(&mut state.carrier_changes, changes) != changes {
-            state.settled_at = now + SETTLING_TIME;
+            state.read_at = Some(now + SETTLING_TIME);
         }
-        if interface.is_operational() && now >= state.settled_at {
-            let id = port.id;
+        if interface.is_operational() && state.read_at.is_some_and(|at| now >= at) {
             state.settings = self.netlink.radio_settings(interface);
-            state.refusals = self.wmrp.call(move |wmrp| wmrp.driver_refusals(id));
+            // An access point's settings can take a search of all processes, so they are read once.
+            state.read_at.take_if(|_| state.mode == RadioMode::AccessPoint);
         }
+        let id = port.id;
+        state.refusals = self.wmrp.call(move |wmrp| wmrp.driver_refusals(id));
         Ok(())
     }
 
@@ -144,7 +147,7 @@ impl Ports {
         port.radio = Some(RadioState {
             mode,
             carrier_changes: port.carrier_changes,
-            settled_at: Instant::now() + SETTLING_TIME,
+            read_at: Some(Instant::now() + SETTLING_TIME),
             settings: RadioSettings::default(),
             refusals: DriverRefusals::default(),
         });
