@@ -65,7 +65,8 @@ impl Wmrp {
     fn transmit_on(&mut self, now: Instant, port: PortId, outbox: &mut Outbox) -> Instant {
         if outbox.hello_at <= now {
             self.send_hello(port);
-            outbox.schedule_hello(now, self.cx.next_round(now));
+            let round_at: Instant = self.cx.next_round(now);
+            outbox.schedule_hello(now, self.links.next_hello_at(now, port, round_at));
             outbox.next_hello_allowed = now + HELLO_GAP;
         }
         if outbox.is_empty() {

@@ -5,6 +5,7 @@ mod admission;
 mod costs;
 mod lan;
 mod links;
+mod lossy;
 mod mesh;
 mod mtu;
 mod multicast;

@@ -88,6 +88,8 @@ struct Neighbor {
     relay_hop: Option<NextHopId>,
     /// The sequence number and the arrival time of the last DIGEST that this node had to answer.
     last_digest: Option<(u16, Instant)>,
+    /// Until this time, HELLOs are repeated while the link is one-way.
+    greet_until: Instant,
     /// When a LINK without our address may next trigger a HELLO. With no such limit, a ring of
     /// one-way links would send HELLOs for ever.
     one_way_reply_at: Instant,

@@ -1,9 +1,13 @@
 //! HELLO and LINK: who is on each link, and whether they hear us.
+//!
+//! A link that loses most frames in one direction is still usable, and must not time out by chance.
+//! No timeout is longer for such a link. Instead it gets more HELLOs within the same time.
 
 use std::time::{Duration, Instant};
 
 use fib::layout::MAX_NEXT_HOPS;
 use fib::{DropReason, NextHop, PortId, Update};
+use wire::Mac;
 use wire::wmrp::{self, Hello, Kind, MIN_MTU, Message, Vtime};
 
 use super::link_mtu::{LinkMtu, warn_of_small_mtu};
@@ -17,6 +21,12 @@ use crate::wmrp::config::{GOODBYE, HELLO_INTERVAL, HOLD};
 const OVERDUE: Duration = Duration::from_millis(2500);
 /// Echoes alone keep a neighbour for this long. They prove that it forwards, but not that it routes.
 const ECHOES_SUFFICE: Duration = Duration::from_secs(30);
+/// A lossy neighbour that only echoes have kept for this long is asked for a HELLO, with this gap.
+const HELLO_REQUESTS: (Duration, Duration) = (Duration::from_secs(12), Duration::from_millis(400));
+/// The gap between HELLOs while a new neighbour does not hear this node, and for how long at most.
+const GREETING: (Duration, Duration) = (Duration::from_millis(200), Duration::from_secs(6));
+/// The longest gap between HELLOs on a port that has a weak link, or a link whose loss is being measured.
+const WEAK_HELLO_GAP: Duration = Duration::from_millis(700);
 /// A lossy link that times out and returns within this time keeps its old quality.
 const HISTORY_LIFETIME: Duration = Duration::from_secs(600);
 /// The least time between two HELLOs that a restarting neighbour triggers.
@@ -31,6 +41,8 @@ pub(super) struct TwoWay {
     /// When the neighbour's next HELLO counts as lost.
     pub overdue_at: Instant,
     until: Instant,
+    /// When the neighbour may be asked for a HELLO.
+    request_at: Instant,
 }
 
 impl Neighbor {
@@ -46,6 +58,38 @@ impl Neighbor {
             two_way.until = two_way.until.max(until);
             two_way.overdue_at = now + OVERDUE;
             self.heard_until = self.heard_until.max(until);
+        }
+    }
+
+    /// Asks for a HELLO if only echoes have long kept a lossy link. The request is the LINK of a
+    /// restarting node, which every version answers. Returns when to call again.
+    pub(super) fn request_missing_hello(
+        &mut self,
+        now: Instant,
+        cx: &mut Context,
+        port: PortId,
+    ) -> Option<Instant> {
+        let quality: &Quality = &self.prober.quality;
+        let two_way =
+            self.two_way.as_mut().filter(|_| quality.is_lossy() && quality.is_usable())?;
+        if now >= two_way.request_at {
+            two_way.request_at = now + HELLO_REQUESTS.1;
+            let mtu: u16 = self.link_mtu.get();
+            let link = wmrp::Link { version: wmrp::VERSION, partial: true, mtu, heard: Vec::new() };
+            let mut frame: Vec<u8> = cx.begin_frame(port, Mac::BROADCAST);
+            cx.link_local(Kind::LINK, HOLD, &link.body()).emit(&mut frame);
+            cx.send_sealed(port, frame);
+        }
+        Some(two_way.request_at)
+    }
+
+    /// The longest gap between our HELLOs, if this link needs more than the periodic ones.
+    fn hello_gap(&self, now: Instant) -> Option<Duration> {
+        let quality: &Quality = &self.prober.quality;
+        match self.two_way {
+            None => (now < self.greet_until).then_some(GREETING.0),
+            Some(_) => (quality.is_weak() || quality.is_usable() && quality.is_unsure())
+                .then_some(WEAK_HELLO_GAP),
         }
     }
 
@@ -84,6 +128,8 @@ impl Links {
         let id =
             has_room.then(|| self.next_hop_ids.take()).flatten().ok_or(DropReason::TableFull)?;
         let history: Option<Quality> = self.history.remove(&link).map(|(quality, _)| quality);
+        // A link that has timed out as poor or one-way is unlikely to be better now.
+        let may_work: bool = history.is_none_or(|it| it.is_usable() && it.loss().is_some());
         let mut metric = Metric::default();
         let station = cx.station(link).inspect(|station| metric.record_station(now, station));
         let neighbor = Neighbor {
@@ -100,6 +146,7 @@ impl Links {
             cost: None,
             relay_hop: None,
             last_digest: None,
+            greet_until: if may_work { now + GREETING.1 } else { now },
             one_way_reply_at: now,
             restart_reply_at: now,
         };
@@ -138,10 +185,14 @@ impl Links {
         let mtu = neighbor.hello_mtu.unwrap_or(body.mtu);
         let resized = std::mem::replace(&mut neighbor.mtu, mtu) != mtu;
         let until = now + message.header.vtime.duration();
+        let (overdue_at, request_at) = (now + OVERDUE, now + HELLO_REQUESTS.0);
         neighbor.two_way =
-            hears_us.then_some(TwoWay { confirmed_at: now, overdue_at: now + OVERDUE, until });
+            hears_us.then_some(TwoWay { confirmed_at: now, overdue_at, until, request_at });
         if !hears_us {
             neighbor.prober.forget_failure();
+        }
+        if !hears_us && neighbor.cost.is_some() {
+            neighbor.greet_until = now + GREETING.1;
         }
         let node = neighbor.node;
         let reply = !hears_us && now >= neighbor.one_way_reply_at;
@@ -202,6 +253,12 @@ impl Links {
         }
         self.remove(cx, routes, |link| expired.contains(&link), "it fell silent");
         self.neighbors.values().map(Neighbor::expires).min()
+    }
+
+    /// When a port's next HELLO is due, if one has just been sent and the periodic one is at `round_at`.
+    pub fn next_hello_at(&self, now: Instant, port: PortId, round_at: Instant) -> Instant {
+        let gaps = self.neighbors_on(port).filter_map(|(_, neighbor)| neighbor.hello_gap(now));
+        gaps.map(|gap| now + gap).fold(round_at, Instant::min)
     }
 
     /// The types and bodies of a port's HELLO, PORT COST and LINKs. With `htime` [`GOODBYE`], the LINK lists nobody.

@@ -26,6 +26,9 @@ pub const TRAFFIC_INTERVAL: Duration = Duration::from_millis(50);
 const FAST_GAP: Duration = Duration::from_millis(15);
 /// The gap while loss is being measured, or a HELLO is overdue.
 const MEASURING_GAP: Duration = Duration::from_millis(100);
+/// Once a weak link's HELLO has been overdue for this long, its probes have this gap. The link
+/// times out when any other would, but has had enough probes to show that it is alive.
+const LAST_PROBES: (Duration, Duration) = (Duration::from_secs(2), Duration::from_millis(25));
 /// The gap on a link that is known to be lossy or delayed, or has long failed.
 const SLOW_GAP: Duration = Duration::from_secs(2);
 /// The gap on an idle link for which the radio reports a rate.
@@ -36,6 +39,8 @@ const RADIO_LINGER: Duration = Duration::from_secs(3);
 const MAX_UNANSWERED_CLEAN: f32 = 14.0;
 /// A lossy link is allowed more unanswered probes, up to this many.
 const MAX_UNANSWERED: usize = 200;
+/// An idle link that has shown no loss is probed until it answers, up to this many times.
+const MAX_IDLE_RETRIES: usize = 64;
 /// A failed link is taken back after this many answers.
 const RECOVERY: u8 = 3;
 /// The timeout until the first echo has come back (RFC 6298, 2.1).
@@ -153,6 +158,17 @@ impl Prober {
         self.watched_until.is_some_and(|until| now < until)
     }
 
+    /// The gap between the probes of an idle link, if it needs any. A loss is counted only when a
+    /// later probe comes back, so the probes must not end with one that is unanswered.
+    fn idle_gap(&self) -> Option<Duration> {
+        if self.quality.is_lossy() {
+            return Some(SLOW_GAP);
+        }
+        (1..MAX_IDLE_RETRIES)
+            .contains(&self.unanswered.len())
+            .then(|| self.timeout().max(MEASURING_GAP))
+    }
+
     /// When the next probe is due. The neighbour's HELLO is late from `overdue_at`, and the
     /// link's metric needs a probe after `metric_gap`.
     fn due_at(&self, now: Instant, overdue_at: Instant, metric_gap: Option<Duration>) -> Instant {
@@ -166,14 +182,16 @@ impl Prober {
         } else if self.extra_probes > 0 || self.quality.is_unsure() {
             Some(MEASURING_GAP)
         } else {
-            metric_gap.or(self.quality.is_lossy().then_some(SLOW_GAP))
+            self.idle_gap().into_iter().chain(metric_gap).min()
         };
         let first_lost = self.unanswered.front().map(|(_, at)| *at + self.timeout());
         let fast = first_lost.filter(|_| self.data_since_echo).map(|at| at.max(sent_at + FAST_GAP));
+        let is_last_chance: bool = self.quality.is_weak() && sent_at >= overdue_at + LAST_PROBES.0;
+        let overdue_gap: Duration = if is_last_chance { LAST_PROBES.1 } else { MEASURING_GAP };
         [gap.map(|gap| sent_at + gap), fast]
             .into_iter()
             .flatten()
-            .fold(overdue_at.max(sent_at + MEASURING_GAP), Instant::min)
+            .fold(overdue_at.max(sent_at + overdue_gap), Instant::min)
     }
 
     fn sent(&mut self, now: Instant, token: u64) {
@@ -255,6 +273,7 @@ impl Links {
         let (mut due, mut failed) = (Vec::new(), Vec::new());
         for (&link, neighbor) in &mut self.neighbors {
             let Some(two_way) = neighbor.two_way else { continue };
+            next = next.into_iter().chain(neighbor.request_missing_hello(now, cx, link.0)).min();
             let radio = cx.radio(link.0);
             let gap: Option<Duration> = metric_gap(&neighbor.metric, cx.station(link).is_some());
             let prober = &mut neighbor.prober;

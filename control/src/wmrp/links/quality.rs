@@ -10,12 +10,14 @@ const TRUSTED_PROBES: f32 = 128.0;
 const WINDOW: f32 = 1024.0;
 /// With fewer probes than this, neither the cost nor the usability changes.
 const MIN_PROBES: f32 = 24.0;
-/// The logarithm of the odds at which a change is accepted: a million to one.
-const CHANGE_THRESHOLD: f32 = 13.8;
+/// The logarithm of the odds at which a change, or a poor link, is accepted: a million to one.
+const CERTAINTY: f32 = 13.8;
 /// The cost follows the average only once the average is off by this factor.
 const HYSTERESIS: f32 = 1.14;
 /// A link that delivers this share or more counts as clean.
 const CLEAN: f32 = 0.97;
+/// A link in use that delivers less than this share is weak. It may lose many frames in a row.
+const WEAK_DELIVERY: f32 = 0.5;
 /// A link that delivers less than this share is not used until it reaches [`USABLE_DELIVERY`].
 const POOR_DELIVERY: f32 = 0.12;
 /// A link that delivers this share, there and back, is good enough to use.
@@ -79,7 +81,7 @@ impl Quality {
         if share < CLEAN {
             self.better = (self.better + evidence(1.0 - (1.0 - share) / 4.0)).max(0.0);
         }
-        self.worse.max(self.better) > CHANGE_THRESHOLD
+        self.worse.max(self.better) > CERTAINTY
     }
 
     fn conclude(&mut self) {
@@ -95,7 +97,16 @@ impl Quality {
         {
             self.accepted = share.max(0.01);
         }
-        self.usable = share >= if self.usable { POOR_DELIVERY } else { USABLE_DELIVERY };
+        self.usable = if self.usable { !self.is_surely_poor() } else { share >= USABLE_DELIVERY };
+    }
+
+    /// Whether the share is poor, and too low to be the bad luck of a usable link. One usable link
+    /// in seven can look poor in its first probes, and would then take minutes to return.
+    fn is_surely_poor(&self) -> bool {
+        let share: f32 = self.share().max(f32::EPSILON);
+        let evidence: f32 = share * (share / USABLE_DELIVERY).ln()
+            + (1.0 - share) * ((1.0 - share) / (1.0 - USABLE_DELIVERY)).ln();
+        share < POOR_DELIVERY && evidence * self.probes > CERTAINTY
     }
 
     fn share(&self) -> f32 {
@@ -134,8 +145,14 @@ impl Quality {
         self.accepted < 1.0
     }
 
+    pub fn is_weak(&self) -> bool {
+        self.usable && self.has_lost && self.share() < WEAK_DELIVERY
+    }
+
+    /// Whether more probes are needed: to measure a loss, or to decide whether the link is poor.
     pub fn is_unsure(&self) -> bool {
-        self.has_lost && self.probes < TRUSTED_PROBES
+        self.has_lost
+            && (self.probes < TRUSTED_PROBES || self.usable && self.share() < POOR_DELIVERY)
     }
 
     /// Whether the link has answered, and has shown almost no loss.
@@ -177,5 +194,19 @@ mod tests {
             assert_eq!(costs(quality, random, 1.0, 200).last(), Some(&10), "seed {seed}");
         }
         assert!(changes < 200, "{changes}");
+    }
+
+    #[test]
+    fn bad_luck_does_not_make_a_usable_link_poor_but_a_poor_link_is_found() {
+        for seed in 0..500 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let (mut usable, mut poor) = (Quality::NEW, Quality::NEW);
+            for _ in 0..1000 {
+                usable.record(random.f32() < USABLE_DELIVERY);
+                assert!(usable.is_usable(), "seed {seed}: {usable:?}");
+            }
+            (0..300).for_each(|_| poor.record(random.f32() < 0.03));
+            assert!(!poor.is_usable() && !poor.is_unsure(), "seed {seed}: {poor:?}");
+        }
     }
 }
