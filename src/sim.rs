@@ -8,14 +8,15 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use clap::{ArgGroup, Args, ValueEnum, value_parser};
 use control::wmrp::Refresh;
-use sim::{Activity, Break, LoadngScenario, Map, Millis, Scenario, Setup};
+use sim::{Activity, Break, LoadngScenario, Map, Millis, Scenario, Setup, parse_rate};
 
 use crate::config::Time;
-use crate::console::{Progress, print_report};
+use crate::console::{Progress, note, print_report};
 use crate::text;
 
 const MAX_FILE_BYTES: u64 = 64 << 20;
 const MAX_NODES: i64 = Map::MAX_NODES as i64;
+const MAX_WARNINGS: usize = 5;
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -29,7 +30,7 @@ enum Protocol {
 #[derive(Args)]
 #[command(group = ArgGroup::new("map").required(true))]
 pub struct SimFlags {
-    /// A map in meshnet-lab's JSON or in NetJSON, plain or gzip
+    /// A map in meshnet-lab's JSON, in NetJSON or from `show topology`, plain or gzip
     #[arg(long, value_name = "FILE", group = "map")]
     topology: Option<PathBuf>,
     /// A grid, such as 10x5
@@ -52,6 +53,9 @@ pub struct SimFlags {
     /// A link's delay, one way
     #[arg(long, value_name = "TIME", default_value = "1ms")]
     delay: Time<0, 1>,
+    /// The rate of each link for which the map gives none, in Mbit/s or like 500kbit [default: no limit]
+    #[arg(long, value_name = "RATE", value_parser = parse_rate)]
+    rate: Option<u32>,
     /// Nodes start at random times up to this
     #[arg(long, value_name = "TIME", default_value = "1s")]
     stagger: Time<0, 3600>,
@@ -114,10 +118,18 @@ pub fn run(flags: &SimFlags) -> Result<()> {
     }
     let scenario: Scenario = flags.scenario()?;
     check_memory(scenario.memory_bytes())?;
+    warn(&scenario.warnings());
     flags.svg.as_deref().map(text::check_writable).transpose()?;
     let report = with_progress(|progress| scenario.run(progress))?;
     print_report(flags.json, &report, || report.to_text())?;
     flags.svg.as_deref().map_or(Ok(()), |path| text::write(path, &report.to_svg()))
+}
+
+fn warn(warnings: &[String]) {
+    warnings.iter().take(MAX_WARNINGS).for_each(|warning| note(&format!("warning: {warning}")));
+    if warnings.len() > MAX_WARNINGS {
+        note(&format!("warnings that are not shown: {}", warnings.len() - MAX_WARNINGS));
+    }
 }
 
 fn with_progress<T>(run: impl FnOnce(&(dyn Fn(&str, f64) + Sync)) -> T) -> T {
@@ -144,6 +156,10 @@ impl SimFlags {
         if let Some(loss) = self.loss {
             map.set_loss(loss);
         }
+        if let Some(rate_kbps) = self.rate {
+            map.set_default_rate(rate_kbps);
+        }
+        warn(&map.warnings);
         Ok(map)
     }
 

@@ -42,6 +42,26 @@ fn a_link_of_quality_zero_is_dead_unless_loss_is_given() {
 }
 
 #[test]
+fn a_rate_from_the_flag_or_the_map_delays_frames() {
+    let map = file("rate.json", r#"[{"source": 1, "target": 2, "rate_mbps": 0.1}]"#);
+    let discovery = |flags: &str| {
+        report(&format!("--protocol loadng --pings 1 {flags}"))["discovery_ms"]["max"].as_u64()
+    };
+    let slow = discovery("--grid 2x1 --rate 100kbit");
+    assert!(slow > discovery("--grid 2x1"));
+    assert_eq!(discovery(&format!("--topology {map} --rate 1000")), slow);
+}
+
+#[test]
+fn a_cost_that_cannot_be_used_is_reported() {
+    let map = file("cost.json", r#"[{"source": 1, "target": 2, "cost": 0}]"#);
+    let mut command = Command::new(env!("CARGO_BIN_EXE_rbridge"));
+    let output = command.args(["sim", "--rest", "0", "--topology", &map]).output().unwrap();
+    let errors = String::from_utf8(output.stderr).unwrap();
+    assert!(output.status.success() && errors.contains("links[0]: \"cost\" is 0"), "{errors}");
+}
+
+#[test]
 fn a_busy_run_prints_text_and_draws_a_chart() {
     let chart = file("chart.svg", "");
     let flags = "--random 12 --buses 3 --dwell 5 --faults 12 --roams 60 --duration 10 --rest 5";
@@ -99,6 +119,7 @@ fn mistakes_are_explained() {
         ("--grid 2x2 --protocol loadng --loss 1", "no link delivers anything both ways"),
         ("--grid 1x1", "a grid is written like 10x5"),
         ("--grid 2x2 --loss 5", "a share is from 0 to 1"),
+        ("--grid 2x2 --rate fast", "a rate is written like 54mbit"),
         ("--grid 2x2 --buses 1 --travel 30", "--travel must be shorter than --dwell"),
         ("--grid 2x2 --svg /nonexistent/chart.svg", "cannot write /nonexistent/chart.svg"),
         ("--grid 200x100 --buses 20000 --terminals 65536", "GB is available"),

@@ -24,7 +24,7 @@ pub use activity::Activity;
 pub use audit::Audit;
 pub use effects::Effects;
 pub use loadng::{LoadngReport, LoadngScenario};
-pub use map::{Link, Map};
+pub use map::{Link, Map, parse_rate};
 pub use network::{Action, Break, Delivery, Network, Setup};
 pub use report::Report;
 pub use scenario::Scenario;

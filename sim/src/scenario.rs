@@ -4,6 +4,7 @@ use anyhow::{Context, Result};
 use control::wmrp::Refresh;
 
 use crate::network::links::is_usable;
+use crate::network::ports::PortPlan;
 use crate::report::{ActivityReport, Idle, Phase, Report, RestReport, Sample};
 use crate::{Activity, Audit, Map, Millis, Network, SECOND, Setup, seconds};
 
@@ -37,6 +38,11 @@ impl Scenario {
     pub fn memory_bytes(&self) -> u64 {
         let nodes = (self.map.names.len() + self.setup.buses) as u64;
         nodes * (150_000 + 500 * nodes + 200 * self.setup.terminals as u64)
+    }
+
+    /// What the map says that the simulator cannot tell its nodes.
+    pub fn warnings(&self) -> Vec<String> {
+        PortPlan::new(&self.map).warnings(&self.map)
     }
 
     /// `progress` is told the phase and the virtual time in seconds.

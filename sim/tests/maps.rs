@@ -3,7 +3,7 @@
 use rbridge_sim::{Link, Map};
 
 fn link(ends: [usize; 2], delivery: [f32; 2]) -> Link {
-    Link { ends, delivery, delay: None }
+    Link { delivery, ..Link::clean(ends[0], ends[1]) }
 }
 
 #[test]
@@ -21,7 +21,7 @@ fn a_meshnet_lab_file_is_read_with_its_quirks() {
         Link { delay: Some(12), ..Link::clean(4, 2) },
     ];
     let names = ["0", "1", "2", "alone", "ic-0"].map(String::from).into();
-    assert_eq!(map.unwrap(), Map { names, links });
+    assert_eq!(map.unwrap(), Map { names, links, warnings: Vec::new() });
 }
 
 #[test]
@@ -40,6 +40,60 @@ fn netjson_has_aliases_costs_and_links_listed_from_both_ends() {
     assert_eq!(other_metric.links[0].delivery, [1.0; 2]);
 }
 
+/// A line of links, each with these further fields.
+fn line(fields: &[&str]) -> Map {
+    let links = fields.iter().enumerate();
+    let links = links.map(|(at, it)| format!(r#"{{"source": {at}, "target": {}, {it}}}"#, at + 1));
+    Map::parse(&format!("[{}]", links.collect::<Vec<_>>().join(","))).unwrap()
+}
+
+fn costs(map: &Map) -> Vec<Option<u16>> {
+    map.links.iter().map(|link| link.cost).collect()
+}
+
+#[test]
+fn a_rate_has_several_names_and_units() {
+    let mut map = line(&[
+        r#""rate_mbps": 0.5"#,
+        r#""properties": {"bandwidth_mbit": "54"}"#,
+        r#""rate": "1 Gbit/s""#,
+        r#""rate": "64kbit""#,
+        r#""rate_mbps": null"#,
+    ]);
+    map.set_default_rate(7);
+    let rates: Vec<_> = map.links.iter().map(|link| link.rate_kbps.unwrap()).collect();
+    assert_eq!((rates, map.warnings), (vec![500, 54_000, 1_000_000, 64, 7], vec![]));
+}
+
+#[test]
+fn costs_are_taken_as_they_are_if_a_port_could_have_them_and_are_otherwise_scaled() {
+    let whole = line(&[r#""cost": 1"#, r#""cost": "65535""#, r#""cost": 25.0"#, r#""other": 1"#]);
+    assert_eq!(costs(&whole), [Some(1), Some(65_535), Some(25), None]);
+    assert!(whole.warnings.is_empty());
+    let scaled = line(&[r#""cost": 0.5"#, r#""cost": 1.25"#, r#""cost": 1e7"#]);
+    assert_eq!(costs(&scaled), [Some(10), Some(25), Some(65_535)]);
+    assert!(scaled.warnings[0].contains("0.5 becomes 10"), "{:?}", scaled.warnings);
+    let twice = r#""links": [{"source": 1, "target": 2, "cost": 9}, {"source": 2, "target": 1, "cost": 4}]"#;
+    let with_metric = |name| Map::parse(&format!(r#"{{"metric": "{name}", {twice}}}"#)).unwrap();
+    assert_eq!([costs(&with_metric("cost")), costs(&with_metric("etx"))], [[Some(4)], [None]]);
+}
+
+#[test]
+fn a_map_with_a_useless_rate_or_cost_opens_with_a_warning() {
+    for (field, expected) in [
+        (r#""rate_mbps": 0"#, "links[0]: \"rate_mbps\" is 0, but a rate is"),
+        (r#""bandwidth_mbit": "5,5""#, "\"bandwidth_mbit\" is \"5,5\", but a rate is"),
+        (r#""rate": 54000"#, "\"rate\" is 54000, with no unit"),
+        (r#""rate": "8mbps""#, "\"rate\" is \"8mbps\", but a rate is"),
+        (r#""cost": -1"#, "\"cost\" is -1, not a number above 0"),
+        (r#""cost": "INFINITE""#, "\"cost\" is \"INFINITE\", not a number"),
+    ] {
+        let map = line(&[field]);
+        assert_eq!(map.links, [Link::clean(0, 1)]);
+        assert!(map.warnings[0].contains(expected), "{:?}", map.warnings);
+    }
+}
+
 #[test]
 fn an_error_names_its_place_and_cause() {
     let with = |field: &str| format!(r#"{{"links": [{{"source": 1, "target": 2, {field}}}]}}"#);
@@ -48,7 +102,8 @@ fn an_error_names_its_place_and_cause() {
     let cases = [
         (" \n", "the file is empty"),
         ("{\n\"links\": [,]}", "this is not JSON: expected value at line 2"),
-        ("[]", "there is no \"links\" array"),
+        ("{}", "there is no \"links\" array"),
+        ("[]", "there is no link between two nodes"),
         (r#"{"links": []}"#, "there is no link between two nodes"),
         (r#"{"nodes": [{"name": 1}], "links": []}"#, "nodes[0]: there is no \"id\""),
         (r#"{"links": [{"source": 1, "target": [2]}]}"#, "links[0]: \"target\" is [2], not a name"),

@@ -100,6 +100,60 @@ fn a_hub_with_more_links_than_ports_reaches_them_all() {
 }
 
 #[test]
+fn a_link_costs_what_its_rate_or_its_cost_says() {
+    let mut map = Map::grid(5, 1);
+    map.links[0].rate_kbps = Some(1000);
+    map.links[1].cost = Some(3);
+    (map.links[2].rate_kbps, map.links[2].cost) = (Some(1000), Some(25));
+    assert_eq!(settled(&map, Setup::default()).link_costs(), [1009, 3, 25, 10].map(Some));
+}
+
+#[test]
+fn links_that_share_a_port_keep_their_costs_and_rates() {
+    let spoke = |at: usize| Link {
+        cost: at.is_multiple_of(3).then_some(at as u16),
+        rate_kbps: (at % 3 == 1).then_some(10_000),
+        ..Link::clean(at % 2, at)
+    };
+    let between_hubs = Link { cost: Some(500), ..Link::clean(0, 1) };
+    let links: Vec<Link> = (2..140).map(spoke).chain([between_hubs]).collect();
+    let expected = links.iter().map(|it| it.cost.or(Some(it.rate_kbps.map_or(10, |_| 109))));
+    let expected: Vec<Option<u16>> = expected.collect();
+    let map = Map { links, ..Map::grid(140, 1) };
+    assert_eq!(settled(&map, Setup::default()).link_costs(), expected);
+    assert!(Scenario::new(map, Setup::default()).warnings().is_empty());
+}
+
+#[test]
+fn costs_that_shared_ports_cannot_have_are_reported() {
+    let pairs = (0..70).flat_map(|b| (0..b).map(move |a| (a, b)));
+    let links = pairs.zip(1..).map(|((a, b), cost)| Link { cost: Some(cost), ..Link::clean(a, b) });
+    let map = Map { links: links.collect(), ..Map::grid(70, 1) };
+    let warnings = Scenario::new(map, Setup::default()).warnings();
+    assert!(warnings[0].contains("may cost less than the map says"), "{warnings:?}");
+}
+
+#[test]
+fn an_overloaded_link_delivers_at_its_rate_and_stays_up() {
+    let mut map = Map::grid(2, 1);
+    map.set_default_rate(480);
+    let mut network = settled(&map, with_terminals(2));
+    // The link passes one frame of 60 bytes in each millisecond, and is offered two.
+    (0..20_000).for_each(|at| network.schedule(at / 2, Action::Send { from: 0, to: 1 }));
+    for _ in 0..100 {
+        network.run(100).unwrap();
+        assert!(network.link_costs()[0].is_some());
+    }
+    let in_time = network.delivery().delivered;
+    network.run(5000).unwrap();
+    let queued = network.delivery().delivered - in_time;
+    assert!(
+        (9000..10_000).contains(&in_time) && (1000..1100).contains(&queued),
+        "{in_time} {queued}"
+    );
+}
+
+#[test]
 fn a_newcomer_to_a_large_mesh_is_told_everything_within_one_hello_period() {
     let mut network = settled(&Map::grid(15, 10), with_terminals(1500));
     assert_eq!(after(&mut network, Action::Boot(77), 2100), Audit::default());
@@ -128,6 +182,23 @@ fn terminals_on_buses_stay_reachable() {
 }
 
 #[test]
+fn terminals_on_buses_stay_reachable_through_silent_handovers() {
+    for seed in 1..=3 {
+        let setup = Setup { seed, buses: 10, ..with_terminals(200) };
+        let activity = Some(Activity {
+            frames_per_second: 200,
+            handover: Break::Silent,
+            ..Activity::default()
+        });
+        let map = Map::random(30, seed);
+        let report = run(&Scenario { activity, rest: Some(0), ..Scenario::new(map, setup) });
+        let activity = report.activity.unwrap();
+        assert!(activity.bus_delivery.unwrap() >= 0.995, "seed {seed}: {activity:?}");
+        assert_eq!((activity.frames.duplicates, report.audit), (0, Audit::default()));
+    }
+}
+
+#[test]
 fn a_seed_gives_the_same_report_on_any_number_of_threads() {
     let report = |seed, threads| {
         let mut map = Map::random(40, 1);
@@ -151,5 +222,6 @@ fn leipzig_converges_over_its_usable_links_and_stays_so() {
     let report = run(&Scenario { rest: Some(40_000), ..Scenario::new(map, with_terminals(210)) });
     let rest = report.rest.unwrap();
     assert!(report.converged_s.is_some() && rest.connected_audits == rest.audits, "{rest:?}");
+    assert_eq!((rest.usable_link_flaps, report.unused_links), (0, 0));
     assert_eq!((report.audit.looping_pairs, report.audit.lost_terminals), (0, 0));
 }

@@ -14,6 +14,7 @@
 //! | a point-to-point link, or a shared one | [`Network::connect`], [`Network::attach`] |
 //! | a radio, whose neighbours do not hear each other | one link for each neighbour, all on one port |
 //! | delay | [`Link::delay`] |
+//! | a limited rate | [`Link::set_rate`] |
 //! | loss | [`Network::loss`], [`Link::set_loss`], [`Network::loss_pattern`], [`End::mtu`] |
 //! | a broken link, a partition | [`Link::cut`], [`Network::partition`] |
 //! | a crash, a reboot | [`Network::kill`], [`Network::boot`] |
@@ -24,6 +25,7 @@
 mod link;
 mod network;
 pub mod plan;
+mod queue;
 pub mod routing;
 
 use std::fmt::Debug;
@@ -33,6 +35,7 @@ use fib::PortId;
 
 pub use link::{End, Link};
 pub use network::{Host, Network, Sent};
+pub use queue::Queue;
 
 /// The adapter between a protocol and the [`Network`].
 pub trait Node {
@@ -55,6 +58,16 @@ pub trait Node {
     /// The size of a packet in bytes, for [`End::mtu`] and [`End::sent_bytes`].
     fn size(_packet: &Self::Packet) -> usize {
         0
+    }
+
+    /// The bytes that a packet takes in a [`Queue`].
+    fn queued_size(packet: &Self::Packet) -> usize {
+        Self::size(packet)
+    }
+
+    /// Whether a packet overtakes the others in a [`Queue`].
+    fn has_priority(_packet: &Self::Packet) -> bool {
+        false
     }
 }
 

@@ -1,9 +1,11 @@
-//! A link: the ports that it joins, and its delay and loss.
+//! A link: the ports that it joins, and its delay, loss and rate.
 
 use std::time::Duration;
 
 use fib::PortId;
 use smallvec::SmallVec;
+
+use crate::Queue;
 
 /// One port on a link. The figures apply to the packets that this port sends.
 #[derive(Clone, Copy, Debug)]
@@ -16,6 +18,8 @@ pub struct End<Id> {
     pub mtu: usize,
     /// Lost packets count too. A packet counts once for each port that it is addressed to.
     pub sent_bytes: u64,
+    /// Without a queue, the rate has no limit.
+    pub queue: Option<Queue>,
 }
 
 /// A link carries what one of its ends sends to all its other ends.
@@ -56,6 +60,11 @@ impl<Id: PartialEq> Link<Id> {
     /// Sets the probability of loss for the packets of one node, or with `None` of all nodes.
     pub fn set_loss_from(&mut self, node: Option<Id>, loss: f32) {
         self.senders(node).for_each(|end| end.delivery = 1.0 - loss);
+    }
+
+    /// Limits the rate at which each end sends.
+    pub fn set_rate(&mut self, rate_kbps: u32) {
+        self.senders(None).for_each(|end| end.queue = Some(Queue::new(rate_kbps)));
     }
 
     /// Breaks the link and loses the packets in flight. The nodes are not told.

@@ -224,7 +224,7 @@ impl<N: Node> Network<N> {
     fn add_end(&mut self, link: usize, node: N::Id, port: PortId) {
         let end: usize = self.links[link].ends.len();
         self.port(node, port).push((link, end));
-        let end = End { node, port, delivery: 1.0, mtu: usize::MAX, sent_bytes: 0 };
+        let end = End { node, port, delivery: 1.0, mtu: usize::MAX, sent_bytes: 0, queue: None };
         self.links[link].ends.push(end);
     }
 
@@ -239,30 +239,42 @@ impl<N: Node> Network<N> {
         let is_lost: bool = self.loss_pattern & 1 == 1;
         self.loss_pattern >>= 1;
         let size: usize = N::size(&packet);
-        let mut receivers: SmallVec<[(usize, N::Id, PortId); 4]> = SmallVec::new();
+        let mut receivers: SmallVec<[(usize, N::Id, PortId, Duration); 4]> = SmallVec::new();
         let links = self.slots[index(node)].ports.get(port.index());
         for &(number, from) in links.into_iter().flatten() {
             let link: &mut Link<N::Id> = &mut self.links[number];
+            // The packet is queued once on a link, and only if it is for a receiver there.
+            let mut queued: Option<Option<Duration>> = None;
             for to in (0..link.ends.len()).filter(|to| *to != from) {
-                let (sender, receiver) = (link.ends[from], link.ends[to]);
-                if !N::is_for(&packet, receiver.node, receiver.port) {
+                let End { node: receiver, port: receiver_port, .. } = link.ends[to];
+                if !N::is_for(&packet, receiver, receiver_port) {
                     continue;
                 }
-                link.ends[from].sent_bytes += size as u64;
-                if !is_lost
+                let sender: &mut End<N::Id> = &mut link.ends[from];
+                sender.sent_bytes += size as u64;
+                let End { mtu, delivery, .. } = *sender;
+                let wait: Option<Duration> = match &mut sender.queue {
+                    None => Some(Duration::ZERO),
+                    Some(queue) => *queued.get_or_insert_with(|| {
+                        let time: Duration = self.now - self.start;
+                        queue.add(time, N::queued_size(&packet), N::has_priority(&packet))
+                    }),
+                };
+                if let Some(wait) = wait
+                    && !is_lost
                     && !link.is_cut()
-                    && size <= sender.mtu
-                    && self.partition.contains(&node) == self.partition.contains(&receiver.node)
-                    && self.random.f32() < sender.delivery * (1.0 - self.loss)
+                    && size <= mtu
+                    && self.partition.contains(&node) == self.partition.contains(&receiver)
+                    && self.random.f32() < delivery * (1.0 - self.loss)
                 {
-                    receivers.push((number, receiver.node, receiver.port));
+                    receivers.push((number, receiver, receiver_port, wait));
                 }
             }
         }
         let copies = std::iter::repeat_n(packet, receivers.len());
-        for (packet, &(link, to, port)) in copies.zip(&receivers) {
+        for (packet, &(link, to, port, wait)) in copies.zip(&receivers) {
             let Link { delay, cuts, .. } = self.links[link];
-            let arrivals = self.in_flight.entry(self.now + delay).or_default();
+            let arrivals = self.in_flight.entry(self.now + wait + delay).or_default();
             arrivals.push(InFlight { link, cuts, to, port, packet });
         }
     }

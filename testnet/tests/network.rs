@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use fib::PortId;
-use rbridge_testnet::{Network, Node, ms, secs};
+use rbridge_testnet::{Network, Node, Sent, ms, secs};
 
 const PORT: PortId = PortId::new(0);
 
@@ -120,4 +120,22 @@ fn a_killed_node_is_silent_and_a_rebooted_node_starts_again() {
     net.boot(2, Counter::default());
     net.run(ms(900));
     assert_eq!([&net[1].received[..], &net[2].received], [&[1, 2, 1][..], &[5]]);
+}
+
+#[test]
+fn a_link_with_a_rate_delays_each_packet_by_its_length_and_by_those_before_it() {
+    let mut net = lan(1, 2);
+    // A byte takes 8 ms. The nodes' own first packets have one byte.
+    net.links[0].set_rate(1);
+    net.run(Duration::ZERO);
+    for packet in [10, 20] {
+        net.transmit(Sent { time: Duration::ZERO, node: 1, port: PORT, packet });
+    }
+    for (count, arrival) in [10 + 8, 10 + 88, 10 + 248].into_iter().enumerate() {
+        let before = ms(arrival - 1) - net.elapsed();
+        net.run(before);
+        assert_eq!(net[2].received.len(), count);
+        net.run(ms(1));
+        assert_eq!(net[2].received.len(), count + 1);
+    }
 }

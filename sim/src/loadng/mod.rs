@@ -41,7 +41,7 @@ impl LoadngScenario {
         let two_way = self.map.links.iter().filter(|link| link.delivery.iter().all(|it| *it > 0.0));
         let links: Vec<Link> = two_way.copied().collect();
         ensure!(!links.is_empty(), "no link delivers anything both ways");
-        let neighbors = Map { names: self.map.names.clone(), links }.neighbors();
+        let neighbors = Map { names: self.map.names.clone(), links, ..Map::default() }.neighbors();
         let sources: Vec<usize> =
             (0..neighbors.len()).filter(|it| !neighbors[*it].is_empty()).collect();
 

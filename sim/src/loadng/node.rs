@@ -11,7 +11,7 @@ use control::{Datagram, OnDemand, Outcome, Protocol};
 use dataplane::pipeline::{Frame, Pipeline, Verdict};
 use fib::{Capacity, Injection, PortFlags, PortId, Role, Update, Writer};
 use wire::ethernet::{self, Envelope, Ethernet};
-use wire::ip::Ip;
+use wire::ip::{IPV6_HEADER_LEN, Ip, UDP_HEADER_LEN};
 use wire::nd::{Flags, Message, Nd};
 use wire::{Mac, NodeId, Vlan, icmpv6};
 
@@ -222,6 +222,14 @@ impl testnet::Node for Node {
         self.record_results(now);
         sent.extend(self.sent.drain(..).map(|packet| (RADIO, packet)));
         deadlines.into_iter().flatten().min().map(|at| next_tick(self.booted_at, now, at))
+    }
+
+    fn size(packet: &Packet) -> usize {
+        const HEADERS: usize = ethernet::HEADER_LEN + IPV6_HEADER_LEN + UDP_HEADER_LEN;
+        match packet {
+            Packet::Message(it) => HEADERS + it.payload.len(),
+            Packet::Frame(frame) => frame.len(),
+        }
     }
 
     fn is_for(packet: &Packet, node: usize, port: PortId) -> bool {

@@ -2,13 +2,14 @@
 
 use control::Outcome;
 use serde::Serialize;
+use testnet::Node as _;
 use wire::ethernet::HEADER_LEN;
-use wire::ip::{IPV6_HEADER_LEN, UDP_HEADER_LEN};
+use wire::ip::IPV6_HEADER_LEN;
 use wire::loadng::Types;
 use wire::nd;
 
 use super::LoadngScenario;
-use super::node::{Packet, Ping};
+use super::node::{Node, Packet, Ping};
 use crate::{Millis, seconds};
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -59,17 +60,18 @@ pub(super) struct Tally {
 impl Tally {
     pub fn count(&mut self, packet: &Packet) {
         const HEADERS: usize = HEADER_LEN + IPV6_HEADER_LEN;
+        let size = Node::size(packet) as u64;
         match packet {
             Packet::Message(it) => {
                 if let Some(kind) = Types::DEFAULT.kind_of(it.payload[1]) {
                     self.messages[kind as usize] += 1;
                 }
-                self.bytes += (HEADERS + UDP_HEADER_LEN + it.payload.len()) as u64;
+                self.bytes += size;
             }
             Packet::Frame(frame) => {
                 if let nd::NEIGHBOR_SOLICITATION | nd::NEIGHBOR_ADVERTISEMENT = frame[HEADERS] {
                     self.neighbor_discovery += 1;
-                    self.bytes += frame.len() as u64;
+                    self.bytes += size;
                 }
             }
         }

@@ -49,6 +49,7 @@ impl Map {
         Self {
             names: (0..nodes).map(|node| node.to_string()).collect(),
             links: links.into_iter().map(|(a, b)| Link::clean(a, b)).collect(),
+            warnings: Vec::new(),
         }
     }
 }

@@ -3,12 +3,13 @@
 use std::time::Instant;
 
 use anyhow::{Context, Result};
-use control::wmrp::Config;
+use control::wmrp::{Config, Medium, PortSettings, Radio};
 use fib::PortId;
 
 use super::Network;
 use super::links::{ACCESS, RADIO};
 use super::node::Node;
+use super::ports::PortValues;
 
 /// What the ends of a link notice when it breaks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -90,7 +91,7 @@ impl Network {
         for port in (0..=ACCESS.index()).map(PortId::new) {
             let is_linked: bool = !self.net.links_at(index, port).is_empty();
             if port == ACCESS || port == RADIO && is_stop || is_linked {
-                node.set_port(now, port, self.has_carrier(index, port));
+                node.set_port(now, port, self.port_state(index, port));
             }
         }
         node.terminals = (0..self.homes.len()).filter(|it| self.homes[*it] == index).collect();
@@ -98,14 +99,23 @@ impl Network {
         Ok(())
     }
 
+    /// What a node is told of a port, if the port has carrier.
+    fn port_state(&self, node: usize, port: PortId) -> Option<(Medium, PortSettings)> {
+        let PortValues { cost, rate_kbps } = self.port_plan.values(node, port);
+        let is_radio: bool = port == RADIO || port != ACCESS && self.is_bus(node);
+        let medium = Medium { rate_kbps, radio: is_radio.then(Radio::default) };
+        let settings = PortSettings { cost, ..PortSettings::DEFAULT };
+        self.has_carrier(node, port).then_some((medium, settings))
+    }
+
     /// Changes a link's count in `carrier_cuts`, and tells its nodes whether they have carrier.
     fn add_carrier_cuts(&mut self, link: usize, change: i32) {
         self.carrier_cuts[link] = self.carrier_cuts[link].saturating_add_signed(change);
         let now: Instant = self.net.now();
         for end in self.net.links[link].ends().to_vec() {
-            let carrier: bool = self.has_carrier(end.node, end.port);
+            let state: Option<(Medium, PortSettings)> = self.port_state(end.node, end.port);
             if let Some(node) = self.net.get_mut(end.node) {
-                node.set_port(now, end.port, carrier);
+                node.set_port(now, end.port, state);
             }
         }
     }

@@ -2,11 +2,13 @@
 
 use fib::Terminal;
 use wire::ethernet::{self, Envelope, Header};
-use wire::wmrp::Kind;
+use wire::wmrp::{Kind, MIN_MTU};
 use wire::{Mac, Vlan};
 
 /// IEEE 802's EtherType for experiments.
 const TEST: u16 = 0x88b5;
+/// Ethernet pads a shorter frame to this length.
+pub const MIN_LEN: usize = 60;
 
 pub fn terminal(number: usize) -> Terminal {
     let [.., a, b, c] = number.to_be_bytes();
@@ -33,4 +35,10 @@ pub fn is_control(frame: &[u8]) -> bool {
 /// Whether a control frame starts with a HELLO. Such a frame concerns only its link.
 pub fn is_hello(frame: &[u8]) -> bool {
     frame.get(ethernet::HEADER_LEN) == Some(&Kind::HELLO.0)
+}
+
+/// Whether a control frame is a probe of a link's MTU, or the echo of one.
+pub fn is_padded_probe(frame: &[u8]) -> bool {
+    frame.len() >= ethernet::HEADER_LEN + usize::from(MIN_MTU)
+        && matches!(Kind(frame[ethernet::HEADER_LEN]), Kind::PROBE | Kind::ECHO)
 }

@@ -7,6 +7,7 @@ mod action;
 pub(crate) mod frames;
 pub(crate) mod links;
 mod node;
+pub(crate) mod ports;
 mod traffic;
 
 use std::collections::BTreeMap;
@@ -23,6 +24,7 @@ use crate::{Link, Map, Millis};
 pub use action::{Action, Break};
 use links::{ACCESS, RADIO};
 use node::Node;
+use ports::PortPlan;
 pub use traffic::Delivery;
 
 /// Fewer nodes than this in a step are not worth running in parallel.
@@ -54,6 +56,7 @@ pub struct Network {
     setup: Setup,
     /// The network has the map's nodes first, and then the buses.
     pub(crate) net: testnet::Network<Node>,
+    port_plan: PortPlan,
     pub(crate) ids: Vec<NodeId>,
     /// The node at which each terminal is.
     pub(crate) homes: Vec<usize>,
@@ -74,14 +77,9 @@ impl Network {
         let most: usize = Config::DEFAULT_MAX_TERMINALS;
         ensure!(setup.terminals <= most, "a mesh holds at most {most} terminals");
         let mut net = testnet::Network::new(setup.seed, ms(setup.delay));
-        // A link has a port to itself at each end, until a node runs out and links have to share.
-        let mut degrees: Vec<usize> = vec![0; stops];
-        for link in &map.links {
-            let ports: [PortId; 2] = link.ends.map(|node| {
-                degrees[node] += 1;
-                PortId::new((degrees[node] - 1) % RADIO.index())
-            });
-            link.add_to(&mut net, ports);
+        let port_plan = PortPlan::new(map);
+        for (link, ports) in map.links.iter().zip(&port_plan.ports) {
+            link.add_to(&mut net, *ports);
         }
         for bus in stops..count {
             Link::clean(bus, net.random.usize(..stops)).add_to(&mut net, [PortId::new(0), RADIO]);
@@ -96,6 +94,7 @@ impl Network {
         let mut network = Self {
             carrier_cuts: vec![0; net.links.len()],
             net,
+            port_plan,
             ids,
             homes: order.into_iter().cycle().take(setup.terminals).collect(),
             islands: None,
@@ -137,7 +136,7 @@ impl Network {
     }
 
     /// For each link that both ends use, the higher of the costs that they give it.
-    pub(crate) fn link_costs(&self) -> Vec<Option<u16>> {
+    pub fn link_costs(&self) -> Vec<Option<u16>> {
         let mut costs: Vec<[Option<u16>; 2]> = vec![[None; 2]; self.link_count()];
         let ends = (0..self.node_count()).into_par_iter().flat_map_iter(|node| {
             let neighbors = self.net.get(node).map(|it| it.wmrp.neighbors(self.net.now()));

@@ -5,7 +5,7 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use control::Output;
-use control::wmrp::{self, Config, PortSettings, TRAFFIC_INTERVAL, Wmrp};
+use control::wmrp::{self, Config, Medium, PortSettings, TRAFFIC_INTERVAL, Wmrp};
 use dataplane::pipeline::{Frame, Outcome, Pipeline, Verdict};
 use fib::{Capacity, Fib, Injection, PortFlags, PortId, Role, Update, Writer};
 use testnet::{ms, secs};
@@ -80,25 +80,20 @@ impl Node {
         self.writer.fib()
     }
 
-    pub fn set_port(&mut self, now: Instant, port: PortId, up: bool) {
+    /// With `None`, the port has no carrier.
+    pub fn set_port(&mut self, now: Instant, port: PortId, state: Option<(Medium, PortSettings)>) {
         let role: Role = if port == ACCESS { Role::Access } else { Role::Core };
         let mac = links::port_mac(self.index, port);
-        let flags: PortFlags = PortFlags::from(role).with(PortFlags::UP, up);
+        let flags: PortFlags = PortFlags::from(role).with(PortFlags::UP, state.is_some());
         let entry = Some(fib::Port { ifindex: port.index() as u32 + 1, mac, mtu: MTU, flags });
         if self.fib().port(port) == entry {
             return;
         }
         self.apply(Update::Port(port, entry));
         let name: String = format!("port{}", port.index());
-        let state = wmrp::Port {
-            name,
-            role,
-            mac,
-            mtu: MTU,
-            medium: wmrp::Medium::default(),
-            settings: PortSettings::DEFAULT,
-        };
-        self.wmrp.set_port(now, port, up.then_some(state));
+        let describe =
+            |(medium, settings)| wmrp::Port { name, role, mac, mtu: MTU, medium, settings };
+        self.wmrp.set_port(now, port, state.map(describe));
         self.poll_at = now;
     }
 
@@ -200,5 +195,14 @@ impl testnet::Node for Node {
     /// The links count only the bytes of control frames.
     fn size(frame: &Vec<u8>) -> usize {
         if frames::is_control(frame) { frame.len() } else { 0 }
+    }
+
+    fn queued_size(frame: &Vec<u8>) -> usize {
+        frame.len().max(frames::MIN_LEN)
+    }
+
+    /// As in the daemon, control frames overtake data, but the probes of an MTU do not.
+    fn has_priority(frame: &Vec<u8>) -> bool {
+        frames::is_control(frame) && !frames::is_padded_probe(frame)
     }
 }
