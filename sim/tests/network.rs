@@ -130,7 +130,7 @@ fn costs_that_shared_ports_cannot_have_are_reported() {
     let links = pairs.zip(1..).map(|((a, b), cost)| Link { cost: Some(cost), ..Link::clean(a, b) });
     let map = Map { links: links.collect(), ..Map::grid(70, 1) };
     let warnings = Scenario::new(map, Setup::default()).warnings();
-    assert!(warnings[0].contains("may cost less than the map says"), "{warnings:?}");
+    assert!(warnings[0].contains("may not cost what the map says"), "{warnings:?}");
 }
 
 #[test]

@@ -9,7 +9,6 @@ use std::collections::BTreeMap;
 
 use fib::PortId;
 use fib::layout::MAX_PORTS;
-use wire::wmrp::DEFAULT_COST;
 
 use crate::{Link, Map};
 
@@ -30,11 +29,10 @@ impl PortValues {
         Self { cost: link.cost, rate_kbps: link.rate_kbps }
     }
 
-    /// Values that make neither of two links cost more than its own values do.
+    /// The values of a port that two links share. Its cost would apply to both, so it has one only if both do.
     fn best(self, other: Self) -> Self {
-        let least: u16 = self.cost.unwrap_or(DEFAULT_COST).min(other.cost.unwrap_or(DEFAULT_COST));
         Self {
-            cost: self.cost.or(other.cost).map(|_| least),
+            cost: self.cost.zip(other.cost).map(|(a, b)| a.min(b)),
             rate_kbps: self.rate_kbps.zip(other.rate_kbps).map(|(a, b)| a.max(b)),
         }
     }
@@ -100,7 +98,7 @@ impl PortPlan {
             let [a, b] = link.ends.map(|node| &map.names[node]);
             format!(
                 "nodes {a} and {b} each have more than {PORTS} links, so the link between them \
-                 shares a port at both ends, and may cost less than the map says"
+                 shares a port at both ends, and may not cost what the map says"
             )
         };
         map.links.iter().zip(&self.ports).filter(is_unsuited).map(warning).collect()
