@@ -88,6 +88,10 @@ impl Wmrp {
     }
 
     fn station_left(&mut self, now: Instant, link @ (port, mac): LinkId) {
+        // A mesh peer at the edge of range comes and goes, and is no better when it returns.
+        if !self.cx.is_access_point(port) {
+            self.links.remember_quality(now, link);
+        }
         self.links.remove(&mut self.cx, &mut self.routes, |it| it == link, "its station has left");
         self.lans.station_left(&mut self.cx, link);
         if self.access_points.stations.remove(&link).is_some() {

@@ -299,3 +299,18 @@ fn no_path_loops_when_only_some_nodes_measure_their_links() {
         }
     }
 }
+
+#[test]
+fn a_radio_with_many_neighbors_sends_few_probes_even_when_they_get_a_frame_now_and_then() {
+    let nodes = Vec::from_iter(1..=16);
+    let mut mesh = Mesh::new(1, &[&nodes]);
+    mesh.set_medium(0, radio(2412));
+    mesh.report(0, 50.0, -40);
+    mesh.run(secs(10));
+    mesh.sent.clear();
+    mesh.act(1, |it, _| it.wmrp.note_traffic(|_| true));
+    mesh.run(secs(3));
+    let probes = mesh.messages(Kind::PROBE).iter().filter(|(from, _)| *from == 1).count();
+    // Each link has one probe for its frame, one for its MTU, and perhaps one for rate control.
+    assert!((15..=3 * 15).contains(&probes), "{probes}");
+}

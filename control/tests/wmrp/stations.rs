@@ -241,3 +241,36 @@ fn a_link_goes_at_once_with_its_station() {
     assert_eq!(mesh.path(9, 1).unwrap(), [9, 5, 1]);
     assert_eq!(mesh.neighbor(1, 9), None);
 }
+
+#[test]
+fn a_lossy_peer_that_leaves_and_returns_is_still_lossy_unless_its_signal_is_strong() {
+    for (dbm, is_remembered) in [(-85, true), (-50, false)] {
+        let mut mesh = Mesh::new(1, &[&[1, 5]]);
+        mesh.set_medium(0, radio(2412));
+        mesh.report(0, 20.0, -85);
+        mesh.links[0].set_loss(0.3);
+        mesh.run(secs(60));
+        mesh.set_stations(1, WLAN, &[]);
+        mesh.links[0].set_loss(0.0);
+        mesh.report(0, 20.0, dbm);
+        mesh.run(ms(200));
+        let loss = mesh.neighbor(1, 5).unwrap().loss.unwrap();
+        assert_eq!(loss > 0.3, is_remembered, "{loss}");
+    }
+}
+
+#[test]
+fn a_link_that_was_lossy_at_the_edge_of_range_is_soon_clean_when_its_signal_grows() {
+    let mut mesh = Mesh::new(1, &[&[1, 5]]);
+    mesh.set_medium(0, radio(2412));
+    mesh.report(0, 100.0, -88);
+    mesh.links[0].set_loss(0.4);
+    mesh.run(secs(60));
+    assert!(mesh.neighbor(1, 5).unwrap().cost.unwrap() > 5000);
+    mesh.links[0].set_loss(0.0);
+    for _ in 0..48 {
+        mesh.report(0, 100.0, -30);
+        mesh.run(READ_INTERVAL);
+    }
+    assert_eq!(mesh.neighbor(1, 5).unwrap().cost, Some(19));
+}

@@ -22,7 +22,9 @@ impl Links {
         station: &Station,
     ) {
         if let Some(neighbor) = self.neighbors.get_mut(&link) {
-            neighbor.metric.record_station(now, station);
+            if neighbor.metric.record_station(now, station) {
+                neighbor.prober.measure_again();
+            }
             self.update_cost(cx, routes, link, "the link loses too much");
         }
     }

@@ -65,10 +65,12 @@ pub(super) struct Metric {
 }
 
 impl Metric {
-    pub fn record_station(&mut self, now: Instant, station: &Station) {
-        if let Some(dbm) = station.signal_dbm
-            && self.signal.record(now, signal_cost(dbm), &SIGNAL)
-        {
+    /// Returns true if the signal has become clearly better.
+    pub fn record_station(&mut self, now: Instant, station: &Station) -> bool {
+        let is_better: bool = station
+            .signal_dbm
+            .is_some_and(|dbm| self.signal.record(now, signal_cost(dbm), &SIGNAL));
+        if is_better {
             self.rate.end_hold();
         }
         // Load cannot be the cause of a change on an idle link.
@@ -76,6 +78,7 @@ impl Metric {
         if let Some(kbps) = station.rate_kbps {
             self.rate.record(now, rate_cost(kbps), &Damping { hold, ..RATE });
         }
+        is_better
     }
 
     pub fn record_round_trip(&mut self, now: Instant, time: Duration) {
@@ -115,6 +118,10 @@ impl Metric {
         let factor: f32 = if shares_channel { SHARED_CHANNEL_FACTOR } else { 1.0 };
         rate * factor + self.delay.penalty() + self.signal.penalty()
     }
+}
+
+pub(super) fn is_strong(station: &Station) -> bool {
+    station.signal_dbm.is_some_and(|dbm| f32::from(dbm) > WEAK_SIGNAL.0)
 }
 
 fn rate_cost(kbps: u32) -> f32 {

@@ -21,6 +21,7 @@ mod mtu_search;
 mod neighbors;
 mod path_mtu;
 mod probe;
+mod prober;
 mod quality;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -40,9 +41,9 @@ use metric::Metric;
 pub use neighbors::MAX_NEIGHBORS;
 use neighbors::TwoWay;
 use path_mtu::AnnouncedMtus;
-use probe::Prober;
-pub use probe::TRAFFIC_INTERVAL;
 pub(super) use probe::send_echo;
+use prober::Prober;
+pub use prober::TRAFFIC_INTERVAL;
 use quality::Quality;
 pub use quality::USABLE_DELIVERY;
 

@@ -11,8 +11,8 @@ use wire::Mac;
 use wire::wmrp::{self, Hello, Kind, MIN_MTU, Message, Vtime};
 
 use super::link_mtu::{LinkMtu, warn_of_small_mtu};
-use super::metric::Metric;
-use super::probe::Prober;
+use super::metric::{Metric, is_strong};
+use super::prober::Prober;
 use super::quality::Quality;
 use super::{Context, LinkId, Links, Neighbor, Routes};
 use crate::wmrp::config::{GOODBYE, HELLO_INTERVAL, HOLD};
@@ -127,11 +127,14 @@ impl Links {
         let has_room = self.neighbors.len() < MAX_NEIGHBORS;
         let id =
             has_room.then(|| self.next_hop_ids.take()).flatten().ok_or(DropReason::TableFull)?;
-        let history: Option<Quality> = self.history.remove(&link).map(|(quality, _)| quality);
+        // A bus leaves a stop over a lossy link. That says nothing of its next visit, with a strong signal.
+        let history =
+            self.history.remove(&link).filter(|_| !cx.station(link).is_some_and(is_strong));
+        let history: Option<Quality> = history.map(|(quality, _)| quality);
         // A link that has timed out as poor or one-way is unlikely to be better now.
         let may_work: bool = history.is_none_or(|it| it.is_usable() && it.loss().is_some());
         let mut metric = Metric::default();
-        let station = cx.station(link).inspect(|station| metric.record_station(now, station));
+        let station = cx.station(link).inspect(|station| _ = metric.record_station(now, station));
         let neighbor = Neighbor {
             node,
             id,
@@ -233,6 +236,14 @@ impl Links {
         }
     }
 
+    /// Keeps the quality of a lossy link that is about to be removed, in case the link returns.
+    pub fn remember_quality(&mut self, now: Instant, link: LinkId) {
+        let quality = self.neighbors.get_mut(&link).and_then(|it| it.prober.finish());
+        if let Some(quality) = quality.filter(|_| self.history.len() < MAX_NEIGHBORS) {
+            self.history.insert(link, (quality, now + HISTORY_LIFETIME));
+        }
+    }
+
     /// Removes the links that have timed out. Returns when the next one will.
     pub fn expire(
         &mut self,
@@ -244,12 +255,11 @@ impl Links {
         if next? > now {
             return next;
         }
-        let mut expired: Vec<LinkId> = Vec::new();
-        for (&link, neighbor) in self.neighbors.iter_mut().filter(|(_, it)| it.expires() <= now) {
-            let quality = neighbor.prober.finish().filter(|_| self.history.len() < MAX_NEIGHBORS);
-            self.history.extend(quality.map(|quality| (link, (quality, now + HISTORY_LIFETIME))));
+        let expired = self.neighbors.iter().filter(|(_, it)| it.expires() <= now);
+        let expired: Vec<LinkId> = expired.map(|(link, _)| *link).collect();
+        for &link in &expired {
+            self.remember_quality(now, link);
             cx.hello_soon(now, link.0);
-            expired.push(link);
         }
         self.remove(cx, routes, |link| expired.contains(&link), "it fell silent");
         self.neighbors.values().map(Neighbor::expires).min()
