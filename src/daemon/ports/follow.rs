@@ -5,7 +5,6 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use control::router;
-use control::wmrp::Medium;
 use dataplane::{Mode, Path, PortToOpen, ethtool};
 use fib::{Interface, PortFlags, PortId, Role, Update};
 use runtime::netlink::Device;
@@ -261,20 +260,9 @@ impl Ports {
                 mtu: it.mtu,
                 settings: port.config.mesh,
             });
-            let starts_afresh = was_up && old_link.map(duties) != link.map(duties);
-            self.wmrp.call(move |wmrp| {
-                if starts_afresh {
-                    wmrp.set_port(id, None);
-                }
-                wmrp.set_port(id, up)
-            });
+            self.wmrp.call(move |wmrp| wmrp.set_port(id, up));
             // The FIB is told last, so that WMRP knows the port when the workers report its first frame.
             tell_fib();
         }
     }
-}
-
-/// What WMRP cannot change while a port is up: its role, and whether it is an access point.
-fn duties((role, medium): (Role, Medium)) -> (Role, bool) {
-    (role, medium.radio.is_some_and(|it| it.is_access_point))
 }
