@@ -49,6 +49,9 @@ struct Slot<N: Node> {
     ports: Vec<SmallVec<[(usize, usize); 1]>>,
 }
 
+/// A link, the node and the port that a packet reaches over it, and the packet's time in the queue.
+type Receiver<Id> = (usize, Id, PortId, Duration);
+
 struct InFlight<N: Node> {
     link: usize,
     /// The link's count of cuts when the packet was sent.
@@ -239,7 +242,7 @@ impl<N: Node> Network<N> {
         let is_lost: bool = self.loss_pattern & 1 == 1;
         self.loss_pattern >>= 1;
         let size: usize = N::size(&packet);
-        let mut receivers: SmallVec<[(usize, N::Id, PortId, Duration); 4]> = SmallVec::new();
+        let mut receivers: SmallVec<[Receiver<N::Id>; 4]> = SmallVec::new();
         let links = self.slots[index(node)].ports.get(port.index());
         for &(number, from) in links.into_iter().flatten() {
             let link: &mut Link<N::Id> = &mut self.links[number];
