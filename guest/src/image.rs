@@ -12,7 +12,7 @@ use crate::cache::{self, SUITE};
 
 const PACKAGES: &str = "linux-image-amd64 linux-image-6.12-amd64 initramfs-tools zstd \
     systemd systemd-sysv udev dbus kmod procps iproute2 ethtool iputils-ping wireguard-tools \
-    curl dnsmasq nftables openssl udhcpc wpasupplicant";
+    curl dnsmasq nftables openssl udhcpc wpasupplicant hostapd iw wireless-regdb batctl";
 const DISK_SIZE: &str = "2G";
 
 /// The systemd unit that runs the job which the runner has put into the shared folder.
