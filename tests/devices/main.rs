@@ -14,3 +14,4 @@ mod support;
 mod taps;
 mod trunks;
 mod tunnels;
+mod wifi;
