@@ -10,7 +10,7 @@ AS_ROOT = --config 'target."cfg(unix)".runner = "sudo --preserve-env=RBRIDGE_TES
 SUDO = sudo
 endif
 
-.PHONY: bench build check deb demo fuzz lint packages soak test test-guests test-guests-subset guest-programs guest-6.1 guest-6.12
+.PHONY: bench build check compare-batman deb demo fuzz lint packages soak test test-guests test-guests-subset guest-programs guest-6.1 guest-6.12
 
 build: packages
 	cargo build --locked --release
@@ -27,7 +27,7 @@ bench: packages
 	cargo run --locked --release $(AS_ROOT) -- bench
 
 # Every test program by name, apart from the soak and those that run in a guest.
-PROGRAMS = $(filter-out soak devices service,$(sort $(notdir \
+PROGRAMS = $(filter-out soak batman devices service,$(sort $(notdir \
 	$(basename $(wildcard tests/*.rs */tests/*.rs)) \
 	$(patsubst %/main.rs,%,$(wildcard tests/*/main.rs */tests/*/main.rs)))))
 # The programs whose tests all need root, and parts of the names of the other tests that do.
@@ -82,6 +82,16 @@ guest-programs: packages
 	cargo build --locked --package rbridge-guest
 	packaging/build-deb $(TARGET)/debug/rbridge $(TARGET)/debug
 
+# COMPARE has the comparison's flags. It measures a release build, or the file that RBRIDGE_BINARY names.
+# The guest can read only the checkout and the folder of its program, so the file is copied there.
+compare-batman: packages $(if $(RBRIDGE_BINARY),,build)
+	@scripts/install-packages $(GUEST_PACKAGES)
+	cargo build --locked --package rbridge-guest
+	cp $(or $(RBRIDGE_BINARY),$(TARGET)/release/rbridge) $(TARGET)/debug/rbridge-measured
+	cargo test --locked --workspace --test batman \
+		--config 'target."cfg(unix)".runner = "$(SUDO) $(TARGET)/debug/rbridge-guest 6.12"' \
+		-- --binary $(abspath $(TARGET)/debug/rbridge-measured) $(COMPARE)
+
 # FUZZ is the seconds for each target, and then any targets' names.
 fuzz: packages
 	scripts/fuzz $(FUZZ)
@@ -93,7 +103,7 @@ soak: packages
 lint: packages
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
-	cargo clippy --locked --test soak --test devices --test service -- -D warnings
+	cargo clippy --locked --test soak --test batman --test devices --test service -- -D warnings
 
 packages:
 	@scripts/install-packages $(BUILD_PACKAGES)
