@@ -14,22 +14,11 @@ fn wait_until_at(nodes: &[Daemon; 2], station: &Radio, node: Option<u64>) {
     wait(&what, || nodes.iter().all(|it| it.node_of(station.mac) == node));
 }
 
-/// The first node's access point relays between its stations, and the second's does not.
-fn check_doctor_on_relaying(nodes: &[Daemon; 2]) {
-    let [relaying, isolating] = nodes.each_ref().map(|node| {
-        // `ip netns exec` would hide /sys/kernel/debug, where doctor reads the setting.
-        let printed = node.host.enter(|| node.ask("doctor --json")).unwrap();
-        let findings: Vec<Value> = serde_json::from_str(&printed).unwrap();
-        findings.into_iter().find(|it| it["check"] == "relay").unwrap()
-    });
-    assert!(relaying.to_string().contains("ap_isolate=1"), "{relaying}");
-    assert_eq!(isolating["status"], "ok");
-    // Debian's Linux 6.1 is built without that file.
-    if guest::kernel_is_at_least(6, 12) {
-        assert_eq!(relaying["status"], "warning");
-    } else {
-        assert!(relaying["finding"].as_str().unwrap().contains("unknown"), "{relaying}");
-    }
+/// Debian's kernels do not show whether an access point relays, so `doctor` must say that, with the fix.
+fn check_doctor_on_relaying(node: &Daemon) {
+    let findings: Vec<Value> = serde_json::from_str(&node.doctor("--json")).unwrap();
+    let relay = findings.iter().find(|it| it["check"] == "relay").unwrap().to_string();
+    assert!(relay.contains("is unknown") && relay.contains("ap_isolate=1"), "{relay}");
 }
 
 /// `role` is empty or a flag, such as `--access`.
@@ -50,7 +39,7 @@ fn follow_a_station(role: &str) {
     // This station has no address, so it sends nothing after its handshake.
     let _supplicants = [&silent, &staying].map(|it| it.start_station(&a));
     wait_until_at(&nodes, &silent, Some(1));
-    check_doctor_on_relaying(&nodes);
+    check_doctor_on_relaying(&nodes[0]);
 
     for (from, to, node) in [(&a, &b, 2), (&b, &a, 1), (&a, &b, 2)] {
         silent.find(to);

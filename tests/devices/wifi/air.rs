@@ -111,7 +111,8 @@ impl Radio {
 
     /// Sets how strongly the other radios hear this one, down to -80 dBm.
     pub fn set_signal(&self, dbm: i32) {
-        self.set("rx_rssi", dbm - TX_POWER_DBM);
+        // The file refuses a minus sign.
+        self.set("rx_rssi", (dbm - TX_POWER_DBM).cast_unsigned());
     }
 
     fn set(&self, setting: &str, value: impl ToString) {
