@@ -52,6 +52,9 @@ struct Options {
 /// A line of the table: its title, and a cell for each product.
 type Line = (String, Vec<String>);
 
+/// Makes this many moves, and returns the gap in traffic at each.
+type Scene = fn(Mesh, u8) -> Vec<Duration>;
+
 const FAILED: &str = "failed";
 
 /// Runs one measurement. If it fails, the reason is printed and the others still run.
@@ -71,7 +74,7 @@ fn summary(mut gaps: Vec<Duration>) -> String {
 
 fn measure(row: Row, options: &Options) -> Vec<Line> {
     let meshes = options.products.iter().map(|product| Mesh::new(*product, &options.binary));
-    let (title, scene): (&str, fn(Mesh, u8) -> Vec<Duration>) = match row {
+    let (title, scene): (&str, Scene) = match row {
         Row::Uplink => ("a bus's WPA2 uplink moves", moves::uplink),
         Row::Mesh => ("802.11s, after 5 s in range of both stops", moves::mesh),
         Row::Station => ("a silent station roams", moves::station),
