@@ -1,9 +1,7 @@
 //! Stock stations that join, leave and roam between the access points of two stops.
 
-use serde_json::Value;
-
 use super::air::{Air, Radio, wait};
-use super::start_mesh;
+use super::{doctor_warns_of, start_mesh};
 use crate::rig::exchange;
 use crate::support::*;
 
@@ -12,13 +10,6 @@ use crate::support::*;
 fn wait_until_at(nodes: &[Daemon; 2], station: &Radio, node: Option<u64>) {
     let what = format!("the station to be at {node:?}");
     wait(&what, || nodes.iter().all(|it| it.node_of(station.mac) == node));
-}
-
-/// Debian's kernels do not show whether an access point relays, so `doctor` must say that, with the fix.
-fn check_doctor_on_relaying(node: &Daemon) {
-    let findings: Vec<Value> = serde_json::from_str(&node.doctor("--json")).unwrap();
-    let relay = findings.iter().find(|it| it["check"] == "relay").unwrap().to_string();
-    assert!(relay.contains("is unknown") && relay.contains("ap_isolate=1"), "{relay}");
 }
 
 /// `role` is empty or a flag, such as `--access`.
@@ -39,7 +30,8 @@ fn follow_a_station(role: &str) {
     // This station has no address, so it sends nothing after its handshake.
     let _supplicants = [&silent, &staying].map(|it| it.start_station(&a));
     wait_until_at(&nodes, &silent, Some(1));
-    check_doctor_on_relaying(&nodes[0]);
+    assert!(doctor_warns_of(&nodes[0], "ap_isolate"));
+    assert!(!doctor_warns_of(&nodes[1], "ap_isolate"));
 
     for (from, to, node) in [(&a, &b, 2), (&b, &a, 1), (&a, &b, 2)] {
         silent.find(to);
