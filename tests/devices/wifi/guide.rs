@@ -152,12 +152,14 @@ fn the_guide_builds_two_stops_and_a_bus_that_roams_by_itself() {
 #[test]
 fn the_guide_builds_a_rooftop_link_with_sae() {
     let mut air = Air::new(2);
-    let [one, two] = ["roof1", "roof2"].map(|name| air.host(name, 1));
+    let [one, two] = [("roof1", 0b01), ("roof2", 0b10)].map(|(name, at)| air.host(name, at));
     let terminals = [(1, &one), (2, &two)].map(|(id, at)| air.net.terminal(id, (&at.host, "eth0")));
     let monitor = air.monitor();
     let boxes = Boxes::new(&air.net, &[("roof1", &one), ("roof2", &two)]);
 
     boxes.follow("A rooftop link");
+    // The radios meet only now. SAE has short timers, and a starting daemon takes the guest's whole processor.
+    two.move_to(0b01);
     check_terminals(&terminals);
     let printed = boxes.follow("Check the link");
     assert_eq!(["ESTAB", "two-way"].map(|it| printed.matches(it).count()), [2, 2], "{printed}");
