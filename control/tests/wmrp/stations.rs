@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use fib::{Duty, Event, Location, PortId, Role, Terminal, Update};
+use fib::{AddressUse, Duty, Event, Location, PortId, Role, Terminal, Update};
 use rbridge_control::wmrp::Station;
 use wire::wmrp::Kind;
 use wire::{Mac, Vlan};
@@ -41,12 +41,18 @@ fn a_silent_station_is_announced_from_its_association_until_it_leaves() {
     let tagged = Terminal { vlan: Vlan::of_tag(7), ..passenger };
     let other = terminal(2);
     mesh.attach(1, tagged);
+    for (holder, address) in [(passenger, [10, 0, 0, 1]), (tagged, [10, 7, 0, 1])] {
+        mesh.observe(1, Event::Address(holder, address.into(), AddressUse::Owns { router: false }));
+    }
     mesh.set_stations(1, ACCESS, &[station(passenger.mac), station(other.mac)]);
     mesh.run(ms(20));
     mesh.set_stations(1, ACCESS, &[station(other.mac)]);
     mesh.run(ms(20));
     assert_eq!([passenger, tagged, other].map(|it| mesh.home(it)), [None, None, Some(1)]);
     assert_eq!(drops(&mut mesh, 1), []);
+    assert_eq!(mesh[9].wmrp.bindings(mesh.now()).len(), 2);
+    mesh.run(secs(5));
+    assert_eq!(mesh[9].wmrp.bindings(mesh.now()), []);
 }
 
 #[test]

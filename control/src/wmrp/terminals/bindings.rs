@@ -27,6 +27,8 @@ const CHECKS_PER_AGEING: u32 = 5;
 const PROBES: u8 = 3;
 /// Longer than duplicate address detection takes with the defaults of RFC 4862.
 const DETECTION_TIME: Duration = Duration::from_secs(2);
+/// The addresses of a station that has left are kept for this long, since it may be reconnecting.
+const RECONNECTION_TIME: Duration = Duration::from_secs(3);
 const MAX_PROBES_AT_ONCE: usize = 1024;
 /// The most checks on one node, and also the most leases.
 const MAX_LOCAL: usize = 65_536;
@@ -75,6 +77,14 @@ impl Bindings {
         let (&(holder, address), _) =
             self.checks.range((terminal, Ipv4Addr::UNSPECIFIED.into())..).next()?;
         (holder == terminal).then_some(address)
+    }
+
+    /// Brings forward the checks of a terminal that has left. They withdraw its addresses, unless it is back.
+    pub fn check_soon(&mut self, now: Instant, terminal: Terminal) {
+        let checks = self.checks.range_mut((terminal, Ipv4Addr::UNSPECIFIED.into())..);
+        for (_, check) in checks.take_while(|((holder, _), _)| *holder == terminal) {
+            check.at = check.at.min(now + RECONNECTION_TIME);
+        }
     }
 
     /// The holder of an address, by the latest claim.

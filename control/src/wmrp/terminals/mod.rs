@@ -153,6 +153,7 @@ impl Terminals {
         let is_station = |it: &Terminal, local: &Local| it.mac == mac && local.port == port;
         for terminal in self.remove_local(cx, is_station) {
             multicast.depart(now, port, terminal);
+            self.bindings.check_soon(now, terminal);
         }
     }
 
