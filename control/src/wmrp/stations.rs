@@ -9,6 +9,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use fib::{Location, PortId, Terminal};
+use tracing::info;
 use wire::{Mac, Vlan};
 
 use super::Wmrp;
@@ -135,6 +136,7 @@ impl Wmrp {
             (Presence::ElsewhereSince(at), _) if now >= at + wait => {
                 let next: Duration = LONGEST_WAIT.min(wait * 2);
                 self.access_points.waits.insert(link, (next, now + next * 2 + FORGET_DROP));
+                info!(%mac, "{}: the station {mac} has appeared elsewhere", self.cx.port_name(port));
                 self.access_points.to_drop.push_back(link);
                 Presence::Dropped
             }

@@ -209,7 +209,7 @@ impl Radio {
             if self.table.association(mac) != Some(association) {
                 continue;
             }
-            info!(%mac, "{name}: disconnecting the station {mac}, which has appeared elsewhere");
+            info!(%mac, "{name}: disconnecting the station {mac}");
             // A driver that handles associations in firmware may refuse, and sends the frame itself.
             if let Err(error) = nl80211.deauthenticate(*ifindex, *own, mac) {
                 debug!(%mac, "{name}: cannot send a deauthentication frame to {mac}: {error}");
