@@ -37,6 +37,15 @@ pub struct Triangle {
 impl Triangle {
     /// With no product, the nodes are Linux routers that run babeld with its defaults.
     pub fn new(product: Option<&Product>) -> Result<Self> {
+        match product {
+            Some(_) => Self::start(product),
+            // Now and then babeld has not settled on the direct paths within the timeout. A repair
+            // from that state would be unfair to it, so it gets a second start.
+            None => Self::start(None).or_else(|_| Self::start(None)),
+        }
+    }
+
+    fn start(product: Option<&Product>) -> Result<Self> {
         let mut lab = Lab::new("rbbench")?;
         let nodes =
             IDS.map(|id| lab.host(&format!("n{id}"))).into_iter().collect::<Result<Vec<Host>>>()?;
