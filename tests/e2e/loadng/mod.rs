@@ -179,8 +179,11 @@ fn restarted_routers_and_a_moved_host_are_reached_again() {
     let moved = radio.host_at(4, 'B');
     radio.at('B').host.ip("address add fd00:3::1/64 dev lan nodad").unwrap();
     moved.host.ip("address add fd00:3::2/64 dev eth0 nodad").unwrap();
-    reach_again(&a, "fd00:3::2");
-    assert_eq!(radio.at('A').row("loadng", "destination", "fd00:3::2")["hops"], 1);
+    // B can deliver a ping that took A's old route, just before the RERR removes that route.
+    until("A to find the shorter route", || {
+        reach_again(&a, "fd00:3::2");
+        radio.at('A').row("loadng", "destination", "fd00:3::2")["hops"] == 1
+    });
     // From another of C's prefixes, the host's packets match C's connected route, so no lookup fails.
     radio.at('C').host.ip("address add fd00:6::1/64 dev lan nodad").unwrap();
     host.host.ip("address add fd00:6::2/64 dev eth0 nodad").unwrap();
